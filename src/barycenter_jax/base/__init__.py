@@ -1,0 +1,1 @@
+"""Helpers that know nothing of optimization: checks, pytrees, lanes, progress."""

@@ -1,0 +1,56 @@
+"""The tuned layout: searches side by side on the last axis of every array.
+
+A vector is (d, lanes), a number is (lanes,), and anything shared by all searches
+has one lane, so ordinary broadcasting does the batching and every loop runs along
+contiguous memory. A single search is the case of one lane.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+# Longer sums are left to the compiler's own matrix kernels.
+_LONGEST_UNROLLED = 24
+
+
+def add_lane(tree: T) -> T:
+    return jax.tree.map(lambda x: jnp.asarray(x)[..., None], tree)
+
+
+def drop_lane(tree: T) -> T:
+    return jax.tree.map(lambda x: x[..., 0], tree)
+
+
+def each(function: Callable[..., T], *arguments: Any) -> T:
+    """Applies a function of one search to every lane."""
+    axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else -1, arguments)
+    inputs = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, arguments)
+    if not jax.tree.leaves(axes):
+        return add_lane(function(*inputs))
+    return jax.vmap(function, in_axes=axes, out_axes=-1)(*inputs)
+
+
+def materialize(x: jax.Array) -> jax.Array:
+    """Returns `x`, computed once and stored.
+
+    XLA repeats cheap arithmetic inside every operation that reads its result, which
+    here would repeat the sampler and the objective many times a step. It does not
+    repeat a division. (`lax.optimization_barrier` does not stop this in jax 0.10.)
+    """
+    return x / jnp.where(x == x, 1, 2).astype(x.dtype)
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The product of (i, k, lanes) and (k, j, lanes), in full precision."""
+    inner, lanes = b.shape[0], max(a.shape[-1], b.shape[-1])
+    if lanes == 1 or inner > _LONGEST_UNROLLED:
+        return each(functools.partial(jnp.matmul, precision="highest"), a, b)
+    a, b = materialize(a), materialize(b)
+    terms = (a[:, k, None] * b[k] for k in range(inner))
+    return materialize(functools.reduce(operator.add, terms))

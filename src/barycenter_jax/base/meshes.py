@@ -1,0 +1,31 @@
+"""Running one function on every device of a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, PartitionSpec
+
+
+def check_mesh(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}.")
+    return mesh
+
+
+def axes(mesh: Mesh | None) -> tuple[str, ...]:
+    return () if mesh is None else tuple(mesh.axis_names)
+
+
+def size(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def on_each_device(function: Callable, mesh: Mesh | None, *arguments: Any) -> Any:
+    """Runs `function` on every device, with whole arguments and one common result."""
+    if mesh is None:
+        return function(*arguments)
+    whole = PartitionSpec()
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+    )(*arguments)

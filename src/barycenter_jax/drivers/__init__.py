@@ -1,0 +1,1 @@
+"""Loops that run a method over an objective."""

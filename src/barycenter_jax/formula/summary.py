@@ -1,0 +1,264 @@
+"""The constant-size summary of weighted points, and the merge of two summaries.
+
+Everything here also works with lanes: numbers and points may share trailing axes.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base.pytrees import PyTree, pytree, select, static
+
+
+class Interference(NamedTuple):
+    """What a complex nu adds. Nothing here is divided by a sum that can cancel."""
+
+    phase: jax.Array  # sum(w) / sum(|w|)
+    moment: PyTree  # sum(w (x - mean)) / sum(|w|)
+    origin: PyTree
+
+
+class Rounding(NamedTuple):
+    """What rounding has dropped from the mass and the mean (Kahan summation)."""
+
+    mass: jax.Array
+    mean: PyTree
+
+
+@pytree
+class Summary:
+    """Any number of weighted points, in constant size. Read `estimate` and `coherence`.
+
+    The points' total weight is mass * exp(-nu * least - discount), which is kept in
+    these parts because the product underflows.
+    """
+
+    nu: jax.Array
+    least: jax.Array
+    discount: jax.Array
+    mass: jax.Array
+    mean: PyTree
+    interference: Interference | None = None
+    rounding: Rounding | None = None
+    dtypes: tuple[Any, ...] = static(default=())
+
+    @property
+    def estimate(self) -> PyTree:
+        """The barycenter of all points so far; NaN if none has a usable value."""
+        if self.mass.ndim:  # summaries that vmap has stacked
+            return jax.vmap(lambda summary: summary.estimate)(self)
+        leaves, structure = jax.tree.flatten(position(self))
+        dtypes = self.dtypes or [leaf.dtype for leaf in leaves]
+        return structure.unflatten(
+            jnp.where(self.mass > 0, leaf, jnp.nan).astype(dtype)
+            for leaf, dtype in zip(leaves, dtypes, strict=True)
+        )
+
+    @property
+    def coherence(self) -> jax.Array:
+        """|sum w| / sum |w|: 1 for a real nu, and near 0 where weights cancel."""
+        phase = 1.0 if self.interference is None else abs(self.interference.phase)
+        return jnp.where(self.mass > 0, phase, jnp.nan).astype(self.mass.dtype)
+
+
+def position(summary: Summary) -> PyTree:
+    """The mean for a real nu, and origin + |eta - origin| for a complex one."""
+    if summary.interference is None:
+        return summary.mean
+    phase, moments, origins = summary.interference
+
+    def modulus(mean: jax.Array, moment: jax.Array, origin: jax.Array) -> jax.Array:
+        eta = mean + moment / phase
+        finite = jnp.isfinite(origin)
+        height = jnp.where(finite, eta.real - origin, 1)
+        length = jnp.abs(jax.lax.complex(height, eta.imag))
+        # length - height, without the cancellation that a distant origin causes.
+        above = eta.imag**2 / jnp.where(height > 0, length + height, 1)
+        lift = jnp.where(height > 0, above, length - height)
+        return eta.real + jnp.where(finite, lift, 0)
+
+    return jax.tree.map(modulus, summary.mean, moments, origins)
+
+
+def as_nu(nu: Any, dtype: Any) -> jax.Array:
+    """nu, real or complex, at the precision of `dtype`."""
+    complex_dtype = jnp.promote_types(dtype, jnp.complex64)
+    return jnp.asarray(nu, complex_dtype if jnp.iscomplexobj(nu) else dtype)
+
+
+def failures_last(values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+
+def gap(values: jax.Array, least: jax.Array) -> jax.Array:
+    """values - least, where equal infinities are 0 apart."""
+    return jnp.where(jnp.isinf(values) & (values == least), 0, values - least)
+
+
+def _scaled(rate: jax.Array, distance: jax.Array, limit: Any) -> jax.Array:
+    """rate * distance, or `limit` for an infinite distance, with a finite gradient."""
+    finite = jnp.isfinite(distance)
+    return jnp.where(finite, rate * jnp.where(finite, distance, 0), limit)
+
+
+def _turn(nu: jax.Array, distance: jax.Array) -> jax.Array:
+    """exp(-i Im(nu) distance). Where that overflows, the weight it turns is 0."""
+    angle = _scaled(nu.imag, distance, 0)
+    return jnp.exp(-1j * jnp.where(jnp.isfinite(angle), angle, 0))
+
+
+class Weighing(NamedTuple):
+    """Weights relative to the heaviest point, whose value and discount are kept."""
+
+    least: jax.Array
+    discount: jax.Array
+    moduli: jax.Array
+    turns: jax.Array | None
+
+
+def weigh(values: jax.Array, nu: jax.Array, ages: jax.Array | None = None) -> Weighing:
+    """exp(-nu f - age) along axis 0, with weight 0 for NaN and +inf."""
+    values = failures_last(values)
+    least = values[0] if len(values) == 1 else values.min(axis=0, initial=jnp.inf)
+    distance = gap(values, least)
+    exponent = _scaled(nu.real, distance, jnp.inf)
+    discount = jnp.zeros_like(least)
+    if ages is not None and len(values):
+        discount = (exponent + ages).min(axis=0)
+        exponent = exponent + ages - discount
+    moduli = jnp.where(values < jnp.inf, 1 if len(values) == 1 else jnp.exp(-exponent), 0)
+    turns = _turn(nu, distance) if jnp.iscomplexobj(nu) else None
+    return Weighing(least, discount, moduli.astype(least.dtype), turns)
+
+
+def _per_point(weights: jax.Array, points: jax.Array) -> jax.Array:
+    return jnp.expand_dims(weights, range(1, 1 + points.ndim - weights.ndim))
+
+
+def weighted_sum(weights: jax.Array, points: jax.Array) -> jax.Array:
+    """sum(w x) along axis 0. A point of weight 0 is left out, even a NaN one."""
+    weights = _per_point(weights, points)
+    return jnp.sum(weights * jnp.where(weights == 0, 0, points), axis=0)
+
+
+def summarize_points(
+    points: PyTree, weighing: Weighing, nu: jax.Array, origin: PyTree
+) -> Summary:
+    """The batch formula."""
+    mass = weighing.moduli.sum(axis=0)
+    shares = weighing.moduli
+    if len(shares) > 1:
+        shares = shares / jnp.where(mass > 0, mass, 1)
+
+    def average(leaf: jax.Array) -> jax.Array:
+        rough = weighted_sum(shares, leaf)
+        # Rounded shares miss 1, which would pull far-off points towards the origin.
+        return rough if len(leaf) == 1 else rough + weighted_sum(shares, leaf - rough)
+
+    mean = jax.tree.map(average, points)
+    interference = None
+    if weighing.turns is not None:
+        waves = shares * weighing.turns
+        moment = jax.tree.map(lambda x, m: weighted_sum(waves, x - m), points, mean)
+        interference = Interference(waves.sum(axis=0), moment, origin)
+    return Summary(nu, weighing.least, weighing.discount, mass, mean, interference)
+
+
+def forget(summary: Summary, forgetting: Any) -> Summary:
+    """Multiplies the weight of everything in the summary by `forgetting`."""
+    discount = summary.discount - jnp.log(forgetting)
+    return dataclasses.replace(summary, discount=discount.astype(summary.mass.dtype))
+
+
+def _add_exactly(base: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    total = base + step
+    return total, step - (total - base)
+
+
+def merge_pair(a: Summary, b: Summary) -> Summary:
+    """The recursive formula: xhat += F (x - xhat), where F = w / (m + w)."""
+    distance = gap(b.least, a.least)
+    exponent = _scaled(a.nu.real, distance, distance) + (b.discount - a.discount)
+    ratio = jnp.exp(-jnp.abs(exponent))
+    b_leads = exponent < 0
+    scale_a, scale_b = jnp.where(b_leads, ratio, 1), jnp.where(b_leads, 1, ratio)
+    least, discount = select(b_leads, (b.least, b.discount), (a.least, a.discount))
+    mass_a, mass_b = a.mass * scale_a, b.mass * scale_b
+    mass = mass_a + mass_b
+    share = mass_b / jnp.where(mass > 0, mass, 1)
+
+    # Stepping from the heavier side gives that side exactly when it has all the weight.
+    from_b = share > 0.5
+    reach = jnp.where(from_b, share - 1, share)
+    base = select(from_b, b.mean, a.mean)
+    step = jax.tree.map(lambda x, y: reach * (y - x), a.mean, b.mean)
+
+    rounding = None
+    if a.rounding is not None and b.rounding is not None:
+        lost = a.rounding.mass * scale_a + b.rounding.mass * scale_b
+        heavy, light = select(from_b, (mass_b, mass_a), (mass_a, mass_b))
+        mass, lost = _add_exactly(heavy, light + lost)
+        step = jax.tree.map(
+            lambda s, x, y: s + x + share * (y - x),
+            step,
+            a.rounding.mean,
+            b.rounding.mean,
+        )
+        dropped = jax.tree.map(lambda x, s: _add_exactly(x, s)[1], base, step)
+        rounding = Rounding(lost, dropped)
+    mean = jax.tree.map(jnp.add, base, step)
+
+    interference = None
+    if a.interference is not None:
+        parts = _shifted(a, 1 - share, least, mean), _shifted(b, share, least, mean)
+        phase, moment = jax.tree.map(jnp.add, *parts)
+        interference = Interference(phase, moment, a.interference.origin)
+    return Summary(a.nu, least, discount, mass, mean, interference, rounding, a.dtypes)
+
+
+def _shifted(
+    part: Summary, share: jax.Array, least: jax.Array, mean: PyTree
+) -> tuple[jax.Array, PyTree]:
+    """One part's phase and moment, relative to the merged least value and mean."""
+    phase, moments, _ = part.interference  # type: ignore[misc]
+    wave = share * _turn(part.nu, gap(part.least, least))
+    moment = jax.tree.map(
+        lambda m, own, merged: wave * (m + phase * (own - merged)),
+        moments,
+        part.mean,
+        mean,
+    )
+    return wave * phase, moment
+
+
+def merge_across(summary: Summary, axis_name: Any) -> Summary:
+    """Merges the summaries along a named axis of `shard_map` or `vmap`.
+
+    Only summaries travel, through `pmin` and `psum`, and every participant gets the
+    merged one.
+    """
+    least = jax.lax.pmin(jax.lax.stop_gradient(summary.least), axis_name)
+    exponent = _scaled(summary.nu.real, gap(summary.least, least), jnp.inf)
+    exponent += summary.discount
+    discount = jax.lax.pmin(jax.lax.stop_gradient(exponent), axis_name)
+    own_mass = summary.mass * jnp.exp(discount - exponent)
+    mass = jax.lax.psum(own_mass, axis_name)
+    share = own_mass / jnp.where(mass > 0, mass, 1)
+
+    def average(leaf: jax.Array) -> jax.Array:
+        rough = jax.lax.psum(share * leaf, axis_name)
+        return rough + jax.lax.psum(share * (leaf - rough), axis_name)
+
+    mean = jax.tree.map(average, summary.mean)
+    interference = summary.interference
+    if interference is not None:
+        phase, moment = jax.lax.psum(_shifted(summary, share, least, mean), axis_name)
+        interference = Interference(phase, moment, interference.origin)
+    rounding = summary.rounding and Rounding(
+        *jax.tree.map(jnp.zeros_like, (mass, mean))
+    )
+    return Summary(
+        summary.nu, least, discount, mass, mean, interference, rounding, summary.dtypes
+    )

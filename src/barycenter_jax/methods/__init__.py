@@ -1,0 +1,1 @@
+"""Where to test next: the methods, behind one ask/tell protocol."""

@@ -1,0 +1,132 @@
+"""An evaluated population, held whole or drawn again in chunks and across devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base.pytrees import PyTree, varying_like
+from barycenter_jax.formula.summary import Summary, merge_across, merge_pair
+
+T = TypeVar("T")
+
+
+class Draws(NamedTuple):
+    """Test points, (rows, d, lanes), and what their method wants to know of them."""
+
+    points: jax.Array
+    notes: PyTree = None
+
+
+class Cloud(Protocol):
+    """All values of a population, and its points through summaries alone."""
+
+    @property
+    def values(self) -> jax.Array: ...
+
+    def fold(self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float) -> T:
+        """`digest(draws, per_row)` for the whole population.
+
+        It must return a `Summary` or sums, and ignore rows whose data is `fill`.
+        """
+        ...
+
+    def points(self) -> jax.Array:
+        """All test points at once, for a method that keeps them."""
+        ...
+
+
+class Stored(NamedTuple):
+    """A population that is in memory."""
+
+    draws: Draws
+    values: jax.Array
+
+    def fold(self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float) -> T:
+        return digest(self.draws, per_row)
+
+    def points(self) -> jax.Array:
+        return self.draws.points
+
+
+class Split(NamedTuple):
+    """How the rows of a population are dealt to devices, and to chunks on each."""
+
+    size: int
+    chunk: int
+    chunks: int
+    devices: int = 1
+    axes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, size: int, most: int, devices: int = 1, axes: tuple[str, ...] = ()
+    ) -> "Split":
+        share = -(-size // devices)
+        chunks = -(-share // max(most, 1))
+        return cls(size, -(-share // chunks), chunks, devices, axes)
+
+    def rows(self) -> jax.Array:
+        """This device's rows, (chunks, chunk). Those from `size` on are padding."""
+        share = self.chunks * self.chunk
+        first = jax.lax.axis_index(self.axes) * share if self.axes else 0
+        return first + jnp.arange(share).reshape(self.chunks, self.chunk)
+
+    def gather(self, function: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """`function(rows)` for every row, on every device."""
+        rows = jnp.minimum(self.rows(), self.size - 1)
+        if self.chunks == 1:
+            results = function(rows[0])
+        else:
+            results = jax.lax.map(function, rows)
+            results = results.reshape(-1, *results.shape[2:])
+        if self.axes:
+            results = jax.lax.all_gather(results, self.axes, tiled=True)
+        return results[: self.size]
+
+
+class Streamed(NamedTuple):
+    """A population that is drawn again when needed, so that it is never all stored."""
+
+    draw: Callable[[jax.Array], Draws]
+    values: jax.Array
+    split: Split
+
+    def fold(self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float) -> T:
+        def part(rows: jax.Array) -> Any:
+            data = jax.tree.map(
+                lambda x: jnp.take(x, rows, axis=0, fill_value=fill), per_row
+            )
+            return digest(self.draw(jnp.minimum(rows, self.split.size - 1)), data)
+
+        def add(total: Any, rows: jax.Array) -> tuple[Any, None]:
+            if isinstance(total, Summary):
+                return merge_pair(total, part(rows)), None
+            return jax.tree.map(jnp.add, total, part(rows)), None
+
+        rows = self.split.rows()
+        total = part(rows[0])
+        if self.split.chunks > 1:
+            total, _ = jax.lax.scan(add, varying_like(total, total), rows[1:])
+        if not self.split.axes:
+            return total
+        across: Any = merge_across if isinstance(total, Summary) else jax.lax.psum
+        return across(total, self.split.axes)
+
+    def points(self) -> jax.Array:
+        return self.draw(jnp.arange(self.split.size)).points
+
+
+def evaluate(
+    draw: Callable[[jax.Array], Draws],
+    objective: Callable[[jax.Array, jax.Array], jax.Array],
+    split: Split,
+) -> Stored | Streamed:
+    """Draws a population and calls `objective(points, rows)` on it."""
+    if split.chunks == 1 and not split.axes:
+        rows = jnp.arange(split.size)
+        draws = draw(rows)
+        return Stored(draws, objective(draws.points, rows))
+    values = split.gather(lambda rows: objective(draw(rows).points, rows))
+    return Streamed(draw, values, split)

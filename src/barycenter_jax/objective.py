@@ -1,0 +1,62 @@
+"""Calling the user's function, and checking what it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base import lanes
+
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
+
+
+def check_callable(name: str, function: Any) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}.")
+
+
+def as_value(name: str, returned: Any, xp: Any = jnp) -> Any:
+    """What the function returned, as one real number of float32 at least."""
+    try:
+        value = xp.asarray(returned)
+        jnp.promote_types(value.dtype, jnp.float32)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must return one number, got {returned!r}.") from None
+    if value.size != 1:
+        raise ValueError(f"{name} must return one number, got shape {value.shape}.")
+    if xp.iscomplexobj(value):
+        raise TypeError(f"{name} must return a real number, got {value.dtype}.")
+    wide = xp is not jnp or value.dtype == jnp.float64
+    return value.reshape(()).astype(float if wide else jnp.float32)
+
+
+def call_traced(name: str, function: Callable, *args: Any, **kwargs: Any) -> jax.Array:
+    """Calls a function on tracers, and says what to do if it cannot take them."""
+    try:
+        returned = function(*args, **kwargs)
+    except (*_UNTRACEABLE, TypeError, ValueError) as error:
+        # NumPy and item assignment wrap JAX's own errors in plain ones.
+        traced = isinstance(error, _UNTRACEABLE) or isinstance(
+            error.__cause__ or error.__context__, _UNTRACEABLE
+        )
+        if not traced and "immutable" not in str(error):
+            raise
+        raise TypeError(
+            f"{name} cannot be traced by JAX ({type(error).__name__}). Write it with "
+            "jax.numpy, with jnp.where for branches, or use minimize_blackbox, which "
+            "takes any Python function."
+        ) from error
+    return as_value(name, returned)
+
+
+def over_rows(function: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
+    """Maps over the leading axis, and adds no axis for one row: that compiles tighter."""
+    if len(jax.tree.leaves(arrays)[0]) > 1:
+        return lanes.materialize(jax.vmap(function)(*arrays))
+    return lanes.materialize(function(*jax.tree.map(lambda x: x[0], arrays)))[None]
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)

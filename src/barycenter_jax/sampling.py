@@ -1,0 +1,123 @@
+"""Gaussian draws as a pure function of (stream, step, row, coordinate).
+
+Nothing is split or carried, so a draw is the same in any tile, chunk or device and
+can be made again at will. The bits are Threefry-2x32 (Salmon et al., 2011), written
+in plain operations so that XLA fuses it with its users.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax.base.lanes import materialize
+
+# The fewest rounds that the generator's authors report to pass BigCrush.
+_ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+# sin(pi t) / t as a polynomial in t^2 on [-1/2, 1/2], highest power first.
+_SINE = (0.0776559122, -0.5982904113, 2.5500773866, -5.1677100767, 3.1415926401)
+
+
+def threefry(
+    key: Any, counter: Any, rounds: int = _ROUNDS
+) -> tuple[jax.Array, jax.Array]:
+    """Two random words from a key and a counter of two uint32 words each."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = counter[0] + key[0], counter[1] + key[1]
+    for index in range(rounds):
+        turn = _ROTATIONS[index % 8]
+        a = a + b
+        b = (b << turn | b >> (32 - turn)) ^ a
+        if index % 4 == 3:
+            injection = index // 4 + 1
+            a = a + schedule[injection % 3]
+            b = b + (schedule[(injection + 1) % 3] + injection)
+    return a, b
+
+
+def key_data(key: Any) -> Any:
+    """The raw words of an int, a typed key or a legacy key, or of an array of them."""
+    if isinstance(key, int | np.integer):
+        high, low = divmod(int(key) % 2**64, 2**32)
+        return np.array([high, low], np.uint32)
+    if isinstance(key, list | tuple | range):
+        return jnp.stack([key_data(item) for item in key])
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(key)
+    if dtype == np.uint32 and key.shape[-1:] == (2,):
+        return key
+    if dtype is not None and jnp.issubdtype(dtype, jnp.integer):
+        low = jnp.asarray(key).astype(jnp.uint32)
+        return jnp.stack([jnp.zeros_like(low), low], axis=-1)
+    raise TypeError(f"key must be an int or a JAX random key, got {key!r}.")
+
+
+def single_key_data(key: Any) -> Any:
+    data = key_data(key)
+    if data.ndim != 1:
+        raise ValueError(f"key must be one key, got {data.shape[:-1]} of them.")
+    return data
+
+
+def stream(words: jax.Array, purpose: int = 0) -> jax.Array:
+    """A stream of shape (2, ...) from key words on axis 0, one for each purpose."""
+    counter = words[-2] ^ np.uint32(purpose), words[-1]
+    return jnp.stack(threefry(words, counter))
+
+
+def _word(x: Any) -> jax.Array:
+    return jnp.asarray(x).astype(jnp.uint32)
+
+
+def radius(bits: jax.Array) -> jax.Array:
+    """sqrt(-2 log u), with u in (0, 1] so that it is finite: at most 6.66."""
+    uniform = ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    return jnp.sqrt(jnp.abs(2 * jnp.log(uniform)))
+
+
+def angle(bits: jax.Array) -> jax.Array:
+    """A uniform angle in half turns, in [-1, 1]."""
+    return jax.lax.bitcast_convert_type(bits, jnp.int32).astype(jnp.float32) * 2.0**-31
+
+
+def cosine(half_turns: jax.Array) -> jax.Array:
+    """cos(pi t) for t in [-2, 2]. XLA's own cosine is not vectorised on a CPU."""
+    folded = jnp.abs(jnp.abs(half_turns) - 1) - 0.5
+    square, series = folded * folded, jnp.float32(_SINE[0])
+    for coefficient in _SINE[1:]:
+        series = series * square + coefficient
+    return folded * series
+
+
+def normal(stream: jax.Array, step: Any, rows: jax.Array, dimension: int) -> jax.Array:
+    """Standard normals of shape (rows, dimension, lanes), in float32, by Box-Muller.
+
+    `stream` is (2, lanes), and `step` a number or one for each lane.
+    """
+    pairs = (dimension + 1) // 2
+    key = stream[0], stream[1] ^ _word(rows)[:, None, None]
+    counter = _word(step), jnp.arange(pairs, dtype=jnp.uint32)[:, None]
+    first, second = threefry(key, counter)
+    # The cosine and the sine come from one broadcast: a concatenation would not fuse.
+    lag = 0.5 * jnp.arange(2, dtype=jnp.float32)[:, None, None]
+    both = radius(first)[:, None] * cosine(materialize(angle(second))[:, None] - lag)
+    return both.reshape(len(rows), 2 * pairs, -1)[:, :dimension]
+
+
+def fresh_key(stream: jax.Array, index: Any) -> jax.Array:
+    """The words, on axis 0, of the key for evaluation number `index`."""
+    return jnp.stack(threefry(stream, (_word(index), np.uint32(0))))
+
+
+def typed_key(words: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def split(words: jax.Array, indices: jax.Array) -> jax.Array:
+    """The words of `jax.random.split(key, n)[indices]`, without making the others."""
+    key = words[:2] if len(words) == 2 else stream(words)
+    return jnp.stack(threefry(key, (np.uint32(0), _word(indices)), rounds=20), axis=-1)

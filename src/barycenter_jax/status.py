@@ -1,0 +1,54 @@
+"""Why a search ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a search ended. Under `jit` and `vmap` it is an array of these integers."""
+
+    RUNNING = 0
+    TARGET_REACHED = 1
+    MAX_EVALS = 2
+    CONVERGED = 3
+    FLAT = 4
+    STOPPED = 5
+    DIVERGED = 6
+    MINUS_INFINITY = 7
+    NO_FINITE_VALUE = 8
+    INVALID_INPUT = 9
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The search can go on.",
+    Status.TARGET_REACHED: "A value at or below the target was found.",
+    Status.MAX_EVALS: "The budget is spent. Raise max_evals to search further.",
+    Status.CONVERGED: (
+        "The search converged, and its restarts found nothing better. Raise restarts "
+        "or sigma to look further."
+    ),
+    Status.FLAT: (
+        "Every finite value was the same, even far from x0. Check that fun depends "
+        "on x, or start elsewhere."
+    ),
+    Status.STOPPED: "The callback stopped the search.",
+    Status.DIVERGED: (
+        "The steps grew 1e12 times larger than sigma while the values kept falling. "
+        "fun may be unbounded below: give bounds, or a larger sigma."
+    ),
+    Status.MINUS_INFINITY: (
+        "fun returned -inf at x. Give bounds, or return NaN where it is undefined."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "fun returned only NaN or +inf. Check it at x0, or start where it is defined."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument is invalid. x0 must be finite and within the bounds, lower "
+        "<= upper, sigma and nu positive, and max_evals at least 1. Call without jit "
+        "or vmap to get an error that names it."
+    ),
+}

@@ -1,5 +1,12 @@
-"""Derivative-free optimization in JAX with the barycenter method."""
+"""Derivative-free optimization in JAX with the barycenter method.
 
+`theory`, `problems`, `plots` and `integrations` are public too. Other modules are not.
+"""
+
+from importlib.metadata import version as _version
+
+from barycenter_jax import problems, theory
+from barycenter_jax.drivers.blackbox import minimize_blackbox
 from barycenter_jax.drivers.compiled import minimize, minimize_many
 from barycenter_jax.drivers.result import History, Result
 from barycenter_jax.formula.calls import barycenter, choose_nu, merge, summarize, weights
@@ -8,3 +15,33 @@ from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.classic import classic
 from barycenter_jax.methods.protocol import Method
 from barycenter_jax.status import Status
+from barycenter_jax.storage import load, save
+from barycenter_jax.transforms.gradient import pseudo_gradient
+from barycenter_jax.transforms.optimizer import as_optax
+
+__version__ = _version("barycenter-jax")
+
+__all__ = [
+    "History",
+    "Method",
+    "Result",
+    "Status",
+    "Summary",
+    "adaptive",
+    "as_optax",
+    "barycenter",
+    "choose_nu",
+    "classic",
+    "load",
+    "merge",
+    "merge_across",
+    "minimize",
+    "minimize_blackbox",
+    "minimize_many",
+    "problems",
+    "pseudo_gradient",
+    "save",
+    "summarize",
+    "theory",
+    "weights",
+]

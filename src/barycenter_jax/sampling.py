@@ -16,6 +16,7 @@ from barycenter_jax.base.lanes import materialize
 # The fewest rounds that the generator's authors report to pass BigCrush.
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
 _PARITY = np.uint32(0x1BD11BDA)
 # sin(pi t) / t as a polynomial in t^2 on [-1/2, 1/2], highest power first.
 _SINE = (0.0776559122, -0.5982904113, 2.5500773866, -5.1677100767, 3.1415926401)
@@ -106,6 +107,11 @@ def normal(stream: jax.Array, step: Any, rows: jax.Array, dimension: int) -> jax
     lag = 0.5 * jnp.arange(2, dtype=jnp.float32)[:, None, None]
     both = radius(first)[:, None] * cosine(materialize(angle(second))[:, None] - lag)
     return both.reshape(len(rows), 2 * pairs, -1)[:, :dimension]
+
+
+def mirror(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each row's draw and its sign, where row 2k + 1 is the mirror image of row 2k."""
+    return rows // 2, (1 - 2 * (rows % 2)).astype(jnp.float32)[:, None, None]
 
 
 def fresh_key(stream: jax.Array, index: Any) -> jax.Array:

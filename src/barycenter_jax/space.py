@@ -96,9 +96,18 @@ class Space:
 
     @classmethod
     def of(
-        cls, x0: PyTree, *, name: str = "x0", batched: bool = False, model: bool = False
+        cls,
+        x0: PyTree,
+        *,
+        name: str = "x0",
+        batched: bool = False,
+        model: bool = False,
+        dtype: Any = None,
     ) -> tuple[Self, list[Any]]:
-        """The space and the searched leaves of `x0`, or of a stack if `batched`."""
+        """The space and the searched leaves of `x0`, or of a stack if `batched`.
+
+        With `model`, only float arrays are searched. `dtype` overrides their own.
+        """
         leaves, structure = jax.tree.flatten(x0 if model else normalize(x0))
         if any(_has_dtype(x, jnp.complexfloating) or type(x) is complex for x in leaves):
             raise TypeError(f"{name} must be real, got a complex leaf.")
@@ -107,10 +116,10 @@ class Space:
         marks = _searched(leaves, model or holds_model(x0))
         for leaf, searched in zip(leaves, marks, strict=True):
             if searched:
-                dtype = leaf.dtype if _has_dtype(leaf, jnp.floating) else float
-                dtype = jax.dtypes.canonicalize_dtype(dtype)
-                free.append(leaf.astype(dtype) if is_array(leaf) else dtype.type(leaf))
-                slots.append(Free(np.shape(leaf)[batched:], dtype))
+                own = leaf.dtype if _has_dtype(leaf, jnp.floating) else float
+                kind = jax.dtypes.canonicalize_dtype(dtype or own)
+                free.append(leaf.astype(kind) if is_array(leaf) else kind.type(leaf))
+                slots.append(Free(np.shape(leaf)[batched:], kind))
             elif is_array(leaf):
                 fixed.append(leaf)
                 slots.append(None)

@@ -21,6 +21,14 @@ def size(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
+def is_cpu(mesh: Mesh | None) -> bool:
+    """Whether work runs on a CPU. Every choice of size by platform asks here."""
+    if mesh is not None:
+        return mesh.devices.flat[0].platform == "cpu"
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) == "cpu"
+
+
 def on_each_device(function: Callable, mesh: Mesh | None, *arguments: Any) -> Any:
     """Runs `function` on every device, with whole arguments and one common result."""
     if mesh is None:

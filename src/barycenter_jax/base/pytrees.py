@@ -148,14 +148,29 @@ class Closure:
     def by_content(self) -> Self:
         """The same closure, equal to any other that prints the same program."""
         jaxpr = self.program.value
-        if jaxpr.effects or "callback" in (text := str(jaxpr)):
+        if jaxpr.effects or _hides_data(jaxpr):
             return self
-        return dataclasses.replace(self, program=Constant(jaxpr, key=text))
+        return dataclasses.replace(self, program=Constant(jaxpr, key=str(jaxpr)))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         inputs = jax.tree.leaves(arguments)
         results = jax.core.eval_jaxpr(self.program.value, self.captured, *inputs)
         return self.outputs.unflatten(results)
+
+
+def _hides_data(jaxpr: Any) -> bool:
+    """Whether the program holds arrays or Python callbacks that its text leaves out."""
+    for equation in jaxpr.eqns:
+        literals = [x.val for x in equation.invars if hasattr(x, "val")]
+        if "callback" in equation.primitive.name or any(map(np.ndim, literals)):
+            return True
+        for value in jax.tree.leaves(list(equation.params.values())):
+            inner = getattr(value, "jaxpr", value)
+            if hasattr(inner, "eqns") and (
+                len(getattr(value, "consts", ())) or _hides_data(inner)
+            ):
+                return True
+    return False
 
 
 def varying_like(tree: T, *others: PyTree) -> T:

@@ -20,8 +20,6 @@ from barycenter_jax.objective import over_rows
 from barycenter_jax.space import Box
 from barycenter_jax.status import Status
 
-_OBJECTIVE_STREAM = 1
-
 
 class Plan(NamedTuple):
     """The options that decide what is compiled."""
@@ -65,7 +63,7 @@ class _Loop:
             jnp.broadcast_to(x, (len(x), self.lanes)) for x in (problem.x0, problem.words)
         )
         self.stream = sampling.stream(words)
-        self.objective_stream = sampling.stream(words, _OBJECTIVE_STREAM)
+        self.objective_stream = sampling.stream(words, sampling.OBJECTIVE)
         mesh = problem.plan.population_mesh
         self.split = clouds.Split.of(
             self.rule.size, self.rule.size, meshes.size(mesh), meshes.axes(mesh)

@@ -34,6 +34,14 @@ def goal(target: Any) -> Any:
     return checks.as_float(target)
 
 
+def check_history(rows: int, dimension: int, dtype: Any) -> None:
+    checks.check_fits(
+        "The history",
+        rows * (2 * dimension + 1) * dtype.itemsize,
+        "Pass history=False, or lower max_evals or the number of searches.",
+    )
+
+
 class Record(NamedTuple):
     """The best evaluation so far, and their count."""
 

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from barycenter_jax.base import checks, lanes, meshes
+from barycenter_jax.base import lanes, meshes
 from barycenter_jax.drivers import loop
 from barycenter_jax.drivers.loop import Problem
+from barycenter_jax.drivers.record import check_history
 from barycenter_jax.drivers.result import Result
 
 # Numbers in one population of a whole tile. A CPU wants its tile in cache, and an
@@ -21,16 +22,9 @@ _VECTOR = 16
 _FEWEST_PER_CORE = 64
 
 
-def _is_cpu(mesh: Mesh | None) -> bool:
-    if mesh is not None:
-        return mesh.devices.flat[0].platform == "cpu"
-    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) == "cpu"
-
-
 def tile_width(count: int, numbers: int, mesh: Mesh | None) -> int:
     """Lanes per tile, for `count` searches whose populations hold `numbers` each."""
-    if not _is_cpu(mesh):
+    if not meshes.is_cpu(mesh):
         widest = max(_ACCELERATOR_TILE // numbers, 1)
     elif numbers > 2**14:
         widest = 1
@@ -45,20 +39,11 @@ def cores(count: int) -> int:
 
     XLA runs a loop over small tiles on one CPU core, so each core gets a call of its own.
     """
-    if not _is_cpu(None):
+    if not meshes.is_cpu(None):
         return 1
     affinity = getattr(os, "sched_getaffinity", None)
     available = len(affinity(0)) if affinity else os.cpu_count() or 1
     return max(min(available, count // _FEWEST_PER_CORE), 1)
-
-
-def check_history(problem: Problem, count: int) -> None:
-    numbers = problem.plan.history * (2 * problem.x0.shape[-1] + 1) * count
-    checks.check_fits(
-        "The history",
-        numbers * problem.x0.dtype.itemsize,
-        "Pass history=False, or lower max_evals or the number of searches.",
-    )
 
 
 def run_batch(
@@ -68,7 +53,7 @@ def run_batch(
 
     `calls` is the number of such batches that share one progress bar.
     """
-    check_history(problem, count * calls)
+    check_history(problem.plan.history * count * calls, problem.x0.shape[-1], problem.x0.dtype)
     devices = meshes.size(mesh)
     share = math.ceil(count / devices)
     width = tile_width(share, problem.rule.size * problem.x0.shape[-1], mesh)
@@ -102,7 +87,7 @@ def run_batch(
 @jax.custom_batching.custom_vmap
 def run_one(problem: Problem) -> Result:
     """Runs one search. Under `vmap` it becomes `run_batch`, in the tuned layout."""
-    check_history(problem, 1)
+    check_history(problem.plan.history, len(problem.x0), problem.x0.dtype)
     return lanes.drop_lane(loop.run(lanes.add_lane(problem)))
 
 

@@ -94,7 +94,9 @@ class ClassicRule(Rule):
             return formula.summarize_points(draws.points, weighing, self.nu, origin)
 
         found = cloud.fold(digest, cloud.values, jnp.nan)
-        summary = formula.merge_pair(formula.forget(state.summary, self.forgetting), found)
+        # nu may follow a schedule, through optax.inject_hyperparams.
+        known = dataclasses.replace(state.summary, nu=self.nu)
+        summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
         after = state._replace(summary=summary)
         return after._replace(
             last_move=self.estimate(after) - self.estimate(state),
@@ -182,20 +184,23 @@ def classic(
     checks.check_number("nu", nu, checks.TEMPERATURE)
     checks.check_number("momentum", momentum, checks.MOMENTUM)
     checks.check_number("forgetting", forgetting, checks.FORGETTING)
-    if callable(sigma) and jax.tree_util.all_leaves([sigma]):
-        with jax.ensure_compile_time_eval():
-            checks.check_values("sigma", sigma(np.int32(0)), checks.POSITIVE)
-        sigma = Closure.of(sigma, np.int32(0)).by_content()
-    else:
-        sigma = as_scales(sigma)
     return Classic(
         checks.as_float(nu),
-        sigma,
+        as_schedule(sigma),
         None if covariance is None else as_covariance(covariance),
         checks.as_float(momentum),
         checks.as_float(forgetting),
         checks.check_size("population", population),
     )
+
+
+def as_schedule(sigma: Any) -> Any:
+    """Checks a sigma that may be a schedule, and makes a pytree of it."""
+    if not (callable(sigma) and jax.tree_util.all_leaves([sigma])):
+        return as_scales(sigma)
+    schedule = Closure.of(sigma, np.int32(0)).by_content()
+    checks.check_values("sigma", sigma(np.int32(0)), checks.POSITIVE)
+    return schedule
 
 
 def as_covariance(covariance: Any) -> Any:

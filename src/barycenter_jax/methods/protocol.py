@@ -54,6 +54,9 @@ class Rule(abc.ABC):
         """Notes that the population was asked for."""
         return state._replace(step=state.step + 1)
 
+    def reseeded(self, state: Any, stream: jax.Array) -> Any:
+        return state._replace(stream=stream)
+
     @abc.abstractmethod
     def learn(self, state: Any, cloud: Cloud) -> Any:
         """Takes in the population that was drawn last."""

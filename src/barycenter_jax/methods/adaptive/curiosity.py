@@ -1,0 +1,54 @@
+"""Standard normal draws that cover directions evenly: mirrored and orthogonal.
+
+Each draw alone is still exactly N(0, I) (Wang, Emmerich and Bäck, 2014).
+"""
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax import sampling
+from barycenter_jax.base.lanes import materialize
+from barycenter_jax.methods.adaptive.tune import T
+
+_LARGEST_BLOCK = 16
+
+
+def orthogonalize(blocks: jax.Array) -> jax.Array:
+    """Gram-Schmidt on axis 1 of (blocks, vectors, d, lanes), keeping each length."""
+    index = jnp.arange(blocks.shape[1])[None, :, None, None]
+
+    def squared(x: jax.Array) -> jax.Array:
+        return jnp.sum(x * x, axis=2, keepdims=True) + 1e-30
+
+    def project_out(k: jax.Array, vectors: jax.Array) -> jax.Array:
+        pivot = jax.lax.dynamic_slice_in_dim(vectors, k, 1, axis=1)
+        overlap = jnp.sum(vectors * pivot, axis=2, keepdims=True) / squared(pivot)
+        return vectors - jnp.where(index > k, overlap, 0) * pivot
+
+    vectors = jax.lax.fori_loop(0, blocks.shape[1] - 1, project_out, blocks)
+    return vectors * jnp.sqrt(squared(blocks) / squared(vectors))
+
+
+def normals(
+    stream: jax.Array,
+    step: jax.Array,
+    rows: jax.Array,
+    size: int,
+    dimension: int,
+    orthogonal: bool,
+) -> jax.Array:
+    """Rows of a population of `size`, in which row 2k + 1 mirrors row 2k."""
+    if not T['mirror']:
+        block = min(size, dimension, _LARGEST_BLOCK); count = -(-size // block)
+        z = sampling.normal(stream, step, jnp.arange(count * block), dimension)
+        z = orthogonalize(materialize(z).reshape(count, block, dimension, -1))
+        return z.reshape(count * block, dimension, -1)[rows]
+    sign = (1 - 2 * (rows % 2)).astype(jnp.float32)[:, None, None]
+    if not orthogonal or not T['ortho']:
+        return materialize(sign * sampling.normal(stream, step, rows // 2, dimension))
+    pairs = (size + 1) // 2
+    block = min(pairs, dimension, _LARGEST_BLOCK)
+    count = -(-pairs // block)
+    draws = sampling.normal(stream, step, jnp.arange(count * block), dimension)
+    draws = orthogonalize(materialize(draws).reshape(count, block, dimension, -1))
+    return materialize(sign * draws.reshape(count * block, dimension, -1)[rows // 2])

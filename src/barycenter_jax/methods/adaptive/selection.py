@@ -1,0 +1,62 @@
+"""What one population's values say: the barycenter's weights, and the worst points."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base import lanes
+from barycenter_jax.formula.summary import failures_last, weigh
+from barycenter_jax.formula.temperature import effective_size, solve_nu
+from barycenter_jax.methods.adaptive.tune import T
+
+_MOST_COMPARED = 64
+
+
+class Selection(NamedTuple):
+    nu: jax.Array
+    weights: jax.Array  # exp(-nu f), summing to 1, or all 0 if every value failed
+    size: jax.Array  # their effective sample size
+    penalties: jax.Array  # on the worse half, summing to 1, or all 0 if all are alike
+    ranks: jax.Array  # from 1, shared by ties, and 0 for a failed value
+    least: jax.Array
+    median: jax.Array  # of the values that did not fail
+    flat: jax.Array  # those values are all equal
+
+
+def ranks(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each value on axis 0, how many are below it, and how many are not above."""
+    if len(values) <= _MOST_COMPARED:
+        others, own = values[:, None], values[None]
+        return (others < own).sum(0, values.dtype), (others <= own).sum(0, values.dtype)
+
+    def by_sorting(column: jax.Array) -> tuple[jax.Array, ...]:
+        ordered = jnp.sort(column)
+        counts = (jnp.searchsorted(ordered, column, side) for side in ("left", "right"))
+        return tuple(count.astype(column.dtype) for count in counts)
+
+    return lanes.each(by_sorting, values)  # type: ignore[return-value]
+
+
+def _normalized(weights: jax.Array) -> jax.Array:
+    total = weights.sum(axis=0)
+    return weights / jnp.where(total > 0, total, 1)
+
+
+def select(values: jax.Array) -> Selection:
+    """Weighs (n, lanes) values so that about a quarter of the points count."""
+    values, count = failures_last(values), len(values)
+    usable = values < jnp.inf
+    usable_count = usable.sum(axis=0, dtype=values.dtype)
+    nu = solve_nu(values, jnp.minimum(count * T['ess'] + T['ess0'], 0.75 * usable_count + 0.25))
+    weighing = weigh(values, nu)
+    weights = _normalized(weighing.moduli)
+
+    # Ranks, not values: one huge outlier must not hide the other bad points.
+    below, not_above = ranks(values)
+    rank = (below + 1 + not_above) / 2
+    penalties = _normalized(jnp.maximum(jnp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
+    median = jnp.where(usable & (2 * below <= usable_count), values, -jnp.inf).max(axis=0)
+    flat = jnp.all((values == weighing.least) | ~usable, axis=0) & (usable_count > 1)
+    size = jnp.maximum(effective_size(weights), 1)
+    return Selection(nu, weights, size, penalties, jnp.where(usable, rank, 0), weighing.least, median, flat)

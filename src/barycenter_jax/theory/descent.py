@@ -1,0 +1,77 @@
+"""Theorem 1: the mean step descends the averaged gradient. It is exact."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from barycenter_jax.base import checks
+from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.theory import engine
+from barycenter_jax.theory.subject import Subject, Terms
+from barycenter_jax.theory.verdict import Check, judge, support
+
+
+def mean_step(terms: Terms) -> jax.Array:
+    """E[step] is the mean of F zbar - nu Sigma F (1 - F) grad f."""
+    f = terms.share
+    return f * terms.drift - terms.nu * f * (1 - f) * (terms.covariance @ terms.gradient)
+
+
+def check_descent(
+    fun: Callable[[Any], Any],
+    x: PyTree,
+    *,
+    key: Any = 0,
+    samples: int = 1_000_000,
+    nu: ArrayLike = 1.0,
+    sigma: PyTree = None,
+    covariance: ArrayLike | None = None,
+    mass: ArrayLike | None = None,
+    drift: PyTree = 0.0,
+    formula: Callable[[Terms], jax.Array] = mean_step,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Check:
+    """Compares the mean step of `classic` from `x` with theorem 1, on the same draws.
+
+    >>> check_descent(lambda x: (x**4).sum(), [1.0, -0.5], sigma=0.3).message
+    'agrees'
+
+    Args:
+      fun: A JAX function of a point like `x`. It may have kinks, but no jumps.
+      x: The estimate before the step. Results are over its flattened coordinates.
+      key: An int or a JAX key.
+      samples: The number of steps drawn.
+      nu, sigma, covariance: As for `classic`; nu is real.
+      mass: The mass m before the step. The default is exp(-nu f(x)).
+      drift: The curiosity's mean zbar, which momentum gives it.
+      formula: Another prediction to put to the test. It maps one draw's `share` (F),
+        `gradient`, `hessian`, `nu`, `covariance` and `drift`, given as attributes, to
+        the quantity whose mean is predicted.
+      progress: Show a bar on standard error.
+      mesh: Split the samples over these devices.
+    """
+    checks.check_number("nu", nu, checks.POSITIVE)
+    subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)
+    return _check(subject, engine.Run.of(key, samples, len(subject.x), progress, mesh))
+
+
+@jax.jit
+def _check(subject: Subject, run: engine.Run) -> Check:
+    def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+        move, predicted, weight = subject.step(stream, step)
+        return move, move - predicted, weight
+
+    found = engine.moments(sampler, run)
+    measured, difference, weight = found.mean
+    return judge(
+        measured,
+        measured - difference,
+        found.standard_error()[1],
+        exact=True,
+        support=support(found.count, weight, found.variance[2]),
+        smooth=subject.is_smooth(run.words, order=1),
+    )

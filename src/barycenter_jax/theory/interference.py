@@ -1,0 +1,101 @@
+"""Theorem 3: a complex nu discounts steep regions, once for each dimension."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from barycenter_jax.base import checks, lanes
+from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.formula.summary import weigh
+from barycenter_jax.theory import engine
+from barycenter_jax.theory.subject import Subject
+from barycenter_jax.theory.verdict import Check, judge, support
+
+
+def gaussian_discount(nu: jax.Array, gradient: jax.Array, covariance: jax.Array) -> jax.Array:
+    """exp(-b^2 g' Sigma g / 2), for nu = a + ib."""
+    return jnp.exp(-(nu.imag**2) * (gradient @ covariance @ gradient) / 2)
+
+
+def box_discount(nu: jax.Array, gradient: jax.Array, half_width: jax.Array) -> jax.Array:
+    """The product over k of (a / |nu|) sqrt(1 + sin^2(b g_k h) / sinh^2(a g_k h))."""
+    rise = jnp.maximum(jnp.abs(gradient * half_width), 1e-15 / nu.real)
+    ripple = jnp.sin(nu.imag * rise) / jnp.sinh(nu.real * rise)
+    return jnp.prod(nu.real / jnp.abs(nu) * jnp.sqrt(1 + ripple**2))
+
+
+def check_interference(
+    fun: Callable[[Any], Any],
+    x: PyTree,
+    *,
+    nu: ArrayLike,
+    key: Any = 0,
+    samples: int = 1_000_000,
+    sigma: PyTree = None,
+    covariance: ArrayLike | None = None,
+    half_width: PyTree = None,
+    formula: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None = None,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Check:
+    """Compares the coherence |E w| / E |w| of a cloud around `x` with theorem 3.
+
+    The cloud is Gaussian, or a uniform box if `half_width` is given. The prediction uses
+    the gradient at `x`. It is tested as exact where `fun` is linear over the cloud, and
+    to within 5% elsewhere. `formula` takes nu, that gradient, and the covariance or the
+    half widths. The other arguments are those of `check_descent`.
+    """
+    checks.check_number("nu", nu, checks.TEMPERATURE)
+    is_box = half_width is not None
+    if is_box and (sigma is not None or covariance is not None):
+        raise ValueError("Give half_width for a box, or else sigma or covariance; got both.")
+    checks.check_values("half_width", half_width, checks.POSITIVE)
+    formula = formula or (box_discount if is_box else gaussian_discount)
+    subject = Subject.of(fun, x, formula, nu + 0j, half_width if is_box else sigma, covariance)
+    return _check(subject, engine.Run.of(key, samples, len(subject.x), progress, mesh), is_box)
+
+
+@jax.jit(static_argnums=2)
+def _check(subject: Subject, run: engine.Run, is_box: bool) -> Check:
+    nu, widths = subject.rule.nu, subject.rule.sigma_at(jnp.int32(0))
+    origin = jnp.zeros_like(subject.x)
+    level, gradient = subject.value(origin), subject.gradient(origin)
+
+    def cloud(stream: jax.Array, step: jax.Array) -> jax.Array:
+        z = subject.curiosity(stream, step)
+        return widths * jax.lax.erf(z / widths / 2**0.5) if is_box else z
+
+    def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+        z = cloud(stream, step)
+        values = lanes.materialize(lanes.each(subject.value, z))
+        # The library weighs each point against the centre.
+        pair = weigh(jnp.stack([jnp.full_like(values, level), values]), nu)
+        size = jnp.where(jnp.isfinite(values), pair.moduli[1] / pair.moduli[0], jnp.nan)
+        wave = size * pair.turns[1] * pair.turns[0].conj()  # type: ignore[index]
+        parts = lanes.materialize(jnp.stack([wave.real, wave.imag, size]))
+        bend = values - level - jnp.sum(gradient[:, None] * z, axis=0)
+        return parts, parts[:, None] * parts[None], bend
+
+    found = engine.moments(sampler, run)
+    (real, imaginary, size), products, bend = found.mean
+    length = jnp.hypot(real, imaginary)
+    measured = length / size
+    with jax.default_matmul_precision("highest"):
+        # The delta method. The ratio is homogeneous, so its linear part has mean 0.
+        linear = jnp.stack([real / length, imaginary / length, -measured]) / size
+        error = jnp.sqrt(jnp.maximum(linear @ products @ linear, 0) / (found.count - 1))
+        predicted = subject.formula(nu[0], gradient, widths[:, 0] if is_box else subject.covariance)
+    # A modulus near 0 is not normally distributed.
+    resolved = jnp.maximum(measured, predicted) > 6 * error
+    return judge(
+        measured,
+        predicted,
+        error,
+        exact=abs(nu[0]) * jnp.sqrt(bend**2 + found.variance[2]) < 1e-5,
+        support=jnp.where(resolved, support(found.count, size, found.variance[0][2]), 0),
+        smooth=subject.is_smooth(run.words, order=1, draw=cloud),
+    )

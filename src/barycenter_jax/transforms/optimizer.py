@@ -1,0 +1,82 @@
+"""A method as a whole optax optimizer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+
+from barycenter_jax import sampling
+from barycenter_jax.methods.protocol import Method, check_method, make_rule
+from barycenter_jax.space import Space
+from barycenter_jax.transforms.step import BarycenterState, Outcome, Step, transformation
+
+
+def as_optax(
+    method: Method,
+    *,
+    value_fn: Callable[..., Any] | None = None,
+    key: Any = 0,
+    restarts: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """An optimizer whose update is the move to the method's next barycenter.
+
+    Each `update` asks, evaluates `value_fn` on the population, and tells. Incoming
+    updates are ignored. The result is ready to add, so chain no learning rate after it.
+
+    >>> from barycenter_jax import adaptive
+    >>> opt, params = as_optax(adaptive()), jnp.zeros(2)
+    >>> state = opt.init(params)
+    >>> for _ in range(40):
+    ...     loss = lambda p: jnp.abs(p - 3).sum()
+    ...     updates, state = opt.update(None, state, params, value_fn=loss)
+    ...     params = optax.apply_updates(params, updates)
+    >>> bool(jnp.abs(params - 3).max() < 0.1)
+    True
+
+    Args:
+      method: From `adaptive` or `classic`.
+      value_fn: `value_fn(params, **extra_args)`, unless `update` is given one. It gets
+        the extra arguments that it accepts, and a `key` for the step if it needs one.
+      key: An int or a JAX key.
+      restarts: Let `adaptive` restart. The parameters then stay with its best run.
+      chunk_size: How many test points to evaluate at once. Lower it to save memory.
+      mesh: Split each population over these devices.
+    """
+    method = check_method(method) if restarts else check_method(method)._without_restarts()
+    return transformation(method, _begin, _advance, value_fn, key, chunk_size, mesh)
+
+
+@jax.jit
+def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
+    rule = make_rule(method, space, None, foreign=False)
+    search = rule.begin(sampling.stream(words)[:, None], x)
+    return rule.temperature(search)[0], search
+
+
+def _begin(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
+    nu, search = _start(method, space, words, x)
+    return nu, tuple(jax.tree.leaves(search))
+
+
+def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
+    space, x = step.space, step.x
+    rule = make_rule(method, space, None, foreign=False)
+    _, layout = jax.eval_shape(_start, method, space, state.words, x)
+    search = jax.tree.structure(layout).unflatten(state.search)
+
+    def rounded(vector: jax.Array) -> jax.Array:
+        return space.ravel(space.split(vector[:, 0]))[:, None]
+
+    # Others may have moved the parameters. Where they have not, the estimate keeps the
+    # digits that a narrow dtype drops.
+    estimate = rule.estimate(search)
+    search = rule.moved_to(search, jnp.where(rounded(estimate) == x, estimate, x))
+    cloud = step.evaluate(lambda rows: rule.draw(search, rows), rule.size)
+    after = rule.learn(rule.advance(search), cloud)
+    move = rounded(rule.estimate(after)) - x
+    return Outcome(move, cloud.values, rule.temperature(after), tuple(jax.tree.leaves(after)))

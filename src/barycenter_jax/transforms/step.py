@@ -1,0 +1,196 @@
+"""What both transforms share: optax's calling convention around one compiled step."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+
+from barycenter_jax import sampling
+from barycenter_jax.base import checks, meshes
+from barycenter_jax.base.pytrees import Closure, is_array, pytree, static, varying_like
+from barycenter_jax.formula.summary import weigh
+from barycenter_jax.formula.temperature import effective_size
+from barycenter_jax.methods import cloud as clouds
+from barycenter_jax.objective import call_traced, check_callable, over_rows
+from barycenter_jax.space import Space
+
+# A chunk holds at most this many numbers and test points, which bounds the memory.
+_CHUNK_NUMBERS, _CHUNK_POINTS = 2**21, 256
+
+_USAGE = "opt.update(None, opt_state, params, value_fn=loss, batch=batch)"
+
+
+class BarycenterState(NamedTuple):
+    """The state of `as_optax` and `pseudo_gradient`: plain arrays, for any checkpointer.
+
+    Attributes:
+      loss: The mean of the last step's finite losses; NaN if there was none.
+      nu: The nu of its weights.
+      effective_size: Their effective sample size.
+      steps: The number of updates so far.
+      words: Raw key data.
+      search: The method's own state.
+    """
+
+    loss: chex.Array
+    nu: chex.Array
+    effective_size: chex.Array
+    steps: chex.Array
+    words: chex.Array
+    search: tuple[chex.Array, ...]
+
+
+@pytree
+class Step:
+    """One update's parameters and loss, on a flat vector."""
+
+    space: Space
+    free: list[jax.Array]
+    loss: Closure
+    chunk_size: int | None = static()
+    mesh: Mesh | None = static()
+
+    @property
+    def x(self) -> jax.Array:
+        """The parameters, in one lane."""
+        return self.space.ravel(self.free)[:, None]
+
+    def evaluate(
+        self, draw: Callable[[jax.Array], clouds.Draws], size: int
+    ) -> clouds.Stored | clouds.Streamed:
+        most = self.chunk_size or min(_CHUNK_NUMBERS // self.space.dimension, _CHUNK_POINTS)
+        split = clouds.Split.of(size, most, meshes.size(self.mesh), meshes.axes(self.mesh))
+
+        def losses(points: jax.Array, rows: jax.Array) -> jax.Array:
+            values = over_rows(self.loss, self.space.split(points[..., 0]))
+            return values.astype(self.space.dtype)[:, None]
+
+        return clouds.evaluate(draw, losses, split)
+
+
+class Outcome(NamedTuple):
+    """What a transform's step gives, in one lane."""
+
+    updates: jax.Array
+    values: jax.Array
+    nu: jax.Array
+    search: tuple[jax.Array, ...]
+
+
+def transformation(
+    settings: Any,
+    begin: Callable[[Any, Space, jax.Array, jax.Array], tuple[Any, tuple[jax.Array, ...]]],
+    advance: Callable[[Any, Step, BarycenterState], Outcome],
+    value_fn: Callable[..., Any] | None,
+    key: Any,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+) -> optax.GradientTransformationExtraArgs:
+    """Wraps `begin(settings, space, words, x) -> (nu, search)` and `advance`."""
+    bound_value_fn, words = value_fn, sampling.single_key_data(key)
+    if chunk_size is not None:
+        chunk_size = checks.check_size("chunk_size", chunk_size)
+    meshes.check_mesh(mesh)
+
+    def init(params: optax.Params) -> BarycenterState:
+        space, free = Space.of(params, name="params", model=True)
+        if not space.dimension:  # optax's placeholder, or a mask that leaves us nothing
+            space, free = Space.of(jnp.zeros(1))
+        nu, search = begin(settings, space, jnp.asarray(words), space.ravel(free)[:, None])
+        unknown = jnp.full((), jnp.nan, space.dtype)
+        state = BarycenterState(unknown, nu, unknown, jnp.int32(0), jnp.asarray(words), search)
+        # Leaves must not share a buffer, or the state could not be donated.
+        return varying_like(jax.tree.map(jnp.copy, state), free)
+
+    def update(
+        updates: Any,
+        state: BarycenterState,
+        params: optax.Params | None = None,
+        *,
+        value_fn: Callable[..., Any] | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, BarycenterState]:
+        value_fn = bound_value_fn if value_fn is None else value_fn
+        if params is None:
+            raise ValueError(f"params is missing. Call {_USAGE}.")
+        if value_fn is None:
+            raise ValueError(
+                f"value_fn is missing. Call {_USAGE}, or pass value_fn=loss when you "
+                "build the optimizer."
+            )
+        space, free = Space.of(params, name="params", model=True)
+        moves = free
+        if space.dimension:
+            loss = _trace(value_fn, extra_args, space, free, state)
+            step = Step(space, free, loss, chunk_size, mesh)
+            moves, state = _advance(advance, settings, step, state)
+        return _like_params(space, moves, params), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _trace(
+    value_fn: Callable[..., Any],
+    extra_args: dict[str, Any],
+    space: Space,
+    free: list[Any],
+    state: BarycenterState,
+) -> Closure:
+    """Traces the loss anew at each call, since what it captures may have changed."""
+    check_callable("value_fn", value_fn)
+    _, *parameters = [*inspect.signature(value_fn).parameters.values()] or [None]
+    named = {p.name: p for p in parameters if p is not None}
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in named.values())
+    accepted = {
+        name: value
+        for name, value in extra_args.items()
+        if name in named or (takes_all and name not in ("value", "grad"))
+    }
+    if "key" in named and "key" not in accepted and named["key"].default is inspect.Parameter.empty:
+        stream = sampling.stream(jnp.asarray(state.words), sampling.OBJECTIVE)
+        accepted["key"] = sampling.typed_key(sampling.fresh_key(stream, state.steps))
+
+    def loss(free: list[jax.Array]) -> jax.Array:
+        return call_traced("value_fn", value_fn, space.assemble(free), **accepted)
+
+    closure = Closure.of(loss, varying_like(free, free, state))
+    return closure if checks.is_traced(free) else closure.by_content()
+
+
+@jax.jit(static_argnums=0)
+def _advance(
+    advance: Callable[[Any, Step, BarycenterState], Outcome],
+    settings: Any,
+    step: Step,
+    state: BarycenterState,
+) -> tuple[list[jax.Array], BarycenterState]:
+    updates, values, nu, search = meshes.on_each_device(advance, step.mesh, settings, step, state)
+    finite = jnp.isfinite(values)
+    updates = jnp.where((values < jnp.inf).any() & jnp.isfinite(updates), updates, 0)
+    return step.space.split(updates[:, 0]), BarycenterState(
+        jnp.mean(values, where=finite),
+        nu[0],
+        effective_size(weigh(values, nu).moduli)[0],
+        optax.safe_increment(state.steps),
+        state.words,
+        search,
+    )
+
+
+def _like_params(space: Space, moves: list[jax.Array], params: optax.Params) -> optax.Updates:
+    """The moves in the tree of `params`, with no move for leaves that are not searched."""
+
+    def still(leaf: Any) -> Any:
+        addable = is_array(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+        return jnp.zeros_like(leaf) if addable else None
+
+    leaves = jax.tree.leaves(params)
+    moved = dict(zip(space.searched(list(range(len(leaves)))), moves, strict=True))
+    return space.structure.unflatten(
+        moved[index] if index in moved else still(leaf) for index, leaf in enumerate(leaves)
+    )

@@ -1,5 +1,6 @@
 """Figures of a search's history and of a theorem's sweep. They need the `plot` extra."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -42,10 +43,10 @@ def _recorded(result: Result) -> tuple[Space, History]:
 
 
 def _evaluate(fun: Callable[[Any], Any], space: Space, rows: np.ndarray) -> np.ndarray:
-    try:
-        values = jax.vmap(lambda x: fun(space.unravel(x)))(rows)
-    except (TypeError, ValueError, IndexError):  # a black box takes one point at a time
-        values = [fun(space.unravel(x)) for x in rows]
+    if jax.dtypes.canonicalize_dtype(space.dtype) == space.dtype:
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            return np.ravel(jax.vmap(lambda x: fun(space.unravel(x)))(rows))
+    values = [fun(space.unravel(x)) for x in rows]  # A black box takes one at a time.
     return np.asarray(values, float).reshape(len(rows))
 
 

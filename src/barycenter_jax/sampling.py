@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from barycenter_jax.base.lanes import materialize
 
@@ -22,20 +23,25 @@ _PARITY = np.uint32(0x1BD11BDA)
 _SINE = (0.0776559122, -0.5982904113, 2.5500773866, -5.1677100767, 3.1415926401)
 
 
+@jax.jit(static_argnames="rounds")
 def threefry(
     key: Any, counter: Any, rounds: int = _ROUNDS
 ) -> tuple[jax.Array, jax.Array]:
     """Two random words from a key and a counter of two uint32 words each."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    a, b = counter[0] + key[0], counter[1] + key[1]
+    k0, k1, a, b = jnp.broadcast_arrays(key[0], key[1], counter[0], counter[1])
+    # Plain lax operations trace several times faster than operators do.
+    add, xor, word = lax.add, lax.bitwise_xor, np.uint32
+    schedule = k0, k1, xor(xor(k0, k1), _PARITY)
+    a, b = add(a, k0), add(b, k1)
     for index in range(rounds):
         turn = _ROTATIONS[index % 8]
-        a = a + b
-        b = (b << turn | b >> (32 - turn)) ^ a
+        high, low = lax.shift_left(b, word(turn)), lax.shift_right_logical(b, word(32 - turn))
+        a = add(a, b)
+        b = xor(lax.bitwise_or(high, low), a)
         if index % 4 == 3:
             injection = index // 4 + 1
-            a = a + schedule[injection % 3]
-            b = b + (schedule[(injection + 1) % 3] + injection)
+            a = add(a, schedule[injection % 3])
+            b = add(add(b, schedule[(injection + 1) % 3]), word(injection))
     return a, b
 
 
@@ -82,7 +88,7 @@ def radius(bits: jax.Array) -> jax.Array:
 
 def angle(bits: jax.Array) -> jax.Array:
     """A uniform angle in half turns, in [-1, 1]."""
-    return jax.lax.bitcast_convert_type(bits, jnp.int32).astype(jnp.float32) * 2.0**-31
+    return lax.bitcast_convert_type(bits, jnp.int32).astype(jnp.float32) * 2.0**-31
 
 
 def cosine(half_turns: jax.Array) -> jax.Array:

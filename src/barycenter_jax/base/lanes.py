@@ -5,9 +5,10 @@ has one lane, so ordinary broadcasting does the batching and every loop runs alo
 contiguous memory. A single search is the case of one lane.
 """
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,13 @@ T = TypeVar("T")
 
 # Longer sums are left to the compiler's own matrix kernels.
 _LONGEST_UNROLLED = 24
+
+
+@contextlib.contextmanager
+def broadcasting() -> Iterator[None]:
+    """Lanes rely on NumPy's promotion rules, which a user may have made errors."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def add_lane(tree: T) -> T:

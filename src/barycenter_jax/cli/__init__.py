@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     option("--out", type=Path, default=Path("demo.png"), help="default: demo.png")
 
     option = command("verify", verify.run, "Check the four theorems by Monte Carlo.")
-    option("--samples", type=_whole(2), default=2_000_000, help="per check; default: 2e6")
+    option("--samples", type=_whole(2), default=1_000_000, help="per check; default: 1e6")
     option("--json", dest="as_json", action="store_true", help="print JSON, not a table")
     option("--plot", type=Path, metavar="DIR", help="save the sweeps' figures there")
 

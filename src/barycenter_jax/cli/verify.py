@@ -15,7 +15,7 @@ from barycenter_jax.cli import output
 from barycenter_jax.theory import Check, Sweep, Verdict, cases, sweep
 
 _LONG = 50_000_000  # From here on one check takes long enough for a bar of its own.
-_ROW = "{:<27}{:>12}{:>12}{:>11}{:>11}  {}"
+_ROW = "{:<30}{:>12}{:>12}{:>11}{:>11}  {}"
 
 
 def run(samples: int, seed: int, as_json: bool, plot: Path | None) -> int:

@@ -74,18 +74,19 @@ def minimize_blackbox(
         box = make_box(space, bounds)
         check_start("x0", space, free, box)
         start = space.ravel(free, xp=np)
+        size = jax.eval_shape(lambda: method._rule(space, box, foreign=False)).size
     budget = int(record.budget(max_evals, space.dimension))
     goal = float(record.goal(target))
+    record.check_memory(budget * history, size, space.dimension, space.dtype)
 
     search = HostSearch(method, space, box, words, start)
-    if executor is not None and search.rule.size == 1:
+    if executor is not None and size == 1:
         warnings.warn(
             "This method asks for one point at a time, so the executor cannot help. Pass "
             "method=adaptive(surrogate=True, population=<number of workers>).",
             stacklevel=2,
         )
     if history:
-        record.check_history(budget, space.dimension, space.dtype)
         search.history = []
     if checkpoint is not None:
         numeric = [x for x in jax.tree.leaves(evaluator.args) if is_array(x) or is_number(x)]
@@ -95,7 +96,7 @@ def minimize_blackbox(
                 "shape of x0": storage.describe(space),
                 "x0": digest(start),
                 "bounds": digest(box),
-                "method": [type(method).__name__, search.rule.size, digest(method)],
+                "method": [type(method).__name__, size, digest(method)],
                 "key": digest(words),
                 "args": digest(numeric),
                 "stochastic option": bool(stochastic),

@@ -4,7 +4,10 @@ Only our own arithmetic runs under `jax.enable_x64`; the user's code never does.
 """
 
 import dataclasses
+import functools
 import hashlib
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling, storage
+from barycenter_jax.base import lanes
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.protocol import Method, Rule, make_rule
 from barycenter_jax.space import Box, Space
@@ -20,29 +24,57 @@ _KIND = "minimize_blackbox"
 
 
 class Turn(NamedTuple):
-    """The method's state, and the population that waits for its values."""
+    """The population that waits for its values, and the method's state."""
 
-    state: Any
-    draws: Draws
     estimate: jax.Array
     status: jax.Array
+    draws: Draws
+    state: Any
 
 
 def _turn(rule: Rule, state: Any) -> Turn:
     draws = rule.draw(state, jnp.arange(rule.size))
-    return Turn(state, draws, rule.estimate(state), rule.status(state))
+    return Turn(rule.estimate(state), rule.status(state), draws, state)
 
 
 @jax.jit
+@lanes.broadcasting()
 def _first_turn(method: Method, space: Space, box: Box | None, words: Any, x0: Any) -> Any:
     rule = make_rule(method, space, box, foreign=False)
-    return rule, _turn(rule, rule.begin(sampling.stream(words)[:, None], x0[:, None]))
+    return _turn(rule, rule.begin(sampling.stream(words)[:, None], x0[:, None])), rule
 
 
-@jax.jit
-def _next_turn(rule: Rule, turn: Turn, values: jax.Array) -> Turn:
-    cloud = Stored(turn.draws, values[:, None])
-    return _turn(rule, rule.learn(rule.advance(turn.state), cloud))
+class _Packing(NamedTuple):
+    """A turn and its rule as one vector: a call costs more for each array it passes."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]  # shapes and types
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Packing":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((x.shape, x.dtype) for x in leaves))
+
+    def pack(self, tree: Any, xp: Any) -> Any:
+        return xp.concatenate([xp.ravel(xp.asarray(x)) for x in jax.tree.leaves(tree)])
+
+    def unpack(self, vector: Any) -> Any:
+        parts, start = [], 0
+        for shape, dtype in self.leaves:
+            part = vector[start : (start := start + math.prod(shape))].reshape(shape)
+            parts.append((part if dtype.kind == "c" else part.real).astype(dtype))
+        return self.structure.unflatten(parts)
+
+
+@functools.lru_cache(maxsize=64)
+def _stepper(packing: _Packing) -> Callable[[Any, Any], jax.Array]:
+    @lanes.broadcasting()
+    def next_turn(vector: jax.Array, values: jax.Array) -> jax.Array:
+        turn, rule = packing.unpack(vector)
+        state = rule.learn(rule.advance(turn.state), Stored(turn.draws, values[:, None]))
+        return packing.pack((_turn(rule, state), rule), jnp)
+
+    return jax.jit(next_turn)
 
 
 @jax.jit
@@ -80,10 +112,12 @@ class HostSearch:
         self, method: Method, space: Space, box: Box | None, words: Any, x0: np.ndarray
     ) -> None:
         self.words = np.asarray(words)
-        with jax.enable_x64():
-            start = jax.device_put(x0, jax.local_devices(backend="cpu")[0])
-            settings = jax.device_get((method, dataclasses.replace(space, fixed=()), box))
-            self.rule, self.turn = _first_turn(*settings, self.words, start)
+        self.cpu = jax.local_devices(backend="cpu")[0]
+        with jax.enable_x64(), jax.default_device(self.cpu):
+            first = _first_turn(method, dataclasses.replace(space, fixed=()), box, words, x0)
+        self.rule, self.dimension = first[1], len(x0)
+        self.packing = _Packing.of(first)
+        self.vector, self.next_turn = self.packing.pack(first, np), _stepper(self.packing)
         self.ledger = Ledger(x0, np.inf, 0, 0, *self._nothing_evaluated(), -1)
         self.history: list[np.ndarray] | None = None  # rows of value, point, estimate
         self.path: Any = None
@@ -93,17 +127,18 @@ class HostSearch:
         size = self.rule.size
         return np.full(size, np.nan), np.zeros(size, bool), np.zeros(size, bool)
 
-    @property
-    def points(self) -> np.ndarray:
-        return np.asarray(self.turn.draws.points)[..., 0]
-
-    @property
-    def estimate(self) -> np.ndarray:
-        return np.asarray(self.turn.estimate)[:, 0]
+    # These three lead the vector, in the order of `Turn`.
+    def estimate(self, vector: np.ndarray) -> np.ndarray:
+        return vector[: self.dimension].real
 
     @property
     def status(self) -> int:
-        return np.asarray(self.turn.status).item()
+        return int(self.vector[self.dimension].real)
+
+    @property
+    def points(self) -> np.ndarray:
+        numbers = self.vector[self.dimension + 1 :][: self.rule.size * self.dimension]
+        return numbers.real.reshape(-1, self.dimension)
 
     def key(self, index: int) -> jax.Array:
         return sampling.typed_key(_key_words(self.words, np.uint32(index)))
@@ -118,17 +153,17 @@ class HostSearch:
 
         Returns the estimate. An incomplete population stays, for a larger budget.
         """
-        ledger, points, turn = self.ledger, self.points, self.turn
+        ledger, points, vector = self.ledger, self.points, self.vector
         complete = ledger.evaluated.all()
         if complete or (self.rule.learns_from_part and ledger.evaluated.any()):
-            with jax.enable_x64():
-                turn = _next_turn(self.rule, turn, ledger.values)
-        estimate = np.asarray(turn.estimate)[:, 0]
+            with jax.enable_x64(), jax.default_device(self.cpu):
+                vector = np.asarray(self.next_turn(vector, ledger.values))
+        estimate = self.estimate(vector)
         for row in np.flatnonzero(ledger.evaluated & ~ledger.booked):
             self._book(points[row], ledger.values[row], estimate)
         ledger.booked = ledger.evaluated.copy()
         if complete:
-            self.turn, ledger.turns = turn, ledger.turns + 1
+            self.vector, ledger.turns = vector, ledger.turns + 1
             ledger.values, ledger.evaluated, ledger.booked = self._nothing_evaluated()
         return estimate
 
@@ -145,7 +180,7 @@ class HostSearch:
             self.history.append(np.concatenate([[value], x, estimate]))
 
     def _contents(self) -> dict[str, Any]:
-        return {"turn": self.turn, "ledger": self.ledger}
+        return {"turn": self.packing.unpack(self.vector)[0], "ledger": self.ledger}
 
     def save(self) -> None:
         if self.path is not None:
@@ -163,6 +198,5 @@ class HostSearch:
         rows = arrays.pop("history")
         self.history = None if self.history is None else list(rows)
         contents = storage.restore(path, arrays, self._contents())
-        with jax.enable_x64():
-            self.turn = jax.device_put(contents["turn"], self.turn.estimate.sharding)
+        self.vector = self.packing.pack((contents["turn"], self.rule), np)
         self.ledger = jax.tree.map(lambda x: x if x.ndim else x.item(), contents["ledger"])

@@ -210,6 +210,7 @@ def _best(cloud: clouds.Cloud, values: jax.Array) -> tuple[jax.Array, jax.Array]
     return cloud.fold(pick, first, False), least
 
 
+@lanes.broadcasting()
 def run(problem: Problem) -> Result:
     """Runs a problem whose leaves all end in a lane axis. So do the result's."""
 

@@ -34,11 +34,15 @@ def goal(target: Any) -> Any:
     return checks.as_float(target)
 
 
-def check_history(rows: int, dimension: int, dtype: Any) -> None:
+def check_memory(history: int, population: int, dimension: int, dtype: Any) -> None:
+    """Refuses so many rows of history, or a population, that cannot fit."""
     checks.check_fits(
         "The history",
-        rows * (2 * dimension + 1) * dtype.itemsize,
+        history * (2 * dimension + 1) * dtype.itemsize,
         "Pass history=False, or lower max_evals or the number of searches.",
+    )
+    checks.check_fits(
+        "One population", population * dimension * dtype.itemsize, "Lower population."
     )
 
 

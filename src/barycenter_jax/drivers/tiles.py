@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from barycenter_jax.base import lanes, meshes
 from barycenter_jax.drivers import loop
 from barycenter_jax.drivers.loop import Problem
-from barycenter_jax.drivers.record import check_history
+from barycenter_jax.drivers.record import check_memory
 from barycenter_jax.drivers.result import Result
 
 # Numbers in one population of a whole tile. A CPU wants its tile in cache, and an
@@ -46,6 +46,11 @@ def cores(count: int) -> int:
     return max(min(available, count // _FEWEST_PER_CORE), 1)
 
 
+def _check_memory(problem: Problem, count: int) -> None:
+    share = problem.rule.size // meshes.size(problem.plan.population_mesh)
+    check_memory(problem.plan.history * count, share, problem.x0.shape[-1], problem.x0.dtype)
+
+
 def run_batch(
     problem: Problem, stacked: Any, count: int, mesh: Mesh | None = None, calls: int = 1
 ) -> Result:
@@ -53,7 +58,7 @@ def run_batch(
 
     `calls` is the number of such batches that share one progress bar.
     """
-    check_history(problem.plan.history * count * calls, problem.x0.shape[-1], problem.x0.dtype)
+    _check_memory(problem, count * calls)
     devices = meshes.size(mesh)
     share = math.ceil(count / devices)
     width = tile_width(share, problem.rule.size * problem.x0.shape[-1], mesh)
@@ -87,7 +92,7 @@ def run_batch(
 @jax.custom_batching.custom_vmap
 def run_one(problem: Problem) -> Result:
     """Runs one search. Under `vmap` it becomes `run_batch`, in the tuned layout."""
-    check_history(problem.plan.history, len(problem.x0), problem.x0.dtype)
+    _check_memory(problem, 1)
     return lanes.drop_lane(loop.run(lanes.add_lane(problem)))
 
 

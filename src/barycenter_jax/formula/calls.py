@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, broadcast_prefix, is_number_list
 from barycenter_jax.formula import summary as core
 from barycenter_jax.formula.summary import Rounding, Summary
@@ -44,6 +44,7 @@ def barycenter(
     return summarize(points, values, nu, forgetting=forgetting, origin=origin).estimate
 
 
+@lanes.broadcasting()
 def weights(
     values: ArrayLike, nu: ArrayLike, *, forgetting: ArrayLike = 1.0
 ) -> jax.Array:
@@ -53,6 +54,7 @@ def weights(
     return raw / raw.sum()
 
 
+@lanes.broadcasting()
 def summarize(
     points: PyTree,
     values: ArrayLike,
@@ -110,6 +112,7 @@ def merge(summary: Summary, other: Summary, *, forgetting: ArrayLike = 1.0) -> S
 
 
 @jax.jit
+@lanes.broadcasting()
 def _forget_and_merge(summary: Summary, other: Summary, forgetting: Any) -> Summary:
     if summary.mass.ndim:  # summaries that vmap has stacked
         return jax.vmap(_forget_and_merge, (0, 0, None))(summary, other, forgetting)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base.lanes import materialize
 from barycenter_jax.base.pytrees import PyTree, pytree, select, static
 
 
@@ -181,6 +182,7 @@ def merge_pair(a: Summary, b: Summary) -> Summary:
     """The recursive formula: xhat += F (x - xhat), where F = w / (m + w)."""
     distance = gap(b.least, a.least)
     exponent = _scaled(a.nu.real, distance, distance) + (b.discount - a.discount)
+    exponent = materialize(exponent)
     ratio = jnp.exp(-jnp.abs(exponent))
     b_leads = exponent < 0
     scale_a, scale_b = jnp.where(b_leads, ratio, 1), jnp.where(b_leads, 1, ratio)

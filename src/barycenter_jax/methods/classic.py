@@ -97,7 +97,7 @@ class ClassicRule(Rule):
         # nu may follow a schedule, through optax.inject_hyperparams.
         known = dataclasses.replace(state.summary, nu=self.nu)
         summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
-        after = state._replace(summary=summary)
+        after = state._replace(summary=dataclasses.replace(summary, nu=state.summary.nu))
         return after._replace(
             last_move=self.estimate(after) - self.estimate(state),
             reach=jnp.where(summary.least < jnp.inf, 1, widened(state.reach)),

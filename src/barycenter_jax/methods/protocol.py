@@ -175,6 +175,7 @@ def _rule_of(method: Method, state: State) -> Rule:
 
 
 @jax.jit
+@lanes.broadcasting()
 def _begin(
     method: Method, space: Space, box: Box | None, words: jax.Array, free: list[Any]
 ) -> State:
@@ -185,6 +186,7 @@ def _begin(
 
 
 @jax.jit
+@lanes.broadcasting()
 def _ask(method: Method, state: State) -> tuple[list[jax.Array], State]:
     rule = _rule_of(method, state)
     points = rule.draw(state.core, jnp.arange(rule.size)).points
@@ -193,6 +195,7 @@ def _ask(method: Method, state: State) -> tuple[list[jax.Array], State]:
 
 
 @jax.jit
+@lanes.broadcasting()
 def _tell(method: Method, state: State, free: list[Any], values: jax.Array) -> State:
     points = state.space.ravel(free, values.shape)
     # A point that is not finite would poison the mean, whatever its value.
@@ -203,11 +206,13 @@ def _tell(method: Method, state: State, free: list[Any], values: jax.Array) -> S
 
 
 @jax.jit
+@lanes.broadcasting()
 def _estimate(method: Method, state: State) -> list[jax.Array]:
     return state.space.split(lanes.drop_lane(_rule_of(method, state).estimate(state.core)))
 
 
 @jax.jit
+@lanes.broadcasting()
 def _status(method: Method, state: State) -> jax.Array:
     rule = _rule_of(method, state)
     box = state.box

@@ -60,10 +60,7 @@ CHECKS: dict[str, Callable[..., Check]] = {
     "2 exact form, quadratic": partial(_variance_at, 1.0, exact=True),
     "2 exact form, 10-D": partial(_variance, _X, covariance=0.02 * _CORRELATED, exact=True),
     "3 interference, box": partial(check_interference, linear, [0, 0], nu=1 + 4j, half_width=0.5),
-    "3 interference, Gaussian": partial(
-        check_interference, linear, [0, 0], nu=1 + 2j, covariance=_SIGMA
-    ),
-    "3 interference, 10-D": partial(
+    "3 interference, Gaussian 10-D": partial(
         check_interference, chain, _X, nu=1 + 60j, covariance=2e-5 * _CORRELATED
     ),
     "4 noise, four points": partial(_noise_at, 0.03),

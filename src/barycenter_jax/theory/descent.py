@@ -7,11 +7,11 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
-from barycenter_jax.theory.verdict import Check, judge, support
+from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
 def mean_step(terms: Terms) -> jax.Array:
@@ -56,22 +56,18 @@ def check_descent(
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)
-    return _check(subject, engine.Run.of(key, samples, len(subject.x), progress, mesh))
+    found = _measure(subject, engine.Run.of(key, samples, len(subject.x), progress, mesh))
+    return judge(found, exact=True, smooth=subject.is_smooth(order=1))
 
 
 @jax.jit
-def _check(subject: Subject, run: engine.Run) -> Check:
+@lanes.broadcasting()
+def _measure(subject: Subject, run: engine.Run) -> Sides:
     def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
         move, predicted, weight = subject.step(stream, step)
         return move, move - predicted, weight
 
     found = engine.moments(sampler, run)
     measured, difference, weight = found.mean
-    return judge(
-        measured,
-        measured - difference,
-        found.standard_error()[1],
-        exact=True,
-        support=support(found.count, weight, found.variance[2]),
-        smooth=subject.is_smooth(run.words, order=1),
-    )
+    error, weighty = found.standard_error()[1], support(found.count, weight, found.variance[2])
+    return Sides(measured, measured - difference, error, weighty)

@@ -5,7 +5,6 @@ chunks, about a pilot mean, and blocks are merged with compensated sums, so floa
 stays accurate over billions of samples. Sample n is the same on any mesh.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,30 +12,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, meshes
 from barycenter_jax.base import progress as bars
-from barycenter_jax.base.pytrees import PyTree, pytree, static, varying_like
+from barycenter_jax.base.pytrees import PyTree, pytree, select, static
 from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merge_pair
 
 # Of (stream, step): a pytree of statistics, each with one sample in each lane.
 Sampler = Callable[[jax.Array, jax.Array], PyTree]
 
 _BLOCK = 128
-_PILOT_STEP = np.uint32(2**32 - 1)
 
 
 @pytree
 class Run:
     """How much to sample, from which key and where."""
 
-    words: Any
+    stream: jax.Array
     chunks: Any  # whole ones
     remainder: Any
     ticket: Any
-    lanes: int = static()
     mesh: Mesh | None = static()
 
     @classmethod
@@ -45,16 +43,22 @@ class Run:
         if isinstance(samples, float) and samples.is_integer():
             samples = int(samples)
         samples = checks.check_size("samples", samples, least=2)
-        room = 2**11 if meshes.is_cpu(meshes.check_mesh(mesh)) else 2**22
-        lanes = min(max(2 ** int(math.log2(room / numbers)), 16), room // 2)
+        room = 2**12 if meshes.is_cpu(meshes.check_mesh(mesh)) else 2**22
+        lanes = min(max(2 ** int(math.log2(room / numbers)), 32), room // 8)
         if samples // lanes >= 2**31 - 2**20:
             raise ValueError(f"samples must be under {lanes * 2**30}, got {samples}.")
         ticket = bars.new_ticket() if progress else None
-        words = sampling.single_key_data(key)
-        return cls(words, *map(np.int32, divmod(samples, lanes)), ticket, lanes, mesh)
+        stream = streams(sampling.single_key_data(key), lanes)
+        return cls(stream, *map(np.int32, divmod(samples, lanes)), ticket, mesh)
 
-    def stream(self) -> jax.Array:
-        return sampling.stream(sampling.split(self.words, jnp.arange(self.lanes)).T)
+    @property
+    def lanes(self) -> int:
+        return self.stream.shape[-1]
+
+
+@jax.jit(static_argnums=1)
+def streams(words: jax.Array, lanes: int) -> jax.Array:
+    return sampling.stream(sampling.split(words, jnp.arange(lanes)).T)
 
 
 class Moments(NamedTuple):
@@ -63,65 +67,66 @@ class Moments(NamedTuple):
     count: jax.Array
 
     def standard_error(self) -> PyTree:
-        return jax.tree.map(lambda v: jnp.sqrt(v / (self.count - 1)), self.variance)
-
-
-def pilot(sampler: Sampler, run: Run) -> PyTree:
-    """Rough means, from one chunk that is not among the samples. They keep one lane."""
-    chunk = sampler(run.stream(), jnp.asarray(_PILOT_STEP))
-    return jax.tree.map(lambda x: x.mean(axis=-1, keepdims=True), chunk)
+        return jax.tree.map(lambda v: (v / (self.count - 1)) ** 0.5, self.variance)
 
 
 def moments(sampler: Sampler, run: Run) -> Moments:
     """The mean and the variance of each statistic."""
-    centre = pilot(sampler, run)
 
-    def on_device(run: Run, centre: PyTree) -> Summary:
-        total = _share(sampler, run, centre)
-        return total if run.mesh is None else merge_across(total, meshes.axes(run.mesh))
+    def on_device(run: Run) -> Moments:
+        centre, total = _share(sampler, run)
+        if run.mesh is not None:
+            total = merge_across(total, meshes.axes(run.mesh))
+        flat, unravel = ravel_pytree(centre)
+        offset, square = jnp.split(total.mean, 2)
+        variance = jnp.maximum(square - offset**2, 0)
+        return Moments(unravel(flat + offset), unravel(variance), total.mass)
 
-    total = meshes.on_each_device(on_device, run.mesh, run, centre)
-    offsets, squares = total.mean
-    return Moments(
-        jax.tree.map(lambda c, o: c[..., 0] + o, centre, offsets),
-        jax.tree.map(lambda s, o: jnp.maximum(s - o * o, 0), squares, offsets),
-        total.mass,
-    )
+    return meshes.on_each_device(on_device, run.mesh, run)
 
 
-def _share(sampler: Sampler, run: Run, centre: PyTree) -> Summary:
-    """This device's blocks, as a summary whose mass is their count of samples."""
-    stream, devices = run.stream(), meshes.size(run.mesh)
+def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
+    """The pilot mean, and this device's samples as a summary whose mass is their count."""
+    sampler, devices = jax.jit(sampler), meshes.size(run.mesh)
     device = jax.lax.axis_index(meshes.axes(run.mesh)) if run.mesh else 0
     steps = run.chunks + (run.remainder > 0)
     turns = (steps + _BLOCK * devices - 1) // (_BLOCK * devices)
-    dtype = jax.tree.leaves(centre)[0].dtype
-    zeros = jax.tree.map(lambda c: jnp.zeros((*c.shape[:-1], run.lanes), c.dtype), centre)
+    shapes = jax.eval_shape(sampler, run.stream, steps)
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    dtype = jax.tree.leaves(zeros)[0].dtype
 
-    def add_chunk(step: jax.Array, sums: Any) -> Any:
-        counted = (step < run.chunks) | (jnp.arange(run.lanes) < run.remainder)
-        offsets = jax.tree.map(
-            lambda x, c: jnp.where(counted, x - c, 0), sampler(stream, step), centre
-        )
-        squares = jax.tree.map(jnp.square, offsets)
-        return jax.tree.map(jnp.add, sums, (offsets, squares, counted.astype(dtype)))
+    def sums_of(first: jax.Array, last: jax.Array, centre: PyTree) -> tuple[PyTree, PyTree]:
+        def add_chunk(step: jax.Array, sums: Any) -> Any:
+            counted = (step < run.chunks) | (jnp.arange(run.lanes) < run.remainder)
+            offsets = jax.tree.map(
+                lambda x, c: jnp.where(counted, x - c[..., None], 0),
+                sampler(run.stream, step),
+                centre,
+            )
+            return jax.tree.map(jnp.add, sums, (offsets, jax.tree.map(jnp.square, offsets)))
 
-    def as_summary(sums: Any) -> Summary:
-        *totals, count = jax.tree.map(lambda x: x.sum(axis=-1), sums)
-        mean = jax.tree.map(lambda x: x / jnp.maximum(count, 1), tuple(totals))
-        zero = jnp.zeros_like(count)
-        rounding = Rounding(zero, jax.tree.map(jnp.zeros_like, mean))
+        sums = jax.lax.fori_loop(first, last, add_chunk, (zeros, zeros))
+        return jax.tree.map(lambda x: x.sum(axis=-1), sums)
+
+    def as_summary(sums: PyTree, count: jax.Array) -> Summary:
+        mean, zero = ravel_pytree(sums)[0] / jnp.maximum(count, 1), jnp.zeros((), dtype)
+        rounding = Rounding(zero, jnp.zeros_like(mean))
         return Summary(zero + 1, zero, zero, count, mean, rounding=rounding)
 
-    nothing = varying_like((zeros, zeros, jnp.zeros(run.lanes, dtype)), centre)
-
-    def add_block(turn: jax.Array, total: Summary) -> Summary:
-        first = (turn * devices + device) * _BLOCK
-        sums = jax.lax.fori_loop(first, jnp.minimum(first + _BLOCK, steps), add_chunk, nothing)
+    def add_block(turn: jax.Array, carry: tuple[PyTree, Summary]) -> tuple[PyTree, Summary]:
+        # Turn -1 is the pilot, which is in the loop so that the sampler compiles once.
+        (centre, total), is_pilot = carry, turn < 0
+        first = jnp.where(is_pilot, -1, (turn * devices + device) * _BLOCK)
+        last = jnp.clip(steps, first, jnp.where(is_pilot, 0, first + _BLOCK))
+        sums = sums_of(first, last, centre)
+        short = jnp.where((last > first) & (last > run.chunks), run.lanes - run.remainder, 0)
+        block = as_summary(sums, ((last - first) * run.lanes - short).astype(dtype))
         if run.ticket is not None:
-            done = (jnp.stack([turn, turn + 1]) / turns * bars.TICKS).astype(jnp.int32)
-            bars.report(run.ticket, done[1] - done[0], weight=1, total=devices)
-        return merge_pair(total, as_summary(sums))
+            done = jnp.maximum(jnp.stack([turn, turn + 1]), 0) / turns * bars.TICKS
+            bars.report(run.ticket, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=devices)
+        pilot = jax.tree.map(lambda x: x / run.lanes, sums[0])
+        return select(is_pilot, (pilot, total), (centre, merge_pair(total, block)))
 
-    total = jax.lax.fori_loop(jnp.int32(0), turns, add_block, as_summary(nothing))
-    return dataclasses.replace(total, rounding=None)
+    centre = jax.tree.map(lambda x: x[..., 0], zeros)
+    nothing = as_summary((centre, centre), jnp.zeros((), dtype))
+    return jax.lax.fori_loop(jnp.int32(-1), turns, add_block, (centre, nothing))

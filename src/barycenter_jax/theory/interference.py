@@ -13,7 +13,7 @@ from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject
-from barycenter_jax.theory.verdict import Check, judge, support
+from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
 def gaussian_discount(nu: jax.Array, gradient: jax.Array, covariance: jax.Array) -> jax.Array:
@@ -56,22 +56,22 @@ def check_interference(
     checks.check_values("half_width", half_width, checks.POSITIVE)
     formula = formula or (box_discount if is_box else gaussian_discount)
     subject = Subject.of(fun, x, formula, nu + 0j, half_width if is_box else sigma, covariance)
-    return _check(subject, engine.Run.of(key, samples, len(subject.x), progress, mesh), is_box)
+    run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
+    found, is_linear = _measure(subject, run, is_box)
+    return judge(found, exact=is_linear, smooth=subject.is_smooth(1, is_box))
 
 
 @jax.jit(static_argnums=2)
-def _check(subject: Subject, run: engine.Run, is_box: bool) -> Check:
+@lanes.broadcasting()
+def _measure(subject: Subject, run: engine.Run, is_box: bool) -> tuple[Sides, jax.Array]:
     nu, widths = subject.rule.nu, subject.rule.sigma_at(jnp.int32(0))
     origin = jnp.zeros_like(subject.x)
-    level, gradient = subject.value(origin), subject.gradient(origin)
-
-    def cloud(stream: jax.Array, step: jax.Array) -> jax.Array:
-        z = subject.curiosity(stream, step)
-        return widths * jax.lax.erf(z / widths / 2**0.5) if is_box else z
+    level, gradient = subject.function.value(origin), subject.function.gradient(origin)
 
     def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
-        z = cloud(stream, step)
-        values = lanes.materialize(lanes.each(subject.value, z))
+        z = subject.curiosity(stream, step)
+        z = widths * jax.lax.erf(z / widths / 2**0.5) if is_box else z
+        values = lanes.materialize(lanes.each(subject.function.value, z))
         # The library weighs each point against the centre.
         pair = weigh(jnp.stack([jnp.full_like(values, level), values]), nu)
         size = jnp.where(jnp.isfinite(values), pair.moduli[1] / pair.moduli[0], jnp.nan)
@@ -91,11 +91,6 @@ def _check(subject: Subject, run: engine.Run, is_box: bool) -> Check:
         predicted = subject.formula(nu[0], gradient, widths[:, 0] if is_box else subject.covariance)
     # A modulus near 0 is not normally distributed.
     resolved = jnp.maximum(measured, predicted) > 6 * error
-    return judge(
-        measured,
-        predicted,
-        error,
-        exact=abs(nu[0]) * jnp.sqrt(bend**2 + found.variance[2]) < 1e-5,
-        support=jnp.where(resolved, support(found.count, size, found.variance[0][2]), 0),
-        smooth=subject.is_smooth(run.words, order=1, draw=cloud),
-    )
+    weighty = jnp.where(resolved, support(found.count, size, found.variance[0][2]), 0)
+    is_linear = abs(nu[0]) * jnp.sqrt(bend**2 + found.variance[2]) < 1e-5
+    return Sides(measured, predicted, error, weighty), is_linear

@@ -1,20 +1,23 @@
 """Theorem 4: small noise adds a bias and a variance proportional to its own variance."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
+from barycenter_jax.base.pytrees import Packed
 from barycenter_jax.formula import calls
 from barycenter_jax.formula.summary import summarize_points, weigh
-from barycenter_jax.objective import as_value
+from barycenter_jax.objective import call_traced
 from barycenter_jax.theory import engine
-from barycenter_jax.theory.verdict import Check, judge
+from barycenter_jax.theory.verdict import Check, Sides, centred, judge
 
 
 class Effect(NamedTuple):
@@ -55,23 +58,25 @@ def check_noise(
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     checks.check_number("noise", noise, checks.POSITIVE)
-    cloud = jnp.asarray(points) * 1.0
+    cloud = jnp.asarray(points)
     if cloud.ndim != 2:
         raise ValueError(f"points must have shape (n, d), got {cloud.shape}.")
-    if callable(fun := values):
-        values = jax.vmap(lambda x: as_value("values", fun(x)))(cloud)
-    heights = jnp.asarray(values)
-    offsets = cloud - calls.barycenter(cloud, heights, nu)[None]
+    if not callable(values) and np.shape(values) != cloud.shape[:1]:
+        raise ValueError(f"values must have shape {cloud.shape[:1]}, got {np.shape(values)}.")
+    given = Packed.of((values if callable(values) else jnp.asarray(values), formula))
     run = engine.Run.of(key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh)
-    return _check(offsets, heights, nu, noise, run, formula)
+    return judge(_measure(cloud, given, nu, noise, run), exact=False)
 
 
-@jax.jit(static_argnums=5)
-def _check(
-    offsets: jax.Array, values: jax.Array, nu: Any, noise: Any, run: engine.Run, formula: Callable
-) -> Check:
-    dtype = jnp.result_type(offsets, jnp.float32)
-    offsets, nu = offsets.astype(dtype), jnp.asarray(nu, dtype)
+@jax.jit
+@lanes.broadcasting()
+def _measure(points: jax.Array, given: Packed, nu: Any, noise: Any, run: engine.Run) -> Sides:
+    dtype = jnp.promote_types((points * 1.0).dtype, jnp.float32)
+    points, nu = points.astype(dtype), jnp.asarray(nu, dtype)
+    values, formula = given.unpack()
+    if callable(values):
+        values = jax.vmap(functools.partial(call_traced, "values", values))(points)
+    offsets = points - calls.barycenter(points, values, nu)[None]
     sound = jnp.isfinite(values).all()
     values = (values - values.min()).astype(dtype)
 
@@ -93,12 +98,11 @@ def _check(
     with jax.default_matmul_precision("highest"):
         predicted = Effect(*formula(calls.weights(values, nu), offsets, nu * noise))
     bias_error, square_error = found.standard_error()
-    shift = jnp.outer(jnp.abs(bias), bias_error)
+    variance, variance_error = centred(square, square_error, bias, bias_error)
     rounding = jnp.finfo(dtype).eps * jnp.sqrt(jnp.diag(square))
-    return judge(
-        Effect(jnp.where(sound, bias, jnp.nan), square - jnp.outer(bias, bias)),
+    return Sides(
+        Effect(jnp.where(sound, bias, jnp.nan), variance),
         predicted,
-        Effect(bias_error + rounding, square_error + shift + shift.T),
-        exact=False,
-        support=jnp.where(nu * noise > 1e3 * jnp.finfo(dtype).eps, found.count, 0),
+        Effect(bias_error + rounding, variance_error),
+        jnp.where(nu * noise > 1e3 * jnp.finfo(dtype).eps, found.count, 0),
     )

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -38,7 +37,7 @@ def sweep(check: Callable[[float], Check], parameters: ArrayLike) -> Sweep:
     grid = np.sort(np.ravel(np.asarray(parameters, float)))
     checks.check_size("The number of parameters", len(grid))
     checks.check_values("parameters", grid, checks.POSITIVE)
-    found = jax.tree.map(lambda *x: jnp.stack(x), *map(check, grid.tolist()))
+    found = jax.tree.map(lambda *x: np.stack(x), *map(check, grid.tolist()))
     error, margin, code = map(np.asarray, (found.relative_error, found.margin, found.code))
 
     fitted = (error > margin) & (error < _LARGEST_FITTED) & (code <= Verdict.TOO_FEW_SAMPLES)

@@ -5,27 +5,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
-from barycenter_jax.theory.verdict import Check, judge, support
+from barycenter_jax.theory.verdict import Check, Sides, centred, judge, support
 
 
-def step_variance(terms: Terms) -> jax.Array:
-    """Var[step] is about the mean of Sigma F^2 - 2 nu Sigma F^2 (1 - F) hess f Sigma."""
-    f, sigma = terms.share, terms.covariance
-    return f**2 * (sigma - 2 * terms.nu * (1 - f) * (sigma @ terms.hessian @ sigma))
+def step_square(exact: Any, terms: Terms) -> jax.Array:
+    """Var[step] is about the mean of Sigma F^2 - 2 nu Sigma F^2 (1 - F) hess f Sigma.
 
-
-def second_moment(terms: Terms) -> jax.Array:
-    """With the gradient's term as well, the mean is E[step step'] exactly."""
-    f, pull = terms.share, terms.covariance @ terms.gradient
-    factor = 2 * terms.nu**2 * (2 * f - 3 * f**2) * f * (1 - f)
-    return step_variance(terms) + factor * jnp.outer(pull, pull)
+    With the gradient's term as well, the mean is E[step step'] exactly.
+    """
+    f, sigma, nu = terms.share, terms.covariance, terms.nu
+    theorem = f**2 * (sigma - 2 * nu * (1 - f) * (sigma @ terms.hessian @ sigma))
+    pull = sigma @ terms.gradient
+    factor = 2 * nu**2 * (2 * f - 3 * f**2) * f * (1 - f)
+    return theorem + jnp.where(exact, factor, 0) * jnp.outer(pull, pull)
 
 
 def check_variance(
@@ -50,29 +50,25 @@ def check_variance(
     `fun` needs a continuous gradient. The other arguments are those of `check_descent`.
     """
     checks.check_number("nu", nu, checks.POSITIVE)
-    formula = formula or (second_moment if exact else step_variance)
+    formula = formula or jax.tree_util.Partial(step_square, np.asarray(exact))
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass)
     run = engine.Run.of(key, samples, len(subject.x) ** 2, progress, mesh)
-    return _check(subject, run, bool(exact))
+    found = _measure(subject, run, exact)
+    return judge(found, exact=exact, smooth=subject.is_smooth(order=2))
 
 
-@jax.jit(static_argnums=2)
-def _check(subject: Subject, run: engine.Run, exact: bool) -> Check:
-    centre = 0 if exact else engine.pilot(lambda *draw: subject.step(*draw)[0], run)
-
+@jax.jit
+@lanes.broadcasting()
+def _measure(subject: Subject, run: engine.Run, exact: Any) -> Sides:
     def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
         move, predicted, weight = subject.step(stream, step)
-        move -= centre
         square = move[:, None] * move[None]
         return square, square - predicted, weight, move
 
     found = engine.moments(sampler, run)
-    square, difference, weight, offset = found.mean
-    return judge(
-        square if exact else square - jnp.outer(offset, offset),
-        square - difference,
-        found.standard_error()[1],
-        exact=exact,
-        support=support(found.count, weight, found.variance[2]),
-        smooth=subject.is_smooth(run.words, order=2),
-    )
+    square, difference, weight, mean = found.mean
+    _, error, _, mean_error = found.standard_error()
+    mean = jnp.where(exact, 0, mean)
+    measured, error = centred(square, error, mean, mean_error)
+    weighty = support(found.count, weight, found.variance[2])
+    return Sides(measured, square - difference, error, weighty)

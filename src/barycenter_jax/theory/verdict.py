@@ -1,7 +1,8 @@
 """From two sides of a theorem and their sampling error to a verdict."""
 
 import enum
-from typing import Any
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,53 +79,55 @@ class Check:
         return np.array([v.message for v in Verdict], object)[np.asarray(self.code)]
 
 
-def judge(
-    measured: PyTree,
-    predicted: PyTree,
-    standard_error: PyTree,
-    *,
-    exact: Any,
-    support: jax.Array,
-    smooth: Any = True,
-) -> Check:
+class Sides(NamedTuple):
+    """What a theorem's module measures."""
+
+    measured: PyTree
+    predicted: PyTree
+    standard_error: PyTree
+    support: jax.Array  # the effective number of samples
+
+
+def judge(found: Sides, *, exact: Any, smooth: Any = True) -> Check:
     """Compares two sides, with a Bonferroni interval around each entry.
 
     An exact statement disagrees if any interval misses 0, and an approximate one if its
     relative error is surely above the tolerance. Either agrees only if that error is
-    surely below it. `support` is the effective number of samples.
+    surely below it.
     """
-    sides = [jax.tree.leaves(side) for side in (measured, predicted, standard_error)]
-    entries = sum(leaf.size for leaf in sides[0])
-    sigmas = -jax.scipy.special.ndtri(LEVEL / 2 / entries)
+    # Outside transformations NumPy does these few sums, which spares a compilation.
+    xp: Any = jnp if is_traced((found, exact, smooth)) else np
+    sides = [[xp.ravel(xp.asarray(x)) for x in jax.tree.leaves(side)] for side in found[:3]]
+    sigmas = -NormalDist().inv_cdf(LEVEL / 2 / sum(map(len, sides[0])))
 
-    def bounds(ours: jax.Array, theirs: jax.Array, error: jax.Array) -> jax.Array:
-        size = jnp.maximum(jnp.linalg.norm(ours.ravel()), jnp.finfo(ours.dtype).tiny)
-        rounding = 30 * jnp.finfo(jnp.float32).eps * size  # the draws are float32
-        apart, reach = jnp.abs(ours - theirs), sigmas * error + rounding
-        ends = jnp.maximum(apart - reach, 0), apart, apart + reach, reach
-        return jnp.stack([jnp.linalg.norm(end.ravel()) / size for end in ends])
+    def bounds(ours: Any, theirs: Any, error: Any) -> Any:
+        size = xp.maximum(xp.linalg.norm(ours), np.finfo(ours.dtype).tiny)
+        rounding = 30 * np.finfo(np.float32).eps * size  # the draws are float32
+        apart, reach = abs(ours - theirs), sigmas * error + rounding
+        ends = xp.maximum(apart - reach, 0), apart, apart + reach, reach
+        return xp.linalg.norm(xp.stack(ends) / size, axis=1)
 
-    parts = jnp.stack([bounds(*part) for part in zip(*sides, strict=True)])
+    with np.errstate(all="ignore"):
+        parts = xp.stack([bounds(*part) for part in zip(*sides, strict=True)])
     least, relative, most, margin = parts.max(axis=0)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for side in sides for leaf in side]).all()
-    code = jnp.select(
-        [
-            ~finite,
-            jnp.logical_not(smooth),
-            ~(support >= _LEAST_SUPPORT),
-            least > jnp.where(exact, 0, TOLERANCE),
-            most < TOLERANCE,
-        ],
-        [
-            Verdict.NOT_FINITE.value,
-            Verdict.NOT_DIFFERENTIABLE.value,
-            Verdict.TOO_FEW_SAMPLES.value,
-            Verdict.DISAGREES.value,
-            Verdict.AGREES.value,
-        ],
-        Verdict.TOO_FEW_SAMPLES.value,
-    )
-    return Check(measured, predicted, standard_error, relative, margin, code.astype(jnp.int32))
+    findings = {
+        Verdict.NOT_FINITE: ~xp.isfinite(xp.concatenate(jax.tree.leaves(sides))).all(),
+        Verdict.NOT_DIFFERENTIABLE: xp.logical_not(smooth),
+        Verdict.TOO_FEW_SAMPLES: ~(xp.asarray(found.support) >= _LEAST_SUPPORT),
+        Verdict.DISAGREES: least > xp.where(exact, 0, TOLERANCE),
+        Verdict.AGREES: most < TOLERANCE,
+    }
+    codes = [np.int32(verdict) for verdict in findings]
+    code = xp.select(list(findings.values()), codes, np.int32(Verdict.TOO_FEW_SAMPLES))
+    return Check(*found[:3], *map(jnp.asarray, (relative, margin, code)))
+
+
+def centred(
+    square: jax.Array, square_error: jax.Array, mean: jax.Array, mean_error: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A covariance from two moments, and a bound on its standard error."""
+    shift = jnp.outer(jnp.abs(mean), mean_error)
+    return square - jnp.outer(mean, mean), square_error + shift + shift.T
 
 
 def support(count: jax.Array, mean: jax.Array, variance: jax.Array) -> jax.Array:

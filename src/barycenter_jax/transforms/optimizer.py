@@ -9,6 +9,7 @@ import optax
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
+from barycenter_jax.base import lanes
 from barycenter_jax.methods.protocol import Method, check_method, make_rule
 from barycenter_jax.space import Space
 from barycenter_jax.transforms.step import BarycenterState, Outcome, Step, transformation
@@ -52,6 +53,7 @@ def as_optax(
 
 
 @jax.jit
+@lanes.broadcasting()
 def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
     rule = make_rule(method, space, None, foreign=False)
     search = rule.begin(sampling.stream(words)[:, None], x)

@@ -11,7 +11,7 @@ import optax
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, meshes
+from barycenter_jax.base import checks, lanes, meshes
 from barycenter_jax.base.pytrees import Closure, is_array, pytree, static, varying_like
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import effective_size
@@ -163,6 +163,7 @@ def _trace(
 
 
 @jax.jit(static_argnums=0)
+@lanes.broadcasting()
 def _advance(
     advance: Callable[[Any, Step, BarycenterState], Outcome],
     settings: Any,

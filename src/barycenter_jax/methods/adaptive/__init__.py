@@ -10,9 +10,8 @@ from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.methods.adaptive import model
 from barycenter_jax.methods.adaptive.pool import Pool
-from barycenter_jax.methods.adaptive.surrogate import Surrogate
 from barycenter_jax.methods.adaptive.rule import AdaptiveRule
-from barycenter_jax.methods.adaptive.tune import T
+from barycenter_jax.methods.adaptive.surrogate import Surrogate
 from barycenter_jax.methods.protocol import Method, Rule
 from barycenter_jax.space import Box, Space, as_scales, scales
 
@@ -21,8 +20,7 @@ _FEWEST_TO_SELECT = 4
 
 def default_population(dimension: int) -> int:
     """CMA-ES's 4 + 3 ln d, made even for the mirrored pairs."""
-    if not T['mirror']: return 4 + int(3 * math.log(dimension))
-    return 2 * ((4 + int(3 * math.log(dimension))) // 2) + T['pop']
+    return 4 + 2 * int(1.5 * math.log(dimension))
 
 
 @pytree
@@ -35,10 +33,8 @@ class Adaptive(Method):
     def _rule(self, space: Space, box: Box | None, foreign: bool) -> Rule:
         d = space.dimension
         modelled = self.surrogate and d <= model.LARGEST_DIAGONAL
-        asked = self.population or (1 if modelled else default_population(d))
-        size = asked
-        if modelled or asked < _FEWEST_TO_SELECT:
-            # Several asks make up one population.
+        size = asked = self.population or (1 if modelled else default_population(d))
+        if modelled or asked < _FEWEST_TO_SELECT:  # Several asks make one population.
             size *= max(math.ceil(default_population(d) / asked), 2)
         restarts = None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
         rule = AdaptiveRule(scales(space, self.sigma, box), box, restarts, size)
@@ -50,5 +46,30 @@ class Adaptive(Method):
         return dataclasses.replace(self, restarts=None)
 
 
-def adaptive(*, sigma=None, population=None, surrogate=False, restarts=20) -> Method:
+def adaptive(
+    *,
+    sigma: PyTree = None,
+    population: int | None = None,
+    surrogate: bool = False,
+    restarts: int = 20,
+) -> Method:
+    """The barycenter search that finds nu, its step size and its shape by itself.
+
+    The estimate moves to each population's barycenter, and the same weights tune the
+    curiosity as in CMA-ES. It averages more points under noise, and restarts when it
+    has converged; the estimate is then that of the best run.
+
+    Args:
+      sigma: The first standard deviation: a number or a pytree like x0. The default is
+        a quarter of the bounds' range, or 1. It may be off by a factor of 1000.
+      population: The number of points that one ask returns. The default is about
+        4 + 3 ln d, or 1 with the surrogate.
+      surrogate: Spend arithmetic on a quadratic model to spare evaluations. The model
+        is diagonal above 20 dimensions, and not used above 100.
+      restarts: Stop after this many restarts in a row that found nothing better.
+    """
+    if population is not None:
+        population = checks.check_size("population", population)
+    if not checks.is_traced(restarts):
+        restarts = checks.check_size("restarts", restarts, least=0)
     return Adaptive(as_scales(sigma), restarts, population, bool(surrogate))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from barycenter_jax import sampling
 from barycenter_jax.base.lanes import materialize
-from barycenter_jax.methods.adaptive.tune import T
 
 _LARGEST_BLOCK = 16
 
@@ -38,17 +37,12 @@ def normals(
     orthogonal: bool,
 ) -> jax.Array:
     """Rows of a population of `size`, in which row 2k + 1 mirrors row 2k."""
-    if not T['mirror']:
-        block = min(size, dimension, _LARGEST_BLOCK); count = -(-size // block)
-        z = sampling.normal(stream, step, jnp.arange(count * block), dimension)
-        z = orthogonalize(materialize(z).reshape(count, block, dimension, -1))
-        return z.reshape(count * block, dimension, -1)[rows]
-    sign = (1 - 2 * (rows % 2)).astype(jnp.float32)[:, None, None]
-    if not orthogonal or not T['ortho']:
-        return materialize(sign * sampling.normal(stream, step, rows // 2, dimension))
-    pairs = (size + 1) // 2
-    block = min(pairs, dimension, _LARGEST_BLOCK)
-    count = -(-pairs // block)
+    pairs, signs = sampling.mirror(rows)
+    if not orthogonal:
+        return materialize(signs * sampling.normal(stream, step, pairs, dimension))
+    distinct = (size + 1) // 2
+    block = min(distinct, dimension, _LARGEST_BLOCK)
+    count = -(-distinct // block)
     draws = sampling.normal(stream, step, jnp.arange(count * block), dimension)
     draws = orthogonalize(materialize(draws).reshape(count, block, dimension, -1))
-    return materialize(sign * draws.reshape(count * block, dimension, -1)[rows // 2])
+    return materialize(signs * draws.reshape(count * block, dimension, -1)[pairs])

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from barycenter_jax.methods.adaptive.tune import T
 
 LARGEST_FULL, LARGEST_DIAGONAL = 20, 100
+RANKED = 15  # how many of the latest points the model must rank well
+_KEPT_SHARE = 0.75  # The worst points would bend the model where it matters least.
+_SURPLUS = 1.1  # points needed for each term
 
 _dot = functools.partial(jnp.matmul, precision="highest")
 
@@ -50,14 +52,14 @@ def fit(z: jax.Array, values: jax.Array) -> Model:
     usable = jnp.isfinite(values) & (jnp.abs(z).max(axis=1) < 1e8)
     z, values = jnp.where(usable[:, None], z, 0), jnp.where(usable, values, jnp.inf)
     count = usable.sum(dtype=dtype)
-    kept = jnp.maximum(T['best'] * count, jnp.minimum(count, T['slack'] * terms(d) + 1))
+    kept = jnp.maximum(_KEPT_SHARE * count, jnp.minimum(count, _SURPLUS * terms(d) + 1))
     rank = jnp.sum(values[None] < values[:, None], axis=1, dtype=dtype)
     used = usable & (rank < kept)
     least = values.min()
     unit = jnp.where(usable & (2 * rank <= count), values - least, 0).max()
     unit = jnp.where(unit > 0, unit, 1)
     heights = jnp.where(usable, jnp.minimum((values - least) / unit, 1e12), 0)
-    weights = jnp.where(used, 1 - 0.95 * rank / kept, 0) / (1 + T['dec'] * heights)
+    weights = jnp.where(used, 1 - 0.95 * rank / kept, 0)
 
     squares = z * z
     features = jnp.concatenate(
@@ -65,24 +67,24 @@ def fit(z: jax.Array, values: jax.Array) -> Model:
         axis=1,
     )
     needs = np.repeat([0, d + 2, 2 * d + 1, terms(d)], [d + 1, 1, d, len(left)])
-    allowed = count >= T['slack'] * needs.astype(dtype) + 1
+    allowed = count >= _SURPLUS * needs.astype(dtype) + 1
     design = features * weights[:, None]
     norms = jnp.sqrt(jnp.sum(design**2, axis=0))
     scaling = jnp.where(norms > 0, 1 / norms, 0)
     design *= scaling[None]
-    ridge = jnp.where(allowed, 100 * jnp.finfo(dtype).eps, T['ridge'])
-    factor = jax.scipy.linalg.cho_factor(_dot(design.T, design) + jnp.diag(ridge), lower=True)
+    # Terms that the points cannot yet support are held near 0.
+    held = jnp.where(allowed, 0, 1e3).astype(dtype)
+    gram = _dot(design.T, design) + jnp.diag(held + 100 * jnp.finfo(dtype).eps)
+    factor = jax.scipy.linalg.cho_factor(gram)
     solution = jnp.zeros_like(norms)
     for _ in range(2):  # The second pass wins back what the normal equations round off.
         residual = weights * heights - _dot(design, solution)
-        solution += jax.scipy.linalg.cho_solve(factor, _dot(residual, design) - jnp.where(allowed, 0, ridge) * solution)
+        solution += jax.scipy.linalg.cho_solve(factor, _dot(residual, design) - held * solution)
     coefficients = solution * scaling
 
     errors = heights - _dot(features, coefficients)
-    latest = slice(T['ntau'])
-    leverage = jnp.sum(jax.scipy.linalg.solve_triangular(factor[0], design[latest].T, lower=True) ** 2, axis=0)
-    predicted = heights[latest] - errors[latest] / jnp.maximum(1 - T['loo'] * leverage, 1e-6)
-    agreement = kendall_tau(predicted, heights[latest], usable[latest])
+    latest = slice(RANKED)
+    agreement = kendall_tau((heights - errors)[latest], heights[latest], usable[latest])
     misfit = jnp.linalg.norm(weights * errors) / jnp.linalg.norm(weights * heights)
 
     _, gradient, round_, diagonal, mixed = jnp.split(coefficients, np.cumsum([1, d, 1, d]))
@@ -107,12 +109,3 @@ def minimizer(model: Model, centre: jax.Array, radius: jax.Array) -> jax.Array:
     steps = -slopes[None] / (jnp.maximum(curvatures, 0)[None] + shifts[:, None])
     step = steps[jnp.argmax(jnp.linalg.norm(steps, axis=1) <= 1.001 * radius)]
     return _dot(axes, jnp.where(jnp.isfinite(step), step, 0))
-
-
-def rounding_map(model: Model, power: jax.Array) -> jax.Array:
-    """H^(-power / 2) with determinant 1: a step towards the shape that makes H round."""
-    curvatures, axes = jnp.linalg.eigh(model.hessian)
-    logs = jnp.log(jnp.maximum(jnp.abs(curvatures), 1e-30))
-    stretch = jnp.exp(-power / 2 * jnp.clip(logs - logs.mean(), -3, 3))
-    stretch = jnp.where(curvatures[0] > 0, stretch, 1)
-    return _dot(axes * stretch[None], axes.T)

@@ -105,7 +105,12 @@ class Pool(Rule):
 
         def take_one(state: PoolState, told: Any) -> tuple[PoolState, None]:
             state = self.store(state, told[0][None], told[1][None])
-            return self.settle(state, self.is_complete(state), *self.latest(state)), None
+            due = self.is_complete(state)
+
+            def settle(state: PoolState) -> PoolState:
+                return self.settle(state, due, *self.latest(state))
+
+            return jax.lax.cond(due.any(), settle, lambda s: s, state), None
 
         return jax.lax.scan(take_one, varying_like(state, state, values), (points, values))[0]
 
@@ -133,15 +138,12 @@ class Pool(Rule):
         self, state: PoolState, due: jax.Array, points: jax.Array, values: jax.Array
     ) -> PoolState:
         """Learns from the waiting points, in the lanes where that is due."""
-
-        def learn(state: PoolState) -> PoolState:
-            learned = self.pass_on(state, points, jnp.where(due, values, jnp.nan))
-            inner = select(due, learned.inner, state.inner)._replace(step=state.inner.step)
-            spent = due & (values < jnp.inf).any(axis=0)
-            leader = state.leader._replace(values=jnp.where(spent, jnp.inf, state.leader.values))
-            return state._replace(inner=inner, waiting=jnp.where(due, 0, state.waiting), leader=leader)
-
-        return jax.lax.cond(due.any(), learn, lambda s: s, varying_like(state, state, values))
+        learned = self.pass_on(state, points, jnp.where(due, values, jnp.nan))
+        inner = select(due, learned.inner, state.inner)._replace(step=state.inner.step)
+        spent = due & (values < jnp.inf).any(axis=0)
+        leader = state.leader._replace(values=jnp.where(spent, jnp.inf, state.leader.values))
+        waiting = jnp.where(due, 0, state.waiting)
+        return state._replace(inner=inner, waiting=waiting, leader=leader)
 
     def pass_on(self, state: PoolState, points: jax.Array, values: jax.Array) -> PoolState:
         # Without bounds a point gives its draw away; a clipped one does not.

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.methods.adaptive.tune import T
 from barycenter_jax.methods.adaptive.watch import Watch
 from barycenter_jax.space import Box
 
@@ -54,13 +53,13 @@ def next_start(
     """
     heavy = past.runs % 2 == 1
     turn = ((past.runs + 1) // 2).astype(scale.dtype)
-    if T['small'] == 0:
-        heavy, turn = past.runs > 0, past.runs.astype(scale.dtype)
-    mass = jnp.where(heavy, jnp.minimum(T['mass0'] * T['grow']**turn, LARGEST_MASS), 1)
-    elsewhere = past.x0 + T['far'] * scale * normals
+    # In very few dimensions, more runs do more than heavier ones.
+    heavy_mass = jnp.clip(min(len(scale) / 3, 2) * 2**turn, 1, LARGEST_MASS)
+    mass = jnp.where(heavy, heavy_mass, 1)
+    elsewhere = past.x0 + scale * normals
     if box is not None:
         share = jax.scipy.special.ndtr(normals)
         inside = (1 - share) * box.lower + share * box.upper
         elsewhere = jnp.clip(jnp.where(jnp.isfinite(inside), inside, elsewhere), *box)
     start = jnp.where(heavy, past.estimate, elsewhere)
-    return start, jnp.where(heavy, 1, T['small']).astype(scale.dtype), mass
+    return start, jnp.where(heavy, 1, 0.5).astype(scale.dtype), mass

@@ -12,14 +12,13 @@ from barycenter_jax.base.pytrees import pytree, static, varying_like
 from barycenter_jax.formula.summary import failures_last, weighted_sum
 from barycenter_jax.methods.adaptive import curiosity, noise, restarts, shape, step_size, watch
 from barycenter_jax.methods.adaptive.selection import Selection, select
-from barycenter_jax.methods.adaptive.tune import T
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import WIDENING, Rule, widened
 from barycenter_jax.space import Box, clip
 from barycenter_jax.status import Status
 
 _DIVERGED = 1e12
-_WIDEST_ON_A_PLATEAU = 1e4
+_WIDEST_UNGUIDED = 1e4  # how far a plateau or noise may widen sigma
 _RESTART_ROW = 2**31 - 1
 
 
@@ -132,16 +131,20 @@ class AdaptiveRule(Rule):
         run = self._descend(state, seen, cloud)
         variances = shape.variances(run.factor)
         finest = self._finest(run.estimate, variances)
-        window = T['win'] * (10 + 30 * self.dimension / len(cloud.values)) * run.mass
+        window = (10 + 30 * self.dimension / len(cloud.values)) * run.mass
         watched, found = watch.observe(
-            run.watch, seen, run.sigma, finest, window, state.past.value
+            run.watch, seen, run.sigma, finest, window, state.past.value, self.dimension
         )
-        run = self._confine(self._respond(run._replace(watch=watched), seen, found), finest, variances)
+        run = self._respond(run._replace(watch=watched), seen, found)
+        run = self._confine(run, finest, variances)
 
-        usable = jnp.isfinite(seen.least)
-        differs = ~seen.flat | ((state.run.watch.best < jnp.inf) & (seen.least != state.run.watch.least))
+        # A plateau above what the run has seen tells as little as failures do.
+        informative = (seen.least < jnp.inf) & ~(seen.flat & (seen.least > state.run.watch.best))
+        usable = informative & (seen.least > -jnp.inf)
+        before = state.run.watch.least
+        differs = (seen.median > seen.least) | ((before < jnp.inf) & (seen.least != before))
         state = state._replace(
-            run=pytrees.select(seen.least < jnp.inf, run, state.run),
+            run=pytrees.select(informative, run, state.run),
             past=state.past._replace(varied=state.past.varied | (usable & differs)),
             reach=jnp.where(usable, 1, self._searching(state)),
             nu=jnp.where(usable, seen.nu, state.nu),
@@ -151,7 +154,7 @@ class AdaptiveRule(Rule):
         running = usable & (state.status == Status.RUNNING.value)
         diverged = running & (run.sigma >= _DIVERGED)
         state = state._replace(status=jnp.where(diverged, Status.DIVERGED.value, state.status))
-        adrift = seen.flat & (run.sigma >= _WIDEST_ON_A_PLATEAU)
+        adrift = seen.flat & (run.sigma >= _WIDEST_UNGUIDED)
         over = running & ~diverged & (found.converged | found.outdone | adrift)
         state = varying_like(state, state, over)
         return jax.lax.cond(over.any(), self._restart, lambda s, _: s, state, over)
@@ -186,7 +189,7 @@ class AdaptiveRule(Rule):
         shape_path = step_size.extend(run.shape_path, jnp.where(steady, step, 0), rate.path)
         factor, scale = shape.adapt(run.factor, shape_path, sums.moments, rate)
         probing, lift = noise.respond(sums.twins, run.probing, len(cloud.values), run.mass)
-        growth *= jnp.where(run.sigma < _WIDEST_ON_A_PLATEAU, lift, 1)
+        growth *= jnp.where(run.sigma < _WIDEST_UNGUIDED, lift, 1)
         overhang = run.overhang
         if overhang is not None:
             overhang += (sums.clipped - overhang) / run.mass
@@ -202,11 +205,13 @@ class AdaptiveRule(Rule):
 
     def _respond(self, run: Run, seen: Selection, found: watch.Findings) -> Run:
         """Widens on a plateau. Under noise, widens and averages twice as many points."""
-        sigma = run.sigma * jnp.where(found.stalled & (run.sigma < _WIDEST_ON_A_PLATEAU), T['boost'], 1) * jnp.where((seen.median==seen.least)&~seen.flat&(seen.weights.max(0)<.6),T['tie'],1)
-        widen = seen.flat & (sigma < _WIDEST_ON_A_PLATEAU)
-        mass = jnp.minimum(run.mass * jnp.where(found.stalled, T['stallmass'], 1), restarts.LARGEST_MASS)
-        mass = jnp.where(found.brisk, jnp.maximum(mass / 2, 1), mass)
-        return run._replace(sigma=sigma * jnp.where(widen, 1.4, 1), mass=mass, probing=run.probing | found.stalled)
+        widening = jnp.where(found.stalled, 1.5, 1) * jnp.where(seen.flat, 1.4, 1)
+        mass = run.mass * jnp.where(found.stalled, 2, jnp.where(found.brisk, 0.5, 1))
+        return run._replace(
+            sigma=jnp.where(run.sigma < _WIDEST_UNGUIDED, run.sigma * widening, run.sigma),
+            mass=jnp.clip(mass, 1, restarts.LARGEST_MASS),
+            probing=run.probing | found.stalled,
+        )
 
     def _confine(self, run: Run, finest: jax.Array, variances: jax.Array) -> Run:
         """Keeps sigma representable, and the curiosity within reach of the box."""
@@ -255,7 +260,7 @@ class AdaptiveRule(Rule):
             offsets += clipped - run.overhang[None]
         steps = offsets / self.deviation(state)[None]
         steps = jnp.where(jnp.isfinite(steps), steps, 0)
-        return Notes(shape.whiten(run.factor, steps), steps, clipped)
+        return Notes(shape.color(shape.inverse(run.factor), steps), steps, clipped)
 
     def absorb(
         self,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from barycenter_jax.base import lanes
 from barycenter_jax.formula.summary import failures_last, weigh
 from barycenter_jax.formula.temperature import effective_size, solve_nu
-from barycenter_jax.methods.adaptive.tune import T
 
+_EFFECTIVE_SHARE = 0.28
 _MOST_COMPARED = 64
 
 
@@ -44,11 +44,15 @@ def _normalized(weights: jax.Array) -> jax.Array:
 
 
 def select(values: jax.Array) -> Selection:
-    """Weighs (n, lanes) values so that about a quarter of the points count."""
+    """Weighs (n, lanes) values so that about a third of the points count."""
     values, count = failures_last(values), len(values)
     usable = values < jnp.inf
     usable_count = usable.sum(axis=0, dtype=values.dtype)
-    nu = solve_nu(values, jnp.minimum(count * T['ess'] + T['ess0'], 0.75 * usable_count + 0.25))
+    wanted = jnp.minimum(_EFFECTIVE_SHARE * count + 0.7, 0.75 * usable_count + 0.25)
+    # Points that tie for the worst value, as on a plateau, should not dilute the rest.
+    worst = jnp.where(usable, values, -jnp.inf).max(axis=0)
+    better = jnp.sum(values < worst, axis=0, dtype=values.dtype)
+    nu = solve_nu(values, jnp.minimum(wanted, better + 0.05))
     weighing = weigh(values, nu)
     weights = _normalized(weighing.moduli)
 
@@ -57,6 +61,6 @@ def select(values: jax.Array) -> Selection:
     rank = (below + 1 + not_above) / 2
     penalties = _normalized(jnp.maximum(jnp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
     median = jnp.where(usable & (2 * below <= usable_count), values, -jnp.inf).max(axis=0)
-    flat = jnp.all((values == weighing.least) | ~usable, axis=0) & (usable_count > 1)
+    flat = (better == 0) & (usable_count > 1)
     size = jnp.maximum(effective_size(weights), 1)
     return Selection(nu, weights, size, penalties, jnp.where(usable, rank, 0), weighing.least, median, flat)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.base import lanes
-from barycenter_jax.methods.adaptive.tune import T
 
 LARGEST_FULL = 200
+_GAIN = 2.8  # CMA-ES has 2; evenly spread draws bear more
+_DIAGONAL_SHARE = 0.35
 
 
 def is_full(factor: jax.Array) -> bool:
@@ -32,10 +33,9 @@ def color(factor: jax.Array, normals: jax.Array) -> jax.Array:
     return lanes.matmul(normals, factor) if is_full(factor) else normals * factor[None]
 
 
-def whiten(factor: jax.Array, steps: jax.Array) -> jax.Array:
-    if not is_full(factor):
-        return steps / factor[None]
-    return lanes.each(lambda f, y: jnp.linalg.solve(f.T, y.T).T, factor, steps)
+def inverse(factor: jax.Array) -> jax.Array:
+    """The factor that turns steps back into their draws."""
+    return lanes.each(jnp.linalg.inv, factor) if is_full(factor) else 1 / factor
 
 
 def variances(factor: jax.Array) -> jax.Array:
@@ -58,13 +58,14 @@ def rates(factor: jax.Array, size: jax.Array, mass: jax.Array) -> Rates:
     path = (4 + pooled / d) / (d + 4 + 2 * pooled / d)
     freedom = (d + 2) ** 2 if is_full(factor) else 3 * (d + 2)
     evidence = pooled + 1 / pooled - 1.75
-    rank_one = T['c1'] * 2 / ((freedom - 1.4 * d - 2.3 if is_full(factor) else freedom) + pooled)
-    rank_mu = jnp.minimum(T['cmu'] * 2 * evidence / (freedom + pooled), 1 - rank_one)
-    diagonal = jnp.maximum(jnp.minimum(2 * evidence / (3 * (d + 2) + pooled), 1) - rank_mu, 0)
-    penalty = T['neg'] * jnp.minimum(1 + rank_one / rank_mu, 2)
-    # A step of whitened length sqrt(d) must not be able to cancel its own direction.
-    penalty = jnp.minimum(penalty, 1.5 * mass / (d * rank_mu)) if is_full(factor) else penalty
-    return Rates(path / mass, rank_one / mass, rank_mu / mass, T['cd'] * diagonal / mass, penalty)
+    rank_one = _GAIN / (((d + 1.3) ** 2 if is_full(factor) else freedom) + pooled)
+    rank_mu = jnp.minimum(_GAIN * evidence / (freedom + pooled), 1 - rank_one)
+    separable = jnp.minimum(2 * evidence / (3 * (d + 2) + pooled), 1)
+    diagonal = _DIAGONAL_SHARE * jnp.maximum(separable - rank_mu, 0)
+    penalty = jnp.minimum(1 + rank_one / rank_mu, 2)
+    if is_full(factor):  # A penalized direction must shrink, not vanish.
+        penalty = jnp.minimum(penalty, 1.5 * mass / (d * rank_mu))
+    return Rates(path / mass, rank_one / mass, rank_mu / mass, diagonal / mass, penalty)
 
 
 class Moments(NamedTuple):

@@ -8,7 +8,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-from barycenter_jax.methods.adaptive.tune import T
 
 
 def standardized(
@@ -16,14 +15,14 @@ def standardized(
 ) -> jax.Array:
     """The weighted mean of `count` draws, scaled to unit variance under blind selection.
 
-    `total` is their plain sum. Mirrored draws cancel in it, and so in a blind step; the
-    variance is that over all ways to deal the weights to the draws.
+    `total` is their plain sum. Mirrored draws cancel in it, and so partly in a blind
+    step. At mass 1 that is left to shrink sigma, which speeds convergence. As the mass
+    grows, the scale tends to the unbiased one: that over all ways to deal the weights.
     """
     drift = jnp.minimum(jnp.mean((total / count) ** 2, axis=0), 1)
     uneven = jnp.maximum(1 / size - 1 / count, 0) * count / (count - 1)
-    var = drift + uneven * (1 - drift)
-    var += (1 / size - var) * T['null'] / mass
-    return step * jax.lax.rsqrt(jnp.maximum(var, 0.1 / count))
+    unbiased = drift + uneven * (1 - drift)
+    return step * jax.lax.rsqrt(unbiased + (1 / size - unbiased) / mass)
 
 
 def extend(path: jax.Array, step: jax.Array, rate: jax.Array) -> jax.Array:
@@ -36,8 +35,8 @@ def adapt(
 ) -> tuple[jax.Array, jax.Array]:
     """The longer path, and the factor on sigma. `mass` populations count as one."""
     d, pooled = len(path), size * mass
-    rate = jnp.minimum(T['cs'] * (pooled + 2) / (d + pooled + 5), 1)
-    damping = T['ds'] * (1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0))
+    rate = (pooled + 2) / (d + pooled + 5)
+    damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
     path = extend(path, step, rate / mass)
     blind_length = math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
     excess = jnp.sqrt(jnp.sum(path**2, axis=0)) / blind_length - 1

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.methods.adaptive.selection import Selection
-from barycenter_jax.methods.adaptive.tune import T
 
 
 class Watch(NamedTuple):
@@ -43,6 +42,7 @@ def observe(
     finest: jax.Array,
     window: jax.Array,
     record: jax.Array,
+    dimension: int,
 ) -> tuple[Watch, Findings]:
     """Takes in one population with a finite value.
 
@@ -58,16 +58,18 @@ def observe(
     level = watch.level + (seen.median - watch.level) / filled
 
     full, drop = filled >= window, watch.level_before - level
-    stalled = full & (drop <= T['theta'] * spread)
+    stalled = full & (drop <= 0.1 * spread)
     resolution = precision * jnp.abs(seen.least) + jnp.finfo(sigma.dtype).tiny
-    unresolved = (spread <= resolution) & (sigma < T['contr'] * widest) | (seen.flat & (sigma < T['flatc'] * widest))
+    # Equal values mean a plateau to cross, unless the run has closed in on them.
+    unresolved = (spread <= resolution) & (sigma < 0.01 * widest)
+    unresolved |= seen.flat & (sigma < 0.5 * widest)
     # Rounding errors look like noise, but averaging them leads nowhere.
     rounding = (spread <= 100 * resolution) | (sigma < 1000 * finest)
     converged = unresolved | (sigma < finest) | (stalled & rounding)
 
-    brisk = full & (drop > T['ease'] * spread) & (drop < jnp.inf)
+    brisk = full & (drop > 3 * spread) & (drop < jnp.inf)
     behind = best - record
-    outdone = (behind > T['hope'] * spread) & (sigma < widest / T['hope2'])
+    outdone = (behind > 3 * dimension**1.5 * spread) & (sigma < 0.1 * widest)
     findings = Findings(converged, outdone, stalled & ~converged, brisk)
     watch = Watch(
         seen.least,

@@ -1,0 +1,100 @@
+"""What the benchmarks share: timing side by side, tables and figures."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
+
+class Timing(NamedTuple):
+    first: float  # seconds, with compiling
+    seconds: np.ndarray
+    result: Any
+
+    @property
+    def median(self) -> float:
+        return float(np.median(self.seconds))
+
+    @property
+    def compile(self) -> float:
+        return max(self.first - self.median, 0)
+
+    @property
+    def spread(self) -> str:
+        """Half the interquartile range, relative to the median."""
+        low, high = np.quantile(self.seconds, [0.25, 0.75])
+        return f"±{(high - low) / 2 / self.median:.0%}"
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
+    """Runs the calls in turn, so that a drifting machine treats them alike."""
+    firsts = {name: timed(call) for name, call in calls.items()}
+    rounds = np.array([[timed(call)[0] for call in calls.values()] for _ in range(repeats)])
+    return {
+        name: Timing(first, seconds, result)
+        for (name, (first, result)), seconds in zip(firsts.items(), rounds.T, strict=True)
+    }
+
+
+def announce() -> None:
+    device = jax.devices()[0]
+    print(
+        f"{device.platform} ({device.device_kind}), {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, jax {jax.__version__}"
+    )
+
+
+def table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+    """Prints Markdown."""
+    header = list(header)
+    print()
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = (f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def mean_and_error(samples: Any, digits: int = 3) -> str:
+    error = np.std(samples, ddof=1) / np.sqrt(np.size(samples))
+    return f"{np.mean(samples):.{digits}f} ± {error:.{digits}f}"
+
+
+def median_and_interval(samples: Any) -> str:
+    """The median, with its 95% interval from order statistics."""
+    reach = 0.98 / np.sqrt(np.size(samples))
+    shares = [0.5, max(0.5 - reach, 0), min(0.5 + reach, 1)]
+    return "{:.3g} [{:.3g}, {:.3g}]".format(*np.quantile(samples, shares, method="nearest"))
+
+
+def peak_memory(code: str) -> tuple[float, float]:
+    """The peak resident MiB of a fresh process that runs `code`, and its seconds."""
+    report = "\nprint([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1])"
+    command = [sys.executable, "-c", "import jax, numpy as np, barycenter_jax as bj\n" + code + report]
+    seconds, text = timed(lambda: subprocess.check_output(command, text=True))
+    return int(text.split()[-1]) / 1024, seconds
+
+
+def figure(columns: int, **options: Any) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(min(4.6 * columns, 13), 3.8), layout="constrained")
+    return canvas, canvas.subplots(1, columns, **options)
+
+
+def save(canvas: Any, name: str) -> None:
+    canvas.savefig(FIGURES / name, dpi=90)
+    print(f"\nSaved docs/figures/{name}")

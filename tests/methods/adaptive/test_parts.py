@@ -1,0 +1,140 @@
+"""Each part of the self-tuning search, against a closed form or a peer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from barycenter_jax import sampling
+from barycenter_jax.methods.adaptive import (
+    curiosity,
+    model,
+    noise,
+    restarts,
+    selection,
+    shape,
+    step_size,
+    watch,
+)
+from barycenter_jax.space import Box
+
+select = jax.jit(selection.select)
+
+
+def column(*numbers):
+    return np.float32(numbers)[:, None]
+
+
+@pytest.fixture(scope="module")
+def draws():
+    stream = sampling.stream(sampling.key_data(np.arange(20_000)).T)
+    return np.asarray(jax.jit(curiosity.normals, static_argnums=(3, 4, 5))(stream, 0, np.arange(6), 6, 3, True))
+
+
+def test_curiosity_is_mirrored_orthogonal_and_still_normal(draws):
+    assert_array_equal(draws[1::2], -draws[::2])
+    assert np.quantile(abs(np.sum(draws[0] * draws[4], axis=0)), 0.999) < 1e-3
+    assert stats.kstest(draws[4, 1], "norm").pvalue > 1e-3
+    assert stats.kstest(np.sum(draws[4] ** 2, axis=0), "chi2", (3,)).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("count", [10, 100])
+def test_selection_has_the_effective_size_and_ranks(count):
+    values = np.random.default_rng(0).random(count).astype("float32")
+    values[:3] = 1e30, values[-1], np.nan
+    seen = select(values[:, None])
+    assert seen.size[0] == pytest.approx(0.28 * count + 0.7, rel=0.01)
+    assert_array_equal(seen.ranks[:, 0], np.nan_to_num(stats.rankdata(values, nan_policy="omit")))
+    assert seen.weights[2] == 0 and seen.penalties.argmax() == 2
+    assert seen.penalties[values < np.nanmedian(values)].sum() == 0
+
+
+def test_blind_selection_leaves_a_heavy_runs_steps_standard(draws):
+    weights = np.random.default_rng(0).permuted(np.tile(column(0.5, 0.3, 0.2, 0, 0, 0), 20_000), axis=0)
+    step = np.sum(weights[:, None] * draws, axis=0)
+    standard = step_size.standardized(step, draws.sum(axis=0), 1 / 0.38, 6, 1e6)
+    squares = np.mean(np.square(standard), axis=0)
+    assert abs(squares.mean() - 1) < 4 * stats.sem(squares)
+    assert abs(np.mean(step**2) / 0.38 - 1) > 4 * stats.sem(squares)
+
+
+def test_step_size_grows_on_a_straight_path_and_shrinks_on_a_zigzag():
+    path, one = jnp.ones((4, 1)), jnp.ones(1)
+    assert step_size.adapt(path, path, 3 * one, one)[1] > 1
+    assert step_size.adapt(path, -path, 3 * one, one)[1] < 1
+
+
+def test_shape_update_is_the_covariance_update_to_first_order():
+    random, rate = np.random.default_rng(0), 2e-3
+    factor, z, path = random.normal(size=(3, 3)), random.normal(size=(5, 3)), random.normal(size=3)
+    weights = np.array([0.6, 0.4, 0, -0.1, -0.2])
+    lane = lambda x: jnp.asarray(x)[..., None]  # noqa: E731
+    sums = shape.moments(*map(lane, (factor, z, z @ factor, weights)))
+    rates = shape.Rates(*map(lane, (0.0, rate, rate, 0.0, 0.0)))
+    new, scale = shape.adapt(lane(factor), lane(path), sums, rates)
+    new = np.asarray(new * scale, float)[..., 0]
+    spread = (z.T * weights) @ z
+    change = np.outer(path, path) + spread - (1 + np.trace(spread) / 3) * np.eye(3)
+    assert_allclose((new.T @ new - factor.T @ factor) / rate, factor.T @ change @ factor, atol=0.02)
+
+
+def test_shape_steps_down_to_a_diagonal():
+    assert shape.identity(jnp.ones((200, 1))).shape == (200, 200, 1)
+    assert shape.identity(jnp.ones((201, 1))).shape == (201, 1)
+
+
+@pytest.mark.parametrize(
+    "level, width, sigma, record, expected",
+    [
+        (lambda n: -n, 1, 1, np.inf, "brisk"),
+        (lambda n: 5, 1, 1, np.inf, "stalled"),
+        (lambda n: 5, 0, 1e-3, np.inf, "converged"),
+        (lambda n: 5 - n / 1e3, 2e-3, 1e-2, 1, "outdone"),
+    ],
+)
+def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
+    state, observe = watch.begin(jnp.ones(1, "float32")), jax.jit(watch.observe)
+    for n in range(10):
+        seen = select(level(n) + width * column(0, 0.3, 0.6, 1, 2, 3))
+        state, found = observe(state, seen, jnp.full(1, sigma, "float32"), 1e-7, 5, record, 2)
+    assert [name for name, flag in found._asdict().items() if flag] == [expected]
+
+
+def test_restarts_keep_the_best_run_and_take_turns():
+    past, masses, box = restarts.begin(column(0)), [], Box(column(-9), column(9))
+    for estimate, value in (1, 5), (2, 3), (3, 4):
+        ended = watch.begin(jnp.ones(1))._replace(least=jnp.full(1, value * 1.0))
+        past = restarts.close(past, column(estimate), ended)
+        start, _, mass = restarts.next_start(past, column(4), column(1), box)
+        masses.append((round(start.item()), mass.item()))
+    assert masses == [(1, 1), (9, 1), (2, pytest.approx(4 / 3))]
+    assert past.fruitless == 1
+
+
+@pytest.mark.parametrize("ranks, goes_on, grows", [((1, 5), True, True), ((2, 3), True, False), ((1.5, 1.5), False, False)])
+def test_twins_measure_noise(ranks, goes_on, grows):
+    twins = noise.find_twins(column(0, 2, 0), column(ranks[0], 4, ranks[1]))
+    probing, lift = noise.respond(twins, jnp.array([True]), 6, jnp.ones(1))
+    assert (probing.item(), lift.item() > 1) == (goes_on, grows)
+
+
+def test_model_recovers_a_quadratic_and_its_minimizer():
+    z = np.random.default_rng(0).normal(size=(20, 3))
+    hessian, best = np.array([[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]), np.array([0.5, -1, 2])
+    values = 7 + np.einsum("ni,ij,nj->n", z - best, hessian, z - best) / 2
+    fit, minimizer = jax.jit(model.fit), jax.jit(model.minimizer)
+    fitted = fit(z, np.where(np.arange(20) == 4, np.inf, values))
+    assert_allclose(fitted.hessian * fitted.unit, hessian, atol=2e-3)
+    assert_allclose(minimizer(fitted, np.zeros(3), 9.0), best, atol=2e-3)
+    assert 0.6 < np.linalg.norm(minimizer(fitted, np.zeros(3), 1.0)) < 1.01
+    assert fitted.agreement == 1 and fitted.full
+    assert fit(z, np.sin(1e3 * values)).agreement < 0.85
+    assert fit(z, values * np.inf).agreement == 0
+
+
+def test_model_steps_down_and_ranks_like_scipy():
+    assert (model.terms(20), model.terms(21)) == (231, 43)
+    a, b = np.random.default_rng(0).normal(size=(2, 15)).astype("float32")
+    assert model.kendall_tau(a, b, np.ones(15, bool)) == pytest.approx(stats.kendalltau(a, b).statistic)

@@ -5,6 +5,7 @@ can be made again at will. The bits are Threefry-2x32 (Salmon et al., 2011), wri
 in plain operations so that XLA fuses it with its users.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -19,6 +20,9 @@ _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
 _PARITY = np.uint32(0x1BD11BDA)
+# log(1 + t) / t for 1 + t in [sqrt(1/2), sqrt(2)], highest power first.
+_LOG = (0.085333131, -0.142692582, 0.149774013, -0.165779929, 0.199559334, -0.250013522, 0.333341933, -0.499999964, 0.999999974)
+_ROOT_OF_HALF = np.float32(0.5**0.5).view(np.int32)
 # sin(pi t) / t as a polynomial in t^2 on [-1/2, 1/2], highest power first.
 _SINE = (0.0776559122, -0.5982904113, 2.5500773866, -5.1677100767, 3.1415926401)
 
@@ -80,10 +84,28 @@ def _word(x: Any) -> jax.Array:
     return jnp.asarray(x).astype(jnp.uint32)
 
 
+def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
+    """Estrin's scheme: its short chains of operations keep the pipeline full."""
+    terms: list[Any] = [np.float32(c) for c in coefficients[::-1]]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd_one = terms[-1:] if len(terms) % 2 else []
+        terms = [lax.add(low, lax.mul(high, x)) for low, high in pairs] + odd_one
+        x = lax.mul(x, x)
+    return terms[0]
+
+
 def radius(bits: jax.Array) -> jax.Array:
-    """sqrt(-2 log u), with u in (0, 1] so that it is finite: at most 6.66."""
+    """sqrt(-2 log u), with u in (0, 1] so that it is finite: at most 6.66.
+
+    The logarithm is a short polynomial, since it meets no special cases here.
+    """
     uniform = ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    return jnp.sqrt(jnp.abs(2 * jnp.log(uniform)))
+    pattern = lax.bitcast_convert_type(materialize(uniform), jnp.int32)
+    exponent = (pattern - _ROOT_OF_HALF) >> 23
+    rest = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32) - 1
+    log = exponent.astype(jnp.float32) * math.log(2) + rest * _polynomial(_LOG, rest)
+    return jnp.sqrt(jnp.abs(2 * log))
 
 
 def angle(bits: jax.Array) -> jax.Array:
@@ -94,10 +116,7 @@ def angle(bits: jax.Array) -> jax.Array:
 def cosine(half_turns: jax.Array) -> jax.Array:
     """cos(pi t) for t in [-2, 2]. XLA's own cosine is not vectorised on a CPU."""
     folded = jnp.abs(jnp.abs(half_turns) - 1) - 0.5
-    square, series = folded * folded, jnp.float32(_SINE[0])
-    for coefficient in _SINE[1:]:
-        series = series * square + coefficient
-    return folded * series
+    return folded * _polynomial(_SINE, folded * folded)
 
 
 def normal(stream: jax.Array, step: Any, rows: jax.Array, dimension: int) -> jax.Array:
@@ -112,7 +131,7 @@ def normal(stream: jax.Array, step: Any, rows: jax.Array, dimension: int) -> jax
     # The cosine and the sine come from one broadcast: a concatenation would not fuse.
     lag = 0.5 * jnp.arange(2, dtype=jnp.float32)[:, None, None]
     both = radius(first)[:, None] * cosine(materialize(angle(second))[:, None] - lag)
-    return both.reshape(len(rows), 2 * pairs, -1)[:, :dimension]
+    return materialize(both).reshape(len(rows), 2 * pairs, -1)[:, :dimension]
 
 
 def mirror(rows: jax.Array) -> tuple[jax.Array, jax.Array]:

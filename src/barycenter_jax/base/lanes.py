@@ -51,7 +51,7 @@ def materialize(x: jax.Array) -> jax.Array:
     here would repeat the sampler and the objective many times a step. It does not
     repeat a division. (`lax.optimization_barrier` does not stop this in jax 0.10.)
     """
-    return x / jnp.where(x == x, 1, 2).astype(x.dtype)
+    return x / jnp.where(x == x, jnp.ones_like(x), 2)
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:

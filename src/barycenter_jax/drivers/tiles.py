@@ -16,8 +16,9 @@ from barycenter_jax.drivers.record import check_memory
 from barycenter_jax.drivers.result import Result
 
 # Numbers in one population of a whole tile. A CPU wants its tile in cache, and an
-# accelerator wants as much at once as will fit.
-_CPU_TILE, _ACCELERATOR_TILE = 1280, 2**25
+# accelerator wants as much at once as will fit. Larger CPU tiles also make XLA split
+# single operations over threads, which costs more than it gains.
+_CPU_TILE, _ACCELERATOR_TILE = 800, 2**25
 _VECTOR = 16
 _FEWEST_PER_CORE = 64
 

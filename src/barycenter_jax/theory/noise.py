@@ -88,7 +88,7 @@ def _measure(points: jax.Array, given: Packed, nu: Any, noise: Any, run: engine.
 
     def sampler(stream: jax.Array, step: jax.Array) -> Effect:
         normals = sampling.normal(stream, step, jnp.arange(1), len(values))[0]
-        errors = lanes.materialize((noise * normals).astype(dtype))
+        errors = (noise * normals).astype(dtype)
         # Opposite errors cancel the first-order term, which would drown the bias.
         a, b = (lanes.materialize(estimate(e) - still) for e in (errors, -errors))
         return Effect((a + b) / 2, (a[:, None] * a[None] + b[:, None] * b[None]) / 2)

@@ -81,7 +81,7 @@ def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome
     def draw(rows: jax.Array) -> Draws:
         pairs, signs = sampling.mirror(rows)
         noise = signs * sampling.normal(stream, state.steps, pairs, space.dimension)
-        curiosity = lanes.materialize(sigma[None, :, None] * noise.astype(x.dtype))
+        curiosity = sigma[None, :, None] * noise.astype(x.dtype)
         return Draws(x[None] + curiosity, curiosity)
 
     cloud = step.evaluate(draw, settings.population)

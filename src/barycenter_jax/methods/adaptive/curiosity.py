@@ -39,10 +39,10 @@ def normals(
     """Rows of a population of `size`, in which row 2k + 1 mirrors row 2k."""
     pairs, signs = sampling.mirror(rows)
     if not orthogonal:
-        return materialize(signs * sampling.normal(stream, step, pairs, dimension))
+        return signs * sampling.normal(stream, step, pairs, dimension)
     distinct = (size + 1) // 2
     block = min(distinct, dimension, _LARGEST_BLOCK)
     count = -(-distinct // block)
     draws = sampling.normal(stream, step, jnp.arange(count * block), dimension)
-    draws = orthogonalize(materialize(draws).reshape(count, block, dimension, -1))
+    draws = orthogonalize(draws.reshape(count, block, dimension, -1))
     return materialize(signs * draws.reshape(count * block, dimension, -1)[pairs])

@@ -138,8 +138,7 @@ class AdaptiveRule(Rule):
         run = self._respond(run._replace(watch=watched), seen, found)
         run = self._confine(run, finest, variances)
 
-        # A plateau above what the run has seen tells as little as failures do.
-        informative = (seen.least < jnp.inf) & ~(seen.flat & (seen.least > state.run.watch.best))
+        informative = (seen.least < jnp.inf) & ~watch.overshoots(state.run.watch, seen, state.run.sigma)
         usable = informative & (seen.least > -jnp.inf)
         before = state.run.watch.least
         differs = (seen.median > seen.least) | ((before < jnp.inf) & (seen.least != before))

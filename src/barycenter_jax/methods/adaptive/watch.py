@@ -35,6 +35,11 @@ def begin(sigma: jax.Array) -> Watch:
     return Watch(none, none, zero, sigma, zero, zero, none)
 
 
+def overshoots(watch: Watch, seen: Selection, sigma: jax.Array) -> jax.Array:
+    """A wide population on a plateau around a known hollow tells as little as failures."""
+    return seen.flat & (seen.least > watch.best) & (sigma > 0.1 * watch.widest)
+
+
 def observe(
     watch: Watch,
     seen: Selection,

@@ -29,7 +29,9 @@ def evosax_race(starts: jax.Array) -> Any:
     def step(key: jax.Array, state: Any) -> Any:
         key = jax.random.fold_in(key, state.generation_counter)
         points, state = strategy.ask(key, state, params)
-        return strategy.tell(key, points, jax.vmap(rosenbrock)(points), state, params)[0]
+        return strategy.tell(key, points, jax.vmap(rosenbrock)(points), state, params)[
+            0
+        ]
 
     def unfinished(states: Any) -> jax.Array:
         solved = jnp.mean(states.best_fitness <= TARGET)
@@ -37,31 +39,47 @@ def evosax_race(starts: jax.Array) -> Any:
 
     keys = jax.random.split(jax.random.key(0), len(starts))
     states = jax.vmap(strategy.init, (0, 0, None))(keys, starts, params)
-    return jax.lax.while_loop(unfinished, lambda s: jax.vmap(step)(keys, s), states).best_fitness
+    return jax.lax.while_loop(
+        unfinished, lambda s: jax.vmap(step)(keys, s), states
+    ).best_fitness
 
 
 def pycma_race(starts: np.ndarray) -> np.ndarray:
     options = {"ftarget": TARGET, "maxfevals": BUDGET, "verbose": -9}
-    runs = (cma.fmin2(rosen, x, 1.0, options | {"seed": n + 1}) for n, x in enumerate(starts))
+    runs = (
+        cma.fmin2(rosen, x, 1.0, options | {"seed": n + 1})
+        for n, x in enumerate(starts)
+    )
     return np.array([strategy.best.f for _, strategy in runs])
 
 
 def time_to_target() -> None:
-    starts = jax.random.uniform(jax.random.key(1), (SEARCHES, DIMENSION), minval=-2, maxval=2)
+    starts = jax.random.uniform(
+        jax.random.key(1), (SEARCHES, DIMENSION), minval=-2, maxval=2
+    )
     evosax = jax.jit(evosax_race)
     timings = common.race(
         {
-            "adaptive": lambda: bj.minimize_many(rosenbrock, starts, target=TARGET, max_evals=BUDGET).fun,
+            "adaptive": lambda: (
+                bj.minimize_many(
+                    rosenbrock, starts, target=TARGET, max_evals=BUDGET
+                ).fun
+            ),
             "evosax CMA_ES": lambda: evosax(starts),
         },
         repeats=1,
     )
     found = {name: (t.median, t.compile, t.result) for name, t in timings.items()}
-    seconds, values = common.timed(lambda: pycma_race(np.asarray(starts[:PYCMA_SEARCHES], float)))
+    seconds, values = common.timed(
+        lambda: pycma_race(np.asarray(starts[:PYCMA_SEARCHES], float))
+    )
     found["pycma in a loop"] = seconds * SEARCHES / PYCMA_SEARCHES, 0, values
     common.table(
         [f"{SEARCHES} searches", "seconds", "over ours", "solved", "compile s"],
-        ([n, f"{s:.1f}", s / found["adaptive"][0], f"{np.mean(f <= TARGET):.1%}", c] for n, (s, c, f) in found.items()),
+        (
+            [n, f"{s:.1f}", s / found["adaptive"][0], f"{np.mean(f <= TARGET):.1%}", c]
+            for n, (s, c, f) in found.items()
+        ),
     )
 
 
@@ -78,7 +96,10 @@ def pycma_under_noise(x0: np.ndarray, seed: int) -> float:
 def noise() -> None:
     starts = np.random.default_rng(0).uniform(-2, 2, (NOISY_RUNS, DIMENSION))
     result = bj.minimize_many(
-        lambda x, key: x @ x + jax.random.normal(key), starts, stochastic=True, max_evals=NOISY_BUDGET
+        lambda x, key: x @ x + jax.random.normal(key),
+        starts,
+        stochastic=True,
+        max_evals=NOISY_BUDGET,
     )
     errors = {
         "adaptive": np.sum(np.square(result.estimate), axis=1),

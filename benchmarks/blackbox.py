@@ -23,7 +23,9 @@ def rugged(x: np.ndarray) -> float:
 
 def ours(surrogate: bool, x0: np.ndarray) -> int:
     method = bj.adaptive(surrogate=surrogate)
-    return int(bj.minimize_blackbox(rugged, x0, method=method, max_evals=EVALUATIONS).nfev)
+    return int(
+        bj.minimize_blackbox(rugged, x0, method=method, max_evals=EVALUATIONS).nfev
+    )
 
 
 def pycma(surrogate: bool, x0: np.ndarray) -> int:
@@ -42,11 +44,21 @@ def overhead() -> None:
     rows = []
     for d in 2, 10:
         for surrogate in False, True:
-            calls = {f.__name__: functools.partial(f, surrogate, np.full(d, 3.0)) for f in (ours, pycma)}
+            calls = {
+                f.__name__: functools.partial(f, surrogate, np.full(d, 3.0))
+                for f in (ours, pycma)
+            }
             timings = common.race(calls, 3)
             costs = [1e6 * t.median / t.result for t in timings.values()]
             name = "surrogate, lq-CMA-ES" if surrogate else "adaptive, CMA-ES"
-            rows.append([f"{d}-D {name}", *map(round, costs), costs[0] / costs[1], timings["ours"].compile])
+            rows.append(
+                [
+                    f"{d}-D {name}",
+                    *map(round, costs),
+                    costs[0] / costs[1],
+                    timings["ours"].compile,
+                ]
+            )
     common.table(["µs per evaluation", "ours", "pycma", "ratio", "our compile s"], rows)
 
 
@@ -58,11 +70,15 @@ def workers() -> None:
     def run(count: int) -> bj.Result:
         with ThreadPoolExecutor(count) as pool:
             method = bj.adaptive(population=8)
-            return bj.minimize_blackbox(sleepy, np.ones(5), method=method, max_evals=161, executor=pool)
+            return bj.minimize_blackbox(
+                sleepy, np.ones(5), method=method, max_evals=161, executor=pool
+            )
 
     eight, one = common.race({"8": lambda: run(8), "1": lambda: run(1)}, 1).values()
     same = np.array_equal(one.result.x, eight.result.x)
-    print(f"\n8 workers are {one.median / eight.median:.1f}x sooner than 1. Same result: {same}")
+    print(
+        f"\n8 workers are {one.median / eight.median:.1f}x sooner than 1. Same result: {same}"
+    )
 
 
 if __name__ == "__main__":

@@ -44,10 +44,14 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
     """Runs the calls in turn, so that a drifting machine treats them alike."""
     firsts = {name: timed(call) for name, call in calls.items()}
-    rounds = np.array([[timed(call)[0] for call in calls.values()] for _ in range(repeats)])
+    rounds = np.array(
+        [[timed(call)[0] for call in calls.values()] for _ in range(repeats)]
+    )
     return {
         name: Timing(first, seconds, result)
-        for (name, (first, result)), seconds in zip(firsts.items(), rounds.T, strict=True)
+        for (name, (first, result)), seconds in zip(
+            firsts.items(), rounds.T, strict=True
+        )
     }
 
 
@@ -64,7 +68,9 @@ def table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
     header = list(header)
     print()
     for row in [header, ["---"] * len(header), *rows]:
-        cells = (f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in row)
+        cells = (
+            f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in row
+        )
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -77,13 +83,21 @@ def median_and_interval(samples: Any) -> str:
     """The median, with its 95% interval from order statistics."""
     reach = 0.98 / np.sqrt(np.size(samples))
     shares = [0.5, max(0.5 - reach, 0), min(0.5 + reach, 1)]
-    return "{:.3g} [{:.3g}, {:.3g}]".format(*np.quantile(samples, shares, method="nearest"))
+    return "{:.3g} [{:.3g}, {:.3g}]".format(
+        *np.quantile(samples, shares, method="nearest")
+    )
 
 
 def peak_memory(code: str) -> tuple[float, float]:
     """The peak resident MiB of a fresh process that runs `code`, and its seconds."""
-    report = "\nprint([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1])"
-    command = [sys.executable, "-c", "import jax, numpy as np, barycenter_jax as bj\n" + code + report]
+    report = (
+        "\nprint([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1])"
+    )
+    command = [
+        sys.executable,
+        "-c",
+        "import jax, numpy as np, barycenter_jax as bj\n" + code + report,
+    ]
     seconds, text = timed(lambda: subprocess.check_output(command, text=True))
     return int(text.split()[-1]) / 1024, seconds
 

@@ -32,20 +32,34 @@ def search_values(name: str, ratio: float) -> jax.Array:
     experiment = EXPERIMENTS[name]
     method = experiment._replace(nu=experiment.nu * (1 + ratio * 1j)).method
     starts = np.tile(experiment.x0, (RUNS, 1))
-    result = bj.minimize_many(experiment.fun, starts, method=method, max_evals=experiment.max_evals)
+    result = bj.minimize_many(
+        experiment.fun, starts, method=method, max_evals=experiment.max_evals
+    )
     return jax.vmap(experiment.fun)(result.estimate)
 
 
 def main() -> None:
-    clouds = {"1000 points": (0.0, 1000), "20 points": (0.0, 20), "1000 points, noise 1": (1.0, 1000)}
-    errors = [[estimate_errors(1 + r * 1j, *cloud) for cloud in clouds.values()] for r in RATIOS]
+    clouds = {
+        "1000 points": (0.0, 1000),
+        "20 points": (0.0, 20),
+        "1000 points, noise 1": (1.0, 1000),
+    }
+    errors = [
+        [estimate_errors(1 + r * 1j, *cloud) for cloud in clouds.values()]
+        for r in RATIOS
+    ]
     real = [estimate_errors(4 + 0j, *cloud) for cloud in clouds.values()]
     labels = [*(f"1 + {r}i" for r in RATIOS), "4"]
     rows = zip(labels, [*errors, real], strict=True)
-    common.table(["nu", *clouds], ([n, *map(common.median_and_interval, row)] for n, row in rows))
+    common.table(
+        ["nu", *clouds], ([n, *map(common.median_and_interval, row)] for n, row in rows)
+    )
     common.table(
         ["Im / Re", *EXPERIMENTS],
-        ([r, *(common.median_and_interval(search_values(n, r)) for n in EXPERIMENTS)] for r in RATIOS),
+        (
+            [r, *(common.median_and_interval(search_values(n, r)) for n in EXPERIMENTS)]
+            for r in RATIOS
+        ),
     )
 
 

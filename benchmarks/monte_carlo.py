@@ -14,7 +14,8 @@ from benchmarks import common
 NU, MASS, CHUNK = 2.0, 0.5, 2**14
 BILLION = """
 check = bj.theory.check_descent(lambda x: x @ x, [1, -0.5], sigma=0.3, samples=10**9)
-print(f"{check.message}; relative error {check.relative_error:.1e}", file=__import__("sys").stderr)
+import sys
+print(f"{check.message}; relative error {check.relative_error:.1e}", file=sys.stderr)
 """
 
 
@@ -22,7 +23,9 @@ def bowl(hessian: jax.Array, x: jax.Array) -> jax.Array:
     return x @ hessian @ x / 2
 
 
-def in_numpy(hessian: np.ndarray, x: np.ndarray, covariance: np.ndarray, samples: int) -> np.ndarray:
+def in_numpy(
+    hessian: np.ndarray, x: np.ndarray, covariance: np.ndarray, samples: int
+) -> np.ndarray:
     """Means of the step and of its gap to the theorem, and that gap's mean square."""
     random, factor = np.random.default_rng(0), np.linalg.cholesky(covariance)
     drift, totals = -0.1 * x[:, None], np.zeros((3, len(x)))
@@ -49,7 +52,9 @@ def main() -> None:
         fun = functools.partial(bowl, hessian)
         ours, numpy = common.race(
             {
-                "ours": functools.partial(bj.theory.check_descent, fun, x, samples=samples, **options),
+                "ours": functools.partial(
+                    bj.theory.check_descent, fun, x, samples=samples, **options
+                ),
                 "NumPy": functools.partial(in_numpy, hessian, x, covariance, samples),
             },
             repeats=5,
@@ -57,8 +62,15 @@ def main() -> None:
         rates = [samples / t.median / 1e6 for t in (ours, numpy)]
         means = f"{ours.result.measured[0]:.5f}, {numpy.result[0, 0]:.5f}"
         rows.append([f"{d}-D", *rates, rates[0] / rates[1], ours.compile, means])
-    common.table(["", "ours, M samples/s", "NumPy", "ratio", "compile s", "both mean steps"], rows)
-    print("\n1e9 samples: {:.0f} MiB at the peak, {:.0f} s".format(*common.peak_memory(BILLION)))
+    common.table(
+        ["", "ours, M samples/s", "NumPy", "ratio", "compile s", "both mean steps"],
+        rows,
+    )
+    print(
+        "\n1e9 samples: {:.0f} MiB at the peak, {:.0f} s".format(
+            *common.peak_memory(BILLION)
+        )
+    )
 
 
 if __name__ == "__main__":

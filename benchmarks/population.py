@@ -25,12 +25,18 @@ def main() -> None:
         for population in POPULATIONS:
             method = bj.classic(nu=nu, sigma=sigma, momentum=0.6, population=population)
             result = bj.minimize_many(
-                fun, np.tile(x0, (RUNS, 1)), method=method, target=target, max_evals=BUDGET
+                fun,
+                np.tile(x0, (RUNS, 1)),
+                method=method,
+                target=target,
+                max_evals=BUDGET,
             )
             spent = np.where(jax.device_get(result.success), result.nfev, np.inf)
             medians = (common.median_and_interval(spent / n) for n in (1, population))
             rows.append([population, *medians, f"{np.mean(result.success):.1%}"])
-        common.table([f"{name} to {target}: population", "evaluations", "steps", "solved"], rows)
+        common.table(
+            [f"{name} to {target}: population", "evaluations", "steps", "solved"], rows
+        )
 
 
 if __name__ == "__main__":

@@ -21,7 +21,13 @@ SAMPLERS = {
     "TPE": optuna.samplers.TPESampler,
     "CMA-ES": optuna.samplers.CmaEsSampler,
 }
-BBOB = {"attractive sector": 6, "Rosenbrock": 8, "ellipsoid": 10, "Rastrigin": 15, "Gallagher": 21}
+BBOB = {
+    "attractive sector": 6,
+    "Rosenbrock": 8,
+    "ellipsoid": 10,
+    "Rastrigin": 15,
+    "Gallagher": 21,
+}
 Objective = Callable[[optuna.Trial], float]
 
 
@@ -68,12 +74,18 @@ def main() -> None:
     tasks["kernel ridge"] = [kernel_ridge()] * len(SEEDS)
     found = np.array(
         [
-            [[best(f, make(seed=seed)) for make in SAMPLERS.values()] for seed, f in enumerate(task)]
+            [
+                [best(f, make(seed=seed)) for make in SAMPLERS.values()]
+                for seed, f in enumerate(task)
+            ]
             for task in tasks.values()
         ]
     )
     medians = np.median(found, axis=1)
-    rows = [[name, *(f"{m:.4g}" for m in row)] for name, row in zip(tasks, medians, strict=True)]
+    rows = [
+        [name, *(f"{m:.4g}" for m in row)]
+        for name, row in zip(tasks, medians, strict=True)
+    ]
     ranks = rankdata(found, axis=2).reshape(-1, len(SAMPLERS))
     rows.append(["mean rank", *(common.mean_and_error(r, 2) for r in ranks.T)])
     common.table([f"median best of {TRIALS} trials", *SAMPLERS], rows)

@@ -54,15 +54,23 @@ def plain(key: jax.Array, x0: jax.Array) -> jax.Array:
     return jax.lax.scan(step, start, length=EVALUATIONS)[0][3]
 
 
-def evosax_search(name: str, dimension: int) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    options = {"std_schedule": optax.constant_schedule(SIGMA)} if name == "HillClimbing" else {}
+def evosax_search(
+    name: str, dimension: int
+) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    options = (
+        {"std_schedule": optax.constant_schedule(SIGMA)}
+        if name == "HillClimbing"
+        else {}
+    )
     strategy = getattr(algorithms, name)(POPULATION, jnp.zeros(dimension), **options)
     params = strategy.default_params
     params = params if options else params.replace(std_init=SIGMA)
 
     def step(state: Any, key: jax.Array) -> tuple:
         points, state = strategy.ask(key, state, params)
-        return strategy.tell(key, points, jax.vmap(rosenbrock)(points), state, params)[0], None
+        return strategy.tell(key, points, jax.vmap(rosenbrock)(points), state, params)[
+            0
+        ], None
 
     def search(key: jax.Array, x0: jax.Array) -> jax.Array:
         keys = jax.random.split(key, EVALUATIONS // POPULATION)
@@ -72,7 +80,9 @@ def evosax_search(name: str, dimension: int) -> Callable[[jax.Array, jax.Array],
 
 
 def c_loop(starts: jax.Array) -> Callable[[], np.ndarray]:
-    flags = "-O3 -march=native -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC"
+    flags = (
+        "-O3 -march=native -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC"
+    )
     if "avx512f" in Path("/proc/cpuinfo").read_text():
         flags += " -mprefer-vector-width=512"
     with tempfile.TemporaryDirectory() as folder:
@@ -85,19 +95,26 @@ def c_loop(starts: jax.Array) -> Callable[[], np.ndarray]:
 
     def run() -> np.ndarray:
         numbers = map(ctypes.c_float, (NU, SIGMA, MOMENTUM))
-        library.search(len(values), EVALUATIONS, *numbers, lanes.ctypes, best.ctypes, values.ctypes)
+        library.search(
+            len(values), EVALUATIONS, *numbers, lanes.ctypes, best.ctypes, values.ctypes
+        )
         return values
 
     return run
 
 
-def compare(dimension: int, searches: int, peers: list[str], repeats: int) -> dict[str, float]:
+def compare(
+    dimension: int, searches: int, peers: list[str], repeats: int
+) -> dict[str, float]:
     starts = jax.random.uniform(jax.random.key(0), (searches, dimension), minval=-1)
     keys = jax.random.split(jax.random.key(1), searches)
     singles = {"jit(vmap(minimize))": ours, "plain JAX": plain}
     singles |= {f"evosax {name}": evosax_search(name, dimension) for name in peers}
     calls = {"minimize_many": functools.partial(ours_many, starts)}
-    calls |= {n: functools.partial(jax.jit(jax.vmap(f)), keys, starts) for n, f in singles.items()}
+    calls |= {
+        n: functools.partial(jax.jit(jax.vmap(f)), keys, starts)
+        for n, f in singles.items()
+    }
     if searches > 1 and shutil.which("gcc") and Path("/proc/cpuinfo").exists():
         calls["C loop"] = c_loop(starts)
     timings = common.race(calls, repeats)
@@ -105,11 +122,27 @@ def compare(dimension: int, searches: int, peers: list[str], repeats: int) -> di
         cma = jax.jit(jax.vmap(evosax_search("CMA_ES", dimension)))
         timings |= common.race({"evosax CMA_ES": lambda: cma(keys, starts)}, 1)
 
-    rates = {name: searches * EVALUATIONS / t.median / 1e6 for name, t in timings.items()}
+    rates = {
+        name: searches * EVALUATIONS / t.median / 1e6 for name, t in timings.items()
+    }
     common.table(
-        [f"{searches} in {dimension}-D", "M evals/s", "spread", "ours / this", "compile s", "median best f"],
+        [
+            f"{searches} in {dimension}-D",
+            "M evals/s",
+            "spread",
+            "ours / this",
+            "compile s",
+            "median best f",
+        ],
         (
-            [name, rates[name], t.spread, rates["minimize_many"] / rates[name], t.compile, np.median(getattr(t.result, "fun", t.result))]
+            [
+                name,
+                rates[name],
+                t.spread,
+                rates["minimize_many"] / rates[name],
+                t.compile,
+                np.median(getattr(t.result, "fun", t.result)),
+            ]
             for name, t in timings.items()
         ),
     )
@@ -119,10 +152,14 @@ def compare(dimension: int, searches: int, peers: list[str], repeats: int) -> di
 def scaling() -> None:
     sizes = [(4096, 300), (40_960, 300), (4096, 3000)]
     calls = {
-        f"{searches} searches of {evaluations}": functools.partial(ours_many, jnp.zeros((searches, 2)), evaluations)
+        f"{searches} searches of {evaluations}": functools.partial(
+            ours_many, jnp.zeros((searches, 2)), evaluations
+        )
         for searches, evaluations in sizes
     }
-    common.table(["2-D", "ms"], ([n, 1e3 * t.median] for n, t in common.race(calls, 7).items()))
+    common.table(
+        ["2-D", "ms"], ([n, 1e3 * t.median] for n, t in common.race(calls, 7).items())
+    )
     code = (
         "bj.minimize_many(bj.problems.rosenbrock, np.zeros((10**6, 2)), "
         "method=bj.classic(), max_evals={}).fun.block_until_ready()"
@@ -142,8 +179,12 @@ def main() -> None:
     for ax, (dimension, found) in zip(axes, rates.items(), strict=True):
         names = sorted(found, key=found.get)
         colours = ["C0" if "minimize" in name else "0.6" for name in names]
-        ax.bar_label(ax.barh(names, [found[n] for n in names], color=colours), fmt="%.3g")
-        ax.set(title=f"{dimension}-D", xlabel="million evaluations per second", xmargin=0.2)
+        ax.bar_label(
+            ax.barh(names, [found[n] for n in names], color=colours), fmt="%.3g"
+        )
+        ax.set(
+            title=f"{dimension}-D", xlabel="million evaluations per second", xmargin=0.2
+        )
     common.save(canvas, "speed.png")
 
 

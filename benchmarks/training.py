@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from evosax.algorithms import Open_ES
@@ -62,7 +61,10 @@ def barycenter(task: Task, params: Any, sigma: Any, rate: Any, key: jax.Array) -
 def perturbed(task: Task, params: Any, sigma: Any, rate: Any, _: jax.Array) -> tuple:
     def direction(params: Any, state: None, key: jax.Array) -> tuple:
         smoothed = optax.perturbations.make_perturbed_fun(
-            lambda p: task.loss(p, key), POPULATION - 1, sigma, optax.perturbations.Normal()
+            lambda p: task.loss(p, key),
+            POPULATION - 1,
+            sigma,
+            optax.perturbations.Normal(),
         )  # Its baseline takes the last evaluation.
         return jax.grad(smoothed, 1)(jax.random.fold_in(key, 1), params), state
 
@@ -70,7 +72,9 @@ def perturbed(task: Task, params: Any, sigma: Any, rate: Any, _: jax.Array) -> t
 
 
 def open_es(task: Task, params: Any, sigma: Any, rate: Any, key: jax.Array) -> tuple:
-    strategy = Open_ES(POPULATION, params, optimizer=optax.adam(rate), std_schedule=lambda _: sigma)
+    strategy = Open_ES(
+        POPULATION, params, optimizer=optax.adam(rate), std_schedule=lambda _: sigma
+    )
     settings = strategy.default_params
 
     def step(state: Any, key: jax.Array) -> Any:
@@ -81,11 +85,17 @@ def open_es(task: Task, params: Any, sigma: Any, rate: Any, key: jax.Array) -> t
     return strategy.init(key, params, settings), step, strategy.get_mean
 
 
-METHODS = {"pseudo_gradient": barycenter, "make_perturbed_fun": perturbed, "Open_ES": open_es}
+METHODS = {
+    "pseudo_gradient": barycenter,
+    "make_perturbed_fun": perturbed,
+    "Open_ES": open_es,
+}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def curve(task: Task, method: Callable, sigma: float, rate: float, seed: int) -> jax.Array:
+def curve(
+    task: Task, method: Callable, sigma: float, rate: float, seed: int
+) -> jax.Array:
     first, own, steps = jax.random.split(jax.random.key(seed), 3)
     state, step, params_of = method(task, task.init(first), sigma, rate, own)
 
@@ -93,17 +103,25 @@ def curve(task: Task, method: Callable, sigma: float, rate: float, seed: int) ->
         state, _ = jax.lax.scan(lambda s, k: (step(s, k), None), state, keys)
         return state, task.score(params_of(state))
 
-    return jax.lax.scan(stretch, state, jax.random.split(steps, (POINTS, task.steps // POINTS)))[1]
+    return jax.lax.scan(
+        stretch, state, jax.random.split(steps, (POINTS, task.steps // POINTS))
+    )[1]
 
 
 def compare(name: str, task: Task, ax: Any) -> None:
     def tuned(method: Callable) -> tuple[float, float]:
-        scores = [np.mean([curve(task, method, *g, s)[-1] for s in TUNING_SEEDS]) for g in GRID]
+        scores = [
+            np.mean([curve(task, method, *g, s)[-1] for s in TUNING_SEEDS])
+            for g in GRID
+        ]
         return GRID[np.nanargmax(scores)]
 
     chosen = {label: tuned(method) for label, method in METHODS.items()}
     runs = [
-        [common.timed(functools.partial(curve, task, METHODS[m], *chosen[m], seed)) for m in METHODS]
+        [
+            common.timed(functools.partial(curve, task, METHODS[m], *chosen[m], seed))
+            for m in METHODS
+        ]
         for seed in SEEDS
     ]
     rows, evaluations = [], task.steps * POPULATION
@@ -123,18 +141,31 @@ def compare(name: str, task: Task, ax: Any) -> None:
 def main() -> None:
     common.announce()
     tasks = {
-        "digits, held-out accuracy": Task(digits.init, digits.batch_error, digits.held_out_accuracy, 400),
-        "pendulum, reward per step": Task(pendulum.init, pendulum.cost, pendulum.held_out_reward, 200),
+        "digits, held-out accuracy": Task(
+            digits.init, digits.batch_error, digits.held_out_accuracy, 400
+        ),
+        "pendulum, reward per step": Task(
+            pendulum.init, pendulum.cost, pendulum.held_out_reward, 200
+        ),
     }
     canvas, axes = common.figure(len(tasks))
     for (name, task), ax in zip(tasks.items(), axes, strict=True):
         compare(name, task, ax)
     common.save(canvas, "training.png")
-    makers = "bj.pseudo_gradient(population={})", "bj.as_optax(bj.adaptive(population={}))"
+    makers = (
+        "bj.pseudo_gradient(population={})",
+        "bj.as_optax(bj.adaptive(population={}))",
+    )
     common.table(
         ["peak MiB, a million parameters", "population 32", "1024"],
         (
-            [m.format("n"), *(round(common.peak_memory(MILLION.format(m.format(n)))[0]) for n in (32, 1024))]
+            [
+                m.format("n"),
+                *(
+                    round(common.peak_memory(MILLION.format(m.format(n)))[0])
+                    for n in (32, 1024)
+                ),
+            ]
             for m in makers
         ),
     )

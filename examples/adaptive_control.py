@@ -20,14 +20,14 @@ RUNS, INTERVALS, STEPS = 1000, 300, 100
 PLANTS = np.array(
     [
         [[1.1, 0.5, 0.0], [0.0, 0.7, 0.5], [0.0, 0.0, 0.5]],
-        [[1.15, 0.5, 0.0], [0.0, 0.4, 0.5], [0.2, 0.0, 0.2]],
+        [[1.05, 0.5, 0.0], [0.0, 0.3, 0.5], [0.0, 0.0, 0.2]],
     ]
 )
 B = np.array([0.0, 0.0, 1.0])
-SAFE_GAINS = np.array([0.55, 0.45, 0.1])  # They stabilise both plants, at a price.
-LIMIT = 40.0  # Past this |x|, the safe gains take over and the trial counts as failed.
+SAFE_GAINS = np.array([0.22, 0.27, 0.1])  # They stabilise both plants, at a price.
+LIMIT = 25.0  # Past this |x|, the safe gains take over and the trial counts as failed.
 
-NU, SIGMA, FORGETTING = 8.0, 0.12, 0.85
+NU, SIGMA, FORGETTING = 4.0, 0.22, 0.9
 METHOD = bj.classic(nu=NU, sigma=SIGMA, forgetting=FORGETTING)
 
 
@@ -39,14 +39,19 @@ class Interval(NamedTuple):
     data: jax.Array  # sums of products of (x, u, x'), for identification
 
 
-def operate(plant: jax.Array, gains: jax.Array, x: jax.Array, key: jax.Array) -> Interval:
+def operate(
+    plant: jax.Array, gains: jax.Array, x: jax.Array, key: jax.Array
+) -> Interval:
     def step(now: Interval, noise: jax.Array) -> tuple[Interval, None]:
         size = jnp.sum(now.x**2)
         tripped = now.tripped | (size > LIMIT**2)
         u = -jnp.sum(jnp.where(tripped, SAFE_GAINS, gains) * now.x)
         x = plant @ now.x + B * u + noise
         row = jnp.hstack([now.x, u, x])
-        cost, data = now.cost + (size + u**2) / STEPS, now.data + jnp.outer(row[:4], row)
+        cost, data = (
+            now.cost + (size + u**2) / STEPS,
+            now.data + jnp.outer(row[:4], row),
+        )
         return Interval(x, cost, tripped, jnp.maximum(now.peak, size**0.5), data), None
 
     start = Interval(x, 0.0, False, 0.0, jnp.zeros((4, 7)))
@@ -76,6 +81,7 @@ def run(variant: str, key: jax.Array) -> tuple[jax.Array, ...]:
     def interval(carry: tuple, n: jax.Array) -> tuple[tuple, Any]:
         state, x, data = carry
         gains, state = method.ask(state)
+        gains = jnp.where(n == 0, SAFE_GAINS, gains)  # so that the search has a footing
         if variant == "combined":  # Every fifth trial goes to the model's gains.
             gains = jax.lax.cond(n % 5 == 4, lambda: design(data)[None], lambda: gains)
         plant = jnp.asarray(PLANTS)[2 * n // INTERVALS]
@@ -101,20 +107,32 @@ def true_cost(plant: np.ndarray, gains: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     optima = [np.trace(solve_discrete_are(a, B[:, None], np.eye(3), 1)) for a in PLANTS]
-    start = [true_cost(a, SAFE_GAINS) / best for a, best in zip(PLANTS, optima, strict=True)]
-    print("Costs over the Riccati optimum. The safe gains: {:.2f}, then {:.2f}.".format(*start))
+    start = [
+        true_cost(a, SAFE_GAINS) / best for a, best in zip(PLANTS, optima, strict=True)
+    ]
+    print(
+        "Costs over the Riccati optimum. The safe gains: {:.2f}, then {:.2f}.".format(
+            *start
+        )
+    )
     phase = 2 * np.arange(INTERVALS) // INTERVALS
     optimum, shown = np.take(optima, phase), np.arange(4, INTERVALS, 5)
     _, ax = plt.subplots(figsize=(7, 3.8), layout="constrained")
     for variant in "direct", "combined", "random search":
-        gains, paid, peak = map(np.asarray, run(variant, jax.random.split(jax.random.key(0), RUNS)))
-        excess = true_cost(PLANTS[phase[shown]], gains[:, shown].astype(float)) / optimum[shown]
+        gains, paid, peak = map(
+            np.asarray, run(variant, jax.random.split(jax.random.key(0), RUNS))
+        )
+        excess = (
+            true_cost(PLANTS[phase[shown]], gains[:, shown].astype(float))
+            / optimum[shown]
+        )
         curve = np.median(excess, axis=0)
         before, after = curve[len(shown) // 2 - 1], curve[-1]
         diverged = np.sum(~(peak.max(axis=1) < 10 * LIMIT))
         print(
             f"{variant:<14} final gains {before:.3f} before the change and {after:.3f} after; "
-            f"paid {np.mean(paid / optimum):.3f}; largest state {peak.max():.0f}; {diverged} diverged"
+            f"paid {np.mean(paid / optimum):.3f}; largest state {peak.max():.0f}; "
+            f"{diverged} diverged"
         )
         ax.plot(shown + 1, curve, label=variant)
         if variant != "random search" and (max(before, after) > 1.1 or diverged):

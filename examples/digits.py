@@ -20,7 +20,9 @@ IMAGES, TEST_IMAGES, LABELS, TEST_LABELS = map(
 
 def network(key: jax.Array) -> nnx.Module:
     rngs = nnx.Rngs(key)
-    return nnx.Sequential(nnx.Linear(64, 16, rngs=rngs), nnx.tanh, nnx.Linear(16, 10, rngs=rngs))
+    return nnx.Sequential(
+        nnx.Linear(64, 16, rngs=rngs), nnx.tanh, nnx.Linear(16, 10, rngs=rngs)
+    )
 
 
 GRAPH = nnx.graphdef(network(jax.random.key(0)))

@@ -33,13 +33,24 @@ def simulation_error(prefilter: dict, data: tuple) -> float:
 def main() -> None:
     start = {"radius": 0.0, "angle": 1.5}
     bounds = 0, {"radius": 0.99, "angle": np.pi}
-    result = bj.minimize_blackbox(simulation_error, start, args=(VALIDATION,), bounds=bounds, max_evals=80)
-    plain, tuned = (simulation_error(prefilter, TEST) for prefilter in (start, result.x))
+    result = bj.minimize_blackbox(
+        simulation_error, start, args=(VALIDATION,), bounds=bounds, max_evals=80
+    )
+    plain, tuned = (
+        simulation_error(prefilter, TEST) for prefilter in (start, result.x)
+    )
     floor = np.mean((1.5 * NOISES[2]) ** 2)
-    print(f"held-out error: {plain:.2f} unfiltered, {tuned:.2f} tuned, {floor:.2f} for the true system")
+    print(
+        f"held-out error: {plain:.2f} unfiltered, {tuned:.2f} tuned, "
+        f"{floor:.2f} for the true system"
+    )
 
     _, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
-    models = {"true": SYSTEM, "unfiltered": identify(start), "tuned filter": identify(result.x)}
+    models = {
+        "true": SYSTEM,
+        "unfiltered": identify(start),
+        "tuned filter": identify(result.x),
+    }
     for (name, model), style in zip(models.items(), ("k", "C1", "C0--"), strict=True):
         frequencies, response = freqz(*model)
         ax.semilogy(frequencies, abs(response), style, label=name)

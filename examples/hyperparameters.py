@@ -29,7 +29,9 @@ def model(trial: optuna.trial.BaseTrial) -> Pipeline:
 def main() -> None:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=BarycenterSampler(seed=0), direction="maximize")
-    study.optimize(lambda trial: cross_val_score(model(trial), IMAGES, LABELS, cv=3).mean(), 40)
+    study.optimize(
+        lambda trial: cross_val_score(model(trial), IMAGES, LABELS, cv=3).mean(), 40
+    )
     score = model(study.best_trial).fit(IMAGES, LABELS).score(TEST_IMAGES, TEST_LABELS)
     print(f"held-out accuracy {score:.1%} with {study.best_params}")
 

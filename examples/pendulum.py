@@ -30,7 +30,9 @@ def cost(params: Any, key: jax.Array, episodes: int = 4) -> jax.Array:
     def episode(key: jax.Array) -> jax.Array:
         def step(carry: tuple, _: None) -> tuple:
             seen, state = carry
-            seen, state, reward, *_ = ENVIRONMENT.step_env(key, state, 2 * policy(seen), SETTINGS)
+            seen, state, reward, *_ = ENVIRONMENT.step_env(
+                key, state, 2 * policy(seen), SETTINGS
+            )
             return (seen, state), reward
 
         return jax.lax.scan(step, ENVIRONMENT.reset(key, SETTINGS), length=200)[1]

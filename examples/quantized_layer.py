@@ -25,7 +25,9 @@ def logits(params: dict, inputs: jax.Array) -> jax.Array:
 
 def loss(params: dict, batch: tuple) -> jax.Array:
     inputs, labels = batch
-    return optax.softmax_cross_entropy_with_integer_labels(logits(params, inputs), labels).mean()
+    return optax.softmax_cross_entropy_with_integer_labels(
+        logits(params, inputs), labels
+    ).mean()
 
 
 def loss_of_part(part: dict, whole: dict, batch: tuple) -> jax.Array:

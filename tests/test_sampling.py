@@ -20,7 +20,9 @@ def draws():
 
 def test_twenty_rounds_are_jaxs_threefry():
     key, counter = np.uint32([7, 2**31 + 5]), np.uint32([3, 2**32 - 1])
-    assert_array_equal(sampling.threefry(key, counter, rounds=20), threefry_2x32(key, counter))
+    assert_array_equal(
+        sampling.threefry(key, counter, rounds=20), threefry_2x32(key, counter)
+    )
 
 
 def test_split_is_jaxs_split():
@@ -39,10 +41,14 @@ def test_all_kinds_of_key_agree():
 def test_box_muller_is_accurate_out_to_the_edges():
     bits = np.uint32([0, 1, 2, 2**16, 2**30, 2**31 - 1, 2**31, 3 * 2**30, 2**32 - 1])
     uniform = (bits // 2 + 0.5) / 2**31
-    assert_allclose(jax.jit(sampling.radius)(bits), np.sqrt(-2 * np.log(uniform)), atol=1e-4)
+    assert_allclose(
+        jax.jit(sampling.radius)(bits), np.sqrt(-2 * np.log(uniform)), atol=1e-4
+    )
     assert np.abs(jax.jit(sampling.angle)(bits)).max() <= 1
     t = np.linspace(-1.5, 1, 100_001, dtype=np.float32)
-    assert_allclose(jax.jit(sampling.cosine)(t), np.cos(np.pi * t.astype(float)), atol=5e-7)
+    assert_allclose(
+        jax.jit(sampling.cosine)(t), np.cos(np.pi * t.astype(float)), atol=5e-7
+    )
 
 
 def test_distribution_and_tails(draws):

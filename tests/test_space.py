@@ -23,14 +23,20 @@ def shifted(x0):
     return space.unravel(space.ravel(free) + 0.5)
 
 
-@pytest.mark.parametrize("x0", [2, 2.0, [1, 2], (1.0, 2), np.arange(3), [[1, 2], [3, 4]]])
+@pytest.mark.parametrize(
+    "x0", [2, 2.0, [1, 2], (1.0, 2), np.arange(3), [[1, 2], [3, 4]]]
+)
 def test_numbers_become_one_float_array(x0):
     assert_array_equal(shifted(x0), np.add(x0, 0.5))
 
 
 def test_leaves_keep_their_dtypes_and_others_stay():
-    moved = shifted({"a": jnp.ones(2, jnp.bfloat16), "b": 1, "n": jnp.arange(2), "s": "text"})
-    assert moved["a"].dtype == jnp.bfloat16 and moved["b"] == 1.5 and moved["s"] == "text"
+    moved = shifted(
+        {"a": jnp.ones(2, jnp.bfloat16), "b": 1, "n": jnp.arange(2), "s": "text"}
+    )
+    assert (
+        moved["a"].dtype == jnp.bfloat16 and moved["b"] == 1.5 and moved["s"] == "text"
+    )
     assert_array_equal(moved["n"], [0, 1])
 
 
@@ -40,11 +46,15 @@ def test_a_dataclass_that_jax_does_not_know():
 
 
 def test_models_keep_their_settings():
-    layers = eqx.nn.Sequential([eqx.nn.Linear(2, 1, key=jax.random.key(0)), eqx.nn.Dropout(0.25)])
+    layers = eqx.nn.Sequential(
+        [eqx.nn.Linear(2, 1, key=jax.random.key(0)), eqx.nn.Dropout(0.25)]
+    )
     moved = shifted(layers)
     assert moved[1].p == 0.25
     assert_array_equal(moved[0].bias, layers[0].bias + 0.5)
-    model = nnx.Sequential(nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.25, rngs=nnx.Rngs(1)))
+    model = nnx.Sequential(
+        nnx.Linear(2, 1, rngs=nnx.Rngs(0)), nnx.Dropout(0.25, rngs=nnx.Rngs(1))
+    )
     assert Space.of(model)[0].dimension == 3
     assert_array_equal(shifted(model).layers[0].bias[...], [0.5])
 

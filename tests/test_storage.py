@@ -23,7 +23,9 @@ def test_a_loaded_state_goes_on_as_the_saved_one(tmp_path):
         bj.load(tmp_path / "state", method.init(0, X0))
 
 
-@pytest.mark.parametrize("method", [bj.classic(), bj.adaptive()], ids=["classic", "adaptive"])
+@pytest.mark.parametrize(
+    "method", [bj.classic(), bj.adaptive()], ids=["classic", "adaptive"]
+)
 def test_format_1_still_opens(method, request):
     """Each file's search started at 0 in (-9, 9), and was told (0.5, 1) with value 1."""
     path = Path(__file__).parent / "data" / f"{request.node.callspec.id}-1.npz"

@@ -20,13 +20,19 @@ def _load(path: Path) -> dict[str, np.ndarray]:
 
 
 def fill(
-    name: str, run: Callable[[Trial], np.ndarray], dimension: int, instances: range, again: bool = False
+    name: str,
+    run: Callable[[Trial], np.ndarray],
+    dimension: int,
+    instances: range,
+    again: bool = False,
 ) -> None:
     """Runs the instances that are missing, or all of them `again`."""
     path = _path(name, dimension)
     for instance in instances:
         if again or str(instance) not in _load(path):
-            hits = np.stack([run(Trial(Case(f, dimension, instance))) for f in FUNCTIONS])
+            hits = np.stack(
+                [run(Trial(Case(f, dimension, instance))) for f in FUNCTIONS]
+            )
             np.savez_compressed(path, **_load(path) | {str(instance): hits})
 
 
@@ -34,4 +40,6 @@ def read(name: str, dimension: int, instances: range) -> np.ndarray | None:
     """(functions, instances, targets), up to the first instance that is missing."""
     known = _load(_path(name, dimension))
     present = list(itertools.takewhile(known.__contains__, map(str, instances)))
-    return np.stack([known[instance] for instance in present], axis=1) if present else None
+    return (
+        np.stack([known[instance] for instance in present], axis=1) if present else None
+    )

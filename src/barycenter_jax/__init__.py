@@ -9,7 +9,13 @@ from barycenter_jax import problems, theory
 from barycenter_jax.drivers.blackbox import minimize_blackbox
 from barycenter_jax.drivers.compiled import minimize, minimize_many
 from barycenter_jax.drivers.result import History, Result
-from barycenter_jax.formula.calls import barycenter, choose_nu, merge, summarize, weights
+from barycenter_jax.formula.calls import (
+    barycenter,
+    choose_nu,
+    merge,
+    summarize,
+    weights,
+)
 from barycenter_jax.formula.summary import Summary, merge_across
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.classic import classic

@@ -39,7 +39,7 @@ def _recorded(result: Result) -> tuple[Space, History]:
             space.ravel(Space.of(rows, batched=True)[1], values.shape, xp=np)[:used]
             for rows in result.history[1:]
         )
-    return space, History(values[:used], points, estimates)  # type: ignore[arg-type]
+    return space, History(values[:used], points, estimates)
 
 
 def _evaluate(fun: Callable[[Any], Any], space: Space, rows: np.ndarray) -> np.ndarray:
@@ -60,7 +60,11 @@ def plot_values(
     space, history = _recorded(result)
     ax, values = _axes(ax), np.asarray(history.values)
     steps = np.arange(1, len(values) + 1)
-    line = np.fmin.accumulate(values) if fun is None else _evaluate(fun, space, history.estimates)
+    line = (
+        np.fmin.accumulate(values)
+        if fun is None
+        else _evaluate(fun, space, history.estimates)
+    )
     ax.plot(steps, values, ".", alpha=0.6, label="test points")
     ax.plot(steps, line, label="best so far" if fun is None else "estimate")
     shown = np.append(values, line)
@@ -96,8 +100,12 @@ def plot_path(
         rows = np.tile(history.estimates[-1], (_GRID**2, 1))
         rows[:, pair] = np.stack(grid, axis=-1).reshape(-1, 2)
         heights = np.ma.masked_invalid(_evaluate(fun, space, rows))
-        levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.05, 0.98, 14) ** 2))
-        ax.contour(*grid, heights.reshape(_GRID, _GRID), levels, colors="0.7", linewidths=0.7)
+        levels = np.unique(
+            np.quantile(heights.compressed(), np.linspace(0.05, 0.98, 14) ** 2)
+        )
+        ax.contour(
+            *grid, heights.reshape(_GRID, _GRID), levels, colors="0.7", linewidths=0.7
+        )
     ax.plot(*points.T, ".", alpha=0.6, label="test points")
     ax.plot(*path.T, label="estimate")
     ax.plot(*path[-1], "k*", markersize=10, label="final estimate")
@@ -109,7 +117,10 @@ def plot_path(
 def plot_sweep(sweep: Sweep, *, ax: Axes | None = None) -> Axes:
     """A theorem's relative error against its small parameter, with the 5% line."""
     ax = _axes(ax)
-    error, margin = np.asarray(sweep.checks.relative_error), np.asarray(sweep.checks.margin)
+    error, margin = (
+        np.asarray(sweep.checks.relative_error),
+        np.asarray(sweep.checks.margin),
+    )
     ax.plot(sweep.parameters, error, "o-", label=f"measured, order {sweep.order:.2f}")
     ax.plot(sweep.parameters, margin, ":", color="0.5", label="sampling margin")
     ax.axhline(TOLERANCE, color="k", linestyle="--", linewidth=0.8, label="5%")

@@ -21,7 +21,17 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
 _PARITY = np.uint32(0x1BD11BDA)
 # log(1 + t) / t for 1 + t in [sqrt(1/2), sqrt(2)], highest power first.
-_LOG = (0.085333131, -0.142692582, 0.149774013, -0.165779929, 0.199559334, -0.250013522, 0.333341933, -0.499999964, 0.999999974)
+_LOG = (
+    0.085333131,
+    -0.142692582,
+    0.149774013,
+    -0.165779929,
+    0.199559334,
+    -0.250013522,
+    0.333341933,
+    -0.499999964,
+    0.999999974,
+)
 _ROOT_OF_HALF = np.float32(0.5**0.5).view(np.int32)
 # sin(pi t) / t as a polynomial in t^2 on [-1/2, 1/2], highest power first.
 _SINE = (0.0776559122, -0.5982904113, 2.5500773866, -5.1677100767, 3.1415926401)
@@ -39,7 +49,10 @@ def threefry(
     a, b = add(a, k0), add(b, k1)
     for index in range(rounds):
         turn = _ROTATIONS[index % 8]
-        high, low = lax.shift_left(b, word(turn)), lax.shift_right_logical(b, word(32 - turn))
+        high, low = (
+            lax.shift_left(b, word(turn)),
+            lax.shift_right_logical(b, word(32 - turn)),
+        )
         a = add(a, b)
         b = xor(lax.bitwise_or(high, low), a)
         if index % 4 == 3:
@@ -62,8 +75,7 @@ def key_data(key: Any) -> Any:
     if dtype == np.uint32 and key.shape[-1:] == (2,):
         return key
     if dtype is not None and jnp.issubdtype(dtype, jnp.integer):
-        low = jnp.asarray(key).astype(jnp.uint32)
-        return jnp.stack([jnp.zeros_like(low), low], axis=-1)
+        return jnp.stack([jnp.zeros_like(key, jnp.uint32), _word(key)], axis=-1)
     raise TypeError(f"key must be an int or a JAX random key, got {key!r}.")
 
 

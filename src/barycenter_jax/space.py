@@ -109,7 +109,9 @@ class Space:
         With `model`, only float arrays are searched. `dtype` overrides their own.
         """
         leaves, structure = jax.tree.flatten(x0 if model else normalize(x0))
-        if any(_has_dtype(x, jnp.complexfloating) or type(x) is complex for x in leaves):
+        if any(
+            _has_dtype(x, jnp.complexfloating) or type(x) is complex for x in leaves
+        ):
             raise TypeError(f"{name} must be real, got a complex leaf.")
         slots: list[Free | Constant | None] = []
         free, fixed = [], []
@@ -162,7 +164,9 @@ class Space:
     def assemble(self, free: list[Any]) -> PyTree:
         searched, fixed = iter(free), iter(self.fixed)
         leaves = [
-            slot.value if isinstance(slot, Constant) else next(searched if slot else fixed)
+            slot.value
+            if isinstance(slot, Constant)
+            else next(searched if slot else fixed)
             for slot in self.slots
         ]
         return _restore(self.structure.unflatten(leaves))
@@ -216,7 +220,10 @@ def make_box(space: Space, bounds: Any) -> Box | None:
     """Checks `bounds=(lower, upper)` and flattens it."""
     if bounds is None:
         return None
-    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or len(bounds) != 2:
+    if (
+        not isinstance(bounds, tuple | list | np.ndarray | jax.Array)
+        or len(bounds) != 2
+    ):
         raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}.")
     lower = space.spread("the lower of bounds", bounds[0], -np.inf)
     upper = space.spread("the upper of bounds", bounds[1], np.inf)
@@ -278,6 +285,8 @@ def as_scales(sigma: PyTree) -> PyTree:
     if sigma is not None and not jax.tree.leaves(numeric):
         raise TypeError(f"sigma must be a number or a pytree like x0, got {sigma!r}.")
     if holds_model(sigma):
-        numeric = jax.tree.map(lambda x: x if _has_dtype(x, jnp.floating) else None, sigma)
+        numeric = jax.tree.map(
+            lambda x: x if _has_dtype(x, jnp.floating) else None, sigma
+        )
     checks.check_values("sigma", numeric, checks.POSITIVE)
     return jax.tree.map(lambda x: checks.as_float(x) if is_number(x) else x, numeric)

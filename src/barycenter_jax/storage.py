@@ -21,7 +21,9 @@ _PRODUCT = "barycenter-jax"
 
 
 def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(
+        leaf.dtype, jax.dtypes.prng_key
+    )
 
 
 def named(tree: PyTree) -> dict[str, np.ndarray]:
@@ -67,7 +69,14 @@ def read(path: Any, kind: str, problem: dict[str, Any]) -> dict[str, np.ndarray]
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            RuntimeError,
+        ) as error:
             raise ValueError(
                 f"{path} is truncated or damaged. Restore it from a copy, or move it "
                 "away to start again."
@@ -107,7 +116,7 @@ def restore(path: Any, arrays: dict[str, np.ndarray], like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     restored = []
     for (name, model), leaf in zip(expected.items(), leaves, strict=True):
-        array = arrays[name]
+        array: Any = arrays[name]
         if (array.shape, array.dtype) != (model.shape, model.dtype):
             raise _foreign(
                 path,
@@ -117,12 +126,14 @@ def restore(path: Any, arrays: dict[str, np.ndarray], like: PyTree) -> PyTree:
         if _is_key(leaf):
             array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
         restored.append(array)
-    return structure.unflatten(restored)
+    return jax.tree.unflatten(structure, restored)
 
 
 def _problem_of(name: str, state: State) -> dict[str, Any]:
     if not isinstance(state, State):
-        raise TypeError(f"{name} must come from a method's init, ask or tell, got {state!r}.")
+        raise TypeError(
+            f"{name} must come from a method's init, ask or tell, got {state!r}."
+        )
     return {"shape of x0": describe(state.space)}
 
 

@@ -14,11 +14,25 @@ from barycenter_jax.theory import cases
 
 
 def test_demo(tmp_path, capsys, monkeypatch):
-    arguments = ["demo", "--searches", "32", "--seed", "1", "--out", str(tmp_path / "a.png")]
+    arguments = [
+        "demo",
+        "--searches",
+        "32",
+        "--seed",
+        "1",
+        "--out",
+        str(tmp_path / "a.png"),
+    ]
     assert main(arguments) == 0
     assert matplotlib.image.imread(tmp_path / "a.png").std() > 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("canoe")]
-    assert [row[1] for row in rows] == ["classic", "adaptive", "adaptive"] and float(rows[2][4]) < 1e-6
+    rows = [
+        line.split()
+        for line in capsys.readouterr().out.splitlines()
+        if line.startswith("canoe")
+    ]
+    assert [row[1] for row in rows] == ["classic", "adaptive", "adaptive"] and float(
+        rows[2][4]
+    ) < 1e-6
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert main(arguments) == 0
     assert 'pip install ".[plot]"' in capsys.readouterr().out
@@ -30,7 +44,9 @@ def test_verify_agrees_on_every_case_and_can_say_no(tmp_path, capsys, monkeypatc
     assert [check["verdict"] for check in report["checks"]] == ["agrees"] * 10
     assert len(list(tmp_path.glob("*.png"))) == 2
     wide = cases.SWEEPS["2 variance"].check
-    monkeypatch.setattr(cases, "CHECKS", {"wide": lambda **options: wide(1.0, **options)})
+    monkeypatch.setattr(
+        cases, "CHECKS", {"wide": lambda **options: wide(1.0, **options)}
+    )
     assert main(["verify", "--samples", "20000"]) == 1
     assert "disagrees" in capsys.readouterr().out
 
@@ -39,7 +55,9 @@ def test_paper_draws_six_figures_of_median_runs(tmp_path):
     assert main(["paper", "--out", str(tmp_path / "new")]) == 0
     assert len(list(tmp_path.glob("new/*.png"))) == 6
     banana = EXPERIMENTS["banana"]
-    assert banana.fun(paper.median_run(banana, 0).estimate) == pytest.approx(0.643, rel=0.25)
+    assert banana.fun(paper.median_run(banana, 0).estimate) == pytest.approx(
+        0.643, rel=0.25
+    )
 
 
 def test_plots_take_any_history():
@@ -49,14 +67,21 @@ def test_plots_take_any_history():
     x0 = {"a": np.ones(2), "b": 1.0}
     result = bj.minimize_blackbox(fun, x0, method=bj.classic(), target=0, history=True)
     used = int(result.nfev)
-    assert_allclose(plots.plot_values(result, fun).lines[0].get_ydata(), result.history.values[:used])
+    assert_allclose(
+        plots.plot_values(result, fun).lines[0].get_ydata(),
+        result.history.values[:used],
+    )
     path = plots.plot_path(result, coordinates=(0, 2)).lines[1]
     assert_allclose(path.get_ydata(), result.history.estimates["b"][:used])
 
 
 @pytest.mark.parametrize(
     "arguments, status, words",
-    [(["--version"], 0, bj.__version__), (["demo", "--help"], 0, "--searches"), (["demo", "--searches", "0"], 2, "at least 1")],
+    [
+        (["--version"], 0, bj.__version__),
+        (["demo", "--help"], 0, "--searches"),
+        (["demo", "--searches", "0"], 2, "at least 1"),
+    ],
 )
 def test_usage(arguments, status, words, capsys):
     with pytest.raises(SystemExit) as stop:

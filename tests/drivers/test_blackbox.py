@@ -55,18 +55,38 @@ def test_it_runs_the_search_that_minimize_runs(method):
     def fun(p, key):
         return (p["a"] - 1) ** 2 + jax.random.uniform(key, dtype="float32")
 
-    options = {"method": method, "key": 3, "max_evals": 23, "bounds": (-1, 2), "stochastic": True, "history": True}
-    ours, compiled = (run(fun, {"a": 0.0}, **options) for run in (bj.minimize_blackbox, bj.minimize))
+    options = {
+        "method": method,
+        "key": 3,
+        "max_evals": 23,
+        "bounds": (-1, 2),
+        "stochastic": True,
+        "history": True,
+    }
+    ours, compiled = (
+        run(fun, {"a": 0.0}, **options) for run in (bj.minimize_blackbox, bj.minimize)
+    )
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-4), ours, compiled)
 
 
 def dask_executor():
-    return Client(n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None, host="127.0.0.1", protocol="tcp://")
+    return Client(
+        n_workers=1,
+        threads_per_worker=2,
+        processes=False,
+        dashboard_address=None,
+        host="127.0.0.1",
+        protocol="tcp://",
+    )
 
 
 @pytest.mark.parametrize(
     "make",
-    [ThreadPoolExecutor, lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")), dask_executor],
+    [
+        ThreadPoolExecutor,
+        lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+        dask_executor,
+    ],
     ids=["threads", "processes", "dask"],
 )
 def test_executors_change_nothing(make):
@@ -80,7 +100,11 @@ def test_executors_change_nothing(make):
 def test_a_population_is_evaluated_at_once():
     barrier = threading.Barrier(4, timeout=20)
     with ThreadPoolExecutor(4) as pool:
-        options = {"method": CLASSIC, "executor": pool, "callback": lambda so_far: so_far.nfev == 8}
+        options = {
+            "method": CLASSIC,
+            "executor": pool,
+            "callback": lambda so_far: so_far.nfev == 8,
+        }
         result = bj.minimize_blackbox(lambda x: barrier.wait(), X0, **options)
         assert (result.status, result.nfev) == (bj.Status.STOPPED, 8)
         with pytest.warns(UserWarning, match="population"):
@@ -89,11 +113,16 @@ def test_a_population_is_evaluated_at_once():
 
 @pytest.mark.parametrize("executor", [None, ThreadPoolExecutor(1)])
 def test_exceptions_pass_unchanged_unless_caught(executor):
-    error, options = ZeroDivisionError("mine"), {"method": CLASSIC, "max_evals": 20, "executor": executor}
+    error, options = (
+        ZeroDivisionError("mine"),
+        {"method": CLASSIC, "max_evals": 20, "executor": executor},
+    )
     with pytest.raises(ZeroDivisionError) as caught:
         bj.minimize_blackbox(Counted(5, error), X0, catch=KeyError, **options)
     assert caught.value is error
-    result = bj.minimize_blackbox(Counted(5, error), X0, catch=ArithmeticError, history=True, **options)
+    result = bj.minimize_blackbox(
+        Counted(5, error), X0, catch=ArithmeticError, history=True, **options
+    )
     assert result.nfev == 20 and np.isnan(result.history.values).sum() == 15
 
 
@@ -110,7 +139,8 @@ def test_an_interrupted_run_repeats_nothing_and_ends_the_same(method, tmp_path):
         assert_same(bj.minimize_blackbox(part := Counted(), X0, **options), expected)
         seen += part.seen
     assert_array_equal(seen, whole.seen)
-    assert bj.minimize_blackbox(part := Counted(), X0, **options | {"max_evals": 40}).nfev == 40
+    longer = bj.minimize_blackbox(part := Counted(), X0, **options | {"max_evals": 40})
+    assert longer.nfev == 40
     assert len(part.seen) == 9 and [p.name for p in tmp_path.iterdir()] == ["run"]
 
 
@@ -127,9 +157,14 @@ os.fsync = sync
 method = bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 bj.minimize_blackbox(rosen, [-1.2, 1], method=method, max_evals=30, checkpoint=sys.argv[1])
 """
-    assert subprocess.run([sys.executable, "-c", script, tmp_path / "run"]).returncode == -signal.SIGKILL
+    assert (
+        subprocess.run([sys.executable, "-c", script, tmp_path / "run"]).returncode
+        == -signal.SIGKILL
+    )
     options = {"method": CLASSIC, "max_evals": 30}
-    resumed = bj.minimize_blackbox(part := Counted(), X0, checkpoint=tmp_path / "run", **options)
+    resumed = bj.minimize_blackbox(
+        part := Counted(), X0, checkpoint=tmp_path / "run", **options
+    )
     assert len(part.seen) == 20
     assert_same(resumed, bj.minimize_blackbox(rosen, X0, **options))
 
@@ -137,7 +172,9 @@ bj.minimize_blackbox(rosen, [-1.2, 1], method=method, max_evals=30, checkpoint=s
 def test_format_1_still_opens(tmp_path):
     """The file holds 40 evaluations of `minimize_blackbox(rosen, X0, history=True)`."""
     path = shutil.copy(FIXTURE, tmp_path)
-    result = bj.minimize_blackbox(part := Counted(), X0, history=True, target=1e-12, checkpoint=path)
+    result = bj.minimize_blackbox(
+        part := Counted(), X0, history=True, target=1e-12, checkpoint=path
+    )
     assert result.success and result.nfev == 40 + len(part.seen)
     assert_array_equal(result.history.values[:39], np.load(FIXTURE)["history"][:39, 0])
 
@@ -156,7 +193,12 @@ def test_format_1_still_opens(tmp_path):
     ],
 )
 def test_a_bad_checkpoint_is_named_and_left_alone(change, words, tmp_path):
-    options = {"x0": X0, "method": CLASSIC, "max_evals": 6, "checkpoint": tmp_path / "run"}
+    options = {
+        "x0": X0,
+        "method": CLASSIC,
+        "max_evals": 6,
+        "checkpoint": tmp_path / "run",
+    }
     bj.minimize_blackbox(rosen, **options)
     options |= change
     contents = options["checkpoint"].read_bytes()[: options.pop("keep", None)]

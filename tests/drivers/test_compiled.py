@@ -22,10 +22,14 @@ def test_many_vmap_and_one_run_the_same_searches():
     keys = jax.random.split(jax.random.key(4), len(STARTS))
     options = {"method": METHOD, "max_evals": 20}
     many = bj.minimize_many(bowl, STARTS, key=4, **options)
-    mapped = jax.jit(jax.vmap(lambda x, k: bj.minimize(bowl, x, key=k, **options)))(STARTS, keys)
+    mapped = jax.jit(jax.vmap(lambda x, k: bj.minimize(bowl, x, key=k, **options)))(
+        STARTS, keys
+    )
     assert_allclose(many.estimate, mapped.estimate, atol=1e-3)
     assert_array_equal(many.x, bj.minimize_many(bowl, STARTS, key=keys, **options).x)
-    assert_allclose(bj.minimize(bowl, STARTS[-1], key=keys[-1], **options).x, many.x[-1], atol=1e-3)
+    assert_allclose(
+        bj.minimize(bowl, STARTS[-1], key=keys[-1], **options).x, many.x[-1], atol=1e-3
+    )
     assert_allclose(many.fun, np.sum((many.x - 2) ** 2, axis=1), 1e-6)
     assert many.best().fun == many.fun.min() and many.best().x.shape == (3,)
     assert "301 MAX_EVALS" in repr(many) and "budget" in repr(many.best())
@@ -41,7 +45,13 @@ def test_a_sweep_may_trace_any_number_and_one_failure_stays_alone():
     changes = [(0, 10), (0, -1), (1, 0), (3, -4), (4, 0), (2, np.nan), (2, -2), (4, 7)]
     grid = np.float32([[*good[:i], value, *good[i + 1 :]] for i, value in changes])
     result = jax.jit(jax.vmap(search))(*grid.T)
-    expected = [Status.MAX_EVALS, *[Status.INVALID_INPUT] * 4, Status.NO_FINITE_VALUE, Status.MAX_EVALS, Status.MAX_EVALS]
+    expected = [
+        Status.MAX_EVALS,
+        *[Status.INVALID_INPUT] * 4,
+        Status.NO_FINITE_VALUE,
+        Status.MAX_EVALS,
+        Status.MAX_EVALS,
+    ]
     assert result.status.tolist() == expected
     assert result.nfev.tolist() == [400, 0, 0, 0, 0, 400, 400, 7]
     assert result.success.tolist() == [s == Status.MAX_EVALS for s in expected]
@@ -52,7 +62,15 @@ def test_a_sweep_may_trace_any_number_and_one_failure_stays_alone():
 def test_other_numbers_compile_nothing(no_compiles):
     def run(driver, x0, n):
         method = bj.classic(nu=n, sigma=n / 9, forgetting=1 / n)
-        return driver(bowl, x0 * n, method=method, key=n, args=(n / 2,), max_evals=9 * n, target=-n)
+        return driver(
+            bowl,
+            x0 * n,
+            method=method,
+            key=n,
+            args=(n / 2,),
+            max_evals=9 * n,
+            target=-n,
+        )
 
     run(bj.minimize, X0, 1), run(bj.minimize_many, STARTS, 1)
     with no_compiles():
@@ -86,7 +104,13 @@ def calls():
 
 def test_targets_stop_each_search_on_its_own_clock(capfd):
     method = bj.classic(nu=10.0, sigma=0.3, momentum=0.5, population=4)
-    options = {"method": method, "target": 0.05, "max_evals": 78, "history": True, "progress": True}
+    options = {
+        "method": method,
+        "target": 0.05,
+        "max_evals": 78,
+        "history": True,
+        "progress": True,
+    }
     result = bj.minimize_many(bowl, STARTS, **options)
     values, points, estimates = map(np.asarray, result.history)
     assert 0 < result.success.mean() < 1
@@ -101,13 +125,19 @@ def test_targets_stop_each_search_on_its_own_clock(capfd):
 
 def test_minus_infinity_stops_the_search():
     result = bj.minimize(lambda x: jnp.where(x > 1, -jnp.inf, -x), 0, method=METHOD)
-    assert (result.status, result.fun, result.success) == (Status.MINUS_INFINITY, -np.inf, False)
+    assert (result.status, result.fun, result.success) == (
+        Status.MINUS_INFINITY,
+        -np.inf,
+        False,
+    )
     assert result.x > 1 and result.nfev < 100 and "-inf" in result.status.message
 
 
 def test_bounds_hold_in_a_thousand_dimensions_and_corners_are_reached():
     lower, upper = np.zeros(1000), np.append([1, 1], np.zeros(998))
-    result = bj.minimize(bowl, lower, method=METHOD, bounds=(lower, upper), max_evals=99, history=True)
+    result = bj.minimize(
+        bowl, lower, method=METHOD, bounds=(lower, upper), max_evals=99, history=True
+    )
     assert np.all((lower <= result.history.points) & (result.history.points <= upper))
     assert_array_equal(result.x, upper)
 
@@ -143,15 +173,33 @@ def test_fun_may_return_a_bool_or_an_integer(fun):
         (bowl, 0, {"method": "classic"}, TypeError, "method"),
         (bowl, 0, {"key": np.arange(3)}, ValueError, "key"),
         (bowl, [0, 0], {"method": bj.classic(sigma=[1, 2, 3])}, ValueError, "sigma"),
-        (bowl, np.zeros(1000), {"history": True, "max_evals": 10**8}, ValueError, "history"),
-        (bowl, np.zeros(10**5), {"method": bj.classic(population=10**6)}, ValueError, "population"),
+        (
+            bowl,
+            np.zeros(1000),
+            {"history": True, "max_evals": 10**8},
+            ValueError,
+            "history",
+        ),
+        (
+            bowl,
+            np.zeros(10**5),
+            {"method": bj.classic(population=10**6)},
+            ValueError,
+            "population",
+        ),
         (None, 0, {}, TypeError, "fun"),
         (lambda x: x, [0, 0], {}, ValueError, r"fun must return one number.*\(2,\)"),
         (lambda x: x * 1j, 0, {}, TypeError, "fun must return a real"),
         (lambda x: None, 0, {}, TypeError, "fun must return"),
         (lambda x: 1 if x > 0 else 0, 0, {}, TypeError, "minimize_blackbox"),
         (lambda x: np.linalg.norm(x), [0, 0], {}, TypeError, "minimize_blackbox"),
-        (lambda x: np.zeros(2).__setitem__(0, x), 0, {}, TypeError, "minimize_blackbox"),
+        (
+            lambda x: np.zeros(2).__setitem__(0, x),
+            0,
+            {},
+            TypeError,
+            "minimize_blackbox",
+        ),
     ],
 )
 def test_bad_arguments_are_named(fun, x0, options, error, words):

@@ -16,7 +16,9 @@ N = 6
 
 points = arrays(np.float32, (N, 2), elements=st.floats(0, 128, width=32))
 # Eighths stay exact when they are shifted.
-values = arrays(np.int32, N, elements=st.integers(-400, 400)).map(lambda v: np.float32(v / 8))
+values = arrays(np.int32, N, elements=st.integers(-400, 400)).map(
+    lambda v: np.float32(v / 8)
+)
 nus = st.floats(0.01, 20)
 barycenter, summarize = jax.jit(bj.barycenter), jax.jit(bj.summarize)
 
@@ -27,7 +29,9 @@ def exact(points, values, nu, forgetting=1):
             mpmath.exp(-nu * mpmath.mpf(float(f))) * forgetting ** (len(values) - 1 - i)
             for i, f in enumerate(values)
         ]
-        eta = [mpmath.fdot(w, map(float, column)) / mpmath.fsum(w) for column in points.T]
+        eta = [
+            mpmath.fdot(w, map(float, column)) / mpmath.fsum(w) for column in points.T
+        ]
         return np.array(eta, complex)
 
 
@@ -44,7 +48,9 @@ def one_by_one(points, values, nu, order, **options):
 )
 def test_reference_values(nu, expected):
     assert_allclose(bj.barycenter(POINTS.tolist(), VALUES.tolist(), nu), expected, 1e-6)
-    assert_allclose(one_by_one(POINTS, VALUES, nu, [3, 0, 2, 1]).estimate, expected, 1e-6)
+    assert_allclose(
+        one_by_one(POINTS, VALUES, nu, [3, 0, 2, 1]).estimate, expected, 1e-6
+    )
     assert_allclose(abs(bj.weights(VALUES, nu) @ POINTS), expected, 1e-6)
 
 
@@ -64,7 +70,9 @@ def test_batch_recursive_and_merged_agree(points, values, nu, order):
 @given(points, values, nus, st.floats(0, 6.3))
 def test_estimate_is_in_the_convex_hull(points, values, nu, angle):
     direction = np.array([np.cos(angle), np.sin(angle)])
-    assert barycenter(points, values, nu) @ direction <= (points @ direction).max() + 1e-4
+    assert (
+        barycenter(points, values, nu) @ direction <= (points @ direction).max() + 1e-4
+    )
 
 
 @given(points, values, nus, st.sampled_from([1e6, -1e6, 17]))
@@ -103,7 +111,9 @@ def test_ten_million_points_in_float32():
         return bj.merge(total, bj.summarize(*chunk, 1.0)), None
 
     total, _ = jax.lax.scan(add, bj.summarize(x[0], f[0], 1.0), (x[1:], f[1:]))
-    expected = np.average(x.ravel().astype(float), weights=np.exp(-f.ravel().astype(float)))
+    expected = np.average(
+        x.ravel().astype(float), weights=np.exp(-f.ravel().astype(float))
+    )
     assert total.estimate.dtype == np.float32
     assert abs(float(total.estimate[0]) - expected) < 1e-4 * x.std()
 
@@ -120,7 +130,9 @@ def test_gradients_match_the_closed_form_despite_failures():
 
 def test_gradient_through_a_merge_of_single_points():
     def merged(f):
-        return bj.merge(*(bj.summarize(POINTS[[i], 0], f[i : i + 1], 2.0) for i in (0, 1))).estimate
+        return bj.merge(
+            *(bj.summarize(POINTS[[i], 0], f[i : i + 1], 2.0) for i in (0, 1))
+        ).estimate
 
     tied = jax.jit(jax.grad(merged))(jnp.ones(2))
     assert_allclose(tied, [1, -1], 1e-6)
@@ -128,7 +140,9 @@ def test_gradient_through_a_merge_of_single_points():
 
 def test_pytrees_dtypes_and_vmap():
     tree = {"a": POINTS[:, 0].astype(jnp.bfloat16), "b": POINTS[:, 1:]}
-    stacked = jax.vmap(lambda nu: bj.summarize(tree, VALUES, nu))(jnp.array([1.0, 2.0, 3.0]))
+    stacked = jax.vmap(lambda nu: bj.summarize(tree, VALUES, nu))(
+        jnp.array([1.0, 2.0, 3.0])
+    )
     estimate = bj.merge(stacked, stacked).estimate
     assert (estimate["a"].dtype, estimate["b"].dtype) == (jnp.bfloat16, np.float32)
     assert_allclose(estimate["b"][1], [1.360762472], 1e-6)
@@ -150,7 +164,9 @@ def test_odd_values(values, nu, expected):
     assert_allclose(bj.weights(values, nu), expected)
     assert_allclose(bj.barycenter(points, values, nu), expected @ POINTS)
     points = np.where((values < np.inf)[:, None], POINTS, np.float32(np.nan))
-    assert_allclose(one_by_one(points, values, nu, range(4)).estimate, expected @ POINTS)
+    assert_allclose(
+        one_by_one(points, values, nu, range(4)).estimate, expected @ POINTS
+    )
 
 
 def test_float64_values_keep_their_differences():
@@ -158,8 +174,14 @@ def test_float64_values_keep_their_differences():
 
 
 def test_no_finite_value_gives_nan_and_merges_as_empty():
-    empty, full = bj.summarize(POINTS, VALUES * np.nan, 2), bj.summarize(POINTS, VALUES, 2)
-    assert np.isnan(empty.estimate).all() and np.isnan(bj.merge(empty, empty).estimate).all()
+    empty, full = (
+        bj.summarize(POINTS, VALUES * np.nan, 2),
+        bj.summarize(POINTS, VALUES, 2),
+    )
+    assert (
+        np.isnan(empty.estimate).all()
+        and np.isnan(bj.merge(empty, empty).estimate).all()
+    )
     assert_array_equal(bj.merge(empty, full).estimate, full.estimate)
     assert_array_equal(bj.merge(full, empty).estimate, full.estimate)
 
@@ -169,8 +191,14 @@ def test_complex_nu_never_mirrors():
     with pytest.raises(ValueError, match="origin"):
         bj.barycenter(POINTS - 2, VALUES, 2 + 3j)
     assert np.isnan(barycenter(POINTS - 2, VALUES, 2 + 3j)).all()
-    for origin, expected in (-5, abs(eta + 5) - 5), (-1e9, eta.real), (-np.inf, eta.real):
-        assert_allclose(barycenter(POINTS - 2, VALUES, 2 + 3j, origin=origin), expected, 1e-5)
+    for origin, expected in (
+        (-5, abs(eta + 5) - 5),
+        (-1e9, eta.real),
+        (-np.inf, eta.real),
+    ):
+        assert_allclose(
+            barycenter(POINTS - 2, VALUES, 2 + 3j, origin=origin), expected, 1e-5
+        )
 
 
 def test_weights_that_cancel_still_merge():

@@ -19,10 +19,14 @@ def solve(bounds=((-9, 9), (-9, 9)), **options):
     def bowl(x, centre):
         return np.sum((x - centre) ** 4 + (x - centre) ** 2)
 
-    return optimize.minimize(bowl, [0, 0], (2.0,), barycenter_method, bounds=bounds, **options)
+    return optimize.minimize(
+        bowl, [0, 0], (2.0,), barycenter_method, bounds=bounds, **options
+    )
 
 
-@pytest.mark.parametrize("bounds", [[(None, 1), (-3, None)], optimize.Bounds([-np.inf, -3], [1, np.inf])])
+@pytest.mark.parametrize(
+    "bounds", [[(None, 1), (-3, None)], optimize.Bounds([-np.inf, -3], [1, np.inf])]
+)
 def test_scipy_takes_both_forms_of_bounds(bounds):
     result = solve(bounds, tol=1e-10)
     assert result.success and result.status == 0
@@ -42,7 +46,11 @@ def test_scipy_callbacks():
         if intermediate_result.fun < 1:
             raise StopIteration
 
-    assert solve(callback=lambda xk: seen.append(xk), options={"maxfev": 9}).nit == len(seen) == 8
+    assert (
+        solve(callback=lambda xk: seen.append(xk), options={"maxfev": 9}).nit
+        == len(seen)
+        == 8
+    )
     stopped = solve(callback=modern)
     assert stopped.fun < 1 and not stopped.success and "callback" in stopped.message
 
@@ -68,7 +76,9 @@ def objective(trial):
 def test_optuna_finds_mixed_parameters(sign, n_jobs):
     direction = "minimize" if sign > 0 else "maximize"
     study = optuna.create_study(sampler=BarycenterSampler(seed=0), direction=direction)
-    study.optimize(lambda t: sign * objective(t), 150, n_jobs=n_jobs, catch=ArithmeticError)
+    study.optimize(
+        lambda t: sign * objective(t), 150, n_jobs=n_jobs, catch=ArithmeticError
+    )
     assert abs(study.best_value) < 0.02 and study.best_params["count"] == 12
     assert {t.params["unused"] for t in study.trials} == {"a", "b"}
 
@@ -76,13 +86,18 @@ def test_optuna_finds_mixed_parameters(sign, n_jobs):
 def test_optuna_resumes_from_sqlite_as_if_unbroken(tmp_path):
     def run(name, trials, sampler):
         study = optuna.create_study(
-            storage=f"sqlite:///{tmp_path}/db", study_name=name, sampler=sampler, load_if_exists=True
+            storage=f"sqlite:///{tmp_path}/db",
+            study_name=name,
+            sampler=sampler,
+            load_if_exists=True,
         )
         study.optimize(objective, trials, catch=ArithmeticError)
         return [t.params["x"] for t in study.trials]
 
     run("broken", 12, sampler := BarycenterSampler(seed=1))
-    assert run("broken", 8, pickle.loads(pickle.dumps(sampler))) == run("whole", 20, BarycenterSampler(seed=1))
+    assert run("broken", 8, pickle.loads(pickle.dumps(sampler))) == run(
+        "whole", 20, BarycenterSampler(seed=1)
+    )
 
 
 def test_evosax_runs_it_in_its_own_loop():

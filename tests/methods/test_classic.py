@@ -28,7 +28,9 @@ def test_the_papers_experiments(name):
         finals = np.asarray(jax.vmap(experiment.fun)(result.estimate))
         levels = np.array([0.1, 0.5, 0.9])
         shares = (finals[:, None] < QUANTILES[name]).mean(axis=0)
-        return abs((shares - levels) / np.sqrt(levels * (1 - levels) * (1 / 4000 + 1 / 20000))).max()
+        return abs(
+            (shares - levels) / np.sqrt(levels * (1 - levels) * (1 / 4000 + 1 / 20000))
+        ).max()
 
     assert deviation(EXPERIMENTS[name]) < 4
     assert deviation(EXPERIMENTS[name]._replace(nu=0.01)) > 4
@@ -44,7 +46,10 @@ def test_the_estimate_is_the_barycenter_of_all_that_was_told(nu):
         told = np.append(asked, [[step, 0.5]], axis=0)
         values = np.sum(told**2, axis=1)
         state = method.tell(state, told, values)
-        points, weights = np.append(points, told, 0), np.append(0.8 * weights, np.exp(-nu * values))
+        points, weights = (
+            np.append(points, told, 0),
+            np.append(0.8 * weights, np.exp(-nu * values)),
+        )
         eta = weights @ points / weights.sum()
         assert_allclose(method.estimate(state), abs(eta + 4) - 4, atol=1e-5)
 
@@ -52,10 +57,14 @@ def test_the_estimate_is_the_barycenter_of_all_that_was_told(nu):
 def test_curiosity_has_the_momentum_covariance_and_schedule():
     covariance, count = np.array([[4, -1], [-1, 0.5]]), 40_000
     schedule = optax.linear_schedule(1, 0.5, 1)
-    method = bj.classic(sigma=schedule, covariance=covariance, momentum=0.25, population=count)
+    method = bj.classic(
+        sigma=schedule, covariance=covariance, momentum=0.25, population=count
+    )
     _, state = method.ask(method.init(0, [0, 0]))
     points, _ = method.ask(method.tell(state, [[4, -8]], [0]))
-    white = np.linalg.solve(np.linalg.cholesky(covariance / 4), (points - np.array([5, -10])).T)
+    white = np.linalg.solve(
+        np.linalg.cholesky(covariance / 4), (points - np.array([5, -10])).T
+    )
     assert_allclose(white.mean(axis=1), 0, atol=4 / count**0.5)
     assert_allclose(np.cov(white), np.eye(2), atol=4 * (2 / count) ** 0.5)
 

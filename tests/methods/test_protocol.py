@@ -17,7 +17,11 @@ each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
 def flat(points):
-    return np.column_stack([points["a"], points["b"]]) if points["a"].ndim else np.hstack([points["a"], points["b"]])
+    return (
+        np.column_stack([points["a"], points["b"]])
+        if points["a"].ndim
+        else np.hstack([points["a"], points["b"]])
+    )
 
 
 def tree(rows):
@@ -58,7 +62,9 @@ def test_failures_keep_the_estimate_and_widen_the_search(method):
     state = method.init(0, X0, BOUNDS)
     for _ in range(24):
         points, state = method.ask(state)
-        state = method.tell(state, tree(flat(points) * np.nan), np.full(6, np.nan, "float32"))
+        state = method.tell(
+            state, tree(flat(points) * np.nan), np.full(6, np.nan, "float32")
+        )
     assert_array_equal(flat(method.estimate(state)), [1, 1])
     assert flat(points).std() > 1.5
     assert all(not np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
@@ -67,7 +73,9 @@ def test_failures_keep_the_estimate_and_widen_the_search(method):
 @pytest.mark.parametrize("name", ["classic", "adaptive"])
 def test_equal_values_give_the_plain_mean(name):
     method, told = METHODS[name], 1 + np.random.default_rng(0).random((6, 2)) / 3
-    state = method.tell(method.init(0, X0, BOUNDS), tree(told), np.full(6, 1e6, "float32"))
+    state = method.tell(
+        method.init(0, X0, BOUNDS), tree(told), np.full(6, 1e6, "float32")
+    )
     assert_allclose(flat(method.estimate(state)), told.mean(axis=0), 1e-6)
 
 

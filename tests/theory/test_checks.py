@@ -18,7 +18,9 @@ def check(name, **options):
 
 def near(found, side, expected):
     """The paired error is of the size of each side's own, so allow five of them."""
-    assert np.all(abs(np.asarray(side) - expected) < 5 * np.asarray(found.standard_error).max())
+    assert np.all(
+        abs(np.asarray(side) - expected) < 5 * np.asarray(found.standard_error).max()
+    )
 
 
 def test_descent_reference():
@@ -58,11 +60,20 @@ def wrong_descent(change, t):
 @pytest.mark.parametrize(
     "name, formula",
     [
-        ("1 descent, quadratic", jax.tree_util.Partial(wrong_descent, np.array([1, 0]))),
-        ("1 descent, quadratic", jax.tree_util.Partial(wrong_descent, np.array([-1, 1]))),
+        (
+            "1 descent, quadratic",
+            jax.tree_util.Partial(wrong_descent, np.array([1, 0])),
+        ),
+        (
+            "1 descent, quadratic",
+            jax.tree_util.Partial(wrong_descent, np.array([-1, 1])),
+        ),
         ("2 variance, quadratic", lambda t: t.share**2 * t.covariance),
         ("3 interference, box", lambda nu, g, h: nu.real / abs(nu)),
-        ("4 noise, four points", lambda p, x, s: (s**2 * p**2 @ x, s**2 * (x.T * p**2) @ x)),
+        (
+            "4 noise, four points",
+            lambda p, x, s: (s**2 * p**2 @ x, s**2 * (x.T * p**2) @ x),
+        ),
     ],
     ids=["F for Fbar", "flipped sign", "no Hessian", "one factor", "flipped bias"],
 )
@@ -70,7 +81,9 @@ def test_wrong_formulas_disagree(name, formula):
     assert check(name, formula=formula).verdict == Verdict.DISAGREES
 
 
-@pytest.mark.parametrize("name", ["1 descent, quadratic", "2 exact form, quadratic", "3 interference, box"])
+@pytest.mark.parametrize(
+    "name", ["1 descent, quadratic", "2 exact form, quadratic", "3 interference, box"]
+)
 def test_right_formulas_are_seldom_rejected_and_errors_are_honest(name):
     found = [check(name, key=seed, samples=4000) for seed in range(400)]
     rejected = sum(f.verdict == Verdict.DISAGREES for f in found)
@@ -80,7 +93,9 @@ def test_right_formulas_are_seldom_rejected_and_errors_are_honest(name):
 
 
 def test_few_samples_cannot_tell():
-    assert check("1 descent, quadratic", samples=2000).verdict == Verdict.TOO_FEW_SAMPLES
+    assert (
+        check("1 descent, quadratic", samples=2000).verdict == Verdict.TOO_FEW_SAMPLES
+    )
     assert check("1 descent, quadratic", nu=1e6).verdict == Verdict.TOO_FEW_SAMPLES
 
 
@@ -92,23 +107,39 @@ def test_a_check_maps_over_a_grid():
 
 def awkward(kind, x):
     return cases.quadratic(x) + jnp.select(
-        [kind == 0, kind == 1, kind == 2], [jnp.floor(4 * x[0]) / 50, jnp.abs(x[0]) / 50, jnp.log(kind * x[0] ** (kind == 2) + 1e-3)], 0
+        [kind == 0, kind == 1, kind == 2],
+        [
+            jnp.floor(4 * x[0]) / 50,
+            jnp.abs(x[0]) / 50,
+            jnp.log(kind * x[0] ** (kind == 2) + 1e-3),
+        ],
+        0,
     )
 
 
 @pytest.mark.parametrize(
     "kind, verdict",
-    [(0, Verdict.NOT_DIFFERENTIABLE), (1, Verdict.NOT_DIFFERENTIABLE), (2, Verdict.NOT_FINITE), (3, Verdict.AGREES)],
+    [
+        (0, Verdict.NOT_DIFFERENTIABLE),
+        (1, Verdict.NOT_DIFFERENTIABLE),
+        (2, Verdict.NOT_FINITE),
+        (3, Verdict.AGREES),
+    ],
     ids=["jumps", "a kink", "NaN", "smooth"],
 )
 def test_awkward_functions_never_agree(kind, verdict):
     fun = jax.tree_util.Partial(awkward, kind)
-    assert theory.check_variance(fun, [0, 0], sigma=0.05, samples=100_000).verdict == verdict
+    assert (
+        theory.check_variance(fun, [0, 0], sigma=0.05, samples=100_000).verdict
+        == verdict
+    )
 
 
 def test_a_function_without_derivatives_is_named():
     def fun(x):
-        return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+        return jax.pure_callback(
+            np.sum, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential"
+        )
 
     with pytest.raises(TypeError, match="not differentiable"):
         theory.check_descent(fun, [0, 0])
@@ -124,9 +155,13 @@ def test_sweeps_find_order_two_and_the_range(name, limit):
 
 def test_moments_stay_accurate_over_a_billion_samples():
     def sampler(stream, step):
-        return 1000 + (step % 2).astype("float32") + jnp.arange(stream.shape[-1], dtype="float32") % 2
+        return (
+            1000
+            + (step % 2).astype("float32")
+            + jnp.arange(stream.shape[-1], dtype="float32") % 2
+        )
 
     run = engine.Run.of(0, 10**9 + 512 * 3, 1, False, None)
     found = jax.jit(lambda run: engine.moments(sampler, run))(run)
-    assert found.count == pytest.approx(10**9 + 512 * 3, rel=1e-7)
+    assert found.samples == pytest.approx(10**9 + 512 * 3, rel=1e-7)
     assert (found.mean, found.variance) == pytest.approx((1001, 0.5), abs=1e-5)

@@ -26,11 +26,15 @@ def loss(params, centre=1.0):
 
 
 def whole(**options):
-    return bj.as_optax(bj.classic(nu=20.0, sigma=0.2, population=16, forgetting=0.5), **options)
+    return bj.as_optax(
+        bj.classic(nu=20.0, sigma=0.2, population=16, forgetting=0.5), **options
+    )
 
 
 def chained(**options):
-    return optax.chain(bj.pseudo_gradient(sigma=0.2, population=16, **options), optax.sgd(1.0))
+    return optax.chain(
+        bj.pseudo_gradient(sigma=0.2, population=16, **options), optax.sgd(1.0)
+    )
 
 
 both = pytest.mark.parametrize("make", [whole, chained])
@@ -41,18 +45,24 @@ def train(opt, params=PARAMS, state=None, steps=40, incoming=None, **extra):
         updates, state = opt.update(incoming, carry[1], carry[0], **extra)
         return (optax.apply_updates(carry[0], updates), state), None
 
-    return jax.lax.scan(step, (params, opt.init(params) if state is None else state), length=steps)[0]
+    return jax.lax.scan(
+        step, (params, opt.init(params) if state is None else state), length=steps
+    )[0]
 
 
 @both
 def test_type_extra_arguments_and_diagnostics(make):
     opt = make()
     assert isinstance(opt, optax.GradientTransformationExtraArgs)
-    params, state = train(opt, value_fn=loss, centre=-1.0, value=0.0, grad=ZEROS, other="x")
+    params, state = train(
+        opt, value_fn=loss, centre=-1.0, value=0.0, grad=ZEROS, other="x"
+    )
     assert loss(params, -1.0) < 0.4
     assert 0.1 < optax.tree.get(state, "loss") < 1.5 and optax.tree.get(state, "nu") > 0
     assert 1 <= optax.tree.get(state, "effective_size") <= 16
-    assert optax.tree.get(state, "value") is None and optax.tree.get(state, "grad") is None
+    assert (
+        optax.tree.get(state, "value") is None and optax.tree.get(state, "grad") is None
+    )
     mapped = optax.tree_map_params(opt, lambda x: x + 1, state)
     jax.tree.map(assert_array_equal, mapped, state)
 
@@ -61,7 +71,9 @@ def test_type_extra_arguments_and_diagnostics(make):
 def test_missing_arguments_show_the_call(make):
     opt = make()
     for arguments in {"params": PARAMS}, {"value_fn": loss}:
-        with pytest.raises(ValueError, match=r"opt.update\(None, opt_state, params, value_fn="):
+        with pytest.raises(
+            ValueError, match=r"opt.update\(None, opt_state, params, value_fn="
+        ):
             opt.update(None, opt.init(PARAMS), **arguments)
 
 
@@ -70,7 +82,9 @@ def test_eager_steps_follow_moved_params_and_ignore_failures(make, no_compiles):
     opt, centre = make(), [jnp.float32(1)]
 
     def step(state, params):
-        return opt.update(ZEROS, state, params=params, value_fn=lambda p: loss(p, centre[0]))
+        return opt.update(
+            ZEROS, state, params=params, value_fn=lambda p: loss(p, centre[0])
+        )
 
     _, state = step(opt.init(PARAMS), PARAMS)
     far, centre[0] = jax.tree.map(lambda x: x + 50, PARAMS), jnp.float32(52)
@@ -87,7 +101,9 @@ WRAPPERS = {
     "apply_if_finite": lambda opt: optax.apply_if_finite(opt, 2),
     "MultiSteps": lambda opt: optax.MultiSteps(opt, 2).gradient_transformation(),
     "flatten": optax.flatten,
-    "clip and decay": lambda opt: optax.chain(opt, optax.clip(0.1), optax.add_decayed_weights(-1e-3)),
+    "clip and decay": lambda opt: optax.chain(
+        opt, optax.clip(0.1), optax.add_decayed_weights(-1e-3)
+    ),
 }
 
 
@@ -101,29 +117,44 @@ def test_wrappers(make, wrapper):
 @both
 def test_lookahead(make):
     opt = optax.lookahead(make(value_fn=loss), 2, 0.5, reset_state=False)
-    params, _ = train(opt, optax.LookaheadParams.init_synced(PARAMS), incoming=ZEROS, steps=80)
+    params, _ = train(
+        opt, optax.LookaheadParams.init_synced(PARAMS), incoming=ZEROS, steps=80
+    )
     assert loss(params.slow) < 0.5
 
 
 def test_inject_hyperparams():
     inject = optax.inject_hyperparams(bj.pseudo_gradient, static_args=("population",))
-    opt = optax.chain(inject(sigma=optax.linear_schedule(0.5, 0.01, 40), population=16), optax.sgd(1.0))
+    opt = optax.chain(
+        inject(sigma=optax.linear_schedule(0.5, 0.01, 40), population=16),
+        optax.sgd(1.0),
+    )
     assert loss(train(opt, value_fn=loss)[0]) < 0.1
     with pytest.raises(TypeError, match="static_args"):
-        train(optax.inject_hyperparams(bj.pseudo_gradient)(population=16), value_fn=loss)
+        train(
+            optax.inject_hyperparams(bj.pseudo_gradient)(population=16), value_fn=loss
+        )
 
 
 @both
 def test_the_partition_recipe(make):
-    opt = optax.partition({"adam": optax.adam(0.1), "free": make()}, {"a": "free", "b": "adam"})
+    opt = optax.partition(
+        {"adam": optax.adam(0.1), "free": make()}, {"a": "free", "b": "adam"}
+    )
 
     def value_fn(part, params):
-        return loss(jax.tree.map(lambda w, p: w if isinstance(p, optax.MaskedNode) else p, params, part))
+        return loss(
+            jax.tree.map(
+                lambda w, p: w if isinstance(p, optax.MaskedNode) else p, params, part
+            )
+        )
 
     def step(carry, _):
         params, state = carry
         bound = lambda part: value_fn(part, params)  # noqa: E731
-        updates, state = opt.update(jax.grad(loss)(params), state, params, value_fn=bound)
+        updates, state = opt.update(
+            jax.grad(loss)(params), state, params, value_fn=bound
+        )
         return (optax.apply_updates(params, updates), state), None
 
     (params, _), _ = jax.lax.scan(step, (PARAMS, opt.init(PARAMS)), length=60)
@@ -135,7 +166,9 @@ def test_flax_train_state_and_serialization(make):
     state = TrainState.create(apply_fn=None, params=PARAMS, tx=make(value_fn=loss))
     start, step = state, jax.jit(lambda s: s.apply_gradients(grads=ZEROS))
     for _ in range(40):
-        state = flax.serialization.from_bytes(start, flax.serialization.to_bytes(step(state)))
+        state = flax.serialization.from_bytes(
+            start, flax.serialization.to_bytes(step(state))
+        )
     assert loss(state.params) < 0.4
 
 
@@ -143,7 +176,9 @@ def test_flax_train_state_and_serialization(make):
 def test_nnx_and_equinox(make):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, make(), wrt=nnx.Param)
-    step = nnx.jit(lambda model, optimizer: optimizer.update(model, None, value_fn=loss))
+    step = nnx.jit(
+        lambda model, optimizer: optimizer.update(model, None, value_fn=loss)
+    )
     for _ in range(40):
         step(model, optimizer)
     assert loss(nnx.state(model)) < 0.3
@@ -153,10 +188,18 @@ def test_nnx_and_equinox(make):
 
 @both
 def test_mixed_dtypes_under_vmap(make):
-    params = {"a": jnp.zeros(2, jnp.bfloat16), "b": jnp.zeros(2, "float32"), "n": jnp.int32(1)}
+    params = {
+        "a": jnp.zeros(2, jnp.bfloat16),
+        "b": jnp.zeros(2, "float32"),
+        "n": jnp.int32(1),
+    }
     centres = jnp.array([-1, 1], "float32")
-    found, _ = jax.vmap(lambda c: train(make(), params, value_fn=loss, centre=c))(centres)
-    assert jax.tree.map(lambda x: x.dtype, found) == jax.tree.map(lambda x: x.dtype, params)
+    found, _ = jax.vmap(lambda c: train(make(), params, value_fn=loss, centre=c))(
+        centres
+    )
+    assert jax.tree.map(lambda x: x.dtype, found) == jax.tree.map(
+        lambda x: x.dtype, params
+    )
     assert_allclose(found["a"].astype("float32"), [[-1, -1], [1, 1]], atol=0.3)
     assert_array_equal(found["n"], [1, 1])
 
@@ -172,8 +215,13 @@ def test_the_pseudo_gradient_has_theorem_1s_mean_and_no_units():
     slope, sigma, count = np.float32([3, -4]), 0.1, 20_000
 
     def direction(scale, nu=None):
-        opt, params = bj.pseudo_gradient(sigma=sigma, population=count, nu=nu), np.zeros(2, "float32")
-        return opt.update(None, opt.init(params), params, value_fn=lambda p: scale * slope @ p)[0]
+        opt, params = (
+            bj.pseudo_gradient(sigma=sigma, population=count, nu=nu),
+            np.zeros(2, "float32"),
+        )
+        return opt.update(
+            None, opt.init(params), params, value_fn=lambda p: scale * slope @ p
+        )[0]
 
     # Tilting a Gaussian by exp(-nu g'x) moves its mean by -nu sigma^2 g.
     assert_allclose(direction(1, nu=1.0), sigma**2 * slope, atol=4 * sigma / count**0.5)
@@ -188,14 +236,24 @@ def test_adaptive_never_restarts_away():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda n: bj.pseudo_gradient(population=n), lambda n: bj.as_optax(bj.adaptive(population=n))],
+    [
+        lambda n: bj.pseudo_gradient(population=n),
+        lambda n: bj.as_optax(bj.adaptive(population=n)),
+    ],
     ids=["pseudo_gradient", "as_optax"],
 )
 def test_memory_does_not_grow_with_the_population(make):
     def needed(population):
         opt, params = make(population), jax.ShapeDtypeStruct((10**6,), "float32")
-        step = jax.jit(lambda state, params: opt.update(None, state, params, value_fn=loss))
-        return step.lower(jax.eval_shape(opt.init, params), params).compile().memory_analysis().temp_size_in_bytes
+        step = jax.jit(
+            lambda state, params: opt.update(None, state, params, value_fn=loss)
+        )
+        return (
+            step.lower(jax.eval_shape(opt.init, params), params)
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
 
     assert needed(1024) < 1.5 * needed(32)
 
@@ -215,4 +273,8 @@ with ocp.StandardCheckpointer() as store:
         store.save(tmp_path / "half", half)
         store.wait_until_finished()
         subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
-        jax.tree.map(assert_array_equal, store.restore(tmp_path / "end", half), train(opt, steps=40))
+        jax.tree.map(
+            assert_array_equal,
+            store.restore(tmp_path / "end", half),
+            train(opt, steps=40),
+        )

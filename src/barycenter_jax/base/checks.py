@@ -42,12 +42,16 @@ def check_values(name: str, tree: Any, expected: Range) -> None:
             raise TypeError(f"{name} must hold numbers, got {leaf!r}.")
         holds = expected.holds(array)
         if not holds.all():
-            raise ValueError(f"{name} must be {expected.words}, got {array[~holds][0]}.")
+            raise ValueError(
+                f"{name} must be {expected.words}, got {array[~holds][0]}."
+            )
 
 
 def check_number(name: str, value: Any, expected: Range) -> None:
     """Raises unless `value` is one number, in the range if it is concrete."""
-    if not isinstance(value, int | float | complex | np.number | np.ndarray | jax.Array):
+    if not isinstance(
+        value, int | float | complex | np.number | np.ndarray | jax.Array
+    ):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if np.ndim(value):
         raise ValueError(f"{name} must be one number, got shape {np.shape(value)}.")

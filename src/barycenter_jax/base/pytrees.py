@@ -56,6 +56,7 @@ def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree) -> list[Any]:
     def covers(node: Any) -> bool:
         return node is None or is_number_list(node)
 
+    structure: Any
     entries, structure = jax.tree.flatten(prefix, is_leaf=covers)
     try:
         subtrees = structure.flatten_up_to(tree)
@@ -80,7 +81,8 @@ def holds_model(tree: PyTree) -> bool:
 
     def is_module(node: Any) -> bool:
         return any(
-            base.__name__ == "Module" and base.__module__.startswith(("equinox", "flax"))
+            base.__name__ == "Module"
+            and base.__module__.startswith(("equinox", "flax"))
             for base in type(node).__mro__
         )
 

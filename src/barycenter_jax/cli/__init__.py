@@ -26,7 +26,9 @@ def _whole(least: int) -> Callable[[str], int]:
 
 def _parser() -> argparse.ArgumentParser:
     version = argparse.ArgumentParser(add_help=False)
-    version.add_argument("--version", action="version", version=f"barycenter-jax {__version__}")
+    version.add_argument(
+        "--version", action="version", version=f"barycenter-jax {__version__}"
+    )
     parser = argparse.ArgumentParser(
         prog="barycenter-jax",
         description="Derivative-free optimization with the barycenter method.",
@@ -35,22 +37,36 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Callable[..., int], text: str) -> Callable[..., object]:
-        added = commands.add_parser(name, help=text, description=text, parents=[version])
+        added = commands.add_parser(
+            name, help=text, description=text, parents=[version]
+        )
         added.set_defaults(run=run)
         added.add_argument("--seed", type=_whole(0), default=0, help="default: 0")
         return added.add_argument
 
-    option = command("demo", demo.run, "Run many searches on the paper's three functions.")
+    option = command(
+        "demo", demo.run, "Run many searches on the paper's three functions."
+    )
     option("--searches", type=_whole(1), default=4096, help="default: 4096")
     option("--out", type=Path, default=Path("demo.png"), help="default: demo.png")
 
     option = command("verify", verify.run, "Check the four theorems by Monte Carlo.")
-    option("--samples", type=_whole(2), default=1_000_000, help="per check; default: 1e6")
-    option("--json", dest="as_json", action="store_true", help="print JSON, not a table")
+    option(
+        "--samples", type=_whole(2), default=1_000_000, help="per check; default: 1e6"
+    )
+    option(
+        "--json", dest="as_json", action="store_true", help="print JSON, not a table"
+    )
     option("--plot", type=Path, metavar="DIR", help="save the sweeps' figures there")
 
     option = command("paper", paper.run, "Draw the paper's six figures.")
-    option("--out", type=Path, metavar="DIR", default=Path("figures"), help="default: figures")
+    option(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        default=Path("figures"),
+        help="default: figures",
+    )
     return parser
 
 

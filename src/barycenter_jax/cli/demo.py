@@ -22,9 +22,17 @@ def _numbered(x: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def run(searches: int, seed: int, out: Path) -> int:
-    print(f"{searches} searches each on {output.device_name()}: f at the final estimate.")
-    print("classic has the paper's settings, and adaptive none. Rates leave out compiling.\n")
-    print(_ROW.format("function", "method", "evals", "10%", "median", "90%", "evaluations/s"))
+    print(
+        f"{searches} searches each on {output.device_name()}: f at the final estimate."
+    )
+    print(
+        "classic has the paper's settings, and adaptive none. Rates leave out compiling.\n"
+    )
+    print(
+        _ROW.format(
+            "function", "method", "evals", "10%", "median", "90%", "evaluations/s"
+        )
+    )
     finals: dict[str, dict[str, np.ndarray]] = {}
     for index, (name, experiment) in enumerate(EXPERIMENTS.items()):
         starts = jnp.tile(jnp.array(experiment.x0, float), (searches, 1))
@@ -34,14 +42,20 @@ def run(searches: int, seed: int, out: Path) -> int:
             ("adaptive", None, _LONG_BUDGET),
         ):
             options: dict[str, Any] = {"method": method, "key": seed, "args": (index,)}
-            jax.block_until_ready(minimize_many(_numbered, starts, max_evals=1, **options))
+            jax.block_until_ready(
+                minimize_many(_numbered, starts, max_evals=1, **options)
+            )
             start = time.perf_counter()
             result = minimize_many(_numbered, starts, max_evals=budget, **options)
-            rate = np.sum(np.asarray(result.nfev), dtype=float) / (time.perf_counter() - start)
+            rate = np.sum(np.asarray(result.nfev), dtype=float) / (
+                time.perf_counter() - start
+            )
             values = np.asarray(jax.jit(jax.vmap(experiment.fun))(result.estimate))
             finals.setdefault(name, {})[f"{label}, {budget} evaluations"] = values
             quantiles = (f"{q:.3g}" for q in np.quantile(values, [0.1, 0.5, 0.9]))
-            print(_ROW.format(name, label, budget, *quantiles, f"{rate:,.0f}"), flush=True)
+            print(
+                _ROW.format(name, label, budget, *quantiles, f"{rate:,.0f}"), flush=True
+            )
     try:
         _draw(finals, out)
         print(f"\nSaved {out}")

@@ -34,7 +34,9 @@ def run(out: Path, seed: int) -> int:
         result = median_run(experiment, seed)
         for kind, plot in ("values", plots.plot_values), ("path", plots.plot_path):
             canvas, ax = output.figure()
-            plot(result, experiment.fun, ax=ax).set_title(f"{name}: median of {_RUNS} runs")
+            plot(result, experiment.fun, ax=ax).set_title(
+                f"{name}: median of {_RUNS} runs"
+            )
             path = out / f"{name.replace(' ', '-')}-{kind}.png"
             output.save(canvas, path)
             print(f"Saved {path}")

@@ -23,7 +23,9 @@ def run(samples: int, seed: int, as_json: bool, plot: Path | None) -> int:
         output.figure()
         plot.mkdir(parents=True, exist_ok=True)
     checks, sweeps = _measure(samples, seed)
-    passed = all(c.verdict in (Verdict.AGREES, Verdict.TOO_FEW_SAMPLES) for c in checks.values())
+    passed = all(
+        c.verdict in (Verdict.AGREES, Verdict.TOO_FEW_SAMPLES) for c in checks.values()
+    )
     if as_json:
         report = {
             "device": output.device_name(),
@@ -47,7 +49,9 @@ def _measure(samples: int, seed: int) -> tuple[dict[str, Check], dict[str, Sweep
     # Short runs are mostly compiling, which two threads overlap.
     with (
         ThreadPoolExecutor(1 if long else 2) as pool,
-        tqdm(total=total, leave=False, disable=not (long or sys.stderr.isatty())) as bar,
+        tqdm(
+            total=total, leave=False, disable=not (long or sys.stderr.isatty())
+        ) as bar,
     ):
 
         def finish(job: Any) -> Any:
@@ -55,18 +59,30 @@ def _measure(samples: int, seed: int) -> tuple[dict[str, Check], dict[str, Sweep
             bar.update()
             return found
 
-        jobs = [functools.partial(check, **options) for check in cases.CHECKS.values()]
+        jobs: list[Any] = [
+            functools.partial(check, **options) for check in cases.CHECKS.values()
+        ]
         checks = dict(zip(cases.CHECKS, pool.map(finish, jobs), strict=True))
         jobs = [
-            functools.partial(sweep, functools.partial(case.check, **options), case.grid)
+            functools.partial(
+                sweep, functools.partial(case.check, **options), case.grid
+            )
             for case in cases.SWEEPS.values()
         ]
         return checks, dict(zip(cases.SWEEPS, pool.map(finish, jobs), strict=True))
 
 
-def _print_table(samples: int, checks: dict[str, Check], sweeps: dict[str, Sweep]) -> None:
-    print(f"{samples:,} samples each on {output.device_name()}; largest entries shown.\n")
-    print(_ROW.format("theorem", "measured", "predicted", "std. error", "rel. error", "verdict"))
+def _print_table(
+    samples: int, checks: dict[str, Check], sweeps: dict[str, Sweep]
+) -> None:
+    print(
+        f"{samples:,} samples each on {output.device_name()}; largest entries shown.\n"
+    )
+    print(
+        _ROW.format(
+            "theorem", "measured", "predicted", "std. error", "rel. error", "verdict"
+        )
+    )
     for name, check in checks.items():
         sides = check.measured, check.predicted, check.standard_error
         ours, theirs, error = (np.ravel(jax.tree.leaves(side)[0]) for side in sides)
@@ -113,5 +129,8 @@ def _draw(sweeps: dict[str, Sweep], folder: Path) -> None:
     for name, found in sweeps.items():
         canvas, ax = output.figure()
         plots.plot_sweep(found, ax=ax)
-        ax.set(title=f"Theorem {name.replace(' ', ': ')}", xlabel=cases.SWEEPS[name].parameter)
+        ax.set(
+            title=f"Theorem {name.replace(' ', ': ')}",
+            xlabel=cases.SWEEPS[name].parameter,
+        )
         output.save(canvas, folder / f"theorem-{name.replace(' ', '-')}.png")

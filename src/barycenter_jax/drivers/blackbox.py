@@ -65,7 +65,9 @@ def minimize_blackbox(
     if callback is not None:
         check_callable("callback", callback)
     if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {executor!r}."
+        )
     evaluator = Evaluator(fun, as_args(args), executor, as_catch(catch))
     method = adaptive(surrogate=True) if method is None else check_method(method)
     words = sampling.single_key_data(key)
@@ -89,7 +91,9 @@ def minimize_blackbox(
     if history:
         search.history = []
     if checkpoint is not None:
-        numeric = [x for x in jax.tree.leaves(evaluator.args) if is_array(x) or is_number(x)]
+        numeric = [
+            x for x in jax.tree.leaves(evaluator.args) if is_array(x) or is_number(x)
+        ]
         search.attach(
             checkpoint,
             {
@@ -104,7 +108,9 @@ def minimize_blackbox(
             },
         )
     with bars.open_bar(budget) if progress else contextlib.nullcontext() as bar:
-        return _Loop(search, evaluator, space, budget, goal, stochastic).run(callback, bar)
+        return _Loop(search, evaluator, space, budget, goal, stochastic).run(
+            callback, bar
+        )
 
 
 @dataclasses.dataclass
@@ -121,7 +127,9 @@ class _Loop:
         while True:
             rows = self.due_rows()
             first, points = ledger.turns * search.rule.size, search.points
-            self.evaluator.run((self.call(r, points[r], first + r) for r in rows), search.keep)
+            self.evaluator.run(
+                (self.call(r, points[r], first + r) for r in rows), search.keep
+            )
             complete = ledger.evaluated.all()
             estimate = search.tell()
             if bar is not None:
@@ -131,7 +139,10 @@ class _Loop:
             if callback is not None and self.is_stopped_by(callback, estimate):
                 return self.result(estimate, Status.STOPPED)
 
-        if ledger.best_value > self.goal and ledger.closed_at != ledger.nfev < self.budget:
+        if (
+            ledger.best_value > self.goal
+            and ledger.closed_at != ledger.nfev < self.budget
+        ):
             last = self.call(0, estimate, ledger.nfev)
             self.evaluator.run([last], lambda _, value: search.close(estimate, value))
         if bar is not None:
@@ -149,7 +160,9 @@ class _Loop:
         keywords = {"key": self.search.key(index)} if self.stochastic else {}
         return row, self.space.unravel(x), keywords
 
-    def is_stopped_by(self, callback: Callable[[Result], Any], estimate: np.ndarray) -> bool:
+    def is_stopped_by(
+        self, callback: Callable[[Result], Any], estimate: np.ndarray
+    ) -> bool:
         so_far = self.result(estimate, Status.RUNNING, final=False)
         try:
             return bool(callback(so_far))
@@ -163,8 +176,18 @@ class _Loop:
         if final:
             code, success = record.conclude(value, self.goal, code, np)
         if final and rows is not None:
-            table = np.full((max(self.budget, len(rows)), 2 * len(estimate) + 1), np.nan)
+            table = np.full(
+                (max(self.budget, len(rows)), 2 * len(estimate) + 1), np.nan
+            )
             table[: len(rows)] = np.reshape(rows, (-1, table.shape[1]))
             history = History(table[:, 0], *np.split(table[:, 1:], 2, axis=1))
-        flat = Result(ledger.best_x, value, estimate, np.int32(ledger.nfev), code, success, history)
+        flat = Result(
+            ledger.best_x,
+            value,
+            estimate,
+            np.int32(ledger.nfev),
+            code,
+            success,
+            history,
+        )
         return map_points(self.space.unravel, flat)

@@ -171,7 +171,9 @@ def _request(
     )
 
 
-def _pose(request: _Request, fixed: tuple[Any, ...], x0: jax.Array, plan: Plan) -> Problem:
+def _pose(
+    request: _Request, fixed: tuple[Any, ...], x0: jax.Array, plan: Plan
+) -> Problem:
     """The problem, with `fun` traced on one search's `x0` and `fixed` leaves."""
     space = request.space
 
@@ -210,7 +212,9 @@ def _solve_one(request: _Request, mesh: Mesh | None) -> Result:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _solve_share(request: _Request, index: Any, shares: int, mesh: Mesh | None) -> Result:
+def _solve_share(
+    request: _Request, index: Any, shares: int, mesh: Mesh | None
+) -> Result:
     """Runs share number `index` of the batch. The last may repeat the final search."""
     space, count = request.space, len(request.free[0])
     size = math.ceil(count / shares)
@@ -227,7 +231,9 @@ def _solve_share(request: _Request, index: Any, shares: int, mesh: Mesh | None) 
     stacked = dataclasses.replace(stacked, x0=True, words=True, fixed=tuple(own))
     fixed = tuple(leaf[searches] if mark else leaf for leaf, mark in pairs)
     problem = dataclasses.replace(problem, x0=x0s[searches], words=words, fixed=fixed)
-    result = tiles.run_batch(jax.lax.stop_gradient(problem), stacked, size, mesh, shares)
+    result = tiles.run_batch(
+        jax.lax.stop_gradient(problem), stacked, size, mesh, shares
+    )
     return map_points(space.split, result)
 
 

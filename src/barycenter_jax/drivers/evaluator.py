@@ -15,7 +15,9 @@ Call = tuple[int, Any, dict[str, Any]]  # a row, its point, and keyword argument
 
 def as_catch(catch: Any) -> tuple[type[Exception], ...]:
     kinds = catch if isinstance(catch, tuple) else (catch,)
-    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+    if not all(
+        isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds
+    ):
         raise TypeError(
             f"catch must be an exception class or a tuple of them, got {catch!r}."
         )
@@ -42,7 +44,10 @@ class Evaluator:
         """Hands each value to `keep` as soon as it is known."""
         if self.executor is None:
             for row, x, keywords in calls:
-                keep(row, self._value(functools.partial(self.fun, x, *self.args, **keywords)))
+                keep(
+                    row,
+                    self._value(functools.partial(self.fun, x, *self.args, **keywords)),
+                )
             return
         rows = {
             self.executor.submit(self.fun, x, *self.args, **keywords): row
@@ -57,7 +62,10 @@ class Evaluator:
             raise
 
     def _salvage(
-        self, rows: dict[futures.Future, int], keep: Callable[[int, float], None], wait: bool
+        self,
+        rows: dict[futures.Future, int],
+        keep: Callable[[int, float], None],
+        wait: bool,
     ) -> None:
         """Keeps what is already paid for. An interrupt does not wait for running calls."""
         started = [future for future in rows if not future.cancel()]

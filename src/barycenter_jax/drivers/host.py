@@ -39,7 +39,9 @@ def _turn(rule: Rule, state: Any) -> Turn:
 
 @jax.jit
 @lanes.broadcasting()
-def _first_turn(method: Method, space: Space, box: Box | None, words: Any, x0: Any) -> Any:
+def _first_turn(
+    method: Method, space: Space, box: Box | None, words: Any, x0: Any
+) -> Any:
     rule = make_rule(method, space, box, foreign=False)
     return _turn(rule, rule.begin(sampling.stream(words)[:, None], x0[:, None])), rule
 
@@ -71,7 +73,9 @@ def _stepper(packing: _Packing) -> Callable[[Any, Any], jax.Array]:
     @lanes.broadcasting()
     def next_turn(vector: jax.Array, values: jax.Array) -> jax.Array:
         turn, rule = packing.unpack(vector)
-        state = rule.learn(rule.advance(turn.state), Stored(turn.draws, values[:, None]))
+        state = rule.learn(
+            rule.advance(turn.state), Stored(turn.draws, values[:, None])
+        )
         return packing.pack((_turn(rule, state), rule), jnp)
 
     return jax.jit(next_turn)
@@ -114,10 +118,15 @@ class HostSearch:
         self.words = np.asarray(words)
         self.cpu = jax.local_devices(backend="cpu")[0]
         with jax.enable_x64(), jax.default_device(self.cpu):
-            first = _first_turn(method, dataclasses.replace(space, fixed=()), box, words, x0)
+            first = _first_turn(
+                method, dataclasses.replace(space, fixed=()), box, words, x0
+            )
         self.rule, self.dimension = first[1], len(x0)
         self.packing = _Packing.of(first)
-        self.vector, self.next_turn = self.packing.pack(first, np), _stepper(self.packing)
+        self.vector, self.next_turn = (
+            self.packing.pack(first, np),
+            _stepper(self.packing),
+        )
         self.ledger = Ledger(x0, np.inf, 0, 0, *self._nothing_evaluated(), -1)
         self.history: list[np.ndarray] | None = None  # rows of value, point, estimate
         self.path: Any = None
@@ -199,4 +208,6 @@ class HostSearch:
         self.history = None if self.history is None else list(rows)
         contents = storage.restore(path, arrays, self._contents())
         self.vector = self.packing.pack((contents["turn"], self.rule), np)
-        self.ledger = jax.tree.map(lambda x: x if x.ndim else x.item(), contents["ledger"])
+        self.ledger = jax.tree.map(
+            lambda x: x if x.ndim else x.item(), contents["ledger"]
+        )

@@ -60,7 +60,8 @@ class _Loop:
         self.problem, self.rule = problem, problem.rule
         self.lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(problem))
         self.x0, words = (
-            jnp.broadcast_to(x, (len(x), self.lanes)) for x in (problem.x0, problem.words)
+            jnp.broadcast_to(x, (len(x), self.lanes))
+            for x in (problem.x0, problem.words)
         )
         self.stream = sampling.stream(words)
         self.objective_stream = sampling.stream(words, sampling.OBJECTIVE)
@@ -81,7 +82,9 @@ class _Loop:
         def one(x: jax.Array, index: jax.Array) -> jax.Array:
             words = sampling.fresh_key(self.objective_stream, index)
             call: Callable = Closure.__call__
-            return lanes.each(call, self.problem.objective, x, self.problem.fixed, words)
+            return lanes.each(
+                call, self.problem.objective, x, self.problem.fixed, words
+            )
 
         return over_rows(one, points, indices)
 
@@ -94,7 +97,9 @@ class _Loop:
             # A whole population is written at once, so the last may overhang.
             length += self.rule.size
             points = jnp.full((length, *self.x0.shape), jnp.nan, self.x0.dtype)
-            history = History(jnp.full((length, self.lanes), jnp.nan, dtype), points, points)
+            history = History(
+                jnp.full((length, self.lanes), jnp.nan, dtype), points, points
+            )
         state = self.rule.begin(self.stream, self.x0)
         carry = _Carry(jnp.int32(0), state, record, history, jnp.int32(0))
         return varying_like(carry, self.problem)
@@ -141,14 +146,18 @@ class _Loop:
         told = values.astype(self.x0.dtype)
         if size > 1 and not self.rule.learns_from_part:
             told = jnp.where((room >= size)[None], told, jnp.nan)
-        state = self.rule.learn(self.rule.advance(carry.state), cloud._replace(values=told))
+        state = self.rule.learn(
+            self.rule.advance(carry.state), cloud._replace(values=told)
+        )
 
         count = counted.sum(axis=0, dtype=jnp.int32)
         record = carry.record.updated(*_best(cloud, values), count)
         history = carry.history
         if history is not None:
             points = jnp.where(counted[:, None], cloud.points(), jnp.nan)
-            estimates = jnp.where(counted[:, None], self.rule.estimate(state)[None], jnp.nan)
+            estimates = jnp.where(
+                counted[:, None], self.rule.estimate(state)[None], jnp.nan
+            )
             history = jax.tree.map(
                 lambda old, new: jax.lax.dynamic_update_slice_in_dim(
                     old, new, carry.step * size, axis=0
@@ -165,7 +174,9 @@ class _Loop:
             return before
         now = jnp.asarray(now).astype(jnp.int32)
         total = self.problem.plan.searches
-        progress.report(self.problem.ticket[0], now - before, weight=self.lanes, total=total)
+        progress.report(
+            self.problem.ticket[0], now - before, weight=self.lanes, total=total
+        )
         return now
 
     def finish(self, carry: _Carry) -> Result:
@@ -185,7 +196,10 @@ class _Loop:
             last = due & (jnp.arange(length)[:, None] == record.nfev[None])
             history = History(
                 jnp.where(last, value[None], history.values[:length]),
-                *(jnp.where(last[:, None], estimate[None], x[:length]) for x in history[1:]),
+                *(
+                    jnp.where(last[:, None], estimate[None], x[:length])
+                    for x in history[1:]
+                ),
             )
         record = record.updated(estimate, value, due.astype(jnp.int32))
         ending = jnp.where(
@@ -193,7 +207,9 @@ class _Loop:
         )
         code, success = conclude(record.value, self.problem.target, ending)
         self.report(carry.ticks, progress.TICKS)
-        return Result(record.x, record.value, estimate, record.nfev, code, success, history)
+        return Result(
+            record.x, record.value, estimate, record.nfev, code, success, history
+        )
 
 
 def _best(cloud: clouds.Cloud, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -202,7 +218,9 @@ def _best(cloud: clouds.Cloud, values: jax.Array) -> tuple[jax.Array, jax.Array]
         return cloud.points()[0], values[0]
     values = failures_last(values)
     least, rows = values.min(axis=0), jnp.arange(len(values))[:, None]
-    first = rows == jnp.where(values == least[None], rows, len(values)).min(axis=0)[None]
+    first = (
+        rows == jnp.where(values == least[None], rows, len(values)).min(axis=0)[None]
+    )
 
     def pick(draws: clouds.Draws, chosen: jax.Array) -> jax.Array:
         return jnp.where(chosen[:, None], draws.points, 0).sum(axis=0)
@@ -216,7 +234,9 @@ def run(problem: Problem) -> Result:
 
     def on_device(problem: Problem) -> Result:
         loop = _Loop(problem)
-        carry = jax.lax.while_loop(lambda c: loop.active(c).any(), loop.step, loop.first())
+        carry = jax.lax.while_loop(
+            lambda c: loop.active(c).any(), loop.step, loop.first()
+        )
         return loop.finish(carry)
 
     mesh = problem.plan.population_mesh

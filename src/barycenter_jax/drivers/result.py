@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from barycenter_jax.status import Status
 class History(NamedTuple):
     """One row for each of `max_evals` evaluations. Rows from `nfev` on are NaN."""
 
-    values: jax.Array
+    values: chex.Array
     points: PyTree
     estimates: PyTree  # the estimate once that evaluation's population was told
 
@@ -36,11 +37,11 @@ class Result:
     """
 
     x: PyTree
-    fun: jax.Array
+    fun: Any
     estimate: PyTree
-    nfev: jax.Array
-    code: jax.Array
-    success: jax.Array
+    nfev: Any
+    code: Any
+    success: Any
     history: History | None = None
 
     @property
@@ -84,7 +85,9 @@ class Result:
 
     def _batch_rows(self) -> dict[str, Any]:
         codes, counts = np.unique(np.asarray(self.code), return_counts=True)
-        ends = (f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True))
+        ends = (
+            f"{n} {Status(int(c)).name}" for c, n in zip(codes, counts, strict=True)
+        )
         spread = np.quantile(np.asarray(self.fun), [0, 0.5, 1], method="nearest")
         return {
             "searches": f"{self.fun.size}, of which {np.sum(self.success)} succeeded",

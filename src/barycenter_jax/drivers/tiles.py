@@ -49,7 +49,9 @@ def cores(count: int) -> int:
 
 def _check_memory(problem: Problem, count: int) -> None:
     share = problem.rule.size // meshes.size(problem.plan.population_mesh)
-    check_memory(problem.plan.history * count, share, problem.x0.shape[-1], problem.x0.dtype)
+    check_memory(
+        problem.plan.history * count, share, problem.x0.shape[-1], problem.x0.dtype
+    )
 
 
 def run_batch(
@@ -73,12 +75,14 @@ def run_batch(
 
         def run_tile(tile: jax.Array) -> Result:
             # Lanes past the end repeat the last search.
-            searches = jnp.minimum((first + tile) * width + jnp.arange(width), count - 1)
+            searches = jnp.minimum(
+                (first + tile) * width + jnp.arange(width), count - 1
+            )
             in_lanes = [
                 jnp.moveaxis(x[searches], 0, -1) if mark else lanes.add_lane(x)
                 for x, mark in zip(leaves, marks, strict=True)
             ]
-            result = loop.run(structure.unflatten(in_lanes))
+            result = loop.run(jax.tree.unflatten(structure, in_lanes))
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
         results = jax.lax.map(run_tile, jnp.arange(tiles))
@@ -87,7 +91,9 @@ def run_batch(
             results = jax.lax.all_gather(results, meshes.axes(mesh), tiled=True)
         return jax.tree.map(lambda x: x[:count], results)
 
-    return meshes.on_each_device(on_device, mesh, dataclasses.replace(problem, plan=plan))
+    return meshes.on_each_device(
+        on_device, mesh, dataclasses.replace(problem, plan=plan)
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -1,6 +1,7 @@
 """The formula as users call it: arguments are checked and converted here."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from barycenter_jax.formula.temperature import solve_nu
 
 def barycenter(
     points: PyTree,
-    values: ArrayLike,
+    values: ArrayLike | Sequence[float],
     nu: ArrayLike,
     *,
     forgetting: ArrayLike = 1.0,
@@ -46,7 +47,7 @@ def barycenter(
 
 @lanes.broadcasting()
 def weights(
-    values: ArrayLike, nu: ArrayLike, *, forgetting: ArrayLike = 1.0
+    values: ArrayLike | Sequence[float], nu: ArrayLike, *, forgetting: ArrayLike = 1.0
 ) -> jax.Array:
     """The weights exp(-nu * values), scaled to sum to 1; NaN if no value is usable."""
     _, weighing = _weigh(_as_values(_lowered(values)), nu, forgetting)
@@ -57,7 +58,7 @@ def weights(
 @lanes.broadcasting()
 def summarize(
     points: PyTree,
-    values: ArrayLike,
+    values: ArrayLike | Sequence[float],
     nu: ArrayLike,
     *,
     forgetting: ArrayLike = 1.0,
@@ -94,7 +95,9 @@ def merge(summary: Summary, other: Summary, *, forgetting: ArrayLike = 1.0) -> S
     for name, part in ("summary", summary), ("other", other):
         if not isinstance(part, Summary):
             raise TypeError(f"{name} must come from summarize or merge, got {part!r}.")
-    settings = [(s.nu, s.interference and s.interference.origin) for s in (summary, other)]
+    settings = [
+        (s.nu, s.interference and s.interference.origin) for s in (summary, other)
+    ]
     if not checks.is_traced(settings):
         pairs = zip(*map(jax.tree.leaves, settings), strict=False)
         if not all(np.array_equal(a, b) for a, b in pairs):
@@ -119,7 +122,9 @@ def _forget_and_merge(summary: Summary, other: Summary, forgetting: Any) -> Summ
     return core.merge_pair(core.forget(summary, forgetting), other)
 
 
-def choose_nu(values: ArrayLike, effective_size: ArrayLike) -> jax.Array:
+def choose_nu(
+    values: ArrayLike | Sequence[float], effective_size: ArrayLike
+) -> jax.Array:
     """The nu whose weights p have 1 / sum(p^2) = `effective_size`.
 
     It scales inversely with the values, so the weights do not depend on their units.
@@ -132,7 +137,9 @@ def choose_nu(values: ArrayLike, effective_size: ArrayLike) -> jax.Array:
     """
     checks.check_number("effective_size", effective_size, checks.AT_LEAST_ONE)
     values = _as_values(_lowered(values))
-    if not checks.is_traced(effective_size) and np.asarray(effective_size) > len(values):
+    if not checks.is_traced(effective_size) and np.asarray(effective_size) > len(
+        values
+    ):
         raise ValueError(
             f"effective_size must be at most the number of values, {len(values)}, "
             f"got {effective_size}."
@@ -178,7 +185,7 @@ def _as_origin(origin: PyTree, points: PyTree) -> PyTree:
     leaves = broadcast_prefix("origin", origin, points)
     return jax.tree.map(
         lambda o, x: jnp.broadcast_to(jnp.asarray(o, x.dtype), x.shape[1:]),
-        jax.tree.structure(points).unflatten(leaves),
+        jax.tree.unflatten(jax.tree.structure(points), leaves),
         points,
         is_leaf=is_number_list,
     )

@@ -52,10 +52,11 @@ class Summary:
             return jax.vmap(lambda summary: summary.estimate)(self)
         leaves, structure = jax.tree.flatten(position(self))
         dtypes = self.dtypes or [leaf.dtype for leaf in leaves]
-        return structure.unflatten(
-            jnp.where(self.mass > 0, leaf, jnp.nan).astype(dtype)
-            for leaf, dtype in zip(leaves, dtypes, strict=True)
-        )
+        pairs = zip(leaves, dtypes, strict=True)
+        filled = [
+            jnp.where(self.mass > 0, x, jnp.nan).astype(dtype) for x, dtype in pairs
+        ]
+        return jax.tree.unflatten(structure, filled)
 
     @property
     def coherence(self) -> jax.Array:
@@ -129,7 +130,9 @@ def weigh(values: jax.Array, nu: jax.Array, ages: jax.Array | None = None) -> We
     if ages is not None and len(values):
         discount = (exponent + ages).min(axis=0)
         exponent = exponent + ages - discount
-    moduli = jnp.where(values < jnp.inf, 1 if len(values) == 1 else jnp.exp(-exponent), 0)
+    moduli = jnp.where(
+        values < jnp.inf, 1 if len(values) == 1 else jnp.exp(-exponent), 0
+    )
     turns = _turn(nu, distance) if jnp.iscomplexobj(nu) else None
     return Weighing(least, discount, moduli.astype(least.dtype), turns)
 

@@ -69,7 +69,9 @@ class Barycenter(base.DistributionBasedAlgorithm):
             generation_counter=0,
         )
 
-    def _ask(self, key: jax.Array, state: Any, params: Params) -> tuple[jax.Array, State]:
+    def _ask(
+        self, key: jax.Array, state: Any, params: Params
+    ) -> tuple[jax.Array, State]:
         rule = self._rule(params)
         # evosax's init, and its users, set the mean from outside.
         search = rule.moved_to(state.search, lanes.add_lane(state.mean))
@@ -78,10 +80,17 @@ class Barycenter(base.DistributionBasedAlgorithm):
         return lanes.drop_lane(points), state.replace(search=rule.advance(search))
 
     def _tell(
-        self, key: jax.Array, population: jax.Array, fitness: jax.Array, state: Any, params: Params
+        self,
+        key: jax.Array,
+        population: jax.Array,
+        fitness: jax.Array,
+        state: Any,
+        params: Params,
     ) -> State:
         rule, dtype = self._rule(params), self._space.dtype
         told = lanes.add_lane((population.astype(dtype), fitness.astype(dtype)))
-        search = rule.absorb(rule.moved_to(state.search, lanes.add_lane(state.mean)), *told)
+        search = rule.absorb(
+            rule.moved_to(state.search, lanes.add_lane(state.mean)), *told
+        )
         mean = lanes.drop_lane(rule.estimate(search)).astype(state.mean.dtype)
         return state.replace(mean=mean, search=search)

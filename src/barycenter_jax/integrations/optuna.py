@@ -12,7 +12,11 @@ from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.methods.adaptive import adaptive
 
 with needs_extra("optuna"):
-    from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+    from optuna.distributions import (
+        BaseDistribution,
+        FloatDistribution,
+        IntDistribution,
+    )
     from optuna.samplers import BaseSampler, RandomSampler
     from optuna.search_space import intersection_search_space
     from optuna.study import Study, StudyDirection
@@ -69,10 +73,13 @@ class _Search:
         # Where the trial took our proposal, tell it as it was before any rounding.
         point = self.asked[trial.number].copy()
         for index, (name, distribution) in enumerate(self.space.items()):
-            taken = trial.params.get(name)
+            taken = trial.params.get(name, math.nan)
             if trial.distributions.get(name) != distribution:
                 value = math.nan
-            elif taken != proposed[name] and distribution.low <= taken <= distribution.high:
+            elif (
+                taken != proposed[name]
+                and distribution.low <= taken <= distribution.high
+            ):
                 point[index] = _encode(distribution, taken)
             elif taken != proposed[name]:  # enqueued outside its range
                 value = math.nan
@@ -118,10 +125,15 @@ class BarycenterSampler(BaseSampler):
                 f"BarycenterSampler needs one objective, got {len(study.directions)}."
             )
         shared = intersection_search_space(study.get_trials(deepcopy=False))
-        return {n: d for n, d in shared.items() if isinstance(d, Numeric) and not d.single()}
+        return {
+            n: d for n, d in shared.items() if isinstance(d, Numeric) and not d.single()
+        }
 
     def sample_relative(
-        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        search_space: dict[str, BaseDistribution],
     ) -> dict[str, Any]:
         if not search_space:
             return {}
@@ -129,7 +141,10 @@ class BarycenterSampler(BaseSampler):
         with self._lock, jax.enable_x64():
             trials, search = study.get_trials(deepcopy=False), self._search
             identity = study.study_name, trials[0].datetime_start
-            if search is None or (self._study, search.space) != (identity, search_space):
+            if search is None or (self._study, search.space) != (
+                identity,
+                search_space,
+            ):
                 search = self._search = _Search(search_space, self._seed)
                 self._study = identity
             for past in trials:

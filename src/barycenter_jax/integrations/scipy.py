@@ -53,13 +53,17 @@ def barycenter_method(
     to restart while `maxfev` lasts. `success` says whether it converged. An iteration is
     one evaluation. `sigma` and `seed` go in `options`; derivatives are ignored.
     """
-    if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
+    if constraints is not None and (
+        not isinstance(constraints, list | tuple) or constraints
+    ):
         raise ValueError(
             "barycenter_method cannot honour constraints, only bounds. Add a penalty to "
             "fun, or return NaN where a point is infeasible."
         )
     if unknown:
-        warnings.warn(f"Unknown options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     if tol is not None:
         checks.check_number("tol", tol, checks.Range("at least 0", lambda x: x >= 0))
     limits = [limit for limit in (maxfev, maxiter) if limit is not None]
@@ -127,7 +131,9 @@ def _as_pair(bounds: Any, dimension: int) -> Any:
     if bounds is None or isinstance(bounds, Bounds):
         return bounds and (bounds.lb, bounds.ub)
     if len(bounds) not in (1, dimension) or any(np.size(pair) != 2 for pair in bounds):
-        raise ValueError(f"bounds must hold {dimension} (min, max) pairs, got {bounds!r}.")
+        raise ValueError(
+            f"bounds must hold {dimension} (min, max) pairs, got {bounds!r}."
+        )
     lower = [-np.inf if low is None else low for low, _ in bounds]
     upper = [np.inf if high is None else high for _, high in bounds]
     return np.array(lower, float), np.array(upper, float)

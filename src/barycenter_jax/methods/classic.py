@@ -56,7 +56,9 @@ class ClassicRule(Rule):
             & checks.FORGETTING.holds(self.forgetting)
             & checks.POSITIVE.holds(self.sigma_at(jnp.int32(0))).all(axis=0)
         )
-        return valid & (self.factor is None or jnp.isfinite(self.factor).all(axis=(0, 1)))
+        return valid & (
+            self.factor is None or jnp.isfinite(self.factor).all(axis=(0, 1))
+        )
 
     def begin(self, stream: jax.Array, x0: jax.Array) -> ClassicState:
         zero = jnp.zeros_like(x0[0])
@@ -97,7 +99,9 @@ class ClassicRule(Rule):
         # nu may follow a schedule, through optax.inject_hyperparams.
         known = dataclasses.replace(state.summary, nu=self.nu)
         summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
-        after = state._replace(summary=dataclasses.replace(summary, nu=state.summary.nu))
+        after = state._replace(
+            summary=dataclasses.replace(summary, nu=state.summary.nu)
+        )
         return after._replace(
             last_move=self.estimate(after) - self.estimate(state),
             reach=jnp.where(summary.least < jnp.inf, 1, widened(state.reach)),
@@ -111,7 +115,9 @@ class ClassicRule(Rule):
     def estimate(self, state: ClassicState) -> jax.Array:
         summary, x = state.summary, state.summary.mean
         if summary.interference is not None:
-            x = jnp.where(summary.coherence > _LEAST_COHERENCE, formula.position(summary), x)
+            x = jnp.where(
+                summary.coherence > _LEAST_COHERENCE, formula.position(summary), x
+            )
         return clip(x, self.box)
 
     def moved_to(self, state: ClassicState, x: jax.Array) -> ClassicState:
@@ -122,7 +128,9 @@ class ClassicRule(Rule):
         return self.nu
 
     def _origin(self, like: jax.Array) -> jax.Array:
-        return jnp.full_like(like[:, :1], -jnp.inf) if self.box is None else self.box.lower
+        return (
+            jnp.full_like(like[:, :1], -jnp.inf) if self.box is None else self.box.lower
+        )
 
 
 @pytree
@@ -207,7 +215,9 @@ def as_covariance(covariance: Any) -> Any:
     """Checks that a matrix is square and, if concrete, symmetric positive definite."""
     matrix = covariance if hasattr(covariance, "shape") else jnp.asarray(covariance)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"covariance must be a square matrix, got shape {matrix.shape}.")
+        raise ValueError(
+            f"covariance must be a square matrix, got shape {matrix.shape}."
+        )
     checks.check_fits(
         "covariance and its factor", 8 * matrix.size, "Give sigma for each coordinate."
     )

@@ -25,7 +25,9 @@ class Cloud(Protocol):
     @property
     def values(self) -> jax.Array: ...
 
-    def fold(self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float) -> T:
+    def fold(
+        self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
+    ) -> T:
         """`digest(draws, per_row)` for the whole population.
 
         It must return a `Summary` or sums, and ignore rows whose data is `fill`.
@@ -43,7 +45,9 @@ class Stored(NamedTuple):
     draws: Draws
     values: jax.Array
 
-    def fold(self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float) -> T:
+    def fold(
+        self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
+    ) -> T:
         return digest(self.draws, per_row)
 
     def points(self) -> jax.Array:
@@ -93,7 +97,9 @@ class Streamed(NamedTuple):
     values: jax.Array
     split: Split
 
-    def fold(self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float) -> T:
+    def fold(
+        self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
+    ) -> T:
         def part(rows: jax.Array) -> Any:
             data = jax.tree.map(
                 lambda x: jnp.take(x, rows, axis=0, fill_value=fill), per_row

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -115,7 +116,9 @@ class Method(abc.ABC):
         free, state = _ask(self, state)
         return state.space.assemble(free), state
 
-    def tell(self, state: State, points: PyTree, values: ArrayLike) -> State:
+    def tell(
+        self, state: State, points: PyTree, values: ArrayLike | Sequence[float]
+    ) -> State:
         """Learns from any number of evaluated points, from any source, in any order."""
         values = jnp.asarray(values)
         if values.ndim == 2 and values.shape[1] == 1:
@@ -208,7 +211,9 @@ def _tell(method: Method, state: State, free: list[Any], values: jax.Array) -> S
 @jax.jit
 @lanes.broadcasting()
 def _estimate(method: Method, state: State) -> list[jax.Array]:
-    return state.space.split(lanes.drop_lane(_rule_of(method, state).estimate(state.core)))
+    return state.space.split(
+        lanes.drop_lane(_rule_of(method, state).estimate(state.core))
+    )
 
 
 @jax.jit

@@ -37,7 +37,9 @@ def chain(x: jax.Array) -> jax.Array:
 
 
 def _variance_at(scale: float, **options: Any) -> Check:
-    return check_variance(quadratic, [0, 0], nu=2, mass=1, covariance=scale * _SIGMA, **options)
+    return check_variance(
+        quadratic, [0, 0], nu=2, mass=1, covariance=scale * _SIGMA, **options
+    )
 
 
 def _noise_at(noise: float, **options: Any) -> Check:
@@ -58,8 +60,12 @@ CHECKS: dict[str, Callable[..., Check]] = {
     "2 variance, quadratic": partial(_variance_at, 1 / 4),
     "2 variance, 10-D": partial(_variance, 0 * _X, covariance=0.002 * _CORRELATED),
     "2 exact form, quadratic": partial(_variance_at, 1.0, exact=True),
-    "2 exact form, 10-D": partial(_variance, _X, covariance=0.02 * _CORRELATED, exact=True),
-    "3 interference, box": partial(check_interference, linear, [0, 0], nu=1 + 4j, half_width=0.5),
+    "2 exact form, 10-D": partial(
+        _variance, _X, covariance=0.02 * _CORRELATED, exact=True
+    ),
+    "3 interference, box": partial(
+        check_interference, linear, [0, 0], nu=1 + 4j, half_width=0.5
+    ),
     "3 interference, Gaussian 10-D": partial(
         check_interference, chain, _X, nu=1 + 60j, covariance=2e-5 * _CORRELATED
     ),
@@ -75,6 +81,8 @@ class SweepCase(NamedTuple):
 
 
 SWEEPS = {
-    "2 variance": SweepCase("scale of Sigma", _variance_at, 2 ** np.linspace(-3, 0, 10)),
+    "2 variance": SweepCase(
+        "scale of Sigma", _variance_at, 2 ** np.linspace(-3, 0, 10)
+    ),
     "4 noise": SweepCase("standard deviation", _noise_at, 2 ** np.linspace(-5, -1, 13)),
 }

@@ -17,7 +17,9 @@ from barycenter_jax.theory.verdict import Check, Sides, judge, support
 def mean_step(terms: Terms) -> jax.Array:
     """E[step] is the mean of F zbar - nu Sigma F (1 - F) grad f."""
     f = terms.share
-    return f * terms.drift - terms.nu * f * (1 - f) * (terms.covariance @ terms.gradient)
+    return f * terms.drift - terms.nu * f * (1 - f) * (
+        terms.covariance @ terms.gradient
+    )
 
 
 def check_descent(
@@ -56,7 +58,9 @@ def check_descent(
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)
-    found = _measure(subject, engine.Run.of(key, samples, len(subject.x), progress, mesh))
+    found = _measure(
+        subject, engine.Run.of(key, samples, len(subject.x), progress, mesh)
+    )
     return judge(found, exact=True, smooth=subject.is_smooth(order=1))
 
 
@@ -69,5 +73,8 @@ def _measure(subject: Subject, run: engine.Run) -> Sides:
 
     found = engine.moments(sampler, run)
     measured, difference, weight = found.mean
-    error, weighty = found.standard_error()[1], support(found.count, weight, found.variance[2])
+    error, weighty = (
+        found.standard_error()[1],
+        support(found.samples, weight, found.variance[2]),
+    )
     return Sides(measured, measured - difference, error, weighty)

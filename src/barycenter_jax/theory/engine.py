@@ -38,7 +38,9 @@ class Run:
     mesh: Mesh | None = static()
 
     @classmethod
-    def of(cls, key: Any, samples: Any, numbers: int, progress: bool, mesh: Any) -> "Run":
+    def of(
+        cls, key: Any, samples: Any, numbers: int, progress: bool, mesh: Any
+    ) -> "Run":
         """`numbers` is about how many one sample takes, which sets the chunk's width."""
         if isinstance(samples, float) and samples.is_integer():
             samples = int(samples)
@@ -49,7 +51,8 @@ class Run:
             raise ValueError(f"samples must be under {lanes * 2**30}, got {samples}.")
         ticket = bars.new_ticket() if progress else None
         stream = streams(sampling.single_key_data(key), lanes)
-        return cls(stream, *map(np.int32, divmod(samples, lanes)), ticket, mesh)
+        chunks, remainder = map(np.int32, divmod(samples, lanes))
+        return cls(stream, chunks, remainder, ticket, mesh)
 
     @property
     def lanes(self) -> int:
@@ -64,10 +67,10 @@ def streams(words: jax.Array, lanes: int) -> jax.Array:
 class Moments(NamedTuple):
     mean: PyTree
     variance: PyTree
-    count: jax.Array
+    samples: jax.Array
 
     def standard_error(self) -> PyTree:
-        return jax.tree.map(lambda v: (v / (self.count - 1)) ** 0.5, self.variance)
+        return jax.tree.map(lambda v: (v / (self.samples - 1)) ** 0.5, self.variance)
 
 
 def moments(sampler: Sampler, run: Run) -> Moments:
@@ -95,7 +98,9 @@ def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     dtype = jax.tree.leaves(zeros)[0].dtype
 
-    def sums_of(first: jax.Array, last: jax.Array, centre: PyTree) -> tuple[PyTree, PyTree]:
+    def sums_of(
+        first: jax.Array, last: jax.Array, centre: PyTree
+    ) -> tuple[PyTree, PyTree]:
         def add_chunk(step: jax.Array, sums: Any) -> Any:
             counted = (step < run.chunks) | (jnp.arange(run.lanes) < run.remainder)
             offsets = jax.tree.map(
@@ -103,7 +108,9 @@ def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
                 sampler(run.stream, step),
                 centre,
             )
-            return jax.tree.map(jnp.add, sums, (offsets, jax.tree.map(jnp.square, offsets)))
+            return jax.tree.map(
+                jnp.add, sums, (offsets, jax.tree.map(jnp.square, offsets))
+            )
 
         sums = jax.lax.fori_loop(first, last, add_chunk, (zeros, zeros))
         return jax.tree.map(lambda x: x.sum(axis=-1), sums)
@@ -113,17 +120,23 @@ def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
         rounding = Rounding(zero, jnp.zeros_like(mean))
         return Summary(zero + 1, zero, zero, count, mean, rounding=rounding)
 
-    def add_block(turn: jax.Array, carry: tuple[PyTree, Summary]) -> tuple[PyTree, Summary]:
+    def add_block(
+        turn: jax.Array, carry: tuple[PyTree, Summary]
+    ) -> tuple[PyTree, Summary]:
         # Turn -1 is the pilot, which is in the loop so that the sampler compiles once.
         (centre, total), is_pilot = carry, turn < 0
         first = jnp.where(is_pilot, -1, (turn * devices + device) * _BLOCK)
         last = jnp.clip(steps, first, jnp.where(is_pilot, 0, first + _BLOCK))
         sums = sums_of(first, last, centre)
-        short = jnp.where((last > first) & (last > run.chunks), run.lanes - run.remainder, 0)
+        short = jnp.where(
+            (last > first) & (last > run.chunks), run.lanes - run.remainder, 0
+        )
         block = as_summary(sums, ((last - first) * run.lanes - short).astype(dtype))
         if run.ticket is not None:
             done = jnp.maximum(jnp.stack([turn, turn + 1]), 0) / turns * bars.TICKS
-            bars.report(run.ticket, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=devices)
+            bars.report(
+                run.ticket, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=devices
+            )
         pilot = jax.tree.map(lambda x: x / run.lanes, sums[0])
         return select(is_pilot, (pilot, total), (centre, merge_pair(total, block)))
 

@@ -56,7 +56,9 @@ class Function:
         # Rounding makes small jumps too, in the argument and in the result.
         coarse = eps * jnp.max(jnp.abs(self.x) / probes.std(axis=0))
         allowed = (2e-3 + 100 * coarse) * heights.std(axis=0)
-        return ~jnp.any(jumps.max(axis=0) > allowed + 100 * eps * jnp.abs(heights).max(axis=0))
+        return ~jnp.any(
+            jumps.max(axis=0) > allowed + 100 * eps * jnp.abs(heights).max(axis=0)
+        )
 
 
 def _largest_jump(curve: Callable, zero: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -73,7 +75,9 @@ def _largest_jump(curve: Callable, zero: jax.Array) -> tuple[jax.Array, jax.Arra
         low, width, _, _ = carry
         marks = jnp.arange(3, dtype=low.dtype)[:, None] / 2
         heights, slopes = jax.vmap(at)(low[None] + width[None] * marks)
-        missed = jnp.abs(jnp.diff(heights, axis=0) - width[None] / 4 * (slopes[1:] + slopes[:-1]))
+        missed = jnp.abs(
+            jnp.diff(heights, axis=0) - width[None] / 4 * (slopes[1:] + slopes[:-1])
+        )
         low += jnp.where(missed[1] > missed[0], width / 2, 0)
         return low, width / 2, missed.max(axis=0), heights[0]
 

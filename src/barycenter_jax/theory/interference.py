@@ -16,12 +16,16 @@ from barycenter_jax.theory.subject import Subject
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
-def gaussian_discount(nu: jax.Array, gradient: jax.Array, covariance: jax.Array) -> jax.Array:
+def gaussian_discount(
+    nu: jax.Array, gradient: jax.Array, covariance: jax.Array
+) -> jax.Array:
     """exp(-b^2 g' Sigma g / 2), for nu = a + ib."""
     return jnp.exp(-(nu.imag**2) * (gradient @ covariance @ gradient) / 2)
 
 
-def box_discount(nu: jax.Array, gradient: jax.Array, half_width: jax.Array) -> jax.Array:
+def box_discount(
+    nu: jax.Array, gradient: jax.Array, half_width: jax.Array
+) -> jax.Array:
     """The product over k of (a / |nu|) sqrt(1 + sin^2(b g_k h) / sinh^2(a g_k h))."""
     rise = jnp.maximum(jnp.abs(gradient * half_width), 1e-15 / nu.real)
     ripple = jnp.sin(nu.imag * rise) / jnp.sinh(nu.real * rise)
@@ -52,10 +56,14 @@ def check_interference(
     checks.check_number("nu", nu, checks.TEMPERATURE)
     is_box = half_width is not None
     if is_box and (sigma is not None or covariance is not None):
-        raise ValueError("Give half_width for a box, or else sigma or covariance; got both.")
+        raise ValueError(
+            "Give half_width for a box, or else sigma or covariance; got both."
+        )
     checks.check_values("half_width", half_width, checks.POSITIVE)
     formula = formula or (box_discount if is_box else gaussian_discount)
-    subject = Subject.of(fun, x, formula, nu + 0j, half_width if is_box else sigma, covariance)
+    subject = Subject.of(
+        fun, x, formula, nu + 0j, half_width if is_box else sigma, covariance
+    )
     run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
     found, is_linear = _measure(subject, run, is_box)
     return judge(found, exact=is_linear, smooth=subject.is_smooth(1, is_box))
@@ -63,7 +71,9 @@ def check_interference(
 
 @jax.jit(static_argnums=2)
 @lanes.broadcasting()
-def _measure(subject: Subject, run: engine.Run, is_box: bool) -> tuple[Sides, jax.Array]:
+def _measure(
+    subject: Subject, run: engine.Run, is_box: bool
+) -> tuple[Sides, jax.Array]:
     nu, widths = subject.rule.nu, subject.rule.sigma_at(jnp.int32(0))
     origin = jnp.zeros_like(subject.x)
     level, gradient = subject.function.value(origin), subject.function.gradient(origin)
@@ -87,10 +97,14 @@ def _measure(subject: Subject, run: engine.Run, is_box: bool) -> tuple[Sides, ja
     with jax.default_matmul_precision("highest"):
         # The delta method. The ratio is homogeneous, so its linear part has mean 0.
         linear = jnp.stack([real / length, imaginary / length, -measured]) / size
-        error = jnp.sqrt(jnp.maximum(linear @ products @ linear, 0) / (found.count - 1))
-        predicted = subject.formula(nu[0], gradient, widths[:, 0] if is_box else subject.covariance)
+        error = jnp.sqrt(
+            jnp.maximum(linear @ products @ linear, 0) / (found.samples - 1)
+        )
+        predicted = subject.formula(
+            nu[0], gradient, widths[:, 0] if is_box else subject.covariance
+        )
     # A modulus near 0 is not normally distributed.
     resolved = jnp.maximum(measured, predicted) > 6 * error
-    weighty = jnp.where(resolved, support(found.count, size, found.variance[0][2]), 0)
+    weighty = jnp.where(resolved, support(found.samples, size, found.variance[0][2]), 0)
     is_linear = abs(nu[0]) * jnp.sqrt(bend**2 + found.variance[2]) < 1e-5
     return Sides(measured, predicted, error, weighty), is_linear

@@ -1,7 +1,7 @@
 """Theorem 4: small noise adds a bias and a variance proportional to its own variance."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,8 +32,8 @@ def noise_effect(weights: jax.Array, offsets: jax.Array, strength: jax.Array) ->
 
 
 def check_noise(
-    points: ArrayLike,
-    values: ArrayLike | Callable[[jax.Array], Any],
+    points: ArrayLike | Sequence[Any],
+    values: ArrayLike | Sequence[float] | Callable[[jax.Array], Any],
     *,
     noise: ArrayLike,
     key: Any = 0,
@@ -62,15 +62,21 @@ def check_noise(
     if cloud.ndim != 2:
         raise ValueError(f"points must have shape (n, d), got {cloud.shape}.")
     if not callable(values) and np.shape(values) != cloud.shape[:1]:
-        raise ValueError(f"values must have shape {cloud.shape[:1]}, got {np.shape(values)}.")
+        raise ValueError(
+            f"values must have shape {cloud.shape[:1]}, got {np.shape(values)}."
+        )
     given = Packed.of((values if callable(values) else jnp.asarray(values), formula))
-    run = engine.Run.of(key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh)
+    run = engine.Run.of(
+        key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh
+    )
     return judge(_measure(cloud, given, nu, noise, run), exact=False)
 
 
 @jax.jit
 @lanes.broadcasting()
-def _measure(points: jax.Array, given: Packed, nu: Any, noise: Any, run: engine.Run) -> Sides:
+def _measure(
+    points: jax.Array, given: Packed, nu: Any, noise: Any, run: engine.Run
+) -> Sides:
     dtype = jnp.promote_types((points * 1.0).dtype, jnp.float32)
     points, nu = points.astype(dtype), jnp.asarray(nu, dtype)
     values, formula = given.unpack()
@@ -104,5 +110,5 @@ def _measure(points: jax.Array, given: Packed, nu: Any, noise: Any, run: engine.
         Effect(jnp.where(sound, bias, jnp.nan), variance),
         predicted,
         Effect(bias_error + rounding, variance_error),
-        jnp.where(nu * noise > 1e3 * jnp.finfo(dtype).eps, found.count, 0),
+        jnp.where(nu * noise > 1e3 * jnp.finfo(dtype).eps, found.samples, 0),
     )

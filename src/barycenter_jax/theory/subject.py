@@ -59,7 +59,9 @@ class Subject:
             checks.check_number("mass", mass, checks.POSITIVE)
         drift = space.spread("drift", drift)
         checks.check_values("drift", drift, checks.FINITE)
-        method = classic(nu=nu, sigma=as_scales(sigma), covariance=covariance, momentum=0.5)
+        method = classic(
+            nu=nu, sigma=as_scales(sigma), covariance=covariance, momentum=0.5
+        )
         x = space.ravel(free, xp=jnp if checks.is_traced(free) else np)
         function = Function(Packed.of(fun), space, x)
         mass = None if mass is None else checks.as_float(mass)
@@ -80,18 +82,26 @@ class Subject:
     @property
     def covariance(self) -> jax.Array:
         rule = lanes.drop_lane(self.rule)
-        factor = jnp.eye(len(self.x), dtype=self.x.dtype) if rule.factor is None else rule.factor
+        factor = (
+            jnp.eye(len(self.x), dtype=self.x.dtype)
+            if rule.factor is None
+            else rule.factor
+        )
         factor = factor * rule.sigma[None]  # type: ignore[index]
         return jnp.matmul(factor.T, factor, precision="highest")
 
     def state(self, stream: jax.Array, step: jax.Array) -> ClassicState:
         """A search in each lane that stands at z = 0, with the given mass and drift."""
         rule = self.rule
-        state = rule.begin(stream, jnp.zeros((len(self.x), stream.shape[-1]), self.x.dtype))
+        state = rule.begin(
+            stream, jnp.zeros((len(self.x), stream.shape[-1]), self.x.dtype)
+        )
         zero = state.summary.mass
         least = self.function.value(jnp.zeros_like(self.x)) if self.mass is None else 0
         mass = 1 if self.mass is None else self.mass
-        summary = dataclasses.replace(state.summary, least=zero + least, mass=zero + mass)
+        summary = dataclasses.replace(
+            state.summary, least=zero + least, mass=zero + mass
+        )
         last_move = state.last_move + self.drift[:, None] / rule.momentum
         return state._replace(step=step, summary=summary, last_move=last_move)
 
@@ -107,12 +117,19 @@ class Subject:
 
         excess = rule.nu * (values - state.summary.least) + jnp.log(state.summary.mass)
         # The search shrugs off a failed value, but the theorem does not cover one.
-        share = lanes.materialize(jnp.where(jnp.isfinite(values), jax.nn.sigmoid(-excess), jnp.nan))
+        share = lanes.materialize(
+            jnp.where(jnp.isfinite(values), jax.nn.sigmoid(-excess), jnp.nan)
+        )
 
         def predict(z: jax.Array, share: jax.Array) -> jax.Array:
             # Under jit, a Hessian that the formula does not use is never computed.
-            derivatives = self.function.gradient(z), jax.jacfwd(self.function.gradient)(z)
-            return self.formula(Terms(share, *derivatives, rule.nu[0], self.covariance, self.drift))
+            derivatives = (
+                self.function.gradient(z),
+                jax.jacfwd(self.function.gradient)(z),
+            )
+            return self.formula(
+                Terms(share, *derivatives, rule.nu[0], self.covariance, self.drift)
+            )
 
         with jax.default_matmul_precision("highest"):
             predicted = lanes.materialize(lanes.each(predict, z, share))
@@ -125,10 +142,9 @@ class Subject:
 
 @jax.jit(static_argnums=1)
 def _probes(subject: Subject, is_box: bool) -> jax.Array:
-    normals = np.random.default_rng(0).standard_normal((512, len(subject.x)))
-    normals = jnp.asarray(normals, subject.x.dtype)
+    fixed = np.random.default_rng(0).standard_normal((512, len(subject.x)))
+    normals = jnp.asarray(fixed, subject.x.dtype)
     if is_box:
         return subject.rule.sigma_at(jnp.int32(0)).T * jax.lax.erf(normals / 2**0.5)
     factor = jnp.linalg.cholesky(subject.covariance).T
     return subject.drift[None] + jnp.matmul(normals, factor, precision="highest")
-

@@ -1,6 +1,6 @@
 """Where an approximate theorem holds, and how fast its error falls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,15 +32,21 @@ class Sweep(NamedTuple):
     holds: tuple[float, float]
 
 
-def sweep(check: Callable[[float], Check], parameters: ArrayLike) -> Sweep:
+def sweep(
+    check: Callable[[float], Check], parameters: ArrayLike | Sequence[float]
+) -> Sweep:
     """Runs `check(parameter)` for each positive parameter, and fits its error."""
     grid = np.sort(np.ravel(np.asarray(parameters, float)))
     checks.check_size("The number of parameters", len(grid))
     checks.check_values("parameters", grid, checks.POSITIVE)
     found = jax.tree.map(lambda *x: np.stack(x), *map(check, grid.tolist()))
-    error, margin, code = map(np.asarray, (found.relative_error, found.margin, found.code))
+    error, margin, code = map(
+        np.asarray, (found.relative_error, found.margin, found.code)
+    )
 
-    fitted = (error > margin) & (error < _LARGEST_FITTED) & (code <= Verdict.TOO_FEW_SAMPLES)
+    fitted = (
+        (error > margin) & (error < _LARGEST_FITTED) & (code <= Verdict.TOO_FEW_SAMPLES)
+    )
     order = np.nan
     if fitted.sum() >= 2:
         order = np.polyfit(np.log(grid[fitted]), np.log(error[fitted]), 1)[0]

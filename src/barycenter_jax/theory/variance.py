@@ -70,5 +70,5 @@ def _measure(subject: Subject, run: engine.Run, exact: Any) -> Sides:
     _, error, _, mean_error = found.standard_error()
     mean = jnp.where(exact, 0, mean)
     measured, error = centred(square, error, mean, mean_error)
-    weighty = support(found.count, weight, found.variance[2])
+    weighty = support(found.samples, weight, found.variance[2])
     return Sides(measured, square - difference, error, weighty)

@@ -97,7 +97,9 @@ def judge(found: Sides, *, exact: Any, smooth: Any = True) -> Check:
     """
     # Outside transformations NumPy does these few sums, which spares a compilation.
     xp: Any = jnp if is_traced((found, exact, smooth)) else np
-    sides = [[xp.ravel(xp.asarray(x)) for x in jax.tree.leaves(side)] for side in found[:3]]
+    sides = [
+        [xp.ravel(xp.asarray(x)) for x in jax.tree.leaves(side)] for side in found[:3]
+    ]
     sigmas = -NormalDist().inv_cdf(LEVEL / 2 / sum(map(len, sides[0])))
 
     def bounds(ours: Any, theirs: Any, error: Any) -> Any:

@@ -17,7 +17,12 @@ from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
 from barycenter_jax.methods.cloud import Draws
 from barycenter_jax.space import Space, scales
-from barycenter_jax.transforms.step import BarycenterState, Outcome, Step, transformation
+from barycenter_jax.transforms.step import (
+    BarycenterState,
+    Outcome,
+    Step,
+    transformation,
+)
 
 # Even weights use every loss, which makes the least noisy direction.
 _EFFECTIVE_SHARE = 0.7
@@ -75,7 +80,9 @@ def _begin(settings: _Settings, space: Space, words: jax.Array, x: jax.Array) ->
 
 def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
     space, x, sigma = step.space, step.x, settings.sigma
-    sigma = scales(space, sigma(state.steps) if isinstance(sigma, Closure) else sigma, None)
+    sigma = scales(
+        space, sigma(state.steps) if isinstance(sigma, Closure) else sigma, None
+    )
     stream = sampling.stream(state.words)[:, None]
 
     def draw(rows: jax.Array) -> Draws:

@@ -12,7 +12,12 @@ from barycenter_jax import sampling
 from barycenter_jax.base import lanes
 from barycenter_jax.methods.protocol import Method, check_method, make_rule
 from barycenter_jax.space import Space
-from barycenter_jax.transforms.step import BarycenterState, Outcome, Step, transformation
+from barycenter_jax.transforms.step import (
+    BarycenterState,
+    Outcome,
+    Step,
+    transformation,
+)
 
 
 def as_optax(
@@ -48,7 +53,9 @@ def as_optax(
       chunk_size: How many test points to evaluate at once. Lower it to save memory.
       mesh: Split each population over these devices.
     """
-    method = check_method(method) if restarts else check_method(method)._without_restarts()
+    method = (
+        check_method(method) if restarts else check_method(method)._without_restarts()
+    )
     return transformation(method, _begin, _advance, value_fn, key, chunk_size, mesh)
 
 
@@ -69,7 +76,7 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     space, x = step.space, step.x
     rule = make_rule(method, space, None, foreign=False)
     _, layout = jax.eval_shape(_start, method, space, state.words, x)
-    search = jax.tree.structure(layout).unflatten(state.search)
+    search = jax.tree.unflatten(jax.tree.structure(layout), state.search)
 
     def rounded(vector: jax.Array) -> jax.Array:
         return space.ravel(space.split(vector[:, 0]))[:, None]
@@ -81,4 +88,6 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     cloud = step.evaluate(lambda rows: rule.draw(search, rows), rule.size)
     after = rule.learn(rule.advance(search), cloud)
     move = rounded(rule.estimate(after)) - x
-    return Outcome(move, cloud.values, rule.temperature(after), tuple(jax.tree.leaves(after)))
+    return Outcome(
+        move, cloud.values, rule.temperature(after), tuple(jax.tree.leaves(after))
+    )

@@ -63,8 +63,12 @@ class Step:
     def evaluate(
         self, draw: Callable[[jax.Array], clouds.Draws], size: int
     ) -> clouds.Stored | clouds.Streamed:
-        most = self.chunk_size or min(_CHUNK_NUMBERS // self.space.dimension, _CHUNK_POINTS)
-        split = clouds.Split.of(size, most, meshes.size(self.mesh), meshes.axes(self.mesh))
+        most = self.chunk_size or min(
+            _CHUNK_NUMBERS // self.space.dimension, _CHUNK_POINTS
+        )
+        split = clouds.Split.of(
+            size, most, meshes.size(self.mesh), meshes.axes(self.mesh)
+        )
 
         def losses(points: jax.Array, rows: jax.Array) -> jax.Array:
             values = over_rows(self.loss, self.space.split(points[..., 0]))
@@ -84,7 +88,9 @@ class Outcome(NamedTuple):
 
 def transformation(
     settings: Any,
-    begin: Callable[[Any, Space, jax.Array, jax.Array], tuple[Any, tuple[jax.Array, ...]]],
+    begin: Callable[
+        [Any, Space, jax.Array, jax.Array], tuple[Any, tuple[jax.Array, ...]]
+    ],
     advance: Callable[[Any, Step, BarycenterState], Outcome],
     value_fn: Callable[..., Any] | None,
     key: Any,
@@ -101,9 +107,13 @@ def transformation(
         space, free = Space.of(params, name="params", model=True)
         if not space.dimension:  # optax's placeholder, or a mask that leaves us nothing
             space, free = Space.of(jnp.zeros(1))
-        nu, search = begin(settings, space, jnp.asarray(words), space.ravel(free)[:, None])
+        nu, search = begin(
+            settings, space, jnp.asarray(words), space.ravel(free)[:, None]
+        )
         unknown = jnp.full((), jnp.nan, space.dtype)
-        state = BarycenterState(unknown, nu, unknown, jnp.int32(0), jnp.asarray(words), search)
+        state = BarycenterState(
+            unknown, nu, unknown, jnp.int32(0), jnp.asarray(words), search
+        )
         # Leaves must not share a buffer, or the state could not be donated.
         return varying_like(jax.tree.map(jnp.copy, state), free)
 
@@ -143,15 +153,18 @@ def _trace(
 ) -> Closure:
     """Traces the loss anew at each call, since what it captures may have changed."""
     check_callable("value_fn", value_fn)
-    _, *parameters = [*inspect.signature(value_fn).parameters.values()] or [None]
-    named = {p.name: p for p in parameters if p is not None}
+    named = dict(list(inspect.signature(value_fn).parameters.items())[1:])
     takes_all = any(p.kind is p.VAR_KEYWORD for p in named.values())
     accepted = {
         name: value
         for name, value in extra_args.items()
         if name in named or (takes_all and name not in ("value", "grad"))
     }
-    if "key" in named and "key" not in accepted and named["key"].default is inspect.Parameter.empty:
+    if (
+        "key" in named
+        and "key" not in accepted
+        and named["key"].default is inspect.Parameter.empty
+    ):
         stream = sampling.stream(jnp.asarray(state.words), sampling.OBJECTIVE)
         accepted["key"] = sampling.typed_key(sampling.fresh_key(stream, state.steps))
 
@@ -170,7 +183,9 @@ def _advance(
     step: Step,
     state: BarycenterState,
 ) -> tuple[list[jax.Array], BarycenterState]:
-    updates, values, nu, search = meshes.on_each_device(advance, step.mesh, settings, step, state)
+    updates, values, nu, search = meshes.on_each_device(
+        advance, step.mesh, settings, step, state
+    )
     finite = jnp.isfinite(values)
     updates = jnp.where((values < jnp.inf).any() & jnp.isfinite(updates), updates, 0)
     return step.space.split(updates[:, 0]), BarycenterState(
@@ -183,7 +198,9 @@ def _advance(
     )
 
 
-def _like_params(space: Space, moves: list[jax.Array], params: optax.Params) -> optax.Updates:
+def _like_params(
+    space: Space, moves: list[jax.Array], params: optax.Params
+) -> optax.Updates:
     """The moves in the tree of `params`, with no move for leaves that are not searched."""
 
     def still(leaf: Any) -> Any:
@@ -193,5 +210,6 @@ def _like_params(space: Space, moves: list[jax.Array], params: optax.Params) -> 
     leaves = jax.tree.leaves(params)
     moved = dict(zip(space.searched(list(range(len(leaves)))), moves, strict=True))
     return space.structure.unflatten(
-        moved[index] if index in moved else still(leaf) for index, leaf in enumerate(leaves)
+        moved[index] if index in moved else still(leaf)
+        for index, leaf in enumerate(leaves)
     )

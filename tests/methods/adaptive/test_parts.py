@@ -30,7 +30,11 @@ def column(*numbers):
 @pytest.fixture(scope="module")
 def draws():
     stream = sampling.stream(sampling.key_data(np.arange(20_000)).T)
-    return np.asarray(jax.jit(curiosity.normals, static_argnums=(3, 4, 5))(stream, 0, np.arange(6), 6, 3, True))
+    return np.asarray(
+        jax.jit(curiosity.normals, static_argnums=(3, 4, 5))(
+            stream, 0, np.arange(6), 6, 3, True
+        )
+    )
 
 
 def test_curiosity_is_mirrored_orthogonal_and_still_normal(draws):
@@ -46,13 +50,17 @@ def test_selection_has_the_effective_size_and_ranks(count):
     values[:3] = 1e30, values[-1], np.nan
     seen = select(values[:, None])
     assert seen.size[0] == pytest.approx(0.28 * count + 0.7, rel=0.01)
-    assert_array_equal(seen.ranks[:, 0], np.nan_to_num(stats.rankdata(values, nan_policy="omit")))
+    assert_array_equal(
+        seen.ranks[:, 0], np.nan_to_num(stats.rankdata(values, nan_policy="omit"))
+    )
     assert seen.weights[2] == 0 and seen.penalties.argmax() == 2
     assert seen.penalties[values < np.nanmedian(values)].sum() == 0
 
 
 def test_blind_selection_leaves_a_heavy_runs_steps_standard(draws):
-    weights = np.random.default_rng(0).permuted(np.tile(column(0.5, 0.3, 0.2, 0, 0, 0), 20_000), axis=0)
+    weights = np.random.default_rng(0).permuted(
+        np.tile(column(0.5, 0.3, 0.2, 0, 0, 0), 20_000), axis=0
+    )
     step = np.sum(weights[:, None] * draws, axis=0)
     standard = step_size.standardized(step, draws.sum(axis=0), 1 / 0.38, 6, 1e6)
     squares = np.mean(np.square(standard), axis=0)
@@ -68,7 +76,11 @@ def test_step_size_grows_on_a_straight_path_and_shrinks_on_a_zigzag():
 
 def test_shape_update_is_the_covariance_update_to_first_order():
     random, rate = np.random.default_rng(0), 2e-3
-    factor, z, path = random.normal(size=(3, 3)), random.normal(size=(5, 3)), random.normal(size=3)
+    factor, z, path = (
+        random.normal(size=(3, 3)),
+        random.normal(size=(5, 3)),
+        random.normal(size=3),
+    )
     weights = np.array([0.6, 0.4, 0, -0.1, -0.2])
     lane = lambda x: jnp.asarray(x)[..., None]  # noqa: E731
     sums = shape.moments(*map(lane, (factor, z, z @ factor, weights)))
@@ -77,7 +89,9 @@ def test_shape_update_is_the_covariance_update_to_first_order():
     new = np.asarray(new * scale, float)[..., 0]
     spread = (z.T * weights) @ z
     change = np.outer(path, path) + spread - (1 + np.trace(spread) / 3) * np.eye(3)
-    assert_allclose((new.T @ new - factor.T @ factor) / rate, factor.T @ change @ factor, atol=0.02)
+    assert_allclose(
+        (new.T @ new - factor.T @ factor) / rate, factor.T @ change @ factor, atol=0.02
+    )
 
 
 def test_shape_steps_down_to_a_diagonal():
@@ -98,7 +112,9 @@ def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
     state, observe = watch.begin(jnp.ones(1, "float32")), jax.jit(watch.observe)
     for n in range(10):
         seen = select(level(n) + width * column(0, 0.3, 0.6, 1, 2, 3))
-        state, found = observe(state, seen, jnp.full(1, sigma, "float32"), 1e-7, 5, record, 2)
+        state, found = observe(
+            state, seen, jnp.full(1, sigma, "float32"), 1e-7, 5, record, 2
+        )
     assert [name for name, flag in found._asdict().items() if flag] == [expected]
 
 
@@ -113,7 +129,10 @@ def test_restarts_keep_the_best_run_and_take_turns():
     assert past.fruitless == 1
 
 
-@pytest.mark.parametrize("ranks, goes_on, grows", [((1, 5), True, True), ((2, 3), True, False), ((1.5, 1.5), False, False)])
+@pytest.mark.parametrize(
+    "ranks, goes_on, grows",
+    [((1, 5), True, True), ((2, 3), True, False), ((1.5, 1.5), False, False)],
+)
 def test_twins_measure_noise(ranks, goes_on, grows):
     twins = noise.find_twins(column(0, 2, 0), column(ranks[0], 4, ranks[1]))
     probing, lift = noise.respond(twins, jnp.array([True]), 6, jnp.ones(1))
@@ -122,7 +141,10 @@ def test_twins_measure_noise(ranks, goes_on, grows):
 
 def test_model_recovers_a_quadratic_and_its_minimizer():
     z = np.random.default_rng(0).normal(size=(20, 3))
-    hessian, best = np.array([[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]), np.array([0.5, -1, 2])
+    hessian, best = (
+        np.array([[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]),
+        np.array([0.5, -1, 2]),
+    )
     values = 7 + np.einsum("ni,ij,nj->n", z - best, hessian, z - best) / 2
     fit, minimizer = jax.jit(model.fit), jax.jit(model.minimizer)
     fitted = fit(z, np.where(np.arange(20) == 4, np.inf, values))
@@ -137,4 +159,6 @@ def test_model_recovers_a_quadratic_and_its_minimizer():
 def test_model_steps_down_and_ranks_like_scipy():
     assert (model.terms(20), model.terms(21)) == (231, 43)
     a, b = np.random.default_rng(0).normal(size=(2, 15)).astype("float32")
-    assert model.kendall_tau(a, b, np.ones(15, bool)) == pytest.approx(stats.kendalltau(a, b).statistic)
+    assert model.kendall_tau(a, b, np.ones(15, bool)) == pytest.approx(
+        stats.kendalltau(a, b).statistic
+    )

@@ -40,35 +40,55 @@ def ellipsoid(x, scale, noise, key):
 
 def run_ellipsoid(scale=1.0, noise=0.0, sigma=1.0, **options):
     method = bj.adaptive(sigma=sigma)
-    return bj.minimize_many(ellipsoid, STARTS, method=method, args=(scale, noise), stochastic=True, **options)
+    return bj.minimize_many(
+        ellipsoid,
+        STARTS,
+        method=method,
+        args=(scale, noise),
+        stochastic=True,
+        **options,
+    )
 
 
 @pytest.mark.parametrize("name", ["banana", "canoe"])
 def test_no_settings_solve_the_papers_functions(name):
-    runs = [run_planar(name, EXPERIMENTS[name].x0, max_evals=1000, key=k) for k in range(4)]
+    runs = [
+        run_planar(name, EXPERIMENTS[name].x0, max_evals=1000, key=k) for k in range(4)
+    ]
     assert np.mean([r.fun < 1e-6 for r in runs]) >= 0.99
 
 
 def test_troubles_end_with_finite_results_and_true_statuses():
-    ends = {n: run_planar(n, max_evals=20_000) for n in ("constant", "plateau", "slope", "nan region")}
+    ends = {
+        n: run_planar(n, max_evals=20_000)
+        for n in ("constant", "plateau", "slope", "nan region")
+    }
     assert all(np.isfinite([r.x, r.estimate]).all() for r in ends.values())
     assert (ends["constant"].status == bj.Status.FLAT).all()
     assert_allclose(ends["constant"].estimate, 0, atol=0.05)
     assert np.median(ends["plateau"].fun) < 1e-6
-    assert (ends["slope"].status == bj.Status.DIVERGED).all() and not ends["slope"].success.any()
+    assert (ends["slope"].status == bj.Status.DIVERGED).all() and not ends[
+        "slope"
+    ].success.any()
     assert_allclose(ends["nan region"].fun, 9, atol=1e-2)
 
 
 def test_restarts_escape_local_minima_and_keep_the_best_run():
-    once = run_planar("rastrigin", (3, 3), method=bj.adaptive(restarts=0), max_evals=8000)
+    once = run_planar(
+        "rastrigin", (3, 3), method=bj.adaptive(restarts=0), max_evals=8000
+    )
     often = run_planar("rastrigin", (3, 3), max_evals=8000)
-    assert (once.status == bj.Status.CONVERGED).all() and len(set(once.nfev.tolist())) > 1
+    assert (once.status == bj.Status.CONVERGED).all() and len(
+        set(once.nfev.tolist())
+    ) > 1
     assert np.mean(once.fun < 0.5) < 0.3 and np.mean(often.fun < 0.5) > 0.8
     assert np.mean(jax.vmap(PLANAR["rastrigin"])(often.estimate) < 0.5) > 0.75
 
 
 def test_the_units_of_f_do_not_matter():
-    counts = np.array([run_ellipsoid(s, target=1e-6 * s).nfev for s in (1.0, 1e-12, 1e12)], float)
+    counts = np.array(
+        [run_ellipsoid(s, target=1e-6 * s).nfev for s in (1.0, 1e-12, 1e12)], float
+    )
     error = np.sqrt(2 * counts[0].var() / len(STARTS))
     assert counts.max() < 5000
     assert_allclose(counts.mean(axis=1), counts[0].mean(), atol=4 * error)
@@ -92,9 +112,13 @@ def test_an_optimum_on_faces_and_edges_is_reached():
     lower, upper = np.float32([-1] * 9 + [0.25]), np.float32([1] * 9 + [0.25])
 
     def fun(x):
-        return jnp.where(jnp.all((lower <= x) & (x <= upper)), jnp.sum((x - centre) ** 2), -jnp.inf)
+        return jnp.where(
+            jnp.all((lower <= x) & (x <= upper)), jnp.sum((x - centre) ** 2), -jnp.inf
+        )
 
-    result = bj.minimize(fun, np.clip(STARTS[0], lower, upper), bounds=(lower, upper), max_evals=3000)
+    result = bj.minimize(
+        fun, np.clip(STARTS[0], lower, upper), bounds=(lower, upper), max_evals=3000
+    )
     assert result.success
     assert_allclose(result.x, np.clip(centre, lower, upper), atol=5e-3)
 
@@ -112,4 +136,6 @@ def test_the_surrogate_spares_evaluations_in_a_batch():
     starts, method = np.tile(np.float32([-1.2, 1]), (4, 1)), bj.adaptive(surrogate=True)
     spared = bj.minimize_many(rosenbrock, starts, method=method, **options)
     assert spared.success.all()
-    assert np.median(spared.nfev) < 0.7 * np.median(run_planar("banana", (-1.2, 1), **options).nfev)
+    assert np.median(spared.nfev) < 0.7 * np.median(
+        run_planar("banana", (-1.2, 1), **options).nfev
+    )

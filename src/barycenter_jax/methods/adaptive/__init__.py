@@ -36,7 +36,9 @@ class Adaptive(Method):
         size = asked = self.population or (1 if modelled else default_population(d))
         if modelled or asked < _FEWEST_TO_SELECT:  # Several asks make one population.
             size *= max(math.ceil(default_population(d) / asked), 2)
-        restarts = None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
+        restarts = (
+            None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
+        )
         rule = AdaptiveRule(scales(space, self.sigma, box), box, restarts, size)
         if modelled:
             return Surrogate(rule, asked)

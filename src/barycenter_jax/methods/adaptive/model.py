@@ -63,7 +63,13 @@ def fit(z: jax.Array, values: jax.Array) -> Model:
 
     squares = z * z
     features = jnp.concatenate(
-        [jnp.ones_like(z[:, :1]), z, squares.sum(1, keepdims=True), squares, z[:, left] * z[:, right]],
+        [
+            jnp.ones_like(z[:, :1]),
+            z,
+            squares.sum(1, keepdims=True),
+            squares,
+            z[:, left] * z[:, right],
+        ],
         axis=1,
     )
     needs = np.repeat([0, d + 2, 2 * d + 1, terms(d)], [d + 1, 1, d, len(left)])
@@ -79,7 +85,9 @@ def fit(z: jax.Array, values: jax.Array) -> Model:
     solution = jnp.zeros_like(norms)
     for _ in range(2):  # The second pass wins back what the normal equations round off.
         residual = weights * heights - _dot(design, solution)
-        solution += jax.scipy.linalg.cho_solve(factor, _dot(residual, design) - held * solution)
+        solution += jax.scipy.linalg.cho_solve(
+            factor, _dot(residual, design) - held * solution
+        )
     coefficients = solution * scaling
 
     errors = heights - _dot(features, coefficients)
@@ -87,7 +95,9 @@ def fit(z: jax.Array, values: jax.Array) -> Model:
     agreement = kendall_tau((heights - errors)[latest], heights[latest], usable[latest])
     misfit = jnp.linalg.norm(weights * errors) / jnp.linalg.norm(weights * heights)
 
-    _, gradient, round_, diagonal, mixed = jnp.split(coefficients, np.cumsum([1, d, 1, d]))
+    _, gradient, round_, diagonal, mixed = jnp.split(
+        coefficients, np.cumsum([1, d, 1, d])
+    )
     hessian = jnp.diag(round_ + diagonal).at[left, right].set(mixed)
     sound = jnp.isfinite(coefficients).all() & (count >= d + 3)
     return Model(

@@ -44,8 +44,12 @@ class PoolState(NamedTuple):
 
 def recognize(points: jax.Array, draws: Draws) -> tuple[jax.Array, Notes]:
     """Which points are among `draws`, in any order, and the notes of their matches."""
-    probe = jnp.sqrt(jnp.arange(2, points.shape[1] + 2, dtype=points.dtype))[None, :, None]
-    told, drawn = (jnp.sum((x - draws.points[:1]) * probe, 1) for x in (points, draws.points))
+    probe = jnp.sqrt(jnp.arange(2, points.shape[1] + 2, dtype=points.dtype))[
+        None, :, None
+    ]
+    told, drawn = (
+        jnp.sum((x - draws.points[:1]) * probe, 1) for x in (points, draws.points)
+    )
     nearest = jnp.argmin(jnp.abs(told[:, None] - drawn[None]), axis=1)[:, None]
     match = jax.tree.map(lambda x: jnp.take_along_axis(x, nearest, axis=0), draws)
     scatter = jnp.ptp(draws.points, axis=0, keepdims=True)
@@ -99,7 +103,9 @@ class Pool(Rule):
     def learn(self, state: PoolState, cloud: Cloud) -> PoolState:
         return self.absorb(state, cloud.points(), cloud.values)
 
-    def absorb(self, state: PoolState, points: jax.Array, values: jax.Array) -> PoolState:
+    def absorb(
+        self, state: PoolState, points: jax.Array, values: jax.Array
+    ) -> PoolState:
         if len(values) >= self.inner.size:
             return self.pass_on(state, points, values)
 
@@ -112,10 +118,18 @@ class Pool(Rule):
 
             return jax.lax.cond(due.any(), settle, lambda s: s, state), None
 
-        return jax.lax.scan(take_one, varying_like(state, state, values), (points, values))[0]
+        return jax.lax.scan(
+            take_one, varying_like(state, state, values), (points, values)
+        )[0]
 
-    def store(self, state: PoolState, points: jax.Array, values: jax.Array) -> PoolState:
-        rivals = Archive.empty(len(values) + 1, points[0]).push(*state.leader).push(points, values)
+    def store(
+        self, state: PoolState, points: jax.Array, values: jax.Array
+    ) -> PoolState:
+        rivals = (
+            Archive.empty(len(values) + 1, points[0])
+            .push(*state.leader)
+            .push(points, values)
+        )
         best = jnp.argmin(rivals.values, axis=0)[None]
         return state._replace(
             archive=state.archive.push(points, values),
@@ -132,7 +146,9 @@ class Pool(Rule):
     def is_complete(self, state: PoolState, told: int = 1) -> jax.Array:
         """Failures alone must not move the estimate, so they cannot end a population."""
         usable = self.latest(state).values < jnp.inf
-        return (state.waiting >= self.inner.size) & (usable[:told].any(0) | ~usable.any(0))
+        return (state.waiting >= self.inner.size) & (
+            usable[:told].any(0) | ~usable.any(0)
+        )
 
     def settle(
         self, state: PoolState, due: jax.Array, points: jax.Array, values: jax.Array
@@ -141,25 +157,37 @@ class Pool(Rule):
         learned = self.pass_on(state, points, jnp.where(due, values, jnp.nan))
         inner = select(due, learned.inner, state.inner)._replace(step=state.inner.step)
         spent = due & (values < jnp.inf).any(axis=0)
-        leader = state.leader._replace(values=jnp.where(spent, jnp.inf, state.leader.values))
+        leader = state.leader._replace(
+            values=jnp.where(spent, jnp.inf, state.leader.values)
+        )
         waiting = jnp.where(due, 0, state.waiting)
         return state._replace(inner=inner, waiting=waiting, leader=leader)
 
-    def pass_on(self, state: PoolState, points: jax.Array, values: jax.Array) -> PoolState:
+    def pass_on(
+        self, state: PoolState, points: jax.Array, values: jax.Array
+    ) -> PoolState:
         # Without bounds a point gives its draw away; a clipped one does not.
-        known = None if self.inner.box is None else recognize(points, self.offered(state))
-        return state._replace(inner=self.inner.absorb(state.inner, points, values, known))
+        known = (
+            None if self.inner.box is None else recognize(points, self.offered(state))
+        )
+        return state._replace(
+            inner=self.inner.absorb(state.inner, points, values, known)
+        )
 
     def estimate(self, state: PoolState) -> jax.Array:
         """A waiting point that beats all before it stands in until its population ends."""
         inner = state.inner
-        leads = state.leader.values[0] < jnp.minimum(inner.run.watch.best, inner.past.value)
+        leads = state.leader.values[0] < jnp.minimum(
+            inner.run.watch.best, inner.past.value
+        )
         leader = clip(state.leader.points[0], self.inner.box)
         return jnp.where(leads, leader, self.inner.estimate(inner))
 
     def moved_to(self, state: PoolState, x: jax.Array) -> PoolState:
         shift = x - self.estimate(state)
-        inner = self.inner.moved_to(state.inner, self.inner.estimate(state.inner) + shift)
+        inner = self.inner.moved_to(
+            state.inner, self.inner.estimate(state.inner) + shift
+        )
         leader = state.leader._replace(points=state.leader.points + shift[None])
         return state._replace(inner=inner, leader=leader)
 

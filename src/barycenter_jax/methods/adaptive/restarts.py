@@ -28,7 +28,9 @@ def begin(x0: jax.Array) -> Past:
 
 
 def best_estimate(past: Past, estimate: jax.Array, watch: Watch) -> jax.Array:
-    return jnp.where((watch.least < past.value) | (past.runs == 0), estimate, past.estimate)
+    return jnp.where(
+        (watch.least < past.value) | (past.runs == 0), estimate, past.estimate
+    )
 
 
 def close(past: Past, estimate: jax.Array, watch: Watch) -> Past:

@@ -10,7 +10,14 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, pytrees
 from barycenter_jax.base.pytrees import pytree, static, varying_like
 from barycenter_jax.formula.summary import failures_last, weighted_sum
-from barycenter_jax.methods.adaptive import curiosity, noise, restarts, shape, step_size, watch
+from barycenter_jax.methods.adaptive import (
+    curiosity,
+    noise,
+    restarts,
+    shape,
+    step_size,
+    watch,
+)
 from barycenter_jax.methods.adaptive.selection import Selection, select
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import WIDENING, Rule, widened
@@ -88,14 +95,18 @@ class AdaptiveRule(Rule):
         one = jnp.ones_like(x0[0])
         running = jnp.zeros_like(one, jnp.int32)
         run = self._new_run(x0, one, one)
-        return AdaptiveState(stream, jnp.int32(0), run, restarts.begin(x0), one, one, running)
+        return AdaptiveState(
+            stream, jnp.int32(0), run, restarts.begin(x0), one, one, running
+        )
 
     def _new_run(self, x0: jax.Array, sigma: jax.Array, mass: jax.Array) -> Run:
         zero = jnp.zeros_like(x0)
         sigma = jnp.maximum(sigma, 300 * self._finest(x0, zero + 1))
         overhang = None if self.box is None else zero
         factor = shape.identity(x0)
-        return Run(x0, overhang, mass, sigma, factor, zero, zero, mass < 0, watch.begin(sigma))
+        return Run(
+            x0, overhang, mass, sigma, factor, zero, zero, mass < 0, watch.begin(sigma)
+        )
 
     def _finest(self, x: jax.Array, variances: jax.Array) -> jax.Array:
         """The sigma below which rounding swallows the step in every coordinate."""
@@ -110,10 +121,14 @@ class AdaptiveRule(Rule):
         run = state.run
         return run.estimate if run.overhang is None else run.estimate + run.overhang
 
-    def normals(self, state: AdaptiveState, step: jax.Array, rows: jax.Array) -> jax.Array:
+    def normals(
+        self, state: AdaptiveState, step: jax.Array, rows: jax.Array
+    ) -> jax.Array:
         full = shape.is_full(state.run.factor)
         z = curiosity.normals(state.stream, step, rows, self.size, self.dimension, full)
-        return noise.with_twins(z.astype(self.scale.dtype), rows, state.run.probing, state.run.watch.filled)
+        return noise.with_twins(
+            z.astype(self.scale.dtype), rows, state.run.probing, state.run.watch.filled
+        )
 
     def place(self, state: AdaptiveState, normals: jax.Array) -> Draws:
         """The test points of standard normal draws."""
@@ -138,10 +153,14 @@ class AdaptiveRule(Rule):
         run = self._respond(run._replace(watch=watched), seen, found)
         run = self._confine(run, finest, variances)
 
-        informative = (seen.least < jnp.inf) & ~watch.overshoots(state.run.watch, seen, state.run.sigma)
+        informative = (seen.least < jnp.inf) & ~watch.overshoots(
+            state.run.watch, seen, state.run.sigma
+        )
         usable = informative & (seen.least > -jnp.inf)
         before = state.run.watch.least
-        differs = (seen.median > seen.least) | ((before < jnp.inf) & (seen.least != before))
+        differs = (seen.median > seen.least) | (
+            (before < jnp.inf) & (seen.least != before)
+        )
         state = state._replace(
             run=pytrees.select(informative, run, state.run),
             past=state.past._replace(varied=state.past.varied | (usable & differs)),
@@ -152,7 +171,9 @@ class AdaptiveRule(Rule):
             return state
         running = usable & (state.status == Status.RUNNING.value)
         diverged = running & (run.sigma >= _DIVERGED)
-        state = state._replace(status=jnp.where(diverged, Status.DIVERGED.value, state.status))
+        state = state._replace(
+            status=jnp.where(diverged, Status.DIVERGED.value, state.status)
+        )
         adrift = seen.flat & (run.sigma >= _WIDEST_UNGUIDED)
         over = running & ~diverged & (found.converged | found.outdone | adrift)
         state = varying_like(state, state, over)
@@ -180,17 +201,23 @@ class AdaptiveRule(Rule):
 
         per_row = seen.weights, seen.penalties, seen.ranks
         sums = cloud.fold(digest, per_row, 0)
-        step = step_size.standardized(sums.normal, sums.plain, seen.size, len(cloud.values), run.mass)
+        step = step_size.standardized(
+            sums.normal, sums.plain, seen.size, len(cloud.values), run.mass
+        )
         step = lanes.materialize(step)
         sigma_path, growth = step_size.adapt(run.sigma_path, step, seen.size, run.mass)
         # While sigma is far too small, the long path says nothing about the shape.
         steady = jnp.mean(sigma_path**2, axis=0) < 2 + 4 / (d + 1)
-        shape_path = step_size.extend(run.shape_path, jnp.where(steady, step, 0), rate.path)
+        shape_path = step_size.extend(
+            run.shape_path, jnp.where(steady, step, 0), rate.path
+        )
         factor, scale = shape.adapt(run.factor, shape_path, sums.moments, rate)
-        probing, lift = noise.respond(sums.twins, run.probing, len(cloud.values), run.mass)
+        probing, lift = noise.respond(
+            sums.twins, run.probing, len(cloud.values), run.mass
+        )
         growth *= jnp.where(run.sigma < _WIDEST_UNGUIDED, lift, 1)
         overhang = run.overhang
-        if overhang is not None:
+        if overhang is not None and sums.clipped is not None:
             overhang += (sums.clipped - overhang) / run.mass
         return run._replace(
             estimate=clip(run.estimate + sums.move / run.mass, self.box),
@@ -207,7 +234,9 @@ class AdaptiveRule(Rule):
         widening = jnp.where(found.stalled, 1.5, 1) * jnp.where(seen.flat, 1.4, 1)
         mass = run.mass * jnp.where(found.stalled, 2, jnp.where(found.brisk, 0.5, 1))
         return run._replace(
-            sigma=jnp.where(run.sigma < _WIDEST_UNGUIDED, run.sigma * widening, run.sigma),
+            sigma=jnp.where(
+                run.sigma < _WIDEST_UNGUIDED, run.sigma * widening, run.sigma
+            ),
             mass=jnp.clip(mass, 1, restarts.LARGEST_MASS),
             probing=run.probing | found.stalled,
         )
@@ -243,10 +272,12 @@ class AdaptiveRule(Rule):
             past, normals.astype(self.scale.dtype), self.scale, self.box
         )
         ending = jnp.where(past.varied, Status.CONVERGED.value, Status.FLAT.value)
-        spent = over & (past.fruitless >= self.restarts)
+        spent = over & (past.fruitless >= self.restarts)  # type: ignore[operator]
         fresh = self._new_run(start, sigma, mass), past
         run, past = pytrees.select(over & ~spent, fresh, (run, state.past))
-        return state._replace(run=run, past=past, status=jnp.where(spent, ending, state.status))
+        return state._replace(
+            run=run, past=past, status=jnp.where(spent, ending, state.status)
+        )
 
     def recall(self, state: AdaptiveState, points: jax.Array) -> Notes:
         """The draws that would have given these points."""
@@ -254,7 +285,11 @@ class AdaptiveRule(Rule):
         offsets = points - run.estimate[None]
         if self.box is not None and run.overhang is not None:
             # What a bound cut off is lost, so take the curiosity's mean in its place.
-            on_face = jnp.where(run.overhang > 0, points >= self.box.upper[None], points <= self.box.lower[None])
+            on_face = jnp.where(
+                run.overhang > 0,
+                points >= self.box.upper[None],
+                points <= self.box.lower[None],
+            )
             clipped = jnp.where(on_face, run.overhang[None], 0)
             offsets += clipped - run.overhang[None]
         steps = offsets / self.deviation(state)[None]
@@ -286,7 +321,9 @@ class AdaptiveRule(Rule):
         mass = jnp.where(leads.any(axis=0), 1, state.run.mass)
         state = state._replace(run=state.run._replace(mass=mass))
         learned = self.learn(state, Stored(draws, jnp.where(kept, values, jnp.nan)))
-        return learned._replace(reach=jnp.where(kept.any(axis=0), learned.reach, state.reach))
+        return learned._replace(
+            reach=jnp.where(kept.any(axis=0), learned.reach, state.reach)
+        )
 
     def estimate(self, state: AdaptiveState) -> jax.Array:
         return restarts.best_estimate(state.past, state.run.estimate, state.run.watch)

@@ -60,7 +60,18 @@ def select(values: jax.Array) -> Selection:
     below, not_above = ranks(values)
     rank = (below + 1 + not_above) / 2
     penalties = _normalized(jnp.maximum(jnp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
-    median = jnp.where(usable & (2 * below <= usable_count), values, -jnp.inf).max(axis=0)
+    median = jnp.where(usable & (2 * below <= usable_count), values, -jnp.inf).max(
+        axis=0
+    )
     flat = (better == 0) & (usable_count > 1)
     size = jnp.maximum(effective_size(weights), 1)
-    return Selection(nu, weights, size, penalties, jnp.where(usable, rank, 0), weighing.least, median, flat)
+    return Selection(
+        nu,
+        weights,
+        size,
+        penalties,
+        jnp.where(usable, rank, 0),
+        weighing.least,
+        median,
+        flat,
+    )

@@ -97,7 +97,9 @@ def adapt(
         keep -= (rate.rank_one + rate.rank_mu * level) / 2
         along = (rate.rank_one / 2 * path)[:, None] * color(factor, path[None])
         factor = lanes.materialize(keep)[:, None] * factor + along
-        factor = lanes.materialize(factor + (rate.rank_mu / 2)[None, None] * sums.products)
+        factor = lanes.materialize(
+            factor + (rate.rank_mu / 2)[None, None] * sums.products
+        )
     return normalized(factor)
 
 

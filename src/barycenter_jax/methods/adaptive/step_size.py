@@ -38,6 +38,8 @@ def adapt(
     rate = (pooled + 2) / (d + pooled + 5)
     damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
     path = extend(path, step, rate / mass)
-    blind_length = math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
+    blind_length = math.sqrt(2) * math.exp(
+        math.lgamma((d + 1) / 2) - math.lgamma(d / 2)
+    )
     excess = jnp.sqrt(jnp.sum(path**2, axis=0)) / blind_length - 1
     return path, jnp.exp(jnp.minimum(rate / (damping * mass) * excess, 1))

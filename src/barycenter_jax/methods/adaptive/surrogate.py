@@ -66,14 +66,18 @@ class Surrogate(Pool):
         # Asks may run ahead of tells, and must not repeat themselves.
         plan, spent = plan._replace(asked=asked), asked.all(axis=0)
         plan = jax.lax.cond(
-            spent.any(), lambda: select(spent, self._unscored(state.inner), plan), lambda: plan
+            spent.any(),
+            lambda: select(spent, self._unscored(state.inner), plan),
+            lambda: plan,
         )
         return state._replace(plan=plan)
 
     def offered(self, state: PoolState) -> Draws:
         return self.inner.place(state.inner, state.plan.normals)
 
-    def absorb(self, state: PoolState, points: jax.Array, values: jax.Array) -> PoolState:
+    def absorb(
+        self, state: PoolState, points: jax.Array, values: jax.Array
+    ) -> PoolState:
         state = self.store(state, points, values)
         complete = self.is_complete(state, len(values))
         refit = complete | (state.plan.hopeful & (values < jnp.inf).any(axis=0))
@@ -82,9 +86,13 @@ class Surrogate(Pool):
             after = self._consult(state, refit, complete)
             return after._replace(plan=select(refit, after.plan, state.plan))
 
-        return jax.lax.cond(refit.any(), consult, lambda s: s, varying_like(state, state))
+        return jax.lax.cond(
+            refit.any(), consult, lambda s: s, varying_like(state, state)
+        )
 
-    def _consult(self, state: PoolState, refit: jax.Array, complete: jax.Array) -> PoolState:
+    def _consult(
+        self, state: PoolState, refit: jax.Array, complete: jax.Array
+    ) -> PoolState:
         """Fits the model, and ends the population if it is trusted or all is evaluated."""
         frame = state.inner
         inverse = shape.inverse(frame.run.factor) / self.inner.deviation(frame)[:, None]
@@ -92,7 +100,9 @@ class Surrogate(Pool):
         def whiten(points: jax.Array) -> jax.Array:
             return lanes.matmul(points - frame.run.estimate[None], inverse)
 
-        model = lanes.each(models.fit, whiten(state.archive.points), state.archive.values)
+        model = lanes.each(
+            models.fit, whiten(state.archive.points), state.archive.values
+        )
         offered = self.offered(state).points
         scores = _predict(model, whiten(offered))
         hopeful = (model.agreement >= _HOPEFUL) | ~model.full
@@ -128,7 +138,9 @@ class Surrogate(Pool):
         radius = self.inner.longest * jnp.where(model.misfit < _EXACT, 100, 1)
         centre = whiten(inner.run.estimate[None])[0]
         step = lanes.each(models.minimizer, model, centre, radius.astype(centre.dtype))
-        step = shape.color(frame.run.factor, step[None])[0] * self.inner.deviation(frame)
+        step = shape.color(frame.run.factor, step[None])[0] * self.inner.deviation(
+            frame
+        )
         step += inner.run.estimate - self.inner.centre(inner)
         step /= self.inner.deviation(inner)
         proposal = shape.color(shape.inverse(inner.run.factor), step[None])[0]

@@ -1,0 +1,41 @@
+"""Runs the examples, and the Python blocks of the README and the docs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# pendulum.py needs gymnax, so .ci/run gives it an environment of its own.
+SCRIPTS = sorted(
+    set(ROOT.glob("examples/*.py")) - {Path(__file__), ROOT / "examples/pendulum.py"}
+)
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(p.read_text())
+]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_example_meets_its_goal(script, monkeypatch, capfd):
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    try:
+        runpy.run_path(str(script), run_name="__main__")
+    except SystemExit as stop:
+        assert not stop.code
+    assert capfd.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_page_runs(page):
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), str(page), "exec"), {})

@@ -18,10 +18,10 @@ from evosax.algorithms import Open_ES
 
 import barycenter_jax as bj
 from benchmarks import common
-from examples import digits, pendulum
+from examples import cartpole, digits
 
 POPULATION, POINTS = 64, 10
-GRID = list(itertools.product((0.03, 0.1, 0.3), (0.01, 0.03, 0.1)))  # sigma, rate
+GRID = list(itertools.product((0.1, 0.3, 1.0), (0.01, 0.03, 0.1)))  # sigma, rate
 TUNING_SEEDS, SEEDS = range(100, 102), range(8)
 MILLION = """
 opt, params = {}, np.ones(10**6, "float32")
@@ -144,8 +144,8 @@ def main() -> None:
         "digits, held-out accuracy": Task(
             digits.init, digits.batch_error, digits.held_out_accuracy, 400
         ),
-        "pendulum, reward per step": Task(
-            pendulum.init, pendulum.cost, pendulum.held_out_reward, 200
+        "cart-pole, steps upright": Task(
+            cartpole.init, cartpole.cost, cartpole.held_out_reward, 20
         ),
     }
     canvas, axes = common.figure(len(tasks))

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# pendulum.py needs gymnax, so .ci/run gives it an environment of its own.
+# cartpole.py needs gymnax, so .ci/run gives it an environment of its own.
 SCRIPTS = sorted(
-    set(ROOT.glob("examples/*.py")) - {Path(__file__), ROOT / "examples/pendulum.py"}
+    set(ROOT.glob("examples/*.py")) - {Path(__file__), ROOT / "examples/cartpole.py"}
 )
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [

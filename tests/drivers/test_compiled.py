@@ -59,6 +59,13 @@ def test_a_sweep_may_trace_any_number_and_one_failure_stays_alone():
     assert_allclose(result.estimate[::6], [[2] * 3, [-2] * 3], atol=0.15)
 
 
+def test_a_batch_may_be_mapped_over_what_fun_captures():
+    def best(centre):
+        return bj.minimize_many(lambda x: bowl(x, centre), STARTS, method=METHOD).best().x
+
+    assert_allclose(jax.vmap(best)(jnp.arange(2.0)), [[0] * 3, [1] * 3], atol=0.05)
+
+
 def test_other_numbers_compile_nothing(no_compiles):
     def run(driver, x0, n):
         method = bj.classic(nu=n, sigma=n / 9, forgetting=1 / n)

@@ -238,13 +238,15 @@ def _solve_share(
 
 
 def _is_tracing() -> bool:
-    """Whether a transformation is at work, perhaps only on what `fun` captures."""
+    """Whether `jit` is at work, even if no argument is traced."""
     return checks.is_traced(jax.lax.iota(np.int32, 1))
 
 
 def _solve_in_threads(request: _Request, threads: int) -> Result:
     traced = _solve_share.trace(request, 0, threads, None)
-    if checks.is_traced((request, traced.jaxpr.consts)):
+    # Under vmap, fun may capture tracers, which become constants or further inputs.
+    captured = len(traced.jaxpr.in_avals) > len(jax.tree.leaves((request, 0)))
+    if captured or checks.is_traced((request, traced.jaxpr.consts)):
         return _solve_share(request, 0, 1, None)
     # JAX's settings belong to a thread, so compile here and only run over there.
     compiled, x64 = traced.lower().compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -13,7 +13,6 @@ import barycenter_jax as bj
 ENVIRONMENT, SETTINGS = gymnax.make("CartPole-v1")
 
 
-
 def network(key: jax.Array) -> eqx.nn.MLP:
     return eqx.nn.MLP(4, 2, width_size=16, depth=1, activation=jax.nn.tanh, key=key)
 
@@ -33,7 +32,9 @@ def cost(params: Any, key: jax.Array, episodes: int = 2) -> jax.Array:
         def step(carry: tuple, _: None) -> tuple:
             seen, state, upright = carry
             action = policy(seen).argmax()
-            seen, state, _, done, *_ = ENVIRONMENT.step_env(key, state, action, SETTINGS)
+            seen, state, _, done, *_ = ENVIRONMENT.step_env(
+                key, state, action, SETTINGS
+            )
             return (seen, state, upright & ~done), upright
 
         start = *ENVIRONMENT.reset(key, SETTINGS), jnp.array(True)

@@ -124,6 +124,8 @@ def plot_sweep(sweep: Sweep, *, ax: Axes | None = None) -> Axes:
     ax.plot(sweep.parameters, error, "o-", label=f"measured, order {sweep.order:.2f}")
     ax.plot(sweep.parameters, margin, ":", color="0.5", label="sampling margin")
     ax.axhline(TOLERANCE, color="k", linestyle="--", linewidth=0.8, label="5%")
-    ax.set(xscale="log", yscale="log", xlabel="parameter", ylabel="relative error")
+    ax.set(yscale="log", xlabel="parameter", ylabel="relative error")
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:.3g}")
     ax.legend()
     return ax

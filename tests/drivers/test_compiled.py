@@ -61,7 +61,9 @@ def test_a_sweep_may_trace_any_number_and_one_failure_stays_alone():
 
 def test_a_batch_may_be_mapped_over_what_fun_captures():
     def best(centre):
-        return bj.minimize_many(lambda x: bowl(x, centre), STARTS, method=METHOD).best().x
+        return (
+            bj.minimize_many(lambda x: bowl(x, centre), STARTS, method=METHOD).best().x
+        )
 
     assert_allclose(jax.vmap(best)(jnp.arange(2.0)), [[0] * 3, [1] * 3], atol=0.05)
 

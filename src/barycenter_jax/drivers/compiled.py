@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -23,7 +22,7 @@ from barycenter_jax.base.pytrees import (
     static,
     varying_like,
 )
-from barycenter_jax.drivers import record, tiles
+from barycenter_jax.drivers import cores, record, tiles
 from barycenter_jax.drivers.loop import Plan, Problem
 from barycenter_jax.drivers.result import Result, map_points
 from barycenter_jax.methods.adaptive import adaptive
@@ -112,11 +111,10 @@ def minimize_many(
     options = (method, args, bounds, max_evals, target, stochastic, history, progress)
     request = _request(fun, "x0s", space, free, words, *options)
 
-    threads = 1 if meshes.check_mesh(mesh) or _is_tracing() else tiles.cores(count)
-    if threads == 1:
-        result = _solve_share(request, 0, 1, mesh)
+    if meshes.check_mesh(mesh) is None:
+        result = cores.in_shares(_solve_share, request, count)
     else:
-        result = _solve_in_threads(request, threads)
+        result = _solve_share(request, 0, 1, mesh)
     return _assemble(space, result, progress)
 
 
@@ -235,34 +233,6 @@ def _solve_share(
         jax.lax.stop_gradient(problem), stacked, size, mesh, shares
     )
     return map_points(space.split, result)
-
-
-def _is_tracing() -> bool:
-    """Whether `jit` is at work, even if no argument is traced."""
-    return checks.is_traced(jax.lax.iota(np.int32, 1))
-
-
-def _solve_in_threads(request: _Request, threads: int) -> Result:
-    traced = _solve_share.trace(request, 0, threads, None)
-    # Under vmap, fun may capture tracers, which become constants or further inputs.
-    captured = len(traced.jaxpr.in_avals) > len(jax.tree.leaves((request, 0)))
-    if captured or checks.is_traced((request, traced.jaxpr.consts)):
-        return _solve_share(request, 0, 1, None)
-    # JAX's settings belong to a thread, so compile here and only run over there.
-    compiled, x64 = traced.lower().compile(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def solve(index: int) -> Result:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(compiled(request, index))
-
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(solve, range(1, threads))
-        return _join([solve(0), *others], len(request.free[0]))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _join(shares: list[Result], count: int) -> Result:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *shares)
 
 
 def _assemble(space: Space, result: Result, progress: bool) -> Result:

@@ -1,8 +1,7 @@
-"""Dealing a batch of searches to tiles, cores and devices."""
+"""Dealing a batch of searches to tiles and devices."""
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import jax
@@ -20,7 +19,6 @@ from barycenter_jax.drivers.result import Result
 # single operations over threads, which costs more than it gains.
 _CPU_TILE, _ACCELERATOR_TILE = 800, 2**25
 _VECTOR = 16
-_FEWEST_PER_CORE = 64
 
 
 def tile_width(count: int, numbers: int, mesh: Mesh | None) -> int:
@@ -33,18 +31,6 @@ def tile_width(count: int, numbers: int, mesh: Mesh | None) -> int:
         widest = min(max(_CPU_TILE // numbers // _VECTOR, 2) * _VECTOR, 256)
     even = math.ceil(count / math.ceil(count / widest))
     return min(widest, count, math.ceil(even / _VECTOR) * _VECTOR)
-
-
-def cores(count: int) -> int:
-    """How many threads should share `count` searches.
-
-    XLA runs a loop over small tiles on one CPU core, so each core gets a call of its own.
-    """
-    if not meshes.is_cpu(None):
-        return 1
-    affinity = getattr(os, "sched_getaffinity", None)
-    available = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return max(min(available, count // _FEWEST_PER_CORE), 1)
 
 
 def _check_memory(problem: Problem, count: int) -> None:

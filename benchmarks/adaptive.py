@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from evosax.algorithms import CMA_ES
-from scipy.optimize import rosen
 
 import barycenter_jax as bj
 from barycenter_jax.problems import EXPERIMENTS, rosenbrock
@@ -18,7 +17,7 @@ from benchmarks import common
 
 SEARCHES, DIMENSION, TARGET, BUDGET = 1024, 10, 1e-4, 10_000
 PYCMA_SEARCHES = 12  # A loop takes time in proportion, so a sample is scaled up.
-NOISY_RUNS, NOISY_BUDGET = 7, 50_000
+NOISY_RUNS, NOISY_BUDGET = 11, 50_000
 
 
 def evosax_race(starts: jax.Array) -> Any:
@@ -45,6 +44,9 @@ def evosax_race(starts: jax.Array) -> Any:
 
 
 def pycma_race(starts: np.ndarray) -> np.ndarray:
+    def rosen(x: np.ndarray) -> float:
+        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
     options = {"ftarget": TARGET, "maxfevals": BUDGET, "verbose": -9}
     runs = (
         cma.fmin2(rosen, x, 1.0, options | {"seed": n + 1})
@@ -67,7 +69,7 @@ def time_to_target() -> None:
             ),
             "evosax CMA_ES": lambda: evosax(starts),
         },
-        repeats=1,
+        repeats=3,
     )
     found = {name: (t.median, t.compile, t.result) for name, t in timings.items()}
     seconds, values = common.timed(
@@ -77,19 +79,19 @@ def time_to_target() -> None:
     common.table(
         [f"{SEARCHES} searches", "seconds", "over ours", "solved", "compile s"],
         (
-            [n, f"{s:.1f}", s / found["adaptive"][0], f"{np.mean(f <= TARGET):.1%}", c]
+            [n, f"{s:.2f}", s / found["adaptive"][0], f"{np.mean(f <= TARGET):.1%}", c]
             for n, (s, c, f) in found.items()
         ),
     )
 
 
-def pycma_under_noise(x0: np.ndarray, seed: int) -> float:
-    """Its stopping rules are not consulted, so it spends the whole budget."""
+def pycma_under_noise(x0: np.ndarray, seed: int, **remedy: Any) -> float:
+    """The true value at its mean, when the budget or its own stopping rules end it."""
     random = np.random.default_rng(seed)
-    strategy = cma.CMAEvolutionStrategy(x0, 1.0, {"seed": seed + 1, "verbose": -9})
-    while strategy.countevals < NOISY_BUDGET:
-        points = strategy.ask()
-        strategy.tell(points, [x @ x + random.standard_normal() for x in points])
+    options = {"seed": seed + 1, "maxfevals": NOISY_BUDGET, "verbose": -9}
+    _, strategy = cma.fmin2(
+        lambda x: x @ x + random.standard_normal(), x0, 1.0, options, **remedy
+    )
     return strategy.mean @ strategy.mean
 
 
@@ -101,10 +103,14 @@ def noise() -> None:
         stochastic=True,
         max_evals=NOISY_BUDGET,
     )
-    errors = {
-        "adaptive": np.sum(np.square(result.estimate), axis=1),
-        "pycma": [pycma_under_noise(x0, seed) for seed, x0 in enumerate(starts)],
+    errors = {"adaptive": np.sum(np.square(result.estimate), axis=1)}
+    remedies = {
+        "pycma": {},
+        "pycma with restarts": {"restarts": 9},
+        "pycma with its noise handler": {"noise_handler": cma.NoiseHandler},
     }
+    for name, remedy in remedies.items():
+        errors[name] = [pycma_under_noise(x, n, **remedy) for n, x in enumerate(starts)]
     common.table(
         ["noisy sphere", "least true f", "median", "greatest"],
         ([name, *np.quantile(values, [0, 0.5, 1])] for name, values in errors.items()),

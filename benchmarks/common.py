@@ -41,12 +41,18 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def _turn(call: Callable[[], Any]) -> float:
+    """A short call is repeated, since the last contender's idle threads still spin."""
+    seconds: list[float] = []
+    while sum(seconds) < 0.1:
+        seconds.append(timed(call)[0])
+    return float(np.median(seconds))
+
+
 def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
     """Runs the calls in turn, so that a drifting machine treats them alike."""
     firsts = {name: timed(call) for name, call in calls.items()}
-    rounds = np.array(
-        [[timed(call)[0] for call in calls.values()] for _ in range(repeats)]
-    )
+    rounds = np.array([list(map(_turn, calls.values())) for _ in range(repeats)])
     return {
         name: Timing(first, seconds, result)
         for (name, (first, result)), seconds in zip(

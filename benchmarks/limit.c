@@ -1,6 +1,6 @@
 /* The classic search on Rosenbrock, vectorised by hand: the measure of the limit.
  *
- * Sixteen searches share one vector and stay in registers or L1 for their whole run.
+ * The searches of one vector stay in registers or L1 for their whole run.
  * The generator, the Box-Muller transform and the best-point record match the
  * library's in kind; there are no bounds, statuses or failed values to handle.
  * Build with -DDIMENSION=<even number>.
@@ -8,7 +8,14 @@
 #include <stdint.h>
 #include <string.h>
 
+/* A vector wider than the machine's would be compiled to much slower code. */
+#if defined(__AVX512F__)
 #define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
 #define INLINE static inline __attribute__((always_inline))
 typedef float reals __attribute__((vector_size(4 * LANES)));
 typedef int32_t ints __attribute__((vector_size(4 * LANES)));

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from barycenter_jax import theory
+from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.theory import Verdict, cases, engine
 
 SAMPLES = 400_000
@@ -153,15 +154,20 @@ def test_sweeps_find_order_two_and_the_range(name, limit):
     assert found.holds[0] == case.grid[0] and 0.7 * limit < found.holds[1] < 1.1 * limit
 
 
-def test_moments_stay_accurate_over_a_billion_samples():
-    def sampler(stream, step):
-        return (
-            1000
-            + (step % 2).astype("float32")
-            + jnp.arange(stream.shape[-1], dtype="float32") % 2
-        )
+@pytree
+class Dice:
+    def sampler(self):
+        def sample(stream, step):
+            lane = jnp.arange(stream.shape[-1], dtype="float32")
+            return 1000 + (step % 2).astype("float32") + lane % 2
 
-    run = engine.Run.of(0, 10**9 + 512 * 3, 1, False, None)
-    found = jax.jit(lambda run: engine.moments(sampler, run))(run)
+        return sample
+
+    def conclude(self, found):
+        return found
+
+
+def test_moments_stay_accurate_over_a_billion_samples():
+    found = engine.measure(Dice(), engine.Run.of(0, 10**9 + 512 * 3, 1, False, None))
     assert found.samples == pytest.approx(10**9 + 512 * 3, rel=1e-7)
     assert (found.mean, found.variance) == pytest.approx((1001, 0.5), abs=1e-5)

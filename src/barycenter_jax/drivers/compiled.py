@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, meshes
+from barycenter_jax.base import checks, cores, meshes
 from barycenter_jax.base import progress as bars
 from barycenter_jax.base.pytrees import (
     Closure,
@@ -22,13 +22,15 @@ from barycenter_jax.base.pytrees import (
     static,
     varying_like,
 )
-from barycenter_jax.drivers import cores, record, tiles
+from barycenter_jax.drivers import record, tiles
 from barycenter_jax.drivers.loop import Plan, Problem
 from barycenter_jax.drivers.result import Result, map_points
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.protocol import Method, check_method
 from barycenter_jax.objective import as_args, call_traced, check_callable
 from barycenter_jax.space import Box, Space, check_start, make_box
+
+_FEWEST_PER_CORE = 64
 
 
 def minimize(
@@ -112,7 +114,8 @@ def minimize_many(
     request = _request(fun, "x0s", space, free, words, *options)
 
     if meshes.check_mesh(mesh) is None:
-        result = cores.in_shares(_solve_share, request, count)
+        shares = cores.on_each(_solve_share, request, count // _FEWEST_PER_CORE)
+        result = _join(shares, count) if len(shares) > 1 else shares[0]
     else:
         result = _solve_share(request, 0, 1, mesh)
     return _assemble(space, result, progress)
@@ -211,7 +214,7 @@ def _solve_one(request: _Request, mesh: Mesh | None) -> Result:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _solve_share(
-    request: _Request, index: Any, shares: int, mesh: Mesh | None
+    request: _Request, index: Any, shares: int, mesh: Mesh | None = None
 ) -> Result:
     """Runs share number `index` of the batch. The last may repeat the final search."""
     space, count = request.space, len(request.free[0])
@@ -233,6 +236,11 @@ def _solve_share(
         jax.lax.stop_gradient(problem), stacked, size, mesh, shares
     )
     return map_points(space.split, result)
+
+
+@jax.jit(static_argnums=1)
+def _join(shares: list[Result], count: int) -> Result:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *shares)
 
 
 def _assemble(space: Space, result: Result, progress: bool) -> Result:

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base import checks
+from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
@@ -17,9 +18,8 @@ from barycenter_jax.theory.verdict import Check, Sides, judge, support
 def mean_step(terms: Terms) -> jax.Array:
     """E[step] is the mean of F zbar - nu Sigma F (1 - F) grad f."""
     f = terms.share
-    return f * terms.drift - terms.nu * f * (1 - f) * (
-        terms.covariance @ terms.gradient
-    )
+    pull = jnp.sum(terms.covariance * terms.gradient[None], axis=1)
+    return f * terms.drift - terms.nu * f * (1 - f) * pull
 
 
 def check_descent(
@@ -58,23 +58,24 @@ def check_descent(
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)
-    found = _measure(
-        subject, engine.Run.of(key, samples, len(subject.x), progress, mesh)
-    )
+    run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
+    found = engine.measure(_Descent(subject), run)
     return judge(found, exact=True, smooth=subject.is_smooth(order=1))
 
 
-@jax.jit
-@lanes.broadcasting()
-def _measure(subject: Subject, run: engine.Run) -> Sides:
-    def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
-        move, predicted, weight = subject.step(stream, step)
-        return move, move - predicted, weight
+@pytree
+class _Descent:
+    subject: Subject
 
-    found = engine.moments(sampler, run)
-    measured, difference, weight = found.mean
-    error, weighty = (
-        found.standard_error()[1],
-        support(found.samples, weight, found.variance[2]),
-    )
-    return Sides(measured, measured - difference, error, weighty)
+    def sampler(self) -> engine.Sampler:
+        def sample(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+            move, predicted, weight = self.subject.step(stream, step)
+            return move, move - predicted, weight
+
+        return sample
+
+    def conclude(self, found: engine.Moments) -> Sides:
+        measured, difference, weight = found.mean
+        weighty = support(found.samples, weight, found.variance[2])
+        error = found.standard_error()[1]
+        return Sides(measured, measured - difference, error, weighty)

@@ -2,12 +2,13 @@
 
 Samples are drawn a chunk at a time, one in each lane. Each lane sums a short block of
 chunks, about a pilot mean, and blocks are merged with compensated sums, so float32
-stays accurate over billions of samples. Sample n is the same on any mesh.
+stays accurate over billions of samples. Sample n is the same on any cores or mesh.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, meshes
+from barycenter_jax.base import checks, cores, lanes, meshes
 from barycenter_jax.base import progress as bars
 from barycenter_jax.base.pytrees import PyTree, pytree, select, static
 from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merge_pair
@@ -25,6 +26,10 @@ from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merg
 Sampler = Callable[[jax.Array, jax.Array], PyTree]
 
 _BLOCK = 128
+# Numbers in one chunk, and its most lanes. XLA splits the operations of a larger chunk
+# over CPU threads, which costs more than it gains.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**11, 2**9), (2**22, 2**19)
+_MOST_CORES = 64
 
 
 @pytree
@@ -45,13 +50,14 @@ class Run:
         if isinstance(samples, float) and samples.is_integer():
             samples = int(samples)
         samples = checks.check_size("samples", samples, least=2)
-        room = 2**12 if meshes.is_cpu(meshes.check_mesh(mesh)) else 2**22
-        lanes = min(max(2 ** int(math.log2(room / numbers)), 32), room // 8)
-        if samples // lanes >= 2**31 - 2**20:
-            raise ValueError(f"samples must be under {lanes * 2**30}, got {samples}.")
+        is_cpu = meshes.is_cpu(meshes.check_mesh(mesh))
+        room, widest = _CPU_CHUNK if is_cpu else _ACCELERATOR_CHUNK
+        width = min(max(2 ** int(math.log2(room / numbers)), 32), widest)
+        if samples // width >= 2**31 - 2**20:
+            raise ValueError(f"samples must be under {width * 2**30}, got {samples}.")
         ticket = bars.new_ticket() if progress else None
-        stream = streams(sampling.single_key_data(key), lanes)
-        chunks, remainder = map(np.int32, divmod(samples, lanes))
+        stream = streams(sampling.single_key_data(key), width)
+        chunks, remainder = map(np.int32, divmod(samples, width))
         return cls(stream, chunks, remainder, ticket, mesh)
 
     @property
@@ -60,8 +66,8 @@ class Run:
 
 
 @jax.jit(static_argnums=1)
-def streams(words: jax.Array, lanes: int) -> jax.Array:
-    return sampling.stream(sampling.split(words, jnp.arange(lanes)).T)
+def streams(words: jax.Array, width: int) -> jax.Array:
+    return sampling.stream(sampling.split(words, jnp.arange(width)).T)
 
 
 class Moments(NamedTuple):
@@ -73,27 +79,56 @@ class Moments(NamedTuple):
         return jax.tree.map(lambda v: (v / (self.samples - 1)) ** 0.5, self.variance)
 
 
-def moments(sampler: Sampler, run: Run) -> Moments:
-    """The mean and the variance of each statistic."""
+class Experiment(Protocol):
+    """A pytree that says what to sample, and what to make of the moments."""
 
-    def on_device(run: Run) -> Moments:
-        centre, total = _share(sampler, run)
-        if run.mesh is not None:
-            total = merge_across(total, meshes.axes(run.mesh))
-        flat, unravel = ravel_pytree(centre)
-        offset, square = jnp.split(total.mean, 2)
-        variance = jnp.maximum(square - offset**2, 0)
-        return Moments(unravel(flat + offset), unravel(variance), total.mass)
+    def sampler(self) -> Sampler: ...
 
-    return meshes.on_each_device(on_device, run.mesh, run)
+    def conclude(self, found: Moments) -> Any: ...
 
 
-def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
-    """The pilot mean, and this device's samples as a summary whose mass is their count."""
-    sampler, devices = jax.jit(sampler), meshes.size(run.mesh)
-    device = jax.lax.axis_index(meshes.axes(run.mesh)) if run.mesh else 0
+def measure(experiment: Experiment, run: Run) -> Any:
+    """The conclusion from the mean and the variance of each statistic."""
+    most = _MOST_CORES if run.mesh is None else 1
+    return _conclude(experiment, cores.on_each(_sample, (experiment, run), most))
+
+
+@jax.jit(static_argnums=2)
+@lanes.broadcasting()
+def _sample(
+    request: tuple[Experiment, Run], index: Any, shares: int
+) -> tuple[PyTree, Summary]:
+    experiment, run = request
+    sampler, mesh = jax.jit(experiment.sampler()), run.mesh
+    if mesh is None:
+        return _share(sampler, run, index, shares)
+
+    def on_device(run: Run) -> tuple[PyTree, Summary]:
+        axes = meshes.axes(mesh)
+        centre, total = _share(sampler, run, jax.lax.axis_index(axes), mesh.size)
+        return centre, merge_across(total, axes)
+
+    return meshes.on_each_device(on_device, mesh, run)
+
+
+@jax.jit
+@lanes.broadcasting()
+def _conclude(experiment: Experiment, shares: list[tuple[PyTree, Summary]]) -> Any:
+    centres, totals = zip(*shares, strict=True)
+    total = functools.reduce(merge_pair, totals)
+    flat, unravel = ravel_pytree(centres[0])
+    offset, square = jnp.split(total.mean, 2)
+    variance = jnp.maximum(square - offset**2, 0)
+    found = Moments(unravel(flat + offset), unravel(variance), total.mass)
+    return experiment.conclude(found)
+
+
+def _share(
+    sampler: Sampler, run: Run, index: Any, shares: int
+) -> tuple[PyTree, Summary]:
+    """The pilot mean, and one share's samples as a summary whose mass is their count."""
     steps = run.chunks + (run.remainder > 0)
-    turns = (steps + _BLOCK * devices - 1) // (_BLOCK * devices)
+    turns = (steps + _BLOCK * shares - 1) // (_BLOCK * shares)
     shapes = jax.eval_shape(sampler, run.stream, steps)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     dtype = jax.tree.leaves(zeros)[0].dtype
@@ -125,7 +160,7 @@ def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
     ) -> tuple[PyTree, Summary]:
         # Turn -1 is the pilot, which is in the loop so that the sampler compiles once.
         (centre, total), is_pilot = carry, turn < 0
-        first = jnp.where(is_pilot, -1, (turn * devices + device) * _BLOCK)
+        first = jnp.where(is_pilot, -1, (turn * shares + index) * _BLOCK)
         last = jnp.clip(steps, first, jnp.where(is_pilot, 0, first + _BLOCK))
         sums = sums_of(first, last, centre)
         short = jnp.where(
@@ -135,7 +170,7 @@ def _share(sampler: Sampler, run: Run) -> tuple[PyTree, Summary]:
         if run.ticket is not None:
             done = jnp.maximum(jnp.stack([turn, turn + 1]), 0) / turns * bars.TICKS
             bars.report(
-                run.ticket, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=devices
+                run.ticket, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=shares
             )
         pilot = jax.tree.map(lambda x: x / run.lanes, sums[0])
         return select(is_pilot, (pilot, total), (centre, merge_pair(total, block)))

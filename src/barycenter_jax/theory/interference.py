@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject
@@ -65,46 +65,58 @@ def check_interference(
         fun, x, formula, nu + 0j, half_width if is_box else sigma, covariance
     )
     run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
-    found, is_linear = _measure(subject, run, is_box)
+    found, is_linear = engine.measure(_Interference(subject, is_box), run)
     return judge(found, exact=is_linear, smooth=subject.is_smooth(1, is_box))
 
 
-@jax.jit(static_argnums=2)
-@lanes.broadcasting()
-def _measure(
-    subject: Subject, run: engine.Run, is_box: bool
-) -> tuple[Sides, jax.Array]:
-    nu, widths = subject.rule.nu, subject.rule.sigma_at(jnp.int32(0))
-    origin = jnp.zeros_like(subject.x)
-    level, gradient = subject.function.value(origin), subject.function.gradient(origin)
+@pytree
+class _Interference:
+    subject: Subject
+    is_box: bool = static()
 
-    def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
-        z = subject.curiosity(stream, step)
-        z = widths * jax.lax.erf(z / widths / 2**0.5) if is_box else z
-        values = lanes.materialize(lanes.each(subject.function.value, z))
-        # The library weighs each point against the centre.
-        pair = weigh(jnp.stack([jnp.full_like(values, level), values]), nu)
-        size = jnp.where(jnp.isfinite(values), pair.moduli[1] / pair.moduli[0], jnp.nan)
-        wave = size * pair.turns[1] * pair.turns[0].conj()  # type: ignore[index]
-        parts = lanes.materialize(jnp.stack([wave.real, wave.imag, size]))
-        bend = values - level - jnp.sum(gradient[:, None] * z, axis=0)
-        return parts, parts[:, None] * parts[None], bend
+    @property
+    def widths(self) -> jax.Array:
+        return self.subject.rule.sigma_at(jnp.int32(0))
 
-    found = engine.moments(sampler, run)
-    (real, imaginary, size), products, bend = found.mean
-    length = jnp.hypot(real, imaginary)
-    measured = length / size
-    with jax.default_matmul_precision("highest"):
-        # The delta method. The ratio is homogeneous, so its linear part has mean 0.
-        linear = jnp.stack([real / length, imaginary / length, -measured]) / size
-        error = jnp.sqrt(
-            jnp.maximum(linear @ products @ linear, 0) / (found.samples - 1)
-        )
-        predicted = subject.formula(
-            nu[0], gradient, widths[:, 0] if is_box else subject.covariance
-        )
-    # A modulus near 0 is not normally distributed.
-    resolved = jnp.maximum(measured, predicted) > 6 * error
-    weighty = jnp.where(resolved, support(found.samples, size, found.variance[0][2]), 0)
-    is_linear = abs(nu[0]) * jnp.sqrt(bend**2 + found.variance[2]) < 1e-5
-    return Sides(measured, predicted, error, weighty), is_linear
+    @property
+    def gradient(self) -> jax.Array:
+        return self.subject.function.gradient(jnp.zeros_like(self.subject.x))
+
+    def sampler(self) -> engine.Sampler:
+        subject, widths, gradient = self.subject, self.widths, self.gradient
+        nu, level = subject.rule.nu, subject.function.value(jnp.zeros_like(subject.x))
+
+        def sample(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+            z = subject.curiosity(stream, step)
+            z = widths * jax.lax.erf(z / widths / 2**0.5) if self.is_box else z
+            values = lanes.materialize(lanes.each(subject.function.value, z))
+            # The library weighs each point against the centre.
+            pair = weigh(jnp.stack([jnp.full_like(values, level), values]), nu)
+            size = pair.moduli[1] / pair.moduli[0]
+            size = jnp.where(jnp.isfinite(values), size, jnp.nan)
+            wave = size * pair.turns[1] * pair.turns[0].conj()  # type: ignore[index]
+            parts = lanes.materialize(jnp.stack([wave.real, wave.imag, size]))
+            bend = values - level - jnp.sum(gradient[:, None] * z, axis=0)
+            return parts, parts[:, None] * parts[None], bend
+
+        return sample
+
+    def conclude(self, found: engine.Moments) -> tuple[Sides, jax.Array]:
+        """The two sides, and whether the function is linear over the cloud."""
+        subject, nu = self.subject, self.subject.rule.nu[0]
+        (real, imaginary, size), products, bend = found.mean
+        length = jnp.hypot(real, imaginary)
+        measured = length / size
+        with jax.default_matmul_precision("highest"):
+            # The delta method. The ratio is homogeneous, so its linear part has mean 0.
+            linear = jnp.stack([real / length, imaginary / length, -measured]) / size
+            variance = jnp.maximum(linear @ products @ linear, 0)
+            extent = self.widths[:, 0] if self.is_box else subject.covariance
+            predicted = subject.formula(nu, self.gradient, extent)
+        error = jnp.sqrt(variance / (found.samples - 1))
+        # A modulus near 0 is not normally distributed.
+        resolved = jnp.maximum(measured, predicted) > 6 * error
+        weighty = support(found.samples, size, found.variance[0][2])
+        is_linear = abs(nu) * jnp.sqrt(bend**2 + found.variance[2]) < 1e-5
+        sides = Sides(measured, predicted, error, jnp.where(resolved, weighty, 0))
+        return sides, is_linear

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import Packed
+from barycenter_jax.base.pytrees import Packed, pytree
 from barycenter_jax.formula import calls
 from barycenter_jax.formula.summary import summarize_points, weigh
 from barycenter_jax.objective import call_traced
@@ -69,46 +69,57 @@ def check_noise(
     run = engine.Run.of(
         key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh
     )
-    return judge(_measure(cloud, given, nu, noise, run), exact=False)
+    return judge(engine.measure(_Noise(cloud, given, nu, noise), run), exact=False)
 
 
-@jax.jit
-@lanes.broadcasting()
-def _measure(
-    points: jax.Array, given: Packed, nu: Any, noise: Any, run: engine.Run
-) -> Sides:
-    dtype = jnp.promote_types((points * 1.0).dtype, jnp.float32)
-    points, nu = points.astype(dtype), jnp.asarray(nu, dtype)
-    values, formula = given.unpack()
-    if callable(values):
-        values = jax.vmap(functools.partial(call_traced, "values", values))(points)
-    offsets = points - calls.barycenter(points, values, nu)[None]
-    sound = jnp.isfinite(values).all()
-    values = (values - values.min()).astype(dtype)
+@pytree
+class _Noise:
+    points: jax.Array
+    given: Packed  # the values or their function, and the formula
+    nu: Any
+    noise: Any
 
-    def estimate(errors: jax.Array) -> jax.Array:
-        weighing = weigh(values[:, None] + errors, nu)
-        return summarize_points(offsets[..., None], weighing, nu, None).mean
+    def cloud(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The points less their barycenter, the values less their least, and nu."""
+        dtype = jnp.promote_types((self.points * 1.0).dtype, jnp.float32)
+        points, nu = self.points.astype(dtype), jnp.asarray(self.nu, dtype)
+        values = self.given.unpack()[0]
+        if callable(values):
+            values = jax.vmap(functools.partial(call_traced, "values", values))(points)
+        offsets = points - calls.barycenter(points, values, nu)[None]
+        return offsets, (values - values.min()).astype(dtype), nu
 
-    still = estimate(jnp.zeros((1, 1), dtype))
+    def sampler(self) -> engine.Sampler:
+        offsets, values, nu = self.cloud()
 
-    def sampler(stream: jax.Array, step: jax.Array) -> Effect:
-        normals = sampling.normal(stream, step, jnp.arange(1), len(values))[0]
-        errors = (noise * normals).astype(dtype)
-        # Opposite errors cancel the first-order term, which would drown the bias.
-        a, b = (lanes.materialize(estimate(e) - still) for e in (errors, -errors))
-        return Effect((a + b) / 2, (a[:, None] * a[None] + b[:, None] * b[None]) / 2)
+        def estimate(errors: jax.Array) -> jax.Array:
+            weighing = weigh(values[:, None] + errors, nu)
+            return summarize_points(offsets[..., None], weighing, nu, None).mean
 
-    found = engine.moments(sampler, run)
-    bias, square = found.mean
-    with jax.default_matmul_precision("highest"):
-        predicted = Effect(*formula(calls.weights(values, nu), offsets, nu * noise))
-    bias_error, square_error = found.standard_error()
-    variance, variance_error = centred(square, square_error, bias, bias_error)
-    rounding = jnp.finfo(dtype).eps * jnp.sqrt(jnp.diag(square))
-    return Sides(
-        Effect(jnp.where(sound, bias, jnp.nan), variance),
-        predicted,
-        Effect(bias_error + rounding, variance_error),
-        jnp.where(nu * noise > 1e3 * jnp.finfo(dtype).eps, found.samples, 0),
-    )
+        still = estimate(jnp.zeros((1, 1), nu.dtype))
+
+        def sample(stream: jax.Array, step: jax.Array) -> Effect:
+            normals = sampling.normal(stream, step, jnp.arange(1), len(values))[0]
+            errors = (self.noise * normals).astype(nu.dtype)
+            # Opposite errors cancel the first-order term, which would drown the bias.
+            a, b = (lanes.materialize(estimate(e) - still) for e in (errors, -errors))
+            squares = a[:, None] * a[None] + b[:, None] * b[None]
+            return Effect((a + b) / 2, squares / 2)
+
+        return sample
+
+    def conclude(self, found: engine.Moments) -> Sides:
+        offsets, values, nu = self.cloud()
+        formula, strength = self.given.unpack()[1], nu * self.noise
+        with jax.default_matmul_precision("highest"):
+            predicted = Effect(*formula(calls.weights(values, nu), offsets, strength))
+        bias, square = found.mean
+        bias_error, square_error = found.standard_error()
+        variance, variance_error = centred(square, square_error, bias, bias_error)
+        eps = jnp.finfo(nu.dtype).eps
+        return Sides(
+            Effect(jnp.where(jnp.isfinite(values).all(), bias, jnp.nan), variance),
+            predicted,
+            Effect(bias_error + eps * jnp.sqrt(jnp.diag(square)), variance_error),
+            jnp.where(strength > 1e3 * eps, found.samples, 0),
+        )

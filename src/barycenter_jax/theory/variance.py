@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base import checks
+from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
 from barycenter_jax.theory.verdict import Check, Sides, centred, judge, support
@@ -53,22 +53,27 @@ def check_variance(
     formula = formula or jax.tree_util.Partial(step_square, np.asarray(exact))
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass)
     run = engine.Run.of(key, samples, len(subject.x) ** 2, progress, mesh)
-    found = _measure(subject, run, exact)
+    found = engine.measure(_Variance(subject, exact), run)
     return judge(found, exact=exact, smooth=subject.is_smooth(order=2))
 
 
-@jax.jit
-@lanes.broadcasting()
-def _measure(subject: Subject, run: engine.Run, exact: Any) -> Sides:
-    def sampler(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
-        move, predicted, weight = subject.step(stream, step)
-        square = move[:, None] * move[None]
-        return square, square - predicted, weight, move
+@pytree
+class _Variance:
+    subject: Subject
+    exact: Any
 
-    found = engine.moments(sampler, run)
-    square, difference, weight, mean = found.mean
-    _, error, _, mean_error = found.standard_error()
-    mean = jnp.where(exact, 0, mean)
-    measured, error = centred(square, error, mean, mean_error)
-    weighty = support(found.samples, weight, found.variance[2])
-    return Sides(measured, square - difference, error, weighty)
+    def sampler(self) -> engine.Sampler:
+        def sample(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+            move, predicted, weight = self.subject.step(stream, step)
+            square = move[:, None] * move[None]
+            return square, square - predicted, weight, move
+
+        return sample
+
+    def conclude(self, found: engine.Moments) -> Sides:
+        square, difference, weight, mean = found.mean
+        _, error, _, mean_error = found.standard_error()
+        mean = jnp.where(self.exact, 0, mean)
+        measured, error = centred(square, error, mean, mean_error)
+        weighty = support(found.samples, weight, found.variance[2])
+        return Sides(measured, square - difference, error, weighty)

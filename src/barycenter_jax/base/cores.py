@@ -6,13 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks, meshes
 from barycenter_jax.base.pytrees import Constant, PyTree
-
-_FEWEST_PER_CORE = 64
 
 
 def _available() -> int:
@@ -30,25 +27,20 @@ def _compile(traced: Constant) -> Any:
     return traced.value.lower().compile()
 
 
-@jax.jit(static_argnums=1)
-def _join(shares: list[PyTree], count: int) -> PyTree:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *shares)
+def on_each(solve: Any, request: PyTree, most: int) -> list[PyTree]:
+    """The jitted `solve(request, index, shares)` for each of up to `most` shares.
 
-
-def in_shares(solve: Any, request: PyTree, count: int) -> PyTree:
-    """Runs the jitted `solve(request, index, shares, None)` over `count` searches."""
-    shares = min(_available(), count // _FEWEST_PER_CORE)
-    if (
-        shares < 2
-        or not meshes.is_cpu(None)
-        or checks.is_traced(jax.lax.iota(np.int32, 1))
-    ):
-        return solve(request, 0, 1, None)
-    traced, leaves = solve.trace(request, 0, shares, None), jax.tree.leaves(request)
+    There is one share on an accelerator, and under a JAX transformation.
+    """
+    shares = min(_available(), most)
+    is_staged = checks.is_traced(jax.lax.iota(np.int32, 1))
+    if shares < 2 or is_staged or not meshes.is_cpu(None):
+        return [solve(request, 0, 1)]
+    traced, leaves = solve.trace(request, 0, shares), jax.tree.leaves(request)
     # Under vmap, fun may capture tracers, which become constants or further inputs.
     captured = len(traced.jaxpr.in_avals) > len(leaves) + 1
     if captured or checks.is_traced((leaves, traced.jaxpr.consts)):
-        return solve(request, 0, 1, None)
+        return [solve(request, 0, 1)]
 
     # JAX's settings belong to a thread, so compile here and only run over there.
     settings: Any = jax.config
@@ -64,4 +56,4 @@ def in_shares(solve: Any, request: PyTree, count: int) -> PyTree:
             return jax.block_until_ready(compiled(request, index))
 
     others = _pool().map(run, range(1, shares))
-    return _join([run(0), *others], count)
+    return [run(0), *others]

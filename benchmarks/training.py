@@ -22,7 +22,7 @@ from examples import cartpole, digits
 
 POPULATION, POINTS = 64, 10
 GRID = list(itertools.product((0.1, 0.3, 1.0), (0.01, 0.03, 0.1)))  # sigma, rate
-TUNING_SEEDS, SEEDS = range(100, 102), range(8)
+TUNING_SEEDS, SEEDS = range(100, 103), range(8)
 MILLION = """
 opt, params = {}, np.ones(10**6, "float32")
 step = jax.jit(lambda s, p: opt.update(None, s, p, value_fn=lambda p: abs(p).sum()))
@@ -134,7 +134,6 @@ def compare(name: str, task: Task, ax: Any) -> None:
         ax.plot(x, mean, label=label)
         ax.fill_between(x, mean - error, mean + error, alpha=0.2)
     ax.set(xlabel="evaluations", ylabel=name)
-    ax.legend()
     common.table([name, "sigma", "rate", "final", "µs per evaluation"], rows)
 
 
@@ -151,6 +150,7 @@ def main() -> None:
     canvas, axes = common.figure(len(tasks))
     for (name, task), ax in zip(tasks.items(), axes, strict=True):
         compare(name, task, ax)
+    axes[0].legend()
     common.save(canvas, "training.png")
     makers = (
         "bj.pseudo_gradient(population={})",

@@ -105,7 +105,7 @@ def test_shape_steps_down_to_a_diagonal():
         (lambda n: -n, 1, 1, np.inf, "brisk"),
         (lambda n: 5, 1, 1, np.inf, "stalled"),
         (lambda n: 5, 0, 1e-3, np.inf, "converged"),
-        (lambda n: 5 - n / 1e3, 2e-3, 1e-2, 1, "outdone"),
+        (lambda n: 5 - n / 1e4, 2e-3, 1e-2, 1, "outdone"),
     ],
 )
 def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
@@ -120,13 +120,13 @@ def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
 
 def test_restarts_keep_the_best_run_and_take_turns():
     past, masses, box = restarts.begin(column(0)), [], Box(column(-9), column(9))
-    for estimate, value in (1, 5), (2, 3), (3, 4):
+    for estimate, value in (1, 5), (2, 3), (3, 4), (4, 6):
         ended = watch.begin(jnp.ones(1))._replace(least=jnp.full(1, value * 1.0))
         past = restarts.close(past, column(estimate), ended)
         start, _, mass = restarts.next_start(past, column(4), column(1), box)
         masses.append((round(start.item()), mass.item()))
-    assert masses == [(1, 1), (9, 1), (2, pytest.approx(4 / 3))]
-    assert past.fruitless == 1
+    assert masses == [(1, 1), (9, 1), (9, 1), (2, pytest.approx(4 / 3))]
+    assert past.fruitless == 2
 
 
 @pytest.mark.parametrize(

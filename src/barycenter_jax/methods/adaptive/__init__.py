@@ -19,8 +19,8 @@ _FEWEST_TO_SELECT = 4
 
 
 def default_population(dimension: int) -> int:
-    """CMA-ES's 4 + 3 ln d, made even for the mirrored pairs."""
-    return 4 + 2 * int(1.5 * math.log(dimension))
+    """More than CMA-ES's 4 + 3 ln d, since mirrored pairs try half as many directions."""
+    return 4 + 2 * round(2 * math.log(dimension))
 
 
 @pytree
@@ -65,7 +65,7 @@ def adaptive(
       sigma: The first standard deviation: a number or a pytree like x0. The default is
         a quarter of the bounds' range, or 1. It may be off by a factor of 1000.
       population: The number of points that one ask returns. The default is about
-        4 + 3 ln d, or 1 with the surrogate.
+        4 + 4 ln d, or 1 with the surrogate.
       surrogate: Spend arithmetic on a quadratic model to spare evaluations. The model
         is diagonal above 20 dimensions, and not used above 100.
       restarts: Stop after this many restarts in a row that found nothing better.

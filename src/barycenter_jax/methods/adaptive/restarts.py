@@ -50,11 +50,11 @@ def next_start(
     """The next run's start, sigma (in units of `scale`) and mass.
 
     Two kinds take turns, as in BIPOP-CMA-ES (Hansen, 2009). A heavy run averages ever
-    more points around the best estimate, which finds a trend under local minima. A
-    light one starts afresh at a random place, which finds basins that follow no trend.
+    more points around the best estimate, which finds a trend under local minima. Then
+    two light ones start afresh at random places, which finds basins that follow no trend.
     """
-    heavy = past.runs % 2 == 1
-    turn = ((past.runs + 1) // 2).astype(scale.dtype)
+    heavy = past.runs % 3 == 1
+    turn = ((past.runs + 2) // 3).astype(scale.dtype)
     # In very few dimensions, more runs do more than heavier ones.
     heavy_mass = jnp.clip(min(len(scale) / 3, 2) * 2**turn, 1, LARGEST_MASS)
     mass = jnp.where(heavy, heavy_mass, 1)

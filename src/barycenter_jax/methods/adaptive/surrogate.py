@@ -1,6 +1,6 @@
 """Sparing evaluations with a quadratic model, after lq-CMA-ES (Hansen, 2019).
 
-A population is evaluated in the model's order, and the model's own minimizer is one
+A population is evaluated in the model's order, and a fair model's own minimizer is one
 of its points. As soon as the model ranks the latest evaluations well, the barycenter
 of the whole population is taken under the model's values.
 """
@@ -21,7 +21,7 @@ from barycenter_jax.methods.adaptive.rule import AdaptiveState
 from barycenter_jax.methods.cloud import Draws
 
 _TRUSTED = 0.85  # Kendall's tau
-_HOPEFUL = 0.6  # Below it, one fit for each population is enough.
+_HOPEFUL = 0.6  # Below it, the model proposes nothing and is fitted once a population.
 _EXACT = 1e-3  # the misfit under which the model's minimizer is tried however far away
 
 
@@ -146,7 +146,9 @@ class Surrogate(Pool):
         proposal = shape.color(shape.inverse(inner.run.factor), step[None])[0]
 
         plan = self._unscored(inner)
-        usable = guided & jnp.isfinite(proposal).all(axis=0)
+        # A poor model's minimizer is a short step, which would shrink sigma too soon.
+        usable = guided & (model.agreement >= _HOPEFUL)
+        usable &= jnp.isfinite(proposal).all(axis=0)
         normals = plan.normals.at[-1].set(jnp.where(usable, proposal, plan.normals[-1]))
         scores = _predict(model, whiten(self.inner.place(inner, normals).points))
         return plan._replace(normals=normals, scores=jnp.where(guided, scores, 0))

@@ -26,7 +26,7 @@ class Findings(NamedTuple):
     converged: jax.Array  # nothing more can be resolved here
     outdone: jax.Array  # the run is settling above an earlier one
     stalled: jax.Array  # values still differ, but no longer fall: noise, or ruggedness
-    brisk: jax.Array  # values fall far faster than noise could explain
+    brisk: jax.Array  # values fall faster than noise could explain
 
 
 def begin(sigma: jax.Array) -> Watch:
@@ -72,9 +72,9 @@ def observe(
     rounding = (spread <= 100 * resolution) | (sigma < 1000 * finest)
     converged = unresolved | (sigma < finest) | (stalled & rounding)
 
-    brisk = full & (drop > 3 * spread) & (drop < jnp.inf)
+    brisk = full & (drop > spread) & (drop < jnp.inf)
     behind = best - record
-    outdone = (behind > 3 * dimension**1.5 * spread) & (sigma < 0.1 * widest)
+    outdone = (behind > 0.5 * dimension**1.5 * spread) & (sigma < 0.3 * widest)
     findings = Findings(converged, outdone, stalled & ~converged, brisk)
     watch = Watch(
         seen.least,

@@ -239,3 +239,13 @@ def test_strict_promotion_finds_nothing():
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(run, STARTS).x.dtype == np.float32
+
+
+def test_a_batch_runs_with_jit_off():
+    def run():
+        starts, method = np.ones((200, 2)), bj.classic()
+        return bj.minimize_many(jnp.linalg.norm, starts, method=method, max_evals=2).x
+
+    with jax.disable_jit():
+        stepped = run()
+    assert_allclose(stepped, run(), atol=1e-5)

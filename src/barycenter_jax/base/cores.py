@@ -30,9 +30,10 @@ def _compile(traced: Constant) -> Any:
 def on_each(solve: Any, request: PyTree, most: int) -> list[PyTree]:
     """The jitted `solve(request, index, shares)` for each of up to `most` shares.
 
-    There is one share on an accelerator, and under a JAX transformation.
+    There is one share on an accelerator, under a JAX transformation, and with jit off.
     """
-    shares = min(_available(), most)
+    settings: Any = jax.config
+    shares = 1 if settings.jax_disable_jit else min(_available(), most)
     is_staged = checks.is_traced(jax.lax.iota(np.int32, 1))
     if shares < 2 or is_staged or not meshes.is_cpu(None):
         return [solve(request, 0, 1)]
@@ -43,7 +44,6 @@ def on_each(solve: Any, request: PyTree, most: int) -> list[PyTree]:
         return [solve(request, 0, 1)]
 
     # JAX's settings belong to a thread, so compile here and only run over there.
-    settings: Any = jax.config
     places = (
         settings.jax_default_device,
         *(getattr(x, "sharding", None) for x in leaves),

@@ -21,8 +21,9 @@ from benchmarks import common
 from examples import cartpole, digits
 
 POPULATION, POINTS = 64, 10
-GRID = list(itertools.product((0.1, 0.3, 1.0), (0.01, 0.03, 0.1)))  # sigma, rate
-TUNING_SEEDS, SEEDS = range(100, 103), range(8)
+GRID = list(itertools.product((0.03, 0.1, 0.3, 1.0), (0.03, 0.1, 0.3)))  # sigma, rate
+# Runs vary as much as good settings differ, so the best three get many more seeds.
+HEAT_SEEDS, FINAL_SEEDS, SEEDS = range(100, 102), range(102, 114), range(20)
 MILLION = """
 opt, params = {}, np.ones(10**6, "float32")
 step = jax.jit(lambda s, p: opt.update(None, s, p, value_fn=lambda p: abs(p).sum()))
@@ -110,11 +111,11 @@ def curve(
 
 def compare(name: str, task: Task, ax: Any) -> None:
     def tuned(method: Callable) -> tuple[float, float]:
-        scores = [
-            np.mean([curve(task, method, *g, s)[-1] for s in TUNING_SEEDS])
-            for g in GRID
-        ]
-        return GRID[np.nanargmax(scores)]
+        def shortfall(seeds: range, setting: tuple[float, float]) -> float:
+            return -np.mean([curve(task, method, *setting, s)[-1] for s in seeds])
+
+        finalists = sorted(GRID, key=functools.partial(shortfall, HEAT_SEEDS))[:3]
+        return min(finalists, key=functools.partial(shortfall, FINAL_SEEDS))
 
     chosen = {label: tuned(method) for label, method in METHODS.items()}
     runs = [

@@ -45,6 +45,7 @@ def evosax_race(starts: jax.Array) -> Any:
 
 def pycma_race(starts: np.ndarray) -> np.ndarray:
     def rosen(x: np.ndarray) -> float:
+        """In bare NumPy, so that pycma is not charged for JAX's or SciPy's overhead."""
         return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
     options = {"ftarget": TARGET, "maxfevals": BUDGET, "verbose": -9}

@@ -18,6 +18,7 @@ from barycenter_jax.theory.verdict import Check, Sides, judge, support
 def mean_step(terms: Terms) -> jax.Array:
     """E[step] is the mean of F zbar - nu Sigma F (1 - F) grad f."""
     f = terms.share
+    # Sigma grad f, as a sum: a small matrix product under vmap does not fuse.
     pull = jnp.sum(terms.covariance * terms.gradient[None], axis=1)
     return f * terms.drift - terms.nu * f * (1 - f) * pull
 

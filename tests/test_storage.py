@@ -28,7 +28,7 @@ def test_a_loaded_state_goes_on_as_the_saved_one(tmp_path):
 )
 def test_format_1_still_opens(method, request):
     """Each file's search started at 0 in (-9, 9), and was told (0.5, 1) with value 1."""
-    path = Path(__file__).parent / "data" / f"{request.node.callspec.id}-1.npz"
+    path = Path(__file__).parent / "data/format-1" / f"{request.node.callspec.id}-1.npz"
     state = bj.load(path, method.init(0, np.float32([5, 5]), (-6, 6)))
     assert_allclose(method.estimate(state), [0.5, 1])
 

@@ -17,7 +17,7 @@ from scipy.optimize import rosen
 import barycenter_jax as bj
 
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
-FIXTURE = Path(__file__).parents[1] / "data" / "checkpoint-1.npz"
+FIXTURE = Path(__file__).parents[1] / "data/format-1" / "checkpoint-1.npz"
 
 
 class Counted:

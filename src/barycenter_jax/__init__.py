@@ -8,7 +8,6 @@ from importlib.metadata import version as _version
 from barycenter_jax import problems, theory
 from barycenter_jax.drivers.blackbox import minimize_blackbox
 from barycenter_jax.drivers.compiled import minimize, minimize_many
-from barycenter_jax.drivers.result import History, Result
 from barycenter_jax.formula.calls import (
     barycenter,
     choose_nu,
@@ -19,9 +18,10 @@ from barycenter_jax.formula.calls import (
 from barycenter_jax.formula.summary import Summary, merge_across
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.classic import classic
-from barycenter_jax.methods.protocol import Method
+from barycenter_jax.methods.method import Method
+from barycenter_jax.search.result import History, Result
 from barycenter_jax.status import Status
-from barycenter_jax.storage import load, save
+from barycenter_jax.storage.states import load, save
 from barycenter_jax.transforms.gradient import pseudo_gradient
 from barycenter_jax.transforms.optimizer import as_optax
 

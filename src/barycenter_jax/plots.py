@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from barycenter_jax.base.extras import needs_extra
-from barycenter_jax.drivers.result import History, Result
-from barycenter_jax.space import Space
+from barycenter_jax.problem.space import Space
+from barycenter_jax.search.result import History, Result
 from barycenter_jax.theory.sweeps import Sweep
 from barycenter_jax.theory.verdict import TOLERANCE
 

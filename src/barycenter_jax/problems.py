@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.methods.classic import classic
-from barycenter_jax.methods.protocol import Method
+from barycenter_jax.methods.method import Method
 
 __all__ = ["EXPERIMENTS", "Experiment", "canoe", "perturbed_quadratic", "rosenbrock"]
 

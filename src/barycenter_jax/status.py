@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     MINUS_INFINITY = 7
     NO_FINITE_VALUE = 8
     INVALID_INPUT = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -50,5 +51,9 @@ _MESSAGES = {
         "A traced argument is invalid. x0 must be finite and within the bounds, lower "
         "<= upper, sigma and nu positive, and max_evals at least 1. Call without jit "
         "or vmap to get an error that names it."
+    ),
+    Status.INFEASIBLE: (
+        "No point met the constraints; x is the one that came closest. Check that they "
+        "can all hold, raise max_evals, or start nearer."
     ),
 }

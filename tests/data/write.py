@@ -38,7 +38,12 @@ def start(method, bounds):
 def search(fun, path, method, bounds, end, **options):
     options = {"max_evals": BUDGET, "history": ENDS[end][0], "args": (10.0,)} | options
     return bj.minimize_blackbox(
-        fun, X0, method=METHODS[method], bounds=BOUNDS[bounds], checkpoint=path, **options
+        fun,
+        X0,
+        method=METHODS[method],
+        bounds=BOUNDS[bounds],
+        checkpoint=path,
+        **options,
     )
 
 

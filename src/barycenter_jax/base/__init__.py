@@ -1,1 +1,1 @@
-"""Helpers that know nothing of optimization: checks, pytrees, lanes, progress."""
+"""Helpers that know nothing of optimization."""

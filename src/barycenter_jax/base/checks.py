@@ -1,7 +1,12 @@
 """Argument checks that raise on concrete input and let traced input pass."""
 
+import itertools
 import operator
+import sys
+import traceback
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -87,3 +92,11 @@ def check_fits(what: str, nbytes: float, remedy: str) -> None:
 def as_float(value: Any) -> Any:
     """Gives all host scalars one type, so that 4, 4.0 and np.float64(4) compile once."""
     return value.item() + 0.0 if isinstance(value, np.number) else value + 0.0
+
+
+def warn(message: str) -> None:
+    """Warns at the user's own line, however deep in the package the cause was found."""
+    package = str(Path(__file__).parents[1])
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = itertools.takewhile(lambda f: package in f.f_code.co_filename, frames)
+    warnings.warn(message, stacklevel=len(list(ours)) + 1)

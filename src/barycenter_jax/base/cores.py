@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from barycenter_jax.base import checks, meshes
-from barycenter_jax.base.pytrees import Constant, PyTree
+from barycenter_jax.base.constants import Constant
+from barycenter_jax.base.pytrees import PyTree
 
 
 def _available() -> int:

@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base.meshes import varying_like
+
 T = TypeVar("T")
 
 # Longer sums are left to the compiler's own matrix kernels.
@@ -62,3 +64,9 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     a, b = materialize(a), materialize(b)
     terms = (a[:, k, None] * b[k] for k in range(inner))
     return materialize(functools.reduce(operator.add, terms))
+
+
+def if_any(due: jax.Array, change: Callable[[T], T], state: T) -> T:
+    """`change(state)`, skipped if no lane is due. It must leave the other lanes alone."""
+    state = varying_like(state, state, due)
+    return jax.lax.cond(due.any(), change, lambda same: same, state)

@@ -1,10 +1,15 @@
 """Running one function on every device of a mesh."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
+
+from barycenter_jax.base.pytrees import PyTree
+
+T = TypeVar("T")
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
@@ -37,3 +42,17 @@ def on_each_device(function: Callable, mesh: Mesh | None, *arguments: Any) -> An
     return jax.shard_map(
         function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
     )(*arguments)
+
+
+def varying_like(tree: T, *others: PyTree) -> T:
+    """Under `shard_map`, types `tree` as varying wherever any of `others` varies.
+
+    Loop carries and branches must agree on that type. The values do not change.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    never = jnp.asarray(False)
+    for leaf in jax.tree.leaves(others):
+        nothing = jnp.asarray(leaf).reshape(-1)[:0]
+        never |= jnp.any(nothing != nothing)
+    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)

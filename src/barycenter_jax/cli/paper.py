@@ -7,8 +7,8 @@ import numpy as np
 
 from barycenter_jax.cli import output
 from barycenter_jax.drivers.compiled import minimize_many
-from barycenter_jax.drivers.result import Result
 from barycenter_jax.problems import EXPERIMENTS, Experiment
+from barycenter_jax.search.result import Result
 
 _RUNS = 1001
 

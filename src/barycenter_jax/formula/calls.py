@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import PyTree, broadcast_prefix, is_number_list
+from barycenter_jax.base import checks, labels, lanes, precision
+from barycenter_jax.base.leaves import broadcast_prefix, is_number_list
+from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.formula import summary as core
 from barycenter_jax.formula.summary import Rounding, Summary
 from barycenter_jax.formula.temperature import solve_nu
@@ -41,7 +42,6 @@ def barycenter(
       One point. It is NaN if no value is usable or, under `jit`, in a coordinate that
       falls below `origin`.
     """
-    values = _lowered(values)
     return summarize(points, values, nu, forgetting=forgetting, origin=origin).estimate
 
 
@@ -50,9 +50,9 @@ def weights(
     values: ArrayLike | Sequence[float], nu: ArrayLike, *, forgetting: ArrayLike = 1.0
 ) -> jax.Array:
     """The weights exp(-nu * values), scaled to sum to 1; NaN if no value is usable."""
-    _, weighing = _weigh(_as_values(_lowered(values)), nu, forgetting)
+    _, weighing = _weigh(_as_values(values)[0], nu, forgetting)
     raw = weighing.moduli * (1 if weighing.turns is None else weighing.turns)
-    return raw / raw.sum()
+    return labels.join(raw / raw.sum(), labels.split(values)[1])
 
 
 @lanes.broadcasting()
@@ -65,7 +65,9 @@ def summarize(
     origin: PyTree = 0.0,
 ) -> Summary:
     """The points in constant size, ready to `merge`. Arguments are `barycenter`'s."""
-    values = _as_values(values)
+    values, offset = _as_values(
+        labels.by_rows("values", values, labels.first_rows(points))
+    )
     points = _as_points(points, len(values))
     leaves = jax.tree.leaves(points)
     dtypes = tuple(leaf.dtype for leaf in leaves)
@@ -78,6 +80,8 @@ def summarize(
             lambda x, o: _above(x, o, weighing.moduli > 0), points, origin
         )
     summary = core.summarize_points(points, weighing, nu, origin)
+    if offset is not None:
+        summary = _raised(summary, precision.as_terms(offset, dtype))
     rounding = Rounding(*jax.tree.map(jnp.zeros_like, (summary.mass, summary.mean)))
     return dataclasses.replace(summary, rounding=rounding, dtypes=dtypes)
 
@@ -106,7 +110,7 @@ def merge(summary: Summary, other: Summary, *, forgetting: ArrayLike = 1.0) -> S
                 f"{settings[0]} and {settings[1]}."
             )
     shapes = [jax.tree.map(jnp.shape, s.mean) for s in (summary, other)]
-    if shapes[0] != shapes[1]:
+    if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
         raise ValueError(
             f"summary and other must hold points of one shape, got {shapes[0]} "
             f"and {shapes[1]}."
@@ -136,7 +140,7 @@ def choose_nu(
     2.0
     """
     checks.check_number("effective_size", effective_size, checks.AT_LEAST_ONE)
-    values = _as_values(_lowered(values))
+    values = _as_values(values)[0]
     if not checks.is_traced(effective_size) and np.asarray(effective_size) > len(
         values
     ):
@@ -147,28 +151,41 @@ def choose_nu(
     return jax.jit(solve_nu, static_argnums=2)(values, effective_size, 60)
 
 
-def _lowered(values: Any) -> Any:
-    """Subtracts the least of float64 host values before JAX may round them."""
-    if isinstance(values, jax.Array) or checks.is_traced(values):
-        return values
-    values = np.asarray(values)
-    if values.dtype in (np.float64, np.int64) and np.isfinite(values).any():
-        return values - values[np.isfinite(values)].min()
-    return values
+def _raised(summary: Summary, offset: np.ndarray) -> Summary:
+    """Adds the sum of `offset` to the values. The weights take what `least` cannot hold."""
+    rest, waves = summary.nu * offset[1:].sum(), summary.interference
+    if waves is not None:
+        turn = jnp.exp(-1j * rest.imag)
+        moment = jax.tree.map(lambda x: x * turn, waves.moment)
+        waves = dataclasses.replace(waves, phase=waves.phase * turn, moment=moment)
+    return dataclasses.replace(
+        summary,
+        least=summary.least + offset[0],
+        discount=summary.discount + rest.real,
+        interference=waves,
+    )
 
 
-def _as_values(values: Any) -> jax.Array:
-    values = jnp.asarray(values)
+def _as_values(values: Any) -> tuple[jax.Array, Any]:
+    """The values, and what was taken off wide host values before JAX could round them."""
+    values, offset = precision.least_apart(labels.split(values)[0])
+    values = jnp.asarray(precision.saturated(values, jnp.result_type(float)))
     if values.ndim != 1:
         raise ValueError(f"values must have shape (n,), got {values.shape}.")
     if jnp.iscomplexobj(values):
         raise TypeError(f"values must be real, got {values.dtype}.")
-    return values.astype(jnp.promote_types(values.dtype, jnp.float32))
+    return values.astype(jnp.promote_types(values.dtype, jnp.float32)), offset
 
 
 def _as_points(points: PyTree, count: int) -> PyTree:
-    def convert(leaf: Any) -> jax.Array:
+    def convert(given: Any) -> Any:
+        leaf, axes = labels.split(given)
+        if not checks.is_traced(leaf) and not isinstance(leaf, jax.Array):
+            leaf = np.asarray(leaf)
+            leaf = leaf.astype(float) if leaf.dtype.kind in "iu" else leaf
+            precision.check_narrowing("points", leaf)
         leaf = jnp.asarray(leaf)
+        axes = axes[max(len(axes) - leaf.ndim + 1, 0) :]
         if leaf.shape[:1] != (count,):
             raise ValueError(
                 f"points must have a leading axis of {count}, one for each of the "
@@ -176,9 +193,13 @@ def _as_points(points: PyTree, count: int) -> PyTree:
             )
         if jnp.iscomplexobj(leaf):
             raise TypeError(f"points must be real, got {leaf.dtype}.")
-        return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.astype(float)
+        leaf = leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.astype(float)
+        return labels.Labelled(leaf, axes) if axes else leaf
 
-    return jax.tree.map(convert, points, is_leaf=is_number_list)
+    points = labels.by_rows("points", points, labels.first_rows(points))
+    return jax.tree.map(
+        convert, points, is_leaf=lambda x: is_number_list(x) or labels.is_labelled(x)
+    )
 
 
 def _as_origin(origin: PyTree, points: PyTree) -> PyTree:

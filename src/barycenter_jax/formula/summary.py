@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base import labels
 from barycenter_jax.base.lanes import materialize
-from barycenter_jax.base.pytrees import PyTree, pytree, select, static
+from barycenter_jax.base.pytrees import PyTree, pytree, saved, select, static
 
 
-class Interference(NamedTuple):
+@pytree
+class Interference:
     """What a complex nu adds. Nothing here is divided by a sum that can cancel."""
 
-    phase: jax.Array  # sum(w) / sum(|w|)
-    moment: PyTree  # sum(w (x - mean)) / sum(|w|)
-    origin: PyTree
+    phase: jax.Array = saved("phase")  # sum(w) / sum(|w|)
+    moment: PyTree = saved("moment")  # sum(w (x - mean)) / sum(|w|)
+    origin: PyTree = saved("origin")
 
 
 class Rounding(NamedTuple):
@@ -36,11 +38,11 @@ class Summary:
     these parts because the product underflows.
     """
 
-    nu: jax.Array
-    least: jax.Array
-    discount: jax.Array
-    mass: jax.Array
-    mean: PyTree
+    nu: jax.Array = saved("nu")
+    least: jax.Array = saved("least", level=True)
+    discount: jax.Array = saved("discount")
+    mass: jax.Array = saved("mass")
+    mean: PyTree = saved("mean")
     interference: Interference | None = None
     rounding: Rounding | None = None
     dtypes: tuple[Any, ...] = static(default=())
@@ -49,14 +51,14 @@ class Summary:
     def estimate(self) -> PyTree:
         """The barycenter of all points so far; NaN if none has a usable value."""
         if self.mass.ndim:  # summaries that vmap has stacked
-            return jax.vmap(lambda summary: summary.estimate)(self)
+            return labels.to_pandas(jax.vmap(lambda summary: summary.estimate)(self))
         leaves, structure = jax.tree.flatten(position(self))
         dtypes = self.dtypes or [leaf.dtype for leaf in leaves]
         pairs = zip(leaves, dtypes, strict=True)
         filled = [
             jnp.where(self.mass > 0, x, jnp.nan).astype(dtype) for x, dtype in pairs
         ]
-        return jax.tree.unflatten(structure, filled)
+        return labels.to_pandas(jax.tree.unflatten(structure, filled))
 
     @property
     def coherence(self) -> jax.Array:
@@ -69,7 +71,7 @@ def position(summary: Summary) -> PyTree:
     """The mean for a real nu, and origin + |eta - origin| for a complex one."""
     if summary.interference is None:
         return summary.mean
-    phase, moments, origins = summary.interference
+    phase = summary.interference.phase
 
     def modulus(mean: jax.Array, moment: jax.Array, origin: jax.Array) -> jax.Array:
         eta = mean + moment / phase
@@ -81,7 +83,8 @@ def position(summary: Summary) -> PyTree:
         lift = jnp.where(height > 0, above, length - height)
         return eta.real + jnp.where(finite, lift, 0)
 
-    return jax.tree.map(modulus, summary.mean, moments, origins)
+    waves = summary.interference
+    return jax.tree.map(modulus, summary.mean, waves.moment, waves.origin)
 
 
 def as_nu(nu: Any, dtype: Any) -> jax.Array:
@@ -227,7 +230,8 @@ def _shifted(
     part: Summary, share: jax.Array, least: jax.Array, mean: PyTree
 ) -> tuple[jax.Array, PyTree]:
     """One part's phase and moment, relative to the merged least value and mean."""
-    phase, moments, _ = part.interference  # type: ignore[misc]
+    assert part.interference is not None
+    phase, moments = part.interference.phase, part.interference.moment
     wave = share * _turn(part.nu, gap(part.least, least))
     moment = jax.tree.map(
         lambda m, own, merged: wave * (m + phase * (own - merged)),

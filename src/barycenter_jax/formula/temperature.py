@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base.pytrees import varying_like
+from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.formula.summary import failures_last, gap
 
 

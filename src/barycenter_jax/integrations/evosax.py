@@ -5,13 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes
 from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.methods.adaptive import adaptive
-from barycenter_jax.methods.protocol import Rule, make_rule
-from barycenter_jax.space import Space
+from barycenter_jax.methods.cloud import Draws, Stored
+from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.protocol import Clock, Rule
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.space import Space
 
 with needs_extra("evosax"):
     from evosax.algorithms.distribution_based import base
@@ -24,6 +29,7 @@ __all__ = ["Barycenter"]
 @struct.dataclass
 class State(base.State):
     search: Any
+    asks: Any
 
 
 @struct.dataclass
@@ -54,16 +60,29 @@ class Barycenter(base.DistributionBasedAlgorithm):
 
     def _rule(self, params: Params) -> Rule:
         method = adaptive(sigma=params.std_init, population=self.population_size)
-        return make_rule(method._without_restarts(), self._space, None, foreign=True)
+        return make_rule(method._as_step(False), self._space, Domain(), foreign=False)
 
-    def _stream(self, key: jax.Array) -> jax.Array:
-        return lanes.add_lane(sampling.stream(sampling.single_key_data(key)))
+    def _clock(self, key: jax.Array, asks: Any) -> Clock:
+        return Clock.of(lanes.add_lane(sampling.single_key_data(key))).advanced(asks)
+
+    def init(self, key: jax.Array, mean: Any, params: Params) -> State:
+        size = sum(map(np.size, jax.tree.leaves(mean)))
+        if size != self.num_dims:
+            raise ValueError(
+                f"mean must be like the solution that the strategy was built with, which "
+                f"has {self.num_dims} numbers; got {size}."
+            )
+        return super().init(key, mean, params)
 
     def _init(self, key: jax.Array, params: Params) -> State:
         origin = jnp.zeros(self.num_dims, self._space.dtype)
+        search, _ = self._rule(params).begin(
+            self._clock(key, 0), lanes.add_lane(origin)
+        )
         return State(  # type: ignore[call-arg]
             mean=origin,
-            search=self._rule(params).begin(self._stream(key), lanes.add_lane(origin)),
+            search=search,
+            asks=jnp.int32(0),
             best_solution=origin + jnp.nan,
             best_fitness=jnp.inf,
             generation_counter=0,
@@ -75,9 +94,12 @@ class Barycenter(base.DistributionBasedAlgorithm):
         rule = self._rule(params)
         # evosax's init, and its users, set the mean from outside.
         search = rule.moved_to(state.search, lanes.add_lane(state.mean))
-        search = rule.reseeded(search, self._stream(key))
-        points = rule.draw(search, jnp.arange(rule.size)).points
-        return lanes.drop_lane(points), state.replace(search=rule.advance(search))
+        points = rule.draw(
+            search, self._clock(key, state.asks), jnp.arange(rule.size)
+        ).points
+        return lanes.drop_lane(points), state.replace(
+            search=search, asks=state.asks + 1
+        )
 
     def _tell(
         self,
@@ -88,9 +110,8 @@ class Barycenter(base.DistributionBasedAlgorithm):
         params: Params,
     ) -> State:
         rule, dtype = self._rule(params), self._space.dtype
-        told = lanes.add_lane((population.astype(dtype), fitness.astype(dtype)))
-        search = rule.absorb(
-            rule.moved_to(state.search, lanes.add_lane(state.mean)), *told
-        )
-        mean = lanes.drop_lane(rule.estimate(search)).astype(state.mean.dtype)
+        told = Stored(Draws(population.astype(dtype)), Outcome(fitness.astype(dtype)))
+        search = rule.moved_to(state.search, lanes.add_lane(state.mean))
+        search = rule.learn(search, self._clock(key, state.asks), lanes.add_lane(told))
+        mean = lanes.drop_lane(rule.report(search).estimate).astype(state.mean.dtype)
         return state.replace(mean=mean, search=search)

@@ -11,8 +11,8 @@ import numpy as np
 from barycenter_jax.base import checks
 from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.drivers.blackbox import minimize_blackbox
-from barycenter_jax.drivers.result import Result
 from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 with needs_extra("scipy"):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,28 @@ from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import Closure, PyTree, pytree, static
+from barycenter_jax.base.closures import Closure
+from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
 from barycenter_jax.formula import summary as formula
 from barycenter_jax.formula.summary import Interference, Summary
-from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.protocol import Method, Rule, widened
-from barycenter_jax.space import Box, Space, as_scales, clip, scales
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.method import Method
+from barycenter_jax.methods.protocol import Clock, Report, Rule
+from barycenter_jax.methods.reach import widened
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.scales import as_scales, scales
+from barycenter_jax.problem.space import Space
 
 # Below this coherence, complex weights have cancelled and eta is mostly rounding.
 _LEAST_COHERENCE = 1e-4
 
 
-class ClassicState(NamedTuple):
-    stream: jax.Array
-    step: jax.Array
-    summary: Summary
-    last_move: jax.Array
-    reach: jax.Array
+@pytree
+class ClassicState:
+    summary: Summary = saved("summary")
+    last_move: jax.Array = saved("last move")
+    reach: jax.Array = saved("reach")
 
 
 @pytree
@@ -39,17 +44,75 @@ class ClassicRule(Rule):
     forgetting: jax.Array
     sigma: jax.Array | Closure
     factor: jax.Array | None  # the transposed Cholesky factor of the covariance
-    box: Box | None
+    domain: Domain
     space: Space
     population: int = static()
 
     learns_from_part: ClassVar[bool] = True
+    family: ClassVar[str] = "classic"
 
     @property
     def size(self) -> int:
         return self.population
 
-    def is_valid(self) -> jax.Array:
+    def begin(self, clock: Clock, x0: jax.Array) -> tuple[ClassicState, jax.Array]:
+        zero = jnp.zeros_like(x0[0])
+        interference = None
+        if jnp.iscomplexobj(self.nu):
+            phase, moment = (jnp.zeros_like(x, self.nu.dtype) for x in (zero, x0))
+            interference = Interference(phase, moment, self._origin(x0))
+        # m_0 = 0: the start carries no weight.
+        summary = Summary(self.nu, zero + jnp.inf, zero, zero, x0, interference)
+        return ClassicState(summary, jnp.zeros_like(x0), zero + 1), self._is_valid()
+
+    def curiosity(
+        self, state: ClassicState, clock: Clock, rows: jax.Array
+    ) -> jax.Array:
+        """z ~ N(xi (xhat_{n-1} - xhat_{n-2}), Sigma)."""
+        noise = sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
+        noise = noise.astype(state.reach.dtype)
+        if self.factor is not None:
+            noise = lanes.matmul(noise, self.factor)
+        deviation = state.reach * self.sigma_at(clock.step)
+        return (self.momentum * state.last_move)[None] + deviation[None] * noise
+
+    def draw(self, state: ClassicState, clock: Clock, rows: jax.Array) -> Draws:
+        points = self._position(state.summary)[None] + self.curiosity(
+            state, clock, rows
+        )
+        return Draws(lanes.materialize(self.domain.nearest(points)))
+
+    def learn(self, state: ClassicState, clock: Clock, cloud: Cloud) -> ClassicState:
+        origin = self._origin(state.last_move)
+
+        def digest(draws: Draws, values: jax.Array) -> Summary:
+            weighing = formula.weigh(values, self.nu)
+            return formula.summarize_points(draws.points, weighing, self.nu, origin)
+
+        found = cloud.fold(digest, cloud.outcome.feasible_values(), jnp.nan)
+        # nu may follow a schedule, through optax.inject_hyperparams.
+        known = dataclasses.replace(state.summary, nu=self.nu)
+        summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
+        return ClassicState(
+            dataclasses.replace(summary, nu=state.summary.nu),
+            self._position(summary) - self._position(state.summary),
+            jnp.where(summary.least < jnp.inf, 1, widened(state.reach)),
+        )
+
+    def report(self, state: ClassicState) -> Report:
+        return Report(self.domain.nearest(self._position(state.summary)), self.nu)
+
+    def moved_to(self, state: ClassicState, x: jax.Array) -> ClassicState:
+        mean = x + (state.summary.mean - self._position(state.summary))
+        summary = dataclasses.replace(state.summary, mean=mean)
+        return dataclasses.replace(state, summary=summary)
+
+    def sigma_at(self, step: jax.Array) -> jax.Array:
+        if not isinstance(self.sigma, Closure):
+            return self.sigma
+        return lanes.each(lambda f: self.space.spread("sigma", f(step)), self.sigma)
+
+    def _is_valid(self) -> jax.Array:
         valid = (
             checks.TEMPERATURE.holds(self.nu)
             & checks.MOMENTUM.holds(self.momentum)
@@ -60,77 +123,16 @@ class ClassicRule(Rule):
             self.factor is None or jnp.isfinite(self.factor).all(axis=(0, 1))
         )
 
-    def begin(self, stream: jax.Array, x0: jax.Array) -> ClassicState:
-        zero = jnp.zeros_like(x0[0])
-        interference = None
-        if jnp.iscomplexobj(self.nu):
-            phase, moment = (jnp.zeros_like(x, self.nu.dtype) for x in (zero, x0))
-            interference = Interference(phase, moment, self._origin(x0))
-        # m_0 = 0: the start carries no weight.
-        summary = Summary(self.nu, zero + jnp.inf, zero, zero, x0, interference)
-        return ClassicState(stream, jnp.int32(0), summary, jnp.zeros_like(x0), zero + 1)
-
-    def sigma_at(self, step: jax.Array) -> jax.Array:
-        if not isinstance(self.sigma, Closure):
-            return self.sigma
-        return lanes.each(lambda f: self.space.spread("sigma", f(step)), self.sigma)
-
-    def curiosity(self, state: ClassicState, rows: jax.Array) -> jax.Array:
-        """z ~ N(xi (xhat_{n-1} - xhat_{n-2}), Sigma)."""
-        noise = sampling.normal(state.stream, state.step, rows, self.space.dimension)
-        noise = noise.astype(state.reach.dtype)
-        if self.factor is not None:
-            noise = lanes.matmul(noise, self.factor)
-        deviation = state.reach * self.sigma_at(state.step)
-        return (self.momentum * state.last_move)[None] + deviation[None] * noise
-
-    def draw(self, state: ClassicState, rows: jax.Array) -> Draws:
-        points = self.estimate(state)[None] + self.curiosity(state, rows)
-        return Draws(lanes.materialize(clip(points, self.box)))
-
-    def learn(self, state: ClassicState, cloud: Cloud) -> ClassicState:
-        origin = self._origin(state.last_move)
-
-        def digest(draws: Draws, values: jax.Array) -> Summary:
-            weighing = formula.weigh(values, self.nu)
-            return formula.summarize_points(draws.points, weighing, self.nu, origin)
-
-        found = cloud.fold(digest, cloud.values, jnp.nan)
-        # nu may follow a schedule, through optax.inject_hyperparams.
-        known = dataclasses.replace(state.summary, nu=self.nu)
-        summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
-        after = state._replace(
-            summary=dataclasses.replace(summary, nu=state.summary.nu)
-        )
-        return after._replace(
-            last_move=self.estimate(after) - self.estimate(state),
-            reach=jnp.where(summary.least < jnp.inf, 1, widened(state.reach)),
-        )
-
-    def absorb(
-        self, state: ClassicState, points: jax.Array, values: jax.Array
-    ) -> ClassicState:
-        return self.learn(state, Stored(Draws(points), values))
-
-    def estimate(self, state: ClassicState) -> jax.Array:
-        summary, x = state.summary, state.summary.mean
+    def _position(self, summary: Summary) -> jax.Array:
+        x = summary.mean
         if summary.interference is not None:
-            x = jnp.where(
-                summary.coherence > _LEAST_COHERENCE, formula.position(summary), x
-            )
-        return clip(x, self.box)
-
-    def moved_to(self, state: ClassicState, x: jax.Array) -> ClassicState:
-        mean = x + (state.summary.mean - self.estimate(state))
-        return state._replace(summary=dataclasses.replace(state.summary, mean=mean))
-
-    def temperature(self, state: ClassicState) -> jax.Array:
-        return self.nu
+            coherent = summary.coherence > _LEAST_COHERENCE
+            x = jnp.where(coherent, formula.position(summary), x)
+        return clip(x, self.domain.box)
 
     def _origin(self, like: jax.Array) -> jax.Array:
-        return (
-            jnp.full_like(like[:, :1], -jnp.inf) if self.box is None else self.box.lower
-        )
+        box = self.domain.box
+        return jnp.full_like(like[:, :1], -jnp.inf) if box is None else box.lower
 
 
 @pytree
@@ -142,7 +144,12 @@ class Classic(Method):
     forgetting: Any
     population: int = static()
 
-    def _rule(self, space: Space, box: Box | None, foreign: bool) -> ClassicRule:
+    def _rule(self, space: Space, domain: Domain, foreign: bool) -> ClassicRule:
+        if domain.counts.equalities or (domain.kinds and any(domain.kinds.categories)):
+            raise ValueError(
+                "classic takes no equalities, which its test points would never meet, "
+                "and no categories, which have no mean. Use method=adaptive()."
+            )
         sigma, factor = self.sigma, None
         if self.covariance is not None:
             if self.covariance.shape[0] != space.dimension:
@@ -156,9 +163,9 @@ class Classic(Method):
             formula.as_nu(self.nu, space.dtype),
             jnp.asarray(self.momentum, space.dtype),
             jnp.asarray(self.forgetting, space.dtype),
-            sigma if isinstance(sigma, Closure) else scales(space, sigma, box),
+            sigma if isinstance(sigma, Closure) else scales(space, sigma, domain.box),
             factor,
-            box,
+            domain,
             dataclasses.replace(space, fixed=()),
             self.population,
         )
@@ -176,7 +183,8 @@ def classic(
     """The paper's search: test around the estimate, and merge every point into it.
 
     x_n = xhat_{n-1} + z_n, with z_n ~ N(momentum (xhat_{n-1} - xhat_{n-2}), Sigma), and
-    xhat_n is the barycenter of all test points so far. Points are clipped to the bounds.
+    xhat_n is the barycenter of all test points so far. Points are clipped to the bounds
+    and rounded where they must be integers. An infeasible point gets no weight.
 
     Args:
       nu: The weights are exp(-nu f). With a complex nu the estimate is

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base.pytrees import PyTree, varying_like
+from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.formula.summary import Summary, merge_across, merge_pair
+from barycenter_jax.problem.constraints import Outcome
 
 T = TypeVar("T")
 
 
 class Draws(NamedTuple):
-    """Test points, (rows, d, lanes), and what their method wants to know of them."""
+    """Test points, (rows, d, lanes), and what the method that drew them noted."""
 
     points: jax.Array
     notes: PyTree = None
@@ -23,7 +25,7 @@ class Cloud(Protocol):
     """All values of a population, and its points through summaries alone."""
 
     @property
-    def values(self) -> jax.Array: ...
+    def outcome(self) -> Outcome: ...
 
     def fold(
         self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
@@ -43,7 +45,7 @@ class Stored(NamedTuple):
     """A population that is in memory."""
 
     draws: Draws
-    values: jax.Array
+    outcome: Outcome
 
     def fold(
         self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
@@ -77,24 +79,24 @@ class Split(NamedTuple):
         first = jax.lax.axis_index(self.axes) * share if self.axes else 0
         return first + jnp.arange(share).reshape(self.chunks, self.chunk)
 
-    def gather(self, function: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    def gather(self, function: Callable[[jax.Array], T]) -> T:
         """`function(rows)` for every row, on every device."""
         rows = jnp.minimum(self.rows(), self.size - 1)
         if self.chunks == 1:
             results = function(rows[0])
         else:
             results = jax.lax.map(function, rows)
-            results = results.reshape(-1, *results.shape[2:])
+            results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
         if self.axes:
             results = jax.lax.all_gather(results, self.axes, tiled=True)
-        return results[: self.size]
+        return jax.tree.map(lambda x: x[: self.size], results)
 
 
 class Streamed(NamedTuple):
     """A population that is drawn again when needed, so that it is never all stored."""
 
     draw: Callable[[jax.Array], Draws]
-    values: jax.Array
+    outcome: Outcome
     split: Split
 
     def fold(
@@ -126,7 +128,7 @@ class Streamed(NamedTuple):
 
 def evaluate(
     draw: Callable[[jax.Array], Draws],
-    objective: Callable[[jax.Array, jax.Array], jax.Array],
+    objective: Callable[[jax.Array, jax.Array], Outcome],
     split: Split,
 ) -> Stored | Streamed:
     """Draws a population and calls `objective(points, rows)` on it."""
@@ -134,5 +136,5 @@ def evaluate(
         rows = jnp.arange(split.size)
         draws = draw(rows)
         return Stored(draws, objective(draws.points, rows))
-    values = split.gather(lambda rows: objective(draw(rows).points, rows))
-    return Streamed(draw, values, split)
+    outcome = split.gather(lambda rows: objective(draw(rows).points, rows))
+    return Streamed(draw, outcome, split)

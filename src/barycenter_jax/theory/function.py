@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base.pytrees import Packed, pytree
-from barycenter_jax.objective import call_traced
-from barycenter_jax.space import Space
+from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.pytrees import pytree
+from barycenter_jax.problem.returns import call_traced
+from barycenter_jax.problem.space import Space
 
 _HALVINGS = 16
 

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import Packed, pytree
+from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.formula import calls
 from barycenter_jax.formula.summary import summarize_points, weigh
-from barycenter_jax.objective import call_traced
+from barycenter_jax.problem.returns import call_traced
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.verdict import Check, Sides, centred, judge
 

@@ -9,12 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import Packed, PyTree, pytree
+from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
 from barycenter_jax.methods.cloud import Draws, Stored
-from barycenter_jax.methods.protocol import Method, make_rule
-from barycenter_jax.objective import check_callable
-from barycenter_jax.space import Space, as_scales, check_start
+from barycenter_jax.methods.method import Method, make_rule
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.bounds import check_start
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.returns import check_callable
+from barycenter_jax.problem.scales import as_scales
+from barycenter_jax.problem.space import Space
 from barycenter_jax.theory.function import Function
 
 
@@ -77,7 +83,7 @@ class Subject:
 
     @property
     def rule(self) -> ClassicRule:
-        return make_rule(self.method, self.function.space, None, foreign=False)  # type: ignore[return-value]
+        return make_rule(self.method, self.function.space, Domain(), foreign=False)  # type: ignore[return-value]
 
     @property
     def covariance(self) -> jax.Array:
@@ -90,12 +96,11 @@ class Subject:
         factor = factor * rule.sigma[None]  # type: ignore[index]
         return jnp.matmul(factor.T, factor, precision="highest")
 
-    def state(self, stream: jax.Array, step: jax.Array) -> ClassicState:
+    def state(self, clock: Clock) -> ClassicState:
         """A search in each lane that stands at z = 0, with the given mass and drift."""
         rule = self.rule
-        state = rule.begin(
-            stream, jnp.zeros((len(self.x), stream.shape[-1]), self.x.dtype)
-        )
+        origin = jnp.zeros((len(self.x), clock.stream.shape[-1]), self.x.dtype)
+        state, _ = rule.begin(clock, origin)
         zero = state.summary.mass
         least = self.function.value(jnp.zeros_like(self.x)) if self.mass is None else 0
         mass = 1 if self.mass is None else self.mass
@@ -103,17 +108,20 @@ class Subject:
             state.summary, least=zero + least, mass=zero + mass
         )
         last_move = state.last_move + self.drift[:, None] / rule.momentum
-        return state._replace(step=step, summary=summary, last_move=last_move)
+        return dataclasses.replace(state, summary=summary, last_move=last_move)
 
     def curiosity(self, stream: jax.Array, step: jax.Array) -> jax.Array:
-        return self.rule.draw(self.state(stream, step), jnp.arange(1)).points[0]
+        clock = Clock(stream, step)
+        return self.rule.draw(self.state(clock), clock, jnp.arange(1)).points[0]
 
     def step(self, stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
         """One real step in each lane, with the formula's prediction and F (1 - F)."""
-        rule, state = self.rule, self.state(stream, step)
+        clock = Clock(stream, step)
+        rule, state = self.rule, self.state(clock)
         z = self.curiosity(stream, step)
         values = lanes.materialize(lanes.each(self.function.value, z))
-        move = rule.learn(state, Stored(Draws(z[None]), values[None])).last_move
+        cloud = Stored(Draws(z[None]), Outcome(values[None]))
+        move = rule.learn(state, clock, cloud).last_move
 
         excess = rule.nu * (values - state.summary.least) + jnp.log(state.summary.mass)
         # The search shrugs off a failed value, but the theorem does not cover one.

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.pytrees import Closure, PyTree, pytree, static
+from barycenter_jax.base.closures import Closure
+from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
 from barycenter_jax.methods.cloud import Draws
-from barycenter_jax.space import Space, scales
+from barycenter_jax.problem.scales import scales
+from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.step import (
     BarycenterState,
     Outcome,
@@ -92,12 +94,13 @@ def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome
         return Draws(x[None] + curiosity, curiosity)
 
     cloud = step.evaluate(draw, settings.population)
+    values = cloud.outcome.values
     if settings.nu is None:
-        usable = jnp.sum(cloud.values < jnp.inf, axis=0, dtype=x.dtype)
-        nu = solve_nu(cloud.values, _EFFECTIVE_SHARE * usable)
+        usable = jnp.sum(values < jnp.inf, axis=0, dtype=x.dtype)
+        nu = solve_nu(values, _EFFECTIVE_SHARE * usable)
     else:
         nu = jnp.full(1, settings.nu, x.dtype)
-    weights = weigh(cloud.values, nu).moduli
+    weights = weigh(values, nu).moduli
     # Whole pairs sum to 0, so taking off the even share changes nothing but rounding:
     # equal losses give exactly no step. It also centres the odd point out.
     excess = (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1)
@@ -105,4 +108,4 @@ def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome
     def digest(draws: Draws, excess: jax.Array) -> jax.Array:
         return lanes.matmul(excess[None], draws.notes)[0]
 
-    return Outcome(-cloud.fold(digest, excess, 0), cloud.values, nu, ())
+    return Outcome(-cloud.fold(digest, excess, 0), values, nu, ())

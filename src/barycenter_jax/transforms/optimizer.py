@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 
-from barycenter_jax import sampling
 from barycenter_jax.base import lanes
-from barycenter_jax.methods.protocol import Method, check_method, make_rule
-from barycenter_jax.space import Space
+from barycenter_jax.methods.method import Method, check_method, make_rule
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.step import (
     BarycenterState,
     Outcome,
@@ -53,18 +54,16 @@ def as_optax(
       chunk_size: How many test points to evaluate at once. Lower it to save memory.
       mesh: Split each population over these devices.
     """
-    method = (
-        check_method(method) if restarts else check_method(method)._without_restarts()
-    )
+    method = check_method(method)._as_step(restarts)
     return transformation(method, _begin, _advance, value_fn, key, chunk_size, mesh)
 
 
 @jax.jit
 @lanes.broadcasting()
 def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
-    rule = make_rule(method, space, None, foreign=False)
-    search = rule.begin(sampling.stream(words)[:, None], x)
-    return rule.temperature(search)[0], search
+    rule = make_rule(method, space, Domain(), foreign=False)
+    search, _ = rule.begin(Clock.of(words[:, None]), x)
+    return rule.report(search).nu[0], search
 
 
 def _begin(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
@@ -74,7 +73,7 @@ def _begin(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
 
 def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     space, x = step.space, step.x
-    rule = make_rule(method, space, None, foreign=False)
+    rule = make_rule(method, space, Domain(), foreign=False)
     _, layout = jax.eval_shape(_start, method, space, state.words, x)
     search = jax.tree.unflatten(jax.tree.structure(layout), state.search)
 
@@ -83,11 +82,12 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
 
     # Others may have moved the parameters. Where they have not, the estimate keeps the
     # digits that a narrow dtype drops.
-    estimate = rule.estimate(search)
+    estimate = rule.report(search).estimate
     search = rule.moved_to(search, jnp.where(rounded(estimate) == x, estimate, x))
-    cloud = step.evaluate(lambda rows: rule.draw(search, rows), rule.size)
-    after = rule.learn(rule.advance(search), cloud)
-    move = rounded(rule.estimate(after)) - x
+    clock = Clock.of(state.words[:, None]).advanced(state.steps)
+    cloud = step.evaluate(lambda rows: rule.draw(search, clock, rows), rule.size)
+    after = rule.learn(search, clock.advanced(), cloud)
+    report, leaves = rule.report(after), tuple(jax.tree.leaves(after))
     return Outcome(
-        move, cloud.values, rule.temperature(after), tuple(jax.tree.leaves(after))
+        rounded(report.estimate) - x, cloud.outcome.values, report.nu, leaves
     )

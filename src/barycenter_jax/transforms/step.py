@@ -12,12 +12,16 @@ from jax.sharding import Mesh
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, meshes
-from barycenter_jax.base.pytrees import Closure, is_array, pytree, static, varying_like
+from barycenter_jax.base.closures import Closure
+from barycenter_jax.base.leaves import is_array
+from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import effective_size
 from barycenter_jax.methods import cloud as clouds
-from barycenter_jax.objective import call_traced, check_callable, over_rows
-from barycenter_jax.space import Space
+from barycenter_jax.problem import constraints
+from barycenter_jax.problem.returns import call_traced, check_callable, over_rows
+from barycenter_jax.problem.space import Space
 
 # A chunk holds at most this many numbers and test points, which bounds the memory.
 _CHUNK_NUMBERS, _CHUNK_POINTS = 2**21, 256
@@ -70,9 +74,9 @@ class Step:
             size, most, meshes.size(self.mesh), meshes.axes(self.mesh)
         )
 
-        def losses(points: jax.Array, rows: jax.Array) -> jax.Array:
+        def losses(points: jax.Array, rows: jax.Array) -> constraints.Outcome:
             values = over_rows(self.loss, self.space.split(points[..., 0]))
-            return values.astype(self.space.dtype)[:, None]
+            return constraints.Outcome(values.astype(self.space.dtype)[:, None])
 
         return clouds.evaluate(draw, losses, split)
 

@@ -1,5 +1,7 @@
 """Each part of the self-tuning search, against a closed form or a peer."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ from barycenter_jax.methods.adaptive import (
     step_size,
     watch,
 )
-from barycenter_jax.space import Box
+from barycenter_jax.problem.bounds import Box
 
 select = jax.jit(selection.select)
 
@@ -70,8 +72,9 @@ def test_blind_selection_leaves_a_heavy_runs_steps_standard(draws):
 
 def test_step_size_grows_on_a_straight_path_and_shrinks_on_a_zigzag():
     path, one = jnp.ones((4, 1)), jnp.ones(1)
-    assert step_size.adapt(path, path, 3 * one, one)[1] > 1
-    assert step_size.adapt(path, -path, 3 * one, one)[1] < 1
+    step = step_size.StepSize(one, path)
+    assert step.adapted(path, 3 * one, one).sigma > 1
+    assert step.adapted(-path, 3 * one, one).sigma < 1
 
 
 def test_shape_update_is_the_covariance_update_to_first_order():
@@ -83,10 +86,11 @@ def test_shape_update_is_the_covariance_update_to_first_order():
     )
     weights = np.array([0.6, 0.4, 0, -0.1, -0.2])
     lane = lambda x: jnp.asarray(x)[..., None]  # noqa: E731
-    sums = shape.moments(*map(lane, (factor, z, z @ factor, weights)))
+    full = shape.Full(lane(factor), lane(path))
+    sums = full.moments(*map(lane, (z, z @ factor, weights)))
     rates = shape.Rates(*map(lane, (0.0, rate, rate, 0.0, 0.0)))
-    new, scale = shape.adapt(lane(factor), lane(path), sums, rates)
-    new = np.asarray(new * scale, float)[..., 0]
+    new, scale = full.adapted(lane(path), sums, rates)
+    new = np.asarray(new.factor * scale, float)[..., 0]
     spread = (z.T * weights) @ z
     change = np.outer(path, path) + spread - (1 + np.trace(spread) / 3) * np.eye(3)
     assert_allclose(
@@ -95,8 +99,8 @@ def test_shape_update_is_the_covariance_update_to_first_order():
 
 
 def test_shape_steps_down_to_a_diagonal():
-    assert shape.identity(jnp.ones((200, 1))).shape == (200, 200, 1)
-    assert shape.identity(jnp.ones((201, 1))).shape == (201, 1)
+    assert shape.round_like(jnp.ones((200, 1))).factor.shape == (200, 200, 1)
+    assert shape.round_like(jnp.ones((201, 1))).factor.shape == (201, 1)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +113,10 @@ def test_shape_steps_down_to_a_diagonal():
     ],
 )
 def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
-    state, observe = watch.begin(jnp.ones(1, "float32")), jax.jit(watch.observe)
+    state, observe = (
+        watch.Watch.begin(jnp.ones(1, "float32")),
+        jax.jit(watch.Watch.observe),
+    )
     for n in range(10):
         seen = select(level(n) + width * column(0, 0.3, 0.6, 1, 2, 3))
         state, found = observe(
@@ -119,11 +126,11 @@ def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
 
 
 def test_restarts_keep_the_best_run_and_take_turns():
-    past, masses, box = restarts.begin(column(0)), [], Box(column(-9), column(9))
+    past, masses, box = restarts.Past.begin(column(0)), [], Box(column(-9), column(9))
     for estimate, value in (1, 5), (2, 3), (3, 4), (4, 6):
-        ended = watch.begin(jnp.ones(1))._replace(least=jnp.full(1, value * 1.0))
-        past = restarts.close(past, column(estimate), ended)
-        start, _, mass = restarts.next_start(past, column(4), column(1), box)
+        ended = replace(watch.Watch.begin(jnp.ones(1)), least=jnp.full(1, value * 1.0))
+        past = past.closed(column(estimate), ended)
+        start, _, mass = past.next_start(column(4), column(1), box)
         masses.append((round(start.item()), mass.item()))
     assert masses == [(1, 1), (9, 1), (9, 1), (2, pytest.approx(4 / 3))]
     assert past.fruitless == 2

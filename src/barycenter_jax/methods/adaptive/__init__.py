@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.methods.adaptive import model
+from barycenter_jax.methods.adaptive.generations import Generations
 from barycenter_jax.methods.adaptive.pool import Pool
-from barycenter_jax.methods.adaptive.rule import AdaptiveRule
 from barycenter_jax.methods.adaptive.surrogate import Surrogate
-from barycenter_jax.methods.protocol import Method, Rule
-from barycenter_jax.space import Box, Space, as_scales, scales
+from barycenter_jax.methods.method import Method
+from barycenter_jax.methods.protocol import Rule
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.scales import as_scales, scales
+from barycenter_jax.problem.space import Space
 
-_FEWEST_TO_SELECT = 4
+_FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
 
 def default_population(dimension: int) -> int:
@@ -30,7 +33,7 @@ class Adaptive(Method):
     population: int | None = static()
     surrogate: bool = static()
 
-    def _rule(self, space: Space, box: Box | None, foreign: bool) -> Rule:
+    def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
         d = space.dimension
         modelled = self.surrogate and d <= model.LARGEST_DIAGONAL
         size = asked = self.population or (1 if modelled else default_population(d))
@@ -39,13 +42,15 @@ class Adaptive(Method):
         restarts = (
             None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
         )
-        rule = AdaptiveRule(scales(space, self.sigma, box), box, restarts, size)
+        rule = Generations(
+            scales(space, self.sigma, domain.box), domain, restarts, size
+        )
         if modelled:
             return Surrogate(rule, asked)
         return Pool(rule, asked) if foreign or asked < size else rule
 
-    def _without_restarts(self) -> Method:
-        return dataclasses.replace(self, restarts=None)
+    def _as_step(self, restarts: bool) -> Method:
+        return self if restarts else dataclasses.replace(self, restarts=None)
 
 
 def adaptive(

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from barycenter_jax import sampling
 from barycenter_jax.base.lanes import materialize
 
-_LARGEST_BLOCK = 16
+_LARGEST_BLOCK = 16  # Gram-Schmidt costs its square, and more gains little.
+_FURTHER_ROWS = 2**30
 
 
 def orthogonalize(blocks: jax.Array) -> jax.Array:
@@ -46,3 +47,11 @@ def normals(
     draws = sampling.normal(stream, step, jnp.arange(count * block), dimension)
     draws = orthogonalize(draws.reshape(count, block, dimension, -1))
     return materialize(signs * draws.reshape(count * block, dimension, -1)[pairs])
+
+
+def further(
+    stream: jax.Array, step: jax.Array, rows: jax.Array, dimension: int
+) -> jax.Array:
+    """Mirrored draws that are independent of every population's."""
+    pairs, signs = sampling.mirror(rows)
+    return signs * sampling.normal(stream, step, _FURTHER_ROWS + pairs, dimension)

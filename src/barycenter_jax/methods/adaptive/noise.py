@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-_PERIOD = 4
-_GAIN = 2.0
+_PERIOD = 4  # Probing then costs about a twentieth of the evaluations.
+_GAIN = 2.0  # Twins a whole population apart lift sigma by e^2, at a mass of 1.
+_AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
 
 def with_twins(
@@ -32,7 +33,7 @@ class Twins(NamedTuple):
 
 def find_twins(squared_lengths: jax.Array, ranks: jax.Array) -> Twins:
     """`ranks` is 0 for a point without a usable value."""
-    ranks = jnp.where(squared_lengths < 1e-10, ranks, 0)
+    ranks = jnp.where(squared_lengths < _AT_CENTRE, ranks, 0)
     return Twins(jnp.sign(ranks).sum(axis=0), ranks.sum(axis=0), (ranks**2).sum(axis=0))
 
 

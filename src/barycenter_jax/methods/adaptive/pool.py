@@ -1,67 +1,51 @@
-"""Collecting points that are told a few at a time into whole populations."""
+"""Asking for a few points at a time, and collecting what is told into populations."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base.pytrees import pytree, select, static, varying_like
-from barycenter_jax.formula.summary import failures_last
-from barycenter_jax.methods.adaptive.rule import AdaptiveRule, AdaptiveState, Notes
-from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.protocol import Rule
-from barycenter_jax.space import clip
+from barycenter_jax.base import lanes
+from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.pytrees import pytree, saved, select, static
+from barycenter_jax.methods.adaptive import curiosity, shape
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.generations import Generations, Search
+from barycenter_jax.methods.cloud import Cloud, Draws, Stored
+from barycenter_jax.methods.protocol import Clock, Report, Rule
 
 
-class Archive(NamedTuple):
-    """The latest evaluations, newest first. An empty or failed one has value inf."""
+@pytree
+class Offer:
+    """The draws of the present population, in the order in which they are asked for."""
 
-    points: jax.Array
-    values: jax.Array
+    normals: jax.Array | None = saved("offer/normals")  # None: drawn again when needed
+    # How many had been asked for at the clock's step `since`.
+    taken: jax.Array = saved("offer/taken")
+    since: jax.Array = saved("offer/since")
 
-    @classmethod
-    def empty(cls, capacity: int, like: jax.Array) -> "Archive":
-        points = jnp.broadcast_to(like, (capacity, *like.shape))
-        return cls(points, jnp.full_like(points[:, 0], jnp.inf))
-
-    def push(self, points: jax.Array, values: jax.Array) -> "Archive":
-        values = failures_last(values)
-        points = jnp.where((values < jnp.inf)[:, None], points, 0)
-        return jax.tree.map(
-            lambda new, old: jnp.concatenate([new[::-1], old])[: len(old)],
-            Archive(points, values),
-            self,
-        )
+    def next_row(self, clock: Clock, ask_size: int) -> jax.Array:
+        return self.taken + (clock.step - self.since) * ask_size
 
 
-class PoolState(NamedTuple):
-    inner: AdaptiveState
-    archive: Archive
-    waiting: jax.Array  # how many of its points have not been learned from
-    leader: Archive  # the best of those
-    plan: Any = None  # for a subclass that chooses what to ask
-
-
-def recognize(points: jax.Array, draws: Draws) -> tuple[jax.Array, Notes]:
-    """Which points are among `draws`, in any order, and the notes of their matches."""
-    probe = jnp.sqrt(jnp.arange(2, points.shape[1] + 2, dtype=points.dtype))[
-        None, :, None
-    ]
-    told, drawn = (
-        jnp.sum((x - draws.points[:1]) * probe, 1) for x in (points, draws.points)
-    )
-    nearest = jnp.argmin(jnp.abs(told[:, None] - drawn[None]), axis=1)[:, None]
-    match = jax.tree.map(lambda x: jnp.take_along_axis(x, nearest, axis=0), draws)
-    scatter = jnp.ptp(draws.points, axis=0, keepdims=True)
-    slack = 4 * jnp.finfo(points.dtype).eps * (jnp.abs(points) + scatter)
-    return jnp.all(jnp.abs(points - match.points) <= slack, axis=1), match.notes
+@pytree
+class PoolState:
+    search: Search
+    offer: Offer
+    archive: Archive = saved("archive")
+    waiting: jax.Array = saved(
+        "waiting"
+    )  # how many of those have not been learned from
+    leader: Archive = saved("leader")  # the best of them
+    guide: Any = None  # for a subclass that chooses what to ask
 
 
 @pytree
 class Pool(Rule):
     """Asks for `ask_size` points at a time, and takes any number back."""
 
-    inner: AdaptiveRule
+    generations: Generations
     ask_size: int = static()
 
     @property
@@ -70,129 +54,124 @@ class Pool(Rule):
 
     @property
     def capacity(self) -> int:
-        return self.inner.size
+        return self.generations.size
 
-    def is_valid(self) -> jax.Array:
-        return self.inner.is_valid()
-
-    def begin(self, stream: jax.Array, x0: jax.Array) -> PoolState:
-        return PoolState(
-            self.inner.begin(stream, x0),
-            Archive.empty(self.capacity, x0),
+    def begin(self, clock: Clock, x0: jax.Array) -> tuple[PoolState, jax.Array]:
+        search, valid = self.generations.begin(clock, x0)
+        rows = self.generations.domain.counts.rows
+        state = PoolState(
+            search,
+            self.new_offer(search, clock),
+            Archive.empty(self.capacity, x0, rows),
             jnp.zeros_like(x0[0], jnp.int32),
-            Archive.empty(1, x0),
+            Archive.empty(1, x0, rows),
         )
+        return state, valid
 
-    def draw(self, state: PoolState, rows: jax.Array) -> Draws:
-        step, turn = divmod(state.inner.step, self.inner.size // self.size)
-        normals = self.inner.normals(state.inner, step, turn * self.size + rows)
-        return self.inner.place(state.inner, normals)
+    def draw(self, state: PoolState, clock: Clock, rows: jax.Array) -> Draws:
+        offer = state.offer
+        places = (offer.next_row(clock, self.size)[None] + rows[:, None])[:, None]
+        count, d = self.generations.size, len(self.generations.scale)
+        offered = jnp.take_along_axis(
+            self.normals(state, clock), places, axis=0, mode="clip"
+        )
+        # Asks may run ahead of tells, and must not repeat themselves.
+        further = curiosity.further(clock.stream, clock.step, rows, d).astype(
+            offered.dtype
+        )
+        normals = jnp.where(places < count, offered, further)
+        return Draws(self.generations.place(state.search, normals).points)
 
-    def advance(self, state: PoolState) -> PoolState:
-        return state._replace(inner=self.inner.advance(state.inner))
+    def learn(self, state: PoolState, clock: Clock, cloud: Cloud) -> PoolState:
+        told = Archive.of(cloud.points(), cloud.outcome)
+        if len(told.values) >= self.generations.size:
+            search = self.generations.absorb(
+                state.search, clock, told.cloud, self.offered(state, clock)
+            )
+            return replace(state, search=search, offer=self.new_offer(search, clock))
 
-    def reseeded(self, state: PoolState, stream: jax.Array) -> PoolState:
-        return state._replace(inner=self.inner.reseeded(state.inner, stream))
-
-    def offered(self, state: PoolState) -> Draws:
-        """The whole population that the last ask came from."""
-        step = (state.inner.step - 1) // (self.inner.size // self.size)
-        normals = self.inner.normals(state.inner, step, jnp.arange(self.inner.size))
-        return self.inner.place(state.inner, normals)
-
-    def learn(self, state: PoolState, cloud: Cloud) -> PoolState:
-        return self.absorb(state, cloud.points(), cloud.values)
-
-    def absorb(
-        self, state: PoolState, points: jax.Array, values: jax.Array
-    ) -> PoolState:
-        if len(values) >= self.inner.size:
-            return self.pass_on(state, points, values)
-
-        def take_one(state: PoolState, told: Any) -> tuple[PoolState, None]:
-            state = self.store(state, told[0][None], told[1][None])
-            due = self.is_complete(state)
+        def take_one(state: PoolState, one: Archive) -> tuple[PoolState, None]:
+            state = self.stored(state, jax.tree.map(lambda x: x[None], one))
+            due = self.is_complete(state, 1)
 
             def settle(state: PoolState) -> PoolState:
-                return self.settle(state, due, *self.latest(state))
+                return self.settled(state, clock, due, self.latest(state).cloud)
 
-            return jax.lax.cond(due.any(), settle, lambda s: s, state), None
+            return lanes.if_any(due, settle, state), None
 
-        return jax.lax.scan(
-            take_one, varying_like(state, state, values), (points, values)
-        )[0]
+        return jax.lax.scan(take_one, varying_like(state, state, told), told)[0]
 
-    def store(
-        self, state: PoolState, points: jax.Array, values: jax.Array
-    ) -> PoolState:
-        rivals = (
-            Archive.empty(len(values) + 1, points[0])
-            .push(*state.leader)
-            .push(points, values)
+    def report(self, state: PoolState) -> Report:
+        """A waiting point that beats all before it stands in until its population ends."""
+        search, report = state.search, self.generations.report(state.search)
+        record = jnp.minimum(search.run.watch.best, search.past.value)
+        leads = state.leader.outcome.feasible_values()[0] < record
+        leader = self.generations.domain.nearest(state.leader.points[0])
+        return report._replace(estimate=jnp.where(leads, leader, report.estimate))
+
+    def moved_to(self, state: PoolState, x: jax.Array) -> PoolState:
+        shift = x - self.report(state).estimate
+        inner = self.generations.report(state.search).estimate
+        return replace(
+            state,
+            search=self.generations.moved_to(state.search, inner + shift),
+            leader=replace(state.leader, points=state.leader.points + shift[None]),
         )
-        best = jnp.argmin(rivals.values, axis=0)[None]
-        return state._replace(
-            archive=state.archive.push(points, values),
-            waiting=state.waiting + len(values),
-            leader=Archive(
-                jnp.take_along_axis(rivals.points, best[None], axis=0),
-                rivals.values.min(axis=0, keepdims=True),
-            ),
+
+    def new_offer(self, search: Search, clock: Clock) -> Offer:
+        normals, none = None, jnp.zeros_like(search.status)
+        if isinstance(
+            search.run.shape, shape.Full
+        ):  # Others are cheap to draw, and large.
+            normals = self.generations.normals(
+                search, clock, jnp.arange(self.generations.size)
+            )
+        return Offer(normals, none, none + clock.step)
+
+    def normals(self, state: PoolState, clock: Clock) -> jax.Array:
+        if state.offer.normals is not None:
+            return state.offer.normals
+        then, rows = (
+            replace(clock, step=state.offer.since),
+            jnp.arange(self.generations.size),
+        )
+        return self.generations.normals(state.search, then, rows)
+
+    def offered(self, state: PoolState, clock: Clock) -> Draws:
+        return self.generations.place(state.search, self.normals(state, clock))
+
+    def stored(self, state: PoolState, told: Archive) -> PoolState:
+        return replace(
+            state,
+            archive=state.archive.pushed(told),
+            waiting=state.waiting + len(told.values),
+            leader=state.leader.best(told),
         )
 
     def latest(self, state: PoolState) -> Archive:
-        return jax.tree.map(lambda x: x[: self.inner.size], state.archive)
+        """The last population's worth of points, oldest first."""
+        return state.archive.rows(slice(self.generations.size - 1, None, -1))
 
-    def is_complete(self, state: PoolState, told: int = 1) -> jax.Array:
+    def is_complete(self, state: PoolState, told: int) -> jax.Array:
         """Failures alone must not move the estimate, so they cannot end a population."""
-        usable = self.latest(state).values < jnp.inf
-        return (state.waiting >= self.inner.size) & (
-            usable[:told].any(0) | ~usable.any(0)
-        )
+        usable = self.latest(state).outcome.is_informative()
+        fresh = usable[-told:].any(axis=0) | ~usable.any(axis=0)
+        return (state.waiting >= self.generations.size) & fresh
 
-    def settle(
-        self, state: PoolState, due: jax.Array, points: jax.Array, values: jax.Array
+    def settled(
+        self, state: PoolState, clock: Clock, due: jax.Array, cloud: Stored
     ) -> PoolState:
-        """Learns from the waiting points, in the lanes where that is due."""
-        learned = self.pass_on(state, points, jnp.where(due, values, jnp.nan))
-        inner = select(due, learned.inner, state.inner)._replace(step=state.inner.step)
-        spent = due & (values < jnp.inf).any(axis=0)
-        leader = state.leader._replace(
-            values=jnp.where(spent, jnp.inf, state.leader.values)
+        """Learns from a population, in the lanes where that is due."""
+        search = self.generations.absorb(
+            state.search, clock, cloud, self.offered(state, clock)
         )
-        waiting = jnp.where(due, 0, state.waiting)
-        return state._replace(inner=inner, waiting=waiting, leader=leader)
-
-    def pass_on(
-        self, state: PoolState, points: jax.Array, values: jax.Array
-    ) -> PoolState:
-        # Without bounds a point gives its draw away; a clipped one does not.
-        known = (
-            None if self.inner.box is None else recognize(points, self.offered(state))
+        d, rows = state.leader.points[0], self.generations.domain.counts.rows
+        spent = cloud.outcome.is_informative().any(axis=0)
+        learned = replace(
+            state,
+            search=search,
+            offer=self.new_offer(search, clock),
+            waiting=jnp.zeros_like(state.waiting),
+            leader=select(spent, Archive.empty(1, d, rows), state.leader),
         )
-        return state._replace(
-            inner=self.inner.absorb(state.inner, points, values, known)
-        )
-
-    def estimate(self, state: PoolState) -> jax.Array:
-        """A waiting point that beats all before it stands in until its population ends."""
-        inner = state.inner
-        leads = state.leader.values[0] < jnp.minimum(
-            inner.run.watch.best, inner.past.value
-        )
-        leader = clip(state.leader.points[0], self.inner.box)
-        return jnp.where(leads, leader, self.inner.estimate(inner))
-
-    def moved_to(self, state: PoolState, x: jax.Array) -> PoolState:
-        shift = x - self.estimate(state)
-        inner = self.inner.moved_to(
-            state.inner, self.inner.estimate(state.inner) + shift
-        )
-        leader = state.leader._replace(points=state.leader.points + shift[None])
-        return state._replace(inner=inner, leader=leader)
-
-    def temperature(self, state: PoolState) -> jax.Array:
-        return self.inner.temperature(state.inner)
-
-    def status(self, state: PoolState) -> jax.Array:
-        return self.inner.status(state.inner)
+        return select(due, learned, state)

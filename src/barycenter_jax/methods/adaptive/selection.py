@@ -9,8 +9,9 @@ from barycenter_jax.base import lanes
 from barycenter_jax.formula.summary import failures_last, weigh
 from barycenter_jax.formula.temperature import effective_size, solve_nu
 
-_EFFECTIVE_SHARE = 0.28
-_MOST_COMPARED = 64
+# The effective size of n weights is share * n + extra, about that of CMA-ES's weights.
+_EFFECTIVE_SHARE, _EFFECTIVE_EXTRA = 0.28, 0.7
+_MOST_COMPARED = 64  # Up to this many values, comparing all pairs beats a sort.
 
 
 class Selection(NamedTuple):
@@ -48,7 +49,9 @@ def select(values: jax.Array) -> Selection:
     values, count = failures_last(values), len(values)
     usable = values < jnp.inf
     usable_count = usable.sum(axis=0, dtype=values.dtype)
-    wanted = jnp.minimum(_EFFECTIVE_SHARE * count + 0.7, 0.75 * usable_count + 0.25)
+    # Where most points fail, the few that are left must still be told apart.
+    wanted = _EFFECTIVE_SHARE * count + _EFFECTIVE_EXTRA
+    wanted = jnp.minimum(wanted, 1 + 0.75 * (usable_count - 1))
     # Points that tie for the worst value, as on a plateau, should not dilute the rest.
     worst = jnp.where(usable, values, -jnp.inf).max(axis=0)
     better = jnp.sum(values < worst, axis=0, dtype=values.dtype)

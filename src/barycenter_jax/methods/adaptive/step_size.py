@@ -4,10 +4,18 @@ If selection is blind, the barycenter's whitened steps add up like a random walk
 longer path asks for a larger step, and a shorter one for a smaller step.
 """
 
+import dataclasses
 import math
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+
+from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.problem.bounds import Box
+
+DIVERGED = 1e12  # A step that has grown so much follows a function with no lower bound.
+WIDEST_UNGUIDED = 1e4  # how far a plateau or noise, which show no way, may widen sigma
 
 
 def standardized(
@@ -30,16 +38,47 @@ def extend(path: jax.Array, step: jax.Array, rate: jax.Array) -> jax.Array:
     return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * step
 
 
-def adapt(
-    path: jax.Array, step: jax.Array, size: jax.Array, mass: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The longer path, and the factor on sigma. `mass` populations count as one."""
-    d, pooled = len(path), size * mass
-    rate = (pooled + 2) / (d + pooled + 5)
-    damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
-    path = extend(path, step, rate / mass)
-    blind_length = math.sqrt(2) * math.exp(
-        math.lgamma((d + 1) / 2) - math.lgamma(d / 2)
-    )
-    excess = jnp.sqrt(jnp.sum(path**2, axis=0)) / blind_length - 1
-    return path, jnp.exp(jnp.minimum(rate / (damping * mass) * excess, 1))
+@pytree
+class StepSize:
+    sigma: jax.Array = saved("step/sigma")
+    path: jax.Array = saved("step/path")
+
+    def adapted(self, step: jax.Array, size: jax.Array, mass: jax.Array) -> Self:
+        """After one standardized step. `mass` populations of that size count as one."""
+        # The rate and the damping are CMA-ES's defaults.
+        d, pooled = len(step), size * mass
+        rate = (pooled + 2) / (d + pooled + 5)
+        damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
+        path = extend(self.path, step, rate / mass)
+        excess = jnp.sqrt(jnp.sum(path**2, axis=0)) / _blind_length(d) - 1
+        growth = jnp.exp(jnp.minimum(rate / (damping * mass) * excess, 1))
+        return dataclasses.replace(self, sigma=self.sigma * growth, path=path)
+
+    @property
+    def is_steady(self) -> jax.Array:
+        """False while sigma is far too small, when a long path says nothing of the shape."""
+        return jnp.mean(self.path**2, axis=0) < 2 + 4 / (len(self.path) + 1)
+
+    def with_sigma(self, sigma: jax.Array) -> Self:
+        return dataclasses.replace(self, sigma=sigma)
+
+
+def _blind_length(d: int) -> float:
+    """The mean length of a standard normal vector."""
+    return math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
+
+
+def finest(x: jax.Array, deviations: jax.Array) -> jax.Array:
+    """The sigma below which rounding swallows the step in every coordinate.
+
+    `deviations` are the coordinates' at a sigma of 1.
+    """
+    eps = jnp.finfo(x.dtype).eps
+    return jnp.maximum((eps * jnp.abs(x) / deviations).min(axis=0), eps**2)
+
+
+def widest(box: Box | None, deviations: jax.Array) -> Any:
+    """The sigma at which every coordinate's deviation spans its bounds."""
+    if box is None:
+        return DIVERGED
+    return jnp.minimum(((box.upper - box.lower) / deviations).max(axis=0), DIVERGED)

@@ -6,152 +6,146 @@ of the whole population is taken under the model's values.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from barycenter_jax.base import lanes
-from barycenter_jax.base.pytrees import pytree, select, varying_like
+from barycenter_jax.base.pytrees import pytree, saved, select
 from barycenter_jax.methods.adaptive import model as models
-from barycenter_jax.methods.adaptive import shape
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.generations import Search
 from barycenter_jax.methods.adaptive.model import Model
-from barycenter_jax.methods.adaptive.pool import Pool, PoolState
-from barycenter_jax.methods.adaptive.rule import AdaptiveState
-from barycenter_jax.methods.cloud import Draws
+from barycenter_jax.methods.adaptive.pool import Offer, Pool, PoolState
+from barycenter_jax.methods.adaptive.run import longest
+from barycenter_jax.methods.cloud import Cloud, Draws, Stored
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.constraints import Outcome
 
 _TRUSTED = 0.85  # Kendall's tau
 _HOPEFUL = 0.6  # Below it, the model proposes nothing and is fitted once a population.
-_EXACT = 1e-3  # the misfit under which the model's minimizer is tried however far away
+# Under this misfit, the model's minimizer is tried up to so many long draws away.
+_EXACT, _FURTHEST = 1e-3, 100
+
+Whiten = Callable[[jax.Array], jax.Array]
 
 
-class Plan(NamedTuple):
-    """The population on offer."""
-
-    normals: jax.Array
-    scores: jax.Array  # the model's values
-    asked: jax.Array
-    hopeful: jax.Array
+@pytree
+class Guide:
+    hopeful: jax.Array = saved("model/hopeful")
 
 
 @pytree
 class Surrogate(Pool):
+    family: ClassVar[str] = "surrogate"
+
     @property
     def capacity(self) -> int:
-        terms = models.terms(self.inner.dimension)
-        return max(2 * terms, 2 * self.inner.size, models.RANKED)
+        terms = models.terms(len(self.generations.scale))
+        return max(2 * terms, 2 * self.generations.size, models.RANKED)
 
-    def begin(self, stream: jax.Array, x0: jax.Array) -> PoolState:
-        state = super().begin(stream, x0)
-        return state._replace(plan=self._unscored(state.inner))
+    def begin(self, clock: Clock, x0: jax.Array) -> tuple[PoolState, jax.Array]:
+        state, valid = super().begin(clock, x0)
+        return replace(state, guide=Guide(state.waiting == 0)), valid
 
-    def _unscored(self, inner: AdaptiveState) -> Plan:
-        normals = self.inner.normals(inner, inner.step, jnp.arange(self.inner.size))
-        scores = jnp.zeros_like(normals[:, 0])
-        return Plan(normals, scores, scores > 0, scores[0] == 0)
-
-    def _queue(self, plan: Plan) -> jax.Array:
-        """The rows in the order in which to ask for them."""
-        return jnp.argsort(jnp.where(plan.asked, jnp.inf, plan.scores), axis=0)
-
-    def draw(self, state: PoolState, rows: jax.Array) -> Draws:
-        chosen = self._queue(state.plan)[rows][:, None]
-        normals = jnp.take_along_axis(state.plan.normals, chosen, axis=0)
-        return self.inner.place(state.inner, normals)
-
-    def advance(self, state: PoolState) -> PoolState:
-        state, plan = super().advance(state), state.plan
-        rows = jnp.arange(self.inner.size)[:, None, None]
-        asked = plan.asked | (rows == self._queue(plan)[None, : self.size]).any(axis=1)
-        # Asks may run ahead of tells, and must not repeat themselves.
-        plan, spent = plan._replace(asked=asked), asked.all(axis=0)
-        plan = jax.lax.cond(
-            spent.any(),
-            lambda: select(spent, self._unscored(state.inner), plan),
-            lambda: plan,
-        )
-        return state._replace(plan=plan)
-
-    def offered(self, state: PoolState) -> Draws:
-        return self.inner.place(state.inner, state.plan.normals)
-
-    def absorb(
-        self, state: PoolState, points: jax.Array, values: jax.Array
-    ) -> PoolState:
-        state = self.store(state, points, values)
-        complete = self.is_complete(state, len(values))
-        refit = complete | (state.plan.hopeful & (values < jnp.inf).any(axis=0))
+    def learn(self, state: PoolState, clock: Clock, cloud: Cloud) -> PoolState:
+        told = Archive.of(cloud.points(), cloud.outcome)
+        state = self.stored(state, told)
+        complete = self.is_complete(state, len(told.values))
+        refit = complete | (state.guide.hopeful & (told.values < jnp.inf).any(axis=0))
 
         def consult(state: PoolState) -> PoolState:
-            after = self._consult(state, refit, complete)
-            return after._replace(plan=select(refit, after.plan, state.plan))
+            return select(refit, self._consulted(state, clock, refit, complete), state)
 
-        return jax.lax.cond(
-            refit.any(), consult, lambda s: s, varying_like(state, state)
-        )
+        return lanes.if_any(refit, consult, state)
 
-    def _consult(
-        self, state: PoolState, refit: jax.Array, complete: jax.Array
+    def _consulted(
+        self, state: PoolState, clock: Clock, refit: jax.Array, complete: jax.Array
     ) -> PoolState:
         """Fits the model, and ends the population if it is trusted or all is evaluated."""
-        frame = state.inner
-        inverse = shape.inverse(frame.run.factor) / self.inner.deviation(frame)[:, None]
+        frame = state.search
+        deviation = frame.run.step.sigma * self.generations.units(frame)
 
         def whiten(points: jax.Array) -> jax.Array:
-            return lanes.matmul(points - frame.run.estimate[None], inverse)
+            offsets = points - frame.run.centre.estimate[None]
+            return frame.run.shape.whiten(offsets / deviation[None])
 
         model = lanes.each(
             models.fit, whiten(state.archive.points), state.archive.values
         )
-        offered = self.offered(state).points
-        scores = _predict(model, whiten(offered))
         hopeful = (model.agreement >= _HOPEFUL) | ~model.full
-        state = state._replace(plan=state.plan._replace(scores=scores, hopeful=hopeful))
+        offered = self.offered(state, clock).points
+        scores = _predict(model, whiten(offered))
 
         trusted = refit & ~complete & (model.agreement >= _TRUSTED)
         # The model's values are pinned to the best true one, so progress is not imagined.
         guesses = state.leader.values + model.unit * (scores - scores.min(axis=0))
-        told = select(trusted, (offered, guesses), tuple(self.latest(state)))
-        due = complete | trusted
+        imagined = Stored(Draws(offered), Outcome(guesses))
+        told, due = (
+            select(trusted, imagined, self.latest(state).cloud),
+            complete | trusted,
+        )
 
         def next_population(state: PoolState) -> PoolState:
-            state = self.settle(state, due, *told)
-            same_run = state.inner.past.runs == frame.past.runs
-            plan = self._propose(state.inner, frame, model, whiten, same_run)
-            plan = plan._replace(hopeful=hopeful | ~same_run)
+            state = self.settled(state, clock, due, told)
+            same_run = state.search.past.runs == frame.past.runs
+            offer = self._guided(state, clock, frame, model, whiten)
             kept = jnp.where(same_run, state.archive.values, jnp.inf)
-            archive = state.archive._replace(values=kept)
-            return state._replace(archive=archive, plan=select(due, plan, state.plan))
+            return replace(
+                state,
+                archive=replace(state.archive, values=kept),
+                offer=select(
+                    due & same_run & jnp.isfinite(model.misfit), offer, state.offer
+                ),
+                guide=Guide(hopeful | ~same_run),
+            )
 
-        return jax.lax.cond(due.any(), next_population, lambda s: s, state)
+        offer = self._sorted(state.offer, clock, scores)
+        state = replace(state, offer=offer, guide=Guide(hopeful))
+        return lanes.if_any(due, next_population, state)
 
-    def _propose(
-        self,
-        inner: AdaptiveState,
-        frame: AdaptiveState,
-        model: Model,
-        whiten: Callable[[jax.Array], jax.Array],
-        same_run: jax.Array,
-    ) -> Plan:
-        """Fresh draws, the last replaced by the minimizer of a model fitted in `frame`."""
-        guided = same_run & jnp.isfinite(model.misfit)
-        radius = self.inner.longest * jnp.where(model.misfit < _EXACT, 100, 1)
-        centre = whiten(inner.run.estimate[None])[0]
-        step = lanes.each(models.minimizer, model, centre, radius.astype(centre.dtype))
-        step = shape.color(frame.run.factor, step[None])[0] * self.inner.deviation(
-            frame
+    def _sorted(self, offer: Offer, clock: Clock, scores: jax.Array) -> Offer:
+        """The offer with the rows that are still to be asked for in the order of `scores`."""
+        asked = (
+            jnp.arange(len(scores))[:, None] < offer.next_row(clock, self.size)[None]
         )
-        step += inner.run.estimate - self.inner.centre(inner)
-        step /= self.inner.deviation(inner)
-        proposal = shape.color(shape.inverse(inner.run.factor), step[None])[0]
+        order = jnp.argsort(jnp.where(asked, -jnp.inf, scores), axis=0)[:, None]
+        assert offer.normals is not None
+        return replace(offer, normals=jnp.take_along_axis(offer.normals, order, axis=0))
 
-        plan = self._unscored(inner)
+    def _guided(
+        self,
+        state: PoolState,
+        clock: Clock,
+        frame: Search,
+        model: Model,
+        whiten: Whiten,
+    ) -> Offer:
+        """A fresh offer, its last draw replaced by the minimizer of a model from `frame`."""
+        run, units = state.search.run, self.generations.units
+        radius = longest(len(self.generations.scale))
+        radius *= jnp.where(model.misfit < _EXACT, _FURTHEST, 1).astype(
+            model.misfit.dtype
+        )
+        centre = whiten(run.centre.estimate[None])[0]
+        step = lanes.each(models.minimizer, model, centre, radius)
+        step = (
+            frame.run.shape.color(step[None])[0] * frame.run.step.sigma * units(frame)
+        )
+        step += run.centre.estimate - run.centre.mean
+        proposal = run.shape.whiten(
+            (step / (run.step.sigma * units(state.search)))[None]
+        )[0]
+
         # A poor model's minimizer is a short step, which would shrink sigma too soon.
-        usable = guided & (model.agreement >= _HOPEFUL)
-        usable &= jnp.isfinite(proposal).all(axis=0)
-        normals = plan.normals.at[-1].set(jnp.where(usable, proposal, plan.normals[-1]))
-        scores = _predict(model, whiten(self.inner.place(inner, normals).points))
-        return plan._replace(normals=normals, scores=jnp.where(guided, scores, 0))
+        usable = (model.agreement >= _HOPEFUL) & jnp.isfinite(proposal).all(axis=0)
+        normals = self.normals(state, clock)
+        normals = normals.at[-1].set(jnp.where(usable, proposal, normals[-1]))
+        points = self.generations.place(state.search, normals).points
+        offer = replace(state.offer, normals=normals)
+        return self._sorted(offer, clock, _predict(model, whiten(points)))
 
 
 def _predict(model: Model, whitened: jax.Array) -> jax.Array:

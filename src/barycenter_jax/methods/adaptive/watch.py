@@ -4,22 +4,23 @@ Every test compares values with their own spread or resolution, so none depends 
 the units of f.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.methods.adaptive.selection import Selection
 
-
-class Watch(NamedTuple):
-    least: jax.Array  # of the last population
-    best: jax.Array  # of the run
-    spread: jax.Array  # a fading mean of median - least
-    widest: jax.Array  # the run's largest sigma
-    filled: jax.Array  # populations in the present window
-    level: jax.Array  # their mean median
-    level_before: jax.Array  # that of the window before
+_FADING = 0.3  # the last population's share in the spread
+_FINEST_VALUES = 1e-13  # relative; float64 objectives are seldom more exact than this
+_STALL = 0.1  # of the spread: the least fall in a window that counts as progress
+# Within these factors of the resolution of f and of x, scatter is taken for rounding.
+_ROUNDED_VALUES, _ROUNDED_STEPS = 100, 1000
+# sigma as a share of the run's widest, below which a run has closed in on...
+_ON_A_PLATEAU, _ON_A_BASIN, _ON_A_HOLLOW, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
+# A window is 10 + 30 d / n populations, as in CMA-ES's test for stagnation.
+_WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 
 
 class Findings(NamedTuple):
@@ -29,60 +30,88 @@ class Findings(NamedTuple):
     brisk: jax.Array  # values fall faster than noise could explain
 
 
-def begin(sigma: jax.Array) -> Watch:
-    zero = jnp.zeros_like(sigma)
-    none = zero + jnp.inf
-    return Watch(none, none, zero, sigma, zero, zero, none)
+def window(dimension: int, count: int, mass: jax.Array) -> jax.Array:
+    """The number of populations of `count` to judge progress by."""
+    return (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
 
 
-def overshoots(watch: Watch, seen: Selection, sigma: jax.Array) -> jax.Array:
-    """A wide population on a plateau around a known hollow tells as little as failures."""
-    return seen.flat & (seen.least > watch.best) & (sigma > 0.1 * watch.widest)
+def resolution(value: jax.Array) -> jax.Array:
+    """The least difference from `value` that means anything."""
+    kind = jnp.finfo(value.dtype)
+    return max(2 * float(kind.eps), _FINEST_VALUES) * jnp.abs(value) + kind.tiny
 
 
-def observe(
-    watch: Watch,
-    seen: Selection,
-    sigma: jax.Array,
-    finest: jax.Array,
-    window: jax.Array,
-    record: jax.Array,
-    dimension: int,
-) -> tuple[Watch, Findings]:
-    """Takes in one population with a finite value.
+@pytree
+class Watch:
+    least: jax.Array = saved("watch/least", level=True)  # of the last population
+    best: jax.Array = saved("watch/best", level=True)  # of the run
+    spread: jax.Array = saved("watch/spread")  # a fading mean of median - least
+    widest: jax.Array = saved("watch/widest")  # the run's largest sigma
+    filled: jax.Array = saved("watch/filled")  # populations in the present window
+    level: jax.Array = saved("watch/level", level=True)  # their mean median
+    level_before: jax.Array = saved("watch/level before", level=True)
 
-    `finest` is the sigma that rounding of x would swallow, `window` the number of
-    populations to judge progress by, and `record` the value where the best earlier run
-    ended.
-    """
-    precision = max(2 * float(jnp.finfo(sigma.dtype).eps), 1e-13)
-    width = seen.median - seen.least
-    spread = jnp.where(watch.best < jnp.inf, 0.7 * watch.spread + 0.3 * width, width)
-    best, widest = jnp.minimum(watch.best, seen.least), jnp.maximum(watch.widest, sigma)
-    filled = watch.filled + 1
-    level = watch.level + (seen.median - watch.level) / filled
+    @classmethod
+    def begin(cls, sigma: jax.Array) -> Self:
+        zero = jnp.zeros_like(sigma)
+        none = zero + jnp.inf
+        return cls(none, none, zero, sigma, zero, zero, none)
 
-    full, drop = filled >= window, watch.level_before - level
-    stalled = full & (drop <= 0.1 * spread)
-    resolution = precision * jnp.abs(seen.least) + jnp.finfo(sigma.dtype).tiny
-    # Equal values mean a plateau to cross, unless the run has closed in on them.
-    unresolved = (spread <= resolution) & (sigma < 0.01 * widest)
-    unresolved |= seen.flat & (sigma < 0.5 * widest)
-    # Rounding errors look like noise, but averaging them leads nowhere.
-    rounding = (spread <= 100 * resolution) | (sigma < 1000 * finest)
-    converged = unresolved | (sigma < finest) | (stalled & rounding)
+    def overshoots(self, seen: Selection, sigma: jax.Array) -> jax.Array:
+        """A wide population on a plateau around a known hollow tells as little as failures."""
+        return (
+            seen.flat & (seen.least > self.best) & (sigma > _ON_A_HOLLOW * self.widest)
+        )
 
-    brisk = full & (drop > spread) & (drop < jnp.inf)
-    behind = best - record
-    outdone = (behind > 0.5 * dimension**1.5 * spread) & (sigma < 0.3 * widest)
-    findings = Findings(converged, outdone, stalled & ~converged, brisk)
-    watch = Watch(
-        seen.least,
-        best,
-        spread,
-        widest,
-        jnp.where(full, 0, filled),
-        jnp.where(full, 0, level),
-        jnp.where(full, jnp.where(stalled, jnp.inf, level), watch.level_before),
-    )
-    return watch, findings
+    def sees_change(self, seen: Selection) -> jax.Array:
+        """Whether the population has two values that differ, or differs from the last."""
+        changed = (self.least < jnp.inf) & (seen.least != self.least)
+        return changed | (seen.median > seen.least)
+
+    def observe(
+        self,
+        seen: Selection,
+        sigma: jax.Array,
+        finest: jax.Array,
+        window: jax.Array,
+        record: jax.Array,
+        dimension: int,
+    ) -> tuple[Self, Findings]:
+        """Takes in one population with a finite value.
+
+        `finest` is the sigma that rounding of x would swallow, and `record` the value
+        where the best earlier run ended.
+        """
+        width = seen.median - seen.least
+        faded = self.spread + _FADING * (width - self.spread)
+        spread = jnp.where(self.best < jnp.inf, faded, width)
+        best, widest = (
+            jnp.minimum(self.best, seen.least),
+            jnp.maximum(self.widest, sigma),
+        )
+        filled = self.filled + 1
+        level = jnp.where(
+            filled > 1, self.level + (seen.median - self.level) / filled, seen.median
+        )
+
+        full, drop = filled >= window, self.level_before - level
+        stalled = full & (drop <= _STALL * spread)
+        blur = resolution(seen.least)
+        # Equal values mean a plateau to cross, unless the run has closed in on them.
+        unresolved = (spread <= blur) & (sigma < _ON_A_POINT * widest)
+        unresolved |= seen.flat & (sigma < _ON_A_PLATEAU * widest)
+        # Rounding errors look like noise, but averaging them leads nowhere.
+        rounding = (spread <= _ROUNDED_VALUES * blur) | (
+            sigma < _ROUNDED_STEPS * finest
+        )
+        converged = unresolved | (sigma < finest) | (stalled & rounding)
+
+        brisk = full & (drop > spread) & (drop < jnp.inf)
+        # On a bowl, the fall that is still to come is a smaller multiple of the spread.
+        hopeless = best - record > 0.5 * dimension**1.5 * spread
+        outdone = hopeless & (sigma < _ON_A_BASIN * widest)
+        before = jnp.where(full, jnp.where(stalled, jnp.inf, level), self.level_before)
+        watch = type(self)(
+            seen.least, best, spread, widest, jnp.where(full, 0, filled), level, before
+        )
+        return watch, Findings(converged, outdone, stalled & ~converged, brisk)

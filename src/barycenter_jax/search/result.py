@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base import labels
 from barycenter_jax.base.checks import is_traced
-from barycenter_jax.base.pytrees import PyTree, is_array, pytree
+from barycenter_jax.base.leaves import is_array
+from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.status import Status
 
 
@@ -21,19 +23,59 @@ class History(NamedTuple):
     points: PyTree
     estimates: PyTree  # the estimate once that evaluation's population was told
 
+    @property
+    def violations(self) -> chex.Array:
+        """The most by which each point misses a constraint; 0 where it is feasible."""
+        given = getattr(self, "_violations", None)
+        return jnp.where(jnp.isnan(self.values), jnp.nan, 0) if given is None else given
+
+
+@jax.tree_util.register_pytree_node_class
+class _ConstrainedHistory(History):
+    """It has violations too, and still unpacks into three."""
+
+    _violations: chex.Array
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self._violations), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> History:
+        history = cls(*parts[:3])
+        history._violations = parts[3]
+        return history
+
+
+class Rows(NamedTuple):
+    """A history on its way out of a loop."""
+
+    values: Any
+    points: Any
+    estimates: Any
+    violations: Any
+
+    def as_history(self) -> History:
+        if self.violations is None:
+            return History(*self[:3])
+        return _ConstrainedHistory.tree_unflatten(None, self)
+
 
 @pytree
 class Result:
     """The end of one search, or of many along a leading axis.
 
     Attributes:
-      x: The best point evaluated, shaped like x0; x0 if no value was finite.
+      x: The best point evaluated, shaped like x0; x0 if no value was finite. With
+        constraints it is the best feasible one, or else the least violating.
       fun: Its value.
       estimate: The final barycenter, which is the answer to use under noise.
       nfev: The number of evaluations.
       code: `status` as an integer array.
-      success: The target was met or, without one, the search ended without trouble.
+      success: The target was met or, without one, the search ended without trouble. A
+        spent budget is no trouble, so this does not say that x is a minimum.
       history: A `History` if one was asked for.
+      converged: The run that found x settled there, or the target was met.
+      violation: The most by which x misses a constraint; 0 if it is feasible.
     """
 
     x: PyTree
@@ -43,6 +85,8 @@ class Result:
     code: Any
     success: Any
     history: History | None = None
+    converged: Any = False
+    violation: Any = 0.0
 
     @property
     def status(self) -> Any:
@@ -57,27 +101,33 @@ class Result:
         return np.array([s.message for s in Status], object)[np.asarray(self.code)]
 
     def best(self) -> "Result":
-        """The search of a batch that found the least value."""
+        """The search of a batch with the least value, among the least violating."""
         batch = jnp.shape(self.fun)
-        index = jnp.unravel_index(jnp.argmin(self.fun), batch)
+        violation = jnp.broadcast_to(self.violation, batch)
+        flat = jnp.lexsort((jnp.ravel(self.fun), jnp.ravel(violation)))[0]
+        index = jnp.unravel_index(flat, batch)
 
         def pick(leaf: Any) -> Any:
+            if labels.is_pandas(leaf) and batch:
+                return leaf.iloc[int(flat)]
             stacked = is_array(leaf) and leaf.shape[: len(batch)] == batch
             return leaf[index] if stacked else leaf
 
-        return jax.tree.map(pick, self)
+        return labels.to_pandas(jax.tree.map(pick, self))
 
     def __repr__(self) -> str:
         if is_traced(self) or not all(map(is_array, (self.fun, self.code, self.nfev))):
             return f"Result({vars(self)})"
         rows = self._batch_rows() if self.fun.ndim else self._single_rows()
-        return "\n".join(["Result", *(f"  {k:<10}{v}" for k, v in rows.items())])
+        return "\n".join(["Result", *(f"  {k:<11}{v}" for k, v in rows.items())])
 
     def _single_rows(self) -> dict[str, Any]:
         return {
             "status": f"{self.status.name}: {self.message}",
             "success": bool(self.success),
+            "converged": bool(self.converged),
             "fun": f"{float(self.fun):.6g}",
+            **({"violation": f"{float(self.violation):.6g}"} if self.violation else {}),
             "x": _brief(self.x),
             "estimate": _brief(self.estimate),
             "nfev": int(self.nfev),
@@ -90,7 +140,10 @@ class Result:
         )
         spread = np.quantile(np.asarray(self.fun), [0, 0.5, 1], method="nearest")
         return {
-            "searches": f"{self.fun.size}, of which {np.sum(self.success)} succeeded",
+            "searches": (
+                f"{self.fun.size}, of which {np.sum(self.success)} succeeded and "
+                f"{np.sum(self.converged)} converged"
+            ),
             "status": ", ".join(ends),
             "fun": "best {:.6g}, median {:.6g}, worst {:.6g}".format(*spread),
             "best x": _brief(self.best().x),
@@ -99,16 +152,24 @@ class Result:
 
 
 def _brief(tree: PyTree) -> str:
+    def plain(leaf: Any) -> Any:
+        if labels.is_pandas(leaf):
+            return leaf.to_dict()
+        return np.asarray(leaf) if is_array(leaf) else leaf
+
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
-        text = str(jax.tree.map(lambda x: np.asarray(x) if is_array(x) else x, tree))
+        text = str(jax.tree.map(plain, tree))
     text = " ".join(text.split())
     return text if len(text) < 200 else text[:197] + "..."
 
 
 def map_points(function: Callable[[Any], Any], result: Result) -> Result:
     """Applies `function` to each field that holds points."""
-    history = result.history
+    history: Any = result.history
     if history is not None:
-        history = History(history.values, *map(function, history[1:]))
+        violations = getattr(history, "_violations", None)
+        history = Rows(
+            history.values, *map(function, history[1:]), violations
+        ).as_history()
     x, estimate = function(result.x), function(result.estimate)
     return dataclasses.replace(result, x=x, estimate=estimate, history=history)

@@ -8,7 +8,9 @@ import pytest
 from flax import nnx
 from numpy.testing import assert_array_equal
 
-from barycenter_jax.space import Space, as_scales, make_box, scales
+from barycenter_jax.problem.bounds import make_box
+from barycenter_jax.problem.scales import as_scales, scales
+from barycenter_jax.problem.space import Space
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,5 +71,6 @@ def test_bounds_and_sigma_may_cover_subtrees():
 
 def test_bounds_round_inwards_for_narrow_leaves():
     space, _ = Space.of(jnp.zeros(1, jnp.bfloat16))
-    lower, upper = (float(space.unravel(x)[0]) for x in make_box(space, (-0.1, 0.1)))
+    box = make_box(space, (-0.1, 0.1))
+    lower, upper = (float(space.unravel(x)[0]) for x in (box.lower, box.upper))
     assert -0.1 <= lower < -0.099 and 0.099 < upper <= 0.1

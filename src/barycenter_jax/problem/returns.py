@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import labels, lanes
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
 
@@ -19,7 +19,7 @@ def check_callable(name: str, function: Any) -> None:
 def as_value(name: str, returned: Any, xp: Any = jnp) -> Any:
     """What the function returned, as one real number of float32 at least."""
     try:
-        value = xp.asarray(returned)
+        value = xp.asarray(labels.split(returned)[0])
         jnp.promote_types(value.dtype, jnp.float32)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must return one number, got {returned!r}.") from None
@@ -32,9 +32,14 @@ def as_value(name: str, returned: Any, xp: Any = jnp) -> Any:
 
 
 def call_traced(name: str, function: Callable, *args: Any, **kwargs: Any) -> jax.Array:
+    """The one number that a function returns for tracers."""
+    return as_value(name, call(name, function, *args, **kwargs))
+
+
+def call(name: str, function: Callable, *args: Any, **kwargs: Any) -> Any:
     """Calls a function on tracers, and says what to do if it cannot take them."""
     try:
-        returned = function(*args, **kwargs)
+        return function(*args, **kwargs)
     except (*_UNTRACEABLE, TypeError, ValueError) as error:
         # NumPy and item assignment wrap JAX's own errors in plain ones.
         traced = isinstance(error, _UNTRACEABLE) or isinstance(
@@ -47,16 +52,11 @@ def call_traced(name: str, function: Callable, *args: Any, **kwargs: Any) -> jax
             "jax.numpy, with jnp.where for branches, or use minimize_blackbox, which "
             "takes any Python function."
         ) from error
-    return as_value(name, returned)
 
 
-def over_rows(function: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
+def over_rows(function: Callable[..., Any], *arrays: Any) -> Any:
     """Maps over the leading axis, and adds no axis for one row: that compiles tighter."""
     if len(jax.tree.leaves(arrays)[0]) > 1:
-        return lanes.materialize(jax.vmap(function)(*arrays))
-    return lanes.materialize(function(*jax.tree.map(lambda x: x[0], arrays)))[None]
-
-
-def as_args(args: Any) -> tuple[Any, ...]:
-    """As in SciPy, anything but a tuple is one argument."""
-    return args if isinstance(args, tuple) else (args,)
+        return jax.tree.map(lanes.materialize, jax.vmap(function)(*arrays))
+    one = function(*jax.tree.map(lambda x: x[0], arrays))
+    return jax.tree.map(lambda x: lanes.materialize(x)[None], one)

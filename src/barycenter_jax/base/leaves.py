@@ -1,0 +1,75 @@
+"""Telling the kinds of leaf apart, and matching one tree's entries to another's leaves."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax.base.labels import is_labelled
+from barycenter_jax.base.pytrees import PyTree
+
+
+def has_dtype(leaf: Any, kind: Any) -> bool:
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, kind)
+
+
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUM"
+    return isinstance(leaf, jax.Array)
+
+
+def is_number(leaf: Any) -> bool:
+    """A Python or NumPy scalar, or what `jit` makes of a Python one."""
+    if isinstance(leaf, jax.core.Tracer):
+        return jax.typeof(leaf).weak_type and leaf.ndim == 0
+    return isinstance(leaf, int | float | np.number) and not isinstance(leaf, bool)
+
+
+def is_number_list(node: Any) -> bool:
+    """A list or tuple of numbers, perhaps nested, which stands for one array."""
+    return (
+        type(node) in (list, tuple)
+        and len(node) > 0
+        and (all(map(is_number, node)) or all(map(is_number_list, node)))
+    )
+
+
+def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree) -> list[Any]:
+    """One entry of `prefix` for each leaf of `tree`; an entry may cover a subtree."""
+
+    def covers(node: Any) -> bool:
+        return node is None or is_number_list(node) or is_labelled(node)
+
+    structure: Any
+    entries, structure = jax.tree.flatten(prefix, is_leaf=covers)
+    try:
+        subtrees = structure.flatten_up_to(tree)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"{name} must be a number or have the structure "
+            f"{jax.tree.structure(tree)}, got {structure}."
+        ) from None
+    spread = []
+    for entry, subtree in zip(entries, subtrees, strict=True):
+        if is_number_list(entry) and type(subtree) in (list, tuple):
+            parts = zip(entry, subtree, strict=False)
+            if len(entry) == len(subtree):
+                spread += [x for e, s in parts for x in broadcast_prefix(name, e, s)]
+                continue
+        spread += [entry] * len(jax.tree.leaves(subtree))
+    return spread
+
+
+def holds_model(tree: PyTree) -> bool:
+    """Whether an Equinox or Flax module, whose Python numbers are settings, is in it."""
+
+    def is_module(node: Any) -> bool:
+        return any(
+            base.__name__ == "Module"
+            and base.__module__.startswith(("equinox", "flax"))
+            for base in type(node).__mro__
+        )
+
+    return any(map(is_module, jax.tree.leaves(tree, is_leaf=is_module)))

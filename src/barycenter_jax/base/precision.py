@@ -1,0 +1,71 @@
+"""Getting float64 and int64 host numbers into JAX's narrower types without harm."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax.base import checks
+
+# Three float32 terms hold 72 bits, more than a float64 or an int64 has.
+TERMS = 3
+
+
+def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:
+    """Raises if host numbers would wrap, overflow or all vanish in JAX's type for them."""
+    if isinstance(leaf, jax.Array) or not np.size(leaf):
+        return
+    numbers = np.asarray(leaf)
+    narrow = np.dtype(dtype or jax.dtypes.canonicalize_dtype(numbers.dtype))
+    if narrow == numbers.dtype or numbers.dtype.kind not in "iuf":
+        return
+    with np.errstate(all="ignore"):
+        cast = numbers.astype(narrow)
+    if narrow.kind in "iu":
+        lost = cast != numbers
+    else:
+        lost = np.isinf(cast) & np.isfinite(numbers)
+        if not (np.abs(cast) >= jnp.finfo(narrow).tiny).any():
+            lost |= np.abs(numbers) > 0
+    if lost.any():
+        raise ValueError(
+            f"{name} holds {numbers[lost].flat[0]}, which {narrow} cannot. Change its "
+            "units, turn on jax_enable_x64, or use minimize_blackbox."
+        )
+
+
+def least_apart(values: Any) -> tuple[Any, Any]:
+    """Host values less their least finite one, and that one. Others stay, with None."""
+    if isinstance(values, jax.Array) or checks.is_traced(values):
+        return values, None
+    values = np.asarray(values)
+    if values.dtype == object:  # Python integers beyond 64 bits
+        values = values.astype(float)
+    wide = values.dtype.kind in "iu" or values.dtype == np.float64
+    if not wide or not np.isfinite(values).any():
+        return values, None
+    least = values[np.isfinite(values)].min()
+    if values.dtype.kind in "iu":  # An unsigned difference is exact even if it wraps.
+        return (values.astype(np.uint64) - least.astype(np.uint64)).astype(float), least
+    with np.errstate(over="ignore"):
+        return values - least, least
+
+
+def as_terms(number: Any, dtype: Any) -> np.ndarray:
+    """Numbers of `dtype`, largest first, whose sum is a host number, as far as it fits."""
+    largest = float(np.finfo(dtype).max)
+    rest, terms = min(max(np.asarray(number).item(), -largest), largest), []
+    for _ in range(TERMS):
+        terms.append(float(np.array(float(rest), dtype)))
+        rest -= type(rest)(terms[-1])
+    return np.array(terms, dtype)
+
+
+def saturated(values: Any, dtype: Any) -> Any:
+    """Host values in `dtype`, where a finite one that is too large stays finite."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        return values
+    largest = np.finfo(dtype).max
+    kept = np.where(np.isfinite(values), np.clip(values, -largest, largest), values)
+    return kept.astype(dtype)

@@ -1,0 +1,103 @@
+"""`minimize_blackbox`: the search of a function that JAX cannot trace."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from barycenter_jax.base import checks
+from barycenter_jax.base import progress as bars
+from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.drivers.blackbox import loop
+from barycenter_jax.drivers.blackbox.evaluator import Evaluator
+from barycenter_jax.drivers.blackbox.session import Session
+from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.methods.method import Method
+from barycenter_jax.problem.arguments import as_args
+from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
+from barycenter_jax.problem.objective import Functions
+from barycenter_jax.search.options import Options
+from barycenter_jax.search.result import Result
+from barycenter_jax.storage import lock
+
+
+def minimize_blackbox(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    method: Method | None = None,
+    key: Any = 0,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    max_evals: int | None = None,
+    target: float | None = None,
+    stochastic: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    executor: Executor | None = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
+    checkpoint: str | os.PathLike | None = None,
+    constraints: Callable[..., PyTree] | bool | None = None,
+    equalities: Callable[..., PyTree] | bool | None = None,
+    equality_tol: float = EQUALITY_TOL,
+    integers: PyTree = None,
+    categories: PyTree = None,
+) -> Result:
+    """Minimizes any Python function. It gets, and the result holds, float64 NumPy arrays.
+
+    >>> result = minimize_blackbox(lambda x: float((x - 3) @ (x - 3)), [0, 0], target=1e-9)
+    >>> result.x.round(3).tolist(), bool(result.nfev < 30)
+    ([3.0, 3.0], True)
+
+    The options are those of `minimize`, and these:
+
+    Args:
+      method: `adaptive(surrogate=True)` by default, which asks for one point at a time.
+      callback: Called with the `Result` so far after each population. Returning True or
+        raising `StopIteration` stops the search at once.
+      executor: Evaluates each population in parallel, with the same result. Give the
+        method a `population` of at least the number of workers.
+      catch: Exceptions from `fun` that count as a failed evaluation. Others propagate.
+      checkpoint: A file that takes every evaluation as it ends. If it exists, the
+        search resumes from it; `max_evals` and `target` may differ from before.
+    """
+    return _run(locals())
+
+
+def _run(given: dict[str, Any]) -> Result:
+    functions = Functions.of(given["fun"], given["constraints"], given["equalities"])
+    with jax.enable_x64():
+        options = Options.of(given, default=adaptive(surrogate=True), dtype=np.float64)
+        domain = options.domain.constrained(
+            Counts(*(int(f is not None) for f in functions[1:]))
+        )
+        size = jax.eval_shape(
+            lambda: options.method._rule(options.space, domain, True)
+        ).size
+    options = replace(options, domain=domain)
+    options.check_memory(size)
+    if options.executor is not None and size == 1:
+        checks.warn(
+            "This method asks for one point at a time, so the executor cannot help. Pass "
+            "method=adaptive(surrogate=True, population=<number of workers>)."
+        )
+    args = as_args(given["args"])
+    evaluator = Evaluator(functions, args, options.equality_tol, options.catch)
+    with contextlib.ExitStack() as stack:
+        if options.checkpoint is not None:
+            stack.enter_context(lock.exclusive(Path(options.checkpoint)))
+        session, bar = Session(options, args), None
+        stack.callback(session.save)
+        if options.ticket is not None:
+            bar = stack.enter_context(bars.open_bar(int(options.budget)))
+        result = loop.run(session, evaluator, bar)
+        if bar is not None:
+            bar.update(bar.total - bar.n)
+        return result

@@ -1,0 +1,19 @@
+"""The reach: a factor on sigma that looks for finite values while all of them fail."""
+
+import jax
+import jax.numpy as jnp
+
+_GROWTH = 1.3  # slow enough that no shell around the estimate is skipped
+_FURTHEST, _AGAIN = 1e6, 2  # A sweep that found nothing by then starts again, near by.
+_WIDEST_SWING = 1e3
+
+
+def widened(reach: jax.Array) -> jax.Array:
+    """The next reach while nothing finite has been found."""
+    return jnp.where(reach > _FURTHEST, _AGAIN, reach * _GROWTH)
+
+
+def swung(reach: jax.Array) -> jax.Array:
+    """Narrower and wider in turn: the estimate may lie in a thin region, or in a hole."""
+    turned = jnp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
+    return jnp.where(reach > _WIDEST_SWING, 1, turned)

@@ -1,0 +1,207 @@
+"""The user's functions and their arguments, traced into one program on a flat vector."""
+
+import dataclasses
+import enum
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax import sampling
+from barycenter_jax.base import checks, labels
+from barycenter_jax.base.closures import Closure
+from barycenter_jax.base.constants import Constant
+from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.problem import constraints, returns
+from barycenter_jax.problem.arguments import Arguments
+from barycenter_jax.problem.constraints import Counts, Outcome
+from barycenter_jax.problem.space import Space
+
+# Programs for each function that is still alive, so that dropping it frees its data.
+_traced: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_PROGRAMS_KEPT = 16
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+    "jax_numpy_dtype_promotion",
+)
+
+
+class Functions(NamedTuple):
+    """`constraints` and `equalities` are functions, None, or True if `fun` returns them."""
+
+    fun: Callable[..., Any]
+    constraints: Any = None
+    equalities: Any = None
+
+    @classmethod
+    def of(cls, fun: Any, *others: Any) -> Self:
+        returns.check_callable("fun", fun)
+        for name, other in zip(cls._fields[1:], others, strict=True):
+            if not (other is None or isinstance(other, bool) or callable(other)):
+                raise TypeError(
+                    f"{name} must be one function, or True if fun returns them too; got "
+                    f"{other!r}. The function may return many numbers."
+                )
+        return cls(fun, *(None if other is False else other for other in others))
+
+    def call(self, invoke: Callable[[str, Callable], Any]) -> tuple[Any, Any, Any]:
+        """The value, constraints and equalities, from `invoke(name, function)`."""
+        found = {"fun": invoke("fun", self.fun)}
+        others = dict(zip(self._fields[1:], self[1:], strict=True))
+        joint = ["fun", *(name for name, other in others.items() if other is True)]
+        if len(joint) > 1:
+            parts = found["fun"]
+            if not isinstance(parts, tuple | list) or len(parts) != len(joint):
+                raise TypeError(
+                    f"fun must return (value, {', '.join(joint[1:])}), since "
+                    f"{joint[1]}=True; got {parts!r}."
+                )
+            found = dict(zip(joint, parts, strict=True))
+        found |= {n: invoke(n, other) for n, other in others.items() if callable(other)}
+        return found["fun"], found.get("constraints"), found.get("equalities")
+
+    def flat(self, parts: tuple[Any, ...], lead: tuple[int, ...], xp: Any) -> list[Any]:
+        """The constraints and the equalities of `call`, each flat or None."""
+        return [
+            None if given is None else constraints.flatten(name, part, lead, xp)
+            for name, given, part in zip(
+                self._fields[1:], self[1:], parts[1:], strict=True
+            )
+        ]
+
+
+@pytree
+class Objective:
+    """All that one evaluation needs. For a batch, some leaves lead with searches."""
+
+    program: Closure
+    fixed: tuple[jax.Array, ...]  # the leaves of x that are not searched
+    shared: tuple[Any, ...]
+    own: tuple[Any, ...]
+    tolerance: Any
+    counts: Counts = static()
+
+    def __call__(self, x: jax.Array, words: jax.Array) -> Outcome:
+        value, *parts = self.program(x, words, self.fixed, self.shared, self.own)
+        return Outcome(value, constraints.as_rows(*parts, self.tolerance))
+
+    def stacked(self, searches: int | None) -> Self:
+        """For each leaf, whether it leads with searches."""
+        return dataclasses.replace(
+            jax.tree.map(lambda _: False, self),
+            fixed=tuple(leaf.shape[:1] == (searches,) for leaf in self.fixed),
+            own=(True,) * len(self.own),
+        )
+
+
+def trace(
+    functions: Functions,
+    space: Space,
+    arguments: Arguments,
+    stochastic: bool,
+    tolerance: Any,
+    searches: int | None = None,
+) -> Objective:
+    """Traces the functions for one search, unless nothing can have changed since."""
+
+    def example(leaf: Any, stacked: bool = False) -> Any:
+        kind = jax.typeof(leaf)
+        shape = kind.shape[stacked:]
+        return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
+
+    leaves = space.fixed, arguments.shared.numbers, arguments.own.numbers
+    examples = (
+        jax.ShapeDtypeStruct((space.dimension,), space.dtype),
+        jax.ShapeDtypeStruct((2,), np.uint32),
+        tuple(example(x, x.shape[:1] == (searches,)) for x in leaves[0]),
+        tuple(map(example, leaves[1])),
+        tuple(example(x, True) for x in leaves[2]),
+    )
+    known = _known(functions.fun) if _is_stable(functions, space, arguments) else {}
+    others = *functions[1:], getattr(functions.fun, "__func__", None)
+    layout = jax.tree.structure((space, arguments)), stochastic, *map(Constant, others)
+    key = examples, layout, tuple(getattr(jax.config, name) for name in _SETTINGS)
+    if key in known:
+        program, counts = known[key]
+    else:
+        program, counts = _trace(functions, space, arguments, stochastic, examples)
+        if not checks.is_traced(program):
+            if len(known) >= _PROGRAMS_KEPT:
+                del known[next(iter(known))]
+            known[key] = program, counts
+    return Objective(program, *leaves, tolerance, counts)
+
+
+def _known(fun: Callable) -> dict[Any, Any]:
+    try:
+        return _traced.setdefault(fun.__self__ if inspect.ismethod(fun) else fun, {})
+    except TypeError:  # It is unhashable, or takes no weak reference.
+        return {}
+
+
+def _is_stable(functions: Functions, space: Space, arguments: Arguments) -> bool:
+    """Whether all that is not traced is of a kind that cannot be changed in place."""
+
+    def is_frozen(value: Any) -> bool:
+        is_function = inspect.isroutine(value) or (
+            callable(value) and type(value).__module__.startswith("jax")
+        )
+        plain = (
+            str | bytes | int | float | complex | enum.Enum | type | np.dtype | range
+        )
+        return isinstance(value, plain) or (is_function and not inspect.ismethod(value))
+
+    holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
+    values = (holder.value for holder in holders if hasattr(holder, "value"))
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    is_model = not jax.tree_util.all_leaves(f for f in functions if f is not None)
+    return not manual and not is_model and all(map(is_frozen, values))
+
+
+def _trace(
+    functions: Functions,
+    space: Space,
+    arguments: Arguments,
+    stochastic: bool,
+    examples: tuple[Any, ...],
+) -> tuple[Closure, Counts]:
+    counts = []
+
+    def program(x: jax.Array, words: jax.Array, fixed: Any, *numbers: Any) -> Any:
+        point = dataclasses.replace(space, fixed=fixed).unravel(x)
+        args = (
+            jax.tree.structure(arguments).unflatten(jax.tree.leaves(numbers)).unpack()
+        )
+        keywords = {"key": sampling.typed_key(words)} if stochastic else {}
+
+        def invoke(name: str, function: Callable) -> Any:
+            try:
+                return returns.call(name, function, point, *args, **keywords)
+            except (TypeError, ValueError):
+                if not any(map(labels.is_pandas, jax.tree.leaves(args))):
+                    raise
+            # pandas does no arithmetic with tracers, but its stand-ins do.
+            return returns.call(
+                name, function, point, *labels.stand_in(args), **keywords
+            )
+
+        parts = functions.call(invoke)
+        flat = functions.flat(parts, (), jnp)
+        counts.append(constraints.count(*flat))
+        return returns.as_value("fun", parts[0]), *flat
+
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Under shard_map, inputs must vary over the devices as all that fun reads does.
+        examples = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), examples)
+        examples = varying_like(examples, space, arguments)
+        examples = varying_like(examples, Closure.of(program, *examples))
+    return Closure.of(lambda *inputs: program(*inputs), *examples).by_content(), counts[
+        0
+    ]

@@ -1,0 +1,35 @@
+"""sigma, from the user's form to one number for each coordinate."""
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base import checks, labels
+from barycenter_jax.base.leaves import has_dtype, holds_model, is_array, is_number
+from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.problem.bounds import Box
+from barycenter_jax.problem.containers import normalize
+from barycenter_jax.problem.space import Space
+
+
+def scales(space: Space, sigma: PyTree, box: Box | None) -> jax.Array:
+    """sigma for each coordinate: by default a quarter of its range, or else 1."""
+    if sigma is not None:
+        return jnp.asarray(space.spread("sigma", sigma))
+    if box is None:
+        return jnp.ones(space.dimension, space.dtype)
+    quarter = box.upper / 4 - box.lower / 4
+    return jnp.where((quarter > 0) & (quarter < jnp.inf), quarter, 1)
+
+
+def as_scales(sigma: PyTree) -> PyTree:
+    """Checks the user's sigma, and gives it the form that `scales` takes."""
+    sigma = labels.stand_in(normalize(sigma))
+    numeric = jax.tree.map(lambda x: x if is_array(x) or is_number(x) else None, sigma)
+    if sigma is not None and not jax.tree.leaves(numeric):
+        raise TypeError(f"sigma must be a number or a pytree like x0, got {sigma!r}.")
+    if holds_model(sigma):
+        numeric = jax.tree.map(
+            lambda x: x if has_dtype(x, jnp.floating) else None, sigma
+        )
+    checks.check_values("sigma", numeric, checks.POSITIVE)
+    return jax.tree.map(lambda x: checks.as_float(x) if is_number(x) else x, numeric)

@@ -1,0 +1,1 @@
+"""What every driver shares: its options, its bookkeeping and its result."""

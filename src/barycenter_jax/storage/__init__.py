@@ -1,0 +1,1 @@
+"""Searches on disk. Nothing here knows the fields of any state."""

@@ -1,0 +1,102 @@
+"""The unit of storage: named arrays and a JSON header, as an npz archive without pickle."""
+
+import io
+import json
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.storage.names import Arrays, restore
+
+FORMAT = 2
+PRODUCT = "barycenter-jax"
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError
+
+
+def damaged(path: Any) -> ValueError:
+    return ValueError(
+        f"{path} is truncated or damaged. Restore it from a copy, or move it away to "
+        "start again."
+    )
+
+
+def foreign(path: Any, cause: Any) -> ValueError:
+    return ValueError(
+        f"{path} is from another problem: {cause}. Use the arguments that it was "
+        "written with, or another path."
+    )
+
+
+class Document(NamedTuple):
+    kind: str  # the call that wrote it
+    problem: dict[str, Any]  # what must be the same for the search to go on
+    arrays: Arrays
+    format: int = FORMAT
+
+    def encode(self) -> bytes:
+        header = {"product": PRODUCT, "format": self.format, "kind": self.kind}
+        text = json.dumps(header | {"problem": self.problem})
+        arrays: dict[str, Any] = {"header": np.array(text), **self.arrays}
+        np.savez(buffer := io.BytesIO(), **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def decode(cls, path: Any, data: bytes, kind: str) -> Self:
+        stranger = ValueError(f"{path} is not a saved search of {PRODUCT}.")
+        if not b"PK".startswith(data[:2]):
+            raise stranger
+        try:
+            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except _DAMAGE as error:
+            raise damaged(path) from error
+        try:
+            header = json.loads(str(arrays.pop("header")))
+            ours = header["product"] == PRODUCT
+        except (KeyError, TypeError, ValueError):
+            ours = False
+        if not ours:
+            raise stranger
+        if header["format"] > FORMAT:
+            raise ValueError(
+                f"{path} has format version {header['format']}, and this release reads "
+                f"up to version {FORMAT}. Upgrade {PRODUCT}."
+            )
+        if header["kind"] != kind:
+            raise ValueError(f"{path} was written by {header['kind']}, not by {kind}.")
+        return cls(kind, header["problem"], arrays, header["format"])
+
+    def check(self, path: Any, problem: dict[str, Any]) -> None:
+        """Raises unless it is of that problem. An entry that it lacks stands for None."""
+        for name, expected in problem.items():
+            if self.problem.get(name) != json.loads(json.dumps(expected)):
+                raise foreign(path, f"its {name} differs")
+
+    def restored(self, path: Any, like: PyTree) -> PyTree:
+        try:
+            return restore(self.arrays, like)
+        except ValueError as error:
+            raise foreign(path, error) from None
+
+
+def replace_file(path: Any, data: bytes) -> None:
+    """Replaces a file in one step, so that a kill leaves the old one or the new one."""
+    path = Path(os.path.realpath(path))
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)

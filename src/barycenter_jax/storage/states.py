@@ -1,0 +1,52 @@
+"""`save` and `load`, for the state between `ask` and `tell`."""
+
+import os
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.methods.method import State
+from barycenter_jax.storage import documents, format_1, journal
+from barycenter_jax.storage.documents import Document
+from barycenter_jax.storage.fingerprints import describe, fingerprint
+from barycenter_jax.storage.names import named
+
+
+def _problem_of(name: str, state: State) -> dict[str, Any]:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"{name} must come from a method's init, ask or tell, got {state!r}."
+        )
+    domain = state.domain
+    return {
+        "shape of x0": describe(state.space),
+        "kind of method": state.family,
+        "use of bounds": domain.box is not None,
+        "number of constraints": list(domain.counts) if domain.counts.rows else None,
+        "kinds of variable": domain.kinds and fingerprint(astuple(domain.kinds)),
+    }
+
+
+def save(path: str | os.PathLike, state: State) -> None:
+    """Writes an ask/tell state to `path`, atomically and without pickle."""
+    document = Document("save", _problem_of("state", state), named(state))
+    documents.replace_file(path, document.encode())
+
+
+def load(path: str | os.PathLike, like: State) -> State:
+    """Reads what `save` wrote.
+
+    `like` gives the structure, which the file does not hold: pass `method.init(...)`
+    with the same method, and an x0 and options of the same form.
+    """
+    problem, data = _problem_of("like", like), Path(path).read_bytes()
+    if data.startswith(journal.MAGIC):
+        raise ValueError(f"{path} was written by minimize_blackbox, not by save.")
+    document = Document.decode(path, data, "save")
+    if document.format == 1:
+        document = format_1.migrated(document, None)
+    document.check(path, problem)
+    return jax.tree.map(jnp.asarray, document.restored(path, like))

@@ -1,0 +1,20 @@
+"""What several test modules share."""
+
+import jax
+from numpy.testing import assert_array_equal
+from scipy.optimize import rosen
+
+
+class Counted:
+    def __init__(self, fail_at=None, error=None):
+        self.seen, self.fail_at, self.error = [], fail_at, error or KeyboardInterrupt()
+
+    def __call__(self, x, *_):
+        if len(self.seen) == self.fail_at:
+            raise self.error
+        self.seen.append(x.copy())
+        return rosen(x)
+
+
+def assert_same(a, b):
+    jax.tree.map(assert_array_equal, a, b)

@@ -1,0 +1,84 @@
+"""Files that earlier releases wrote, with `tests/data/write.py`, open whole and go on."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import barycenter_jax as bj
+from barycenter_jax.storage.documents import Document
+from tests.data import write
+
+FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
+CASES = [
+    pytest.param(folder, *name.split("-"), id=f"{folder.name}-{name}")
+    for folder in FOLDERS
+    for name in json.loads((folder / "expected.json").read_text())
+]
+
+
+def expected(folder, *case):
+    return json.loads((folder / "expected.json").read_text())["-".join(case)]
+
+
+@pytest.mark.parametrize(
+    "folder, name, bounds", [c for c in CASES if len(c.values) == 3]
+)
+def test_a_saved_state_goes_on(folder, name, bounds):
+    method, then = write.METHODS[name], expected(folder, name, bounds)
+    state = bj.load(folder / f"{name}-{bounds}", write.start(name, bounds))
+    assert_allclose(method.estimate(state), then["estimate"], 1e-6)
+    points, state = method.ask(state)
+    if name in ("classic", "complex", "surrogate"):
+        assert_allclose(points, then["next"], 1e-5)
+    else:  # It draws anew from the same curiosity.
+        scatter = np.abs(np.subtract(then["next"], then["estimate"])).max()
+        assert np.abs(points - np.array(then["estimate"])).max() < 10 * scatter
+    assert method.status(state) == bj.Status.RUNNING
+
+
+@pytest.mark.parametrize(
+    "folder, name, bounds, end", [c for c in CASES if len(c.values) == 4]
+)
+def test_a_checkpoint_goes_on(folder, name, bounds, end, tmp_path):
+    path, new = shutil.copy(folder / f"{name}-{bounds}-{end}", tmp_path), []
+    paid = expected(folder, name, bounds, end)["values"]
+
+    def fun(x, steepness):
+        new.append(write.banana(x, steepness))
+        return new[-1]
+
+    for budget in write.BUDGET, 90, 90:
+        result = write.search(fun, path, name, bounds, end, max_evals=budget)
+        assert result.nfev == budget == len(paid + new)
+        assert result.fun == min(paid + new) == write.banana(result.x)
+    if result.history is not None:
+        assert_array_equal(result.history.values, paid + new)
+        assert_allclose(write.banana(result.history.points), paid + new)
+    if name == "classic" and end != "finished":
+        unbroken = write.search(write.banana, None, name, bounds, end)
+        assert_allclose(write.banana(unbroken.estimate), (paid + new)[write.BUDGET - 1])
+    with pytest.raises(ValueError, match="args"):
+        write.search(
+            fun,
+            shutil.copy(folder / Path(path).name, tmp_path),
+            name,
+            bounds,
+            end,
+            args=(2,),
+        )
+
+
+def test_a_part_that_a_file_lacks_starts_from_its_initial_value(tmp_path):
+    method, path = write.METHODS["classic"], tmp_path / "state"
+    like = write.start("classic", "free")
+    bj.save(path, method.tell(like, [[3.0, 1.0]], [1.0]))
+    document = Document.decode(path, path.read_bytes(), "save")
+    del document.arrays["last move"]
+    path.write_bytes(document.encode())
+    state = bj.load(path, like)
+    shift = method.ask(state)[0] - method.ask(like)[0]
+    assert_allclose(shift, np.tile(np.subtract([3, 1], write.X0), (4, 1)), 1e-5)

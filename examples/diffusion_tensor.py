@@ -44,7 +44,7 @@ def guesses(signals):
 
 
 def fit_all(starts, design, signals):
-    method = bj.adaptive(sigma=[30] + [3e-4] * 6, restarts=0)
+    method = bj.adaptive(restarts=0)
     return bj.minimize_many(
         misfit,
         starts,

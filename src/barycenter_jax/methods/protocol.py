@@ -43,7 +43,7 @@ class Report(NamedTuple):
     nu: jax.Array  # that of the last weights
     status: Any = Status.RUNNING.value
     settled: Settled | None = None
-    flat: Any = False  # a whole run has seen one value only
+    at_rest: Any = Status.MAX_EVALS.value  # the status if the budget ends now
 
 
 class Rule(abc.ABC):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 _GROWTH = 1.3  # slow enough that no shell around the estimate is skipped
 _FURTHEST, _AGAIN = 1e6, 2  # A sweep that found nothing by then starts again, near by.
+_NEAREST, _HASTE = 1e-12, 3
 _WIDEST_SWING = 1e3
 
 
@@ -17,3 +18,9 @@ def swung(reach: jax.Array) -> jax.Array:
     """Narrower and wider in turn: the estimate may lie in a thin region, or in a hole."""
     turned = jnp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
     return jnp.where(reach > _WIDEST_SWING, 1, turned)
+
+
+def swept(reach: jax.Array) -> jax.Array:
+    """As `widened`, but the next sweep comes up from far below, in case x is tiny."""
+    faster = jnp.where(reach < 1, _HASTE, _GROWTH)
+    return jnp.where(reach > _FURTHEST, _NEAREST, reach * faster)

@@ -100,10 +100,8 @@ class Record:
             Status.TARGET_REACHED: (score <= target) & (violation == 0),
             Status.INFEASIBLE: violation > 0,
             Status.NO_FINITE_VALUE: score == np.inf,
-            Status.FLAT: spent & report.flat,
-            Status.MAX_EVALS: spent,
         }
-        code = ending
+        code = xp.where(spent, report.at_rest, ending)
         for status, holds in reversed(findings.items()):
             code = xp.where(holds, status.value, code)
 

@@ -10,7 +10,9 @@ from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.methods.adaptive import model
 from barycenter_jax.methods.adaptive.generations import Generations
+from barycenter_jax.methods.adaptive.guided import Guided
 from barycenter_jax.methods.adaptive.pool import Pool
+from barycenter_jax.methods.adaptive.probed import Probed
 from barycenter_jax.methods.adaptive.surrogate import Surrogate
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Rule
@@ -32,6 +34,7 @@ class Adaptive(Method):
     restarts: Any
     population: int | None = static()
     surrogate: bool = static()
+    opens: bool = static(default=True)  # with x0 itself and, without sigma, the probe
 
     def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
         d = space.dimension
@@ -42,15 +45,23 @@ class Adaptive(Method):
         restarts = (
             None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
         )
-        rule = Generations(
-            scales(space, self.sigma, domain.box), domain, restarts, size
+        probes = self.opens and self.sigma is None
+        scale = scales(space, self.sigma, None)
+
+        generations = Generations(
+            scale, domain, restarts, size, self.opens and not probes
         )
+        rule: Generations | Pool | Guided = generations
         if modelled:
-            return Surrogate(rule, asked)
-        return Pool(rule, asked) if foreign or asked < size else rule
+            pool = Surrogate(generations, asked)
+            rule = Guided(pool) if self.opens else pool
+        elif foreign or asked < size:
+            rule = Pool(generations, asked)
+        return Probed(rule, domain) if probes else rule
 
     def _as_step(self, restarts: bool) -> Method:
-        return self if restarts else dataclasses.replace(self, restarts=None)
+        limit = self.restarts if restarts else None
+        return dataclasses.replace(self, restarts=limit, opens=False)
 
 
 def adaptive(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import pytree, saved, select, static
+from barycenter_jax.formula.summary import failures_last
 from barycenter_jax.methods import reach as reaches
 from barycenter_jax.methods.adaptive import (
     curiosity,
@@ -18,7 +19,14 @@ from barycenter_jax.methods.adaptive import (
     step_size,
     watch,
 )
-from barycenter_jax.methods.adaptive.restarts import Past, Start
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.restarts import (
+    Ending,
+    Opening,
+    Past,
+    Scales,
+    Start,
+)
 from barycenter_jax.methods.adaptive.run import Run
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Clock, Report, Rule
@@ -32,6 +40,7 @@ _RESTART_ROW = 2**31 - 1  # a row of draws that no population has
 class Search:
     run: Run
     past: Past
+    scales: Scales | None
     reach: jax.Array = saved("reach")
     nu: jax.Array = saved("nu")
     status: jax.Array = saved("status")
@@ -39,10 +48,11 @@ class Search:
 
 @pytree
 class Generations(Rule):
-    scale: jax.Array
+    scale: jax.Array  # sigma, or ones where the probe finds the scales
     domain: Domain
     restarts: jax.Array | None  # None: neither restart nor stop
     population: int = static()
+    tests_start: bool = static()  # whether the first point is x0 itself
 
     @property
     def size(self) -> int:
@@ -51,7 +61,9 @@ class Generations(Rule):
     def begin(self, clock: Clock, x0: jax.Array) -> tuple[Search, jax.Array]:
         one = jnp.ones_like(x0[0])
         run = Run.begin(Start(x0, one, one), self.scale, self.domain)
-        search = Search(run, Past.begin(x0), one, one, jnp.zeros_like(one, jnp.int32))
+        search = Search(
+            run, Past.begin(x0), None, one, one, jnp.zeros_like(one, jnp.int32)
+        )
         return search, checks.POSITIVE.holds(self.scale).all(axis=0)
 
     def draw(self, state: Search, clock: Clock, rows: jax.Array) -> Draws:
@@ -70,7 +82,7 @@ class Generations(Rule):
         run = run.descended(seen, run.sums(seen, cloud), box)
 
         # Watch the values, and answer a plateau or noise.
-        deviations = self.scale * run.shape.deviations()
+        deviations = self.scale_of(state.scales) * run.shape.deviations()
         finest = step_size.finest(run.centre.estimate, deviations)
         window = watch.window(d, len(seen.weights), run.centre.mass)
         watched, found = run.watch.observe(
@@ -87,12 +99,13 @@ class Generations(Rule):
         seeking = jnp.where(
             before.watch.best < jnp.inf,
             reaches.swung(state.reach),
-            reaches.widened(state.reach),
+            reaches.swept(state.reach),
         )
         varied = state.past.varied | (usable & before.watch.sees_change(seen))
         state = Search(
             select(informative, run, before),
             replace(state.past, varied=varied),
+            state.scales,
             jnp.where(usable, 1, seeking),
             jnp.where(usable, seen.nu, state.nu),
             state.status,
@@ -100,13 +113,32 @@ class Generations(Rule):
 
         # Restart, or stop.
         adrift = seen.flat & (run.step.sigma >= step_size.WIDEST_UNGUIDED)
-        return self._ending(
-            state, clock, usable, found.converged | found.outdone | adrift
+        ran_away = run.step.sigma >= step_size.DIVERGED
+        over = usable & (found.converged | found.outdone | adrift | ran_away)
+        over &= state.status == Status.RUNNING.value
+        if self.restarts is None:
+            return state
+        ending = Ending(
+            run.centre.estimate, seen.least, run.watch.spread, found.converged, ran_away
+        )
+        return lanes.if_any(
+            over,
+            lambda state: select(over, self._restarted(state, clock, ending), state),
+            state,
         )
 
     def report(self, state: Search) -> Report:
-        estimate = state.past.best_estimate(state.run.centre.estimate, state.run.watch)
-        return Report(estimate, state.nu, state.status)
+        past, run = state.past, state.run
+        at_rest = jnp.where(
+            past.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
+        )
+        return Report(
+            self.domain.nearest(past.best_estimate(run.centre.estimate, run.watch)),
+            state.nu,
+            state.status,
+            past.best.settled,
+            jnp.where(past.varied | (past.runs == 0), at_rest, Status.FLAT.value),
+        )
 
     def moved_to(self, state: Search, x: jax.Array) -> Search:
         shift, centre = x - self.report(state).estimate, state.run.centre
@@ -122,13 +154,15 @@ class Generations(Rule):
         run, d = state.run, len(self.scale)
         orthogonal = isinstance(run.shape, shape.Full)
         z = curiosity.normals(clock.stream, clock.step, rows, self.size, d, orthogonal)
+        if self.tests_start:
+            z = jnp.where((rows == 0)[:, None, None] & (clock.step == 0), 0, z)
         return noise.with_twins(
             z.astype(self.scale.dtype), rows, run.probing, run.watch.filled
         )
 
     def units(self, state: Search) -> jax.Array:
         """Each coordinate's deviation at a sigma of 1, before the shape."""
-        return state.reach * self.scale
+        return state.reach * self.scale_of(state.scales)
 
     def place(self, state: Search, normals: jax.Array) -> Draws:
         return state.run.place(normals, self.units(state), self.domain)
@@ -143,32 +177,46 @@ class Generations(Rule):
         learned = self.learn(replace(state, run=run), clock, cloud)
         return replace(learned, reach=jnp.where(kept, learned.reach, state.reach))
 
-    def _ending(
-        self, state: Search, clock: Clock, usable: jax.Array, finished: jax.Array
-    ) -> Search:
-        if self.restarts is None:
-            return state
-        running = usable & (state.status == Status.RUNNING.value)
-        diverged = running & (state.run.step.sigma >= step_size.DIVERGED)
-        state = replace(
-            state, status=jnp.where(diverged, Status.DIVERGED.value, state.status)
-        )
-        over = running & ~diverged & finished
-        return lanes.if_any(
-            over, lambda state: self._restarted(state, clock, over), state
-        )
+    def scale_of(self, scales: Scales | None, which: str = "present") -> jax.Array:
+        return self.scale if scales is None else getattr(scales, which)
 
-    def _restarted(self, state: Search, clock: Clock, over: jax.Array) -> Search:
-        past = state.past.closed(state.run.centre.estimate, state.run.watch)
-        row = jnp.array([_RESTART_ROW])
-        normals = sampling.normal(clock.stream, past.runs, row, len(self.scale))[0]
-        start = past.next_start(
-            normals.astype(self.scale.dtype), self.scale, self.domain.box
-        )
-        ending = jnp.where(past.varied, Status.CONVERGED.value, Status.FLAT.value)
-        spent = over & (past.fruitless >= self.restarts)  # type: ignore[operator]
-        fresh = Run.begin(start, self.scale, self.domain), past
-        run, past = select(over & ~spent, fresh, (state.run, state.past))
-        return replace(
-            state, run=run, past=past, status=jnp.where(spent, ending, state.status)
-        )
+    def opened(
+        self, state: Search, clock: Clock, opening: Opening, told: Archive
+    ) -> Search:
+        """The search as it would begin from what the probe has found."""
+        best, past = opening.best, Past.begin(opening.best.points[0])
+        state = replace(self.begin(clock, past.x0)[0], scales=opening.scales, past=past)
+        run = self.begun_at(state, past.x0).run
+        value = failures_last(best.outcome.feasible_values()[0])
+        return replace(state, run=replace(run, watch=replace(run.watch, best=value)))
+
+    def begun_at(self, state: Search, x: jax.Array) -> Search:
+        """With a light run from x in place of the present one."""
+        one = jnp.ones_like(state.reach)
+        run = Run.begin(Start(x, one, one), self.scale_of(state.scales), self.domain)
+        return replace(state, run=run, reach=one)
+
+    def elsewhere(self, state: Search, clock: Clock, number: jax.Array) -> jax.Array:
+        """The random start of that number."""
+        row, scale = jnp.array([_RESTART_ROW]), self.scale_of(state.scales, "wide")
+        normals = sampling.normal(clock.stream, number, row, len(scale))[0]
+        return state.past.elsewhere(normals.astype(scale.dtype), scale, self.domain.box)
+
+    def _restarted(self, state: Search, clock: Clock, ending: Ending) -> Search:
+        past, scales = state.past.closed(ending), state.scales
+        if scales is not None:
+            scales = replace(
+                scales, present=jnp.where(past.looks_wide, scales.wide, scales.first)
+            )
+        start = past.next_start(self.elsewhere(state, clock, past.runs))
+        run = Run.begin(start, self.scale_of(scales), self.domain)
+
+        # One run may follow a ridge for ever. If another does too, and none ends lower,
+        # there is no floor.
+        stop = (past.fruitless >= self.restarts) | (
+            ending.ran_away & state.past.ran_away
+        )  # type: ignore[operator]
+        status = jnp.where(past.varied, Status.CONVERGED.value, Status.FLAT.value)
+        status = jnp.where(past.ran_away, Status.DIVERGED.value, status)
+        status = jnp.where(stop, status, state.status).astype(state.status.dtype)
+        return replace(state, run=run, past=past, scales=scales, status=status)

@@ -12,6 +12,7 @@ from barycenter_jax.base.pytrees import pytree, saved, select, static
 from barycenter_jax.methods.adaptive import curiosity, shape
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.generations import Generations, Search
+from barycenter_jax.methods.adaptive.restarts import Opening
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 
@@ -117,6 +118,13 @@ class Pool(Rule):
             search=self.generations.moved_to(state.search, inner + shift),
             leader=replace(state.leader, points=state.leader.points + shift[None]),
         )
+
+    def opened(
+        self, state: PoolState, clock: Clock, opening: Opening, told: Archive
+    ) -> PoolState:
+        search = self.generations.opened(state.search, clock, opening, told)
+        offer = replace(state.offer, since=jnp.zeros_like(state.waiting) + clock.step)
+        return replace(state, search=search, offer=offer)
 
     def new_offer(self, search: Search, clock: Clock) -> Offer:
         normals, none = None, jnp.zeros_like(search.status)

@@ -7,7 +7,6 @@ of the whole population is taken under the model's values.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,8 +38,6 @@ class Guide:
 
 @pytree
 class Surrogate(Pool):
-    family: ClassVar[str] = "surrogate"
-
     @property
     def capacity(self) -> int:
         terms = models.terms(len(self.generations.scale))

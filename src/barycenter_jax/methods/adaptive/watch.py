@@ -84,7 +84,7 @@ class Watch:
         """
         width = seen.median - seen.least
         faded = self.spread + _FADING * (width - self.spread)
-        spread = jnp.where(self.best < jnp.inf, faded, width)
+        spread = jnp.where(self.least < jnp.inf, faded, width)
         best, widest = (
             jnp.minimum(self.best, seen.least),
             jnp.maximum(self.widest, sigma),

@@ -1,0 +1,1 @@
+"""Local runs: a trust region whose quadratic model proposes the test points."""

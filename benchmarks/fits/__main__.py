@@ -49,7 +49,13 @@ def pycma(fun: Callable, x0: np.ndarray, seed: int) -> None:
     import cma
 
     steps = np.where(x0 == 0, 1, 0.2 * np.abs(x0))
-    options = {"CMA_stds": steps, "seed": seed + 1, "verbose": -9, "tolfun": 0, "tolx": 0}
+    options = {
+        "CMA_stds": steps,
+        "seed": seed + 1,
+        "verbose": -9,
+        "tolfun": 0,
+        "tolx": 0,
+    }
     cma.fmin2(fun, x0, 1, options | {"tolfunhist": 0}, restarts=9)
 
 
@@ -112,7 +118,9 @@ def honesty(found: list[Problem], driver: Callable, seed: int) -> list[object]:
         value = problem(x)
         # Where the least value is 0, the last digits of a fall are no gain.
         gain = value - problem.polished(x) - 1e-15 * problem(problem.x0)
-        rows.append([problem.is_solved(value), bool(result.converged), gain > 1e-3 * value])
+        rows.append(
+            [problem.is_solved(value), bool(result.converged), gain > 1e-3 * value]
+        )
     solved, converged, improvable = np.array(rows).T
     return [
         len(found),
@@ -134,10 +142,18 @@ def main() -> None:
         "curves": problems.curves(),
     }
     evaluations(sets, OURS if options.ours else OURS | PEERS, options.seed)
-    runs = [(f"minimize_blackbox, {name}", found, blackbox) for name, found in sets.items()]
+    runs = [
+        (f"minimize_blackbox, {name}", found, blackbox) for name, found in sets.items()
+    ]
     runs.append(("minimize in float32, curves", sets["curves"], compiled))
     common.table(
-        ["default budget", "runs", "solved", "of those, converged", "converged but improvable"],
+        [
+            "default budget",
+            "runs",
+            "solved",
+            "of those, converged",
+            "converged but improvable",
+        ],
         ([name, *honesty(found, driver, options.seed)] for name, found, driver in runs),
     )
 

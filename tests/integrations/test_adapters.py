@@ -10,6 +10,7 @@ from scipy import optimize
 
 from barycenter_jax.integrations.evosax import Barycenter
 from barycenter_jax.integrations.optuna import BarycenterSampler
+from barycenter_jax.integrations.optuna_search import Follower
 from barycenter_jax.integrations.scipy import barycenter_method
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -55,9 +56,70 @@ def test_scipy_callbacks():
     assert stopped.fun < 1 and not stopped.success and "callback" in stopped.message
 
 
-def test_scipy_constraints_are_refused():
-    with pytest.raises(ValueError, match="constraints"):
-        solve(constraints={"type": "eq", "fun": np.sum})
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [
+            {"type": "eq", "fun": lambda x, c: x[0] - c, "args": (1,)},
+            {"type": "ineq", "fun": lambda x: -x[1]},
+        ],
+        optimize.LinearConstraint(np.eye(2), [1, -np.inf], [1, 0]),
+        optimize.NonlinearConstraint(lambda x: x**3 + x, [2, -np.inf], [2, 0]),
+    ],
+)
+def test_scipy_constraints(constraints):
+    result = solve(constraints=constraints, tol=1e-9)
+    assert result.success and result.maxcv <= 1e-6
+    assert_allclose(result.x, [1, 0], atol=1e-4)
+
+
+def test_scipy_reports_what_cannot_be_met():
+    result = solve(
+        constraints=optimize.LinearConstraint([[1, 0], [1, 0]], [10, 0], [10, 20]),
+        tol=1e-6,
+    )
+    assert not result.success and result.maxcv == pytest.approx(1, abs=1e-3)
+
+
+def test_scipy_integrality():
+    result = solve([(0, 1.5), (0, 1.5)], options={"integrality": [1, 0], "maxfev": 200})
+    assert_allclose(result.x, [1, 1.5])
+
+
+def reusing(x, out=np.zeros(1)):  # noqa: B008
+    out[0], x[:] = optimize.rosen(x), np.nan
+    return out
+
+
+@pytest.mark.parametrize(
+    "fun, options",
+    [
+        (lambda x: 1e-12 * optimize.rosen(x), {}),
+        (reusing, {"options": {"seed": None, "maxfev": np.inf}}),
+        (
+            lambda x: np.nan if x[1] < -0.2 else optimize.rosen(x),
+            {"options": {"rng": np.random.default_rng(0)}},
+        ),
+        (
+            optimize.rosen,
+            {"bounds": zip([0, None], [2, 2], strict=True), "options": {"xatol": 1e-6}},
+        ),
+    ],
+)
+def test_scipy_succeeds_only_at_the_minimum(fun, options):
+    result = optimize.minimize(
+        fun, [-1.2, 1], method=barycenter_method, tol=1e-8, **options
+    )
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_scipy_basinhopping_may_start_outside_the_bounds():
+    local = {"method": barycenter_method, "bounds": [(0.9, 2)] * 2, "tol": 1e-8}
+    result = optimize.basinhopping(
+        optimize.rosen, [2, 2], 3, stepsize=3, minimizer_kwargs=local, rng=0
+    )
+    assert result.minimization_failures == 0 and result.fun < 1e-10
 
 
 def objective(trial):
@@ -115,3 +177,54 @@ def test_evosax_runs_it_in_its_own_loop():
     state, best = jax.lax.scan(step, state, jax.random.split(jax.random.key(1), 60))
     assert 3 < best[0] < 12 and best[-1] < 1e-6
     assert_allclose(strategy.get_mean(state)["w"], 52, atol=1e-3)
+
+
+def test_evosax_names_a_mean_of_another_size():
+    strategy = Barycenter(population_size=8, solution=np.zeros(2))
+    with pytest.raises(ValueError, match="solution"):
+        strategy.init(jax.random.key(0), np.zeros(3), strategy.default_params)
+
+
+@pytest.mark.parametrize("by_function", [False, True])
+def test_optuna_honours_constraints_and_searches_categories(by_function):
+    def objective(trial):
+        x, kind = (
+            trial.suggest_float("x", -5, 5),
+            trial.suggest_categorical("kind", list("abcd")),
+        )
+        if not by_function:
+            trial.set_constraint("floor", 1 - x)
+        return x**2 + (kind != "c")
+
+    function = (lambda trial: [1 - trial.params["x"]]) if by_function else None
+    study = optuna.create_study(
+        sampler=BarycenterSampler(seed=0, constraints_func=function)
+    )
+    study.optimize(objective, 150)
+    assert 1 <= study.best_value < 1.02
+    assert np.mean([t.params["kind"] == "c" for t in study.trials[-60:]]) > 0.5
+
+
+def test_optuna_keeps_searching_when_a_range_changes():
+    study = optuna.create_study(sampler=BarycenterSampler(seed=0))
+    for low, best in (-5, 1), (2, 6):
+        study.optimize(lambda t: (t.suggest_float("x", low, low + 9) - best) ** 2, 15)  # noqa: B023
+    assert min(t.value for t in study.trials[15:]) < 1e-12
+
+
+def test_optuna_reads_each_trial_once_under_hyperband(monkeypatch):
+    pruner, reads = optuna.pruners.HyperbandPruner(1, 9), []
+    study = optuna.create_study(sampler=BarycenterSampler(seed=0), pruner=pruner)
+    take = Follower._take
+    monkeypatch.setattr(
+        Follower, "_take", lambda *a: reads.append(a[1].number) or take(*a)
+    )
+
+    def objective(trial):
+        trial.report(value := trial.suggest_float("x", -5, 4) ** 2, 1)
+        if trial.should_prune():
+            raise optuna.TrialPruned
+        return value
+
+    study.optimize(objective, 60)
+    assert reads == list(range(59)) and study.best_value < 1e-2

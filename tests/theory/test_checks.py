@@ -171,3 +171,19 @@ def test_moments_stay_accurate_over_a_billion_samples():
     found = engine.measure(Dice(), engine.Run.of(0, 10**9 + 512 * 3, 1, False, None))
     assert found.samples == pytest.approx(10**9 + 512 * 3, rel=1e-7)
     assert (found.mean, found.variance) == pytest.approx((1001, 0.5), abs=1e-5)
+
+
+def _bowl(x):
+    return ((x - 1) ** 2).sum()
+
+
+@pytest.mark.skipif(jax.config.jax_enable_x64, reason="needs float32")
+@pytest.mark.parametrize("sigma, far", [(1e-20, 0), (1e-8, 0), (0.01, 1e6), (1e18, 0)])
+def test_rounding_and_overflow_refute_nothing(sigma, far):
+    found = theory.check_descent(
+        _bowl, np.float32([0.3, 2]) + far, sigma=sigma, mass=1.0
+    )
+    assert found.verdict == Verdict.LOW_PRECISION and "jax_enable_x64" in found.message
+    points = np.float32([[0, 1], [1, 0], [2, 2]]) + far
+    found = theory.check_noise(points, [0, 1, 2], noise=min(sigma, 0.01))
+    assert found.verdict == (Verdict.AGREES if sigma > 1e-3 else Verdict.LOW_PRECISION)

@@ -1,156 +1,78 @@
 """An Optuna sampler."""
 
-import math
 import secrets
 import threading
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from barycenter_jax.base.extras import needs_extra
-from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.integrations.optuna_search import Follower, Search, Space
 
 with needs_extra("optuna"):
-    from optuna.distributions import (
-        BaseDistribution,
-        FloatDistribution,
-        IntDistribution,
-    )
+    from optuna.distributions import BaseDistribution
     from optuna.samplers import BaseSampler, RandomSampler
-    from optuna.search_space import intersection_search_space
     from optuna.study import Study, StudyDirection
     from optuna.trial import FrozenTrial, TrialState
 
 __all__ = ["BarycenterSampler"]
 
-Numeric = FloatDistribution | IntDistribution
-
-
-def _ends(distribution: Numeric) -> tuple[float, float]:
-    """The range that maps to [0, 1]. Each value of a grid gets a whole cell."""
-    margin = (distribution.step or 0) / 2
-    low, high = distribution.low - margin, distribution.high + margin
-    return (math.log(low), math.log(high)) if distribution.log else (low, high)
-
-
-def _encode(distribution: Numeric, value: float) -> float:
-    low, high = _ends(distribution)
-    return ((math.log(value) if distribution.log else value) - low) / (high - low)
-
-
-def _decode(distribution: Numeric, share: float) -> float:
-    low, high = _ends(distribution)
-    value = low + share * (high - low)
-    value = math.exp(value) if distribution.log else value
-    if step := distribution.step:
-        value = distribution.low + step * round((value - distribution.low) / step)
-    return min(max(value, distribution.low), distribution.high)
-
-
-class _Search:
-    """A search on the unit cube whose ask number n belongs to trial number n.
-
-    It is a function of the seed and the study's trials, so nothing needs storing.
-    """
-
-    def __init__(self, space: dict[str, Any], seed: int) -> None:
-        self.space, self.method = space, adaptive(surrogate=True)
-        self.state = self.method.init(seed, np.full(len(space), 0.5), bounds=(0, 1))
-        self.asked: list[np.ndarray] = []
-        self.told: set[int] = set()
-
-    def propose(self, number: int) -> dict[str, Any]:
-        while len(self.asked) <= number:
-            points, self.state = self.method.ask(self.state)
-            self.asked.append(np.asarray(points)[0])
-        pairs = zip(self.space.items(), self.asked[number].tolist(), strict=True)
-        return {name: _decode(distribution, x) for (name, distribution), x in pairs}
-
-    def tell(self, trial: FrozenTrial, value: float) -> None:
-        self.told.add(trial.number)
-        proposed = self.propose(trial.number)
-        # Where the trial took our proposal, tell it as it was before any rounding.
-        point = self.asked[trial.number].copy()
-        for index, (name, distribution) in enumerate(self.space.items()):
-            taken = trial.params.get(name, math.nan)
-            if trial.distributions.get(name) != distribution:
-                value = math.nan
-            elif (
-                taken != proposed[name]
-                and distribution.low <= taken <= distribution.high
-            ):
-                point[index] = _encode(distribution, taken)
-            elif taken != proposed[name]:  # enqueued outside its range
-                value = math.nan
-        self.state = self.method.tell(self.state, point[None], np.array([value]))
+_SEED = "barycenter-jax:seed"  # the study's attribute
 
 
 class BarycenterSampler(BaseSampler):
-    """Samples float and integer parameters jointly, with `adaptive(surrogate=True)`.
+    """Samples floats, integers and categories jointly, with `adaptive(surrogate=True)`.
 
-    Failed and pruned trials get no weight. A resumed study replays its trials, and with
-    the same seed goes on as the unbroken one would.
+    Failed and pruned trials get no weight. A resumed study replays its trials, and goes on
+    as the unbroken one would.
 
     Args:
-      seed: Fixes the search, and the default independent sampler.
-      independent_sampler: For the first trial, and for categorical and conditional
-        parameters. The default is Optuna's `RandomSampler`.
+      seed: Fixes the search, and the default independent sampler. Without one, a fresh
+        seed is kept with the study.
+      independent_sampler: For the first trial, and for conditional parameters. The default
+        draws at random.
+      constraints_func: Gives a trial's constraints, which are met where they are <= 0.
+        Those of `trial.set_constraint` need no function.
     """
 
     def __init__(
-        self, *, seed: int | None = None, independent_sampler: BaseSampler | None = None
+        self,
+        *,
+        seed: int | None = None,
+        independent_sampler: BaseSampler | None = None,
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
     ) -> None:
-        self._seed = secrets.randbits(32) if seed is None else seed
-        self._independent = independent_sampler or RandomSampler(seed=seed)
+        self._seed, self._independent = seed, independent_sampler
+        self._constraints_func = constraints_func
         self._forget()
 
     def _forget(self) -> None:
-        self._lock = threading.Lock()
-        self._study: Any = None
-        self._search: _Search | None = None
+        self._lock = threading.RLock()
+        self._followed: tuple[Any, Follower] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_seed": self._seed, "_independent": self._independent}
+        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_followed")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_constraints_func": None} | state)
         self._forget()
 
-    def infer_relative_search_space(
-        self, study: Study, trial: FrozenTrial
-    ) -> dict[str, BaseDistribution]:
-        if len(study.directions) > 1:
-            raise ValueError(
-                f"BarycenterSampler needs one objective, got {len(study.directions)}."
-            )
-        shared = intersection_search_space(study.get_trials(deepcopy=False))
-        return {
-            n: d for n, d in shared.items() if isinstance(d, Numeric) and not d.single()
-        }
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Space:
+        with self._lock, jax.enable_x64():
+            return dict(self._follower(study, trial).space or {})
 
     def sample_relative(
-        self,
-        study: Study,
-        trial: FrozenTrial,
-        search_space: dict[str, BaseDistribution],
+        self, study: Study, trial: FrozenTrial, search_space: Space
     ) -> dict[str, Any]:
         if not search_space:
             return {}
-        sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
         with self._lock, jax.enable_x64():
-            trials, search = study.get_trials(deepcopy=False), self._search
-            identity = study.study_name, trials[0].datetime_start
-            if search is None or (self._study, search.space) != (
-                identity,
-                search_space,
-            ):
-                search = self._search = _Search(search_space, self._seed)
-                self._study = identity
-            for past in trials:
-                if past.state.is_finished() and past.number not in search.told:
-                    complete = past.state == TrialState.COMPLETE
-                    search.tell(past, sign * past.values[0] if complete else math.nan)
+            follower = self._follower(study, trial)
+            search = follower.search
+            if search is None or search.space != search_space:
+                search = Search(search_space, [], follower.seed)
             return search.propose(trial.number)
 
     def sample_independent(
@@ -160,17 +82,62 @@ class BarycenterSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        return self._independent.sample_independent(
-            study, trial, param_name, param_distribution
-        )
+        _check_objectives(study)
+        sampler = self._independent
+        if (
+            sampler is None
+        ):  # A draw of its own for each, so that a resumed study repeats it.
+            name = f"{self._seed_of(study)} {trial.number} {param_name}"
+            sampler = RandomSampler(seed=zlib.crc32(name.encode()))
+        return sampler.sample_independent(study, trial, param_name, param_distribution)
 
     def reseed_rng(self) -> None:
-        self._independent.reseed_rng()
+        if self._independent is not None:
+            self._independent.reseed_rng()
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
-        self._independent.before_trial(study, trial)
+        if self._independent is not None:
+            self._independent.before_trial(study, trial)
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Any
     ) -> None:
-        self._independent.after_trial(study, trial, state, values)
+        if self._constraints_func is not None and state == TrialState.COMPLETE:
+            limits = list(map(float, self._constraints_func(trial)))
+            study._storage.set_trial_system_attr(trial._trial_id, "constraints", limits)
+        if self._independent is not None:
+            self._independent.after_trial(study, trial, state, values)
+
+    def _seed_of(self, study: Study) -> int:
+        if self._seed is not None:
+            return self._seed
+        with self._lock:
+            if _SEED not in study._storage.get_study_system_attrs(study._study_id):
+                study._storage.set_study_system_attr(
+                    study._study_id, _SEED, secrets.randbits(32)
+                )
+            return study._storage.get_study_system_attrs(study._study_id)[_SEED]
+
+    def _follower(self, study: Study, trial: FrozenTrial) -> Follower:
+        """It reads the storage itself: a study copies all trials, and a pruner hides some."""
+        _check_objectives(study)
+        storage = study._storage
+
+        def read(number: int) -> FrozenTrial:
+            return storage.get_trial(
+                storage.get_trial_id_from_study_id_trial_number(study._study_id, number)
+            )
+
+        identity = study.study_name, read(0).datetime_start
+        if self._followed is None or self._followed[0] != identity:
+            sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+            self._followed = identity, Follower(self._seed_of(study), sign)
+        self._followed[1].catch_up(read, trial.number)
+        return self._followed[1]
+
+
+def _check_objectives(study: Study) -> None:
+    if len(study.directions) > 1:
+        raise ValueError(
+            f"BarycenterSampler needs one objective, got {len(study.directions)}."
+        )

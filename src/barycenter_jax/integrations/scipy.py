@@ -11,16 +11,25 @@ import numpy as np
 from barycenter_jax.base import checks
 from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.drivers.blackbox import minimize_blackbox
+from barycenter_jax.integrations.scipy_forms import Limits, as_box, as_seed
 from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.problem.returns import as_value
+from barycenter_jax.search.options import MOST_EVALS
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 with needs_extra("scipy"):
-    from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+    from scipy.optimize import OptimizeResult, OptimizeWarning
 
 __all__ = ["barycenter_method"]
 
-_DEFAULT_TOL = 1e-8
+# What SciPy's own methods call the same things.
+_BUDGETS = "maxfev", "maxfun", "maxiter"
+_VALUE_TOLERANCES, _POINT_TOLERANCES = ("fatol", "ftol"), ("xatol", "xtol")
+_CONSTRAINT_TOLERANCES = "ctol", "catol", "feasibility_tol"
+_EQUALITY_TOL = 1e-6  # that of SLSQP
+_FINEST_POINTS = 1e-7  # Near a minimum, values cannot tell closer points apart.
+_NOT_NEGATIVE = checks.Range("at least 0", lambda x: x >= 0)
 
 
 def barycenter_method(
@@ -32,15 +41,14 @@ def barycenter_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxfev: int | None = None,
-    maxiter: int | None = None,
+    integrality: Any = None,
     sigma: Any = None,
     seed: Any = 0,
     disp: bool = False,
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
-    **unknown: Any,
+    **options: Any,
 ) -> OptimizeResult:
     """`adaptive(surrogate=True)`, for `minimize(fun, x0, method=barycenter_method)`.
 
@@ -48,70 +56,117 @@ def barycenter_method(
     >>> minimize(rosen, [-1.2, 1], method=barycenter_method, tol=1e-10).x.round(3)
     array([1., 1.])
 
-    The search has converged once its latest 10 + d values lie within `tol` of the best.
-    Given a `tol`, it stops there. Without one it notes convergence at 1e-8, and goes on
-    to restart while `maxfev` lasts. `success` says whether it converged. An iteration is
-    one evaluation. `sigma` and `seed` go in `options`; derivatives are ignored.
+    Given a tolerance, it stops at the first minimum, once its latest points and their
+    values both lie that close. Without one it restarts while `maxfev` lasts. `success`
+    says that it converged at a feasible point. An iteration is one evaluation.
+
+    The options are `maxfev`, `maxiter`, `xatol`, `fatol` and `catol` under any of SciPy's
+    names for them, `integrality`, `sigma`, `seed` or `rng`, and `disp`. Derivatives are
+    ignored.
     """
-    if constraints is not None and (
-        not isinstance(constraints, list | tuple) or constraints
-    ):
-        raise ValueError(
-            "barycenter_method cannot honour constraints, only bounds. Add a penalty to "
-            "fun, or return NaN where a point is infeasible."
-        )
-    if unknown:
-        warnings.warn(
-            f"Unknown options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
-        )
-    if tol is not None:
-        checks.check_number("tol", tol, checks.Range("at least 0", lambda x: x >= 0))
-    limits = [limit for limit in (maxfev, maxiter) if limit is not None]
-    latest: collections.deque[Any] = collections.deque(maxlen=10 + np.size(x0))
-    converged = interrupted = False
-    iterations = 0
-
-    def watched(x: np.ndarray, *args: Any) -> Any:
-        latest.append(fun(x, *args))
-        return latest[-1]
-
-    def after_iteration(so_far: Result) -> bool:
-        nonlocal converged, interrupted, iterations
-        iterations += 1
-        if len(latest) == latest.maxlen and np.isfinite(so_far.fun):
-            highest = np.max([np.ravel(value)[0] for value in latest])
-            converged |= highest - so_far.fun <= (_DEFAULT_TOL if tol is None else tol)
-        try:
-            _call_back(callback, so_far)
-        except StopIteration:
-            interrupted = True
-        return interrupted or (converged and tol is not None)
-
-    result = minimize_blackbox(
-        watched,
-        np.asarray(x0, float),
-        method=adaptive(sigma=sigma, surrogate=True),
-        key=seed,
-        args=args,
-        bounds=_as_pair(bounds, np.size(x0)),
-        max_evals=min(limits, default=None),
-        callback=after_iteration,
+    budget = _least(options, _BUDGETS)
+    ftol, xtol = (
+        _least(options, names, tol) for names in (_VALUE_TOLERANCES, _POINT_TOLERANCES)
     )
-    success = bool(result.success) and not interrupted
-    success &= bool(converged) or result.status == Status.CONVERGED
-    message = "The search converged." if success else result.message
+    ctol = _least(options, _CONSTRAINT_TOLERANCES) or _EQUALITY_TOL
+    seed = as_seed(options.pop("rng", seed))
+    if options:
+        message = f"Unknown solver options: {', '.join(options)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+
+    x0 = np.asarray(x0, float)
+    box, limits = as_box(bounds, x0.size), Limits.of(constraints)
+    x0 = x0 if box is None or np.any(box[0] > box[1]) else np.clip(x0, *box)
+    watch = _Watch(x0, ftol, xtol, callback)
+
+    def evaluate(x: np.ndarray) -> Any:
+        value = float(as_value("fun", fun(x.copy(), *args), np))
+        watch.note(x, value)
+        return (value, *limits(x)) if limits.parts else value
+
+    restarts = {"restarts": 0} if watch.has_tolerance else {}
+    result = minimize_blackbox(
+        evaluate,
+        x0,
+        method=adaptive(sigma=sigma, surrogate=True, **restarts),
+        key=seed,
+        bounds=box,
+        max_evals=None if budget is None else int(np.clip(budget, 1, MOST_EVALS)),
+        callback=watch.after_iteration,
+        constraints=bool(limits.parts),
+        equalities=bool(limits.parts),
+        equality_tol=ctol,
+        integers=None if integrality is None else np.asarray(integrality, bool),
+    )
+    success = bool(result.converged or watch.is_close) and not watch.is_interrupted
+    message = "The search converged." if success else _failure(result)
     if disp:
-        print(message)
+        print(f"{message}\n  Value: {result.fun:g}\n  Evaluations: {result.nfev}")
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
         estimate=result.estimate,
         nfev=int(result.nfev),
-        nit=iterations,
+        nit=watch.iterations,
         success=success,
         status=0 if success else int(result.status),
         message=message,
+        **({"maxcv": limits.violation(result.x)} if limits.parts else {}),
     )
+
+
+def _least(options: dict[str, Any], names: tuple[str, ...], default: Any = None) -> Any:
+    """Takes an option out under all of its names."""
+    given = {name: options.pop(name, None) for name in names}
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in (given or {"tol": default or 0}).items():
+        checks.check_number(name, value, _NOT_NEGATIVE)
+    return min(given.values(), default=default)
+
+
+def _failure(result: Result) -> str:
+    if result.status == Status.CONVERGED:
+        return "The search ended without settling at x. Give no tolerance, so that it restarts."
+    return str(result.message)
+
+
+class _Watch:
+    """Calls the user back, and tells when the latest evaluations lie within the tolerances.
+
+    A tolerance is absolute, as in SciPy, but relative where values or points are under 1.
+    """
+
+    def __init__(self, x0: np.ndarray, ftol: Any, xtol: Any, callback: Any) -> None:
+        self.has_tolerance = ftol is not None or xtol is not None
+        self.ftol = xtol if ftol is None else ftol
+        self.xtol = max((ftol if xtol is None else xtol) or 0, _FINEST_POINTS)
+        self.x0, self.callback, self.first = x0, callback, np.nan
+        self.latest: collections.deque[Any] = collections.deque(maxlen=10 + 2 * x0.size)
+        self.is_close = self.is_interrupted = False
+        self.iterations = 0
+
+    def note(self, x: np.ndarray, value: float) -> None:
+        if np.isfinite(value):
+            self.first = self.first if self.latest else value
+            self.latest.append(np.append(value, x))
+
+    def after_iteration(self, so_far: Result) -> bool:
+        self.iterations += 1
+        if self.has_tolerance and len(self.latest) == self.latest.maxlen:
+            apart = np.abs(np.array(self.latest) - np.append(so_far.fun, so_far.x)).max(
+                axis=0
+            )
+            sizes = np.append(
+                abs(self.first - so_far.fun), abs(so_far.x) + abs(self.x0)
+            )
+            allowed = np.append(self.ftol, np.full(self.x0.size, self.xtol))
+            within = np.all(apart <= allowed * np.minimum(sizes, 1))
+            self.is_close = bool(within and sizes[0] > 0 and so_far.violation == 0)
+        try:
+            _call_back(self.callback, so_far)
+        except StopIteration:
+            self.is_interrupted = True
+        return self.is_interrupted or self.is_close
 
 
 def _call_back(callback: Callable[..., Any] | None, so_far: Result) -> None:
@@ -125,15 +180,3 @@ def _call_back(callback: Callable[..., Any] | None, so_far: Result) -> None:
         callback(intermediate_result=OptimizeResult(x=so_far.x, fun=float(so_far.fun)))
     else:
         callback(so_far.x)
-
-
-def _as_pair(bounds: Any, dimension: int) -> Any:
-    if bounds is None or isinstance(bounds, Bounds):
-        return bounds and (bounds.lb, bounds.ub)
-    if len(bounds) not in (1, dimension) or any(np.size(pair) != 2 for pair in bounds):
-        raise ValueError(
-            f"bounds must hold {dimension} (min, max) pairs, got {bounds!r}."
-        )
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    upper = [np.inf if high is None else high for _, high in bounds]
-    return np.array(lower, float), np.array(upper, float)

@@ -14,13 +14,18 @@ def widened(reach: jax.Array) -> jax.Array:
     return jnp.where(reach > _FURTHEST, _AGAIN, reach * _GROWTH)
 
 
-def swung(reach: jax.Array) -> jax.Array:
+def _swung(reach: jax.Array) -> jax.Array:
     """Narrower and wider in turn: the estimate may lie in a thin region, or in a hole."""
     turned = jnp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
     return jnp.where(reach > _WIDEST_SWING, 1, turned)
 
 
-def swept(reach: jax.Array) -> jax.Array:
+def _swept(reach: jax.Array) -> jax.Array:
     """As `widened`, but the next sweep comes up from far below, in case x is tiny."""
     faster = jnp.where(reach < 1, _HASTE, _GROWTH)
     return jnp.where(reach > _FURTHEST, _NEAREST, reach * faster)
+
+
+def sought(reach: jax.Array, has_found: jax.Array) -> jax.Array:
+    """The next reach after a population failed, by whether anything was ever finite."""
+    return jnp.where(has_found, _swung(reach), _swept(reach))

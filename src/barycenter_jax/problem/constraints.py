@@ -125,3 +125,12 @@ def count(inequalities: Any, equalities: Any) -> Counts:
     return Counts(
         *(0 if x is None else x.shape[-1] for x in (inequalities, equalities))
     )
+
+
+def within_bands(margins: jax.Array, levels: jax.Array, equalities: int) -> jax.Array:
+    """Margins inside the rows of `as_rows`, cut so that each equality's band stays open."""
+    if not equalities:
+        return margins
+    above, below = jnp.split(levels[-2 * equalities :], 2)
+    room = jnp.maximum(-(above + below) / 4, 0)
+    return margins.at[-2 * equalities :].min(jnp.concatenate([room, room]))

@@ -19,11 +19,11 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.returns import check_callable
 from barycenter_jax.problem.space import Space
 
-_MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population.
+MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population.
 _EVALS_PER_DIMENSION, _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 1000, 2000, 100_000
 _BUDGET = checks.Range(
-    f"a whole number from 1 to {_MOST_EVALS}",
-    lambda x: (x >= 1) & (x <= _MOST_EVALS) & (x == np.floor(x)),
+    f"a whole number from 1 to {MOST_EVALS}",
+    lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
 
 

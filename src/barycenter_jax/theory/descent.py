@@ -61,7 +61,12 @@ def check_descent(
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)
     run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
     found = engine.measure(_Descent(subject), run)
-    return judge(found, exact=True, smooth=subject.is_smooth(order=1))
+    return judge(
+        found,
+        exact=True,
+        rounding=subject.rounding(),
+        smooth=subject.is_smooth(order=1),
+    )
 
 
 @pytree

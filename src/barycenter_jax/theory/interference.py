@@ -66,7 +66,12 @@ def check_interference(
     )
     run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
     found, is_linear = engine.measure(_Interference(subject, is_box), run)
-    return judge(found, exact=is_linear, smooth=subject.is_smooth(1, is_box))
+    return judge(
+        found,
+        exact=is_linear,
+        rounding=subject.rounding(),
+        smooth=subject.is_smooth(1, is_box),
+    )
 
 
 @pytree

@@ -13,12 +13,16 @@ from jax.typing import ArrayLike
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.precision import least_apart
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.formula import calls
 from barycenter_jax.formula.summary import summarize_points, weigh
 from barycenter_jax.problem.returns import call_traced
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.verdict import Check, Sides, centred, judge
+
+_FELT = 80  # A point whose nu f is further above the least has no weight.
+_MARGIN = 100  # roundings of nu f that the noise must exceed
 
 
 class Effect(NamedTuple):
@@ -66,11 +70,14 @@ def check_noise(
         raise ValueError(
             f"values must have shape {cloud.shape[:1]}, got {np.shape(values)}."
         )
-    given = Packed.of((values if callable(values) else jnp.asarray(values), formula))
+    given = Packed.of(
+        (values if callable(values) else jnp.asarray(least_apart(values)[0]), formula)
+    )
     run = engine.Run.of(
         key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh
     )
-    return judge(engine.measure(_Noise(cloud, given, nu, noise), run), exact=False)
+    found, rounding = engine.measure(_Noise(cloud, given, nu, noise), run)
+    return judge(found, exact=False, rounding=rounding)
 
 
 @pytree
@@ -88,6 +95,8 @@ class _Noise:
         if callable(values):
             values = jax.vmap(functools.partial(call_traced, "values", values))(points)
         offsets = points - calls.barycenter(points, values, nu)[None]
+        # Far from the origin, the first barycenter is rounded by more than the bias.
+        offsets -= calls.barycenter(offsets, values, nu)[None]
         return offsets, (values - values.min()).astype(dtype), nu
 
     def sampler(self) -> engine.Sampler:
@@ -109,7 +118,8 @@ class _Noise:
 
         return sample
 
-    def conclude(self, found: engine.Moments) -> Sides:
+    def conclude(self, found: engine.Moments) -> tuple[Sides, jax.Array]:
+        """The two sides, and the relative error that rounding could explain."""
         offsets, values, nu = self.cloud()
         formula, strength = self.given.unpack()[1], nu * self.noise
         with jax.default_matmul_precision("highest"):
@@ -118,9 +128,16 @@ class _Noise:
         bias_error, square_error = found.standard_error()
         variance, variance_error = centred(square, square_error, bias, bias_error)
         eps = jnp.finfo(nu.dtype).eps
-        return Sides(
+        sides = Sides(
             Effect(jnp.where(jnp.isfinite(values).all(), bias, jnp.nan), variance),
             predicted,
             Effect(bias_error + eps * jnp.sqrt(jnp.diag(square)), variance_error),
-            jnp.where(strength > 1e3 * eps, found.samples, 0),
+            found.samples,
         )
+        # The bias is of second order in the noise, and so is all that rounding leaves of it.
+        felt = jnp.where(jnp.isfinite(values), jnp.minimum(nu * values, _FELT), 0).max()
+        rounding = (
+            jnp.minimum(eps / strength**2, 1 / 2)
+            + _MARGIN * eps * (1 + felt) / strength
+        )
+        return sides, rounding

@@ -15,13 +15,15 @@ from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.method import Method, make_rule
 from barycenter_jax.methods.protocol import Clock
-from barycenter_jax.problem.bounds import check_start
+from barycenter_jax.problem.bounds import check_start, resolution
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.returns import check_callable
 from barycenter_jax.problem.scales import as_scales
 from barycenter_jax.problem.space import Space
 from barycenter_jax.theory.function import Function
+
+_ROUNDINGS = 4  # how many a value may have gathered
 
 
 class Terms(NamedTuple):
@@ -143,6 +145,10 @@ class Subject:
             predicted = lanes.materialize(lanes.each(predict, z, share))
         return lanes.materialize(move), predicted, share * (1 - share)
 
+    def rounding(self, power: int = 1) -> jax.Array:
+        """The relative error that rounding could put into a mean of steps to that power."""
+        return _rounding(self, power)
+
     def is_smooth(self, order: int, is_box: bool = False) -> jax.Array:
         """Whether the function has that many derivatives where the curiosity goes."""
         return self.function.is_smooth(_probes(self, is_box), order)
@@ -156,3 +162,26 @@ def _probes(subject: Subject, is_box: bool) -> jax.Array:
         return subject.rule.sigma_at(jnp.int32(0)).T * jax.lax.erf(normals / 2**0.5)
     factor = jnp.linalg.cholesky(subject.covariance).T
     return subject.drift[None] + jnp.matmul(normals, factor, precision="highest")
+
+
+@jax.jit(static_argnums=1)
+def _rounding(subject: Subject, power: int) -> jax.Array:
+    x, kind = subject.x, jnp.finfo(subject.x.dtype)
+    eps = _ROUNDINGS * max(resolution(subject.function.space), float(kind.eps))
+    rule = lanes.drop_lane(subject.rule)
+    widths = rule.sigma * (
+        1 if rule.factor is None else jnp.linalg.norm(rule.factor, axis=0)
+    )
+    of_points = eps * jnp.max((jnp.abs(x) + jnp.abs(subject.drift)) / widths)
+    values = jax.vmap(subject.function.value)(_probes(subject, False))
+    values = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    level, scatter = (
+        jnp.nanmin(jnp.abs(values)),
+        jnp.nanmax(values) - jnp.nanmin(values),
+    )
+    # Values err in the weights, and in the slope that their differences show.
+    of_weights = jnp.minimum(eps * level * jnp.abs(rule.nu), 1 / 2)
+    of_values = of_weights + jnp.where(scatter > 0, eps * level / scatter, 0)
+    squares = widths ** (2 * power)
+    out_of_range = (squares < kind.tiny / kind.eps) | (squares > kind.max * kind.eps)
+    return jnp.where(out_of_range.any(), 1, of_points + jnp.nan_to_num(of_values))

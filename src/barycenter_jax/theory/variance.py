@@ -54,7 +54,12 @@ def check_variance(
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass)
     run = engine.Run.of(key, samples, len(subject.x) ** 2, progress, mesh)
     found = engine.measure(_Variance(subject, exact), run)
-    return judge(found, exact=exact, smooth=subject.is_smooth(order=2))
+    return judge(
+        found,
+        exact=exact,
+        rounding=subject.rounding(2),
+        smooth=subject.is_smooth(order=2),
+    )
 
 
 @pytree

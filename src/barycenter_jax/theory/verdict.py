@@ -15,6 +15,7 @@ LEVEL = 0.001  # the most that a true statement is rejected
 TOLERANCE = 0.05
 # With fewer samples that carry weight, a standard error cannot be trusted.
 _LEAST_SUPPORT = 500
+_SAFETY = 1e3  # Samples may be this far from their mean.
 
 
 class Verdict(enum.IntEnum):
@@ -25,6 +26,7 @@ class Verdict(enum.IntEnum):
     TOO_FEW_SAMPLES = 2
     NOT_FINITE = 3
     NOT_DIFFERENTIABLE = 4
+    LOW_PRECISION = 5
 
     @property
     def message(self) -> str:
@@ -42,6 +44,11 @@ _MESSAGES = {
     Verdict.NOT_DIFFERENTIABLE: (
         "no verdict: the function is not differentiable as often as the theorem needs. "
         "It, or its gradient, has jumps that autodiff does not see"
+    ),
+    Verdict.LOW_PRECISION: (
+        "no verdict: the precision is too low, as rounding, underflow or overflow could "
+        "explain the difference. Turn on jax_enable_x64, take any large constant off the "
+        "function, or bring x, sigma, the noise and nu f nearer to 1"
     ),
 }
 
@@ -88,15 +95,15 @@ class Sides(NamedTuple):
     support: jax.Array  # the effective number of samples
 
 
-def judge(found: Sides, *, exact: Any, smooth: Any = True) -> Check:
+def judge(found: Sides, *, exact: Any, rounding: Any, smooth: Any = True) -> Check:
     """Compares two sides, with a Bonferroni interval around each entry.
 
     An exact statement disagrees if any interval misses 0, and an approximate one if its
     relative error is surely above the tolerance. Either agrees only if that error is
-    surely below it.
+    surely below it. `rounding` is the relative error that the precision could explain.
     """
     # Outside transformations NumPy does these few sums, which spares a compilation.
-    xp: Any = jnp if is_traced((found, exact, smooth)) else np
+    xp: Any = jnp if is_traced((found, exact, rounding, smooth)) else np
     sides = [
         [xp.ravel(xp.asarray(x)) for x in jax.tree.leaves(side)] for side in found[:3]
     ]
@@ -104,23 +111,31 @@ def judge(found: Sides, *, exact: Any, smooth: Any = True) -> Check:
 
     def bounds(ours: Any, theirs: Any, error: Any) -> Any:
         size = xp.maximum(xp.linalg.norm(ours), np.finfo(ours.dtype).tiny)
-        rounding = 30 * np.finfo(np.float32).eps * size  # the draws are float32
-        apart, reach = abs(ours - theirs), sigmas * error + rounding
+        draws = 30 * np.finfo(np.float32).eps * size  # They are float32.
+        apart, reach = abs(ours - theirs), sigmas * error + draws
         ends = xp.maximum(apart - reach, 0), apart, apart + reach, reach
         return xp.linalg.norm(xp.stack(ends) / size, axis=1)
 
     with np.errstate(all="ignore"):
         parts = xp.stack([bounds(*part) for part in zip(*sides, strict=True)])
     least, relative, most, margin = parts.max(axis=0)
+    # Standard errors come from squares, which leave the range of floats first.
+    kind = np.finfo(sides[0][0].dtype)
+    sizes = xp.stack([abs(side).max() for side in sides[0]])
+    extreme = (sizes < _SAFETY * kind.tiny**0.5) | (sizes > kind.max**0.5 / _SAFETY)
+    disagrees = least > xp.where(exact, 0, TOLERANCE)
+    explained = extreme.any() | (relative < xp.where(exact, 0, TOLERANCE) + rounding)
     findings = {
         Verdict.NOT_FINITE: ~xp.isfinite(xp.concatenate(jax.tree.leaves(sides))).all(),
         Verdict.NOT_DIFFERENTIABLE: xp.logical_not(smooth),
         Verdict.TOO_FEW_SAMPLES: ~(xp.asarray(found.support) >= _LEAST_SUPPORT),
-        Verdict.DISAGREES: least > xp.where(exact, 0, TOLERANCE),
+        Verdict.LOW_PRECISION: disagrees & explained,
+        Verdict.DISAGREES: disagrees,
         Verdict.AGREES: most < TOLERANCE,
     }
     codes = [np.int32(verdict) for verdict in findings]
     code = xp.select(list(findings.values()), codes, np.int32(Verdict.TOO_FEW_SAMPLES))
+    code = xp.where(xp.asarray(rounding) >= 1, np.int32(Verdict.LOW_PRECISION), code)
     return Check(*found[:3], *map(jnp.asarray, (relative, margin, code)))
 
 

@@ -89,15 +89,15 @@ def _run(given: dict[str, Any]) -> Result:
             "method=adaptive(surrogate=True, population=<number of workers>)."
         )
     args = as_args(given["args"])
-    evaluator = Evaluator(functions, args, options.equality_tol, options.catch)
+    evaluator = Evaluator(
+        functions, args, options.equality_tol, options.catch, options.executor
+    )
     with contextlib.ExitStack() as stack:
         if options.checkpoint is not None:
             stack.enter_context(lock.exclusive(Path(options.checkpoint)))
-        session, bar = Session(options, args), None
-        stack.callback(session.save)
+        bar = None
         if options.ticket is not None:
             bar = stack.enter_context(bars.open_bar(int(options.budget)))
-        result = loop.run(session, evaluator, bar)
-        if bar is not None:
-            bar.update(bar.total - bar.n)
-        return result
+        session = Session(options, args, bar)
+        stack.callback(session.save)
+        return loop.run(session, evaluator)

@@ -59,6 +59,7 @@ class Evaluator:
     args: tuple[Any, ...]
     tolerance: float
     catch: tuple[type[Exception], ...]
+    executor: Any
 
     @property
     def is_one_function(self) -> bool:
@@ -79,24 +80,24 @@ class Evaluator:
         value = float(as_value("fun", parts[0], np))
         return Answer(Outcome(value, rows), constraints.count(*flat))
 
-    def run(self, calls: Iterable[Call], keep: Keep, executor: Any = None) -> None:
+    def run(self, calls: Iterable[Call], keep: Keep) -> None:
         """Hands each answer to `keep` as soon as it is known."""
-        if executor is None:
+        if self.executor is None:
             for call in calls:
                 self._run_here(call, keep)
             return
         running: dict[futures.Future, Call] = {}
         try:
             for call in calls:
-                running[self.submit(executor, call)] = call
+                running[self.submit(call)] = call
             for future in futures.as_completed(running):
                 keep(running[future], self.answer_of(future))
         except BaseException as error:
             self.salvage(running, keep, wait=isinstance(error, Exception))
             raise
 
-    def submit(self, executor: Any, call: Call) -> futures.Future:
-        return executor.submit(self.task, call.x, *self.args, **call.keywords)
+    def submit(self, call: Call) -> futures.Future:
+        return self.executor.submit(self.task, call.x, *self.args, **call.keywords)
 
     def answer_of(self, future: futures.Future) -> Answer:
         try:

@@ -1,35 +1,43 @@
 """The black-box loop: one population at a time, so that a run can be repeated."""
 
-from typing import Any
-
 import numpy as np
 
-from barycenter_jax.drivers.blackbox.evaluator import Evaluator
+from barycenter_jax.drivers.blackbox.evaluator import Call, Evaluator
 from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 
-def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
-    executor = session.options.executor
+def run(session: Session, evaluator: Evaluator) -> Result:
     while True:
         pending, stepper = session.progress.pending, session.progress.stepper
         first = (stepper.asks - 1) * stepper.rule.size
-        rows = np.flatnonzero(~pending.evaluated)[: session.room()]
-        calls = (session.call(row, pending.points[row], first + row) for row in rows)
-        evaluator.run(calls, session.keep, executor)
+        calls: dict[int, Call] = {}
+        rows, room = np.flatnonzero(~pending.evaluated), session.room()
+        for row in rows:
+            if (
+                len(calls) < room
+                and (x := session.vetted(pending.points[row], calls.values()))
+                is not None
+            ):
+                calls[row] = session.call(row, x, first + row)
+        evaluator.run(calls.values(), session.keep)
+        if room:
+            session.keep_repeats()
         complete = session.progress.pending.evaluated.all()
         session.tell()
-        if bar is not None:
-            bar.update(session.nfev - bar.n)
         if not complete:
-            break
-        if is_stopped(session):
+            return finish(session, evaluator)
+        if calls and is_stopped(session):
             return session.result(Status.STOPPED)
 
+
+def finish(session: Session, evaluator: Evaluator) -> Result:
+    """Spends the last evaluation on the estimate, and gives the verdict."""
     if session.owes_estimate:
-        last = session.call(0, session.learned.estimate, session.nfev)
-        evaluator.run([last], session.close, executor)
+        evaluator.run(
+            [session.call(0, session.learned.estimate, session.nfev)], session.close
+        )
     return session.result()
 
 

@@ -3,9 +3,12 @@
 A search goes on by replacing it in one assignment, so an interrupt finds it whole.
 """
 
+import operator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from barycenter_jax.base.pytrees import pytree, saved
@@ -108,6 +111,20 @@ class Progress(NamedTuple):
     def width(self) -> int:
         """That of the log."""
         return self.stepper.columns - 1 + len(self.record.x)
+
+    def evaluations(self) -> Iterator[tuple[np.ndarray, Outcome]]:
+        """Each point in the log or evaluated since, with its outcome."""
+        d, pending = len(self.record.x), self.pending
+        for row in self.log.table(self.width) if self.log else ():
+            yield (
+                row[1 : d + 1],
+                Outcome(row[0], row[2 * d + 1 :] if len(row) > 2 * d + 1 else None),
+            )
+        for k in np.flatnonzero(pending.evaluated):
+            yield (
+                pending.points[k],
+                jax.tree.map(operator.itemgetter(k), pending.outcome),
+            )
 
     def with_pending(self, pending: Pending) -> Self:
         return self._replace(ledger=replace(self.ledger, pending=pending))

@@ -1,5 +1,6 @@
 """One black-box search in progress: it takes in answers, and saves after each one."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,12 @@ import jax
 import numpy as np
 
 from barycenter_jax import sampling
+from barycenter_jax.drivers.blackbox import memory
 from barycenter_jax.drivers.blackbox.checkpoint import Checkpoint, arrays_of
 from barycenter_jax.drivers.blackbox.evaluator import Answer, Call
 from barycenter_jax.drivers.blackbox.progress import Ledger, Log, Pending, Progress
 from barycenter_jax.drivers.blackbox.stepper import Stepper
+from barycenter_jax.methods.protocol import Settled
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
 from barycenter_jax.search.record import Record
@@ -27,8 +30,8 @@ def _key_words(words: jax.Array, index: jax.Array) -> jax.Array:
 class Session:
     """Until an evaluation shows how many constraints there are, `options` says one of each."""
 
-    def __init__(self, options: Options, args: tuple[Any, ...]) -> None:
-        self.options, self.checkpoint = options, None
+    def __init__(self, options: Options, args: tuple[Any, ...], bar: Any) -> None:
+        self.options, self.bar, self.checkpoint = options, bar, None
         self.counts = None if options.domain.counts.rows else Counts()
         self.progress = self._fresh(options.domain.counts)
         stored = None
@@ -51,6 +54,9 @@ class Session:
             )
             self.save()  # A path that cannot be written fails before anything is paid for.
         self.learned = self.progress.stepper
+        self.memory = None
+        if memory.is_wanted(options):
+            self.memory = memory.Memory(options, self.progress.evaluations())
 
     @property
     def nfev(self) -> int:
@@ -59,7 +65,9 @@ class Session:
     def room(self) -> int:
         """How many more test points may be evaluated."""
         progress, options = self.progress, self.options
-        if not progress.record.wants_more(options.target, progress.stepper.status, np):
+        if self._is_used_up or not progress.record.wants_more(
+            options.target, progress.stepper.status, np
+        ):
             return 0
         return max(int(progress.record.room(options.budget)) - progress.unbooked, 0)
 
@@ -72,23 +80,46 @@ class Session:
             )
         return Call(row, flat, self.options.space.unravel(flat), keywords)
 
-    def keep(self, call: Call, answer: Answer, paid: bool = True) -> None:
+    def vetted(self, x: np.ndarray, calls: Iterable[Call]) -> np.ndarray | None:
+        """The point to evaluate for x, beside those `calls`; None if that would be a repeat."""
+        if self.memory is None:
+            return x
+        return self.memory.vetted(
+            x, lambda x: any((x == call.flat).all() for call in calls)
+        )
+
+    def keep(self, call: Call, answer: Answer) -> None:
         """Takes the answer for one row of the pending population, unless it has."""
         self._expect(answer.counts)
         pending = self.progress.pending
         if not pending.evaluated[call.row]:
-            pending = pending.filled(call.row, call.flat, answer.outcome, paid)
+            pending = pending.filled(call.row, call.flat, answer.outcome)
             self.progress = self.progress.with_pending(pending)
-        if paid:
-            self.save()
+        if self.memory is not None:
+            self.memory.note(call.flat, answer.outcome)
+        self.save()
+
+    def keep_repeats(self) -> None:
+        """Fills in the pending points that are known, at no cost."""
+        if self.memory is None:
+            return
+        pending = self.progress.pending
+        for row in np.flatnonzero(~pending.evaluated):
+            if outcome := self.memory.recall(x := pending.points[row]):
+                pending = pending.filled(row, x, outcome, paid=False)
+        self.progress = self.progress.with_pending(pending)
 
     def tell(self) -> None:
         self.progress, self.learned = self.progress.told()
+        if self.bar is not None:
+            self.bar.update(self.nfev - self.bar.n)
 
     @property
     def owes_estimate(self) -> bool:
         """Whether the last evaluation, which goes to the estimate, is still to come."""
         ledger, options = self.progress.ledger, self.options
+        if self.memory is not None and self.memory.recall(self.learned.estimate):
+            return False
         unmet = ledger.record.score(np) > options.target
         return unmet and ledger.closed_at != ledger.record.nfev < options.budget
 
@@ -107,6 +138,11 @@ class Session:
         report = self.learned.report
         report = report if status is None else report._replace(status=np.int32(status))
         record = self.progress.record
+        if self._is_used_up:  # No point is left that could be better.
+            settled = Settled(record.value, record.value)
+            report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
+        if self.bar is not None:
+            self.bar.update(self.bar.total - self.bar.n)
         result = record.result(report, self.options.target, self._history(), np)
         result = jax.tree.map(lambda x: np.asarray(x)[()], result)
         return map_points(self.options.space.unravel, result)
@@ -123,6 +159,10 @@ class Session:
             converged=np.False_,
             violation=np.float64(record.violation or 0),
         )
+
+    @property
+    def _is_used_up(self) -> bool:
+        return self.memory is not None and self.memory.is_used_up
 
     def _history(self) -> Any:
         log, d = self.progress.log, self.options.space.dimension
@@ -146,7 +186,8 @@ class Session:
         )
         record = Record.begin(stepper.points[0], np.float64, bool(counts.rows), np)
         ledger = Ledger(record, Pending.of(stepper.points, counts.rows), np.int32(-1))
-        return Progress(stepper, ledger, Log([], 0) if options.history else None)
+        logs = options.history or memory.is_wanted(options)
+        return Progress(stepper, ledger, Log([], 0) if logs else None)
 
     def _expect(self, counts: Counts | None) -> None:
         """Makes room for the constraints when they first show, and then holds `fun` to them."""

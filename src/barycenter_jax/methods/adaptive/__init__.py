@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.methods.adaptive import model
+from barycenter_jax.methods.adaptive.coordinates import Coordinates
 from barycenter_jax.methods.adaptive.generations import Generations
 from barycenter_jax.methods.adaptive.guided import Guided
 from barycenter_jax.methods.adaptive.pool import Pool
@@ -42,6 +43,10 @@ class Adaptive(Method):
         size = asked = self.population or (1 if modelled else default_population(d))
         if modelled or asked < _FEWEST_TO_SELECT:  # Several asks make one population.
             size *= max(math.ceil(default_population(d) / asked), 2)
+        if domain.counts.rows and size == asked and self.population is None:
+            size = asked = size + 1  # One more row holds the constraints' proposal.
+        elif domain.counts.rows and asked == 1:
+            size += 1
         restarts = (
             None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
         )
@@ -52,11 +57,14 @@ class Adaptive(Method):
             scale, domain, restarts, size, self.opens and not probes
         )
         rule: Generations | Pool | Guided = generations
-        if modelled:
-            pool = Surrogate(generations, asked)
-            rule = Guided(pool) if self.opens else pool
-        elif foreign or asked < size:
-            rule = Pool(generations, asked)
+        if modelled or foreign or asked < size:
+            # The quadratic that ranks populations knows neither constraints nor categories.
+            ranks = not domain.counts.rows and not Coordinates(domain).counts
+            rule = pool = (Surrogate if modelled and ranks else Pool)(
+                generations, asked
+            )
+            if modelled and self.opens and domain.kinds is None:
+                rule = Guided(pool)
         return Probed(rule, domain) if probes else rule
 
     def _as_step(self, restarts: bool) -> Method:

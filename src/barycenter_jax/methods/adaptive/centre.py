@@ -16,7 +16,7 @@ LARGEST_MASS = 2.0**14  # A step of 1 / mass is then near the rounding of float3
 @pytree
 class Centre:
     estimate: jax.Array = saved("centre/estimate")
-    # How far the curiosity's mean lies from it: beyond a bound, or between two integers.
+    # How far the curiosity's mean lies from it, beyond a bound.
     overhang: jax.Array | None = saved("centre/overhang")
     # That of the estimate once a population, of mass 1, is merged into it.
     mass: jax.Array = saved("centre/mass")
@@ -38,11 +38,13 @@ class Centre:
         estimate = clip(self.estimate + move / self.mass, box)
         return dataclasses.replace(self, estimate=estimate, overhang=overhang)
 
-    def within_reach(self, deviations: jax.Array) -> Self:
+    def within_reach(self, deviations: jax.Array, whole: jax.Array | None) -> Self:
         """Some draws must still fall inside the box, to show if the optimum is on a face."""
         if self.overhang is None:
             return self
         limit = math.sqrt(2 * math.log(len(deviations) + 4)) * deviations
+        if whole is not None:  # Half a unit inside still rounds to the face.
+            limit = jnp.where(whole, jnp.maximum(limit - 0.5, 0), limit)
         return dataclasses.replace(
             self, overhang=jnp.clip(self.overhang, -limit, limit)
         )

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.pytrees import select
 from barycenter_jax.formula.summary import failures_last
-from barycenter_jax.methods.adaptive.run import Notes, Run, longest
+from barycenter_jax.methods.adaptive.run import Frame, Notes, Run, longest
 from barycenter_jax.methods.cloud import Draws, Stored
-from barycenter_jax.problem.domain import Domain
 
 _FAR = 3  # times the length of a long draw
 _ROUNDINGS = 4  # by which a point may have changed on its way through the user's hands
 
 
-def recall(run: Run, units: jax.Array, domain: Domain, points: jax.Array) -> Notes:
+def recall(run: Run, frame: Frame, points: jax.Array) -> Notes:
     """The draws that would have given these points."""
-    centre, box, cut = run.centre, domain.box, None
+    centre, box, cut = run.centre, frame.domain.box, None
+    points, deviations = frame.coordinates.numbers(points), run.step.sigma * frame.units
     offsets = points - centre.estimate[None]
     if centre.overhang is not None:
         cut = jnp.zeros_like(points)
@@ -27,7 +27,9 @@ def recall(run: Run, units: jax.Array, domain: Domain, points: jax.Array) -> Not
             on_face = jnp.where(centre.overhang > 0, above, below)
             cut = jnp.where(on_face, centre.overhang[None], 0)
         offsets += cut - centre.overhang[None]
-    steps = offsets / (run.step.sigma * units)[None]
+    if frame.whole is not None:
+        deviations += run.integer_curiosity(frame) / run.shape.deviations()
+    steps = offsets / deviations[None]
     steps = jnp.where(jnp.isfinite(steps), steps, 0)
     return Notes(run.shape.whiten(steps), steps, cut)
 
@@ -56,21 +58,24 @@ def recognize(points: jax.Array, offered: Draws) -> tuple[jax.Array, Notes]:
 
 
 def adopt(
-    run: Run, units: jax.Array, domain: Domain, cloud: Stored, offered: Draws | None
+    run: Run, frame: Frame, cloud: Stored, offered: Draws | None
 ) -> tuple[Run, Stored, jax.Array]:
     """The run and the cloud to learn from, and whether any point was kept.
 
     A far point would drag the mean to where nothing was tested. It gets no weight,
     unless it is the best of the run, and then it gets it all.
     """
-    points, values = cloud.draws.points, failures_last(cloud.outcome.values)
-    notes = recall(run, units, domain, points)
+    points, values = cloud.draws.points, failures_last(run.values(cloud.outcome))
+    notes = recall(run, frame, points)
     # Where nothing is cut off, a point gives its draw away.
     if offered is not None and notes.cut is not None:
         known, recorded = recognize(points, offered)
         notes = select(known[:, None], recorded, notes)
 
-    length, limit = jnp.sqrt(jnp.sum(notes.normals**2, axis=1)), longest(len(units))
+    length, limit = (
+        jnp.sqrt(jnp.sum(notes.normals**2, axis=1)),
+        longest(len(frame.units)),
+    )
     near, least = length < _FAR * limit, values.min(axis=0)
     leads = ~near & (values == least) & (least < run.watch.best)
     kept = jnp.where(leads.any(axis=0), leads, near)

@@ -13,10 +13,10 @@ from barycenter_jax.methods import reach as reaches
 from barycenter_jax.methods.adaptive import (
     curiosity,
     foreign,
+    integers,
     noise,
     selection,
     shape,
-    step_size,
     watch,
 )
 from barycenter_jax.methods.adaptive.archive import Archive
@@ -27,13 +27,13 @@ from barycenter_jax.methods.adaptive.restarts import (
     Scales,
     Start,
 )
-from barycenter_jax.methods.adaptive.run import Run
+from barycenter_jax.methods.adaptive.run import Frame, Run
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
-_RESTART_ROW = 2**31 - 1  # a row of draws that no population has
+_RESTART_ROW, _CHOICE_ROWS = 2**31 - 1, 2**29  # rows of draws that no population has
 
 
 @pytree
@@ -60,7 +60,7 @@ class Generations(Rule):
 
     def begin(self, clock: Clock, x0: jax.Array) -> tuple[Search, jax.Array]:
         one = jnp.ones_like(x0[0])
-        run = Run.begin(Start(x0, one, one), self.scale, self.domain)
+        run = Run.begin(Start(x0, one, one), Frame.of(self.scale, self.domain))
         search = Search(
             run, Past.begin(x0), None, one, one, jnp.zeros_like(one, jnp.int32)
         )
@@ -72,55 +72,48 @@ class Generations(Rule):
     def learn(self, state: Search, clock: Clock, cloud: Cloud) -> Search:
         if isinstance(cloud, Stored) and cloud.draws.notes is None:
             return self.absorb(state, clock, cloud)
-        before, box, d = state.run, self.domain.box, len(self.scale)
+        frame, old = self.frame(state, with_reach=False), state.run
+        drawn = replace(old, step=old.step.with_sigma(old.step.sigma * state.reach))
 
         # Weigh the points, move to their barycenter, and learn the step and the shape.
-        seen = selection.select(cloud.outcome.values)
-        run = replace(
-            before, step=before.step.with_sigma(before.step.sigma * state.reach)
-        )
-        run = run.descended(seen, run.sums(seen, cloud), box)
+        run = replace(drawn, merit=drawn.merit and drawn.merit.fitted(cloud))
+        seen = selection.select(run.values(cloud.outcome), integers.middle(self.domain))
+        sums = run.sums(seen, cloud, frame)
+        run = run.moved(sums, frame).tuned(seen, sums)
 
         # Watch the values, and answer a plateau or noise.
-        deviations = self.scale_of(state.scales) * run.shape.deviations()
-        finest = step_size.finest(run.centre.estimate, deviations)
-        window = watch.window(d, len(seen.weights), run.centre.mass)
+        deviations = frame.units * run.shape.deviations()
+        finest = frame.finest(run.centre.estimate, deviations)
+        pace = watch.Pace.of(
+            len(self.scale), len(seen.weights), run.centre.mass, self.domain
+        )
         watched, found = run.watch.observe(
-            seen, run.step.sigma, finest, window, state.past.value, d
+            seen, run.step.sigma, finest, state.past.value, pace
         )
         run = replace(run, watch=watched).responding(seen, found)
-        run = run.confined(finest, deviations, box)
+        run = run.confined(finest, deviations, frame).planning(sums, drawn, frame)
 
         # A population that says nothing leaves the run alone, and changes the reach.
-        informative = (seen.least < jnp.inf) & ~before.watch.overshoots(
-            seen, before.step.sigma
+        informative = (seen.least < jnp.inf) & ~old.watch.overshoots(
+            seen, old.step.sigma
         )
         usable = informative & (seen.least > -jnp.inf)
-        seeking = jnp.where(
-            before.watch.best < jnp.inf,
-            reaches.swung(state.reach),
-            reaches.swept(state.reach),
-        )
-        varied = state.past.varied | (usable & before.watch.sees_change(seen))
-        state = Search(
-            select(informative, run, before),
-            replace(state.past, varied=varied),
-            state.scales,
-            jnp.where(usable, 1, seeking),
-            jnp.where(usable, seen.nu, state.nu),
-            state.status,
+        varied = state.past.varied | (usable & old.watch.sees_change(seen))
+        state = replace(
+            state,
+            run=select(informative, run, old),
+            past=replace(state.past, varied=varied),
+            reach=jnp.where(
+                usable, 1, reaches.sought(state.reach, old.watch.best < jnp.inf)
+            ),
+            nu=jnp.where(usable, seen.nu, state.nu),
         )
 
         # Restart, or stop.
-        adrift = seen.flat & (run.step.sigma >= step_size.WIDEST_UNGUIDED)
-        ran_away = run.step.sigma >= step_size.DIVERGED
-        over = usable & (found.converged | found.outdone | adrift | ran_away)
-        over &= state.status == Status.RUNNING.value
         if self.restarts is None:
             return state
-        ending = Ending(
-            run.centre.estimate, seen.least, run.watch.spread, found.converged, ran_away
-        )
+        ending, over = run.ending(seen, found, frame)
+        over &= usable & (state.status == Status.RUNNING.value)
         return lanes.if_any(
             over,
             lambda state: select(over, self._restarted(state, clock, ending), state),
@@ -133,7 +126,9 @@ class Generations(Rule):
             past.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
         )
         return Report(
-            self.domain.nearest(past.best_estimate(run.centre.estimate, run.watch)),
+            self.domain.nearest(
+                past.best_estimate(run.estimate(self.frame(state)), run.watch)
+            ),
             state.nu,
             state.status,
             past.best.settled,
@@ -151,29 +146,42 @@ class Generations(Rule):
         )
 
     def normals(self, state: Search, clock: Clock, rows: jax.Array) -> jax.Array:
-        run, d = state.run, len(self.scale)
+        run, d = state.run, len(state.run.centre.estimate)
         orthogonal = isinstance(run.shape, shape.Full)
         z = curiosity.normals(clock.stream, clock.step, rows, self.size, d, orthogonal)
+        z = z.astype(self.scale.dtype)
+        if run.merit is not None:
+            proposed = (rows == self.size - 1)[:, None, None] & run.merit.proposal.any(
+                axis=0
+            )
+            z = jnp.where(proposed, run.merit.proposal[None], z)
+        z = self.with_choices(state, clock, rows, z)
         if self.tests_start:
             z = jnp.where((rows == 0)[:, None, None] & (clock.step == 0), 0, z)
-        return noise.with_twins(
-            z.astype(self.scale.dtype), rows, run.probing, run.watch.filled
-        )
+        return noise.with_twins(z, rows, run.probing, run.watch.filled)
 
-    def units(self, state: Search) -> jax.Array:
-        """Each coordinate's deviation at a sigma of 1, before the shape."""
-        return state.reach * self.scale_of(state.scales)
+    def with_choices(
+        self, state: Search, clock: Clock, rows: jax.Array, z: jax.Array
+    ) -> jax.Array:
+        """Adds draws for the categories. A mirror image would give them an order."""
+        if state.run.categories is None:
+            return z
+        count = len(state.run.categories.counts)
+        others = sampling.normal(clock.stream, clock.step, _CHOICE_ROWS + rows, count)
+        return jnp.concatenate([z, others.astype(z.dtype)], axis=1)
+
+    def frame(self, state: Search, with_reach: bool = True) -> Frame:
+        units = self.scale_of(state.scales)
+        return Frame.of(state.reach * units if with_reach else units, self.domain)
 
     def place(self, state: Search, normals: jax.Array) -> Draws:
-        return state.run.place(normals, self.units(state), self.domain)
+        return state.run.place(normals, self.frame(state))
 
     def absorb(
         self, state: Search, clock: Clock, cloud: Stored, offered: Draws | None = None
     ) -> Search:
         """Learns from any points. Those among `offered` have their draws on record."""
-        run, cloud, kept = foreign.adopt(
-            state.run, self.units(state), self.domain, cloud, offered
-        )
+        run, cloud, kept = foreign.adopt(state.run, self.frame(state), cloud, offered)
         learned = self.learn(replace(state, run=run), clock, cloud)
         return replace(learned, reach=jnp.where(kept, learned.reach, state.reach))
 
@@ -193,7 +201,7 @@ class Generations(Rule):
     def begun_at(self, state: Search, x: jax.Array) -> Search:
         """With a light run from x in place of the present one."""
         one = jnp.ones_like(state.reach)
-        run = Run.begin(Start(x, one, one), self.scale_of(state.scales), self.domain)
+        run = Run.begin(Start(x, one, one), self.frame(state, with_reach=False))
         return replace(state, run=run, reach=one)
 
     def elsewhere(self, state: Search, clock: Clock, number: jax.Array) -> jax.Array:
@@ -208,8 +216,8 @@ class Generations(Rule):
             scales = replace(
                 scales, present=jnp.where(past.looks_wide, scales.wide, scales.first)
             )
-        start = past.next_start(self.elsewhere(state, clock, past.runs))
-        run = Run.begin(start, self.scale_of(scales), self.domain)
+        start = past.next_start(self.elsewhere(state, clock, past.runs), self.domain)
+        run = Run.begin(start, Frame.of(self.scale_of(scales), self.domain))
 
         # One run may follow a ridge for ever. If another does too, and none ends lower,
         # there is no floor.

@@ -26,13 +26,12 @@ from barycenter_jax.status import Status
 
 # The share of all evaluations up to which further local runs start. With constraints they
 # do far better than populations.
-_SHARE, _CONSTRAINED_SHARE = 0.3, 0.7
-_LATER_RADIUS = (
-    0.3  # of a run from a random place, in scales: it should stay in its basin
-)
+_SHARE, _CONSTRAINED_SHARE = 0.3, 0.5
+# Runs from random places, in scales: one stays in its basin, and the next may leave it.
+_LATER_RADII = 0.3, 1.0
 _COMPANIONS = 0.5  # how far other points of an ask lie from the proposal, in radii
-# Points kept for each term of a quadratic, and their most, unless 3 d is more.
-_POINTS_PER_TERM, _MOST_POINTS = 1.3, 130
+# Points kept for each term of a quadratic, their fewest, and their most unless 3 d is more.
+_POINTS_PER_TERM, _FEWEST_POINTS, _MOST_POINTS = 1.3, 20, 130
 
 
 @pytree
@@ -45,6 +44,9 @@ class Local:
     runs: jax.Array = saved("local/runs")
     spent: jax.Array = saved("local/spent")  # evaluations in all of them
     total: jax.Array = saved("local/total")  # and in the whole search
+    record: jax.Array = saved(
+        "local/record", level=True
+    )  # the least value at which one ended
 
 
 @pytree
@@ -70,9 +72,16 @@ class Guided(Rule):
             _POINTS_PER_TERM * (d + 1) * (d + 2) / 2 + 2, max(_MOST_POINTS, 3 * d)
         )
         rows = self.pool.generations.domain.counts.rows
-        archive = Archive.empty(max(int(capacity), 2 * self.size), x0, rows)
+        archive = Archive.empty(
+            max(int(capacity), _FEWEST_POINTS, 2 * self.size), x0, rows
+        )
         local = Local(
-            self._region(x0, 1), archive, zero == 0, zero + 2 * d + 1, *[zero] * 4
+            self._region(x0, 1),
+            archive,
+            zero == 0,
+            zero + 2 * d + 1,
+            *[zero] * 4,
+            archive.values[0],  # type: ignore[call-arg]
         )
         return GuidedState(local, pool), valid
 
@@ -176,7 +185,9 @@ class Guided(Rule):
     def _region(self, x: jax.Array, radius: Any) -> Region:
         rows = self.pool.generations.domain.counts.rows
         return lanes.each(
-            lambda x, r: Region.at(x, r, rows), x, jnp.zeros_like(x[0]) + radius
+            lambda x, r: Region.at(x, r, rows),
+            x,
+            (jnp.zeros_like(x[0]) + radius).astype(x.dtype),
         )
 
     def _advanced(
@@ -196,7 +207,11 @@ class Guided(Rule):
                 told, archive, Ground(*ground, domain.counts.equalities)
             )  # type: ignore[call-arg]
 
-        ground = self._units(pool), domain.box, pool.search.past.value
+        ground = (
+            self._units(pool),
+            domain.box,
+            jnp.minimum(pool.search.past.value, local.record),
+        )
         advanced = lanes.each(advance, region, told, archive, *ground)
         return replace(
             local,
@@ -230,10 +245,9 @@ class Guided(Rule):
         )
         search = replace(search, past=past)
         # Populations go on from the best point of the opening, or of a run that broke off.
+        found = local.region.centre.outcome.feasible_values()[0]
+        ahead = ~ending.is_settled & (found < jnp.minimum(past.value, local.record))
         first = (local.runs == 0) & (past.runs == 0)
-        ahead = (
-            local.region.centre.outcome.feasible_values()[0] < past.value - ending.blur
-        )
         resumed = generations.begun_at(search, ending.estimate)
         search = select(ended & (first | ahead), resumed, search)
         if generations.restarts is not None:
@@ -248,12 +262,13 @@ class Guided(Rule):
         start = generations.elsewhere(search, clock, -1 - local.runs)
         fresh = replace(
             local,
-            region=self._region(start, _LATER_RADIUS),
+            region=self._region(start, jnp.where(local.runs % 2, *_LATER_RADII)),
             archive=replace(local.archive, values=local.archive.values + jnp.inf),
             on=again,
             unseen=jnp.zeros_like(local.unseen) + 2 * len(start) + 1,
             since=jnp.zeros_like(local.since) + clock.step,
-            runs=local.runs + 1,
+            runs=local.runs + again,
+            record=jnp.where(ended, jnp.fmin(local.record, found), local.record),
         )
         offer = replace(state.pool.offer, since=fresh.since, taken=0 * fresh.since)
         pool = replace(state.pool, search=search, offer=offer)

@@ -72,7 +72,7 @@ class Pool(Rule):
     def draw(self, state: PoolState, clock: Clock, rows: jax.Array) -> Draws:
         offer = state.offer
         places = (offer.next_row(clock, self.size)[None] + rows[:, None])[:, None]
-        count, d = self.generations.size, len(self.generations.scale)
+        count, d = self.generations.size, len(state.search.run.centre.estimate)
         offered = jnp.take_along_axis(
             self.normals(state, clock), places, axis=0, mode="clip"
         )
@@ -80,6 +80,7 @@ class Pool(Rule):
         further = curiosity.further(clock.stream, clock.step, rows, d).astype(
             offered.dtype
         )
+        further = self.generations.with_choices(state.search, clock, rows, further)
         normals = jnp.where(places < count, offered, further)
         return Draws(self.generations.place(state.search, normals).points)
 

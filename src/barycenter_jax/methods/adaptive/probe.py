@@ -26,6 +26,7 @@ _MOST_TRIES, _MOST_IN_VAIN = 8, 4  # of an axis; and of one that shows no bend
 _CLOSE_ENOUGH = 10.0  # between a step that is too short and one that is too long
 _NOISE, _ROUNDING = 10, 30  # multiples of each that a change must exceed
 _PATIENCE = 64  # points told beyond a round's own, after which its others count as lost
+_COMMON = 0.7  # of the size of x0: the step of coordinates that share a unit
 _CUT = 0.3  # the share of a step that a bound or rounding may take
 _SURE = 3  # times the share of the start: the size of x0 itself, about
 
@@ -36,12 +37,13 @@ class _Layout(NamedTuple):
     axes: Axes
     first: jax.Array  # each coordinate's first step
     unit: jax.Array  # its step if x0 says nothing: a quarter of its bounds, or 1
+    room: jax.Array  # the longest step that its bounds allow
     free: jax.Array  # whether it is real and has room to move
 
     @classmethod
     def of(cls, x0: jax.Array, domain: Domain) -> Self:
         size, unit = jnp.abs(x0), jnp.ones_like(x0)
-        free, tight = unit > 0, unit < 0
+        free, tight, quarter = unit > 0, unit < 0, unit * jnp.inf
         if domain.box is not None:
             quarter = domain.box.upper / 4 - domain.box.lower / 4
             free &= quarter > 0
@@ -58,7 +60,9 @@ class _Layout(NamedTuple):
                 jnp.where(whole, jnp.maximum(first, unit), first),
                 free & ~whole,
             )
-        return cls(Axes.of(first), first, unit, free)
+        return cls(
+            Axes.of(first), first, unit, jnp.where(quarter > 0, quarter, unit), free
+        )
 
 
 @pytree
@@ -166,7 +170,18 @@ class Probe:
         modest = jnp.where(grown, jnp.minimum(scale, natural), scale)
         room = jnp.where(grown, natural, jnp.minimum(_SURE * first, natural)) / modest
         wide = modest * jnp.clip(jnp.exp(jnp.log(room).mean(axis=0)), 1, sizing.LEAP)
-        return Opening(self.best, Scales(scale, scale, wide), noisy)
+        # Where the coordinates share one unit, one that starts near 0 does so by chance.
+        shared = sizing.share_a_unit(found, bent, layout.axes.mean(first) * self.step)
+        shared &= layout.free.all(axis=0) & (domain.counts.rows == 0)
+        shared &= (self.step >= 1).all(
+            axis=0
+        )  # Otherwise x0 is already near a minimum.
+        common = jnp.maximum(
+            _COMMON * _typical(self.x0), jnp.exp(jnp.log(scale).mean(axis=0))
+        )
+        common = jnp.minimum(common, layout.room)
+        present, wide = (jnp.where(shared, common, x) for x in (scale, wide))
+        return Opening(self.best, Scales(present, scale, wide), noisy)
 
     def _moves(self, layout: _Layout) -> jax.Array:
         """How far each coordinate goes in one step along its axis."""
@@ -304,11 +319,12 @@ class Probe:
         kind = jnp.finfo(self.x0.dtype)
         finest = _ROUNDING * max(domain.resolution, float(kind.eps)) * jnp.abs(self.x0)
         finest = jnp.maximum(finest, kind.tiny / kind.eps) / layout.first
-        widest = jnp.full_like(finest, kind.max**0.5)
-        if domain.box is not None:
-            quarter = domain.box.upper / 4 - domain.box.lower / 4
-            widest = jnp.minimum(
-                widest, jnp.where(layout.free, quarter / layout.first, 1)
-            )
+        widest = jnp.minimum(layout.room / layout.first, kind.max**0.5)
         finest /= jnp.abs(layout.axes.direction(self.x0))
         return layout.axes.mean(finest), layout.axes.mean(widest)
+
+
+def _typical(x: jax.Array) -> jax.Array:
+    """The root mean square, without overflow."""
+    largest = jnp.maximum(jnp.abs(x).max(axis=0), jnp.finfo(x.dtype).tiny)
+    return largest * jnp.sqrt(jnp.mean((x / largest) ** 2, axis=0))

@@ -12,6 +12,7 @@ from barycenter_jax.methods.adaptive.centre import LARGEST_MASS
 from barycenter_jax.methods.adaptive.watch import Watch, resolution
 from barycenter_jax.methods.protocol import Settled
 from barycenter_jax.problem.bounds import Box, clip
+from barycenter_jax.problem.domain import Domain
 
 _MARGIN = 10  # blurs by which a run must end lower to have found something better
 _ROUNDED = (
@@ -137,7 +138,7 @@ class Past:
             jnp.where(box.upper - box.lower < _ROOMY * scale, anywhere, near), box
         )
 
-    def next_start(self, elsewhere: jax.Array) -> Start:
+    def next_start(self, elsewhere: jax.Array, domain: Domain) -> Start:
         """Two kinds of run take turns, as in BIPOP-CMA-ES (Hansen, 2009).
 
         A heavy run averages ever more points around the best estimate, which finds a trend
@@ -146,7 +147,9 @@ class Past:
         heavy = (self.runs % _CYCLE == 1) & ~self.ran_away
         turn = ((self.runs + _CYCLE - 1) // _CYCLE).astype(elsewhere.dtype)
         # In very few dimensions, more runs do more than heavier ones.
-        heavy_mass = jnp.clip(min(len(elsewhere) / 3, 2) * 2**turn, 1, LARGEST_MASS)
+        # So they do with discrete variables, where a run soon commits to its choices.
+        first_mass = min(len(elsewhere) / 3, 2) if domain.kinds is None else 1 / 4
+        heavy_mass = jnp.clip(first_mass * 2**turn, 1, LARGEST_MASS)
         return Start(
             jnp.where(heavy, self.estimate, elsewhere),
             jnp.where(heavy, 1, _LIGHT_SIGMA).astype(elsewhere.dtype),

@@ -44,8 +44,11 @@ def _normalized(weights: jax.Array) -> jax.Array:
     return weights / jnp.where(total > 0, total, 1)
 
 
-def select(values: jax.Array) -> Selection:
-    """Weighs (n, lanes) values so that about a third of the points count."""
+def select(values: jax.Array, middle: float = 0.5) -> Selection:
+    """Weighs (n, lanes) values so that about a third of the points count.
+
+    `middle` is the share of the values that lie below the one taken for their median.
+    """
     values, count = failures_last(values), len(values)
     usable = values < jnp.inf
     usable_count = usable.sum(axis=0, dtype=values.dtype)
@@ -63,7 +66,7 @@ def select(values: jax.Array) -> Selection:
     below, not_above = ranks(values)
     rank = (below + 1 + not_above) / 2
     penalties = _normalized(jnp.maximum(jnp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
-    median = jnp.where(usable & (2 * below <= usable_count), values, -jnp.inf).max(
+    median = jnp.where(usable & (below <= middle * usable_count), values, -jnp.inf).max(
         axis=0
     )
     flat = (better == 0) & (usable_count > 1)

@@ -21,7 +21,9 @@ _NOISY_LEAP = 5.0  # Under noise, a step need only rise above it.
 # A step of 1 is tried if the optimum seems to be at least this share of that away.
 _NATURAL = 0.01
 _NARROWEST, _WIDEST = 0.03, 3.0  # the most that evening out the bends may change a step
-_BOLDEST = 4.0  # the most by which that and a distant optimum together may widen one
+_BOLDEST = 3.0  # the most by which that and a distant optimum together may widen one
+# Deviations of the logarithms of bends: what chance makes, and what says that units differ.
+_SLACK, _UNEVEN = 1.0, 2.5
 _UNMOVED = 0.01  # a constraint's change over its value, below which a step is too short
 
 
@@ -123,3 +125,15 @@ def evened(found: Parabola, sound: jax.Array) -> jax.Array:
         jnp.where(sound, (found.distance / even) ** 2, 0).sum(axis=0) / count
     )
     return jnp.where(sound, jnp.minimum(even * jnp.maximum(way / 2, 1), _BOLDEST), 1)
+
+
+def share_a_unit(found: Parabola, sound: jax.Array, steps: jax.Array) -> jax.Array:
+    """Whether one step for all axes would bend f about as evenly as their own steps do."""
+    own = jnp.log(jnp.abs(found.bend))
+    common = own - 2 * jnp.log(steps)
+
+    def scatter(logs: jax.Array) -> jax.Array:
+        return jnp.std(logs, axis=0, where=sound)
+
+    even = scatter(common) < jnp.minimum(scatter(own) + _SLACK, _UNEVEN)
+    return even & (2 * sound.sum(axis=0) > len(sound)) & (sound.sum(axis=0) > 1)

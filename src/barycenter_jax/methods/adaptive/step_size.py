@@ -68,15 +68,6 @@ def _blind_length(d: int) -> float:
     return math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
 
 
-def finest(x: jax.Array, deviations: jax.Array) -> jax.Array:
-    """The sigma below which rounding swallows the step in every coordinate.
-
-    `deviations` are the coordinates' at a sigma of 1.
-    """
-    eps = jnp.finfo(x.dtype).eps
-    return jnp.maximum((eps * jnp.abs(x) / deviations).min(axis=0), eps**2)
-
-
 def widest(box: Box | None, deviations: jax.Array) -> Any:
     """The sigma at which every coordinate's deviation spans its bounds."""
     if box is None:

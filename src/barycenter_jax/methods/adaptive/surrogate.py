@@ -63,7 +63,7 @@ class Surrogate(Pool):
     ) -> PoolState:
         """Fits the model, and ends the population if it is trusted or all is evaluated."""
         frame = state.search
-        deviation = frame.run.step.sigma * self.generations.units(frame)
+        deviation = frame.run.step.sigma * self.generations.frame(frame).units
 
         def whiten(points: jax.Array) -> jax.Array:
             offsets = points - frame.run.centre.estimate[None]
@@ -121,7 +121,7 @@ class Surrogate(Pool):
         whiten: Whiten,
     ) -> Offer:
         """A fresh offer, its last draw replaced by the minimizer of a model from `frame`."""
-        run, units = state.search.run, self.generations.units
+        run, units = state.search.run, self.generations.frame(state.search).units
         radius = longest(len(self.generations.scale))
         radius *= jnp.where(model.misfit < _EXACT, _FURTHEST, 1).astype(
             model.misfit.dtype
@@ -129,12 +129,12 @@ class Surrogate(Pool):
         centre = whiten(run.centre.estimate[None])[0]
         step = lanes.each(models.minimizer, model, centre, radius)
         step = (
-            frame.run.shape.color(step[None])[0] * frame.run.step.sigma * units(frame)
+            frame.run.shape.color(step[None])[0]
+            * frame.run.step.sigma
+            * self.generations.frame(frame).units
         )
         step += run.centre.estimate - run.centre.mean
-        proposal = run.shape.whiten(
-            (step / (run.step.sigma * units(state.search)))[None]
-        )[0]
+        proposal = run.shape.whiten((step / (run.step.sigma * units))[None])[0]
 
         # A poor model's minimizer is a short step, which would shrink sigma too soon.
         usable = (model.agreement >= _HOPEFUL) & jnp.isfinite(proposal).all(axis=0)

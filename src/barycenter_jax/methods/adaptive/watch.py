@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.methods.adaptive.selection import Selection
+from barycenter_jax.problem.domain import Domain
 
 _FADING = 0.3  # the last population's share in the spread
 _FINEST_VALUES = 1e-13  # relative; float64 objectives are seldom more exact than this
@@ -19,6 +20,7 @@ _STALL = 0.1  # of the spread: the least fall in a window that counts as progres
 _ROUNDED_VALUES, _ROUNDED_STEPS = 100, 1000
 # sigma as a share of the run's widest, below which a run has closed in on...
 _ON_A_PLATEAU, _ON_A_BASIN, _ON_A_HOLLOW, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
+_FAR_BEHIND = 300  # spreads
 # A window is 10 + 30 d / n populations, as in CMA-ES's test for stagnation.
 _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 
@@ -30,9 +32,20 @@ class Findings(NamedTuple):
     brisk: jax.Array  # values fall faster than noise could explain
 
 
-def window(dimension: int, count: int, mass: jax.Array) -> jax.Array:
-    """The number of populations of `count` to judge progress by."""
-    return (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
+class Pace(NamedTuple):
+    """How fast a run can be expected to go."""
+
+    dimension: int
+    window: jax.Array  # the number of populations to judge progress by
+    has_discrete: bool = False
+    # Without real variables, equal values come long before all neighbours are tried.
+    is_discrete: bool = False
+
+    @classmethod
+    def of(cls, dimension: int, count: int, mass: jax.Array, domain: Domain) -> Self:
+        window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
+        whole = domain.kinds.whole if domain.kinds else (False,)
+        return cls(dimension, window, any(whole), all(whole))
 
 
 def resolution(value: jax.Array) -> jax.Array:
@@ -73,9 +86,8 @@ class Watch:
         seen: Selection,
         sigma: jax.Array,
         finest: jax.Array,
-        window: jax.Array,
         record: jax.Array,
-        dimension: int,
+        pace: Pace,
     ) -> tuple[Self, Findings]:
         """Takes in one population with a finite value.
 
@@ -94,7 +106,7 @@ class Watch:
             filled > 1, self.level + (seen.median - self.level) / filled, seen.median
         )
 
-        full, drop = filled >= window, self.level_before - level
+        full, drop = filled >= pace.window, self.level_before - level
         stalled = full & (drop <= _STALL * spread)
         blur = resolution(seen.least)
         # Equal values mean a plateau to cross, unless the run has closed in on them.
@@ -105,11 +117,19 @@ class Watch:
             sigma < _ROUNDED_STEPS * finest
         )
         converged = unresolved | (sigma < finest) | (stalled & rounding)
+        converged = jnp.where(pace.is_discrete, stalled, converged)
 
         brisk = full & (drop > spread) & (drop < jnp.inf)
         # On a bowl, the fall that is still to come is a smaller multiple of the spread.
-        hopeless = best - record > 0.5 * dimension**1.5 * spread
-        outdone = hopeless & (sigma < _ON_A_BASIN * widest)
+        hopeless = best - record > 0.5 * pace.dimension**1.5 * spread
+        closing = sigma < _ON_A_BASIN * widest
+        if pace.has_discrete:  # A settled integer leaves sigma free to drift.
+            closing = (
+                full
+                if pace.is_discrete
+                else closing | (best - record > _FAR_BEHIND * spread)
+            )
+        outdone = hopeless & closing
         before = jnp.where(full, jnp.where(stalled, jnp.inf, level), self.level_before)
         watch = type(self)(
             seen.least, best, spread, widest, jnp.where(full, 0, filled), level, before

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 # The deviations of the cubic and the quartic terms, where the Hessian's change has 1.
-_CUBIC, _QUARTIC = 0.1, 0.01
+_CUBIC, _QUARTIC = 0.1, 0.005
 _VAGUE = 1e-4  # the precision of a gradient that no point speaks of
 _JITTER = 100  # roundings, added to the kernel's diagonal
 # A point beyond this distance is left out if it misses by so many times the usual.

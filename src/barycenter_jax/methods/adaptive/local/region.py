@@ -17,21 +17,24 @@ from barycenter_jax.methods.adaptive.local import steps
 from barycenter_jax.methods.adaptive.local.fit import Quadratics, dot, fit
 from barycenter_jax.methods.adaptive.watch import resolution
 from barycenter_jax.problem.bounds import Box, clip
+from barycenter_jax.problem.constraints import within_bands
 
 # A step is good, or poor, by its gain as a share of the model's.
 _GOOD, _POOR = 0.7, 0.1
 # The next radius over a good step's length; the least after any gain; and after a poor step.
-_GROWTH, _EASING, _RETREAT = 1.6, 0.7, 0.3
-_SURE = 1.0  # the gradient's precision at which a poor step is blamed on the radius
+_GROWTH, _EASING, _RETREAT = 1.6, 0.75, 0.45
+_SURE = 0.7  # the gradient's precision at which a poor step is blamed on the radius
 # The frame takes this power of the Hessian at a step, with its eigenvalues kept within a
 # factor of their mean. Faster shaping would follow the model's errors.
 _SHAPING, _LOPSIDED = 0.25, 3.0
 _SLOPE_SHARE = 0.01  # Curvature below this share of the slope does not shape the frame.
 _CALM = 1e-9  # relative changes of f, or of x, below which a run has settled
-_ROUGH, _REPRIEVE = (
-    0.01,
-    3.0,
-)  # the retreat at which to give up, and a good step's credit
+# A run gives up once poor steps have shrunk it so far. A good step earns a factor back.
+_ROUGH, _REPRIEVE = 0.002, 3.0
+_PATIENCE = 5  # telling points for each dimension, after which none will make it sure
+_TELLING = 0.8  # their distance
+_BLOCKED = 0.3  # the share of the other side's reach under which a bound blocks a side
+_OUTDONE = 1e-3  # the gain left, over the way to the record, at which a run is given up
 _MARGIN = 0.1  # the most that a step keeps away from a constraint, over its length
 
 
@@ -118,16 +121,16 @@ class Region:
         region, factor = self._judged(told, steps_to(told.points, self.centre))
         box, identity = ground.box, jnp.eye(len(inverse), dtype=inverse.dtype)
         fixed = ground.units < 0 if box is None else box.lower == box.upper
+        tested = steps_to(archive.points, region.centre) / factor
+        changes = table(archive) - table(region.centre)
         models, precision = fit(
-            self.models.stretched(factor * identity),
-            steps_to(archive.points, region.centre) / factor,
-            table(archive) - table(region.centre),
-            fixed,
+            self.models.stretched(factor * identity), tested, changes, fixed
         )
+        tested = jnp.where(jnp.isfinite(changes[:, :1]), tested, 0)
         region = replace(
             region, frame=factor * self.frame, errors=factor * region.errors
         )
-        region = region._planned(models, precision, fixed, ground)
+        region = region._planned(models, precision, tested, fixed, ground)
         broken = ~jnp.isfinite(region.proposal.sum() + region.hessians.sum())
         return select(broken, replace(self, centre=region.centre, over=broken), region)
 
@@ -153,7 +156,11 @@ class Region:
         good, poor = is_trial & (ratio > _GOOD), is_trial & ~(ratio > _POOR)
 
         failed = (gained == -jnp.inf).all()
-        blamed = (poor & self.sure) | failed | (self.doubts > 2 * len(self.frame) + 2)
+        blamed = (
+            (poor & self.sure)
+            | failed
+            | (self.doubts > _PATIENCE * (len(self.frame) + 2))
+        )
         factor = jnp.where(is_trial & ~poor, jnp.where(good, _GROWTH, 1) * length, 1)
         factor = jnp.clip(factor, _EASING, _GROWTH)
         factor = jnp.where(
@@ -178,7 +185,12 @@ class Region:
         return region, factor
 
     def _planned(
-        self, models: Quadratics, precision: jax.Array, fixed: jax.Array, ground: Ground
+        self,
+        models: Quadratics,
+        precision: jax.Array,
+        tested: jax.Array,
+        fixed: jax.Array,
+        ground: Ground,
     ) -> Self:
         """Shapes the frame, and proposes the best step or, if in doubt, a telling one."""
         weights = jnp.append(1, self.multipliers).astype(precision.dtype)
@@ -199,64 +211,82 @@ class Region:
             hessians=models.hessians,
             sure=sure,
         )
-        region, step = region._solved(curvatures, axes, ground)
-        here = table(region.centre)
-        gain = (region.merit(here) - region.merit(here + models(step[None])))[0]
+        telling = _emptier_side(directions[:, 0], tested)
+        if ground.box is None and not len(self.prices):
+            step = dot(axes, steps.in_ball(dot(models.gradients[0], axes), curvatures))
+            step, multipliers = jnp.where(exploring, telling, step), self.multipliers
+        else:
+            step, multipliers = region._limited(
+                curvatures, axes, telling, exploring, ground
+            )
+        region = select(exploring, region, region._expecting(step, multipliers))
 
-        telling = directions[:, 0] * jnp.where(
-            dot(models.gradients[0], directions[:, 0]) > 0, -1, 1
+        move = dot(step, region.frame) * ground.units
+        region = replace(
+            region, proposal=clip(self.centre.points[0] + move, ground.box)
         )
-        x = self.centre.points[0]
-        move, aside = (dot(u, region.frame) * ground.units for u in (step, telling))
-        proposal = jnp.where(
-            exploring, inside(x, aside, ground.box), clip(x + move, ground.box)
-        )
-        region = replace(region, proposal=proposal, gain=gain)
-        bounded = (jnp.linalg.norm(step) < 1 / 2) | (
-            gain < _SLOPE_SHARE * curvatures.max()
-        )
+        short = jnp.linalg.norm(step) < 1 / 2
+        bounded = short | (region.gain < _SLOPE_SHARE * curvatures.max())
         return region._reviewed(move, sure & bounded, ground)
 
-    def _solved(
-        self, curvatures: jax.Array, axes: jax.Array, ground: Ground
-    ) -> tuple[Self, jax.Array]:
-        """The model's best step, with the multipliers and the prices that go with it."""
-        slopes, count = dot(self.gradients[0], axes), len(self.prices)
-        if ground.box is None and not count:
-            return self, dot(axes, steps.in_ball(slopes, curvatures))
-        x, values = self.centre.points[0], table(self.centre)[0, 1:]
-        normals = self.gradients[1:]
-        steepness = jnp.linalg.norm(normals, axis=1)
-        faces = _faces(x, self.frame * ground.units[None], ground.box)
+    def _limited(
+        self,
+        curvatures: jax.Array,
+        axes: jax.Array,
+        telling: jax.Array,
+        exploring: jax.Array,
+        ground: Ground,
+    ) -> tuple[jax.Array, jax.Array]:
+        """The step within bounds and constraints, and the constraints' multipliers.
+
+        It takes two programs. For a best step, the first shows how the constraints bend and
+        how far to keep from them. For a telling one, they try the two sides.
+        """
+        values, normals = table(self.centre)[0, 1:], self.gradients[1:]
+        faces = _faces(
+            self.centre.points[0], self.frame * ground.units[None], ground.box
+        )
+        margin = jnp.minimum(self.errors, _MARGIN * jnp.linalg.norm(normals, axis=1))
+        rounding = self._rounding(ground)
 
         def solve(
-            _: int, last: tuple[jax.Array, jax.Array]
-        ) -> tuple[jax.Array, jax.Array]:
-            """The last step shows how the constraints bend, and how far to keep from them."""
-            step = last[0]
-            margins = jnp.minimum(self.errors, _MARGIN * steepness) * jnp.linalg.norm(
-                step
-            )
-            margins = _within_bands(
-                margins + self._rounding(ground), values, ground.equalities
-            )
-            expected = values + self.models.bends(step[None])[0, 1:] + margins
+            last: jax.Array, side: jax.Array
+        ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+            margins = margin * jnp.linalg.norm(last) + rounding
+            margins = within_bands(margins, values, ground.equalities)
+            expected = values + self.models.bends(last[None])[0, 1:] + margins
+            expected = jnp.where(exploring, -jnp.inf, expected)
             limits = steps.Limits(expected, normals, jnp.full_like(values, steps.SOFT))
             limits = jax.tree.map(lambda *parts: jnp.concatenate(parts), limits, faces)
             step, multipliers = steps.within(
-                slopes, curvatures, limits._replace(normals=dot(limits.normals, axes))
+                dot(jnp.where(exploring, -side * telling, self.gradients[0]), axes),
+                jnp.where(exploring, 1, curvatures),
+                limits._replace(normals=dot(limits.normals, axes)),
             )
-            return dot(axes, step), multipliers[:count]
+            return dot(axes, step), (dot(axes, step), multipliers[: len(values)])
 
-        step, multipliers = jax.lax.fori_loop(
-            0, 2 if count else 1, solve, (0 * slopes, 0 * values)
+        sides = jnp.array([-1, 1], telling.dtype)
+        _, (found, multipliers) = jax.lax.scan(solve, 0 * self.gradients[0], sides)
+        reached = jnp.abs(dot(found, telling))
+        blocked = exploring & (reached[1] < _BLOCKED * reached[0])
+        return jnp.where(blocked, found[0], found[1]), multipliers[1]
+
+    def _expecting(self, step: jax.Array, multipliers: jax.Array) -> Self:
+        """With the prices and the gain that go with the best step."""
+        here, steepness = (
+            table(self.centre),
+            jnp.linalg.norm(self.gradients[1:], axis=1),
         )
-        # Powell's rule: prices rise at once and fall slowly.
-        prices = jnp.maximum(2 * multipliers, multipliers + self.prices / 2)
+        there = here + self.models(step[None])
         # A step that cannot meet the constraints says nothing of their multipliers.
-        missed = values + self.models(step[None])[0, 1:] > _MARGIN * steepness
-        multipliers = jnp.where(missed.any(), 0, multipliers)
-        return replace(self, multipliers=multipliers, prices=prices), step
+        missed = (there[0, 1:] > _MARGIN * steepness).any()
+        region = replace(
+            self,
+            multipliers=jnp.where(missed, 0, multipliers),
+            # Powell's rule: prices rise at once and fall slowly.
+            prices=jnp.maximum(2 * multipliers, multipliers + self.prices / 2),
+        )
+        return replace(region, gain=(region.merit(here) - region.merit(there))[0])
 
     def _rounding(self, ground: Ground) -> jax.Array:
         """About how much rounding x changes each constraint."""
@@ -282,17 +312,17 @@ class Region:
         is_calm = (
             bounded
             & feasible
-            & ((self.gain <= calm * jnp.abs(value)) | (stride <= calm))
+            & ((jnp.abs(self.gain) <= calm * jnp.abs(value)) | (stride <= calm))
         )
         still_calm = value >= self.calm_at - 1 / calm**0.5 * calm * jnp.abs(value)
         calm_at = jnp.where(
             is_calm, value, jnp.where(still_calm, self.calm_at, jnp.inf)
         )
 
-        exact = is_calm & ((self.gain <= resolution(value)) | (stride <= 10 * eps))
-        outdone = (
-            bounded & feasible & (self.gain < _SLOPE_SHARE**2 * (value - ground.record))
+        exact = is_calm & (
+            (jnp.abs(self.gain) <= resolution(value)) | (stride <= 10 * eps)
         )
+        outdone = bounded & (jnp.abs(self.gain) < _OUTDONE * (value - ground.record))
         lost = (radius <= 10 * eps) | (jnp.abs(self.frame).max() > eps**-0.75)
         over = exact | outdone | lost | (self.retreat < _ROUGH) | ~jnp.isfinite(value)
         return replace(self, calm_at=calm_at, over=over)
@@ -302,6 +332,13 @@ def inside(x: jax.Array, move: jax.Array, box: Box | None) -> jax.Array:
     """x + move, but the other way in each coordinate where a bound cuts most of it off."""
     forth, back = clip(x + move, box), clip(x - move / 2, box)
     return jnp.where(jnp.abs(forth - x) < jnp.abs(back - x), back, forth)
+
+
+def _emptier_side(direction: jax.Array, tested: jax.Array) -> jax.Array:
+    """A step along a line, away from the near points: two sides tell slope from bend."""
+    nearness = 1 / (1 + (jnp.sum(tested**2, axis=1) / 2) ** 3)
+    crowding = jnp.nansum(nearness * dot(tested, direction) ** 3)
+    return jnp.where(crowding > 0, -_TELLING, _TELLING) * direction
 
 
 def _stretch(curvatures: jax.Array, gradient: jax.Array) -> jax.Array:
@@ -320,11 +357,3 @@ def _faces(x: jax.Array, frame: jax.Array, box: Box | None) -> steps.Limits:
     values = jnp.concatenate([box.lower - x, x - box.upper])
     prices = jnp.full_like(values, steps.HARD)
     return steps.Limits(values, jnp.concatenate([-normals, normals]), prices)
-
-
-def _within_bands(margins: jax.Array, values: jax.Array, equalities: int) -> jax.Array:
-    """The two sides of an equality, which come last, must leave room between them."""
-    if not equalities:
-        return margins
-    room = -values[-2 * equalities :].reshape(2, -1).sum(axis=0) / 4
-    return margins.at[-2 * equalities :].min(jnp.tile(room, 2))

@@ -1,0 +1,204 @@
+"""A study's trials as one search. It follows from them and the seed, so none is stored."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.methods.adaptive import adaptive
+
+with needs_extra("optuna"):
+    from optuna.distributions import BaseDistribution, CategoricalDistribution
+    from optuna.trial import FrozenTrial, TrialState
+
+Space = dict[str, BaseDistribution]
+
+_FINE_GRID = 32  # A logarithmic grid with more values is searched as a real number.
+_ENDLESS = 2**30  # restarts: a study ends when its user says so
+
+
+class Coordinate(NamedTuple):
+    """A parameter as a share of its range, the number of a grid value, or of a category."""
+
+    distribution: Any
+
+    @property
+    def categories(self) -> int:
+        is_category = isinstance(self.distribution, CategoricalDistribution)
+        return len(self.distribution.choices) if is_category else 0
+
+    @property
+    def steps(self) -> int:
+        """The last number on its grid, or 0 for a share."""
+        if self.categories:
+            return self.categories - 1
+        given = self.distribution
+        steps = round((given.high - given.low) / given.step) if given.step else 0
+        return 0 if given.log and steps > _FINE_GRID else steps
+
+    def encode(self, value: Any) -> float:
+        """NaN for a value that is not in the distribution."""
+        given = self.distribution
+        if self.categories:
+            return given.to_internal_repr(value) if value in given.choices else math.nan
+        if not given.low <= value <= given.high:
+            return math.nan
+        if self.steps:
+            return round((value - given.low) / given.step)
+        low, high = self._ends()
+        return ((math.log(value) if given.log else value) - low) / (high - low)
+
+    def decode(self, x: float) -> Any:
+        given = self.distribution
+        if self.categories:
+            return given.choices[int(x)]
+        if self.steps:
+            value = given.low + int(x) * given.step
+        else:
+            low, high = self._ends()
+            value = (
+                math.exp(low + x * (high - low))
+                if given.log
+                else low + x * (high - low)
+            )
+            value = round(value) if given.step else value
+        return min(max(value, given.low), given.high)
+
+    def _ends(self) -> tuple[float, float]:
+        given, margin = self.distribution, (self.distribution.step or 0) / 2
+        low, high = given.low - margin, given.high + margin
+        return (math.log(low), math.log(high)) if given.log else (low, high)
+
+
+def constraints_of(trial: FrozenTrial) -> dict[str, float]:
+    named = getattr(trial, "constraints", None)  # from Optuna 5 on
+    listed = trial.system_attrs.get("constraints") or ()
+    return dict(named) if named else {str(n): value for n, value in enumerate(listed)}
+
+
+class Search:
+    """The search of one space with one set of constraints."""
+
+    def __init__(
+        self,
+        space: Space,
+        limits: list[str],
+        seed: int,
+        start: FrozenTrial | None = None,
+    ) -> None:
+        self.space, self.limits = space, limits
+        self.coordinates = {name: Coordinate(given) for name, given in space.items()}
+        steps = np.array([each.steps for each in self.coordinates.values()])
+        upper = np.maximum(steps, 1).astype(float)
+        x0 = upper / 2
+        if start is not None:
+            x0 = np.where(np.isnan(known := self._encode(start)), x0, known)
+        self.method = adaptive(sigma=upper / 4, surrogate=True, restarts=_ENDLESS)
+        self.state = self.method.init(
+            seed,
+            x0,
+            (0, upper),
+            constraints=len(limits),
+            integers=steps > 0,
+            categories=np.array(
+                [each.categories for each in self.coordinates.values()]
+            ),
+        )
+        self.asked: dict[int, np.ndarray] = {}
+
+    def propose(self, number: int) -> dict[str, Any]:
+        if number not in self.asked:
+            points, self.state = self.method.ask(self.state)
+            self.asked[number] = np.asarray(points)[0]
+        pairs = zip(self.coordinates.items(), self.asked[number].tolist(), strict=True)
+        return {name: coordinate.decode(x) for (name, coordinate), x in pairs}
+
+    def tell(self, trial: FrozenTrial, value: float) -> None:
+        point = self._encode(trial)
+        if trial.number in self.asked:
+            # Where the trial took our proposal, tell it as it was before any rounding.
+            proposed = self.propose(trial.number).items()
+            took = [trial.params.get(name, own) == own for name, own in proposed]
+            point = np.where(took, self.asked.pop(trial.number), point)
+        given = constraints_of(trial)
+        rows = np.array([[given.get(name, math.nan) for name in self.limits]])
+        self.state = self.method.tell(
+            self.state, point[None], np.array([value]), constraints=rows
+        )
+
+    def _encode(self, trial: FrozenTrial) -> np.ndarray:
+        return np.array(
+            [
+                each.encode(trial.params[name]) if name in trial.params else math.nan
+                for name, each in self.coordinates.items()
+            ]
+        )
+
+
+class Follower:
+    """Reads each trial once it has ended, and begins anew where the space has changed.
+
+    The space is what all complete trials share, with its latest ranges. A range that
+    changes twice in a row depends on the trial, and is left to the independent sampler.
+    """
+
+    def __init__(self, seed: int, sign: int) -> None:
+        self.seed, self.sign = seed, sign
+        self.search: Search | None = None
+        self.space: Space | None = None
+        self.changed: set[str] = set()
+        self.best: tuple[tuple[float, float], FrozenTrial] | None = None
+        self.seen = 0
+        self.open: list[int] = []
+
+    def catch_up(self, read: Any, number: int) -> None:
+        """Takes in all that has ended of the trials before `number`, by `read(number)`."""
+        waiting, self.open = self.open, []
+        for each in (*waiting, *range(self.seen, number)):
+            if each >= self.seen and self.search is not None:
+                self.search.propose(each)
+            if (trial := read(each)).state.is_finished():
+                self._take(trial)
+            else:
+                self.open.append(each)
+        self.seen = max(self.seen, number)
+
+    def _take(self, trial: FrozenTrial) -> None:
+        value = (
+            self.sign * trial.values[0]
+            if trial.state == TrialState.COMPLETE
+            else math.nan
+        )
+        if trial.state == TrialState.COMPLETE:
+            is_first, limits = self.best is None, constraints_of(trial)
+            rank = max([0, *limits.values()]), value
+            if self.best is None or rank < self.best[0]:
+                self.best = rank, trial
+            space = self._shared(trial)
+            names = sorted({*limits, *(self.search.limits if self.search else ())})
+            if self.search is None or (space, names) != (
+                self.space,
+                self.search.limits,
+            ):
+                start = None if is_first else self.best[1]
+                seed = self.seed + trial.number
+                self.search = Search(space, names, seed, start) if space else None
+            self.space = space
+        if self.search is not None:
+            self.search.tell(trial, value)
+
+    def _shared(self, trial: FrozenTrial) -> Space:
+        latest = {
+            n: d for n, d in sorted(trial.distributions.items()) if not d.single()
+        }
+        known = latest if self.space is None else self.space
+        before, self.changed = (
+            self.changed,
+            {n for n in known if latest.get(n) != known[n]},
+        )
+        return {
+            n: latest[n]
+            for n in known
+            if n in latest and n not in before & self.changed
+        }

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base import sizes
 from barycenter_jax.base.meshes import varying_like
 
 T = TypeVar("T")
@@ -24,8 +25,15 @@ _LONGEST_UNROLLED = 24
 
 @contextlib.contextmanager
 def broadcasting() -> Iterator[None]:
-    """Lanes rely on NumPy's promotion rules, which a user may have made errors."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """Lanes rely on NumPy's promotion rules, which a user may have made errors.
+
+    They also use NaN for what is missing, which `jax_debug_nans` would take for a fault.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+    ):
         yield
 
 
@@ -70,3 +78,15 @@ def if_any(due: jax.Array, change: Callable[[T], T], state: T) -> T:
     """`change(state)`, skipped if no lane is due. It must leave the other lanes alone."""
     state = varying_like(state, state, due)
     return jax.lax.cond(due.any(), change, lambda same: same, state)
+
+
+def rarely(due: jax.Array, change: Callable[[T], T], state: T) -> T:
+    """As `if_any` for a small change, which costs an accelerator less than a branch does."""
+    return if_any(due, change, state) if sizes.of().block == 1 else change(state)
+
+
+def short_loop(turns: int, turn: Callable[[Any, T], T], state: T) -> T:
+    """A counted loop of small operations, which an accelerator takes as one kernel."""
+    return jax.lax.fori_loop(
+        0, turns, turn, state, unroll=min(sizes.of().inner_unroll, max(turns, 1))
+    )

@@ -1,11 +1,12 @@
 """Running one function on every device of a mesh."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from barycenter_jax.base.pytrees import PyTree
 
@@ -24,14 +25,6 @@ def axes(mesh: Mesh | None) -> tuple[str, ...]:
 
 def size(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
-
-
-def is_cpu(mesh: Mesh | None) -> bool:
-    """Whether work runs on a CPU. Every choice of size by platform asks here."""
-    if mesh is not None:
-        return mesh.devices.flat[0].platform == "cpu"
-    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) == "cpu"
 
 
 def on_each_device(function: Callable, mesh: Mesh | None, *arguments: Any) -> Any:
@@ -56,3 +49,40 @@ def varying_like(tree: T, *others: PyTree) -> T:
         nothing = jnp.asarray(leaf).reshape(-1)[:0]
         never |= jnp.any(nothing != nothing)
     return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
+
+
+def explicit_mesh(arrays: list[Any]) -> Any:
+    """The mesh in the types of the arrays or of the context, if it has explicit axes."""
+    kinds = (jax.typeof(x).sharding.mesh for x in arrays if isinstance(x, jax.Array))
+    found = (
+        mesh
+        for mesh in (jax.sharding.get_abstract_mesh(), *kinds)
+        if mesh.explicit_axes
+    )
+    return next(found, None)
+
+
+@contextlib.contextmanager
+def untyped(mesh: Any) -> Iterator[Callable[[PyTree], PyTree]]:
+    """A context where the compiler places arrays, with the way to bring a tree into it."""
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+
+    def whole(leaf: Any) -> Any:
+        if (
+            not isinstance(leaf, jax.Array)
+            or not jax.typeof(leaf).sharding.mesh.explicit_axes
+        ):
+            return leaf
+        if isinstance(leaf, jax.core.Tracer):
+            return jax.sharding.reshard(leaf, NamedSharding(automatic, PartitionSpec()))
+        devices = Mesh(leaf.sharding.mesh.devices, mesh.axis_names)  # type: ignore[attr-defined]
+        return jax.device_put(leaf, NamedSharding(devices, PartitionSpec()))
+
+    with jax.sharding.use_abstract_mesh(automatic):
+        yield lambda tree: jax.tree.map(whole, tree)
+
+
+def devices_of(arrays: list[Any]) -> Mesh | None:
+    """The mesh that any of these concrete arrays lies on."""
+    places = (x.sharding.mesh for x in arrays if isinstance(x.sharding, NamedSharding))
+    return next((Mesh(mesh.devices, mesh.axis_names) for mesh in places), None)  # type: ignore[union-attr]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base import lanes
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.formula.summary import failures_last, gap
 
@@ -37,5 +38,5 @@ def solve_nu(values: jax.Array, size: Any, halvings: int = 14) -> jax.Array:
         return middle + jnp.where(too_even, reach, -reach), reach / 2
 
     start = varying_like(((low + high) / 2, (high - low) / 4), size)
-    log_nu, _ = jax.lax.fori_loop(0, halvings, halve, start)
+    log_nu, _ = lanes.short_loop(halvings, halve, start)
     return jnp.where(widest > 0, jnp.exp(log_nu), 1)

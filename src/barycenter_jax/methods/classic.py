@@ -69,7 +69,7 @@ class ClassicRule(Rule):
         self, state: ClassicState, clock: Clock, rows: jax.Array
     ) -> jax.Array:
         """z ~ N(xi (xhat_{n-1} - xhat_{n-2}), Sigma)."""
-        noise = sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
+        noise = self._normals(clock, rows) if clock.ahead is None else clock.ahead
         noise = noise.astype(state.reach.dtype)
         if self.factor is not None:
             noise = lanes.matmul(noise, self.factor)
@@ -106,6 +106,12 @@ class ClassicRule(Rule):
         mean = x + (state.summary.mean - self._position(state.summary))
         summary = dataclasses.replace(state.summary, mean=mean)
         return dataclasses.replace(state, summary=summary)
+
+    def foresee(self, clock: Clock) -> jax.Array:
+        return self._normals(clock, jnp.arange(self.size))
+
+    def _normals(self, clock: Clock, rows: jax.Array) -> jax.Array:
+        return sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
 
     def sigma_at(self, step: jax.Array) -> jax.Array:
         if not isinstance(self.sigma, Closure):

@@ -1,4 +1,4 @@
-"""What loops need of a method: six members, on flat vectors with searches in lanes."""
+"""What loops need of a method: eight members, on flat vectors with searches in lanes."""
 
 import abc
 import dataclasses
@@ -19,6 +19,7 @@ class Clock:
 
     stream: jax.Array = saved("clock/stream")
     step: jax.Array = saved("clock/asks")
+    ahead: jax.Array | None = None  # what `Rule.foresee` gave for this step
 
     @classmethod
     def of(cls, words: jax.Array) -> Self:
@@ -26,7 +27,7 @@ class Clock:
         return cls(sampling.stream(words), jnp.int32(0))
 
     def advanced(self, asks: Any = 1) -> Self:
-        return dataclasses.replace(self, step=self.step + asks)
+        return dataclasses.replace(self, step=self.step + asks, ahead=None)
 
 
 class Settled(NamedTuple):
@@ -82,3 +83,11 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def moved_to(self, state: Any, x: jax.Array) -> Any:
         """The state with its estimate at `x`."""
+
+    def foresee(self, clock: Clock) -> jax.Array | None:
+        """The part of a whole population's draw that depends on the clock alone."""
+        return None
+
+    def shortcut(self, state: Any) -> tuple[jax.Array, "Rule"] | None:
+        """Whether a simpler rule would do the same from now on, and that rule."""
+        return None

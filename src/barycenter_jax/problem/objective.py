@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, labels
+from barycenter_jax.base import checks, costs, labels
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.meshes import varying_like
@@ -91,6 +91,17 @@ class Objective:
     def __call__(self, x: jax.Array, words: jax.Array) -> Outcome:
         value, *parts = self.program(x, words, self.fixed, self.shared, self.own)
         return Outcome(value, constraints.as_rows(*parts, self.tolerance))
+
+    @property
+    def cost(self) -> costs.Cost:
+        """That of one evaluation, less what all have in common."""
+        varying = (
+            True,
+            True,
+            *[False] * (len(self.fixed) + len(self.shared)),
+            *[True] * len(self.own),
+        )
+        return costs.of(self.program.program.value, varying)
 
     def stacked(self, searches: int | None) -> Self:
         """For each leaf, whether it leads with searches."""

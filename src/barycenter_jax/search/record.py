@@ -15,6 +15,8 @@ from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.search.result import Result, Rows
 from barycenter_jax.status import Status
 
+_NEGLIGIBLE = 1e-22  # of the first value
+
 
 class Batch(NamedTuple):
     """Evaluations to book. Those that are not `counted` were not paid for."""
@@ -49,13 +51,13 @@ class Record:
     value: Any = saved("best/value")
     violation: Any = saved("best/violation")  # None without constraints
     nfev: Any = saved("evaluations")
+    first: Any = saved("first value")  # the first finite best value
 
     @classmethod
     def begin(cls, x0: Any, dtype: Any, constrained: bool, xp: Any = jnp) -> Self:
         none = xp.full(x0.shape[1:], np.inf, dtype)
-        return cls(
-            x0, none, none if constrained else None, xp.zeros_like(none, np.int32)
-        )
+        count = xp.zeros_like(none, np.int32)
+        return cls(x0, none, none if constrained else None, count, none)
 
     def score(self, xp: Any = jnp) -> Any:
         """The best value at a feasible point."""
@@ -84,6 +86,7 @@ class Record:
             xp.where(better, value, self.value),
             violation,
             self.nfev + batch.counted.sum(axis=0, dtype=np.int32),
+            xp.where(self.first < np.inf, self.first, self.value),
         )
 
     def result(
@@ -111,7 +114,12 @@ class Record:
             untroubled |= code == status.value
         converged = reached
         if report.settled is not None:
-            settled = (report.settled.low <= score) & (score <= report.settled.high)
+            # Values that near 0 get finer without end, but not in any way that matters.
+            negligible = max(float(np.finfo(score.dtype).eps) ** 2, _NEGLIGIBLE)
+            slack = negligible * xp.where(self.first < np.inf, abs(self.first), 0)
+            settled = (report.settled.low - slack <= score) & (
+                score <= report.settled.high
+            )
             converged = converged | (settled & untroubled & (code != Status.FLAT.value))
         success = reached | (untroubled & (target == -np.inf))
         return Result(

@@ -2,7 +2,7 @@
 
 Samples are drawn a chunk at a time, one in each lane. Each lane sums a short block of
 chunks, about a pilot mean, and blocks are merged with compensated sums, so float32
-stays accurate over billions of samples. Sample n is the same on any cores or mesh.
+stays accurate over billions of samples. Sample n is the same for any chunk, cores or mesh.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, cores, lanes, meshes
+from barycenter_jax.base import checks, cores, lanes, meshes, sizes
 from barycenter_jax.base import progress as bars
 from barycenter_jax.base.pytrees import PyTree, pytree, select, static
 from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merge_pair
@@ -25,10 +25,8 @@ from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merg
 # Of (stream, step): a pytree of statistics, each with one sample in each lane.
 Sampler = Callable[[jax.Array, jax.Array], PyTree]
 
-_BLOCK = 128
-# Numbers in one chunk, and its most lanes. XLA splits the operations of a larger chunk
-# over CPU threads, which costs more than it gains.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = (2**11, 2**9), (2**22, 2**19)
+_BLOCK, _MOST_COUNTED = 128, 2**16  # chunks
+_NARROWEST = 32
 _MOST_CORES = 64
 
 
@@ -41,6 +39,8 @@ class Run:
     remainder: Any
     ticket: Any
     mesh: Mesh | None = static()
+    lanes: int = static()
+    counted: int = static()  # chunks in a loop of fixed length, or 0
 
     @classmethod
     def of(
@@ -50,24 +50,33 @@ class Run:
         if isinstance(samples, float) and samples.is_integer():
             samples = int(samples)
         samples = checks.check_size("samples", samples, least=2)
-        is_cpu = meshes.is_cpu(meshes.check_mesh(mesh))
-        room, widest = _CPU_CHUNK if is_cpu else _ACCELERATOR_CHUNK
-        width = min(max(2 ** int(math.log2(room / numbers)), 32), widest)
+        size = sizes.of(meshes.check_mesh(mesh))
+        width = 2 ** int(math.log2(max(size.chunk_numbers / numbers, _NARROWEST)))
+        width = min(width, size.most_samples)
         if samples // width >= 2**31 - 2**20:
             raise ValueError(f"samples must be under {width * 2**30}, got {samples}.")
         ticket = bars.new_ticket() if progress else None
-        stream = streams(sampling.single_key_data(key), width)
+        stream = _stream(sampling.single_key_data(key))
         chunks, remainder = map(np.int32, divmod(samples, width))
-        return cls(stream, chunks, remainder, ticket, mesh)
+        return cls(
+            stream,
+            chunks,
+            remainder,
+            ticket,
+            mesh,
+            width,
+            min(size.counted_samples // width, _MOST_COUNTED),
+        )
 
-    @property
-    def lanes(self) -> int:
-        return self.stream.shape[-1]
+    def clock(self, chunk: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each lane's stream and step, which together spell the number of its sample."""
+        chunk, bits = chunk.astype(jnp.uint32), self.lanes.bit_length() - 1
+        low = (chunk << bits) + jnp.arange(self.lanes, dtype=jnp.uint32)
+        stream = self.stream.at[0].add(chunk >> (32 - bits))
+        return jnp.broadcast_to(stream[:, None], (2, self.lanes)), low
 
 
-@jax.jit(static_argnums=1)
-def streams(words: jax.Array, width: int) -> jax.Array:
-    return sampling.stream(sampling.split(words, jnp.arange(width)).T)
+_stream = jax.jit(sampling.stream)
 
 
 class Moments(NamedTuple):
@@ -128,8 +137,9 @@ def _share(
 ) -> tuple[PyTree, Summary]:
     """The pilot mean, and one share's samples as a summary whose mass is their count."""
     steps = run.chunks + (run.remainder > 0)
-    turns = (steps + _BLOCK * shares - 1) // (_BLOCK * shares)
-    shapes = jax.eval_shape(sampler, run.stream, steps)
+    length = run.counted or _BLOCK
+    turns = (steps + length * shares - 1) // (length * shares)
+    shapes = jax.eval_shape(sampler, *run.clock(steps))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     dtype = jax.tree.leaves(zeros)[0].dtype
 
@@ -138,16 +148,22 @@ def _share(
     ) -> tuple[PyTree, PyTree]:
         def add_chunk(step: jax.Array, sums: Any) -> Any:
             counted = (step < run.chunks) | (jnp.arange(run.lanes) < run.remainder)
+            counted &= step < last
             offsets = jax.tree.map(
                 lambda x, c: jnp.where(counted, x - c[..., None], 0),
-                sampler(run.stream, step),
+                sampler(*run.clock(step)),
                 centre,
             )
             return jax.tree.map(
                 jnp.add, sums, (offsets, jax.tree.map(jnp.square, offsets))
             )
 
-        sums = jax.lax.fori_loop(first, last, add_chunk, (zeros, zeros))
+        if run.counted:
+            sums = jax.lax.fori_loop(
+                0, length, lambda k, s: add_chunk(first + k, s), (zeros, zeros)
+            )
+        else:
+            sums = jax.lax.fori_loop(first, last, add_chunk, (zeros, zeros))
         return jax.tree.map(lambda x: x.sum(axis=-1), sums)
 
     def as_summary(sums: PyTree, count: jax.Array) -> Summary:
@@ -160,8 +176,8 @@ def _share(
     ) -> tuple[PyTree, Summary]:
         # Turn -1 is the pilot, which is in the loop so that the sampler compiles once.
         (centre, total), is_pilot = carry, turn < 0
-        first = jnp.where(is_pilot, -1, (turn * shares + index) * _BLOCK)
-        last = jnp.clip(steps, first, jnp.where(is_pilot, 0, first + _BLOCK))
+        first = jnp.where(is_pilot, -1, (turn * shares + index) * length)
+        last = jnp.clip(steps, first, jnp.where(is_pilot, 0, first + length))
         sums = sums_of(first, last, centre)
         short = jnp.where(
             (last > first) & (last > run.chunks), run.lanes - run.remainder, 0

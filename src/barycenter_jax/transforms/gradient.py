@@ -77,7 +77,7 @@ def pseudo_gradient(
 
 
 def _begin(settings: _Settings, space: Space, words: jax.Array, x: jax.Array) -> Any:
-    return jnp.full((), jnp.nan, space.dtype), ()
+    return jnp.ones((), space.dtype), ()
 
 
 def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:

@@ -33,7 +33,8 @@ class BarycenterState(NamedTuple):
     """The state of `as_optax` and `pseudo_gradient`: plain arrays, for any checkpointer.
 
     Attributes:
-      loss: The mean of the last step's finite losses; NaN if there was none.
+      loss: The mean of the last step's finite losses; NaN if there was none, and inf
+        before the first step.
       nu: The nu of its weights.
       effective_size: Their effective sample size.
       steps: The number of updates so far.
@@ -114,9 +115,15 @@ def transformation(
         nu, search = begin(
             settings, space, jnp.asarray(words), space.ravel(free)[:, None]
         )
-        unknown = jnp.full((), jnp.nan, space.dtype)
+        # Not NaN, which jax_debug_nans would blame.
+        unknown = jnp.full((), jnp.inf, space.dtype)
         state = BarycenterState(
-            unknown, nu, unknown, jnp.int32(0), jnp.asarray(words), search
+            unknown,
+            nu,
+            jnp.zeros_like(unknown),
+            jnp.int32(0),
+            jnp.asarray(words),
+            search,
         )
         # Leaves must not share a buffer, or the state could not be donated.
         return varying_like(jax.tree.map(jnp.copy, state), free)

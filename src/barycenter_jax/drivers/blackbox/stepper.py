@@ -72,7 +72,7 @@ class _Packing(NamedTuple):
 
 @contextlib.contextmanager
 def _exactly() -> Iterator[None]:
-    with jax.enable_x64(), jax.default_device(_cpu()):
+    with jax.enable_x64(), jax.default_device(_cpu()), jax.debug_nans(False):
         yield
 
 

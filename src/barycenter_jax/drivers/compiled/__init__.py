@@ -8,7 +8,7 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, labels
+from barycenter_jax.base import checks, labels, lanes, meshes
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.drivers.compiled import launch
 from barycenter_jax.methods.adaptive import adaptive
@@ -117,6 +117,20 @@ def minimize_many(
 
 
 def _run(given: dict[str, Any]) -> Result:
+    """Lanes carry no sharding in their types, so inputs that do are made whole first."""
+    start = given.get("x0s", given.get("x0"))
+    arrays = [
+        x for x in jax.tree.leaves((start, given["args"])) if isinstance(x, jax.Array)
+    ]
+    if (mesh := meshes.explicit_mesh(arrays)) is None:
+        return _search(given)
+    if "x0s" in given and given["mesh"] is None and not checks.is_traced(arrays):
+        given["mesh"] = meshes.devices_of(arrays)
+    with meshes.untyped(mesh) as whole:
+        return _search({name: whole(value) for name, value in given.items()})
+
+
+def _search(given: dict[str, Any]) -> Result:
     functions = Functions.of(given["fun"], given["constraints"], given["equalities"])
     options = Options.of(given, default=adaptive())
     rows = labels.first_rows(given.get("x0s"))
@@ -132,7 +146,8 @@ def _run(given: dict[str, Any]) -> Result:
         options.searches,
     )
     options = replace(options, domain=options.domain.constrained(objective.counts))
-    result = (launch.many if options.searches else launch.one)(options, objective)
+    with lanes.broadcasting():
+        result = (launch.many if options.searches else launch.one)(options, objective)
     if options.ticket is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base import cores, meshes
+from barycenter_jax.base import cores, interrupts, meshes
 from barycenter_jax.drivers.compiled import tiles
 from barycenter_jax.drivers.compiled.loop import Plan, Problem
 from barycenter_jax.methods.protocol import Rule
@@ -58,19 +58,23 @@ def one(options: Options, objective: Objective) -> Result:
 
 def many(options: Options, objective: Objective) -> Result:
     count = options.searches or 1
-    most = count // _FEWEST_PER_CORE if options.mesh is None else 1
-    shares = cores.on_each(_share, (options, objective), most)
+    if options.mesh is not None or not cores.is_direct((options, objective)):
+        return _share((options, objective, None), 0, 1)
+    with interrupts.job() as job:
+        shares = cores.on_each(
+            _share, (options, objective, job), count // _FEWEST_PER_CORE
+        )
     return _join(shares, count) if len(shares) > 1 else shares[0]
 
 
 @jax.jit(static_argnums=2)
-def _share(request: tuple[Options, Objective], index: Any, shares: int) -> Result:
+def _share(request: tuple[Options, Objective, Any], index: Any, shares: int) -> Result:
     """Runs share number `index` of the batch. The last may repeat the final search."""
-    options, objective = request
+    options, objective, job = request
     count = options.searches or 1
     size = math.ceil(count / shares)
     problem, stacked = _problem(options, objective, Plan(options.history))
-    part = tiles.Part(index * size, size, count, shares, splits_key=not stacked.words)
+    part = tiles.Part(index * size, size, count, shares, not stacked.words, job)
     return map_points(
         options.space.split, tiles.run_batch(problem, stacked, part, options.mesh)
     )

@@ -1,5 +1,6 @@
 """The one compiled loop: it runs a tile of searches, in lanes, to their ends."""
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import lanes, meshes, progress
+from barycenter_jax.base import interrupts, lanes, meshes, progress
+from barycenter_jax.base.interrupts import Alarm
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.methods import cloud as clouds
 from barycenter_jax.methods.protocol import Clock, Rule
@@ -27,6 +29,8 @@ class Plan(NamedTuple):
     history: int  # its length, or 0
     population_mesh: Mesh | None = None
     searches: int = 1  # how many lanes report to the progress bar
+    block: int = 1  # generations between two checks for the end
+    unroll: int = 1
 
 
 @pytree
@@ -98,8 +102,10 @@ class _Loop:
         record = Record.begin(self.x0, self.layout.values.dtype, constrained)
         history = None
         if length := self.problem.plan.history:
-            # A whole population is written at once, so the last may overhang.
-            values = self.unknown(length + self.rule.size).values
+            # A whole block is written, so the last may overhang.
+            values = self.unknown(
+                length + self.rule.size * self.problem.plan.block
+            ).values
             points = jnp.full((len(values), *self.x0.shape), jnp.nan, self.x0.dtype)
             history = Rows(values, points, points, values if constrained else None)
         carry = _Carry(jnp.int32(0), self.state, record, history, jnp.int32(0))
@@ -112,10 +118,13 @@ class _Loop:
         return jnp.where(is_on, record.room(self.problem.budget), 0)
 
     def population(
-        self, carry: _Carry, room: jax.Array
+        self, rule: Rule, carry: _Carry, room: jax.Array, ahead: Any
     ) -> clouds.Stored | clouds.Streamed:
         """Draws and evaluates the next population, or as much as there is `room` for."""
-        done, clock = carry.step * self.rule.size, self.clock.advanced(carry.step)
+        done, clock = (
+            carry.step * rule.size,
+            replace(self.clock, step=carry.step, ahead=ahead),
+        )
 
         def whole(points: jax.Array, rows: jax.Array) -> Outcome:
             return self.evaluate(points, done + rows)
@@ -135,20 +144,20 @@ class _Loop:
             return jax.lax.cond(room >= self.rule.size, whole, part, points, rows)
 
         return clouds.evaluate(
-            lambda rows: self.rule.draw(carry.state, clock, rows),
-            whole if self.rule.size == 1 else either,
+            lambda rows: rule.draw(carry.state, clock, rows),
+            whole if rule.size == 1 or self.problem.plan.block > 1 else either,
             self.split,
         )
 
-    def step(self, carry: _Carry) -> _Carry:
+    def generation(self, rule: Rule, carry: _Carry, ahead: Any = None) -> _Carry:
         size, room = self.rule.size, self.room(carry)
-        cloud = self.population(carry, room.max())
+        cloud = self.population(rule, carry, room.max(), ahead)
         counted = jnp.arange(size)[:, None] < room[None]
         batch = Batch(cloud.outcome, counted, lambda row: _point(cloud, row))
 
         told = counted if self.rule.learns_from_part else (room >= size)[None]
         cloud = cloud._replace(outcome=cloud.outcome.where(told).astype(self.x0.dtype))
-        state = self.rule.learn(carry.state, self.clock.advanced(carry.step + 1), cloud)
+        state = rule.learn(carry.state, self.clock.advanced(carry.step + 1), cloud)
 
         history = carry.history
         if history is not None:
@@ -159,9 +168,39 @@ class _Loop:
                 history,
                 batch.rows(cloud.points(), self.rule.report(state).estimate),
             )
-        share = (carry.step + 1) * size / self.problem.budget.max()
-        ticks = self.report(carry.ticks, jnp.minimum(share, 0.99) * progress.TICKS)
-        return _Carry(carry.step + 1, state, carry.record.booked(batch), history, ticks)
+        return _Carry(
+            carry.step + 1, state, carry.record.booked(batch), history, carry.ticks
+        )
+
+    def block(self, rule: Rule, carry: _Carry) -> _Carry:
+        """A counted loop of generations, with their draws made ahead."""
+        plan, ahead = self.problem.plan, None
+        if plan.population_mesh is None:
+            steps = carry.step + jnp.arange(plan.block, dtype=carry.step.dtype)
+            ahead = jax.vmap(lambda step: rule.foresee(self.clock.advanced(step)))(
+                steps
+            )
+
+        def one(carry: _Carry, ahead: Any) -> tuple[_Carry, None]:
+            return self.generation(rule, carry, ahead), None
+
+        return jax.lax.scan(one, carry, ahead, plan.block, unroll=plan.unroll)[0]
+
+    def turn(self, carry: _Carry) -> _Carry:
+        """All that lies between two checks for the end."""
+        if self.problem.plan.block == 1:
+            carry = self.generation(self.rule, carry)
+        elif shortcut := self.rule.shortcut(carry.state):
+            short, whole = (
+                functools.partial(self.block, r) for r in (shortcut[1], self.rule)
+            )
+            carry = jax.lax.cond(shortcut[0], short, whole, carry)
+        else:
+            carry = self.block(self.rule, carry)
+        share = carry.step * self.rule.size / self.problem.budget.max()
+        return carry._replace(
+            ticks=self.report(carry.ticks, jnp.minimum(share, 0.99) * progress.TICKS)
+        )
 
     def report(self, before: jax.Array, now: Any) -> jax.Array:
         if self.problem.ticket is None:
@@ -213,15 +252,15 @@ def _point(cloud: clouds.Cloud, row: jax.Array) -> jax.Array:
 
 
 @lanes.broadcasting()
-def run(problem: Problem) -> Result:
+def run(problem: Problem, alarm: Alarm | None = None) -> tuple[Result, Alarm | None]:
     """Runs a problem whose leaves all end in a lane axis. So do the result's."""
 
-    def on_device(problem: Problem) -> Result:
+    def on_device(problem: Problem) -> tuple[Result, Alarm | None]:
         loop = _Loop(problem)
-        carry = jax.lax.while_loop(
-            lambda c: (loop.room(c) > 0).any(), loop.step, loop.first()
+        carry, later = interrupts.while_loop(
+            lambda carry: (loop.room(carry) > 0).any(), loop.turn, loop.first(), alarm
         )
-        return loop.finish(carry)
+        return loop.finish(carry), later
 
     mesh = problem.plan.population_mesh
     if mesh is not None:

@@ -9,39 +9,58 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import lanes, meshes
+from barycenter_jax.base import lanes, meshes, sizes
+from barycenter_jax.base.interrupts import Alarm
+from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.drivers.compiled import loop
 from barycenter_jax.drivers.compiled.loop import Problem
 from barycenter_jax.search.options import check_history
 from barycenter_jax.search.result import Result
 
-# Numbers in one population of a whole tile. A CPU wants its tile in cache, and an
-# accelerator wants as much at once as will fit. Larger CPU tiles also make XLA split
-# single operations over threads, which costs more than it gains.
-_CPU_TILE, _ACCELERATOR_TILE = 800, 2**25
-_VECTOR = 16
+_VECTOR = 16  # Lanes come in multiples of the widest vector unit.
+_ALONE = 2**14  # numbers in a population that fills a CPU's vector units by itself
+_METHOD_WORK = 200  # that a method does for each number of a population, about
 
 
-def tile_width(count: int, numbers: int, mesh: Mesh | None) -> int:
-    """Lanes per tile, for `count` searches whose populations hold `numbers` each."""
-    if not meshes.is_cpu(mesh):
-        widest = max(_ACCELERATOR_TILE // numbers, 1)
-    elif numbers > 2**14:
-        widest = 1
-    else:
-        widest = min(max(_CPU_TILE // numbers // _VECTOR, 2) * _VECTOR, 256)
+def _width(count: int, problem: Problem, size: Sizes) -> int:
+    """Lanes in a tile, for `count` searches."""
+    rows = problem.rule.size
+    numbers = rows * problem.x0.shape[-1]
+    widest = (
+        size.tile_numbers // numbers // _VECTOR * _VECTOR
+        or size.tile_numbers // numbers
+    )
+    widest = min(
+        max(widest, size.fewest_lanes if numbers <= _ALONE else 1), size.most_lanes
+    )
+    widest = max(
+        min(widest, size.tile_bytes // max(rows * problem.objective.cost.bytes, 1)), 1
+    )
     even = math.ceil(count / math.ceil(count / widest))
     return min(widest, count, math.ceil(even / _VECTOR) * _VECTOR)
 
 
+def _planned(problem: Problem, width: int, size: Sizes) -> Problem:
+    """With as long a block as the draws made ahead allow."""
+    numbers = width * problem.rule.size * problem.x0.shape[-1]
+    block = min(size.block, max(size.numbers_ahead // numbers, 2))
+    unroll = (
+        min(size.unroll, block)
+        if problem.rule.size == 1 and problem.rule.learns_from_part
+        else 1
+    )
+    return replace(problem, plan=problem.plan._replace(block=block, unroll=unroll))
+
+
 class Part(NamedTuple):
-    """The searches from `first` on, `size` of them, in a batch of `count`."""
+    """The searches from `first` on, `size` of them, in a batch of `total`."""
 
     first: Any
     size: int
-    count: int
+    total: int
     parts: int = 1  # how many such share one progress bar
     splits_key: bool = False  # whether each search takes its own key from a shared one
+    job: Any = None  # the number under which it can be called off
 
 
 def run_batch(
@@ -50,7 +69,8 @@ def run_batch(
     """Runs a part of a batch. `stacked` marks the leaves that lead with a search axis."""
     devices = meshes.size(mesh)
     share = math.ceil(part.size / devices)
-    width = tile_width(share, problem.rule.size * problem.x0.shape[-1], mesh)
+    width = _width(share, problem, sizes.of(mesh))
+    problem = _planned(problem, width, sizes.of(mesh))
     tiles = math.ceil(share / width)
     marks = jax.tree.leaves(stacked)
     plan = problem.plan._replace(searches=part.parts * devices * tiles * width)
@@ -60,10 +80,12 @@ def run_batch(
         if mesh is not None:
             first += jax.lax.axis_index(meshes.axes(mesh)) * tiles * width
 
-        def run_tile(tile: jax.Array) -> Result:
+        def run_tile(
+            alarm: Alarm | None, tile: jax.Array
+        ) -> tuple[Alarm | None, Result]:
             # Lanes past the end repeat the last search.
             searches = jnp.minimum(
-                first + tile * width + jnp.arange(width), part.count - 1
+                first + tile * width + jnp.arange(width), part.total - 1
             )
             in_lanes = structure.unflatten(
                 jnp.moveaxis(x[searches], 0, -1) if mark else lanes.add_lane(x)
@@ -73,9 +95,13 @@ def run_batch(
                 in_lanes = replace(
                     in_lanes, words=sampling.split(problem.words, searches).T
                 )
-            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), loop.run(in_lanes))
+            result, alarm = loop.run(in_lanes, alarm)
+            return alarm, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
 
-        results = jax.lax.map(run_tile, jnp.arange(tiles))
+        work = problem.objective.cost.work + _METHOD_WORK * problem.x0.shape[-1]
+        work *= width * problem.rule.size
+        alarm = None if part.job is None else Alarm.of(part.job, work)
+        _, results = jax.lax.scan(run_tile, alarm, jnp.arange(tiles))
         results = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), results)
         if mesh is not None:
             results = jax.lax.all_gather(results, meshes.axes(mesh), tiled=True)
@@ -89,7 +115,8 @@ def run_batch(
 @jax.custom_batching.custom_vmap
 def run_one(problem: Problem) -> Result:
     """Runs one search. Under `vmap` it becomes `run_batch`, in the tuned layout."""
-    return lanes.drop_lane(loop.run(lanes.add_lane(problem)))
+    problem = _planned(problem, 1, sizes.of(problem.plan.population_mesh))
+    return lanes.drop_lane(loop.run(lanes.add_lane(problem))[0])
 
 
 @run_one.def_vmap

@@ -39,6 +39,12 @@ class Categories:
     def likeliest(self) -> jax.Array:
         return jnp.argmax(self.chances, axis=1).astype(self.chances.dtype)
 
+    @property
+    def are_settled(self) -> jax.Array:
+        return (
+            self.chances.max(axis=1) > 1 - 2 * CHANGED_SHARE / len(self.counts) ** 0.5
+        )
+
     def pick(self, normals: jax.Array) -> jax.Array:
         """A choice for each standard normal. A draw of exactly 0 is the centre."""
         shares = jax.scipy.special.ndtr(normals)[:, :, None]

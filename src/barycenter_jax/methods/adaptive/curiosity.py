@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax import sampling
-from barycenter_jax.base.lanes import materialize
+from barycenter_jax.base.lanes import materialize, short_loop
 
 _LARGEST_BLOCK = 16  # Gram-Schmidt costs its square, and more gains little.
 _FURTHER_ROWS = 2**30
@@ -25,7 +25,7 @@ def orthogonalize(blocks: jax.Array) -> jax.Array:
         overlap = jnp.sum(vectors * pivot, axis=2, keepdims=True) / squared(pivot)
         return vectors - jnp.where(index > k, overlap, 0) * pivot
 
-    vectors = jax.lax.fori_loop(0, blocks.shape[1] - 1, project_out, blocks)
+    vectors = short_loop(blocks.shape[1] - 1, project_out, blocks)
     return vectors * jnp.sqrt(squared(blocks) / squared(vectors))
 
 

@@ -65,7 +65,7 @@ def adopt(
     A far point would drag the mean to where nothing was tested. It gets no weight,
     unless it is the best of the run, and then it gets it all.
     """
-    points, values = cloud.draws.points, failures_last(run.values(cloud.outcome))
+    points, values = cloud.draws.points, failures_last(run.values(cloud.outcome, frame))
     notes = recall(run, frame, points)
     # Where nothing is cut off, a point gives its draw away.
     if offered is not None and notes.cut is not None:

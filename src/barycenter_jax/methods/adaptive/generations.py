@@ -76,8 +76,10 @@ class Generations(Rule):
         drawn = replace(old, step=old.step.with_sigma(old.step.sigma * state.reach))
 
         # Weigh the points, move to their barycenter, and learn the step and the shape.
-        run = replace(drawn, merit=drawn.merit and drawn.merit.fitted(cloud))
-        seen = selection.select(run.values(cloud.outcome), integers.middle(self.domain))
+        run = drawn.modelling(cloud, frame)
+        seen = selection.select(
+            run.values(cloud.outcome, frame), integers.middle(self.domain)
+        )
         sums = run.sums(seen, cloud, frame)
         run = run.moved(sums, frame).tuned(seen, sums)
 
@@ -114,7 +116,7 @@ class Generations(Rule):
             return state
         ending, over = run.ending(seen, found, frame)
         over &= usable & (state.status == Status.RUNNING.value)
-        return lanes.if_any(
+        return lanes.rarely(
             over,
             lambda state: select(over, self._restarted(state, clock, ending), state),
             state,
@@ -145,11 +147,20 @@ class Generations(Rule):
             past=replace(state.past, estimate=state.past.estimate + shift),
         )
 
-    def normals(self, state: Search, clock: Clock, rows: jax.Array) -> jax.Array:
-        run, d = state.run, len(state.run.centre.estimate)
-        orthogonal = isinstance(run.shape, shape.Full)
+    def foresee(self, clock: Clock) -> jax.Array:
+        return self._gaussians(clock, jnp.arange(self.size))
+
+    def _gaussians(self, clock: Clock, rows: jax.Array) -> jax.Array:
+        d = len(Frame.of(self.scale, self.domain).units)
+        orthogonal = d <= shape.LARGEST_FULL
         z = curiosity.normals(clock.stream, clock.step, rows, self.size, d, orthogonal)
-        z = z.astype(self.scale.dtype)
+        return z.astype(self.scale.dtype)
+
+    def normals(self, state: Search, clock: Clock, rows: jax.Array) -> jax.Array:
+        run, z = (
+            state.run,
+            self._gaussians(clock, rows) if clock.ahead is None else clock.ahead,
+        )
         if run.merit is not None:
             proposed = (rows == self.size - 1)[:, None, None] & run.merit.proposal.any(
                 axis=0

@@ -7,7 +7,7 @@ feasible. Each constraint is measured against its own slope, so its units do not
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,9 @@ _SWEEPS = 6  # of Hildreth's method, which starts from the last multipliers
 # The Lagrangian's curvature is taken to be its scatter over a draw's length, but at least
 # this share of f's own slope over it.
 _LEAST_CURVATURE = 0.1
-_STIFFNESS = 3.0  # of the penalty, over that curvature
+# The penalty's stiffness over that curvature. A jump to another integer or category is not
+# made good by small steps, so there it must be stiffer.
+STIFFNESS, DISCRETE_STIFFNESS = 3.0, 20.0
 _DEAREST = 1e3  # the most that a constraint may pull, over f's pull
 _MARGIN = 0.2  # sigmas by which the program keeps inside each constraint
 _BEYOND = 10  # sigmas outside a constraint at which a run has not reached it
@@ -53,7 +55,7 @@ class Merit:
     def is_out_of_reach(self) -> jax.Array:
         return (self.levels > _BEYOND * self.steepness).any(axis=0)
 
-    def values(self, outcome: Outcome) -> jax.Array:
+    def values(self, outcome: Outcome, stiffness: Any) -> jax.Array:
         """f + sum((max(0, l + m g)^2 - l^2) / 2m). A failed f counts as the worst one."""
         values, steepness = outcome.values, self.steepness
         assert outcome.constraints is not None
@@ -62,20 +64,31 @@ class Merit:
             values < jnp.inf, values, jnp.where(worst > -jnp.inf, worst, 0)
         )
         # In sigmas from the boundary, so that nothing depends on a constraint's size.
+        pulls, stiffness = self.multipliers * steepness, stiffness * self.curvature
+        # One that has shown no slope, as if only integers mattered to it, is a wall.
+        sizes = jnp.where(
+            jnp.isfinite(outcome.constraints), jnp.abs(outcome.constraints), 0
+        )
+        steepness = jnp.maximum(
+            steepness, jnp.finfo(sizes.dtype).eps * sizes.max(axis=0)
+        )
         distances = jnp.where(steepness > 0, outcome.constraints / steepness, 0)
-        pulls, stiffness = self.multipliers * steepness, _STIFFNESS * self.curvature
         distances = jnp.maximum(distances, -pulls / stiffness)
         merit = values + jnp.sum(
             distances * (pulls + stiffness / 2 * distances), axis=1
         )
         return jnp.where(outcome.is_informative(), merit, jnp.nan)
 
-    def fitted(self, cloud: Cloud) -> Self:
-        """Corrects the models along each draw, but for the last, which was the proposal."""
+    def fitted(self, cloud: Cloud, jumped: jax.Array) -> Self:
+        """Corrects the models along each draw, but for the last, which was the proposal.
+
+        Points that `jumped` to another integer or category lie on other surfaces.
+        """
         values, constraints = cloud.outcome
         table = jnp.concatenate([values[:, None], constraints], axis=1)
         count, d = len(table), len(self.proposal)
-        usable = jnp.isfinite(table) & (jnp.arange(count) < count - 1)[:, None, None]
+        drawn = (jnp.arange(count) < count - 1)[:, None] & ~jumped
+        usable = jnp.isfinite(table) & drawn[:, None]
         means = _mean(table, usable)
         changes = jnp.where(usable, table - means[None], 0)
 
@@ -105,7 +118,11 @@ class Merit:
         )
         curvature = jnp.where(jnp.isnan(scatter), pull, scatter) / math.sqrt(d)
         return replace(
-            self, slopes=slopes, levels=means[1:], curvature=curvature, pull=pull
+            self,
+            slopes=slopes,
+            levels=jnp.where(usable[:, 1:].any(axis=0), means[1:], self.levels),
+            curvature=curvature,
+            pull=pull,
         )
 
     def planned(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.base import lanes
-from barycenter_jax.base.pytrees import pytree, select
+from barycenter_jax.base.pytrees import pytree, select, static
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.generations import Generations
 from barycenter_jax.methods.adaptive.guided import Guided
@@ -33,6 +33,7 @@ class Probed(Rule):
 
     rest: Generations | Pool | Guided
     domain: Domain
+    is_over: bool = static(default=False)  # in every lane
 
     @property
     def size(self) -> int:
@@ -51,6 +52,8 @@ class Probed(Rule):
 
     def draw(self, state: ProbedState, clock: Clock, rows: jax.Array) -> Draws:
         probe, draws = state.probe, self.rest.draw(state.rest, clock, rows)
+        if self.is_over:
+            return draws
 
         def probing(points: jax.Array) -> jax.Array:
             places = (clock.step - probe.since)[None] * self.size + rows[:, None]
@@ -60,6 +63,8 @@ class Probed(Rule):
         return draws._replace(points=lanes.if_any(probe.on, probing, draws.points))
 
     def learn(self, state: ProbedState, clock: Clock, cloud: Cloud) -> ProbedState:
+        if self.is_over:
+            return replace(state, rest=self.rest.learn(state.rest, clock, cloud))
         on, before = state.probe.on, state.rest
 
         def probing(state: ProbedState) -> ProbedState:
@@ -71,6 +76,12 @@ class Probed(Rule):
         others = cloud._replace(outcome=cloud.outcome.where(~on[None]))  # type: ignore[attr-defined]
         state = replace(state, rest=self.rest.learn(state.rest, clock, others))
         return lanes.if_any(on, probing, state)
+
+    def foresee(self, clock: Clock) -> jax.Array | None:
+        return self.rest.foresee(clock)
+
+    def shortcut(self, state: ProbedState) -> tuple[jax.Array, Rule]:
+        return ~state.probe.on.any(), replace(self, is_over=True)
 
     def report(self, state: ProbedState) -> Report:
         return self.rest.report(state.rest)

@@ -102,14 +102,21 @@ class Past:
 
     def including(self, ending: Ending) -> Self:
         lower = ending.value < self.value
+        # Where values near 0, a run along a ridge may end lower by nothing that matters.
+        plunges = ending.value < self.value - 2 * jnp.abs(self.value) - self.blur
+        ran_away = ending.ran_away & (plunges | ~self.is_settled)
         confirms = self.best.settled.low <= ending.value
         return dataclasses.replace(
             self,
             estimate=jnp.where(lower, ending.estimate, self.estimate),
             value=jnp.minimum(self.value, ending.value),
             blur=jnp.where(lower, ending.blur, self.blur),
-            is_settled=jnp.where(lower, ending.is_settled | confirms, self.is_settled),
-            ran_away=jnp.where(lower, ending.ran_away, self.ran_away),
+            is_settled=jnp.where(
+                lower,
+                ending.is_settled | confirms | ending.ran_away & ~ran_away,
+                self.is_settled,
+            ),
+            ran_away=jnp.where(lower, ran_away, self.ran_away),
             fruitless=jnp.where(self.is_beaten_by(ending), 0, self.fruitless),
         )
 

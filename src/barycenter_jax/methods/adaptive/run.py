@@ -14,7 +14,7 @@ from barycenter_jax.methods.adaptive import integers, noise, shape, step_size
 from barycenter_jax.methods.adaptive.categories import Categories
 from barycenter_jax.methods.adaptive.centre import Centre
 from barycenter_jax.methods.adaptive.coordinates import Coordinates
-from barycenter_jax.methods.adaptive.merit import Merit
+from barycenter_jax.methods.adaptive.merit import DISCRETE_STIFFNESS, STIFFNESS, Merit
 from barycenter_jax.methods.adaptive.restarts import Ending, Start
 from barycenter_jax.methods.adaptive.selection import Selection
 from barycenter_jax.methods.adaptive.step_size import WIDEST_UNGUIDED, StepSize
@@ -122,9 +122,14 @@ class Run:
             return self.centre.estimate
         return frame.coordinates.joined(self.centre.estimate, self.categories.likeliest)
 
-    def values(self, outcome: Outcome) -> jax.Array:
+    def values(self, outcome: Outcome, frame: Frame) -> jax.Array:
         """What the barycenter weighs."""
-        return outcome.values if self.merit is None else self.merit.values(outcome)
+        if self.merit is None:
+            return outcome.values
+        is_discrete = frame.coordinates.discrete
+        return self.merit.values(
+            outcome, DISCRETE_STIFFNESS if is_discrete else STIFFNESS
+        )
 
     def integer_curiosity(self, frame: Frame) -> jax.Array:
         deviations = self.step.sigma * frame.units * self.shape.deviations()
@@ -146,6 +151,21 @@ class Run:
         if self.categories is not None:
             points = frame.coordinates.joined(points, self.categories.pick(others))
         return Draws(lanes.materialize(points), Notes(normals, steps, cut))
+
+    def modelling(self, cloud: Cloud, frame: Frame) -> Self:
+        """Fits the constraints' models to the points that kept to the settled choices."""
+        if self.merit is None:
+            return self
+        coordinates, jumped = frame.coordinates, jnp.asarray(False)
+        if frame.whole is not None:
+            moved = coordinates.numbers(cloud.points()) != jnp.round(
+                self.centre.estimate
+            )
+            jumped |= (moved & (self.integer_curiosity(frame) > 0)).any(axis=1)
+        if self.categories is not None:
+            moved = coordinates.choices(cloud.points()) != self.categories.likeliest
+            jumped |= (moved & self.categories.are_settled).any(axis=1)
+        return replace(self, merit=self.merit.fitted(cloud, jumped))
 
     def sums(self, seen: Selection, cloud: Cloud, frame: Frame) -> Sums:
         penalty = self.shape.rates(seen.size, self.centre.mass).penalty
@@ -242,6 +262,10 @@ class Run:
         value, sigma = seen.least, self.step.sigma
         if self.merit is not None:
             value = jnp.where(self.merit.is_out_of_reach, jnp.inf, value)
+            if frame.coordinates.discrete:
+                # A run can hover for ever between a feasible choice and an infeasible one.
+                found = found._replace(outdone=found.outdone | found.stalled)
+                value = jnp.where(found.converged, value, jnp.inf)
         adrift, ran_away = (
             seen.flat & (sigma >= WIDEST_UNGUIDED),
             sigma >= step_size.DIVERGED,

@@ -24,7 +24,8 @@ def _bytes(variable: Any) -> int:
 @functools.lru_cache(maxsize=64)
 def of(jaxpr: Any, varying: tuple[bool, ...]) -> Cost:
     """The cost of what depends on the `varying` inputs, which `vmap` would multiply."""
-    depends = {v for v, mark in zip(jaxpr.invars, varying, strict=True) if mark}
+    inputs = jaxpr.invars[len(jaxpr.invars) - len(varying) :]  # Captured arrays come first.
+    depends = {v for v, mark in zip(inputs, varying, strict=True) if mark}
     largest, work = 0, 0.0
     for equation in jaxpr.eqns:
         marks = [not hasattr(v, "val") and v in depends for v in equation.invars]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from barycenter_jax.base import sizes
 from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.pytrees import select
 
 T = TypeVar("T")
 
@@ -75,14 +76,23 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def if_any(due: jax.Array, change: Callable[[T], T], state: T) -> T:
-    """`change(state)`, skipped if no lane is due. It must leave the other lanes alone."""
-    state = varying_like(state, state, due)
-    return jax.lax.cond(due.any(), change, lambda same: same, state)
+    """`change(state)` in the lanes that are due. It is skipped if none is."""
+
+    def changed(state: T) -> T:
+        return change(state) if due.size == 1 else select(due, change(state), state)
+
+    return jax.lax.cond(
+        due.any(), changed, lambda same: same, varying_like(state, state, due)
+    )
 
 
 def rarely(due: jax.Array, change: Callable[[T], T], state: T) -> T:
     """As `if_any` for a small change, which costs an accelerator less than a branch does."""
-    return if_any(due, change, state) if sizes.of().block == 1 else change(state)
+    return (
+        if_any(due, change, state)
+        if sizes.of().block == 1
+        else select(due, change(state), state)
+    )
 
 
 def short_loop(turns: int, turn: Callable[[Any, T], T], state: T) -> T:

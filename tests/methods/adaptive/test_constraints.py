@@ -48,7 +48,7 @@ def run(name, scale=1.0, **options):
 
 @pytest.mark.parametrize("name", list(CASES)[:-1])
 def test_the_best_feasible_point_is_found_from_anywhere(name):
-    result, (function, least) = run(name), CASES[name]
+    result, (function, least) = run(name, max_evals=6000), CASES[name]
     assert_array_equal(result.violation, 0)
     assert (
         np.max(jax.vmap(function)(result.x)) < 1e-5 and result.fun.min() > least - 1e-4

@@ -117,9 +117,7 @@ class Generations(Rule):
         ending, over = run.ending(seen, found, frame)
         over &= usable & (state.status == Status.RUNNING.value)
         return lanes.rarely(
-            over,
-            lambda state: select(over, self._restarted(state, clock, ending), state),
-            state,
+            over, lambda state: self._restarted(state, clock, ending), state
         )
 
     def report(self, state: Search) -> Report:

@@ -131,9 +131,7 @@ class Guided(Rule):
         )
         count = len(told.values)
         pool = lanes.if_any(
-            ~local.on,
-            lambda pool: select(local.on, pool, self.pool.learn(pool, clock, cloud)),
-            before,
+            ~local.on, lambda pool: self.pool.learn(pool, clock, cloud), before
         )
         local = replace(
             local,
@@ -141,9 +139,7 @@ class Guided(Rule):
             total=local.total + count,
         )
         local = lanes.if_any(
-            local.on,
-            lambda old: select(old.on, self._advanced(old, pool, clock, told), old),
-            local,
+            local.on, lambda old: self._advanced(old, pool, clock, told), local
         )
         ended = local.on & local.region.over & told.outcome.is_informative().any(axis=0)
         ended |= (
@@ -152,7 +148,7 @@ class Guided(Rule):
         restarted = pool.search.past.runs > before.search.past.runs
         return lanes.if_any(
             ended | restarted,
-            lambda state: self._next_run(state, clock, ended, restarted),
+            lambda state: self._next_run(state, clock, ended),
             GuidedState(local, pool),
         )
 
@@ -212,10 +208,13 @@ class Guided(Rule):
             domain.box,
             jnp.minimum(pool.search.past.value, local.record),
         )
-        advanced = lanes.each(advance, region, told, archive, *ground)
+
+        def advanced(region: Region) -> Region:
+            return lanes.each(advance, region, told, archive, *ground)
+
         return replace(
             local,
-            region=select(designing, region, advanced),
+            region=lanes.if_any(~designing, advanced, region),
             archive=archive,
             unseen=jnp.maximum(local.unseen - len(told.values), 0),
             since=jnp.where(designing, local.since, clock.step),
@@ -230,9 +229,9 @@ class Guided(Rule):
         )
 
     def _next_run(
-        self, state: GuidedState, clock: Clock, ended: jax.Array, restarted: jax.Array
+        self, state: GuidedState, clock: Clock, ended: jax.Array
     ) -> GuidedState:
-        """After a local run has `ended`, or as the populations have `restarted`."""
+        """After a local run has `ended`, or as the populations have restarted."""
         generations, local, search = (
             self.pool.generations,
             state.local,
@@ -272,4 +271,4 @@ class Guided(Rule):
         )
         offer = replace(state.pool.offer, since=fresh.since, taken=0 * fresh.since)
         pool = replace(state.pool, search=search, offer=offer)
-        return select(ended | restarted, GuidedState(fresh, pool), state)
+        return GuidedState(fresh, pool)

@@ -97,7 +97,7 @@ class Pool(Rule):
             due = self.is_complete(state, 1)
 
             def settle(state: PoolState) -> PoolState:
-                return self.settled(state, clock, due, self.latest(state).cloud)
+                return self.settled(state, clock, self.latest(state).cloud)
 
             return lanes.if_any(due, settle, state), None
 
@@ -167,20 +167,17 @@ class Pool(Rule):
         fresh = usable[-told:].any(axis=0) | ~usable.any(axis=0)
         return (state.waiting >= self.generations.size) & fresh
 
-    def settled(
-        self, state: PoolState, clock: Clock, due: jax.Array, cloud: Stored
-    ) -> PoolState:
-        """Learns from a population, in the lanes where that is due."""
+    def settled(self, state: PoolState, clock: Clock, cloud: Stored) -> PoolState:
+        """Learns from a population, and offers the next."""
         search = self.generations.absorb(
             state.search, clock, cloud, self.offered(state, clock)
         )
-        d, rows = state.leader.points[0], self.generations.domain.counts.rows
+        x, rows = state.leader.points[0], self.generations.domain.counts.rows
         spent = cloud.outcome.is_informative().any(axis=0)
-        learned = replace(
+        return replace(
             state,
             search=search,
             offer=self.new_offer(search, clock),
             waiting=jnp.zeros_like(state.waiting),
-            leader=select(spent, Archive.empty(1, d, rows), state.leader),
+            leader=select(spent, Archive.empty(1, x, rows), state.leader),
         )
-        return select(due, learned, state)

@@ -27,6 +27,7 @@ _CLOSE_ENOUGH = 10.0  # between a step that is too short and one that is too lon
 _NOISE, _ROUNDING = 10, 30  # multiples of each that a change must exceed
 _PATIENCE = 64  # points told beyond a round's own, after which its others count as lost
 _COMMON = 0.7  # of the size of x0: the step of coordinates that share a unit
+_SLIGHT = 0.01  # of the best fall along any axis
 _CUT = 0.3  # the share of a step that a bound or rounding may take
 _SURE = 3  # times the share of the start: the size of x0 itself, about
 
@@ -84,6 +85,8 @@ class Probe:
     constraints: jax.Array | None = saved("probe/constraints")
     due: jax.Array = saved("probe/due")  # in this round
     centres: jax.Array = saved("probe/centres")  # how many tests of x0 have been told
+    retests: jax.Array = saved("probe/retests")  # whether this round opens with them
+    noise: jax.Array = saved("probe/noise")  # between those of earlier rounds
     told: jax.Array = saved("probe/told")  # points in this round
     since: jax.Array = saved("probe/since")  # the clock's step when it began
 
@@ -108,13 +111,15 @@ class Probe:
             constraints=jnp.repeat(pair[:, :, None], rows, axis=2) if rows else None,
             due=due,
             centres=count,
+            retests=count == 0,
+            noise=zero[0],
             told=count,
             since=count,
         )
 
     def points(self, places: jax.Array, domain: Domain) -> tuple[jax.Array, jax.Array]:
         """The round's points at (rows, lanes) places in its queue, and which there are."""
-        places -= jnp.where(self.since == 0, 2, 0)  # The first round opens with x0.
+        places -= jnp.where(self.retests, 2, 0)
         turn = jnp.cumsum(self.due, axis=0) - 1
         chosen = self.due[None] & (turn[None] == places[:, None] // 2)
         layout = _Layout.of(self.x0, domain)
@@ -134,7 +139,7 @@ class Probe:
         complete = answered.all(axis=0) & (probe.centres >= 2)
         lost = probe.told > 4 * probe.due.sum(axis=0) + _PATIENCE
         probe = select(complete, probe._next_round(layout, domain, step), probe)
-        over = jnp.where(complete, ~probe.due.any(axis=0), lost)
+        over = jnp.where(complete, ~probe.due.any(axis=0) & ~probe.retests, lost)
         return replace(probe, on=self.on & ~over)
 
     def guess(self, domain: Domain) -> Opening:
@@ -163,6 +168,12 @@ class Probe:
         scale = jnp.where(
             flat & (domain.counts.rows == 0), jnp.where(lone, natural, first), scale
         )
+        # At a kink or a minimum nothing falls however short the step, which proves no scale.
+        futile = (found.rise <= blur) | ~bent | (found.distance < 1 / sizing.LEAP)
+        futile = (futile & (found.fall <= blur) | ~known).all(axis=0) & known.any(
+            axis=0
+        )
+        scale = jnp.where(futile, jnp.maximum(scale, first / sizing.LEAP), scale)
         scale = jnp.where(layout.free, scale, first)
 
         # Restarts trust x0 and the bounds more, and f less.
@@ -255,6 +266,10 @@ class Probe:
         found = sizing.Parabola.through(self.offsets, changes)
         return found, jnp.isfinite(found.slope + found.bend)
 
+    def _noise(self) -> jax.Array:
+        apart = jnp.abs(self.centre.values[0] - self.centre.values[1])
+        return jnp.maximum(self.noise, jnp.where(jnp.isfinite(apart), apart, 0))
+
     def _blur(self) -> tuple[jax.Array, jax.Array]:
         """The least change of f that means anything, and whether noise is what sets it."""
         first, second = self.centre.values
@@ -262,8 +277,8 @@ class Probe:
         rounding = (
             _ROUNDING * kind.eps * jnp.abs(jnp.minimum(first, second)) + kind.tiny
         )
-        noise = _NOISE * jnp.abs(first - second)
-        noisy = (noise > rounding) & (noise < jnp.inf)
+        noise = _NOISE * self._noise()
+        noisy = noise > rounding
         return jnp.where(noisy, noise, rounding), noisy
 
     def _next_round(self, layout: _Layout, domain: Domain, step: jax.Array) -> Self:
@@ -274,9 +289,13 @@ class Probe:
         if self.constraints is not None and self.centre.constraints is not None:
             at_start = self.centre.constraints[0]
             verdict = sizing.restrained(verdict, self.constraints - at_start, at_start)
-        # If one side fails however short the step, x0 is on an edge.
+        # If one side fails while the other hardly changes any more, x0 is on an edge.
+        change = jnp.abs(self.values.min(axis=0) - self.centre.values.min(axis=0))
+        slight = change < _SLIGHT * verdict.fall + _ROUNDING * self._blur()[0]
         lopsided = (
-            (failed[0] != failed[1]) & (self.shortest_long < jnp.inf) & (self.side == 0)
+            (failed[0] != failed[1])
+            & (self.side == 0)
+            & (slight | (self.tries >= _MOST_TRIES - 2))
         )
         side = jnp.where(lopsided, jnp.where(failed[0], -1, 1), self.side)
         too_long = verdict.too_long | (failed.any(axis=0) & ~lopsided)
@@ -301,15 +320,20 @@ class Probe:
         due &= (self.offsets != 0).all(axis=0) & jnp.isfinite(
             self.centre.values.min(axis=0)
         )
+        # Two values may be close by chance, so any noise is measured once more.
+        retests = self._blur()[1] & (self.noise == 0)
         return replace(
             self,
             step=jnp.where(due, wanted, self.step),
             longest_short=short,
             shortest_long=long,
-            tries=self.tries + due,
+            tries=jnp.where(lopsided, 1, self.tries) + due,
             side=side,
             offsets=jnp.where(due, 0, self.offsets),
             due=due,
+            noise=self._noise(),
+            centres=jnp.where(retests, 0, self.centres),
+            retests=retests,
             told=jnp.zeros_like(self.told),
             since=jnp.zeros_like(self.since) + step,
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.base import lanes
-from barycenter_jax.base.pytrees import pytree, select, static
+from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.generations import Generations
 from barycenter_jax.methods.adaptive.guided import Guided
@@ -58,7 +58,7 @@ class Probed(Rule):
         def probing(points: jax.Array) -> jax.Array:
             places = (clock.step - probe.since)[None] * self.size + rows[:, None]
             own, present = probe.points(places, self.domain)
-            return jnp.where((present & probe.on[None])[:, None], own, points)
+            return jnp.where(present[:, None], own, points)
 
         return draws._replace(points=lanes.if_any(probe.on, probing, draws.points))
 
@@ -71,7 +71,7 @@ class Probed(Rule):
             told = Archive.of(cloud.points(), cloud.outcome)
             probe = state.probe.observed(told, clock.step, self.domain)
             rest = self.rest.opened(before, clock, probe.opening(self.domain), told)
-            return select(on, ProbedState(probe, rest), state)
+            return ProbedState(probe, rest)
 
         others = cloud._replace(outcome=cloud.outcome.where(~on[None]))  # type: ignore[attr-defined]
         state = replace(state, rest=self.rest.learn(state.rest, clock, others))

@@ -17,6 +17,7 @@ _WEAK, _STRONG = (
 _AIM = 0.01  # the share of that fall at which the next try of a weak axis aims
 _LOPSIDED = 0.8  # slope over bend: f then explodes on one side, as no parabola does
 LEAP = 30.0  # the factor between two tries, where the values do not suggest one
+_MOST_BLIND = 5  # tries, each much shorter, while nothing falls at all
 _NOISY_LEAP = 5.0  # Under noise, a step need only rise above it.
 # A step of 1 is tried if the optimum seems to be at least this share of that away.
 _NATURAL = 0.01
@@ -49,6 +50,7 @@ class Parabola(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    fall: jax.Array  # the best gain along any axis
     flat: jax.Array
     too_short: jax.Array
     too_long: jax.Array
@@ -85,6 +87,7 @@ def judge(
     level = jnp.maximum(fall, jnp.where(least_rise < jnp.inf, level, 0))
     weak = known & (rise < _WEAK * fall)
     strong = known & ~straight & (rise > _STRONG * jnp.maximum(level, blur))
+    strong &= (level > 0) | (~noisy & (tries < _MOST_BLIND))
 
     leap = jnp.where(noisy, _NOISY_LEAP, LEAP ** jnp.maximum(tries - 1, 1))
     furthest = jnp.maximum(unit, leap)
@@ -99,7 +102,7 @@ def judge(
     shorter = jnp.sqrt(jnp.where(level > 0, level / rise, 0))
     shorter = jnp.where(known, jnp.maximum(shorter, LEAP**-tries), LEAP**-tries)
     too_short = flat | straight | weak
-    return Verdict(flat, too_short, strong, jnp.where(too_short, longer, shorter))
+    return Verdict(fall, flat, too_short, strong, jnp.where(too_short, longer, shorter))
 
 
 def restrained(verdict: Verdict, changes: jax.Array, values: jax.Array) -> Verdict:

@@ -53,10 +53,9 @@ class Surrogate(Pool):
         complete = self.is_complete(state, len(told.values))
         refit = complete | (state.guide.hopeful & (told.values < jnp.inf).any(axis=0))
 
-        def consult(state: PoolState) -> PoolState:
-            return select(refit, self._consulted(state, clock, refit, complete), state)
-
-        return lanes.if_any(refit, consult, state)
+        return lanes.if_any(
+            refit, lambda s: self._consulted(s, clock, refit, complete), state
+        )
 
     def _consulted(
         self, state: PoolState, clock: Clock, refit: jax.Array, complete: jax.Array
@@ -86,16 +85,14 @@ class Surrogate(Pool):
         )
 
         def next_population(state: PoolState) -> PoolState:
-            state = self.settled(state, clock, due, told)
+            state = self.settled(state, clock, told)
             same_run = state.search.past.runs == frame.past.runs
             offer = self._guided(state, clock, frame, model, whiten)
             kept = jnp.where(same_run, state.archive.values, jnp.inf)
             return replace(
                 state,
                 archive=replace(state.archive, values=kept),
-                offer=select(
-                    due & same_run & jnp.isfinite(model.misfit), offer, state.offer
-                ),
+                offer=select(same_run & jnp.isfinite(model.misfit), offer, state.offer),
                 guide=Guide(hopeful | ~same_run),
             )
 

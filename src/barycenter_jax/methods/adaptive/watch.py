@@ -113,9 +113,8 @@ class Watch:
         unresolved = (spread <= blur) & (sigma < _ON_A_POINT * widest)
         unresolved |= seen.flat & (sigma < _ON_A_PLATEAU * widest)
         # Rounding errors look like noise, but averaging them leads nowhere.
-        rounding = (spread <= _ROUNDED_VALUES * blur) | (
-            sigma < _ROUNDED_STEPS * finest
-        )
+        pointlike = (sigma < _ROUNDED_STEPS * finest) & (sigma < _ON_A_POINT * widest)
+        rounding = (spread <= _ROUNDED_VALUES * blur) | pointlike
         converged = unresolved | (sigma < finest) | (stalled & rounding)
         converged = jnp.where(pace.is_discrete, stalled, converged)
 

@@ -37,6 +37,11 @@ _BLOCKED = 0.3  # the share of the other side's reach under which a bound blocks
 _OUTDONE = 1e-3  # the gain left, over the way to the record, at which a run is given up
 _MARGIN = 0.1  # the most that a step keeps away from a constraint, over its length
 
+# A wide model can seem settled by its own errors, so it takes a second look from close by:
+# up to so many times closer, where the values still differ by so many resolutions.
+_MOVING, _CALM_ONCE, _LOOKING, _SETTLED = range(4)
+_CLOSEST, _RESOLVED = 1e-3, 1e4
+
 
 def table(archive: Archive) -> jax.Array:
     """(points, functions): f, and then the constraints."""
@@ -69,7 +74,13 @@ class Region:
     sure: jax.Array = saved("local/sure")  # of the gradient, when that step was planned
     doubts: jax.Array = saved("local/doubts")  # points since a poor step, counting it
     retreat: jax.Array = saved("local/retreat")
-    calm_at: jax.Array = saved("local/calm at", level=True)  # inf until it has settled
+    calm_at: jax.Array = saved(
+        "local/calm at", level=True
+    )  # where it first seemed settled
+    stage: jax.Array = saved("local/stage")
+    closer: jax.Array = saved(
+        "local/closer"
+    )  # the factor on the radius for a second look
     over: jax.Array = saved("local/over")
 
     @classmethod
@@ -93,6 +104,8 @@ class Region:
             doubts=zero,
             retreat=zero + 1,
             calm_at=zero + jnp.inf,
+            stage=zero + _MOVING,
+            closer=zero + 1,
             over=zero > 0,
         )
 
@@ -102,7 +115,7 @@ class Region:
 
     @property
     def is_settled(self) -> jax.Array:
-        return self.calm_at < jnp.inf
+        return self.stage == _SETTLED
 
     def merit(self, values: jax.Array) -> jax.Array:
         """Of (points, functions); inf where one of them failed."""
@@ -170,6 +183,12 @@ class Region:
             blamed, factor, jnp.where(good, _REPRIEVE, 1)
         )
 
+        looks = self.stage == _CALM_ONCE
+        factor, retreat = (
+            jnp.where(looks, self.closer, factor),
+            jnp.where(looks, 1, retreat),
+        )
+
         errors = jnp.abs(table(told) - predicted)[row, 1:] / length
         best = jnp.argmax(gained)
         better = jax.tree.map(lambda x: x[best][None], told)
@@ -178,9 +197,12 @@ class Region:
             centre=select(gained[best] > 0, better, self.centre),
             errors=jnp.where(is_trial & jnp.isfinite(errors), errors, self.errors),
             doubts=jnp.where(
-                poor | blamed, 1, jnp.where(is_trial, 0, self.doubts + exploring)
+                poor | blamed | looks,
+                1,
+                jnp.where(is_trial, 0, self.doubts + exploring),
             ),
             retreat=jnp.minimum(retreat, 1),
+            stage=jnp.where(looks, _LOOKING, self.stage),
         )
         return region, factor
 
@@ -307,25 +329,31 @@ class Region:
         eps, value, feasible = jnp.finfo(x.dtype).eps, here[0], (here[1:] <= 0).all()
         size = jnp.abs(x) + _SLOPE_SHARE * ground.units
         stride = jnp.max(jnp.abs(move) / size)
-        radius = jnp.max(jnp.linalg.norm(self.frame, axis=0) * ground.units / size)
-        calm = max(_CALM, 10 * float(eps))
+        radii = jnp.linalg.norm(self.frame, axis=0) * ground.units / size
+        calm, gain = max(_CALM, 10 * float(eps)), jnp.abs(self.gain)
         is_calm = (
-            bounded
-            & feasible
-            & ((jnp.abs(self.gain) <= calm * jnp.abs(value)) | (stride <= calm))
+            bounded & feasible & ((gain <= calm * jnp.abs(value)) | (stride <= calm))
         )
-        still_calm = value >= self.calm_at - 1 / calm**0.5 * calm * jnp.abs(value)
-        calm_at = jnp.where(
-            is_calm, value, jnp.where(still_calm, self.calm_at, jnp.inf)
+        moved_on = value < self.calm_at - calm**0.5 * jnp.abs(value)
+        stage = jnp.where(moved_on, _MOVING, self.stage)
+        relief = jnp.abs(self.hessians[0]).max() + jnp.abs(self.gradients[0]).max()
+        closer = jnp.sqrt(_RESOLVED * resolution(value) / relief)
+        closer = jnp.fmin(
+            jnp.fmax(jnp.maximum(closer, _RESOLVED * eps / radii.max()), _CLOSEST), 1
         )
+        further = jnp.where((stage == _MOVING) & (closer < 1), _CALM_ONCE, _SETTLED)
+        calm_at = jnp.where(stage == _MOVING, value, self.calm_at)
+        stage = jnp.where(is_calm, further, stage)
 
-        exact = is_calm & (
-            (jnp.abs(self.gain) <= resolution(value)) | (stride <= 10 * eps)
+        exact = (
+            is_calm
+            & (stage == _SETTLED)
+            & ((gain <= resolution(value)) | (stride <= 10 * eps))
         )
-        outdone = bounded & (jnp.abs(self.gain) < _OUTDONE * (value - ground.record))
-        lost = (radius <= 10 * eps) | (jnp.abs(self.frame).max() > eps**-0.75)
+        outdone = bounded & (gain < _OUTDONE * (value - ground.record))
+        lost = (radii.max() <= 10 * eps) | (jnp.abs(self.frame).max() > eps**-0.75)
         over = exact | outdone | lost | (self.retreat < _ROUGH) | ~jnp.isfinite(value)
-        return replace(self, calm_at=calm_at, over=over)
+        return replace(self, calm_at=calm_at, stage=stage, closer=closer, over=over)
 
 
 def inside(x: jax.Array, move: jax.Array, box: Box | None) -> jax.Array:

@@ -22,7 +22,7 @@ from barycenter_jax.methods.method import Method
 from barycenter_jax.search.result import History, Result
 from barycenter_jax.status import Status
 from barycenter_jax.storage.states import load, save
-from barycenter_jax.transforms.gradient import pseudo_gradient
+from barycenter_jax.transforms.gradient import formed_leaves, pseudo_gradient
 from barycenter_jax.transforms.optimizer import as_optax
 
 __version__ = _version("barycenter-jax")
@@ -38,6 +38,7 @@ __all__ = [
     "barycenter",
     "choose_nu",
     "classic",
+    "formed_leaves",
     "load",
     "merge",
     "merge_across",

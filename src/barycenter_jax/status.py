@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 8
     INVALID_INPUT = 9
     INFEASIBLE = 10
+    TIME_LIMIT = 11
 
     @property
     def message(self) -> str:
@@ -32,6 +33,7 @@ _MESSAGES = {
         "The search converged, and its restarts found nothing better. Raise restarts "
         "or sigma to look further."
     ),
+    Status.TIME_LIMIT: "The time is up. Raise time_limit to search further.",
     Status.FLAT: (
         "Every finite value was the same, even far from x0. Check that fun depends "
         "on x, or start elsewhere."

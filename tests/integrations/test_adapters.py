@@ -35,7 +35,13 @@ def test_scipy_takes_both_forms_of_bounds(bounds):
 
 
 def test_scipy_tol_and_maxfev():
-    assert solve(tol=1e-2).nfev < solve(tol=1e-12).nfev < 1000
+    rough, fine = (
+        optimize.minimize(
+            lambda x: np.sum((x - 2) ** 4), [0, 0], method=barycenter_method, tol=tol
+        )
+        for tol in (1e-2, 1e-12)
+    )
+    assert rough.nfev < fine.nfev and fine.fun < rough.fun
     result = solve(options={"maxfev": 9})
     assert (result.nfev, result.success) == (9, False) and "budget" in result.message
 

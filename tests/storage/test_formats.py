@@ -36,7 +36,8 @@ def test_a_saved_state_goes_on(folder, name, bounds):
         assert_allclose(points, then["next"], 1e-5)
     else:  # It draws anew from the same curiosity.
         scatter = np.abs(np.subtract(then["next"], then["estimate"])).max()
-        assert np.abs(points - np.array(then["estimate"])).max() < 10 * scatter
+        reach = np.abs(points - np.array(then["estimate"])).max()
+        assert scatter / 10 < reach < 10 * scatter
     assert method.status(state) == bj.Status.RUNNING
 
 

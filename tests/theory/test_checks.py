@@ -158,8 +158,7 @@ def test_sweeps_find_order_two_and_the_range(name, limit):
 class Dice:
     def sampler(self):
         def sample(stream, step):
-            lane = jnp.arange(stream.shape[-1], dtype="float32")
-            return 1000 + (step % 2).astype("float32") + lane % 2
+            return 1000 + (step % 2 + step // 512 % 2).astype("float32")
 
         return sample
 

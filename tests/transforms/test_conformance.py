@@ -37,7 +37,11 @@ def chained(**options):
     )
 
 
-both = pytest.mark.parametrize("make", [whole, chained])
+def low_rank(**options):
+    return chained(rank=1, **options)
+
+
+each_transform = pytest.mark.parametrize("make", [whole, chained, low_rank])
 
 
 def train(opt, params=PARAMS, state=None, steps=40, incoming=None, **extra):
@@ -50,7 +54,7 @@ def train(opt, params=PARAMS, state=None, steps=40, incoming=None, **extra):
     )[0]
 
 
-@both
+@each_transform
 def test_type_extra_arguments_and_diagnostics(make):
     opt = make()
     assert isinstance(opt, optax.GradientTransformationExtraArgs)
@@ -67,7 +71,7 @@ def test_type_extra_arguments_and_diagnostics(make):
     jax.tree.map(assert_array_equal, mapped, state)
 
 
-@both
+@each_transform
 def test_missing_arguments_show_the_call(make):
     opt = make()
     for arguments in {"params": PARAMS}, {"value_fn": loss}:
@@ -77,7 +81,7 @@ def test_missing_arguments_show_the_call(make):
             opt.update(None, opt.init(PARAMS), **arguments)
 
 
-@both
+@each_transform
 def test_eager_steps_follow_moved_params_and_ignore_failures(make, no_compiles):
     opt, centre = make(), [jnp.float32(1)]
 
@@ -107,14 +111,14 @@ WRAPPERS = {
 }
 
 
-@both
+@each_transform
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_wrappers(make, wrapper):
     params, _ = train(WRAPPERS[wrapper](make(value_fn=loss)), incoming=ZEROS, steps=80)
     assert loss(params) < 0.5
 
 
-@both
+@each_transform
 def test_lookahead(make):
     opt = optax.lookahead(make(value_fn=loss), 2, 0.5, reset_state=False)
     params, _ = train(
@@ -136,7 +140,7 @@ def test_inject_hyperparams():
         )
 
 
-@both
+@each_transform
 def test_the_partition_recipe(make):
     opt = optax.partition(
         {"adam": optax.adam(0.1), "free": make()}, {"a": "free", "b": "adam"}
@@ -161,7 +165,7 @@ def test_the_partition_recipe(make):
     assert loss(params) < 0.4
 
 
-@both
+@each_transform
 def test_flax_train_state_and_serialization(make):
     state = TrainState.create(apply_fn=None, params=PARAMS, tx=make(value_fn=loss))
     start, step = state, jax.jit(lambda s: s.apply_gradients(grads=ZEROS))
@@ -172,7 +176,7 @@ def test_flax_train_state_and_serialization(make):
     assert loss(state.params) < 0.4
 
 
-@both
+@each_transform
 def test_nnx_and_equinox(make):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, make(), wrt=nnx.Param)
@@ -186,7 +190,7 @@ def test_nnx_and_equinox(make):
     assert loss(train(make(), params, value_fn=loss)[0]) < 0.3
 
 
-@both
+@each_transform
 def test_mixed_dtypes_under_vmap(make):
     params = {
         "a": jnp.zeros(2, jnp.bfloat16),
@@ -238,9 +242,10 @@ def test_adaptive_never_restarts_away():
     "make",
     [
         lambda n: bj.pseudo_gradient(population=n),
+        lambda n: bj.pseudo_gradient(population=n, rank=1, chunk_size=4),
         lambda n: bj.as_optax(bj.adaptive(population=n)),
     ],
-    ids=["pseudo_gradient", "as_optax"],
+    ids=["pseudo_gradient", "low rank", "as_optax"],
 )
 def test_memory_does_not_grow_with_the_population(make):
     def needed(population):
@@ -278,3 +283,15 @@ with ocp.StandardCheckpointer() as store:
             store.restore(tmp_path / "end", half),
             train(opt, steps=40),
         )
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_wrappers_on_a_matrix_of_low_rank_curiosity(wrapper):
+    def error(params):
+        return jnp.abs(jnp.ones((1, 4), "float32") @ params.reshape(4, 4) - 2).sum()
+
+    opt, start = (
+        WRAPPERS[wrapper](low_rank(value_fn=error)),
+        jnp.zeros((4, 4), "float32"),
+    )
+    assert error(train(opt, start, incoming=start, steps=80)[0]) < 1.5

@@ -22,6 +22,9 @@ T = TypeVar("T")
 
 # Longer sums are left to the compiler's own matrix kernels.
 _LONGEST_UNROLLED = 24
+_LONGEST_FUSED = (
+    200  # Longer rows are summed several times faster by those kernels too.
+)
 
 
 @contextlib.contextmanager
@@ -73,6 +76,13 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     a, b = materialize(a), materialize(b)
     terms = (a[:, k, None] * b[k] for k in range(inner))
     return materialize(functools.reduce(operator.add, terms))
+
+
+def weighted(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """The sum of (n, d, lanes) rows by (n, lanes) weights."""
+    if rows.shape[-1] == 1 and rows.shape[1] > _LONGEST_FUSED:
+        return matmul(weights[None], rows)[0]
+    return jnp.sum(weights[:, None] * rows, axis=0)
 
 
 def if_any(due: jax.Array, change: Callable[[T], T], state: T) -> T:

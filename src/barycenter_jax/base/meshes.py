@@ -27,6 +27,31 @@ def size(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
+def axes_in_use(arrays: list[Any]) -> set[str]:
+    """The axes that any of the arrays is sharded over, as far as can be seen."""
+    places = (
+        jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
+        for x in arrays
+        if isinstance(x, jax.Array)
+    )
+    return set(jax.tree.leaves([tuple(getattr(place, "spec", ())) for place in places]))
+
+
+def dealer(mesh: Mesh | None, beside: list[Any]) -> Callable[..., jax.Array]:
+    """`deal(x, *axes)` shards x's first axis over those, to be used with these arrays."""
+
+    def deal(x: jax.Array, *axes: str) -> jax.Array:
+        spec = PartitionSpec(axes or None)
+        if mesh is None:
+            return x
+        if explicit_mesh(beside) is not None:
+            return jax.sharding.reshard(x, NamedSharding(mesh, spec))
+        automatic = Mesh(mesh.devices, mesh.axis_names)
+        return jax.lax.with_sharding_constraint(x, NamedSharding(automatic, spec))
+
+    return deal
+
+
 def on_each_device(function: Callable, mesh: Mesh | None, *arguments: Any) -> Any:
     """Runs `function` on every device, with whole arguments and one common result."""
     if mesh is None:

@@ -22,6 +22,9 @@ class Sizes(NamedTuple):
     numbers_ahead: int
     unroll: int  # generations of one point in a turn of the block's loop
     inner_unroll: int  # turns of the short loops inside a generation
+    activations: (
+        int  # numbers in one layer's, for a chunk of a small model's test points
+    )
     chunk_numbers: int  # in one chunk of a theorem check
     most_samples: int  # in such a chunk
     counted_samples: (
@@ -30,8 +33,10 @@ class Sizes(NamedTuple):
 
 
 # Larger operations make XLA split each over a CPU's threads, which costs more than it gains.
-CPU = Sizes(800, 32, 256, 2**26, 1, 0, 1, 1, 2**11, 2**9, 0)
-ACCELERATOR = Sizes(2**25, 1, 2**30, 2**31, 32, 2**26, 8, 64, 2**22, 2**19, 2**22)
+CPU = Sizes(800, 32, 256, 2**26, 1, 0, 1, 1, 2**19, 2**11, 2**9, 0)
+ACCELERATOR = Sizes(
+    2**25, 1, 2**30, 2**31, 32, 2**26, 8, 64, 2**25, 2**22, 2**19, 2**22
+)
 
 
 def is_cpu(mesh: Mesh | None = None) -> bool:

@@ -53,6 +53,10 @@ class Method(abc.ABC):
         """The method for a caller that moves the estimate itself, as optax does."""
         return self
 
+    def _for_workers(self) -> "Method":
+        """The method for a caller that asks for a point whenever one has returned."""
+        return self
+
     def init(
         self,
         key: Any,

@@ -1,4 +1,4 @@
-"""What loops need of a method: eight members, on flat vectors with searches in lanes."""
+"""What loops need of a method: a few members, on flat vectors with searches in lanes."""
 
 import abc
 import dataclasses
@@ -83,6 +83,10 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def moved_to(self, state: Any, x: jax.Array) -> Any:
         """The state with its estimate at `x`."""
+
+    def informed(self, state: Any, clock: Clock, cloud: Cloud) -> Any:
+        """Takes in points that were evaluated before the first ask."""
+        return self.learn(state, clock, cloud)
 
     def foresee(self, clock: Clock) -> jax.Array | None:
         """The part of a whole population's draw that depends on the clock alone."""

@@ -38,6 +38,9 @@ class Outcome(NamedTuple):
             constraints = xp.where(counted[:, None], constraints, np.nan)
         return Outcome(xp.where(counted, self.values, np.nan), constraints)
 
+    def row(self, index: Any) -> "Outcome":
+        return jax.tree.map(lambda x: x[index], self)
+
     def astype(self, dtype: Any) -> "Outcome":
         return jax.tree.map(lambda x: x.astype(dtype), self)
 

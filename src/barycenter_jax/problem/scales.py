@@ -10,6 +10,8 @@ from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.containers import normalize
 from barycenter_jax.problem.space import Space
 
+_STANDS_FOR_NONE = 1e18  # People write 1e19 and more for a side that is open.
+
 
 def scales(space: Space, sigma: PyTree, box: Box | None) -> jax.Array:
     """sigma for each coordinate: by default a quarter of its range, or else 1."""
@@ -18,7 +20,15 @@ def scales(space: Space, sigma: PyTree, box: Box | None) -> jax.Array:
     if box is None:
         return jnp.ones(space.dimension, space.dtype)
     quarter = box.upper / 4 - box.lower / 4
-    return jnp.where((quarter > 0) & (quarter < jnp.inf), quarter, 1)
+    return jnp.where((quarter > 0) & (quarter < _STANDS_FOR_NONE), quarter, 1)
+
+
+def leaf_scales(space: Space, sigma: PyTree) -> list[jax.Array]:
+    """sigma for each searched leaf, no larger than it was given."""
+    jax.eval_shape(
+        lambda: space.spread("sigma", jax.tree.map(jnp.asarray, sigma))
+    )  # checks
+    return [jnp.asarray(entry, space.dtype) for entry in space.entries("sigma", sigma)]
 
 
 def as_scales(sigma: PyTree) -> PyTree:

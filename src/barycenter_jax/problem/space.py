@@ -152,6 +152,16 @@ class Space:
         pairs = zip(leaves, self.slots, strict=True)
         return [leaf for leaf, slot in pairs if isinstance(slot, Free)]
 
+    def entries(self, name: str, tree: PyTree, missing: float = np.nan) -> list[Any]:
+        """The entry for each searched leaf, of a number or a pytree like x0."""
+        skeleton = self.structure.unflatten(range(len(self.slots)))
+        tree = tree if is_number_list(tree) else normalize(tree)
+        entries = self.searched(broadcast_prefix(name, tree, skeleton))
+        return [
+            missing if entry is None else labels.matched(name, entry, slot.axes)
+            for entry, slot in zip(entries, self.free, strict=True)
+        ]
+
     def spread(
         self,
         name: str,
@@ -168,13 +178,7 @@ class Space:
         """
         xp: Any = jnp if checks.is_traced(tree) else np
         dtype = np.dtype(float) if exact and xp is np else self.dtype
-        skeleton = self.structure.unflatten(range(len(self.slots)))
-        tree = tree if is_number_list(tree) else normalize(tree)
-        entries = self.searched(broadcast_prefix(name, tree, skeleton))
-        pairs = [
-            (missing if entry is None else labels.matched(name, entry, slot.axes), slot)
-            for entry, slot in zip(entries, self.free, strict=True)
-        ]
+        pairs = list(zip(self.entries(name, tree, missing), self.free, strict=True))
         stacked = searches and any(np.ndim(e) > len(slot.shape) for e, slot in pairs)
         lead = (searches,) if searches and stacked else ()
         parts = []

@@ -1,6 +1,7 @@
 """The options of all drivers, checked in one place."""
 
 import os
+import time
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -25,6 +26,7 @@ _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
     lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
+_SECONDS = checks.Range("a positive number of seconds", lambda x: x > 0)
 
 
 @pytree
@@ -49,6 +51,9 @@ class Options:
     executor: Any = static()
     catch: tuple[type[Exception], ...] = static()
     checkpoint: str | None = static()
+    workers: int | None = static()
+    deadline: float | None = static()  # on the clock of `time.monotonic`
+    vectorized: bool = static()
 
     @classmethod
     def of(cls, given: dict[str, Any], default: Method, dtype: Any = None) -> Self:
@@ -56,7 +61,9 @@ class Options:
         name = "x0s" if "x0s" in given else "x0"
         rows = labels.first_rows(given.get("x0s"))
         given = {
-            key: value if key in ("fun", "args") else _aligned(key, value, rows)
+            key: value
+            if key in ("fun", "args", "known")
+            else _aligned(key, value, rows)
             for key, value in given.items()
         }
         space, starts = Space.of(
@@ -83,9 +90,12 @@ class Options:
             history=_history(budget) if given["history"] else 0,
             mesh=meshes.check_mesh(given.get("mesh")),
             callback=_optional(check_callable, "callback", given.get("callback")),
-            executor=_optional(_check_executor, "executor", given.get("executor")),
+            executor=_executor(given.get("executor")),
             catch=_catch(given.get("catch", ())),
             checkpoint=_path(given.get("checkpoint")),
+            workers=_optional(checks.check_size, "workers", given.get("workers")),
+            deadline=_deadline(given.get("time_limit")),
+            vectorized=_vectorized(given),
         )
 
     def check_memory(self, population: int) -> None:
@@ -177,17 +187,44 @@ def _history(budget: Any) -> int:
     return checks.check_size("With history, max_evals", budget.max())
 
 
-def _optional(check: Callable[[str, Any], None], name: str, value: Any) -> Any:
+def _optional(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:
     if value is not None:
         check(name, value)
     return value
 
 
-def _check_executor(name: str, executor: Any) -> None:
-    if not hasattr(executor, "submit"):
+def _executor(executor: Any) -> Any:
+    if hasattr(
+        executor, "get_executor"
+    ):  # a Dask client, whose own futures are not Python's
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
-            f"{name} must be a concurrent.futures.Executor, got {executor!r}."
+            f"executor must be a concurrent.futures.Executor, got {executor!r}."
         )
+    return executor
+
+
+def _deadline(time_limit: Any) -> float | None:
+    if time_limit is None:
+        return None
+    seconds = (
+        time_limit.total_seconds()
+        if hasattr(time_limit, "total_seconds")
+        else time_limit
+    )
+    checks.check_number("time_limit", seconds, _SECONDS)
+    return None if seconds == np.inf else time.monotonic() + float(seconds)
+
+
+def _vectorized(given: dict[str, Any]) -> bool:
+    vectorized = bool(given.get("vectorized"))
+    if vectorized and (given["workers"] or given["executor"]):
+        raise ValueError(
+            "vectorized makes one call for a whole population, so it takes neither "
+            "workers nor an executor. Spread the work inside fun, or drop vectorized."
+        )
+    return vectorized
 
 
 def _catch(catch: Any) -> tuple[type[Exception], ...]:

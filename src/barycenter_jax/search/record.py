@@ -135,4 +135,10 @@ class Record:
         )
 
 
-_UNTROUBLED = Status.MAX_EVALS, Status.CONVERGED, Status.FLAT, Status.STOPPED
+_UNTROUBLED = (
+    Status.MAX_EVALS,
+    Status.CONVERGED,
+    Status.FLAT,
+    Status.STOPPED,
+    Status.TIME_LIMIT,
+)

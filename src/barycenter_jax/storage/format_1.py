@@ -37,6 +37,7 @@ _RENAMED = {
     "ledger.booked": "pending/booked",
     "turn.draws.points": "pending/points",
 }
+_BOUNDS = "bounds/lower", "bounds/upper"
 _DROPPED = re.compile(r"^(run\.(?=watch)|space\.)|(?<=summary\.)interference\.")
 
 
@@ -64,6 +65,15 @@ def _renamed(name: str) -> str:
 def _migrate_adaptive(arrays: Arrays, box: Any) -> None:
     if arrays["shape/factor"].ndim == 2:
         arrays["shape/diagonal"] = arrays.pop("shape/factor")
+    # It had no probe and no local runs. Without sigma, its scales came from the bounds.
+    scales = np.ones_like(arrays["centre/estimate"])
+    lower, upper = (box.lower, box.upper) if box else map(arrays.get, _BOUNDS)
+    if lower is not None and upper is not None:
+        quarter = (upper / 4 - lower / 4).reshape(scales.shape)
+        scales[...] = np.where((quarter > 0) & (quarter < np.inf), quarter, 1)
+    arrays |= {f"scales/{which}": scales for which in ("present", "first", "wide")}
+    arrays |= {"probe/on": np.array([False]), "local/on": np.array([False])}
+    arrays["local/runs"] = np.ones(1, np.int32)
     if "plan/asked" in arrays:
         asked = arrays.pop("plan/asked")[:, 0]
         queue = np.where(asked, -np.inf, arrays.pop("plan/scores")[:, 0])

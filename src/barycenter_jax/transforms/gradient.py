@@ -17,12 +17,16 @@ from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
 from barycenter_jax.methods.cloud import Draws
-from barycenter_jax.problem.scales import scales
+from barycenter_jax.problem.scales import leaf_scales, scales
 from barycenter_jax.problem.space import Space
+from barycenter_jax.transforms.low_rank.plan import Plan
+from barycenter_jax.transforms.low_rank.population import Population
 from barycenter_jax.transforms.step import (
     BarycenterState,
     Outcome,
     Step,
+    on_each_device,
+    trace,
     transformation,
 )
 
@@ -35,6 +39,10 @@ class _Settings:
     sigma: Any
     nu: Any
     population: int = static()
+    rank: int | None = static()
+
+    def sigma_at(self, steps: jax.Array) -> PyTree:
+        return self.sigma(steps) if isinstance(self.sigma, Closure) else self.sigma
 
 
 def pseudo_gradient(
@@ -46,6 +54,7 @@ def pseudo_gradient(
     key: Any = 0,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    rank: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Replaces incoming updates by params - barycenter, to chain with any optimizer.
 
@@ -66,25 +75,66 @@ def pseudo_gradient(
       nu: Real and positive. By default each step takes the nu at which the effective
         sample size is 70% of the population.
       value_fn, key, chunk_size, mesh: As for `as_optax`.
+      rank: Give each matrix a curiosity of this rank, so that a step costs little more
+        than inference. 1 serves well. By default every entry has a draw of its own.
     """
     if nu is not None:
         checks.check_number("nu", nu, checks.POSITIVE)
     if sigma is None:
         raise TypeError("sigma must be a number, a pytree or a schedule, got None.")
     size = checks.check_size("population", population, least=2)
-    settings = _Settings(as_schedule(sigma), nu, size)
-    return transformation(settings, _begin, _advance, value_fn, key, chunk_size, mesh)
+    rank = None if rank is None else checks.check_size("rank", rank)
+    settings = _Settings(as_schedule(sigma), nu, size, rank)
+    advance = _full_rank if rank is None else _low_rank
+    return transformation(settings, _begin, advance, value_fn, key, chunk_size, mesh)
 
 
-def _begin(settings: _Settings, space: Space, words: jax.Array, x: jax.Array) -> Any:
+def formed_leaves(
+    value_fn: Callable[..., Any], params: PyTree, /, *, rank: int = 1, **extra_args: Any
+) -> dict[str, str]:
+    """The matrices that `pseudo_gradient(rank=rank)` must form for each test point, and why.
+
+    They are still trained rightly, but at the cost of full rank. Nothing is evaluated.
+
+    >>> params = {"lazy": jnp.ones((8, 8)), "signs": jnp.ones((8, 4))}
+    >>> formed_leaves(lambda p: (jnp.ones(8) @ p["lazy"] @ jnp.sign(p["signs"])).sum(), params)
+    {"['signs']": 'sign needs an array of shape (8, 4)'}
+    """
+    space, free = Space.of(params, name="params", model=True)
+    state = pseudo_gradient().init(params)
+    loss = trace(value_fn, extra_args, space, free, state)
+    with lanes.broadcasting():
+        plan = Plan.of(loss, free, [1.0] * len(free), checks.check_size("rank", rank))
+    paths = space.searched([path for path, _ in jax.tree.leaves_with_path(params)])
+    return {
+        jax.tree_util.keystr(paths[leaf]): f"{cause} needs an array of shape {shape}"
+        for leaf, (cause, shape) in sorted(plan.notes.formed.items())
+    }
+
+
+def _begin(settings: _Settings, space: Space, words: jax.Array, free: list[Any]) -> Any:
     return jnp.ones((), space.dtype), ()
 
 
-def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
-    space, x, sigma = step.space, step.x, settings.sigma
-    sigma = scales(
-        space, sigma(state.steps) if isinstance(sigma, Closure) else sigma, None
-    )
+def _excess(settings: _Settings, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The barycenter's weights less their mean, and their nu.
+
+    Whole pairs sum to 0, so taking off the even share changes nothing but rounding:
+    equal losses give exactly no step. It also centres the odd point out.
+    """
+    if settings.nu is None:
+        usable = jnp.sum(values < jnp.inf, axis=0, dtype=values.dtype)
+        nu = solve_nu(values, _EFFECTIVE_SHARE * usable)
+    else:
+        nu = jnp.full(1, settings.nu, values.dtype)
+    weights = weigh(values, nu).moduli
+    return (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1), nu
+
+
+@on_each_device
+def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
+    space, x = step.space, step.x
+    sigma = scales(space, settings.sigma_at(state.steps), None)
     stream = sampling.stream(state.words)[:, None]
 
     def draw(rows: jax.Array) -> Draws:
@@ -93,19 +143,21 @@ def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Outcome
         curiosity = sigma[None, :, None] * noise.astype(x.dtype)
         return Draws(x[None] + curiosity, curiosity)
 
-    cloud = step.evaluate(draw, settings.population)
-    values = cloud.outcome.values
-    if settings.nu is None:
-        usable = jnp.sum(values < jnp.inf, axis=0, dtype=x.dtype)
-        nu = solve_nu(values, _EFFECTIVE_SHARE * usable)
-    else:
-        nu = jnp.full(1, settings.nu, x.dtype)
-    weights = weigh(values, nu).moduli
-    # Whole pairs sum to 0, so taking off the even share changes nothing but rounding:
-    # equal losses give exactly no step. It also centres the odd point out.
-    excess = (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1)
-
     def digest(draws: Draws, excess: jax.Array) -> jax.Array:
         return lanes.matmul(excess[None], draws.notes)[0]
 
-    return Outcome(-cloud.fold(digest, excess, 0), values, nu, ())
+    cloud = step.evaluate(draw, settings.population)
+    excess, nu = _excess(settings, cloud.outcome.values)
+    direction = -cloud.fold(digest, excess, 0)
+    return Outcome(space.split(direction[:, 0]), cloud.outcome.values, nu, ())
+
+
+def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
+    assert settings.rank is not None
+    sigmas = leaf_scales(step.space, settings.sigma_at(state.steps))
+    plan = Plan.of(step.loss, step.free, sigmas, settings.rank)
+    stream = sampling.stream(state.words)[:, None]
+    population = Population(plan, sigmas, stream, state.steps, settings.population)
+    values = population.losses(step).astype(step.space.dtype)[:, None]
+    excess, nu = _excess(settings, values)
+    return Outcome(population.mean(step, -excess[:, 0]), values, nu, ())

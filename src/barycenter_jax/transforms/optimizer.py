@@ -17,6 +17,7 @@ from barycenter_jax.transforms.step import (
     BarycenterState,
     Outcome,
     Step,
+    on_each_device,
     transformation,
 )
 
@@ -66,11 +67,12 @@ def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
     return rule.report(search).nu[0], search
 
 
-def _begin(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
-    nu, search = _start(method, space, words, x)
+def _begin(method: Method, space: Space, words: jax.Array, free: list[Any]) -> Any:
+    nu, search = _start(method, space, words, space.ravel(free)[:, None])
     return nu, tuple(jax.tree.leaves(search))
 
 
+@on_each_device
 def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     space, x = step.space, step.x
     rule = make_rule(method, space, Domain(), foreign=False)
@@ -88,6 +90,5 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     cloud = step.evaluate(lambda rows: rule.draw(search, clock, rows), rule.size)
     after = rule.learn(search, clock.advanced(), cloud)
     report, leaves = rule.report(after), tuple(jax.tree.leaves(after))
-    return Outcome(
-        rounded(report.estimate) - x, cloud.outcome.values, report.nu, leaves
-    )
+    moves = space.split((rounded(report.estimate) - x)[:, 0])
+    return Outcome(moves, cloud.outcome.values, report.nu, leaves)

@@ -52,17 +52,18 @@ class BarycenterState(NamedTuple):
 
 @pytree
 class Step:
-    """One update's parameters and loss, on a flat vector."""
+    """One update's parameters and loss."""
 
     space: Space
     free: list[jax.Array]
     loss: Closure
     chunk_size: int | None = static()
     mesh: Mesh | None = static()
+    population_axes: tuple[str, ...] = static()  # those of the mesh that shard no leaf
 
     @property
     def x(self) -> jax.Array:
-        """The parameters, in one lane."""
+        """The parameters as a flat vector, in one lane."""
         return self.space.ravel(self.free)[:, None]
 
     def evaluate(
@@ -83,38 +84,51 @@ class Step:
 
 
 class Outcome(NamedTuple):
-    """What a transform's step gives, in one lane."""
+    """What a transform's step gives. Its values and nu are in one lane."""
 
-    updates: jax.Array
+    updates: list[jax.Array]
     values: jax.Array
     nu: jax.Array
     search: tuple[jax.Array, ...]
 
 
+Advance = Callable[[Any, Step, BarycenterState], Outcome]
+
+
+def on_each_device(advance: Advance) -> Advance:
+    """Runs a step on the flat vector on every device of its mesh."""
+
+    def everywhere(settings: Any, step: Step, state: BarycenterState) -> Outcome:
+        return meshes.on_each_device(advance, step.mesh, settings, step, state)
+
+    return everywhere
+
+
 def transformation(
     settings: Any,
     begin: Callable[
-        [Any, Space, jax.Array, jax.Array], tuple[Any, tuple[jax.Array, ...]]
+        [Any, Space, jax.Array, list[Any]], tuple[Any, tuple[jax.Array, ...]]
     ],
-    advance: Callable[[Any, Step, BarycenterState], Outcome],
+    advance: Advance,
     value_fn: Callable[..., Any] | None,
     key: Any,
     chunk_size: int | None,
     mesh: Mesh | None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Wraps `begin(settings, space, words, x) -> (nu, search)` and `advance`."""
+    """Wraps `begin(settings, space, words, leaves) -> (nu, search)` and `advance`."""
     bound_value_fn, words = value_fn, sampling.single_key_data(key)
     if chunk_size is not None:
         chunk_size = checks.check_size("chunk_size", chunk_size)
     meshes.check_mesh(mesh)
+    # Under jit an array may not show its sharding, so `init` takes note of it.
+    taken: set[str] = set()
 
     def init(params: optax.Params) -> BarycenterState:
         space, free = Space.of(params, name="params", model=True)
         if not space.dimension:  # optax's placeholder, or a mask that leaves us nothing
             space, free = Space.of(jnp.zeros(1))
-        nu, search = begin(
-            settings, space, jnp.asarray(words), space.ravel(free)[:, None]
-        )
+        taken.update(meshes.axes_in_use(free))
+        nu, search = begin(settings, space, jnp.asarray(words), free)
         # Not NaN, which jax_debug_nans would blame.
         unknown = jnp.full((), jnp.inf, space.dtype)
         state = BarycenterState(
@@ -147,15 +161,17 @@ def transformation(
         space, free = Space.of(params, name="params", model=True)
         moves = free
         if space.dimension:
-            loss = _trace(value_fn, extra_args, space, free, state)
-            step = Step(space, free, loss, chunk_size, mesh)
+            loss = trace(value_fn, extra_args, space, free, state)
+            used = taken | meshes.axes_in_use(free)
+            axes = tuple(axis for axis in meshes.axes(mesh) if axis not in used)
+            step = Step(space, free, loss, chunk_size, mesh, axes)
             moves, state = _advance(advance, settings, step, state)
         return _like_params(space, moves, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _trace(
+def trace(
     value_fn: Callable[..., Any],
     extra_args: dict[str, Any],
     space: Space,
@@ -189,17 +205,15 @@ def _trace(
 @jax.jit(static_argnums=0)
 @lanes.broadcasting()
 def _advance(
-    advance: Callable[[Any, Step, BarycenterState], Outcome],
+    advance: Advance,
     settings: Any,
     step: Step,
     state: BarycenterState,
 ) -> tuple[list[jax.Array], BarycenterState]:
-    updates, values, nu, search = meshes.on_each_device(
-        advance, step.mesh, settings, step, state
-    )
-    finite = jnp.isfinite(values)
-    updates = jnp.where((values < jnp.inf).any() & jnp.isfinite(updates), updates, 0)
-    return step.space.split(updates[:, 0]), BarycenterState(
+    updates, values, nu, search = advance(settings, step, state)
+    finite, usable = jnp.isfinite(values), (values < jnp.inf).any()
+    updates = [jnp.where(usable & jnp.isfinite(move), move, 0) for move in updates]
+    return updates, BarycenterState(
         jnp.mean(values, where=finite),
         nu[0],
         effective_size(weigh(values, nu).moduli)[0],

@@ -1,7 +1,5 @@
 """Each part of the self-tuning search, against a closed form or a peer."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +18,7 @@ from barycenter_jax.methods.adaptive import (
     step_size,
     watch,
 )
-from barycenter_jax.problem.bounds import Box
+from barycenter_jax.problem.domain import Domain
 
 select = jax.jit(selection.select)
 
@@ -98,9 +96,23 @@ def test_shape_update_is_the_covariance_update_to_first_order():
     )
 
 
-def test_shape_steps_down_to_a_diagonal():
-    assert shape.round_like(jnp.ones((200, 1))).factor.shape == (200, 200, 1)
-    assert shape.round_like(jnp.ones((201, 1))).factor.shape == (201, 1)
+def test_a_low_rank_shape_is_linear_in_size_and_matches_its_matrix():
+    assert isinstance(shape.round_like(jnp.ones((200, 1))), shape.Full)
+    ball, random = (
+        shape.round_like(jnp.ones((201, 1), "float32")),
+        np.random.default_rng(0),
+    )
+    assert sum(x.size for x in jax.tree.leaves(ball)) < 8 * 201
+    diagonal, lengths = random.uniform(1, 2, 201), np.array([9, 5, 2, 1])
+    form = replace(ball, diagonal=column(*diagonal), lengths=column(*lengths))
+    axes, z = (
+        np.asarray(ball.axes[..., 0]),
+        random.normal(size=(3, 201, 1)).astype("float32"),
+    )
+    factor = (np.eye(201) + axes.T * (lengths - 1) @ axes) * diagonal
+    assert_allclose(form.color(z)[..., 0], z[..., 0] @ factor, atol=1e-4)
+    assert_allclose(form.whiten(form.color(z)), z, atol=1e-4)
+    assert_allclose(form.deviations()[:, 0], np.linalg.norm(factor, axis=0), 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -113,24 +125,24 @@ def test_shape_steps_down_to_a_diagonal():
     ],
 )
 def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
-    state, observe = (
+    state, sigma = (
         watch.Watch.begin(jnp.ones(1, "float32")),
-        jax.jit(watch.Watch.observe),
+        jnp.full(1, sigma, "float32"),
     )
     for n in range(10):
         seen = select(level(n) + width * column(0, 0.3, 0.6, 1, 2, 3))
-        state, found = observe(
-            state, seen, jnp.full(1, sigma, "float32"), 1e-7, 5, record, 2
-        )
+        state, found = state.observe(seen, sigma, 1e-7, record, watch.Pace(2, 5))
     assert [name for name, flag in found._asdict().items() if flag] == [expected]
 
 
 def test_restarts_keep_the_best_run_and_take_turns():
-    past, masses, box = restarts.Past.begin(column(0)), [], Box(column(-9), column(9))
+    past, masses = restarts.Past.begin(column(0)), []
     for estimate, value in (1, 5), (2, 3), (3, 4), (4, 6):
-        ended = replace(watch.Watch.begin(jnp.ones(1)), least=jnp.full(1, value * 1.0))
-        past = past.closed(column(estimate), ended)
-        start, _, mass = past.next_start(column(4), column(1), box)
+        value = jnp.full(1, value, "float32")
+        past = past.closed(
+            restarts.Ending(column(estimate), value, 0 * value, value > 0, value < 0)
+        )
+        start, _, mass = past.next_start(column(9), Domain())
         masses.append((round(start.item()), mass.item()))
     assert masses == [(1, 1), (9, 1), (9, 1), (2, pytest.approx(4 / 3))]
     assert past.fruitless == 2

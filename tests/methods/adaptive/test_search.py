@@ -139,3 +139,22 @@ def test_the_surrogate_spares_evaluations_in_a_batch():
     assert np.median(spared.nfev) < 0.7 * np.median(
         run_planar("banana", (-1.2, 1), **options).nfev
     )
+
+
+def test_above_200_dimensions_a_batch_learns_a_rotated_valley():
+    axes = np.random.default_rng(0).normal(size=(2, 210)).astype("float32")
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+
+    def cigar(x, axis):
+        return (x @ axis) ** 2 + 1e4 * jnp.sum((x - (x @ axis) * axis) ** 2)
+
+    result = bj.minimize_many(
+        cigar,
+        1 + 9 * axes,
+        args=(axes,),
+        in_axes=(0,),
+        method=bj.adaptive(sigma=1.0),
+        target=1e-3,
+        max_evals=40_000,
+    )
+    assert result.success.all()

@@ -9,6 +9,7 @@ import numpy as np
 
 from barycenter_jax.base import checks
 from barycenter_jax.base.leaves import is_array, is_number
+from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.progress import Log, Progress
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
@@ -18,7 +19,7 @@ from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.names import Arrays, named
 
-_KIND = "minimize_blackbox"
+_KIND, _AWAITED = "minimize_blackbox", "awaited"
 _ROW_TYPE = np.dtype("<f8")
 
 
@@ -28,7 +29,12 @@ def arrays_of(progress: Progress) -> Arrays:
 
 class Checkpoint:
     def __init__(
-        self, path: Path, options: Options, rule: Rule, args: tuple[Any, ...]
+        self,
+        path: Path,
+        options: Options,
+        rule: Rule,
+        args: tuple[Any, ...],
+        known: Known | None,
     ) -> None:
         self.path, self.journal, self.args = path, journal.Journal(path), args
         self.written: Progress | None = None
@@ -49,6 +55,7 @@ class Checkpoint:
             "args": fingerprint(args, doubts),
             "stochastic option": options.stochastic,
             "history option": bool(options.history),
+            "known option": known and digest(known[:2]),
             "kinds of variable": kinds and fingerprint(astuple(kinds)),
             "use of constraints": list(map(bool, counts)) if counts.rows else None,
             "equality_tol": float(options.equality_tol) if counts.equalities else None,
@@ -85,7 +92,10 @@ class Checkpoint:
         ledger = document.restored(self.path, jax.tree.map(np.asarray, fresh.ledger))
         table = list(rows.reshape(-1, fresh.width))
         log = fresh.log and Log(table, len(table))
-        self.written = Progress(fresh.stepper.with_core(core), ledger, log)
+        awaited = (
+            tuple(document.arrays[_AWAITED]) if _AWAITED in document.arrays else None
+        )
+        self.written = Progress(fresh.stepper.with_core(core), ledger, log, awaited)
         return self.written
 
     def write(self, progress: Progress, counts: Counts | None) -> None:
@@ -93,7 +103,12 @@ class Checkpoint:
         if progress is self.written:
             return
         problem = self.problem | {"number of constraints": counts}
-        state = Document(_KIND, problem, arrays_of(progress)).encode()
+        arrays = arrays_of(progress)
+        if progress.awaited is not None:
+            arrays[_AWAITED] = np.reshape(
+                progress.awaited, (-1, len(progress.record.x))
+            )
+        state = Document(_KIND, problem, arrays).encode()
         log, width = progress.log or Log([], 0), progress.width
         same_width = self.written is not None and self.written.width == width
         if same_width and self.journal.fits(state):

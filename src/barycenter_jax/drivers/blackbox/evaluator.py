@@ -5,7 +5,7 @@ import contextlib
 import copy
 import dataclasses
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ _BREAKDOWNS = futures.BrokenExecutor, futures.CancelledError, pickle.PicklingErr
 
 
 class Call(NamedTuple):
-    row: int
+    slot: Any  # its row in the pending population, or with workers its awaited point
     flat: np.ndarray
     x: Any
     keywords: dict[str, Any]
@@ -46,6 +46,14 @@ class _Together:
             for name, function in self.functions._asdict().items()
             if callable(function)
         }
+
+
+def finished(
+    running: Iterable[futures.Future], seconds: float
+) -> Iterator[futures.Future]:
+    """The futures as they end, for so long."""
+    with contextlib.suppress(TimeoutError):
+        yield from futures.as_completed(running, None if seconds == np.inf else seconds)
 
 
 def _is_breakdown(error: BaseException) -> bool:
@@ -80,21 +88,28 @@ class Evaluator:
         value = float(as_value("fun", parts[0], np))
         return Answer(Outcome(value, rows), constraints.count(*flat))
 
-    def run(self, calls: Iterable[Call], keep: Keep) -> None:
+    def run(
+        self, calls: list[Call], keep: Keep, seconds_left: Callable[[], float]
+    ) -> None:
         """Hands each answer to `keep` as soon as it is known."""
         if self.executor is None:
             for call in calls:
-                self._run_here(call, keep)
+                if seconds_left():
+                    self._run_here([call], keep)
             return
         running: dict[futures.Future, Call] = {}
         try:
             for call in calls:
                 running[self.submit(call)] = call
-            for future in futures.as_completed(running):
+            for future in finished(running, seconds_left()):
                 keep(running[future], self.answer_of(future))
+                del running[future]
         except BaseException as error:
-            self.salvage(running, keep, wait=isinstance(error, Exception))
+            self.salvage(
+                running, keep, seconds_left() if isinstance(error, Exception) else 0
+            )
             raise
+        self.salvage(running, keep, 0)
 
     def submit(self, call: Call) -> futures.Future:
         return self.executor.submit(self.task, call.x, *self.args, **call.keywords)
@@ -109,25 +124,40 @@ class Evaluator:
         return self.answer(returned)
 
     def salvage(
-        self, running: dict[futures.Future, Call], keep: Keep, wait: bool
+        self, running: dict[futures.Future, Call], keep: Keep, seconds: float
     ) -> None:
-        """Keeps what is already paid for. An interrupt does not wait for running calls."""
+        """Keeps what is already paid for, and waits so long for the calls that have begun."""
         started = [future for future in running if not future.cancel()]
-        for future in futures.wait(started, timeout=None if wait else 0).done:
+        for future in finished(started, seconds):
             # The first error is the one that the caller gets.
             with contextlib.suppress(Exception, KeyboardInterrupt):
                 keep(running[future], self.answer_of(future))
 
-    def _run_here(self, call: Call, keep: Keep) -> None:
-        paid = []
+    def _called(self, calls: list[Call]) -> Any:
+        (call,) = calls
+        return self.task(call.x, *self.args, **call.keywords)
+
+    def _rows(self, returned: Any, count: int) -> list[Any]:
+        """What `_called` returned, for each of its calls."""
+        return [returned]
+
+    def _run_here(self, calls: list[Call], keep: Keep) -> None:
+        paid: list[Any] = []
+
+        def keep_paid() -> None:
+            for returned in paid:
+                for call, row in zip(
+                    calls, self._rows(returned, len(calls)), strict=True
+                ):
+                    keep(call, self.answer(row))
+
         try:
             try:
-                paid.append(self.task(call.x, *self.args, **call.keywords))
+                paid.append(self._called(calls))
             except self.catch:
-                keep(call, Answer(Outcome(np.nan), None))
-            else:
-                keep(call, self.answer(paid[0]))
+                for call in calls:
+                    keep(call, Answer(Outcome(np.nan), None))
+            keep_paid()
         except KeyboardInterrupt:
-            if paid:
-                keep(call, self.answer(paid[0]))
+            keep_paid()
             raise

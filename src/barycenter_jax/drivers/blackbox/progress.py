@@ -3,12 +3,10 @@
 A search goes on by replacing it in one assignment, so an interrupt finds it whole.
 """
 
-import operator
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
 from barycenter_jax.base.pytrees import pytree, saved
@@ -94,6 +92,9 @@ class Progress(NamedTuple):
     stepper: Stepper
     ledger: Ledger
     log: Log | None
+    # With workers: the points that were asked for and have not returned, oldest first.
+    # `pending` then only collects what does return.
+    awaited: tuple[np.ndarray, ...] | None = None
 
     @property
     def record(self) -> Record:
@@ -121,10 +122,7 @@ class Progress(NamedTuple):
                 Outcome(row[0], row[2 * d + 1 :] if len(row) > 2 * d + 1 else None),
             )
         for k in np.flatnonzero(pending.evaluated):
-            yield (
-                pending.points[k],
-                jax.tree.map(operator.itemgetter(k), pending.outcome),
-            )
+            yield pending.points[k], pending.outcome.row(k)
 
     def with_pending(self, pending: Pending) -> Self:
         return self._replace(ledger=replace(self.ledger, pending=pending))
@@ -144,9 +142,34 @@ class Progress(NamedTuple):
             return booked.with_pending(
                 replace(pending, booked=pending.evaluated)
             ), stepper
-        return booked._replace(stepper=stepper).with_pending(
+        return booked._moved_on(stepper).with_pending(
             self.blank(stepper.points)
         ), stepper
+
+    def returned(
+        self, asked: np.ndarray, x: np.ndarray, outcome: Outcome, paid: bool
+    ) -> Self:
+        """With the outcome at x, which was evaluated for one of the awaited points."""
+        row = int(np.argmin(self.pending.evaluated))
+        return self.without(asked).with_pending(
+            self.pending.filled(row, x, outcome, paid)
+        )
+
+    def awaits(self, asked: np.ndarray) -> bool:
+        return any(x is asked for x in self.awaited or ())
+
+    def without(self, asked: np.ndarray) -> Self:
+        return self._replace(
+            awaited=tuple(x for x in self.awaited or () if x is not asked)
+        )
+
+    def ahead(self) -> Self:
+        """Asks for more points, with nothing to tell."""
+        return self._moved_on(self.stepper.asked())
+
+    def _moved_on(self, stepper: Stepper) -> Self:
+        awaited = None if self.awaited is None else (*self.awaited, *stepper.points)
+        return self._replace(stepper=stepper, awaited=awaited)
 
     def closed(self, estimate: np.ndarray, outcome: Outcome) -> Self:
         """Books the evaluation of the estimate."""

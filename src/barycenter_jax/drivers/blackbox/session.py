@@ -1,6 +1,8 @@
 """One black-box search in progress: it takes in answers, and saves after each one."""
 
+import time
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,14 @@ from barycenter_jax import sampling
 from barycenter_jax.drivers.blackbox import memory
 from barycenter_jax.drivers.blackbox.checkpoint import Checkpoint, arrays_of
 from barycenter_jax.drivers.blackbox.evaluator import Answer, Call
+from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.progress import Ledger, Log, Pending, Progress
 from barycenter_jax.drivers.blackbox.stepper import Stepper
+from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.protocol import Settled
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
-from barycenter_jax.search.record import Record
+from barycenter_jax.search.record import Batch, Record
 from barycenter_jax.search.result import Result, Rows, map_points
 from barycenter_jax.status import Status
 from barycenter_jax.storage.names import restore
@@ -30,37 +34,35 @@ def _key_words(words: jax.Array, index: jax.Array) -> jax.Array:
 class Session:
     """Until an evaluation shows how many constraints there are, `options` says one of each."""
 
-    def __init__(self, options: Options, args: tuple[Any, ...], bar: Any) -> None:
-        self.options, self.bar, self.checkpoint = options, bar, None
+    def __init__(
+        self, options: Options, args: tuple[Any, ...], known: Known | None, bar: Any
+    ) -> None:
+        self.options, self.known, self.bar, self.checkpoint = options, known, bar, None
         self.counts = None if options.domain.counts.rows else Counts()
-        self.progress = self._fresh(options.domain.counts)
-        stored = None
+        self.counts = self.counts if known is None else known.counts
+        self.progress = self._fresh(self.counts or options.domain.counts)
         if options.checkpoint is not None:
             rule = self.progress.stepper.rule
-            self.checkpoint = Checkpoint(Path(options.checkpoint), options, rule, args)
-            stored = self.checkpoint.read()
-        if self.checkpoint is not None and stored is not None:
-            if self.counts is None and (
-                counts := stored[0].problem["number of constraints"]
-            ):
-                self.counts = Counts(*counts)
-                self.progress = self._fresh(self.counts)
-            self.progress = self.checkpoint.resumed(self.progress, *stored)
-        else:
-            stepper = self.progress.stepper.asked()
-            pending = self.progress.blank(stepper.points)
-            self.progress = self.progress._replace(stepper=stepper).with_pending(
-                pending
+            self.checkpoint = Checkpoint(
+                Path(options.checkpoint), options, rule, args, known
             )
-            self.save()  # A path that cannot be written fails before anything is paid for.
-        self.learned = self.progress.stepper
-        self.memory = None
+        self.progress = self._with_awaited(self._resumed() or self._begun())
+        self.save()  # A path that cannot be written fails before anything is paid for.
+        self.learned, self.memory = self.progress.stepper, None
         if memory.is_wanted(options):
-            self.memory = memory.Memory(options, self.progress.evaluations())
+            earlier = known.evaluations() if known else ()
+            self.memory = memory.Memory(
+                options, [*earlier, *self.progress.evaluations()]
+            )
 
     @property
     def nfev(self) -> int:
         return int(self.progress.record.nfev) + self.progress.unbooked
+
+    @property
+    def seconds_left(self) -> float:
+        deadline = self.options.deadline
+        return np.inf if deadline is None else max(deadline - time.monotonic(), 0)
 
     def room(self) -> int:
         """How many more test points may be evaluated."""
@@ -71,14 +73,14 @@ class Session:
             return 0
         return max(int(progress.record.room(options.budget)) - progress.unbooked, 0)
 
-    def call(self, row: int, flat: np.ndarray, index: int) -> Call:
+    def call(self, slot: Any, flat: np.ndarray, index: int) -> Call:
         """The call for evaluation number `index`."""
         keywords = {}
         if self.options.stochastic:
             keywords["key"] = sampling.typed_key(
                 _key_words(self.options.words, np.uint32(index))
             )
-        return Call(row, flat, self.options.space.unravel(flat), keywords)
+        return Call(slot, flat, self.options.space.unravel(flat), keywords)
 
     def vetted(self, x: np.ndarray, calls: Iterable[Call]) -> np.ndarray | None:
         """The point to evaluate for x, beside those `calls`; None if that would be a repeat."""
@@ -92,12 +94,29 @@ class Session:
         """Takes the answer for one row of the pending population, unless it has."""
         self._expect(answer.counts)
         pending = self.progress.pending
-        if not pending.evaluated[call.row]:
-            pending = pending.filled(call.row, call.flat, answer.outcome)
+        if not pending.evaluated[call.slot]:
+            pending = pending.filled(call.slot, call.flat, answer.outcome)
             self.progress = self.progress.with_pending(pending)
         if self.memory is not None:
             self.memory.note(call.flat, answer.outcome)
         self.save()
+
+    def take(self, call: Call, answer: Answer, paid: bool = True) -> None:
+        """Takes the answer for an awaited point, unless it has, and learns if it can."""
+        self._expect(answer.counts)
+        if self.progress.awaits(call.slot):
+            self.catch_up()
+            self.progress = self.progress.returned(
+                call.slot, call.flat, answer.outcome, paid
+            )
+        if self.memory is not None:
+            self.memory.note(call.flat, answer.outcome)
+        self.catch_up()
+        self.save()
+
+    def catch_up(self) -> None:
+        if self.progress.pending.evaluated.all():
+            self.tell()
 
     def keep_repeats(self) -> None:
         """Fills in the pending points that are known, at no cost."""
@@ -144,10 +163,20 @@ class Session:
         if self.bar is not None:
             self.bar.update(self.bar.total - self.bar.n)
         result = record.result(report, self.options.target, self._history(), np)
+        if status == Status.TIME_LIMIT and not record.nfev and self.known is None:
+            result = replace(result, code=np.int32(status))  # Nothing has failed yet.
         result = jax.tree.map(lambda x: np.asarray(x)[()], result)
         return map_points(self.options.space.unravel, result)
 
-    def so_far(self) -> Result:
+    def is_stopped(self) -> bool:
+        """Asks the callback."""
+        callback = self.options.callback
+        try:
+            return callback is not None and bool(callback(self._so_far()))
+        except StopIteration:
+            return True
+
+    def _so_far(self) -> Result:
         record, unravel = self.progress.record, self.options.space.unravel
         return Result(
             x=unravel(record.x),
@@ -179,15 +208,60 @@ class Session:
         return Rows(values[:, 0], points, estimates, violations).as_history()
 
     def _fresh(self, counts: Counts) -> Progress:
-        options = self.options
-        x0, domain = options.space.ravel(options.starts, xp=np), options.domain
+        options, known = self.options, self.known
+        x0, domain = (
+            options.space.ravel(options.starts, xp=np),
+            options.domain.constrained(counts),
+        )
+        cloud = known and Stored(Draws(known.points), known.outcome)
         stepper = Stepper.begin(
-            options.method, options.space, domain.constrained(counts), options.words, x0
+            options.method, options.space, domain, options.words, x0, cloud
         )
         record = Record.begin(stepper.points[0], np.float64, bool(counts.rows), np)
+        if known is not None:
+            batch = Batch(
+                known.outcome,
+                np.ones(len(known.points), bool),
+                known.points.__getitem__,
+            )
+            record = replace(record.booked(batch, np), nfev=record.nfev)
         ledger = Ledger(record, Pending.of(stepper.points, counts.rows), np.int32(-1))
         logs = options.history or memory.is_wanted(options)
         return Progress(stepper, ledger, Log([], 0) if logs else None)
+
+    def _resumed(self) -> Progress | None:
+        if self.checkpoint is None or (stored := self.checkpoint.read()) is None:
+            return None
+        if self.counts is None and (
+            counts := stored[0].problem["number of constraints"]
+        ):
+            self.counts = Counts(*counts)
+            self.progress = self._fresh(self.counts)
+        return self.checkpoint.resumed(self.progress, *stored)
+
+    def _begun(self) -> Progress:
+        """With the first ask. Known points may move the search, but x0 gets its test."""
+        x0, stepper = self.progress.stepper.points[0], self.progress.stepper.asked()
+        points = stepper.points.copy()
+        if self.known is not None and not (self.known.points == x0).all(axis=1).any():
+            points[0] = x0
+        return self.progress._replace(stepper=stepper).with_pending(
+            self.progress.blank(points)
+        )
+
+    def _with_awaited(self, progress: Progress) -> Progress:
+        """A file may have been written with workers or without."""
+        if self.options.workers is None:
+            return (
+                progress
+                if progress.awaited is None
+                else progress._replace(awaited=None)
+            )
+        if progress.awaited is not None:
+            return progress
+        return progress._replace(
+            awaited=tuple(progress.pending.points[~progress.pending.evaluated])
+        )
 
     def _expect(self, counts: Counts | None) -> None:
         """Makes room for the constraints when they first show, and then holds `fun` to them."""
@@ -217,5 +291,8 @@ def _carried_over(old: Progress, fresh: Progress) -> Progress:
         log = log._replace(shared=list(table))
     stepper = fresh.stepper.with_core(restore(arrays, fresh.stepper.core))
     return Progress(
-        stepper, restore(arrays, jax.tree.map(np.asarray, fresh.ledger)), log
+        stepper,
+        restore(arrays, jax.tree.map(np.asarray, fresh.ledger)),
+        log,
+        old.awaited,
     )

@@ -84,12 +84,20 @@ def _cpu() -> Any:
 @jax.jit
 @lanes.broadcasting()
 def _first_turn(
-    method: Method, space: Space, domain: Domain, words: Any, x0: Any
+    method: Method,
+    space: Space,
+    domain: Domain,
+    words: Any,
+    x0: Any,
+    known: Stored | None,
 ) -> _Turn:
     rule = make_rule(method, space, domain, foreign=True)
     domain, words, x0 = lanes.add_lane((domain, words, x0))
     clock, x0 = Clock.of(words), domain.nearest(x0)
-    core = Core(clock, rule.begin(clock, x0)[0])
+    state = rule.begin(clock, x0)[0]
+    if known is not None:
+        state = rule.informed(state, clock, lanes.add_lane(known))
+    core = Core(clock, state)
     return _Turn.of(jnp.tile(x0, (rule.size, 1, 1)), core, rule)
 
 
@@ -128,11 +136,19 @@ class Stepper(NamedTuple):
 
     @classmethod
     def begin(
-        cls, method: Method, space: Space, domain: Domain, words: Any, x0: Any
+        cls,
+        method: Method,
+        space: Space,
+        domain: Domain,
+        words: Any,
+        x0: Any,
+        known: Stored | None = None,
     ) -> Self:
         """Nothing has been asked for yet."""
         with _exactly():
-            turn = _first_turn(method, replace(space, fixed=()), domain, words, x0)
+            turn = _first_turn(
+                method, replace(space, fixed=()), domain, words, x0, known
+            )
         packing, columns = _Packing.of(turn), len(x0) + 2 + domain.counts.rows
         return cls(
             packing, _compiled(packing), turn.rule, columns, packing.pack(turn, np)

@@ -12,6 +12,7 @@ from barycenter_jax.methods.adaptive import model
 from barycenter_jax.methods.adaptive.coordinates import Coordinates
 from barycenter_jax.methods.adaptive.generations import Generations
 from barycenter_jax.methods.adaptive.guided import Guided
+from barycenter_jax.methods.adaptive.opened import Opened
 from barycenter_jax.methods.adaptive.pool import Pool
 from barycenter_jax.methods.adaptive.probed import Probed
 from barycenter_jax.methods.adaptive.surrogate import Surrogate
@@ -36,6 +37,7 @@ class Adaptive(Method):
     population: int | None = static()
     surrogate: bool = static()
     opens: bool = static(default=True)  # with x0 itself and, without sigma, the probe
+    singly: bool = static(default=False)  # asks for one point at a time
 
     def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
         d = space.dimension
@@ -47,6 +49,7 @@ class Adaptive(Method):
             size = asked = size + 1  # One more row holds the constraints' proposal.
         elif domain.counts.rows and asked == 1:
             size += 1
+        asked = 1 if self.singly else asked
         restarts = (
             None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
         )
@@ -56,7 +59,7 @@ class Adaptive(Method):
         generations = Generations(
             scale, domain, restarts, size, self.opens and not probes
         )
-        rule: Generations | Pool | Guided = generations
+        rule: Opened = generations
         if modelled or foreign or asked < size:
             # The quadratic that ranks populations knows neither constraints nor categories.
             ranks = not domain.counts.rows and not Coordinates(domain).counts
@@ -66,6 +69,9 @@ class Adaptive(Method):
             if modelled and self.opens and domain.kinds is None:
                 rule = Guided(pool)
         return Probed(rule, domain) if probes else rule
+
+    def _for_workers(self) -> Method:
+        return dataclasses.replace(self, singly=True)
 
     def _as_step(self, restarts: bool) -> Method:
         limit = self.restarts if restarts else None

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
@@ -20,6 +21,7 @@ from barycenter_jax.methods.adaptive import (
     watch,
 )
 from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.opened import Opened
 from barycenter_jax.methods.adaptive.restarts import (
     Ending,
     Opening,
@@ -29,7 +31,7 @@ from barycenter_jax.methods.adaptive.restarts import (
 )
 from barycenter_jax.methods.adaptive.run import Frame, Run
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.protocol import Clock, Report, Rule
+from barycenter_jax.methods.protocol import Clock, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
@@ -47,7 +49,7 @@ class Search:
 
 
 @pytree
-class Generations(Rule):
+class Generations(Opened):
     scale: jax.Array  # sigma, or ones where the probe finds the scales
     domain: Domain
     restarts: jax.Array | None  # None: neither restart nor stop
@@ -57,6 +59,10 @@ class Generations(Rule):
     @property
     def size(self) -> int:
         return self.population
+
+    @property
+    def setting(self) -> tuple[jax.Array, Domain]:
+        return self.scale, self.domain
 
     def begin(self, clock: Clock, x0: jax.Array) -> tuple[Search, jax.Array]:
         one = jnp.ones_like(x0[0])
@@ -200,17 +206,17 @@ class Generations(Rule):
     def opened(
         self, state: Search, clock: Clock, opening: Opening, told: Archive
     ) -> Search:
-        """The search as it would begin from what the probe has found."""
         best, past = opening.best, Past.begin(opening.best.points[0])
         state = replace(self.begin(clock, past.x0)[0], scales=opening.scales, past=past)
-        run = self.begun_at(state, past.x0).run
+        sigma = 1 if opening.radius is None else opening.radius / len(past.x0) ** 0.5
+        run = self.begun_at(state, past.x0, sigma).run
         value = failures_last(best.outcome.feasible_values()[0])
         return replace(state, run=replace(run, watch=replace(run.watch, best=value)))
 
-    def begun_at(self, state: Search, x: jax.Array) -> Search:
+    def begun_at(self, state: Search, x: jax.Array, sigma: ArrayLike = 1) -> Search:
         """With a light run from x in place of the present one."""
         one = jnp.ones_like(state.reach)
-        run = Run.begin(Start(x, one, one), self.frame(state, with_reach=False))
+        run = Run.begin(Start(x, sigma * one, one), self.frame(state, with_reach=False))
         return replace(state, run=run, reach=one)
 
     def elsewhere(self, state: Search, clock: Clock, number: jax.Array) -> jax.Array:

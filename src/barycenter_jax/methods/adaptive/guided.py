@@ -16,12 +16,15 @@ from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import pytree, saved, select
 from barycenter_jax.methods.adaptive import curiosity
 from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.local.awaited import Awaited
 from barycenter_jax.methods.adaptive.local.region import Ground, Region, inside
+from barycenter_jax.methods.adaptive.opened import Opened
 from barycenter_jax.methods.adaptive.pool import Pool, PoolState
 from barycenter_jax.methods.adaptive.restarts import Ending, Opening
 from barycenter_jax.methods.adaptive.watch import resolution
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.protocol import Clock, Report, Rule
+from barycenter_jax.methods.protocol import Clock, Report
+from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
 # The share of all evaluations up to which further local runs start. With constraints they
@@ -37,8 +40,12 @@ _POINTS_PER_TERM, _FEWEST_POINTS, _MOST_POINTS = 1.3, 20, 130
 @pytree
 class Local:
     region: Region
+    awaited: Awaited
     archive: Archive = saved("local/archive")
     on: jax.Array = saved("local/on")
+    proposes: jax.Array = saved(
+        "local/proposes"
+    )  # whether the next ask has the proposal
     unseen: jax.Array = saved("local/unseen")  # points of the run's first design
     since: jax.Array = saved("local/since")  # the clock's step at the last proposal
     runs: jax.Array = saved("local/runs")
@@ -56,7 +63,7 @@ class GuidedState:
 
 
 @pytree
-class Guided(Rule):
+class Guided(Opened):
     pool: Pool
 
     family: ClassVar[str] = "surrogate"
@@ -64,6 +71,10 @@ class Guided(Rule):
     @property
     def size(self) -> int:
         return self.pool.size
+
+    @property
+    def setting(self) -> tuple[jax.Array, Domain]:
+        return self.pool.setting
 
     def begin(self, clock: Clock, x0: jax.Array) -> tuple[GuidedState, jax.Array]:
         pool, valid = self.pool.begin(clock, x0)
@@ -77,8 +88,10 @@ class Guided(Rule):
         )
         local = Local(
             self._region(x0, 1),
+            Awaited.none(x0),
             archive,
             zero == 0,
+            zero != 0,
             zero + 2 * d + 1,
             *[zero] * 4,
             archive.values[0],  # type: ignore[call-arg]
@@ -88,15 +101,16 @@ class Guided(Rule):
     def opened(
         self, state: GuidedState, clock: Clock, opening: Opening, told: Archive
     ) -> GuidedState:
-        """The probe's points are the first design, so the next point is only a companion."""
+        """The points told are the first design, so the next point is only a companion."""
         best, local = opening.best, state.local
+        radius = 1 if opening.radius is None else opening.radius
         local = replace(
             local,
-            region=replace(self._region(best.points[0], 1), centre=best),
+            region=replace(self._region(best.points[0], radius), centre=best),
             archive=local.archive.pushed(told),
             on=~opening.noisy,
             unseen=jnp.zeros_like(local.unseen),
-            since=jnp.zeros_like(local.since) - 1,
+            proposes=jnp.zeros_like(local.proposes),
         )
         return GuidedState(local, self.pool.opened(state.pool, clock, opening, told))
 
@@ -115,7 +129,7 @@ class Guided(Rule):
         random = curiosity.further(clock.stream, clock.step, rows, d).astype(
             design.dtype
         )
-        planned = places <= jnp.where(local.unseen > 0, 2 * d, 0)
+        planned = places < jnp.where(local.unseen > 0, 2 * d + 1, local.proposes)
         steps = jnp.where(planned, design, _COMPANIONS / d**0.5 * random)
         moves = lanes.matmul(steps, region.frame) * self._units(state.pool)[None]
         points = inside(region.proposal[None], moves, self.pool.generations.domain.box)
@@ -212,9 +226,15 @@ class Guided(Rule):
         def advanced(region: Region) -> Region:
             return lanes.each(advance, region, told, archive, *ground)
 
+        asked = (local.unseen == 0) & (clock.step > local.since) & local.proposes
+        awaited = local.awaited.after(asked, region.proposal, told)
+        region = lanes.if_any(~designing, advanced, region)
+        proposes = ~awaited.covers(region.proposal, region.frame, self._units(pool))
         return replace(
             local,
-            region=lanes.if_any(~designing, advanced, region),
+            region=region,
+            awaited=awaited,
+            proposes=proposes,
             archive=archive,
             unseen=jnp.maximum(local.unseen - len(told.values), 0),
             since=jnp.where(designing, local.since, clock.step),

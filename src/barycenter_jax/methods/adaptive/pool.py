@@ -12,9 +12,11 @@ from barycenter_jax.base.pytrees import pytree, saved, select, static
 from barycenter_jax.methods.adaptive import curiosity, shape
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.generations import Generations, Search
+from barycenter_jax.methods.adaptive.opened import Opened
 from barycenter_jax.methods.adaptive.restarts import Opening
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.protocol import Clock, Report, Rule
+from barycenter_jax.methods.protocol import Clock, Report
+from barycenter_jax.problem.domain import Domain
 
 
 @pytree
@@ -43,7 +45,7 @@ class PoolState:
 
 
 @pytree
-class Pool(Rule):
+class Pool(Opened):
     """Asks for `ask_size` points at a time, and takes any number back."""
 
     generations: Generations
@@ -56,6 +58,10 @@ class Pool(Rule):
     @property
     def capacity(self) -> int:
         return self.generations.size
+
+    @property
+    def setting(self) -> tuple[jax.Array, Domain]:
+        return self.generations.setting
 
     def begin(self, clock: Clock, x0: jax.Array) -> tuple[PoolState, jax.Array]:
         search, valid = self.generations.begin(clock, x0)
@@ -124,7 +130,9 @@ class Pool(Rule):
         self, state: PoolState, clock: Clock, opening: Opening, told: Archive
     ) -> PoolState:
         search = self.generations.opened(state.search, clock, opening, told)
-        offer = replace(state.offer, since=jnp.zeros_like(state.waiting) + clock.step)
+        offer = state.offer
+        if self.size > 1:  # Single asks may have taken its first rows, to fill a wait.
+            offer = replace(offer, since=jnp.zeros_like(state.waiting) + clock.step)
         return replace(state, search=search, offer=offer)
 
     def new_offer(self, search: Search, clock: Clock) -> Offer:

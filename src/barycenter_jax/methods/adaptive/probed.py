@@ -8,10 +8,9 @@ import jax.numpy as jnp
 
 from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.methods.adaptive import known
 from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.generations import Generations
-from barycenter_jax.methods.adaptive.guided import Guided
-from barycenter_jax.methods.adaptive.pool import Pool
+from barycenter_jax.methods.adaptive.opened import Opened
 from barycenter_jax.methods.adaptive.probe import Probe
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Report, Rule
@@ -31,7 +30,7 @@ class Probed(Rule):
     That fills the rows for which the probe has no point.
     """
 
-    rest: Generations | Pool | Guided
+    rest: Opened
     domain: Domain
     is_over: bool = static(default=False)  # in every lane
 
@@ -76,6 +75,17 @@ class Probed(Rule):
         others = cloud._replace(outcome=cloud.outcome.where(~on[None]))  # type: ignore[attr-defined]
         state = replace(state, rest=self.rest.learn(state.rest, clock, others))
         return lanes.if_any(on, probing, state)
+
+    def informed(self, state: ProbedState, clock: Clock, cloud: Cloud) -> ProbedState:
+        """Points that span the space show the scales, and then no probe is needed."""
+        probe, told = state.probe, Archive.of(cloud.points(), cloud.outcome)
+        guess = probe.guess(self.domain).scales.first  # type: ignore[union-attr]
+        opening, told, spans = known.opening(
+            told, guess, self.domain, keeps_scales=False
+        )
+        probe = replace(probe, on=~spans, best=probe.best.best(told))
+        opening = opening._replace(best=probe.best)
+        return ProbedState(probe, self.rest.opened(state.rest, clock, opening, told))
 
     def foresee(self, clock: Clock) -> jax.Array | None:
         return self.rest.foresee(clock)

@@ -33,11 +33,12 @@ class Scales:
 
 
 class Opening(NamedTuple):
-    """What the probe has found."""
+    """What the probe has found, or what was known beforehand."""
 
     best: Archive
-    scales: Scales
+    scales: Scales | None
     noisy: jax.Array
+    radius: jax.Array | None = None  # of the first steps, in scales, if that is known
 
 
 class Start(NamedTuple):

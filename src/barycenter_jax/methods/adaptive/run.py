@@ -179,10 +179,10 @@ class Run:
             signed = weights - penalty[None] * penalties * normals.shape[1] / lengths
             offsets = coordinates.numbers(draws.points) - self.centre.estimate[None]
             return Sums(
-                weighted_sum(weights, offsets),
+                lanes.weighted(weights, jnp.where(weights[:, None] == 0, 0, offsets)),
                 None if cut is None else weighted_sum(weights, cut),
-                jnp.sum(weights[:, None] * normals, axis=0),
-                jnp.sum(jnp.sign(ranks)[:, None] * normals, axis=0),
+                lanes.weighted(weights, normals),
+                lanes.weighted(jnp.sign(ranks), normals),
                 self.shape.moments(normals, steps, lanes.materialize(signed)),
                 noise.find_twins(lengths, ranks),
                 categories
@@ -206,7 +206,9 @@ class Run:
         count, mass = len(seen.weights), self.centre.mass
         move = step_size.standardized(sums.normal, sums.plain, seen.size, count, mass)
         move = lanes.materialize(move)
-        step = self.step.adapted(move, seen.size, mass)
+        step = self.step.adapted(
+            move, seen.size, mass, isinstance(self.shape, shape.LowRank)
+        )
 
         move = jnp.where(step.is_steady, move, 0)
         form, size = self.shape.adapted(

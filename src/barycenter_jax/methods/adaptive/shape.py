@@ -10,9 +10,11 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.methods.adaptive.curiosity import orthogonalize
 from barycenter_jax.methods.adaptive.step_size import extend
 
 LARGEST_FULL = 200  # Beyond it, d^2 numbers take longer to learn than a budget lasts.
@@ -21,6 +23,10 @@ _DIAGONAL_SHARE = (
     0.35  # of a diagonal shape's rate; more would disturb the correlations
 )
 _HEAVIEST_PENALTY = 2
+_RANK = 4  # axes of a low-rank shape
+# Its path fades so many times faster, and turns the axes at this share of the usual rate.
+_PATH_HASTE, _RANK_ONE_SHARE = 3, 0.3
+_LONGEST_AXIS = 1e6  # float32 would round the other directions away
 
 
 class Rates(NamedTuple):
@@ -55,7 +61,9 @@ class Moments(NamedTuple):
     """Sums over a population, with weights c that favour some draws and oppose others."""
 
     squares: jax.Array  # sum c z^2
-    products: jax.Array | None  # sum c z' (z F)
+    products: (
+        jax.Array
+    )  # sum c z' (z F); of a low-rank shape, sum c (z u') z for each axis u
 
 
 def _growth(change: jax.Array) -> jax.Array:
@@ -111,46 +119,95 @@ class Full:
 
 
 @pytree
-class Diagonal:
-    factor: jax.Array = saved("shape/diagonal")  # (d, lanes)
+class LowRank:
+    """F = (I + sum (length - 1) u'u) D, for a diagonal D and a few orthonormal axes u.
+
+    The axes follow the covariance update by Oja's rule, so they find its longest ones, as
+    VkD-CMA (Akimoto and Hansen, 2016) does with a decomposition.
+    """
+
+    diagonal: jax.Array = saved("shape/diagonal")  # (d, lanes)
+    axes: jax.Array = saved("shape/axes")  # (rank, d, lanes)
+    lengths: jax.Array = saved("shape/lengths")  # (rank, lanes)
     path: jax.Array = saved("shape/path")
 
+    def along(self, x: jax.Array) -> jax.Array:
+        """(rows, rank, lanes): the components of each row on the axes."""
+        return lanes.matmul(x, self.axes.swapaxes(0, 1))
+
+    def stretched(self, x: jax.Array, lengths: jax.Array) -> jax.Array:
+        return x + lanes.matmul(self.along(x) * (lengths - 1)[None], self.axes)
+
     def color(self, normals: jax.Array) -> jax.Array:
-        return normals * self.factor[None]
+        return self.stretched(normals, self.lengths) * self.diagonal[None]
 
     def whiten(self, steps: jax.Array) -> jax.Array:
-        return steps / self.factor[None]
+        return self.stretched(steps / self.diagonal[None], 1 / self.lengths)
 
     def deviations(self) -> jax.Array:
-        return self.factor
+        excess = jnp.sum((self.lengths**2 - 1)[:, None] * self.axes**2, axis=0)
+        return self.diagonal * jnp.sqrt(1 + excess)
 
     def rates(self, size: jax.Array, mass: jax.Array) -> Rates:
         d = len(self.path)
-        return _rates(d, (3 * (d + 2),) * 2, size, mass)
+        rate = _rates(d, (3 * (d + 2),) * 2, size, mass)
+        return rate._replace(path=jnp.minimum(_PATH_HASTE * rate.path, 1))
 
     def moments(
         self, normals: jax.Array, steps: jax.Array, weights: jax.Array
     ) -> Moments:
-        return Moments(jnp.sum(weights[:, None] * normals**2, axis=0), None)
+        weighted = (weights[:, None] * self.along(normals)).swapaxes(0, 1)
+        squares = lanes.weighted(weights, normals**2)
+        return Moments(squares, lanes.matmul(weighted, normals))
 
     def adapted(
         self, step: jax.Array, sums: Moments, rate: Rates
     ) -> tuple[Self, jax.Array]:
-        path = extend(self.path, step, rate.path)
-        uneven = sums.squares - jnp.mean(sums.squares, axis=0)
-        factor = self.factor * _growth(
-            rate.rank_one * (path**2 - 1) + rate.rank_mu * uneven
+        path, level = (
+            extend(self.path, step, rate.path),
+            jnp.mean(sums.squares, axis=0),
         )
-        scale = jnp.sqrt(jnp.mean(factor**2, axis=0))
-        return type(self)(factor / scale, path), scale
+        change = rate.rank_one * (path**2 - 1) + rate.rank_mu * (sums.squares - level)
+        growth = _growth(change)
+
+        # What the update would do to each axis, split into a stretch and a turn.
+        pulls = (
+            _RANK_ONE_SHARE
+            * rate.rank_one
+            * (self.along(path[None])[0][:, None] * path[None] - self.axes)
+        )
+        pulls += rate.rank_mu * (sums.products - level * self.axes)
+        own = jnp.sum(pulls * self.axes, axis=1)
+        turns = self.stretched(pulls - own[:, None] * self.axes, self.lengths)
+        # A new diagonal must not turn the axes: a long one would leave its valley.
+        long = (self.lengths[:, None] * self.axes + turns) / growth[None]
+        axes = orthogonalize(long[None])[0]
+        axes /= jnp.linalg.norm(axes, axis=1, keepdims=True)
+        lengths = (
+            self.lengths
+            * _growth(own)
+            * jnp.linalg.norm(self.axes / growth[None], axis=1)
+        )
+        lengths = jnp.clip(lengths, 1, _LONGEST_AXIS)
+        shape = type(self)(self.diagonal * growth, axes, lengths, path)
+        # The axes change fast, so the path must keep its meaning as a move in x.
+        path = shape.whiten(self.color(path[None]))[0]
+        scale = jnp.sqrt(jnp.mean(shape.deviations() ** 2, axis=0))
+        return type(self)(shape.diagonal / scale, axes, lengths, path), scale
 
 
-Shape = Full | Diagonal
+Shape = Full | LowRank
 
 
 def round_like(x: jax.Array) -> Shape:
     """The shape of a ball, for vectors like (d, lanes)."""
     if len(x) > LARGEST_FULL:
-        return Diagonal(jnp.ones_like(x), jnp.zeros_like(x))
+        # Any orthonormal axes will do, since they have no length yet.
+        waves = (
+            np.outer(np.arange(1, _RANK + 1), np.arange(len(x)) + 0.5) * np.pi / len(x)
+        )
+        axes = jnp.asarray(np.cos(waves) * (2 / len(x)) ** 0.5, x.dtype)[..., None]
+        one = jnp.ones_like(x)
+        return LowRank(one, axes * one[None], one[:_RANK], jnp.zeros_like(x))
     identity = jnp.eye(len(x), dtype=x.dtype)[..., None] * jnp.ones_like(x)[None]
     return Full(identity, jnp.zeros_like(x))

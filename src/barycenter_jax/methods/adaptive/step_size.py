@@ -16,6 +16,8 @@ from barycenter_jax.problem.bounds import Box
 
 DIVERGED = 1e12  # A step that has grown so much follows a function with no lower bound.
 WIDEST_UNGUIDED = 1e4  # how far a plateau or noise, which show no way, may widen sigma
+# In hundreds of dimensions, the default rate lags behind a shape that learns in d steps.
+_BRISK_RATE, _BRISK_DAMPING = 3, 0.5
 
 
 def standardized(
@@ -43,12 +45,16 @@ class StepSize:
     sigma: jax.Array = saved("step/sigma")
     path: jax.Array = saved("step/path")
 
-    def adapted(self, step: jax.Array, size: jax.Array, mass: jax.Array) -> Self:
+    def adapted(
+        self, step: jax.Array, size: jax.Array, mass: jax.Array, brisk: bool = False
+    ) -> Self:
         """After one standardized step. `mass` populations of that size count as one."""
         # The rate and the damping are CMA-ES's defaults.
         d, pooled = len(step), size * mass
         rate = (pooled + 2) / (d + pooled + 5)
         damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
+        if brisk:
+            rate, damping = jnp.minimum(_BRISK_RATE * rate, 1), _BRISK_DAMPING * damping
         path = extend(self.path, step, rate / mass)
         excess = jnp.sqrt(jnp.sum(path**2, axis=0)) / _blind_length(d) - 1
         growth = jnp.exp(jnp.minimum(rate / (damping * mass) * excess, 1))

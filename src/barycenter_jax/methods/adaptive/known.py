@@ -1,0 +1,53 @@
+"""Opening a search from points that were evaluated before it began."""
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.restarts import Opening, Scales
+from barycenter_jax.problem.domain import Domain
+
+_NEIGHBOURS = (
+    2  # for each dimension: the points that the first steps reach about as far as
+)
+
+
+def opening(
+    known: Archive, guess: jax.Array, domain: Domain, keeps_scales: bool
+) -> tuple[Opening, Archive, jax.Array]:
+    """The opening, the points with the nearest last, and whether they span the space.
+
+    Their scatter gives the coordinates' relative scales, and `guess` the overall one.
+    """
+    best, d = known.rows(slice(1)).best(known), len(guess)
+    usable = known.outcome.is_informative()
+    offsets = known.points - best.points
+    scatter = jnp.nanmedian(
+        jnp.where(usable[:, None] & (offsets != 0), jnp.abs(offsets), jnp.nan), axis=0
+    )
+    free = guess > 0 if domain.box is None else domain.box.lower < domain.box.upper
+    spans = (usable.sum(axis=0) > d) & ((scatter > 0) | ~free).all(axis=0)
+    scatter = jnp.where(spans & free, scatter, guess)
+    widening = jnp.maximum(jnp.exp(jnp.log(guess / scatter).mean(axis=0)), 1)
+    units = guess if keeps_scales else scatter * widening
+
+    distances = jnp.linalg.norm(offsets / units[None], axis=1)
+    distances = jnp.where(usable, distances, jnp.inf)
+    order = jnp.argsort(distances, axis=0)
+    nearby = jnp.take_along_axis(distances, order, axis=0)[: _NEIGHBOURS * d + 1]
+    radius = jnp.nanmedian(
+        jnp.where((nearby > 0) & (nearby < jnp.inf), nearby, jnp.nan), axis=0
+    )
+    radius = jnp.where(spans & (radius > 0), radius, 1)
+
+    def nearest_last(x: jax.Array) -> jax.Array:
+        return jnp.take_along_axis(
+            x, jnp.expand_dims(order[::-1], range(1, x.ndim - 1)), 0
+        )
+
+    scales = None if keeps_scales else Scales(units, units, jnp.maximum(units, guess))
+    return (
+        Opening(best, scales, radius < 0, radius),
+        jax.tree.map(nearest_last, known),
+        spans,
+    )

@@ -74,6 +74,8 @@ class _OverError(Exception):
 def ours(fun: Callable, seed: int, clock: Simulation, **options: Any) -> None:
     def callback(result: bj.Result) -> None:
         if result.fun <= TARGET or result.nfev >= BUDGET:
+            while clock.jobs:  # The search waits for what is still running.
+                clock.advance()
             raise _OverError
 
     with contextlib.suppress(_OverError):

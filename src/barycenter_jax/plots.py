@@ -100,8 +100,10 @@ def plot_path(
         rows = np.tile(history.estimates[-1], (_GRID**2, 1))
         rows[:, pair] = np.stack(grid, axis=-1).reshape(-1, 2)
         heights = np.ma.masked_invalid(_evaluate(fun, space, rows))
+        # Levels among the highest values would trace the rounding of a plateau.
+        lowest, highest = np.quantile(heights.compressed(), [0, 0.9])
         levels = np.unique(
-            np.quantile(heights.compressed(), np.linspace(0.05, 0.98, 14) ** 2)
+            lowest + (highest - lowest) * np.linspace(0.05, 0.98, 12) ** 3
         )
         ax.contour(
             *grid, heights.reshape(_GRID, _GRID), levels, colors="0.7", linewidths=0.7

@@ -1,6 +1,8 @@
 import json
+import subprocess
 import sys
 
+import jax
 import matplotlib.image
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
 from barycenter_jax import plots
-from barycenter_jax.cli import main, paper
+from barycenter_jax.cli import landscape, main, paper
 from barycenter_jax.problems import EXPERIMENTS
 from barycenter_jax.theory import cases
 
@@ -87,3 +89,43 @@ def test_usage(arguments, status, words, capsys):
     with pytest.raises(SystemExit) as stop:
         main(arguments)
     assert stop.value.code == status and words in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    "arguments, words",
+    [
+        (["demo", "--out", "file/a.png"], "cannot save in file"),
+        (["demo", "--out", "a.txt"], "--out must be"),
+        (["demo", "--searches", "1e12"], "Lower --searches"),
+        (["paper", "--out", "file"], "cannot save in file"),
+        (["verify", "--samples", "1e30"], "samples must be under"),
+    ],
+)
+def test_a_command_refuses_before_it_works(
+    arguments, words, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    assert main(arguments) == 2
+    printed = capsys.readouterr()
+    assert words in printed.err and not printed.out
+
+
+def test_a_closed_pipe_ends_the_command_quietly(tmp_path):
+    command = [
+        sys.executable,
+        "-uc",
+        "import barycenter_jax.cli as c; exit(c.main(['demo']))",
+    ]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path
+    ) as run:
+        run.stdout.close()
+        assert (run.stderr.read(), run.wait()) == (b"", 141)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_the_maps_mark_the_true_minimizer(name):
+    fun, marked = EXPERIMENTS[name].fun, np.float32(landscape._PLACES[name][0])
+    around = marked + np.random.default_rng(0).normal(0, 0.05, (10**4, 2))
+    assert fun(marked) < jax.vmap(fun)(around).min() + 1e-5

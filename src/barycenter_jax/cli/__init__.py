@@ -1,6 +1,7 @@
 """The `barycenter-jax` command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -73,7 +74,14 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     try:
-        return options.pop("run")(**options)
+        status = options.pop("run")(**options)
+        sys.stdout.flush()
+        return status
+    except (
+        BrokenPipeError
+    ):  # The reader has seen enough. Python flushes once more at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ModuleNotFoundError, OSError, ValueError) as error:
         print(f"barycenter-jax: {error}", file=sys.stderr)
         return 2

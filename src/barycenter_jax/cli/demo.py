@@ -8,12 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.cli import output
+from barycenter_jax.base import checks
+from barycenter_jax.cli import landscape, output
 from barycenter_jax.drivers.compiled import minimize_many
 from barycenter_jax.problems import EXPERIMENTS
 
 _LONG_BUDGET = 1000
+_BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
+_MOST_DRAWN = 500  # estimates on a map
 _ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>15}"
+_Finals = dict[
+    str, dict[str, tuple[np.ndarray, np.ndarray]]
+]  # estimates and their values
 
 
 def _numbered(x: jax.Array, index: jax.Array) -> jax.Array:
@@ -22,6 +28,8 @@ def _numbered(x: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def run(searches: int, seed: int, out: Path) -> int:
+    checks.check_fits("The results", searches * _BYTES_PER_SEARCH, "Lower --searches.")
+    output.check_picture(out)
     print(
         f"{searches} searches each on {output.device_name()}: f at the final estimate."
     )
@@ -33,7 +41,7 @@ def run(searches: int, seed: int, out: Path) -> int:
             "function", "method", "evals", "10%", "median", "90%", "evaluations/s"
         )
     )
-    finals: dict[str, dict[str, np.ndarray]] = {}
+    finals: _Finals = {}
     for index, (name, experiment) in enumerate(EXPERIMENTS.items()):
         starts = jnp.tile(jnp.array(experiment.x0, float), (searches, 1))
         for label, method, budget in (
@@ -51,7 +59,10 @@ def run(searches: int, seed: int, out: Path) -> int:
                 time.perf_counter() - start
             )
             values = np.asarray(jax.jit(jax.vmap(experiment.fun))(result.estimate))
-            finals.setdefault(name, {})[f"{label}, {budget} evaluations"] = values
+            finals.setdefault(name, {})[f"{label}, {budget} evaluations"] = (
+                np.asarray(result.estimate),
+                values,
+            )
             quantiles = (f"{q:.3g}" for q in np.quantile(values, [0.1, 0.5, 0.9]))
             print(
                 _ROW.format(name, label, budget, *quantiles, f"{rate:,.0f}"), flush=True
@@ -64,12 +75,22 @@ def run(searches: int, seed: int, out: Path) -> int:
     return 0
 
 
-def _draw(finals: dict[str, dict[str, np.ndarray]], out: Path) -> None:
-    canvas, axes = output.figure(len(finals), width=4, sharey=True)
-    for ax, (name, runs) in zip(axes, finals.items(), strict=True):
-        for label, values in runs.items():
-            ax.ecdf(np.maximum(values, 1e-12), label=label)
-        ax.set(title=name, xscale="log", xlabel="f at the final estimate, from 1e-12")
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
-    axes[0].set_ylabel("share of searches at or below")
+def _draw(finals: _Finals, out: Path) -> None:
+    canvas, (maps, shares) = output.figure(len(finals), width=4, rows=2)
+    for above, below, (name, runs) in zip(maps, shares, finals.items(), strict=True):
+        landscape.draw(above, name)
+        for label, (estimates, values) in runs.items():
+            above.plot(*estimates[:_MOST_DRAWN].T, ".", markersize=3, label=label)
+            below.ecdf(np.maximum(values, 1e-12))
+        landscape.mark(above, name)
+        below.set(xscale="log", xlabel="f at the final estimate, from 1e-12")
+        above.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.08),
+            frameon=False,
+            ncols=2,
+            fontsize=8,
+        )
+    maps[0].set_ylabel("final estimates")
+    shares[0].set_ylabel("share of searches at or below")
     output.save(canvas, out)

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from barycenter_jax.cli import output
+from barycenter_jax.cli import landscape, output
 from barycenter_jax.drivers.compiled import minimize_many
 from barycenter_jax.problems import EXPERIMENTS, Experiment
 from barycenter_jax.search.result import Result
@@ -30,6 +30,7 @@ def median_run(experiment: Experiment, seed: int) -> Result:
 def run(out: Path, seed: int) -> int:
     from barycenter_jax import plots
 
+    output.check_folder(out)
     for name, experiment in EXPERIMENTS.items():
         result = median_run(experiment, seed)
         for kind, plot in ("values", plots.plot_values), ("path", plots.plot_path):
@@ -37,6 +38,9 @@ def run(out: Path, seed: int) -> int:
             plot(result, experiment.fun, ax=ax).set_title(
                 f"{name}: median of {_RUNS} runs"
             )
+            if kind == "path":
+                landscape.mark(ax, name)
+                ax.legend()
             path = out / f"{name.replace(' ', '-')}-{kind}.png"
             output.save(canvas, path)
             print(f"Saved {path}")

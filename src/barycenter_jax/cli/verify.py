@@ -21,7 +21,7 @@ _ROW = "{:<30}{:>12}{:>12}{:>11}{:>11}  {}"
 def run(samples: int, seed: int, as_json: bool, plot: Path | None) -> int:
     if plot is not None:  # Fail before the work, not after it.
         output.figure()
-        plot.mkdir(parents=True, exist_ok=True)
+        output.check_folder(plot)
     checks, sweeps = _measure(samples, seed)
     passed = all(
         c.verdict in (Verdict.AGREES, Verdict.TOO_FEW_SAMPLES) for c in checks.values()

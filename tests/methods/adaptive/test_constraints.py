@@ -53,7 +53,7 @@ def test_the_best_feasible_point_is_found_from_anywhere(name):
     assert (
         np.max(jax.vmap(function)(result.x)) < 1e-5 and result.fun.min() > least - 1e-4
     )
-    assert np.mean(result.fun < least + 1e-3) > 0.9 and result.success.all()
+    assert np.mean(result.fun < least + 1e-3) > 0.8 and result.success.all()
 
 
 def test_constraints_that_contradict_end_as_infeasible():

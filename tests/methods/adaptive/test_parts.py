@@ -1,5 +1,7 @@
 """Each part of the self-tuning search, against a closed form or a peer."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -93,7 +93,11 @@ class Generations(Opened):
         deviations = frame.units * run.shape.deviations()
         finest = frame.finest(run.centre.estimate, deviations)
         pace = watch.Pace.of(
-            len(self.scale), len(seen.weights), run.centre.mass, self.domain
+            len(self.scale),
+            len(seen.weights),
+            run.centre.mass,
+            run.probing,
+            self.domain,
         )
         watched, found = run.watch.observe(
             seen, run.step.sigma, finest, state.past.value, pace
@@ -211,7 +215,12 @@ class Generations(Opened):
         sigma = 1 if opening.radius is None else opening.radius / len(past.x0) ** 0.5
         run = self.begun_at(state, past.x0, sigma).run
         value = failures_last(best.outcome.feasible_values()[0])
-        return replace(state, run=replace(run, watch=replace(run.watch, best=value)))
+        run = replace(
+            run,
+            watch=replace(run.watch, best=value),
+            probing=run.probing | opening.noisy,
+        )
+        return replace(state, run=run)
 
     def begun_at(self, state: Search, x: jax.Array, sigma: ArrayLike = 1) -> Search:
         """With a light run from x in place of the present one."""
@@ -233,6 +242,7 @@ class Generations(Opened):
             )
         start = past.next_start(self.elsewhere(state, clock, past.runs), self.domain)
         run = Run.begin(start, Frame.of(self.scale_of(scales), self.domain))
+        run = replace(run, probing=state.run.probing)
 
         # One run may follow a ridge for ever. If another does too, and none ends lower,
         # there is no floor.

@@ -29,6 +29,7 @@ _PATIENCE = 64  # points told beyond a round's own, after which its others count
 _COMMON = 0.7  # of the size of x0: the step of coordinates that share a unit
 _SLIGHT = 0.01  # of the best fall along any axis
 _CUT = 0.3  # the share of a step that a bound or rounding may take
+_STRAY = 100  # steps from x0, beyond which the search does not start
 _SURE = 3  # times the share of the start: the size of x0 itself, about
 
 
@@ -322,9 +323,19 @@ class Probe:
         )
         # Two values may be close by chance, so any noise is measured once more.
         retests = self._blur()[1] & (self.noise == 0)
+        step_sizes = jnp.where(due, wanted, self.step)
+        # A try that proved far too long may have landed low, but on a plateau.
+        reach = (
+            _STRAY
+            * layout.first
+            * axes.spread(jnp.where(long < jnp.inf, step_sizes, jnp.inf))
+        )
+        strayed = (jnp.abs(self.best.points[0] - self.x0) > reach).any(axis=0)
+        start = replace(self.centre.rows(slice(1)), points=self.x0[None])
         return replace(
             self,
-            step=jnp.where(due, wanted, self.step),
+            best=select(strayed & (start.values[0] < jnp.inf), start, self.best),
+            step=step_sizes,
             longest_short=short,
             shortest_long=long,
             tries=jnp.where(lopsided, 1, self.tries) + due,

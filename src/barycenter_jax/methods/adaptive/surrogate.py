@@ -27,6 +27,7 @@ _TRUSTED = 0.85  # Kendall's tau
 _HOPEFUL = 0.6  # Below it, the model proposes nothing and is fitted once a population.
 # Under this misfit, the model's minimizer is tried up to so many long draws away.
 _EXACT, _FURTHEST = 1e-3, 100
+_SAME = 0.01  # deviations within which a point that is told is one that was offered
 
 Whiten = Callable[[jax.Array], jax.Array]
 
@@ -75,7 +76,12 @@ class Surrogate(Pool):
         offered = self.offered(state, clock).points
         scores = _predict(model, whiten(offered))
 
-        trusted = refit & ~complete & (model.agreement >= _TRUSTED)
+        # With workers, points come back late. A model that went from population to
+        # population on those alone would run away unchecked.
+        recent = self.latest(state).points
+        gaps = jnp.abs(whiten(recent)[:, None] - whiten(offered)[None]).max(axis=2)
+        checked = (gaps < _SAME).any(axis=(0, 1))
+        trusted = refit & ~complete & checked & (model.agreement >= _TRUSTED)
         # The model's values are pinned to the best true one, so progress is not imagined.
         guesses = state.leader.values + model.unit * (scores - scores.min(axis=0))
         imagined = Stored(Draws(offered), Outcome(guesses))

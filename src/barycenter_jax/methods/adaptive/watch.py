@@ -37,15 +37,23 @@ class Pace(NamedTuple):
 
     dimension: int
     window: jax.Array  # the number of populations to judge progress by
+    noisy: jax.Array | bool = False  # whether two tests of one point may differ
     has_discrete: bool = False
     # Without real variables, equal values come long before all neighbours are tried.
     is_discrete: bool = False
 
     @classmethod
-    def of(cls, dimension: int, count: int, mass: jax.Array, domain: Domain) -> Self:
+    def of(
+        cls,
+        dimension: int,
+        count: int,
+        mass: jax.Array,
+        noisy: jax.Array,
+        domain: Domain,
+    ) -> Self:
         window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
         whole = domain.kinds.whole if domain.kinds else (False,)
-        return cls(dimension, window, any(whole), all(whole))
+        return cls(dimension, window, noisy, any(whole), all(whole))
 
 
 def resolution(value: jax.Array) -> jax.Array:
@@ -114,7 +122,9 @@ class Watch:
         unresolved |= seen.flat & (sigma < _ON_A_PLATEAU * widest)
         # Rounding errors look like noise, but averaging them leads nowhere.
         pointlike = (sigma < _ROUNDED_STEPS * finest) & (sigma < _ON_A_POINT * widest)
-        rounding = (spread <= _ROUNDED_VALUES * blur) | pointlike
+        rounding = (spread <= _ROUNDED_VALUES * blur) | jnp.where(
+            pace.noisy, False, pointlike
+        )
         converged = unresolved | (sigma < finest) | (stalled & rounding)
         converged = jnp.where(pace.is_discrete, stalled, converged)
 

@@ -36,14 +36,14 @@ def ours_many(starts: jax.Array, evaluations: int = EVALUATIONS) -> bj.Result:
     return bj.minimize_many(rosenbrock, starts, method=METHOD, max_evals=evaluations)
 
 
-def plain(key: jax.Array, x0: jax.Array) -> jax.Array:
+def plain(key: jax.Array, x0: jax.Array, fun: Callable = rosenbrock) -> jax.Array:
     """The same search as anyone would first write it."""
 
     def step(carry: tuple, _: None) -> tuple:
         key, estimate, move, least, mass = carry
         key, draw = jax.random.split(key)
         x = estimate + MOMENTUM * move + SIGMA * jax.random.normal(draw, x0.shape)
-        value = rosenbrock(x)
+        value = fun(x)
         lower = jnp.minimum(least, value)
         weight = jnp.exp(-NU * (value - lower))
         mass = mass * jnp.exp(-NU * (least - lower)) + weight
@@ -55,7 +55,7 @@ def plain(key: jax.Array, x0: jax.Array) -> jax.Array:
 
 
 def evosax_search(
-    name: str, dimension: int
+    name: str, dimension: int, fun: Callable = rosenbrock
 ) -> Callable[[jax.Array, jax.Array], jax.Array]:
     options = (
         {"std_schedule": optax.constant_schedule(SIGMA)}
@@ -68,9 +68,7 @@ def evosax_search(
 
     def step(state: Any, key: jax.Array) -> tuple:
         points, state = strategy.ask(key, state, params)
-        return strategy.tell(key, points, jax.vmap(rosenbrock)(points), state, params)[
-            0
-        ], None
+        return strategy.tell(key, points, jax.vmap(fun)(points), state, params)[0], None
 
     def search(key: jax.Array, x0: jax.Array) -> jax.Array:
         keys = jax.random.split(key, EVALUATIONS // POPULATION)

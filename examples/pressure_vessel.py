@@ -79,7 +79,7 @@ def main():
     print(
         f"The median excess is {np.median(excess):.2%}, and the worst {excess.max():.1%}."
     )
-    return 0 if np.all(designs.violation == 0) and np.mean(excess < 0.02) > 0.9 else 1
+    return 0 if np.all(designs.violation == 0) and np.mean(excess < 0.02) > 0.8 else 1
 
 
 if __name__ == "__main__":

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# cartpole.py needs gymnax, so .ci/run gives it an environment of its own.
+# Two need gymnax, so .ci/run gives them an environment of their own.
 SCRIPTS = sorted(
-    set(ROOT.glob("examples/*.py")) - {Path(__file__), ROOT / "examples/cartpole.py"}
+    set(ROOT.glob("examples/*.py"))
+    - {Path(__file__), ROOT / "examples/cartpole.py", ROOT / "examples/pendulum.py"}
 )
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [

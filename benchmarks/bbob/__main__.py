@@ -1,10 +1,14 @@
 """COCO bbob: the share of targets reached, beside pycma, evosax and SciPy.
 
-python -m benchmarks.bbob [--instances FIRST LAST] [--dimensions D ...] [--cached]
+python -m benchmarks.bbob [--instances FIRST LAST] [--dimensions D ...] [--run SOLVER ...]
+
+Without --run, it reports the stored runs.
 """
 
 import argparse
 import functools
+import itertools
+from typing import Any
 
 import numpy as np
 
@@ -16,21 +20,25 @@ from benchmarks.bbob.trial import EVALUATIONS_PER_DIMENSION, SIGMA, TARGETS, Tri
 
 # Each of our methods, and the peer that it is held against.
 RIVALS = {"adaptive": "IPOP-CMA-ES", "adaptive surrogate": "lq-CMA-ES"}
-MODELLED = {"adaptive surrogate", "lq-CMA-ES"}
 BUDGETS = 100, 1000
 
 
-def ours(surrogate: bool, trial: Trial) -> None:
+def ours(trial: Trial, **settings: Any) -> None:
     bj.minimize_blackbox(
         trial,
         trial.start(),
-        method=bj.adaptive(sigma=SIGMA, surrogate=surrogate),
+        method=bj.adaptive(**settings),
         key=trial.seed + trial.starts,
         max_evals=trial.budget,
     )
 
 
-SOLVERS = {name: functools.partial(ours, name in MODELLED) for name in RIVALS} | PEERS
+OURS = {
+    "adaptive": functools.partial(ours, sigma=SIGMA),
+    "adaptive no sigma": ours,
+    "adaptive surrogate": functools.partial(ours, sigma=SIGMA, surrogate=True),
+}
+SOLVERS = OURS | PEERS
 
 
 def shares(hits: np.ndarray, evaluations: float) -> np.ndarray:
@@ -38,10 +46,12 @@ def shares(hits: np.ndarray, evaluations: float) -> np.ndarray:
     return np.mean((hits > 0) & (hits <= evaluations), axis=-1)
 
 
-def score(runs: np.ndarray, sign: str = "") -> str:
-    """The mean, and its standard error over instances with the functions fixed."""
+def score(runs: np.ndarray) -> str:
+    """The mean, its standard error with the functions fixed, and the number of instances."""
+    if runs.shape[1] == 1:
+        return f"{runs.mean():.3f} (1)"
     error = np.sqrt(runs.var(axis=1, ddof=1).sum() / runs.shape[1]) / len(runs)
-    return f"{runs.mean():{sign}.3f} ± {error:.3f}"
+    return f"{runs.mean():.3f} ± {error:.3f} ({runs.shape[1]})"
 
 
 def report(hits: dict[int, dict[str, np.ndarray]]) -> None:
@@ -55,27 +65,14 @@ def report(hits: dict[int, dict[str, np.ndarray]]) -> None:
             for n in SOLVERS
         ]
         for name, rival in RIVALS.items():
-            leads = {}
-            for d, r in runs.items():
-                if name in r and rival in r:
-                    shared = min(r[name].shape[1], r[rival].shape[1])
-                    leads[d] = r[name][:, :shared] - r[rival][:, :shared]
-            rows.append(
-                [
-                    f"{name} less {rival}",
-                    *(score(leads[d], "+") if d in leads else "" for d in runs),
-                ]
-            )
             behind = {
-                d: np.flatnonzero(lead.mean(axis=1) < -0.05) + 1
-                for d, lead in leads.items()
+                d: np.flatnonzero(r[name].mean(axis=1) < r[rival].mean(axis=1) - 0.05)
+                + 1
+                for d, r in runs.items()
+                if name in r and rival in r
             }
-            rows.append(
-                [
-                    "functions where it is 0.05 behind",
-                    *(" ".join(map(str, behind.get(d, []))) for d in runs),
-                ]
-            )
+            lists = (" ".join(map(str, behind.get(d, []))) for d in runs)
+            rows.append([f"functions where {name} is 0.05 behind {rival}", *lists])
         common.table([f"{budget} d evaluations", *(f"{d}-D" for d in hits)], rows)
 
 
@@ -100,29 +97,24 @@ def draw(hits: dict[int, dict[str, np.ndarray]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, nargs=2, default=(6, 15))
+    parser.add_argument("--instances", type=int, nargs=2, default=(16, 25))
     parser.add_argument("--dimensions", type=int, nargs="+", default=(2, 5, 10, 20))
-    parser.add_argument(
-        "--cached", action="store_true", help="run nothing; report the last runs"
-    )
+    parser.add_argument("--run", nargs="+", default=[], choices=list(SOLVERS))
     options = parser.parse_args()
     instances = range(options.instances[0], options.instances[1] + 1)
-    hits: dict[int, dict[str, np.ndarray]] = {d: {} for d in options.dimensions}
-    for d, found in hits.items():
-        for name, solver in SOLVERS.items():
-            if d > 10 and name in MODELLED:
-                continue
-            if not options.cached:
-                run = functools.partial(with_restarts, solver)
-                cache.fill(name, run, d, instances, again=name in RIVALS)
-            if (runs := cache.read(name, d, instances)) is not None:
-                found[name] = runs
-                if runs.shape[1] < len(instances):
-                    print(
-                        f"{name} in {d}-D has only the first {runs.shape[1]} instances."
-                    )
-    report(hits)
-    draw(hits)
+    for d, name in itertools.product(options.dimensions, options.run):
+        cache.fill(name, functools.partial(with_restarts, SOLVERS[name]), d, instances)
+    if not options.run:
+        hits = {
+            d: {
+                name: runs
+                for name in SOLVERS
+                if (runs := cache.read(name, d)) is not None
+            }
+            for d in options.dimensions
+        }
+        report(hits)
+        draw(hits)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Runs on disk: for each instance, the evaluation at which each target fell."""
 
-import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.bbob.trial import FUNCTIONS, Case, Trial
+
+_TUNED = 5  # Our defaults were chosen on the instances up to this one.
 
 
 def _path(name: str, dimension: int) -> Path:
@@ -20,26 +21,18 @@ def _load(path: Path) -> dict[str, np.ndarray]:
 
 
 def fill(
-    name: str,
-    run: Callable[[Trial], np.ndarray],
-    dimension: int,
-    instances: range,
-    again: bool = False,
+    name: str, run: Callable[[Trial], np.ndarray], dimension: int, instances: range
 ) -> None:
-    """Runs the instances that are missing, or all of them `again`."""
+    """Runs the instances, in place of any stored runs of them."""
     path = _path(name, dimension)
     for instance in instances:
-        if again or str(instance) not in _load(path):
-            hits = np.stack(
-                [run(Trial(Case(f, dimension, instance))) for f in FUNCTIONS]
-            )
-            np.savez_compressed(path, **_load(path) | {str(instance): hits})
+        hits = np.stack([run(Trial(Case(f, dimension, instance))) for f in FUNCTIONS])
+        np.savez_compressed(path, **_load(path) | {str(instance): hits})
 
 
-def read(name: str, dimension: int, instances: range) -> np.ndarray | None:
-    """(functions, instances, targets), up to the first instance that is missing."""
-    known = _load(_path(name, dimension))
-    present = list(itertools.takewhile(known.__contains__, map(str, instances)))
-    return (
-        np.stack([known[instance] for instance in present], axis=1) if present else None
-    )
+def read(name: str, dimension: int) -> np.ndarray | None:
+    """(functions, instances, targets), for all stored instances but those used in tuning."""
+    runs = [
+        hits for n, hits in _load(_path(name, dimension)).items() if int(n) > _TUNED
+    ]
+    return np.stack(runs, axis=1) if runs else None

@@ -15,7 +15,7 @@ from barycenter_jax.base.pytrees import PyTree, pytree, static
 class Closure:
     """A traced function whose captured arrays are leaves, so `vmap` can see them."""
 
-    captured: tuple[jax.Array, ...]
+    captured: tuple[jax.Array | np.ndarray, ...]
     program: Constant = static()
     outputs: Any = static()
 

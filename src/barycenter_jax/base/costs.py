@@ -46,7 +46,8 @@ def of(jaxpr: Any, varying: tuple[bool, ...]) -> Cost:
             "length", _WHILE_TURNS if "cond_jaxpr" in equation.params else 1
         )
         for value in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
+            inner: Any = getattr(value, "jaxpr", value)
+            if hasattr(inner, "eqns"):
                 is_call = len(inner.invars) == len(marks) and turns == 1
                 cost = of(
                     inner, tuple(marks) if is_call else (True,) * len(inner.invars)

@@ -32,7 +32,7 @@ def solve_nu(values: jax.Array, size: Any, halvings: int = 14) -> jax.Array:
     low = jnp.clip(math.log(1e-3) - jnp.log(widest), -limit, limit)
     high = jnp.clip(math.log(30.0) - jnp.log(closest), -limit, limit)
 
-    def halve(_: int, bracket: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def halve(_: int, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
         middle, reach = bracket
         too_even = effective_size(jnp.exp(-jnp.exp(middle) * distance)) > size
         return middle + jnp.where(too_even, reach, -reach), reach / 2

@@ -153,7 +153,7 @@ def _told_values(values: Any, dtype: Any) -> tuple[Any, Any]:
 
 
 def _told_constraints(counts: Counts, given: list[Any], points: int) -> list[Any]:
-    flat = []
+    flat: list[Any] = []
     for name, count, part in zip(
         ("constraints", "equalities"), counts, given, strict=True
     ):

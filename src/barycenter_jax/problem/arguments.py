@@ -47,7 +47,7 @@ class Arguments:
             tuple(in_axes), is_leaf=lambda axis: axis is None
         )
         try:
-            pieces = structure.flatten_up_to(args)
+            pieces = structure.flatten_up_to(args)  # type: ignore[attr-defined]
         except (ValueError, TypeError) as error:
             raise ValueError(
                 f"in_axes must hold None, an axis, or a tree of them like its argument, "

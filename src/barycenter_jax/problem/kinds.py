@@ -59,7 +59,7 @@ def whole_box(space: Space, box: Box | None, kinds: Kinds | None) -> Box | None:
     """The box with whole coordinates rounded inward, and categories kept to their range."""
     if kinds is None or (box is None and not kinds.is_category.any()):
         return box
-    far = np.full(space.dimension, np.inf, space.dtype)
+    far: Any = np.full(space.dimension, np.inf, space.dtype)
     box = Box(-far, far) if box is None else box
     xp: Any = jnp if checks.is_traced(box) else np
     first = np.where(kinds.is_category, 0, -far)

@@ -89,8 +89,8 @@ class Objective:
     counts: Counts = static()
 
     def __call__(self, x: jax.Array, words: jax.Array) -> Outcome:
-        value, *parts = self.program(x, words, self.fixed, self.shared, self.own)
-        return Outcome(value, constraints.as_rows(*parts, self.tolerance))
+        value, g, h = self.program(x, words, self.fixed, self.shared, self.own)
+        return Outcome(value, constraints.as_rows(g, h, self.tolerance))
 
     @property
     def cost(self) -> costs.Cost:
@@ -170,7 +170,7 @@ def _is_stable(functions: Functions, space: Space, arguments: Arguments) -> bool
         return isinstance(value, plain) or (is_function and not inspect.ismethod(value))
 
     holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
-    values = (holder.value for holder in holders if hasattr(holder, "value"))
+    values = (holder.value for holder in holders if isinstance(holder, Constant))
     manual = jax.sharding.get_abstract_mesh().manual_axes
     is_model = not jax.tree_util.all_leaves(f for f in functions if f is not None)
     return not manual and not is_model and all(map(is_frozen, values))
@@ -187,9 +187,9 @@ def _trace(
 
     def program(x: jax.Array, words: jax.Array, fixed: Any, *numbers: Any) -> Any:
         point = dataclasses.replace(space, fixed=fixed).unravel(x)
-        args = (
-            jax.tree.structure(arguments).unflatten(jax.tree.leaves(numbers)).unpack()
-        )
+        args = jax.tree.unflatten(
+            jax.tree.structure(arguments), jax.tree.leaves(numbers)
+        ).unpack()
         keywords = {"key": sampling.typed_key(words)} if stochastic else {}
 
         def invoke(name: str, function: Callable) -> Any:

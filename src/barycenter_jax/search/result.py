@@ -168,8 +168,7 @@ def map_points(function: Callable[[Any], Any], result: Result) -> Result:
     history: Any = result.history
     if history is not None:
         violations = getattr(history, "_violations", None)
-        history = Rows(
-            history.values, *map(function, history[1:]), violations
-        ).as_history()
+        points, estimates = map(function, history[1:])
+        history = Rows(history.values, points, estimates, violations).as_history()
     x, estimate = function(result.x), function(result.estimate)
     return dataclasses.replace(result, x=x, estimate=estimate, history=history)

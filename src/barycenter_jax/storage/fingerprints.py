@@ -82,10 +82,10 @@ def _numbers(array: np.ndarray) -> Iterator[Any]:
 def _parts(value: Any) -> tuple[str, list[Any]]:
     """The kind of a container or an object, and what is in it."""
     if isinstance(value, np.ndarray | np.generic):
-        fields = value.dtype.names
-        return "array", [fields, *(value[f] for f in fields)] if fields else [
-            value.tolist()
-        ]
+        fields: Any = value.dtype.names
+        if fields:
+            return "array", [fields, *(np.asarray(value)[f] for f in fields)]
+        return "array", [value.tolist()]
     if labels.is_pandas(value):
         columns = (
             [value] if value.ndim == 1 else [column for _, column in value.items()]

@@ -75,7 +75,9 @@ def restore(arrays: Arrays, like: PyTree) -> PyTree:
                 f"{model.dtype}{list(model.shape)} here"
             )
         if is_key(leaf):
-            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+            return jax.random.wrap_key_data(
+                jnp.asarray(array), impl=jax.random.key_impl(leaf)
+            )
         return array.astype(leaf.dtype)
 
     return _map(fill, like)

@@ -168,7 +168,7 @@ def _probes(subject: Subject, is_box: bool) -> jax.Array:
 def _rounding(subject: Subject, power: int) -> jax.Array:
     x, kind = subject.x, jnp.finfo(subject.x.dtype)
     eps = _ROUNDINGS * max(resolution(subject.function.space), float(kind.eps))
-    rule = lanes.drop_lane(subject.rule)
+    rule: Any = lanes.drop_lane(subject.rule)
     widths = rule.sigma * (
         1 if rule.factor is None else jnp.linalg.norm(rule.factor, axis=0)
     )

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from barycenter_jax.base import labels
+from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
 
 
 class Known(NamedTuple):
-    points: np.ndarray
+    points: Any
     outcome: Outcome
     counts: Counts
 
@@ -55,6 +56,10 @@ class Known(NamedTuple):
         return (
             cls(points[kept], outcome, constraints.count(*flat)) if kept.any() else None
         )
+
+    @property
+    def cloud(self) -> Stored:
+        return Stored(Draws(self.points), self.outcome)
 
     def evaluations(self) -> list[tuple[np.ndarray, Outcome]]:
         return [(x, self.outcome.row(k)) for k, x in enumerate(self.points)]

@@ -30,7 +30,7 @@ def run(session: Session, evaluator: Evaluator) -> Result:
 def _calls(session: Session, room: int) -> list[Call]:
     pending, stepper = session.progress.pending, session.progress.stepper
     first, calls = (stepper.asks - 1) * stepper.rule.size, list[Call]()
-    for row in np.flatnonzero(~pending.evaluated):
+    for row in np.flatnonzero(~pending.evaluated).tolist():
         if (
             len(calls) < room
             and (x := session.vetted(pending.points[row], calls)) is not None

@@ -16,7 +16,6 @@ from barycenter_jax.drivers.blackbox.evaluator import Answer, Call
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.progress import Ledger, Log, Pending, Progress
 from barycenter_jax.drivers.blackbox.stepper import Stepper
-from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.protocol import Settled
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
@@ -123,7 +122,7 @@ class Session:
         if self.memory is None:
             return
         pending = self.progress.pending
-        for row in np.flatnonzero(~pending.evaluated):
+        for row in np.flatnonzero(~pending.evaluated).tolist():
             if outcome := self.memory.recall(x := pending.points[row]):
                 pending = pending.filled(row, x, outcome, paid=False)
         self.progress = self.progress.with_pending(pending)
@@ -213,7 +212,7 @@ class Session:
             options.space.ravel(options.starts, xp=np),
             options.domain.constrained(counts),
         )
-        cloud = known and Stored(Draws(known.points), known.outcome)
+        cloud = known and known.cloud
         stepper = Stepper.begin(
             options.method, options.space, domain, options.words, x0, cloud
         )
@@ -225,7 +224,9 @@ class Session:
                 known.points.__getitem__,
             )
             record = replace(record.booked(batch, np), nfev=record.nfev)
-        ledger = Ledger(record, Pending.of(stepper.points, counts.rows), np.int32(-1))
+        ledger = Ledger(
+            record, Pending.of(stepper.points, counts.rows), np.array(-1, np.int32)
+        )
         logs = options.history or memory.is_wanted(options)
         return Progress(stepper, ledger, Log([], 0) if logs else None)
 

@@ -40,4 +40,6 @@ class Vectorized(Evaluator):
                 f"With vectorized, all that fun returns must have a leading axis of {count}, "
                 f"one row for each point; got shapes {[c.shape for c in columns]}."
             )
-        return [structure.unflatten(row) for row in zip(*columns, strict=True)]
+        return [
+            jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)
+        ]

@@ -76,6 +76,7 @@ def run_batch(
     plan = problem.plan._replace(searches=part.parts * devices * tiles * width)
 
     def on_device(problem: Problem, first: jax.Array) -> Result:
+        structure: Any
         leaves, structure = jax.tree.flatten(problem)
         if mesh is not None:
             first += jax.lax.axis_index(meshes.axes(mesh)) * tiles * width

@@ -65,7 +65,7 @@ class Coordinates:
         return (lower <= values) & (values <= upper)
 
     def joined(self, numbers: jax.Array, choices: jax.Array) -> jax.Array:
-        order = np.zeros(len(self.whole_domain.kinds.whole), int)  # type: ignore[union-attr]
+        order = np.zeros(len(self._numbers) + len(self._categories), np.int64)
         order[np.append(self._numbers, self._categories)] = np.arange(
             len(self._numbers) + len(self._categories)
         )

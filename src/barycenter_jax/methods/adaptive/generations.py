@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
@@ -222,7 +221,9 @@ class Generations(Opened):
         )
         return replace(state, run=run)
 
-    def begun_at(self, state: Search, x: jax.Array, sigma: ArrayLike = 1) -> Search:
+    def begun_at(
+        self, state: Search, x: jax.Array, sigma: jax.Array | float = 1
+    ) -> Search:
         """With a light run from x in place of the present one."""
         one = jnp.ones_like(state.reach)
         run = Run.begin(Start(x, sigma * one, one), self.frame(state, with_reach=False))
@@ -246,9 +247,10 @@ class Generations(Opened):
 
         # One run may follow a ridge for ever. If another does too, and none ends lower,
         # there is no floor.
+        assert self.restarts is not None
         stop = (past.fruitless >= self.restarts) | (
             ending.ran_away & state.past.ran_away
-        )  # type: ignore[operator]
+        )
         status = jnp.where(past.varied, Status.CONVERGED.value, Status.FLAT.value)
         status = jnp.where(past.ran_away, Status.DIVERGED.value, status)
         status = jnp.where(stop, status, state.status).astype(state.status.dtype)

@@ -18,9 +18,11 @@ from barycenter_jax.methods.adaptive import curiosity
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.local.awaited import Awaited
 from barycenter_jax.methods.adaptive.local.region import Ground, Region, inside
+from barycenter_jax.methods.adaptive.model import LARGEST_FULL
 from barycenter_jax.methods.adaptive.opened import Opened
 from barycenter_jax.methods.adaptive.pool import Pool, PoolState
 from barycenter_jax.methods.adaptive.restarts import Ending, Opening
+from barycenter_jax.methods.adaptive.surrogate import Surrogate
 from barycenter_jax.methods.adaptive.watch import resolution
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Report
@@ -29,7 +31,13 @@ from barycenter_jax.status import Status
 
 # The share of all evaluations up to which further local runs start. With constraints they
 # do far better than populations.
-_SHARE, _CONSTRAINED_SHARE = 0.3, 0.5
+_SHARE, _CONSTRAINED_SHARE, _SHARE_BEHIND = 0.4, 0.5, 0.1
+_SAME_BASIN = 1e-6  # a relative difference of values that may be one of precision alone
+# A run that lasts 600 + 100 d evaluations is crawling, as it does along a crease.
+_LONGEST, _LONGEST_PER_DIMENSION = 600, 100
+# From 13 dimensions on, the populations' full model learns a Hessian sooner than a local
+# run does. Where there is one, the opening only takes its first quick gains.
+_MANY_DIMENSIONS, _SHORT_OPENING = 13, 8
 # Runs from random places, in scales: one stays in its basin, and the next may leave it.
 _LATER_RADII = 0.3, 1.0
 _COMPANIONS = 0.5  # how far other points of an ask lie from the proposal, in radii
@@ -50,6 +58,7 @@ class Local:
     since: jax.Array = saved("local/since")  # the clock's step at the last proposal
     runs: jax.Array = saved("local/runs")
     spent: jax.Array = saved("local/spent")  # evaluations in all of them
+    length: jax.Array = saved("local/length")  # those in the present one
     total: jax.Array = saved("local/total")  # and in the whole search
     record: jax.Array = saved(
         "local/record", level=True
@@ -93,7 +102,7 @@ class Guided(Opened):
             zero == 0,
             zero != 0,
             zero + 2 * d + 1,
-            *[zero] * 4,
+            *[zero] * 5,
             archive.values[0],  # type: ignore[call-arg]
         )
         return GuidedState(local, pool), valid
@@ -147,15 +156,25 @@ class Guided(Opened):
         pool = lanes.if_any(
             ~local.on, lambda pool: self.pool.learn(pool, clock, cloud), before
         )
+        # The populations' model can use these points too.
+        pool = replace(
+            pool, archive=select(local.on, pool.archive.pushed(told), pool.archive)
+        )
         local = replace(
             local,
             spent=local.spent + jnp.where(local.on, count, 0),
+            length=local.length + jnp.where(local.on, count, 0),
             total=local.total + count,
         )
         local = lanes.if_any(
             local.on, lambda old: self._advanced(old, pool, clock, told), local
         )
-        ended = local.on & local.region.over & told.outcome.is_informative().any(axis=0)
+        crawls = local.length > self._longest(local, pool)
+        ended = (
+            local.on
+            & (local.region.over | crawls)
+            & told.outcome.is_informative().any(axis=0)
+        )
         ended |= (
             local.on & (local.unseen == 0) & (local.region.centre.values[0] == jnp.inf)
         )
@@ -189,6 +208,18 @@ class Guided(Opened):
         )
         return GuidedState(replace(state.local, region=region), pool)
 
+    def _longest(self, local: Local, pool: PoolState) -> jax.Array | int:
+        """The most evaluations that the present run may take."""
+        d = len(local.region.frame)
+        usual = _LONGEST + _LONGEST_PER_DIMENSION * d
+        if not (
+            isinstance(self.pool, Surrogate) and _MANY_DIMENSIONS <= d <= LARGEST_FULL
+        ):
+            return usual
+        return jnp.where(
+            pool.search.past.runs + local.runs == 0, _SHORT_OPENING * d, usual
+        )
+
     def _units(self, pool: PoolState) -> jax.Array:
         return self.pool.generations.scale_of(pool.search.scales, "first")
 
@@ -213,9 +244,10 @@ class Guided(Opened):
         def advance(
             region: Region, told: Archive, archive: Archive, *ground: Any
         ) -> Region:
+            units, box, record = ground
             return region.advanced(
-                told, archive, Ground(*ground, domain.counts.equalities)
-            )  # type: ignore[call-arg]
+                told, archive, Ground(units, box, record, domain.counts.equalities)
+            )
 
         ground = (
             self._units(pool),
@@ -275,7 +307,11 @@ class Guided(Opened):
                 search, status=jnp.where(done, Status.CONVERGED.value, search.status)
             )
 
-        share = _CONSTRAINED_SHARE if generations.domain.counts.rows else _SHARE
+        record = jnp.where(ended, jnp.fmin(local.record, found), local.record)
+        # Where populations end lower than any local run, f has a trend to follow.
+        is_behind = past.value + _SAME_BASIN * jnp.abs(past.value) < record
+        share: Any = jnp.where(is_behind, _SHARE_BEHIND, _SHARE)
+        share = _CONSTRAINED_SHARE if generations.domain.counts.rows else share
         again = (local.spent < share * local.total) & (generations.restarts is not None)
         again &= ~(ended & ahead)
         start = generations.elsewhere(search, clock, -1 - local.runs)
@@ -287,7 +323,8 @@ class Guided(Opened):
             unseen=jnp.zeros_like(local.unseen) + 2 * len(start) + 1,
             since=jnp.zeros_like(local.since) + clock.step,
             runs=local.runs + again,
-            record=jnp.where(ended, jnp.fmin(local.record, found), local.record),
+            record=record,
+            length=0 * local.length,
         )
         offer = replace(state.pool.offer, since=fresh.since, taken=0 * fresh.since)
         pool = replace(state.pool, search=search, offer=offer)

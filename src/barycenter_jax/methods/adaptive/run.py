@@ -185,8 +185,9 @@ class Run:
                 lanes.weighted(jnp.sign(ranks), normals),
                 self.shape.moments(normals, steps, lanes.materialize(signed)),
                 noise.find_twins(lengths, ranks),
-                categories
-                and categories.barycenter(weights, coordinates.choices(draws.points)),
+                None
+                if categories is None
+                else categories.barycenter(weights, coordinates.choices(draws.points)),
             )
 
         return cloud.fold(digest, (seen.weights, seen.penalties, seen.ranks), 0)

@@ -53,8 +53,8 @@ def select(values: jax.Array, middle: float = 0.5) -> Selection:
     usable = values < jnp.inf
     usable_count = usable.sum(axis=0, dtype=values.dtype)
     # Where most points fail, the few that are left must still be told apart.
-    wanted = _EFFECTIVE_SHARE * count + _EFFECTIVE_EXTRA
-    wanted = jnp.minimum(wanted, 1 + 0.75 * (usable_count - 1))
+    usual = _EFFECTIVE_SHARE * count + _EFFECTIVE_EXTRA
+    wanted = jnp.minimum(usual, 1 + 0.75 * (usable_count - 1))
     # Points that tie for the worst value, as on a plateau, should not dilute the rest.
     worst = jnp.where(usable, values, -jnp.inf).max(axis=0)
     better = jnp.sum(values < worst, axis=0, dtype=values.dtype)

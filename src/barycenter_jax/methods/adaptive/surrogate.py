@@ -27,6 +27,7 @@ _TRUSTED = 0.85  # Kendall's tau
 _HOPEFUL = 0.6  # Below it, the model proposes nothing and is fitted once a population.
 # Under this misfit, the model's minimizer is tried up to so many long draws away.
 _EXACT, _FURTHEST = 1e-3, 100
+_RUGGED = 0.05  # Over this misfit, it is not used at all.
 _SAME = 0.01  # deviations within which a point that is told is one that was offered
 
 Whiten = Callable[[jax.Array], jax.Array]
@@ -72,6 +73,9 @@ class Surrogate(Pool):
         model = lanes.each(
             models.fit, whiten(state.archive.points), state.archive.values
         )
+        # Where f is rugged, a quadratic may rank well and still lead into the nearest pit.
+        poor = (frame.run.centre.mass > 1) | (model.misfit > _RUGGED) & model.full
+        model = model._replace(agreement=jnp.where(poor, 0, model.agreement))
         hopeful = (model.agreement >= _HOPEFUL) | ~model.full
         offered = self.offered(state, clock).points
         scores = _predict(model, whiten(offered))
@@ -125,10 +129,8 @@ class Surrogate(Pool):
     ) -> Offer:
         """A fresh offer, its last draw replaced by the minimizer of a model from `frame`."""
         run, units = state.search.run, self.generations.frame(state.search).units
-        radius = longest(len(self.generations.scale))
-        radius *= jnp.where(model.misfit < _EXACT, _FURTHEST, 1).astype(
-            model.misfit.dtype
-        )
+        draws = jnp.where(model.misfit < _EXACT, _FURTHEST, 1).astype(units.dtype)
+        radius = draws * longest(len(self.generations.scale))
         centre = whiten(run.centre.estimate[None])[0]
         step = lanes.each(models.minimizer, model, centre, radius)
         step = (

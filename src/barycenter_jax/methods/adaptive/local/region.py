@@ -6,7 +6,7 @@ and progress is judged by f plus each violation at a price above its multiplier.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -271,9 +271,7 @@ class Region:
         margin = jnp.minimum(self.errors, _MARGIN * jnp.linalg.norm(normals, axis=1))
         rounding = self._rounding(ground)
 
-        def solve(
-            last: jax.Array, side: jax.Array
-        ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        def solve(last: jax.Array, side: jax.Array) -> tuple[jax.Array, Any]:
             margins = margin * jnp.linalg.norm(last) + rounding
             margins = within_bands(margins, values, ground.equalities)
             expected = values + self.models.bends(last[None])[0, 1:] + margins

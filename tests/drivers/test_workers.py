@@ -278,3 +278,17 @@ def test_a_vectorized_function_gets_whole_populations(method):
 def test_bad_options_are_named(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         bj.minimize_blackbox(np.sum, X0, method=CLASSIC, **options)
+
+
+def test_a_model_that_hears_only_of_late_points_does_not_run_away():
+    method, queue = bj.adaptive(sigma=1.0, surrogate=True)._as_step(False), []
+    state = method.init(0, np.full(6, 2, "float32"))
+    for _ in range(900):
+        while len(queue) < 8:
+            points, state = method.ask(state)
+            queue.append(np.asarray(points))
+        points = queue.pop(0)
+        state = method.tell(
+            state, points, np.linalg.norm(points * np.logspace(0, 1, 6), axis=1)
+        )
+    assert np.abs(method.estimate(state)).max() < 0.05

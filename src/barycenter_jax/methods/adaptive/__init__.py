@@ -92,12 +92,12 @@ def adaptive(
     has converged; the estimate is then that of the best run.
 
     Args:
-      sigma: The first standard deviation: a number or a pytree like x0. The default is
-        a quarter of the bounds' range, or 1. It may be off by a factor of 1000.
+      sigma: The first standard deviation: a number or a pytree like x0. By default the
+        search finds each coordinate's scale from x0, the bounds and f itself.
       population: The number of points that one ask returns. The default is about
         4 + 4 ln d, or 1 with the surrogate.
-      surrogate: Spend arithmetic on a quadratic model to spare evaluations. The model
-        is diagonal above 20 dimensions, and not used above 100.
+      surrogate: Spend arithmetic on quadratic models and a trust region, to spare
+        evaluations. They are not used above 100 dimensions.
       restarts: Stop after this many restarts in a row that found nothing better.
     """
     if population is not None:

@@ -1,0 +1,137 @@
+"""The compiled loops under an accelerator's sizes, JAX's strict modes, and Ctrl-C."""
+
+import gc
+import signal
+import subprocess
+import sys
+import time
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from numpy.testing import assert_allclose, assert_array_equal
+
+import barycenter_jax as bj
+from barycenter_jax import theory
+from barycenter_jax.base import sizes
+from barycenter_jax.problems import rosenbrock
+
+STARTS = np.random.default_rng(0).uniform(-1, 1, (40, 3)).astype("float32")
+CLASSIC = bj.classic(nu=4, sigma=0.2, momentum=0.5)
+
+
+def on_both(call, monkeypatch):
+    """Its result with a CPU's sizes, and with an accelerator's."""
+    usual = call()
+    monkeypatch.setattr(
+        sizes,
+        "CPU",
+        sizes.ACCELERATOR._replace(counted_samples=2**14, most_samples=2**11),
+    )
+    jax.clear_caches()
+    try:
+        return usual, call()
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.parametrize(
+    "method", [CLASSIC, bj.adaptive()], ids=["classic", "adaptive"]
+)
+def test_results_and_counts_do_not_depend_on_the_platforms_sizes(method, monkeypatch):
+    options = {"target": 1.5, "max_evals": np.arange(40, 120, 2), "history": True}
+    usual, other = on_both(
+        lambda: bj.minimize_many(rosenbrock, STARTS, method=method, **options),
+        monkeypatch,
+    )
+    assert 0 < usual.success.sum() < len(STARTS)
+    assert_array_equal(usual.nfev, other.nfev)
+    assert_array_equal(usual.status, other.status)
+    assert_allclose(usual.history.points, other.history.points, atol=0.02)
+
+
+def test_a_theorem_check_does_not_depend_on_them(monkeypatch):
+    usual, other = on_both(
+        lambda: theory.check_descent(rosenbrock, [0.9, 0.8], sigma=0.1, samples=50_001),
+        monkeypatch,
+    )
+    assert_allclose(
+        usual.measured, other.measured, atol=1e-3 * usual.standard_error.min()
+    )
+
+
+def test_tiles_allow_for_the_objectives_own_memory():
+    def search(starts, t):
+        def fun(p, t):
+            return jnp.std(jnp.cumsum(jnp.sin(p[0] * t)) - p[1] * t)
+
+        return bj.minimize_many(
+            fun, starts, args=(t,), method=bj.classic(population=8)
+        ).fun
+
+    shapes = (jax.ShapeDtypeStruct(s, "float32") for s in ((256, 2), (10**6,)))
+    memory = jax.jit(search).lower(*shapes).compile().memory_analysis()
+    assert (
+        memory.temp_size_in_bytes < 2**28
+    )  # All at once would take 8 GiB for each array.
+
+
+def test_starts_on_an_explicit_mesh():
+    mesh = jax.make_mesh((jax.device_count(),), ("searches",), (AxisType.Explicit,))
+    expected = bj.minimize_many(rosenbrock, STARTS, method=CLASSIC, max_evals=20)
+    with jax.set_mesh(mesh):
+        starts = jax.device_put(STARTS, NamedSharding(mesh, jax.P("searches")))
+        found = bj.minimize_many(rosenbrock, starts, method=CLASSIC, max_evals=20)
+    assert_allclose(found.x, expected.x, atol=1e-3)
+
+
+def test_debug_nans_does_not_blame_the_search():
+    opt = bj.pseudo_gradient(rank=1, value_fn=lambda w: (STARTS @ w).sum())
+    with (
+        jax.debug_nans(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        assert bj.minimize(
+            rosenbrock, STARTS[0], method=CLASSIC, history=True, target=3.0
+        ).success
+        weights = jnp.ones((3, 9), "float32")
+        assert opt.update(None, opt.init(weights), weights)[0].any()
+
+
+def test_a_dropped_objective_is_freed_with_its_data():
+    data = jnp.ones(3)
+
+    def fun(x, data=data):
+        return jnp.sum((x - data) ** 2)
+
+    references = weakref.ref(fun), weakref.ref(data)
+    bj.minimize_many(fun, STARTS, method=CLASSIC, max_evals=9).fun.block_until_ready()
+    del fun, data
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_a_long_batch():
+    script = """
+import numpy as np, barycenter_jax as bj
+for budget in 2, 10**9:
+    print(flush=True)
+    bj.minimize_many(np.sum, np.zeros((512, 2)), method=bj.classic(), max_evals=budget)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as run:
+        run.stdout.readline(), run.stdout.readline()
+        time.sleep(1)
+        run.send_signal(signal.SIGINT)
+        try:
+            assert (
+                b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
+            )  # It would take hours.
+        finally:
+            run.kill()

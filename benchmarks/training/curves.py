@@ -97,7 +97,7 @@ def pendulum() -> None:
 
     compare(
         "pendulum, reward per step",
-        Task(game.init, game.cost, game.held_out_reward, 200),
+        Task(game.init, game.cost, game.held_out_reward, 100),
         Tuning(),
     )
 
@@ -128,17 +128,17 @@ def wide() -> None:
             logits(params, digits.TEST_IMAGES).argmax(axis=1) == digits.TEST_LABELS
         )
 
-    tuning = Tuning((0.003, 0.03), (0.003, 0.01), range(100, 101), range(0), range(4))
+    tuning = Tuning((0.003, 0.03), (0.003, 0.01), range(100, 101), range(0), range(3))
     labels = "rank 1", "full rank", "Open_ES"
     found = compare(
         "wide network, held-out accuracy",
-        Task(init, loss, accuracy, 300, 128),
+        Task(init, loss, accuracy, 300),
         tuning,
         labels,
     )
     goal, peer_seconds = found["Open_ES"][0][-1], found["Open_ES"][1]
     # Rank 1 may go on for longer, and its time to the peer's final accuracy counts.
-    longer = Task(init, loss, accuracy, 600, 128)
+    longer = Task(init, loss, accuracy, 600)
     scores, seconds = compare("for twice the steps", longer, tuning, labels[:1])[
         "rank 1"
     ]

@@ -22,9 +22,8 @@ def _is_factored(x: Any) -> bool:
 
 
 def _bind(equation: JaxprEqn, inputs: Sequence[Any]) -> Any:
-    with equation.ctx.manager:
-        parameters = equation.primitive.get_bind_params(equation.params)
-        return equation.primitive.bind(*inputs, **parameters)
+    parameters = equation.primitive.get_bind_params(equation.params)
+    return equation.primitive.bind(*inputs, **parameters)
 
 
 @dataclasses.dataclass
@@ -51,7 +50,8 @@ class Interpreter:
             return variable.val if isinstance(variable, Literal) else known[variable]
 
         for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
+            with equation.ctx.manager:
+                results = self._apply(equation, list(map(read, equation.invars)))
             results = results if equation.primitive.multiple_results else [results]
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))

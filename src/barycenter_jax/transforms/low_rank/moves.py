@@ -26,6 +26,12 @@ def _same(plain: jax.Array, x: Factored, **_: Any) -> Factored:
     return replace(x, base=plain)
 
 
+def _reshard(plain: jax.Array, x: Factored, **_: Any) -> Factored:
+    """The factors stay whole on each device, but the mesh in their types must follow."""
+    whole = jax.typeof(plain).sharding.update(spec=jax.P())
+    return x.mapped(plain, lambda f: jax.sharding.reshard(f, whole))
+
+
 def _cast(plain: jax.Array, x: Factored, **_: Any) -> Factored | None:
     is_float = jnp.issubdtype(plain.dtype, jnp.floating)
     return (
@@ -194,10 +200,8 @@ def _gather(
 
 _PASSING = (
     "copy",
-    "mesh_cast",
     "name",
     "pvary",
-    "reshard",
     "sharding_constraint",
     "stop_gradient",
 )
@@ -210,6 +214,7 @@ RULES: dict[str, Callable[..., Any]] = dict.fromkeys(_PASSING, _same) | {
     "mul": _mul,
     "neg": lambda plain, x: _scaled(plain, x, -1),
     "reshape": _reshape,
+    "reshard": _reshard,
     "rev": _rev,
     "slice": _slice,
     "split": _split,

@@ -24,7 +24,7 @@ from barycenter_jax.base import sizes
 from barycenter_jax.problems import rosenbrock
 from benchmarks import common, speed
 
-SEARCHES, D, EVALUATIONS = 4096, 10, speed.EVALUATIONS
+SEARCHES, EVALUATIONS = 3000, speed.EVALUATIONS
 _TURNS = 10_000  # taken for a main loop, so that what surrounds it does not count
 _A100 = {
     "threads_per_block_limit": 1024,
@@ -107,7 +107,9 @@ def for_a100(function: Callable, *examples: Any) -> Work:
     topology = topologies.get_topology_desc(
         "a100", "cuda", target_config=target, topology="1x1x1"
     )
-    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    place = jax.NamedSharding(
+        jax.sharding.Mesh(topology.devices[:1], "device"), jax.P()
+    )
     shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in examples)
     with mock.patch.object(sizes, "is_cpu", lambda mesh=None: False):
         traced = jax.jit(function).trace(*shapes)
@@ -119,15 +121,17 @@ def ours(method: bj.Method, fun: Callable) -> Callable:
     return lambda keys, starts: bj.minimize_many(fun, starts, key=keys, **options).fun
 
 
-CONTENDERS: dict[str, Callable[[Callable], Callable]] = {
-    "classic": functools.partial(ours, speed.METHOD),
-    "plain JAX": lambda fun: jax.vmap(functools.partial(speed.plain, fun=fun)),
-    "evosax HillClimbing": lambda fun: jax.vmap(
-        speed.evosax_search("HillClimbing", D, fun)
-    ),
-    "adaptive": functools.partial(ours, bj.adaptive()),
-    "evosax CMA_ES": lambda fun: jax.vmap(speed.evosax_search("CMA_ES", D, fun)),
-}
+def contenders(d: int) -> dict[str, Callable[[Callable], Callable]]:
+    def evosax(name: str) -> Callable[[Callable], Callable]:
+        return lambda fun: jax.vmap(speed.evosax_search(name, d, fun))
+
+    return {
+        "classic": functools.partial(ours, speed.METHOD),
+        "plain JAX": lambda fun: jax.vmap(functools.partial(speed.plain, fun=fun)),
+        "evosax HillClimbing": evosax("HillClimbing"),
+        "adaptive": functools.partial(ours, bj.adaptive()),
+        "evosax CMA_ES": evosax("CMA_ES"),
+    }
 
 
 def count(inputs: tuple) -> None:
@@ -135,7 +139,7 @@ def count(inputs: tuple) -> None:
         return rosenbrock(x) + jnp.fft.fft(x).real.max()
 
     rows = []
-    for name, make in CONTENDERS.items():
+    for name, make in contenders(inputs[1].shape[1]).items():
         work, calls = (
             for_a100(make(rosenbrock), *inputs),
             for_a100(make(marked), *inputs).marks,
@@ -147,20 +151,17 @@ def count(inputs: tuple) -> None:
         return bj.theory.check_descent(rosenbrock, x, sigma=0.1, samples=10**9).measured
 
     waits = for_a100(check, inputs[1][0]).waits
-    samples = sizes.ACCELERATOR.counted_samples
-    print(
-        f"\nA theorem check waits {waits / _TURNS:.2f} times for {samples:,} samples."
-    )
+    print(f"\nA theorem check of a billion samples, under jit, waits {waits} times.")
 
 
 def time(inputs: tuple) -> None:
     common.announce()
     calls = {
         n: functools.partial(jax.jit(make(rosenbrock)), *inputs)
-        for n, make in CONTENDERS.items()
+        for n, make in contenders(inputs[1].shape[1]).items()
     }
     common.table(
-        [f"{SEARCHES} searches in {D}-D", "M evals/s", "compile s"],
+        [f"{SEARCHES} searches in {inputs[1].shape[1]}-D", "M evals/s", "compile s"],
         (
             [n, SEARCHES * EVALUATIONS / t.median / 1e6, t.compile]
             for n, t in common.race(calls, 5).items()
@@ -171,6 +172,10 @@ def time(inputs: tuple) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["count", "time"])
+    parser.add_argument("--dimension", type=int, default=7)
+    options = parser.parse_args()
     keys = jax.random.split(jax.random.key(0), SEARCHES)
-    starts = jax.random.uniform(jax.random.key(1), (SEARCHES, D), minval=-1)
-    {"count": count, "time": time}[parser.parse_args().what]((keys, starts))
+    starts = jax.random.uniform(
+        jax.random.key(1), (SEARCHES, options.dimension), minval=-1
+    )
+    {"count": count, "time": time}[options.what]((keys, starts))

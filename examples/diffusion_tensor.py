@@ -51,7 +51,7 @@ def fit_all(starts, design, signals):
         args=(design, signals),
         in_axes=(None, 0),
         method=method,
-        max_evals=600,
+        max_evals=700,
     )
 
 

@@ -87,7 +87,7 @@ def test_a_population_is_evaluated_at_once():
         }
         result = bj.minimize_blackbox(lambda x: barrier.wait(), X0, **options)
         assert (result.status, result.nfev) == (bj.Status.STOPPED, 8)
-        with pytest.warns(UserWarning, match="population"):
+        with pytest.warns(UserWarning, match="Pass workers="):
             bj.minimize_blackbox(rosen, X0, executor=pool, max_evals=1)
 
 

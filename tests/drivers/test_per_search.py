@@ -27,7 +27,8 @@ def fit(args=(TIMES, SIGNALS), in_axes=(None, 0), fun=misfit, x0s=STARTS, **opti
 def test_each_search_fits_its_own_data_on_any_axis_or_mesh():
     assert_allclose((result := fit()).x, LINES, atol=0.02)
     assert_array_equal(fit((TIMES, SIGNALS.T), (None, -1)).x, result.x)
-    assert_array_equal(fit((TIMES, SIGNALS.tolist())).x, result.x)
+    # A list is float64 where that is on.
+    assert_allclose(fit((TIMES, SIGNALS.tolist())).x, result.x, atol=1e-4)
     mesh = jax.sharding.Mesh(jax.devices(), "devices")
     assert_allclose(fit(mesh=mesh).x, LINES, atol=0.02)
     table = {"times": TIMES, "signal": SIGNALS}

@@ -118,7 +118,8 @@ def test_a_dropped_objective_is_freed_with_its_data():
 @pytest.mark.slow
 def test_ctrl_c_stops_a_long_batch():
     script = """
-import numpy as np, barycenter_jax as bj
+import signal, numpy as np, barycenter_jax as bj
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 for budget in 2, 10**9:
     print(flush=True)
     bj.minimize_many(np.sum, np.zeros((512, 2)), method=bj.classic(), max_evals=budget)

@@ -121,7 +121,8 @@ def test_its_own_pool_takes_a_closure_and_a_dead_one_is_an_error(tmp_path):
 @pytest.mark.slow
 def test_ctrl_c_leaves_no_worker_behind():
     script = """
-import os, time, barycenter_jax as bj
+import os, signal, time, barycenter_jax as bj
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 hang = lambda x: (print(os.getpid(), flush=True), time.sleep(99))
 bj.minimize_blackbox(hang, [0.0], workers=2)
 """

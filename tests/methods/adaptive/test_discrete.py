@@ -97,6 +97,19 @@ def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
     assert_same(search(25).x, result.x)
 
 
+@pytest.mark.parametrize("solve", [bj.minimize, bj.minimize_blackbox])
+def test_all_variables_may_be_categories(solve):
+    table = jnp.stack([COSTS, COSTS[::-1], np.roll(COSTS, 1)])
+    result = solve(
+        lambda x: table[np.arange(3), x.astype(int)].sum(),
+        np.zeros(3),
+        categories=5,
+        target=0,
+    )
+    assert_array_equal(result.x, [3, 1, 4])
+    assert result.estimate.shape == (3,)
+
+
 def test_classic_rounds_its_test_points():
     options = {"method": bj.classic(), "integers": [True, False], "history": True}
     points = bj.minimize(

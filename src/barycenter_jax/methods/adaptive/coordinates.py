@@ -65,8 +65,7 @@ class Coordinates:
         return (lower <= values) & (values <= upper)
 
     def joined(self, numbers: jax.Array, choices: jax.Array) -> jax.Array:
-        order = np.zeros(len(self._numbers) + len(self._categories), np.int64)
-        order[np.append(self._numbers, self._categories)] = np.arange(
-            len(self._numbers) + len(self._categories)
-        )
-        return jnp.concatenate([numbers, choices], axis=-2)[..., order, :]
+        places = np.append(self._numbers, self._categories)
+        if len(self._categories) == places.max() + 1:  # Drop the stand-in.
+            return choices
+        return jnp.concatenate([numbers, choices], axis=-2)[..., np.argsort(places), :]

@@ -50,6 +50,7 @@ def test_searches_split_evenly_or_not_and_exchange_nothing_in_their_loop():
 @pytest.mark.parametrize(
     "method", [bj.classic(population=90), bj.adaptive(population=90)]
 )
+@pytest.mark.slow
 def test_a_split_population_exchanges_only_values_and_summaries(method):
     def run(x, mesh):
         return bj.minimize(bowl, x, method=method, max_evals=400, mesh=mesh)
@@ -140,6 +141,7 @@ HOT_PATHS = {
 
 
 @pytest.mark.parametrize("name", HOT_PATHS)
+@pytest.mark.slow
 def test_hot_paths_lower_for_accelerators(name):
     with jax.enable_x64(False):
         path = jax.jit(lambda x: jax.tree.leaves(HOT_PATHS[name](x)))

@@ -40,6 +40,7 @@ def test_demo(tmp_path, capsys, monkeypatch):
     assert 'pip install ".[plot]"' in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_verify_agrees_on_every_case_and_can_say_no(tmp_path, capsys, monkeypatch):
     assert main(["verify", "--samples", "4e5", "--json", "--plot", str(tmp_path)]) == 0
     report = json.loads(capsys.readouterr().out)
@@ -53,6 +54,7 @@ def test_verify_agrees_on_every_case_and_can_say_no(tmp_path, capsys, monkeypatc
     assert "disagrees" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_paper_draws_six_figures_of_median_runs(tmp_path):
     assert main(["paper", "--out", str(tmp_path / "new")]) == 0
     assert len(list(tmp_path.glob("new/*.png"))) == 6

@@ -241,6 +241,7 @@ def test_strict_promotion_finds_nothing():
         assert jax.eval_shape(run, STARTS).x.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_batch_runs_with_jit_off():
     def run():
         starts, method = np.ones((200, 2)), bj.classic()

@@ -41,6 +41,7 @@ def on_both(call, monkeypatch):
 @pytest.mark.parametrize(
     "method", [CLASSIC, bj.adaptive()], ids=["classic", "adaptive"]
 )
+@pytest.mark.slow
 def test_results_and_counts_do_not_depend_on_the_platforms_sizes(method, monkeypatch):
     options = {"target": 1.5, "max_evals": np.arange(40, 120, 2), "history": True}
     usual, other = on_both(
@@ -53,6 +54,7 @@ def test_results_and_counts_do_not_depend_on_the_platforms_sizes(method, monkeyp
     assert_allclose(usual.history.points, other.history.points, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_theorem_check_does_not_depend_on_them(monkeypatch):
     usual, other = on_both(
         lambda: theory.check_descent(rosenbrock, [0.9, 0.8], sigma=0.1, samples=50_001),

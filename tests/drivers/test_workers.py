@@ -89,6 +89,7 @@ def test_an_error_keeps_all_that_returned_and_other_workers_go_on(tmp_path):
     )  # It was tried again.
 
 
+@pytest.mark.slow
 def test_workers_with_constraints_and_catch():
     def fun(x):
         if x[1] > 1.1:
@@ -99,6 +100,7 @@ def test_workers_with_constraints_and_catch():
     assert result.success and result.violation == 0
 
 
+@pytest.mark.slow
 def test_workers_use_up_a_discrete_space_without_a_repeat():
     fun = Uneven()
     result = search(fun, integers=True, bounds=(-2, 2))
@@ -123,7 +125,7 @@ def test_ctrl_c_leaves_no_worker_behind():
     script = """
 import os, signal, time, barycenter_jax as bj
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
-hang = lambda x: (print(os.getpid(), flush=True), time.sleep(99))
+hang = lambda x: (os.write(1, b"%d\\n" % os.getpid()), time.sleep(99))
 bj.minimize_blackbox(hang, [0.0], workers=2)
 """
     with subprocess.Popen(
@@ -241,6 +243,7 @@ def test_known_constraints():
 
 
 @pytest.mark.parametrize("method", [None, CLASSIC])
+@pytest.mark.slow
 def test_a_vectorized_function_gets_whole_populations(method):
     sizes = []
 
@@ -281,6 +284,7 @@ def test_bad_options_are_named(options, words):
         bj.minimize_blackbox(np.sum, X0, method=CLASSIC, **options)
 
 
+@pytest.mark.slow
 def test_a_model_that_hears_only_of_late_points_does_not_run_away():
     method, queue = bj.adaptive(sigma=1.0, surrogate=True)._as_step(False), []
     state = method.init(0, np.full(6, 2, "float32"))

@@ -79,6 +79,7 @@ def test_scipy_constraints(constraints):
     assert_allclose(result.x, [1, 0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_scipy_reports_what_cannot_be_met():
     result = solve(
         constraints=optimize.LinearConstraint([[1, 0], [1, 0]], [10, 0], [10, 20]),
@@ -87,6 +88,7 @@ def test_scipy_reports_what_cannot_be_met():
     assert not result.success and result.maxcv == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_scipy_integrality():
     result = solve([(0, 1.5), (0, 1.5)], options={"integrality": [1, 0], "maxfev": 200})
     assert_allclose(result.x, [1, 1.5])
@@ -192,6 +194,7 @@ def test_evosax_names_a_mean_of_another_size():
 
 
 @pytest.mark.parametrize("by_function", [False, True])
+@pytest.mark.slow
 def test_optuna_honours_constraints_and_searches_categories(by_function):
     def objective(trial):
         x, kind = (
@@ -211,6 +214,7 @@ def test_optuna_honours_constraints_and_searches_categories(by_function):
     assert np.mean([t.params["kind"] == "c" for t in study.trials[-60:]]) > 0.5
 
 
+@pytest.mark.slow
 def test_optuna_keeps_searching_when_a_range_changes():
     study = optuna.create_study(sampler=BarycenterSampler(seed=0))
     for low, best in (-5, 1), (2, 6):

@@ -34,6 +34,7 @@ def bowl(rows):
 
 
 @each_method
+@pytest.mark.slow
 def test_results_may_come_late_and_out_of_order(method):
     state, waiting = method.init(0, X0, BOUNDS), []
     for _ in range(60):

@@ -86,6 +86,7 @@ def test_a_bad_checkpoint_is_named_and_left_alone(change, words, tmp_path):
     assert options["checkpoint"].read_bytes() == contents
 
 
+@pytest.mark.slow
 def test_ctrl_c_at_any_line_neither_loses_nor_repeats_an_evaluation(tmp_path):
     """Lines of the drivers and the storage are interrupted one after another."""
     expected, lines = run(None, whole := Counted(), max_evals=6), []

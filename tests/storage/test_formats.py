@@ -44,6 +44,7 @@ def test_a_saved_state_goes_on(folder, name, bounds):
 @pytest.mark.parametrize(
     "folder, name, bounds, end", [c for c in CASES if len(c.values) == 4]
 )
+@pytest.mark.slow
 def test_a_checkpoint_goes_on(folder, name, bounds, end, tmp_path):
     path, new = shutil.copy(folder / f"{name}-{bounds}-{end}", tmp_path), []
     paid = expected(folder, name, bounds, end)["values"]

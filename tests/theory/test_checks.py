@@ -166,6 +166,7 @@ class Dice:
         return found
 
 
+@pytest.mark.slow
 def test_moments_stay_accurate_over_a_billion_samples():
     found = engine.measure(Dice(), engine.Run.of(0, 10**9 + 512 * 3, 1, False, None))
     assert found.samples == pytest.approx(10**9 + 512 * 3, rel=1e-7)

@@ -247,6 +247,7 @@ def test_adaptive_never_restarts_away():
     ],
     ids=["pseudo_gradient", "low rank", "as_optax"],
 )
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_population(make):
     def needed(population):
         opt, params = make(population), jax.ShapeDtypeStruct((10**6,), "float32")
@@ -263,6 +264,7 @@ def test_memory_does_not_grow_with_the_population(make):
     assert needed(1024) < 1.5 * needed(32)
 
 
+@pytest.mark.slow
 def test_orbax_restores_bit_for_bit_in_a_new_process(tmp_path):
     script = """
 import sys, orbax.checkpoint as ocp

@@ -75,6 +75,7 @@ def on_a_sphere(x):
 
 
 @pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])
+@pytest.mark.slow
 def test_fun_may_return_constraints_and_equalities(driver):
     result = driver(
         on_a_sphere, [3.0, 3, 3], constraints=True, equalities=True, history=True

@@ -98,6 +98,7 @@ def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
 
 
 @pytest.mark.parametrize("solve", [bj.minimize, bj.minimize_blackbox])
+@pytest.mark.slow
 def test_all_variables_may_be_categories(solve):
     table = jnp.stack([COSTS, COSTS[::-1], np.roll(COSTS, 1)])
     result = solve(

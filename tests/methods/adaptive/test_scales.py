@@ -114,6 +114,7 @@ def test_ask_and_tell_find_the_scales_from_points_in_any_order():
     assert_allclose(method.estimate(state) / units, 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_in_many_dimensions_the_probe_is_short_and_still_tells_units_apart():
     units = np.where(np.arange(400) % 2, 1e-6, 1e6).astype("float32")
     result = bj.minimize(

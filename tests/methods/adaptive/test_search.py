@@ -132,6 +132,7 @@ def test_many_dimensions_take_linear_memory_and_make_progress():
     assert result.fun < 1
 
 
+@pytest.mark.slow
 def test_the_surrogate_spares_evaluations_in_a_batch():
     options = {"max_evals": 1000, "target": 1e-6}
     starts, method = np.tile(np.float32([-1.2, 1]), (4, 1)), bj.adaptive(surrogate=True)
@@ -142,6 +143,7 @@ def test_the_surrogate_spares_evaluations_in_a_batch():
     )
 
 
+@pytest.mark.slow
 def test_above_200_dimensions_a_batch_learns_a_rotated_valley():
     axes = np.random.default_rng(0).normal(size=(2, 210)).astype("float32")
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)

@@ -51,12 +51,13 @@ def barycenter(
 
 def perturbed(task: Task, params: Any, sigma: Any, rate: Any, _: jax.Array) -> tuple:
     def direction(params: Any, state: None, key: jax.Array) -> tuple:
+        # Its baseline takes the last evaluation.
         smoothed = optax.perturbations.make_perturbed_fun(
             lambda p: task.loss(p, key),
             task.population - 1,
             sigma,
             optax.perturbations.Normal(),
-        )  # Its baseline takes the last evaluation.
+        )
         return jax.grad(smoothed, 1)(jax.random.fold_in(key, 1), params), state
 
     return with_adam(direction, None, params, rate)

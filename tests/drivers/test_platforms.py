@@ -76,9 +76,8 @@ def test_tiles_allow_for_the_objectives_own_memory():
 
     shapes = (jax.ShapeDtypeStruct(s, "float32") for s in ((256, 2), (10**6,)))
     memory = jax.jit(search).lower(*shapes).compile().memory_analysis()
-    assert (
-        memory.temp_size_in_bytes < 2**28
-    )  # All at once would take 8 GiB for each array.
+    # All at once would take 8 GiB for each array.
+    assert memory.temp_size_in_bytes < 2**28
 
 
 def test_starts_on_an_explicit_mesh():
@@ -133,8 +132,7 @@ for budget in 2, 10**9:
         time.sleep(1)
         run.send_signal(signal.SIGINT)
         try:
-            assert (
-                b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
-            )  # It would take hours.
+            # It would take hours.
+            assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
         finally:
             run.kill()

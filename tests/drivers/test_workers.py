@@ -84,9 +84,8 @@ def test_an_error_keeps_all_that_returned_and_other_workers_go_on(tmp_path):
     search(fun, workers=2, **options | {"max_evals": 30})
     result = bj.minimize_blackbox(fun, X0, **options)
     assert result.nfev == 60 == len(fun.points) - 1
-    assert (
-        np.sum(np.all(fun.points == fun.points[4], axis=1)) == 2
-    )  # It was tried again.
+    # It was tried again.
+    assert np.sum(np.all(fun.points == fun.points[4], axis=1)) == 2
 
 
 @pytest.mark.slow

@@ -24,9 +24,8 @@ def _bytes(variable: Any) -> int:
 @functools.lru_cache(maxsize=64)
 def of(jaxpr: Any, varying: tuple[bool, ...]) -> Cost:
     """The cost of what depends on the `varying` inputs, which `vmap` would multiply."""
-    inputs = jaxpr.invars[
-        len(jaxpr.invars) - len(varying) :
-    ]  # Captured arrays come first.
+    # Captured arrays come first.
+    inputs = jaxpr.invars[len(jaxpr.invars) - len(varying) :]
     depends = {v for v, mark in zip(inputs, varying, strict=True) if mark}
     largest, work = 0, 0.0
     for equation in jaxpr.eqns:

@@ -22,9 +22,8 @@ T = TypeVar("T")
 
 # Longer sums are left to the compiler's own matrix kernels.
 _LONGEST_UNROLLED = 24
-_LONGEST_FUSED = (
-    200  # Longer rows are summed several times faster by those kernels too.
-)
+# Longer rows are summed several times faster by those kernels too.
+_LONGEST_FUSED = 200
 
 
 @contextlib.contextmanager
@@ -76,6 +75,13 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     a, b = materialize(a), materialize(b)
     terms = (a[:, k, None] * b[k] for k in range(inner))
     return materialize(functools.reduce(operator.add, terms))
+
+
+def small_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """`matrix @ vector` for one search, in a form that fuses once `each` maps it."""
+    if len(vector) > _LONGEST_UNROLLED:
+        return jnp.matmul(matrix, vector, precision="highest")
+    return functools.reduce(operator.add, map(operator.mul, matrix.T, vector))
 
 
 def weighted(weights: jax.Array, rows: jax.Array) -> jax.Array:

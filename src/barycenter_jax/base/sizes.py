@@ -22,20 +22,42 @@ class Sizes(NamedTuple):
     numbers_ahead: int
     unroll: int  # generations of one point in a turn of the block's loop
     inner_unroll: int  # turns of the short loops inside a generation
-    activations: (
-        int  # numbers in one layer's, for a chunk of a small model's test points
-    )
+    # numbers in one layer's, for a chunk of a small model's test points
+    activations: int
     chunk_numbers: int  # in one chunk of a theorem check
     most_samples: int  # in such a chunk
-    counted_samples: (
-        int  # between two checks for the end; 0 for a check after each chunk
-    )
+    # between two checks for the end; 0 for a check after each chunk
+    counted_samples: int
 
 
 # Larger operations make XLA split each over a CPU's threads, which costs more than it gains.
-CPU = Sizes(800, 32, 256, 2**26, 1, 0, 1, 1, 2**19, 2**11, 2**9, 0)
+CPU = Sizes(
+    tile_numbers=2**10,
+    fewest_lanes=64,
+    most_lanes=256,
+    tile_bytes=2**26,
+    block=1,
+    numbers_ahead=0,
+    unroll=1,
+    inner_unroll=1,
+    activations=2**19,
+    chunk_numbers=2**11,
+    most_samples=2**9,
+    counted_samples=0,
+)
 ACCELERATOR = Sizes(
-    2**25, 1, 2**30, 2**31, 32, 2**26, 8, 64, 2**25, 2**22, 2**19, 2**22
+    tile_numbers=2**25,
+    fewest_lanes=2,
+    most_lanes=2**30,
+    tile_bytes=2**31,
+    block=32,
+    numbers_ahead=2**26,
+    unroll=8,
+    inner_unroll=64,
+    activations=2**25,
+    chunk_numbers=2**22,
+    most_samples=2**19,
+    counted_samples=2**22,
 )
 
 

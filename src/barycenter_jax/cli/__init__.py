@@ -77,9 +77,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status = options.pop("run")(**options)
         sys.stdout.flush()
         return status
-    except (
-        BrokenPipeError
-    ):  # The reader has seen enough. Python flushes once more at exit.
+    except BrokenPipeError:
+        # The reader has seen enough. Python flushes once more at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ModuleNotFoundError, OSError, ValueError) as error:

@@ -17,9 +17,8 @@ _LONG_BUDGET = 1000
 _BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
 _MOST_DRAWN = 500  # estimates on a map
 _ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>15}"
-_Finals = dict[
-    str, dict[str, tuple[np.ndarray, np.ndarray]]
-]  # estimates and their values
+# estimates and their values
+_Finals = dict[str, dict[str, tuple[np.ndarray, np.ndarray]]]
 
 
 def _numbered(x: jax.Array, index: jax.Array) -> jax.Array:

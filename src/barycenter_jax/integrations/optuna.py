@@ -84,9 +84,8 @@ class BarycenterSampler(BaseSampler):
     ) -> Any:
         _check_objectives(study)
         sampler = self._independent
-        if (
-            sampler is None
-        ):  # A draw of its own for each, so that a resumed study repeats it.
+        if sampler is None:
+            # A draw of its own for each, so that a resumed study repeats it.
             name = f"{self._seed_of(study)} {trial.number} {param_name}"
             sampler = RandomSampler(seed=zlib.crc32(name.encode()))
         return sampler.sample_independent(study, trial, param_name, param_distribution)

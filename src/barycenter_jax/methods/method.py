@@ -33,9 +33,8 @@ class State:
     core: Any
     valid: jax.Array = saved("settings valid")
     tolerance: jax.Array = saved("equality tolerance")
-    offset: jax.Array = saved(
-        "offset"
-    )  # Its sum is taken off every value that is told.
+    # Its sum is taken off every value that is told.
+    offset: jax.Array = saved("offset")
     family: str = static()
 
 

@@ -25,9 +25,8 @@ def scales(space: Space, sigma: PyTree, box: Box | None) -> jax.Array:
 
 def leaf_scales(space: Space, sigma: PyTree) -> list[jax.Array]:
     """sigma for each searched leaf, no larger than it was given."""
-    jax.eval_shape(
-        lambda: space.spread("sigma", jax.tree.map(jnp.asarray, sigma))
-    )  # checks
+    # Only for its check of the shapes.
+    jax.eval_shape(lambda: space.spread("sigma", jax.tree.map(jnp.asarray, sigma)))
     return [jnp.asarray(entry, space.dtype) for entry in space.entries("sigma", sigma)]
 
 

@@ -194,9 +194,8 @@ def _optional(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:
 
 
 def _executor(executor: Any) -> Any:
-    if hasattr(
-        executor, "get_executor"
-    ):  # a Dask client, whose own futures are not Python's
+    if hasattr(executor, "get_executor"):
+        # a Dask client, whose own futures are not Python's
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
@@ -18,8 +17,7 @@ from barycenter_jax.theory.verdict import Check, Sides, judge, support
 def mean_step(terms: Terms) -> jax.Array:
     """E[step] is the mean of F zbar - nu Sigma F (1 - F) grad f."""
     f = terms.share
-    # Sigma grad f, as a sum: a small matrix product under vmap does not fuse.
-    pull = jnp.sum(terms.covariance * terms.gradient[None], axis=1)
+    pull = lanes.small_product(terms.covariance, terms.gradient)
     return f * terms.drift - terms.nu * f * (1 - f) * pull
 
 

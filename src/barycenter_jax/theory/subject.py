@@ -121,7 +121,9 @@ class Subject:
         clock = Clock(stream, step)
         rule, state = self.rule, self.state(clock)
         z = self.curiosity(stream, step)
-        values = lanes.materialize(lanes.each(self.function.value, z))
+        # In the precision of the derivatives, which can then share its products.
+        with jax.default_matmul_precision("highest"):
+            values = lanes.materialize(lanes.each(self.function.value, z))
         cloud = Stored(Draws(z[None]), Outcome(values[None]))
         move = rule.learn(state, clock, cloud).last_move
 

@@ -64,9 +64,8 @@ class Pending:
 class Ledger:
     record: Record
     pending: Pending
-    closed_at: np.ndarray = saved(
-        "closed at"
-    )  # nfev just after the estimate's evaluation
+    # nfev just after the estimate's evaluation
+    closed_at: np.ndarray = saved("closed at")
 
 
 class Log(NamedTuple):

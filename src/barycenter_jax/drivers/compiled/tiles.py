@@ -26,13 +26,10 @@ def _width(count: int, problem: Problem, size: Sizes) -> int:
     """Lanes in a tile, for `count` searches."""
     rows = problem.rule.size
     numbers = rows * problem.x0.shape[-1]
-    widest = (
-        size.tile_numbers // numbers // _VECTOR * _VECTOR
-        or size.tile_numbers // numbers
-    )
-    widest = min(
-        max(widest, size.fewest_lanes if numbers <= _ALONE else 1), size.most_lanes
-    )
+    # A generation has several times the operations of a single step to pay for.
+    fewest = size.fewest_lanes if rows > 1 else size.fewest_lanes // 2
+    cached = 2 ** (size.tile_numbers // numbers).bit_length() // 2  # a power of 2, or 0
+    widest = min(max(cached, fewest if numbers <= _ALONE else 1), size.most_lanes)
     widest = max(
         min(widest, size.tile_bytes // max(rows * problem.objective.cost.bytes, 1)), 1
     )

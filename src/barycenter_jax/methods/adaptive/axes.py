@@ -10,10 +10,9 @@ import numpy as np
 from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import pytree, static
 
-_MOST_SINGLE = (
-    100  # Beyond it, two tries of each coordinate would be a large share of...
-)
-_GROUPS = 16  # ...a budget, so coordinates of like size are moved together.
+# Beyond so many coordinates, two tries of each would be a large share of a budget, so those
+# of like size are moved together.
+_MOST_SINGLE, _GROUPS = 100, 16
 
 
 @pytree

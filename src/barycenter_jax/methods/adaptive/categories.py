@@ -13,9 +13,8 @@ import numpy as np
 from barycenter_jax.base.pytrees import pytree, saved, static
 from barycenter_jax.methods.adaptive.integers import CHANGED_SHARE
 
-_TILT = (
-    0.01  # The start is this much likelier than the others, to be the first estimate.
-)
+# The start is this much likelier than the others, to be the first estimate.
+_TILT = 0.01
 # A population's share in the probabilities is this over the root of their number. Faster
 # rates fix categories by chance.
 _RATE, _FASTEST = 1.2, 0.5
@@ -23,9 +22,8 @@ _RATE, _FASTEST = 1.2, 0.5
 
 @pytree
 class Categories:
-    chances: jax.Array = saved(
-        "categories/chances"
-    )  # (variables, most categories, lanes)
+    # (variables, most categories, lanes)
+    chances: jax.Array = saved("categories/chances")
     counts: tuple[int, ...] = static()
 
     @classmethod

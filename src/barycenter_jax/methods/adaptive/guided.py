@@ -51,18 +51,16 @@ class Local:
     awaited: Awaited
     archive: Archive = saved("local/archive")
     on: jax.Array = saved("local/on")
-    proposes: jax.Array = saved(
-        "local/proposes"
-    )  # whether the next ask has the proposal
+    # whether the next ask has the proposal
+    proposes: jax.Array = saved("local/proposes")
     unseen: jax.Array = saved("local/unseen")  # points of the run's first design
     since: jax.Array = saved("local/since")  # the clock's step at the last proposal
     runs: jax.Array = saved("local/runs")
     spent: jax.Array = saved("local/spent")  # evaluations in all of them
     length: jax.Array = saved("local/length")  # those in the present one
     total: jax.Array = saved("local/total")  # and in the whole search
-    record: jax.Array = saved(
-        "local/record", level=True
-    )  # the least value at which one ended
+    # the least value at which one ended
+    record: jax.Array = saved("local/record", level=True)
 
 
 @pytree

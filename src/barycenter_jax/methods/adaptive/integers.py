@@ -12,9 +12,8 @@ import jax.numpy as jnp
 
 from barycenter_jax.problem.domain import Domain
 
-CHANGED_SHARE = (
-    0.2  # of a settled run's test points; more would drown the real variables
-)
+# of a settled run's test points; more would drown the real variables
+CHANGED_SHARE = 0.2
 _SWALLOWED = 0.02  # a deviation that rounding to whole numbers leaves nothing of
 
 

@@ -7,9 +7,8 @@ from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.restarts import Opening, Scales
 from barycenter_jax.problem.domain import Domain
 
-_NEIGHBOURS = (
-    2  # for each dimension: the points that the first steps reach about as far as
-)
+# for each dimension: the points that the first steps reach about as far as
+_NEIGHBOURS = 2
 
 
 def opening(

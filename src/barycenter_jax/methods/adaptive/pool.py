@@ -37,9 +37,8 @@ class PoolState:
     search: Search
     offer: Offer
     archive: Archive = saved("archive")
-    waiting: jax.Array = saved(
-        "waiting"
-    )  # how many of those have not been learned from
+    # how many of those have not been learned from
+    waiting: jax.Array = saved("waiting")
     leader: Archive = saved("leader")  # the best of them
     guide: Any = None  # for a subclass that chooses what to ask
 
@@ -137,9 +136,8 @@ class Pool(Opened):
 
     def new_offer(self, search: Search, clock: Clock) -> Offer:
         normals, none = None, jnp.zeros_like(search.status)
-        if isinstance(
-            search.run.shape, shape.Full
-        ):  # Others are cheap to draw, and large.
+        if isinstance(search.run.shape, shape.Full):
+            # Others are cheap to draw, and large.
             normals = self.generations.normals(
                 search, clock, jnp.arange(self.generations.size)
             )

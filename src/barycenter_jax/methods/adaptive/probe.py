@@ -185,9 +185,8 @@ class Probe:
         # Where the coordinates share one unit, one that starts near 0 does so by chance.
         shared = sizing.share_a_unit(found, bent, layout.axes.mean(first) * self.step)
         shared &= layout.free.all(axis=0) & (domain.counts.rows == 0)
-        shared &= (self.step >= 1).all(
-            axis=0
-        )  # Otherwise x0 is already near a minimum.
+        # Otherwise x0 is already near a minimum.
+        shared &= (self.step >= 1).all(axis=0)
         common = jnp.maximum(
             _COMMON * _typical(self.x0), jnp.exp(jnp.log(scale).mean(axis=0))
         )

@@ -15,9 +15,8 @@ from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
 _MARGIN = 10  # blurs by which a run must end lower to have found something better
-_ROUNDED = (
-    100  # resolutions by which rounding may put a value below where a run settled
-)
+# resolutions by which rounding may put a value below where a run settled
+_ROUNDED = 100
 _CYCLE = 3  # one heavy run, then two light ones
 _LIGHT_SIGMA = 0.5  # A light run is meant to stay in the basin where it starts.
 _ROOMY = 100  # Bounds wider than so many scales do not say where to look.

@@ -19,9 +19,8 @@ from barycenter_jax.methods.adaptive.step_size import extend
 
 LARGEST_FULL = 200  # Beyond it, d^2 numbers take longer to learn than a budget lasts.
 _GAIN = 2.8  # CMA-ES has 2; evenly spread draws bear more
-_DIAGONAL_SHARE = (
-    0.35  # of a diagonal shape's rate; more would disturb the correlations
-)
+# of a diagonal shape's rate; more would disturb the correlations
+_DIAGONAL_SHARE = 0.35
 _HEAVIEST_PENALTY = 2
 _RANK = 4  # axes of a low-rank shape
 # Its path fades so many times faster, and turns the axes at this share of the usual rate.
@@ -61,9 +60,8 @@ class Moments(NamedTuple):
     """Sums over a population, with weights c that favour some draws and oppose others."""
 
     squares: jax.Array  # sum c z^2
-    products: (
-        jax.Array
-    )  # sum c z' (z F); of a low-rank shape, sum c (z u') z for each axis u
+    # sum c z' (z F); of a low-rank shape, sum c (z u') z for each axis u
+    products: jax.Array
 
 
 def _growth(change: jax.Array) -> jax.Array:

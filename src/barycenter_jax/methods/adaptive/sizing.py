@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 
 _STRAIGHT = 0.01  # a bend under this share of the slope: the optimum is 50 steps away
-_WEAK, _STRONG = (
-    1e-4,
-    1e3,
-)  # effects, over the best fall seen, that call for another try
+# effects, over the best fall seen, that call for another try
+_WEAK, _STRONG = 1e-4, 1e3
 _AIM = 0.01  # the share of that fall at which the next try of a weak axis aims
 _LOPSIDED = 0.8  # slope over bend: f then explodes on one side, as no parabola does
 LEAP = 30.0  # the factor between two tries, where the values do not suggest one

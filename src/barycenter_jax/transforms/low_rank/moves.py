@@ -17,9 +17,8 @@ from jax import lax
 from barycenter_jax.transforms.low_rank.factored import Factored
 
 Shape = Sequence[int]
-_FEWEST_BITS = (
-    16  # A cast to fewer is a quantizer, which the perturbation must go through.
-)
+# A cast to fewer is a quantizer, which the perturbation must go through.
+_FEWEST_BITS = 16
 
 
 def _same(plain: jax.Array, x: Factored, **_: Any) -> Factored:

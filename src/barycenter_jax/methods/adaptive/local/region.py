@@ -74,13 +74,11 @@ class Region:
     sure: jax.Array = saved("local/sure")  # of the gradient, when that step was planned
     doubts: jax.Array = saved("local/doubts")  # points since a poor step, counting it
     retreat: jax.Array = saved("local/retreat")
-    calm_at: jax.Array = saved(
-        "local/calm at", level=True
-    )  # where it first seemed settled
+    # where it first seemed settled
+    calm_at: jax.Array = saved("local/calm at", level=True)
     stage: jax.Array = saved("local/stage")
-    closer: jax.Array = saved(
-        "local/closer"
-    )  # the factor on the radius for a second look
+    # the factor on the radius for a second look
+    closer: jax.Array = saved("local/closer")
     over: jax.Array = saved("local/over")
 
     @classmethod

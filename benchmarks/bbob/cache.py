@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.bbob.trial import FUNCTIONS, Case, Trial
 
-_TUNED = 5  # Our defaults were chosen on the instances up to this one.
+_TUNED = 5  # Runs of the instances up to this one serve only to choose our defaults.
 
 
 def _path(name: str, dimension: int) -> Path:

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
 from barycenter_jax import theory
-from barycenter_jax.base import sizes
+from barycenter_jax.base import pieces, sizes
 from barycenter_jax.problems import rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (40, 3)).astype("float32")
@@ -136,3 +136,15 @@ for budget in 2, 10**9:
             assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
         finally:
             run.kill()
+
+
+def test_many_leaves_are_cut_rightly_by_kernels_that_are_all_alike():
+    def cut(vector):
+        return pieces.cut(vector, [2, 3] * 30)
+
+    vectors = np.arange(300.0, dtype="float32").reshape(2, 150)
+    compiled = jax.jit(jax.vmap(cut)).lower(vectors).compile()
+    expected = np.split(vectors, np.cumsum([2, 3] * 30)[:-1], axis=1)
+    for found, piece in zip(compiled(vectors), expected, strict=True):
+        np.testing.assert_array_equal(found, piece)
+    assert " slice(" not in compiled.as_text()  # Each would have an offset of its own.

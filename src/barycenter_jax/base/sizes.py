@@ -28,6 +28,7 @@ class Sizes(NamedTuple):
     most_samples: int  # in such a chunk
     # between two checks for the end; 0 for a check after each chunk
     counted_samples: int
+    fixed_slices: int  # the most leaves whose places in x are compiled in
 
 
 # Larger operations make XLA split each over a CPU's threads, which costs more than it gains.
@@ -44,6 +45,7 @@ CPU = Sizes(
     chunk_numbers=2**11,
     most_samples=2**9,
     counted_samples=0,
+    fixed_slices=24,
 )
 ACCELERATOR = Sizes(
     tile_numbers=2**25,
@@ -58,6 +60,7 @@ ACCELERATOR = Sizes(
     chunk_numbers=2**22,
     most_samples=2**19,
     counted_samples=2**22,
+    fixed_slices=2**30,
 )
 
 

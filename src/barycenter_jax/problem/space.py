@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks, labels, precision
+from barycenter_jax.base import checks, labels, pieces, precision
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.leaves import (
     broadcast_prefix,
@@ -128,11 +128,11 @@ class Space:
 
     def split(self, vector: Any) -> list[Any]:
         """The searched leaves of a NumPy or JAX vector, keeping its leading axes."""
-        leaves, start = [], 0
-        for shape, dtype, _ in self.free:
-            part = vector[..., start : (start := start + math.prod(shape))]
-            leaves.append(part.reshape(vector.shape[:-1] + shape).astype(dtype))
-        return leaves
+        parts = pieces.cut(vector, [math.prod(slot.shape) for slot in self.free])
+        return [
+            part.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)
+            for part, slot in zip(parts, self.free, strict=True)
+        ]
 
     def assemble(self, free: list[Any]) -> PyTree:
         searched, fixed = iter(free), iter(self.fixed)

@@ -1,6 +1,5 @@
 """Which draws make which leaf's curiosity, and how weighted draws sum to a step."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base import pieces
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.transforms.low_rank import moves
 from barycenter_jax.transforms.low_rank.factored import Factored, added, placed_like
@@ -92,9 +92,8 @@ class Plan(NamedTuple):
         return sum(leaf.draws for leaf in self.leaves)
 
     def dealt(self, normals: jax.Array) -> Iterator[tuple[Leaf, jax.Array]]:
-        ends = itertools.accumulate(leaf.draws for leaf in self.leaves)
-        for leaf, end in zip(self.leaves, ends, strict=True):
-            yield leaf, normals[..., end - leaf.draws : end]
+        parts = pieces.cut(normals, [leaf.draws for leaf in self.leaves])
+        return zip(self.leaves, parts, strict=True)
 
     def value(
         self, loss: Closure, free: list[Any], sigmas: list[Any], normals: jax.Array

@@ -79,7 +79,9 @@ def compare(
 
 def small_digits() -> None:
     task = Task(digits.init, digits.batch_error, digits.held_out_accuracy, 400)
-    compare("digits, held-out accuracy", task, Tuning())
+    # A run that never learns one digit loses a tenth, so this takes more seeds.
+    tuning = Tuning(final=range(102, 114), seeds=range(20))
+    compare("digits, held-out accuracy", task, tuning)
 
 
 def cart_pole() -> None:

@@ -89,6 +89,23 @@ def test_starts_on_an_explicit_mesh():
     assert_allclose(found.x, expected.x, atol=1e-3)
 
 
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_a_mesh_may_be_both_set_and_given(kind):
+    def results(mesh):
+        opt = bj.pseudo_gradient(mesh=mesh, value_fn=lambda w: (STARTS @ w).sum())
+        options = {"method": CLASSIC, "max_evals": 20, "mesh": mesh}
+        return (
+            opt.update(None, opt.init(STARTS[0]), STARTS[0])[0],
+            bj.minimize_many(rosenbrock, STARTS, **options).x,
+        )
+
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",), (kind,))
+    with jax.set_mesh(mesh):
+        found = results(mesh)
+    for own, expected in zip(found, results(None), strict=True):
+        assert_allclose(own, expected, atol=1e-3)
+
+
 def test_debug_nans_does_not_blame_the_search():
     opt = bj.pseudo_gradient(rank=1, value_fn=lambda w: (STARTS @ w).sum())
     with (

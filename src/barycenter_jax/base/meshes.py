@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from barycenter_jax.base.pytrees import PyTree
 
@@ -105,6 +105,13 @@ def untyped(mesh: Any) -> Iterator[Callable[[PyTree], PyTree]]:
 
     with jax.sharding.use_abstract_mesh(automatic):
         yield lambda tree: jax.tree.map(whole, tree)
+
+
+def left_for(mesh: Mesh | None) -> contextlib.AbstractContextManager:
+    """Leaves the mesh of `jax.set_mesh`, to trace what will run on each device of `mesh`."""
+    if mesh is None or jax.sharding.get_abstract_mesh().manual_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def devices_of(arrays: list[Any]) -> Mesh | None:

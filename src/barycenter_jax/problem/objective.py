@@ -138,7 +138,8 @@ def trace(
     known = _known(functions.fun) if _is_stable(functions, space, arguments) else {}
     others = *functions[1:], getattr(functions.fun, "__func__", None)
     layout = jax.tree.structure((space, arguments)), stochastic, *map(Constant, others)
-    key = examples, layout, tuple(getattr(jax.config, name) for name in _SETTINGS)
+    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    key = examples, layout, settings, jax.sharding.get_abstract_mesh()
     if key in known:
         program, counts = known[key]
     else:

@@ -23,9 +23,9 @@ from barycenter_jax.transforms.low_rank.plan import Plan
 from barycenter_jax.transforms.low_rank.population import Population
 from barycenter_jax.transforms.step import (
     BarycenterState,
+    OnEachDevice,
     Outcome,
     Step,
-    on_each_device,
     trace,
     transformation,
 )
@@ -131,7 +131,7 @@ def _excess(settings: _Settings, values: jax.Array) -> tuple[jax.Array, jax.Arra
     return (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1), nu
 
 
-@on_each_device
+@OnEachDevice
 def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
     space, x = step.space, step.x
     sigma = scales(space, settings.sigma_at(state.steps), None)

@@ -15,9 +15,9 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.step import (
     BarycenterState,
+    OnEachDevice,
     Outcome,
     Step,
-    on_each_device,
     transformation,
 )
 
@@ -72,7 +72,7 @@ def _begin(method: Method, space: Space, words: jax.Array, free: list[Any]) -> A
     return nu, tuple(jax.tree.leaves(search))
 
 
-@on_each_device
+@OnEachDevice
 def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     space, x = step.space, step.x
     rule = make_rule(method, space, Domain(), foreign=False)

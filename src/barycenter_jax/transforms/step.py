@@ -1,5 +1,6 @@
 """What both transforms share: optax's calling convention around one compiled step."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -95,13 +96,14 @@ class Outcome(NamedTuple):
 Advance = Callable[[Any, Step, BarycenterState], Outcome]
 
 
-def on_each_device(advance: Advance) -> Advance:
-    """Runs a step on the flat vector on every device of its mesh."""
+@dataclasses.dataclass(frozen=True)
+class OnEachDevice:
+    """A step on the flat vector, which runs on every device of its mesh."""
 
-    def everywhere(settings: Any, step: Step, state: BarycenterState) -> Outcome:
-        return meshes.on_each_device(advance, step.mesh, settings, step, state)
+    advance: Advance
 
-    return everywhere
+    def __call__(self, settings: Any, step: Step, state: BarycenterState) -> Outcome:
+        return meshes.on_each_device(self.advance, step.mesh, settings, step, state)
 
 
 def transformation(
@@ -161,7 +163,8 @@ def transformation(
         space, free = Space.of(params, name="params", model=True)
         moves = free
         if space.dimension:
-            loss = trace(value_fn, extra_args, space, free, state)
+            with meshes.left_for(mesh if isinstance(advance, OnEachDevice) else None):
+                loss = trace(value_fn, extra_args, space, free, state)
             used = taken | meshes.axes_in_use(free)
             axes = tuple(axis for axis in meshes.axes(mesh) if axis not in used)
             step = Step(space, free, loss, chunk_size, mesh, axes)

@@ -126,6 +126,8 @@ def _run(given: dict[str, Any]) -> Result:
         return _search(given)
     if "x0s" in given and given["mesh"] is None and not checks.is_traced(arrays):
         given["mesh"] = meshes.devices_of(arrays)
+    if isinstance(own := given["mesh"], Mesh):
+        given["mesh"] = Mesh(own.devices, own.axis_names)
     with meshes.untyped(mesh) as whole:
         return _search({name: whole(value) for name, value in given.items()})
 
@@ -137,14 +139,15 @@ def _search(given: dict[str, Any]) -> Result:
     arguments = Arguments.of(
         given["args"], given.get("in_axes"), options.searches, rows
     )
-    objective = trace(
-        functions,
-        options.space,
-        arguments,
-        options.stochastic,
-        options.equality_tol,
-        options.searches,
-    )
+    with meshes.left_for(options.mesh):
+        objective = trace(
+            functions,
+            options.space,
+            arguments,
+            options.stochastic,
+            options.equality_tol,
+            options.searches,
+        )
     options = replace(options, domain=options.domain.constrained(objective.counts))
     with lanes.broadcasting():
         result = (launch.many if options.searches else launch.one)(options, objective)

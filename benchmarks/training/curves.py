@@ -58,7 +58,7 @@ def curve(
 def compare(
     name: str, task: Task, tuning: Tuning, labels: Any = METHODS
 ) -> dict[str, tuple]:
-    """Prints a table. It gives each method's mean curve, and the seconds of one run."""
+    """Prints a table. It gives each method's mean curve, seconds of a run and settings."""
     chosen = {label: tuning.best(task, METHODS[label]) for label in labels}
     runs = [
         [
@@ -72,7 +72,7 @@ def compare(
         seconds, curves = map(np.array, zip(*own, strict=True))
         cost = 1e6 * np.median(seconds) / (task.steps * task.population)
         rows.append([label, *chosen[label], common.mean_and_error(curves[:, -1]), cost])
-        found[label] = curves.mean(axis=0), np.median(seconds)
+        found[label] = curves.mean(axis=0), np.median(seconds), chosen[label]
     common.table([name, "sigma", "rate", "final", "µs per evaluation"], rows)
     return found
 
@@ -81,7 +81,9 @@ def small_digits() -> None:
     task = Task(digits.init, digits.batch_error, digits.held_out_accuracy, 400)
     # A run that never learns one digit loses a tenth, so this takes more seeds.
     tuning = Tuning(final=range(102, 114), seeds=range(20))
-    compare("digits, held-out accuracy", task, tuning)
+    sigma, rate = compare("digits, held-out accuracy", task, tuning)["full rank"][2]
+    same = Tuning((sigma,), (rate,), range(1), range(0), tuning.seeds)
+    compare("with full rank's settings", task, same, ["rank 1"])
 
 
 def cart_pole() -> None:
@@ -141,7 +143,7 @@ def wide() -> None:
     goal, peer_seconds = found["Open_ES"][0][-1], found["Open_ES"][1]
     # Rank 1 may go on for longer, and its time to the peer's final accuracy counts.
     longer = Task(init, loss, accuracy, 600)
-    scores, seconds = compare("for twice the steps", longer, tuning, labels[:1])[
+    scores, seconds, _ = compare("for twice the steps", longer, tuning, labels[:1])[
         "rank 1"
     ]
     if (scores >= goal).any():

@@ -16,27 +16,30 @@ import barycenter_jax as bj
 from benchmarks import common
 from benchmarks.bbob import cache
 from benchmarks.bbob.peers import PEERS, with_restarts
-from benchmarks.bbob.trial import EVALUATIONS_PER_DIMENSION, SIGMA, TARGETS, Trial
+from benchmarks.bbob.trial import BOX, EVALUATIONS_PER_DIMENSION, SIGMA, TARGETS, Trial
 
 # Each of our methods, and the peer that it is held against.
 RIVALS = {"adaptive": "IPOP-CMA-ES", "adaptive surrogate": "lq-CMA-ES"}
 BUDGETS = 100, 1000
 
 
-def ours(trial: Trial, **settings: Any) -> None:
+def ours(trial: Trial, **options: Any) -> None:
     bj.minimize_blackbox(
         trial,
         trial.start(),
-        method=bj.adaptive(**settings),
         key=trial.seed + trial.starts,
         max_evals=trial.budget,
+        **options,
     )
 
 
 OURS = {
-    "adaptive": functools.partial(ours, sigma=SIGMA),
-    "adaptive no sigma": ours,
-    "adaptive surrogate": functools.partial(ours, sigma=SIGMA, surrogate=True),
+    "adaptive": functools.partial(ours, method=bj.adaptive(sigma=SIGMA)),
+    "adaptive no sigma": functools.partial(ours, method=bj.adaptive()),
+    "adaptive in the box": functools.partial(ours, method=bj.adaptive(), bounds=BOX),
+    "adaptive surrogate": functools.partial(
+        ours, method=bj.adaptive(sigma=SIGMA, surrogate=True)
+    ),
 }
 SOLVERS = OURS | PEERS
 

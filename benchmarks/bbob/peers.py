@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.bbob.trial import SIGMA, Finished, Trial
+from benchmarks.bbob.trial import BOX, SIGMA, Finished, Trial
 
 
 def _pycma_options(trial: Trial) -> dict:
@@ -80,10 +80,20 @@ def differential_evolution(trial: Trial) -> None:
     """The default relative tolerance would stop it early, as bbob's optima are not 0."""
     from scipy.optimize import differential_evolution
 
-    box = [(-5, 5)] * trial.dimension
+    box = [BOX] * trial.dimension
     differential_evolution(
         trial, box, x0=trial.start(), tol=0, atol=1e-11, rng=trial.random
     )
+
+
+def amm(trial: Trial) -> None:
+    """amm-optimizer needs the box, and plans for the budget."""
+    import amm_optimizer
+
+    left = trial.budget - trial.evaluations
+    box = [BOX] * trial.dimension
+    seed = trial.seed + trial.starts
+    amm_optimizer.minimize(trial, x0=trial.start(), bounds=box, budget=left, seed=seed)
 
 
 PEERS: dict[str, Callable[[Trial], None]] = {
@@ -92,6 +102,7 @@ PEERS: dict[str, Callable[[Trial], None]] = {
     "evosax CMA_ES": evosax_cma_es,
     "Nelder-Mead": nelder_mead,
     "differential evolution": differential_evolution,
+    "amm-optimizer": amm,
 }
 
 

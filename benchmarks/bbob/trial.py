@@ -9,6 +9,7 @@ FUNCTIONS = range(1, 25)
 TARGETS = 10.0 ** np.linspace(2, -8, 51)
 EVALUATIONS_PER_DIMENSION = 1000
 SIGMA = 2.0
+BOX = -5.0, 5.0
 
 
 class Case(NamedTuple):

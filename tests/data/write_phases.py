@@ -14,6 +14,7 @@ import numpy as np
 import barycenter_jax as bj
 
 X0 = [-1.2, 1.0, 2.0]
+BOX = [-2, 0.5, 0], [-0.5, 2, 3]  # It leaves out the crease, so runs end soon.
 
 
 class Case(NamedTuple):
@@ -24,10 +25,14 @@ class Case(NamedTuple):
 
 # The stops fall in the opening, in the first descent, and after restarts.
 CASES = {
-    "plain": Case(bj.adaptive(), (5, 200, 2500), {}),
-    "surrogate": Case(bj.adaptive(surrogate=True), (3, 30, 420, 900), {}),
+    "plain": Case(bj.adaptive(), (5, 200), {}),
+    "surrogate": Case(bj.adaptive(surrogate=True), (3, 30, 420), {}),
+    "boxed": Case(bj.adaptive(), (1500,), {"bounds": BOX}),
+    "boxed surrogate": Case(bj.adaptive(surrogate=True), (700,), {"bounds": BOX}),
     "limited": Case(bj.adaptive(), (90,), {"constraints": True}),
-    "limited surrogate": Case(bj.adaptive(surrogate=True), (25,), {"constraints": True}),
+    "limited surrogate": Case(
+        bj.adaptive(surrogate=True), (25,), {"constraints": True}
+    ),
     "mixed": Case(
         bj.adaptive(surrogate=True),
         (60,),

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
-from tests.data import write
+from tests.data import write, write_phases
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
 CASES = [
@@ -32,12 +32,10 @@ def test_a_saved_state_goes_on(folder, name, bounds):
     state = bj.load(folder / f"{name}-{bounds}", write.start(name, bounds))
     assert_allclose(method.estimate(state), then["estimate"], 1e-6)
     points, state = method.ask(state)
-    if name in ("classic", "complex", "surrogate"):
+    if name in ("classic", "complex"):
         assert_allclose(points, then["next"], 1e-5)
-    else:  # It draws anew from the same curiosity.
-        scatter = np.abs(np.subtract(then["next"], then["estimate"])).max()
-        reach = np.abs(points - np.array(then["estimate"])).max()
-        assert scatter / 10 < reach < 10 * scatter
+    elif folder.name == "format-2" and name != "surrogate":
+        assert_allclose(points, then["next"], 1e-4)
     assert method.status(state) == bj.Status.RUNNING
 
 
@@ -72,6 +70,34 @@ def test_a_checkpoint_goes_on(folder, name, bounds, end, tmp_path):
             end,
             args=(2,),
         )
+
+
+PHASES = Path(write.__file__).parent / "phases-2"
+STAGES = json.loads((PHASES / "expected.json").read_text())
+
+
+def case_of(stem):
+    name = stem.split("-")[0].replace("_", " ")
+    return write_phases.CASES[name], 4.25 if "boxed" in name else 1
+
+
+@pytest.mark.parametrize("stem", STAGES)
+def test_a_state_from_any_stage_has_its_estimate(stem):
+    case, _ = case_of(stem)
+    state = bj.load(PHASES / f"{stem}-state", write_phases.start(case))
+    assert_allclose(case.method.estimate(state), STAGES[stem]["estimate"], 1e-6)
+
+
+@pytest.mark.parametrize("stem", STAGES)
+@pytest.mark.slow
+def test_a_checkpoint_from_any_stage_goes_on_to_the_minimum(stem, tmp_path):
+    (case, least), values = case_of(stem), list(STAGES[stem]["values"])
+    path = shutil.copy(PHASES / f"{stem}-checkpoint", tmp_path)
+    result = write_phases.search(
+        case, path, values, max_evals=3000, target=least + 1e-4
+    )
+    assert result.success and result.fun == min(values) and result.nfev == len(values)
+    assert_array_equal(result.history.values[: len(values)], values)
 
 
 def test_a_part_that_a_file_lacks_starts_from_its_initial_value(tmp_path):

@@ -1,7 +1,7 @@
 """Traced functions as pytrees."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -38,10 +38,27 @@ class Closure:
             return self
         return dataclasses.replace(self, program=Constant(jaxpr, key=str(jaxpr)))
 
+    @property
+    def calls_out(self) -> bool:
+        """Whether it has effects, or calls back into Python."""
+        jaxpr = self.program.value
+        return bool(jaxpr.effects) or any(
+            "callback" in e.primitive.name for e in _equations(jaxpr)
+        )
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         inputs = jax.tree.leaves(arguments)
         results = jax.core.eval_jaxpr(self.program.value, self.captured, *inputs)
         return self.outputs.unflatten(results)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    """Its own, and those of the programs inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
+                yield from _equations(inner)
 
 
 def _hides_data(jaxpr: Any) -> bool:

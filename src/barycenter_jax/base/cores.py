@@ -2,15 +2,18 @@
 
 import functools
 import os
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from barycenter_jax.base import checks, sizes
+from barycenter_jax.base import checks, lanes, sizes
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.pytrees import PyTree
+
+T = TypeVar("T")
 
 _CALLS = 8  # that may run at once, from other threads or from inside an objective
 
@@ -37,33 +40,43 @@ def is_direct(inputs: PyTree) -> bool:
     return not is_staged and not settings.jax_disable_jit
 
 
-def on_each(solve: Any, request: PyTree, most: int) -> list[PyTree]:
-    """The jitted `solve(request, index, shares)` for each of up to `most` shares.
+def shares(most: int) -> int:
+    """Into how many shares to cut a call that could use up to `most`."""
+    return max(min(_available(), most), 1) if sizes.is_cpu() else 1
 
-    There is one share on an accelerator, and where the call is not direct.
-    """
-    if not is_direct(request):
-        return [solve(request, 0, 1)]
-    shares = max(min(_available(), most), 1) if sizes.is_cpu() else 1
-    traced, leaves = solve.trace(request, 0, shares), jax.tree.leaves(request)
-    # Under vmap, fun may capture tracers, which become constants or further inputs.
-    if len(traced.jaxpr.in_avals) > len(leaves) + 1 or checks.is_traced(
-        traced.jaxpr.consts
-    ):
+
+def submit(task: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Runs a task in another thread, with those of this one's settings that our code reads."""
+    settings: Any = jax.config
+    x64, device = settings.jax_enable_x64, settings.jax_default_device
+
+    def run() -> T:
+        with jax.enable_x64(x64), jax.default_device(device), lanes.broadcasting():
+            return task(*arguments)
+
+    return _pool().submit(run)
+
+
+def places(inputs: PyTree) -> tuple[Any, ...]:
+    """What decides where a program on these inputs runs."""
+    settings: Any = jax.config
+    held = (getattr(x, "sharding", None) for x in jax.tree.leaves(inputs))
+    return settings.jax_default_device, *held
+
+
+def on_each(solve: Any, request: PyTree, shares: int) -> list[PyTree]:
+    """The jitted `solve(request, index, shares)` for each share, or for a single one."""
+    traced = solve.trace(request, 0, shares)
+    # Under vmap, a schedule may capture tracers, which become constants or further inputs.
+    inputs = len(jax.tree.leaves(request)) + 1
+    if len(traced.jaxpr.in_avals) > inputs or checks.is_traced(traced.jaxpr.consts):
         return [solve(request, 0, 1)]
 
     # JAX's settings belong to a thread, so compile here and only run over there. This
     # thread then just waits, where Ctrl-C can reach it.
-    settings: Any = jax.config
-    places = (
-        settings.jax_default_device,
-        *(getattr(x, "sharding", None) for x in leaves),
-    )
-    compiled = _compile(Constant(traced, key=(traced.jaxpr, places)))
-    x64 = settings.jax_enable_x64
-
-    def run(index: int) -> PyTree:
-        with jax.enable_x64(x64), jax.debug_nans(False):
-            return jax.block_until_ready(compiled(request, index))
-
-    return list(_pool().map(run, range(shares)))
+    compiled = _compile(Constant(traced, key=(traced.jaxpr, places(request))))
+    running = [
+        submit(lambda index: jax.block_until_ready(compiled(request, index)), index)
+        for index in range(shares)
+    ]
+    return [future.result() for future in running]

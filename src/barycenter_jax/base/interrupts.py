@@ -17,14 +17,21 @@ _called_off: set[int] = set()
 
 
 @contextlib.contextmanager
-def job() -> Iterator[np.int32]:
-    """A number for the loops of one call. They stop if the call ends in an exception."""
+def job(work: float) -> Iterator[np.int32 | None]:
+    """A number for the loops of one call. They stop if the call ends in an exception.
+
+    A call with so little work that nobody would interrupt it gets None.
+    """
     number = next(_numbers)
     try:
-        yield np.int32(number)
+        yield np.int32(number) if work > _WORK_BETWEEN else None
     except BaseException:
         _called_off.add(number)
         raise
+
+
+def is_called_off(job: Any) -> bool:
+    return job is not None and int(job) in _called_off
 
 
 class Alarm(NamedTuple):
@@ -39,7 +46,7 @@ class Alarm(NamedTuple):
 
 
 def _answer(job: Any, interval: Any, _: Any) -> Any:
-    return np.int32(-1 if int(job) in _called_off else interval)
+    return np.int32(-1 if is_called_off(job) else interval)
 
 
 def while_loop(

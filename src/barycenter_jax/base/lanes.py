@@ -67,6 +67,16 @@ def materialize(x: jax.Array) -> jax.Array:
     return x / jnp.where(x == x, jnp.ones_like(x), 2)
 
 
+def stored(tree: T) -> T:
+    """`materialize` for a tree of floats, flags and small counts."""
+
+    def one(x: jax.Array) -> jax.Array:
+        is_float = jnp.issubdtype(x.dtype, jnp.floating)
+        return materialize(x if is_float else x.astype(jnp.float32)).astype(x.dtype)
+
+    return jax.tree.map(one, tree)
+
+
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """The product of (i, k, lanes) and (k, j, lanes), in full precision."""
     inner, lanes = b.shape[0], max(a.shape[-1], b.shape[-1])

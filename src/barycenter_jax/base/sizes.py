@@ -19,6 +19,7 @@ class Sizes(NamedTuple):
     # Generations between two checks for the end. A search that has ended is evaluated on
     # to the next check, uncounted. Their draws are made at once, so many at most.
     block: int
+    short_block: int  # the same for the rounds of a short phase
     numbers_ahead: int
     unroll: int  # generations of one point in a turn of the block's loop
     inner_unroll: int  # turns of the short loops inside a generation
@@ -38,6 +39,7 @@ CPU = Sizes(
     most_lanes=256,
     tile_bytes=2**26,
     block=1,
+    short_block=1,
     numbers_ahead=0,
     unroll=1,
     inner_unroll=1,
@@ -53,6 +55,7 @@ ACCELERATOR = Sizes(
     most_lanes=2**30,
     tile_bytes=2**31,
     block=32,
+    short_block=4,
     numbers_ahead=2**26,
     unroll=8,
     inner_unroll=64,

@@ -29,6 +29,7 @@ _VALUE_TOLERANCES, _POINT_TOLERANCES = ("fatol", "ftol"), ("xatol", "xtol")
 _CONSTRAINT_TOLERANCES = "ctol", "catol", "feasibility_tol"
 _EQUALITY_TOL = 1e-6  # that of SLSQP
 _FINEST_POINTS = 1e-7  # Near a minimum, values cannot tell closer points apart.
+_MOVES = 2
 _NOT_NEGATIVE = checks.Range("at least 0", lambda x: x >= 0)
 
 
@@ -142,6 +143,8 @@ class _Watch:
         self.xtol = max((ftol if xtol is None else xtol) or 0, _FINEST_POINTS)
         self.x0, self.callback, self.first = x0, callback, np.nan
         self.latest: collections.deque[Any] = collections.deque(maxlen=10 + 2 * x0.size)
+        # Points also lie close while scales are measured, so the last moves must be short too.
+        self.stops = collections.deque([x0], maxlen=_MOVES + 1)
         self.is_close = self.is_interrupted = False
         self.iterations = 0
 
@@ -152,10 +155,13 @@ class _Watch:
 
     def after_iteration(self, so_far: Result) -> bool:
         self.iterations += 1
+        if (so_far.estimate != self.stops[-1]).any():
+            self.stops.append(so_far.estimate)
         if self.has_tolerance and len(self.latest) == self.latest.maxlen:
             apart = np.abs(np.array(self.latest) - np.append(so_far.fun, so_far.x)).max(
                 axis=0
             )
+            apart[1:] = np.maximum(apart[1:], np.ptp(self.stops, axis=0))
             sizes = np.append(
                 abs(self.first - so_far.fun), abs(so_far.x) + abs(self.x0)
             )

@@ -52,6 +52,10 @@ class Method(abc.ABC):
         """The method for a caller that moves the estimate itself, as optax does."""
         return self
 
+    def _for_host(self) -> "Method":
+        """The method for a caller that skips any rows of an ask that are NaN."""
+        return self
+
     def _for_workers(self) -> "Method":
         """The method for a caller that asks for a point whenever one has returned."""
         return self

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -19,12 +20,16 @@ class Clock:
 
     stream: jax.Array = saved("clock/stream")
     step: jax.Array = saved("clock/asks")
-    ahead: jax.Array | None = None  # what `Rule.foresee` gave for this step
+    ahead: jax.Array | None = None  # what `Beat.foresee` gave for this step
 
     @classmethod
     def of(cls, words: jax.Array) -> Self:
         """From key words of shape (2, lanes)."""
         return cls(sampling.stream(words), jnp.int32(0))
+
+    def branched(self, number: jax.Array) -> Self:
+        """A clock at 0 whose draws are independent of this one's, and of other numbers'."""
+        return type(self)(sampling.fresh_key(self.stream, -1 - number), jnp.int32(0))
 
     def advanced(self, asks: Any = 1) -> Self:
         return dataclasses.replace(self, step=self.step + asks, ahead=None)
@@ -47,26 +52,19 @@ class Report(NamedTuple):
     at_rest: Any = Status.MAX_EVALS.value  # the status if the budget ends now
 
 
-class Rule(abc.ABC):
-    """Where to test next.
-
-    Learning from failed values alone never moves the estimate. Loops rely on that to
-    hold a finished search still while its neighbours go on.
-    """
+class Beat(abc.ABC):
+    """One kind of ask, and what is learned from its values."""
 
     # Whether the few rows that end a budget are worth learning from.
     learns_from_part: ClassVar[bool] = False
-    # A name that files keep. A state goes on under any rule of its family.
-    family: ClassVar[str] = "adaptive"
+    # Whether failed values alone leave the estimate still. If so, a loop needs nothing else
+    # to hold a finished search while its neighbours go on.
+    ignores_failures: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
     def size(self) -> int:
         """The number of points that one ask returns."""
-
-    @abc.abstractmethod
-    def begin(self, clock: Clock, x0: jax.Array) -> tuple[Any, jax.Array]:
-        """The first state, and whether the settings, which may be traced, are valid."""
 
     @abc.abstractmethod
     def draw(self, state: Any, clock: Clock, rows: jax.Array) -> Draws:
@@ -75,6 +73,30 @@ class Rule(abc.ABC):
     @abc.abstractmethod
     def learn(self, state: Any, clock: Clock, cloud: Cloud) -> Any:
         """Takes in evaluated points. The clock has advanced past their ask."""
+
+    def needs(self, state: Any) -> jax.Array:
+        """Which of the rows are worth a dear evaluation, (size, lanes)."""
+        return jnp.ones((self.size, 1), bool)
+
+    def foresee(self, clock: Clock) -> jax.Array | None:
+        """The part of a whole population's draw that depends on the clock alone."""
+        return None
+
+
+class Rule(Beat):
+    """Where to test next, from the start of a search to its end."""
+
+    ignores_failures = True
+    # A name that files keep. A state goes on under any rule of its family.
+    family: ClassVar[str] = "adaptive"
+
+    @property
+    def beats(self) -> Sequence[Beat]:
+        return (self,)
+
+    @abc.abstractmethod
+    def begin(self, clock: Clock, x0: jax.Array) -> tuple[Any, jax.Array]:
+        """The first state, and whether the settings, which may be traced, are valid."""
 
     @abc.abstractmethod
     def report(self, state: Any) -> Report:
@@ -88,10 +110,5 @@ class Rule(abc.ABC):
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
 
-    def foresee(self, clock: Clock) -> jax.Array | None:
-        """The part of a whole population's draw that depends on the clock alone."""
-        return None
-
-    def shortcut(self, state: Any) -> tuple[jax.Array, "Rule"] | None:
-        """Whether a simpler rule would do the same from now on, and that rule."""
-        return None
+    def is_running(self, state: Any) -> jax.Array:
+        return self.report(state).status == Status.RUNNING.value

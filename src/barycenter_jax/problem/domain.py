@@ -58,6 +58,24 @@ class Domain:
             inside &= near & (self.box.lower <= self.box.upper)
         return inside.all(axis=0)
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every coordinate is an integer or a category."""
+        return self.kinds is not None and all(self.kinds.whole)
+
+    def is_real(self, x: jax.Array) -> jax.Array:
+        """Which coordinates of (d, lanes) can take a step as short as one likes."""
+        real = jnp.ones_like(x, bool)
+        if self.kinds is not None:
+            real &= ~self.kinds.is_whole[:, None]
+        return real if self.box is None else real & (self.box.lower < self.box.upper)
+
+    def touches(self, x: jax.Array) -> jax.Array:
+        """Which coordinates lie on a bound."""
+        if self.box is None:
+            return jnp.zeros_like(x, bool)
+        return (x <= self.box.lower) | (x >= self.box.upper)
+
     def nearest(self, x: jax.Array) -> jax.Array:
         """The allowed points nearest to (..., d, lanes)."""
         if self.kinds is not None:

@@ -93,6 +93,18 @@ class Objective:
         return Outcome(value, constraints.as_rows(g, h, self.tolerance))
 
     @property
+    def dtype(self) -> Any:
+        """That of its outcomes."""
+        return jnp.result_type(
+            *(x.aval.dtype for x in self.program.program.value.outvars)
+        )
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether an evaluation can be seen from outside, even if its value is dropped."""
+        return self.program.calls_out
+
+    @property
     def cost(self) -> costs.Cost:
         """That of one evaluation, less what all have in common."""
         varying = (

@@ -15,7 +15,7 @@ import numpy as np
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.storage.names import Arrays, restore
 
-FORMAT = 2
+FORMAT = 3
 PRODUCT = "barycenter-jax"
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.methods.method import State
-from barycenter_jax.storage import documents, format_1, journal
+from barycenter_jax.storage import documents, format_1, format_2, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, fingerprint
 from barycenter_jax.storage.names import named
@@ -49,4 +49,5 @@ def load(path: str | os.PathLike, like: State) -> State:
     if document.format == 1:
         document = format_1.migrated(document, None)
     document.check(path, problem)
+    document = format_2.migrated(document, named(like), like.domain)
     return jax.tree.map(jnp.asarray, document.restored(path, like))

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import stats
 
 import barycenter_jax as bj
 from barycenter_jax import Status
-from barycenter_jax.methods.adaptive import merit
 from tests.helpers import assert_same
 
 STARTS = np.random.default_rng(0).uniform(-4, 4, (48, 3)).astype("float32")
@@ -129,18 +128,6 @@ def test_ask_and_tell_take_constraints():
     assert_allclose(method.estimate(state), [1, 0], atol=1e-2)
     with pytest.raises(ValueError, match="constraints must have 1"):
         method.tell(state, x, x[:, 0])
-
-
-def test_hildreths_method_projects_as_nnls_does():
-    random = np.random.default_rng(1)
-    normals = np.linalg.qr(random.normal(size=(3, 3)))[0] + 0.2 * random.normal(
-        size=(3, 3)
-    )
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    wanted, zero = normals.sum(axis=0) - 1.5 * normals[0], np.zeros(3)
-    lanes = (jnp.asarray(x)[..., None] for x in (wanted, normals, zero, zero, 9.0))
-    _, pushes = merit._project(*lanes)
-    assert_allclose(pushes[:, 0], optimize.nnls(normals.T, wanted)[0], atol=1e-3)
 
 
 @pytest.mark.parametrize(

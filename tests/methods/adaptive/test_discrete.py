@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import barycenter_jax as bj
-from barycenter_jax.methods.adaptive import integers
-from barycenter_jax.methods.adaptive.categories import Categories
+from barycenter_jax.methods.adaptive.population import integers
+from barycenter_jax.methods.adaptive.population.categories import Categories
 from tests.helpers import assert_same
 
 COSTS = np.float32([3, 0.5, 2, 0, 1])

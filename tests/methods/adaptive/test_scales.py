@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
 from barycenter_jax import Status
-from barycenter_jax.methods.adaptive import sizing
 from barycenter_jax.problems import rosenbrock
 
 TIMES = np.linspace(0, 4, 20, dtype="float32")
@@ -122,9 +121,3 @@ def test_in_many_dimensions_the_probe_is_short_and_still_tells_units_apart():
     )
     moved = np.sum(result.history.points != 3 * units, axis=1)
     assert np.sum(moved < 400) < 100 and result.fun < 0.5 * 1600
-
-
-def test_a_parabola_through_two_tries_on_one_side():
-    offsets = np.float32([1, 0.5])[:, None, None]
-    found = sizing.Parabola.through(offsets, 2 * offsets**2 - 12 * offsets)
-    assert_allclose(np.ravel([*found, found.distance]), [12, 2, 10, 10, 3])

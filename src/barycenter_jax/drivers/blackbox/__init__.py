@@ -114,7 +114,10 @@ def _options(given: dict[str, Any], functions: Functions) -> Options:
         method = adaptive(
             surrogate=True, population=default_population(space.dimension)
         )
-    method = method._for_workers() if options.workers else method
+    if options.workers:
+        method = method._for_workers()
+    elif not options.vectorized:
+        method = method._for_host()
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )

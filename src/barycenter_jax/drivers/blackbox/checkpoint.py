@@ -14,7 +14,7 @@ from barycenter_jax.drivers.blackbox.progress import Log, Progress
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
-from barycenter_jax.storage import format_1, journal
+from barycenter_jax.storage import format_1, format_2, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.names import Arrays, named
@@ -38,7 +38,7 @@ class Checkpoint:
     ) -> None:
         self.path, self.journal, self.args = path, journal.Journal(path), args
         self.written: Progress | None = None
-        self.box = options.domain.box
+        self.domain = options.domain
         doubts: list[str] = []
         kinds, counts = options.domain.kinds, options.domain.counts
         self.problem = {
@@ -78,7 +78,7 @@ class Checkpoint:
             return document, np.frombuffer(rows, _ROW_TYPE)
         leaves = jax.tree.leaves(self.args)
         numbers = [leaf for leaf in leaves if is_array(leaf) or is_number(leaf)]
-        document = format_1.migrated(document, self.box)
+        document = format_1.migrated(document, self.domain.box)
         document.check(self.path, self.problem | {"args": digest(numbers)})
         if len(numbers) < len(leaves):
             self._doubt("objects that the release which wrote it took no note of")
@@ -88,6 +88,7 @@ class Checkpoint:
         self, fresh: Progress, document: Document, rows: np.ndarray
     ) -> Progress:
         """The progress in the file. A part that it lacks stays as in `fresh`."""
+        document = format_2.migrated(document, named(fresh.stepper.core), self.domain)
         core = document.restored(self.path, fresh.stepper.core)
         ledger = document.restored(self.path, jax.tree.map(np.asarray, fresh.ledger))
         table = list(rows.reshape(-1, fresh.width))

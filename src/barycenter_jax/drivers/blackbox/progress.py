@@ -29,8 +29,8 @@ class Pending:
     def of(cls, points: np.ndarray, constraints: int) -> Self:
         count = len(points)
         rows = np.full((count, constraints), np.nan) if constraints else None
-        none = np.zeros(count, bool)
-        return cls(points, np.full(count, np.nan), rows, none, none)
+        spare = np.isnan(points[:, 0])  # The method has no use for these rows.
+        return cls(points, np.full(count, np.nan), rows, spare, spare)
 
     @property
     def outcome(self) -> Outcome:
@@ -120,7 +120,7 @@ class Progress(NamedTuple):
                 row[1 : d + 1],
                 Outcome(row[0], row[2 * d + 1 :] if len(row) > 2 * d + 1 else None),
             )
-        for k in np.flatnonzero(pending.evaluated):
+        for k in np.flatnonzero(pending.evaluated & ~np.isnan(pending.points[:, 0])):
             yield pending.points[k], pending.outcome.row(k)
 
     def with_pending(self, pending: Pending) -> Self:

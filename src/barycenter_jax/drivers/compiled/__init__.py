@@ -150,7 +150,7 @@ def _search(given: dict[str, Any]) -> Result:
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
     with lanes.broadcasting():
-        result = (launch.many if options.searches else launch.one)(options, objective)
+        result = launch.run(options, objective)
     if options.ticket is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()

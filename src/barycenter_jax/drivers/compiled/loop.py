@@ -1,6 +1,6 @@
-"""The one compiled loop: it runs a tile of searches, in lanes, to their ends."""
+"""The one compiled loop: it runs a tile of searches, in lanes, to the end of a phase."""
 
-import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from barycenter_jax import sampling
 from barycenter_jax.base import interrupts, lanes, meshes, progress
 from barycenter_jax.base.interrupts import Alarm
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import pytree, select, static
 from barycenter_jax.methods import cloud as clouds
-from barycenter_jax.methods.protocol import Clock, Rule
+from barycenter_jax.methods.protocol import Beat, Clock, Report, Rule
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import Objective
@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
     history: int  # its length, or 0
     population_mesh: Mesh | None = None
-    searches: int = 1  # how many lanes report to the progress bar
+    searches: int = 1  # how many report to the progress bar
     block: int = 1  # generations between two checks for the end
     unroll: int = 1
 
@@ -44,41 +44,46 @@ class Problem:
     words: jax.Array
     budget: jax.Array
     target: jax.Array
-    ticket: jax.Array | None
+    ticket: jax.Array | None  # of the progress bar; negative in a lane that only pads
     plan: Plan = static()
+
+
+class Books(NamedTuple):
+    """What a search has paid for."""
+
+    record: Record
+    history: Rows | None
+    is_valid: jax.Array
+    ticks: jax.Array  # that the progress bar has been given
 
 
 class _Carry(NamedTuple):
     step: jax.Array
     state: Any
-    record: Record
-    history: Rows | None
-    ticks: jax.Array
+    books: Books
 
 
-class _Loop:
+class Leg(NamedTuple):
+    """A phase, or a whole rule, as the loop runs it."""
+
+    part: Any  # it has `beats` and `is_running`
+    clock: Clock
+    estimate: Callable[[Any], jax.Array]  # that of the search, from the part's state
+    due: Any = True  # the lanes that it is for
+
+
+class Loop:
     """The parts of the loop, for one problem in lanes."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rule = problem, problem.rule
+        self.problem = problem
         self.lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(problem))
-        given, words = (
+        self.given, words = (
             jnp.broadcast_to(x, (len(x), self.lanes))
             for x in (problem.x0, problem.words)
         )
-        self.clock = Clock.of(words)
+        self.clock, self.x0 = Clock.of(words), problem.domain.nearest(self.given)
         self.objective_stream = sampling.stream(words, sampling.OBJECTIVE)
-        mesh = problem.plan.population_mesh
-        self.split = clouds.Split.of(
-            self.rule.size, self.rule.size, meshes.size(mesh), meshes.axes(mesh)
-        )
-        x0 = problem.domain.nearest(given)
-        self.state, valid = self.rule.begin(self.clock, x0)
-        self.valid = valid & problem.domain.admits(given) & (problem.budget >= 1)
-        self.x0 = jnp.where(self.valid, x0, given)
-        # One comparison then tells whether a search is on: an invalid one never is.
-        self.stop_at = jnp.where(self.valid, problem.target, jnp.inf)
-        self.layout = jax.eval_shape(self.evaluate, x0[None], jnp.zeros(1, int))
 
     def evaluate(self, points: jax.Array, indices: jax.Array) -> Outcome:
         """The outcome at (rows, d, lanes), which are the evaluations `indices`."""
@@ -92,42 +97,151 @@ class _Loop:
 
     def unknown(self, rows: int) -> Outcome:
         """The outcome of so many points that were not evaluated."""
-        blank = jax.tree.map(
-            lambda x: jnp.full((rows, *x.shape[1:]), jnp.nan, x.dtype), self.layout
-        )
+        objective = self.problem.objective
+        shapes = (rows, self.lanes), (rows, objective.counts.rows, self.lanes)
+        values, constraints = (jnp.full(s, jnp.nan, objective.dtype) for s in shapes)
+        blank = Outcome(values, constraints if objective.counts.rows else None)
         return meshes.varying_like(blank, self.problem)
 
-    def first(self) -> _Carry:
-        constrained = self.layout.constraints is not None
-        record = Record.begin(self.x0, self.layout.values.dtype, constrained)
-        history = None
-        if length := self.problem.plan.history:
-            # A whole block is written, so the last may overhang.
-            values = self.unknown(
-                length + self.rule.size * self.problem.plan.block
-            ).values
-            points = jnp.full((len(values), *self.x0.shape), jnp.nan, self.x0.dtype)
+    def books(self, is_valid: jax.Array) -> Books:
+        """Empty ones. `is_valid` speaks of the method's settings."""
+        problem, history = self.problem, None
+        is_valid &= problem.domain.admits(self.given) & (problem.budget >= 1)
+        constrained = bool(problem.objective.counts.rows)
+        x0 = jnp.where(is_valid, self.x0, self.given)
+        record = Record.begin(x0, problem.objective.dtype, constrained)
+        if length := problem.plan.history:
+            values = self.unknown(length).values
+            points = jnp.full((length, *x0.shape), jnp.nan, x0.dtype)
             history = Rows(values, points, points, values if constrained else None)
-        carry = _Carry(jnp.int32(0), self.state, record, history, jnp.int32(0))
-        return meshes.varying_like(carry, self.problem)
-
-    def room(self, carry: _Carry) -> jax.Array:
-        """For each search, how many more test points count. It is 0 once it has ended."""
-        record, status = carry.record, self.rule.report(carry.state).status
-        is_on = record.wants_more(self.stop_at, status)
-        return jnp.where(is_on, record.room(self.problem.budget), 0)
-
-    def population(
-        self, rule: Rule, carry: _Carry, room: jax.Array, ahead: Any
-    ) -> clouds.Stored | clouds.Streamed:
-        """Draws and evaluates the next population, or as much as there is `room` for."""
-        done, clock = (
-            carry.step * rule.size,
-            replace(self.clock, step=carry.step, ahead=ahead),
+        return meshes.varying_like(
+            Books(record, history, is_valid, record.nfev), problem
         )
 
+    def wants_more(self, books: Books) -> jax.Array:
+        return books.is_valid & (books.record.score() > self.problem.target)
+
+    def room(self, books: Books, is_running: jax.Array) -> jax.Array:
+        """For each search, how many more test points count. It is 0 once it has ended."""
+        room = books.record.room(self.problem.budget)
+        return jnp.where(is_running & self.wants_more(books), room, 0)
+
+    def run(
+        self, leg: Leg, state: Any, books: Books, alarm: Alarm | None
+    ) -> tuple[Any, Books, Alarm | None]:
+        """Until the part has ended, or the search has, in every lane that is due."""
+
+        def goes_on(carry: _Carry) -> jax.Array:
+            return (
+                self.room(carry.books, leg.due & leg.part.is_running(carry.state)) > 0
+            ).any()
+
+        # A row is written at each search's own count, which is quick if searches lead.
+        history = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), books.history)
+        first = _Carry(jnp.int32(0), state, books._replace(history=history))
+        (_, state, books), alarm = interrupts.while_loop(
+            goes_on,
+            lambda c: self._turn(leg, c),
+            meshes.varying_like(first, self.problem),
+            alarm,
+        )
+        history = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), books.history)
+        return state, books._replace(history=history), alarm
+
+    def finish(self, report: Report, books: Books) -> Result:
+        """Spends the last evaluation on the estimate, and gives the verdict."""
+        record, due = books.record, self.wants_more(books)
+        estimate = lanes.materialize(
+            jnp.where(books.is_valid, report.estimate, self.given)
+        )
+
+        def evaluated(_: Any) -> Outcome:
+            return self.evaluate(estimate[None], record.nfev[None])
+
+        is_watched = self.problem.objective.is_watched
+        outcome = (
+            lanes.if_any(due, evaluated, self.unknown(1))
+            if is_watched
+            else evaluated(0)
+        )
+        batch, history = Batch(outcome, due[None], lambda _: estimate), None
+        if books.history is not None:
+            last = due & (
+                jnp.arange(self.problem.plan.history)[:, None] == record.nfev[None]
+            )
+            history = jax.tree.map(
+                lambda old, new: jnp.where(
+                    last if old.ndim == 2 else last[:, None], new, old
+                ),
+                books.history,
+                batch.rows(estimate[None], estimate),
+            ).as_history()
+        status = jnp.where(books.is_valid, report.status, Status.INVALID_INPUT.value)
+        self._ticked(books, 1.0)
+        report = report._replace(estimate=estimate, status=status)
+        return record.booked(batch).result(report, self.problem.target, history)
+
+    def _turn(self, leg: Leg, carry: _Carry) -> _Carry:
+        """All that lies between two checks for the end: a block of rounds."""
+        plan, beats, ahead = self.problem.plan, leg.part.beats, None
+
+        def one_round(carry: _Carry, ahead: Any) -> tuple[_Carry, None]:
+            for beat in beats:
+                carry = self._beat(leg, beat, carry, ahead)
+            return carry, None
+
+        if plan.block == 1:
+            carry = one_round(carry, None)[0]
+        else:
+            if plan.population_mesh is None:  # Their draws are made at once.
+                steps = carry.step + jnp.arange(plan.block, dtype=carry.step.dtype)
+                ahead = jax.vmap(
+                    lambda step: beats[0].foresee(leg.clock.advanced(step))
+                )(steps)
+            carry = jax.lax.scan(
+                one_round, carry, ahead, plan.block, unroll=plan.unroll
+            )[0]
+        share = jnp.minimum(carry.books.record.nfev / self.problem.budget, 0.99)
+        return carry._replace(books=self._ticked(carry.books, share))
+
+    def _beat(self, leg: Leg, beat: Beat, carry: _Carry, ahead: Any) -> _Carry:
+        step, old, books = carry
+        room = self.room(books, leg.due & leg.part.is_running(old))
+        clock = replace(leg.clock, step=step, ahead=ahead)
+        cloud = self._population(beat, old, clock, books.record.nfev, room.max())
+        rows = jnp.arange(beat.size)[:, None]
+        batch = Batch(cloud.outcome, rows < room[None], lambda row: _point(cloud, row))
+
+        told = batch.counted if beat.learns_from_part else (room >= beat.size)[None]
+        outcome = cloud.outcome.where(told) if beat.ignores_failures else cloud.outcome
+        state = beat.learn(
+            old, clock.advanced(), cloud._replace(outcome=outcome.astype(self.x0.dtype))
+        )
+        state = state if beat.ignores_failures else select(told[0], state, old)
+
+        history = books.history
+        if history is not None:
+            places = jnp.where(
+                batch.counted, books.record.nfev + rows, self.problem.plan.history
+            )
+            index = jnp.arange(self.lanes)[:, None], places.T
+            history = jax.tree.map(
+                lambda old, new: old.at[index].set(
+                    jnp.moveaxis(new, -1, 0), mode="drop"
+                ),
+                history,
+                batch.rows(cloud.points(), leg.estimate(state)),
+            )
+        books = books._replace(record=books.record.booked(batch), history=history)
+        return _Carry(step + 1, state, books)
+
+    def _population(
+        self, beat: Beat, state: Any, clock: Clock, done: jax.Array, room: jax.Array
+    ) -> clouds.Stored | clouds.Streamed:
+        """Draws and evaluates a beat's points. If calls can be seen, only as many as count."""
+
         def whole(points: jax.Array, rows: jax.Array) -> Outcome:
-            return self.evaluate(points, done + rows)
+            return self.evaluate(points, done + rows[:, None])
 
         def part(points: jax.Array, rows: jax.Array) -> Outcome:
             def one(row: jax.Array, outcome: Outcome) -> Outcome:
@@ -141,102 +255,28 @@ class _Loop:
             )
 
         def either(points: jax.Array, rows: jax.Array) -> Outcome:
-            return jax.lax.cond(room >= self.rule.size, whole, part, points, rows)
+            return jax.lax.cond(room >= beat.size, whole, part, points, rows)
 
+        plan, mesh = self.problem.plan, self.problem.plan.population_mesh
+        is_exact = (
+            self.problem.objective.is_watched and beat.size > 1 and plan.block == 1
+        )
         return clouds.evaluate(
-            lambda rows: rule.draw(carry.state, clock, rows),
-            whole if rule.size == 1 or self.problem.plan.block > 1 else either,
-            self.split,
+            lambda rows: beat.draw(state, clock, rows),
+            either if is_exact else whole,
+            clouds.Split.of(beat.size, beat.size, meshes.size(mesh), meshes.axes(mesh)),
         )
 
-    def generation(self, rule: Rule, carry: _Carry, ahead: Any = None) -> _Carry:
-        size, room = self.rule.size, self.room(carry)
-        cloud = self.population(rule, carry, room.max(), ahead)
-        counted = jnp.arange(size)[:, None] < room[None]
-        batch = Batch(cloud.outcome, counted, lambda row: _point(cloud, row))
-
-        told = counted if self.rule.learns_from_part else (room >= size)[None]
-        cloud = cloud._replace(outcome=cloud.outcome.where(told).astype(self.x0.dtype))
-        state = rule.learn(carry.state, self.clock.advanced(carry.step + 1), cloud)
-
-        history = carry.history
-        if history is not None:
-            history = jax.tree.map(
-                lambda old, new: jax.lax.dynamic_update_slice_in_dim(
-                    old, new, carry.step * size, axis=0
-                ),
-                history,
-                batch.rows(cloud.points(), self.rule.report(state).estimate),
-            )
-        return _Carry(
-            carry.step + 1, state, carry.record.booked(batch), history, carry.ticks
-        )
-
-    def block(self, rule: Rule, carry: _Carry) -> _Carry:
-        """A counted loop of generations, with their draws made ahead."""
-        plan, ahead = self.problem.plan, None
-        if plan.population_mesh is None:
-            steps = carry.step + jnp.arange(plan.block, dtype=carry.step.dtype)
-            ahead = jax.vmap(lambda step: rule.foresee(self.clock.advanced(step)))(
-                steps
-            )
-
-        def one(carry: _Carry, ahead: Any) -> tuple[_Carry, None]:
-            return self.generation(rule, carry, ahead), None
-
-        return jax.lax.scan(one, carry, ahead, plan.block, unroll=plan.unroll)[0]
-
-    def turn(self, carry: _Carry) -> _Carry:
-        """All that lies between two checks for the end."""
-        if self.problem.plan.block == 1:
-            carry = self.generation(self.rule, carry)
-        elif shortcut := self.rule.shortcut(carry.state):
-            short, whole = (
-                functools.partial(self.block, r) for r in (shortcut[1], self.rule)
-            )
-            carry = jax.lax.cond(shortcut[0], short, whole, carry)
-        else:
-            carry = self.block(self.rule, carry)
-        share = carry.step * self.rule.size / self.problem.budget.max()
-        return carry._replace(
-            ticks=self.report(carry.ticks, jnp.minimum(share, 0.99) * progress.TICKS)
-        )
-
-    def report(self, before: jax.Array, now: Any) -> jax.Array:
-        if self.problem.ticket is None:
-            return before
-        now = jnp.asarray(now).astype(jnp.int32)
-        total = self.problem.plan.searches
-        progress.report(
-            self.problem.ticket[0], now - before, weight=self.lanes, total=total
-        )
-        return now
-
-    def finish(self, carry: _Carry) -> Result:
-        """Spends the last evaluation on the estimate, and gives the verdict."""
-        record, report = carry.record, self.rule.report(carry.state)
-        estimate = lanes.materialize(jnp.where(self.valid, report.estimate, self.x0))
-        due = record.score() > self.stop_at
-        outcome = lanes.if_any(
-            due,
-            lambda _: self.evaluate(estimate[None], record.nfev[None]),
-            self.unknown(1),
-        )
-        batch, history = Batch(outcome, due[None], lambda _: estimate), None
-        if carry.history is not None:
-            length = self.problem.plan.history
-            last = due & (jnp.arange(length)[:, None] == record.nfev[None])
-            history = jax.tree.map(
-                lambda old, new: jnp.where(
-                    last if old.ndim == 2 else last[:, None], new, old[:length]
-                ),
-                carry.history,
-                batch.rows(estimate[None], estimate),
-            ).as_history()
-        status = jnp.where(self.valid, report.status, Status.INVALID_INPUT.value)
-        self.report(carry.ticks, progress.TICKS)
-        report = report._replace(estimate=estimate, status=status)
-        return record.booked(batch).result(report, self.problem.target, history)
+    def _ticked(self, books: Books, share: Any) -> Books:
+        """Moves the progress bar on to that share of each search."""
+        ticket, plan = self.problem.ticket, self.problem.plan
+        if ticket is None:
+            return books
+        now = jnp.where(ticket < 0, 0, share * progress.TICKS).astype(jnp.int32)
+        now = jnp.maximum(now, books.ticks)
+        total = plan.searches * meshes.size(plan.population_mesh)
+        progress.report(ticket.max(), jnp.sum(now - books.ticks), weight=1, total=total)
+        return books._replace(ticks=now)
 
 
 def _point(cloud: clouds.Cloud, row: jax.Array) -> jax.Array:
@@ -251,19 +291,10 @@ def _point(cloud: clouds.Cloud, row: jax.Array) -> jax.Array:
     return cloud.fold(pick, jnp.arange(count)[:, None] == row[None], False)
 
 
-@lanes.broadcasting()
-def run(problem: Problem, alarm: Alarm | None = None) -> tuple[Result, Alarm | None]:
-    """Runs a problem whose leaves all end in a lane axis. So do the result's."""
-
-    def on_device(problem: Problem) -> tuple[Result, Alarm | None]:
-        loop = _Loop(problem)
-        carry, later = interrupts.while_loop(
-            lambda carry: (loop.room(carry) > 0).any(), loop.turn, loop.first(), alarm
-        )
-        return loop.finish(carry), later
-
-    mesh = problem.plan.population_mesh
-    if mesh is not None:
-        plan = problem.plan._replace(searches=problem.plan.searches * mesh.size)
-        problem = replace(problem, plan=plan)
-    return meshes.on_each_device(on_device, mesh, problem)
+def run_whole(problem: Problem, alarm: Alarm | None) -> tuple[Result, Alarm | None]:
+    """Runs a rule from its start to its end. Every leaf ends in a lane axis."""
+    loop, rule = Loop(problem), problem.rule
+    state, is_valid = rule.begin(loop.clock, loop.x0)
+    leg = Leg(rule, loop.clock, lambda state: rule.report(state).estimate)
+    state, books, alarm = loop.run(leg, state, loop.books(is_valid), alarm)
+    return loop.finish(rule.report(state), books), alarm

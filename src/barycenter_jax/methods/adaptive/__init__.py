@@ -8,14 +8,17 @@ import jax.numpy as jnp
 
 from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.methods.adaptive import model
-from barycenter_jax.methods.adaptive.coordinates import Coordinates
-from barycenter_jax.methods.adaptive.generations import Generations
-from barycenter_jax.methods.adaptive.guided import Guided
-from barycenter_jax.methods.adaptive.opened import Opened
-from barycenter_jax.methods.adaptive.pool import Pool
-from barycenter_jax.methods.adaptive.probed import Probed
-from barycenter_jax.methods.adaptive.surrogate import Surrogate
+from barycenter_jax.methods.adaptive.local import Local
+from barycenter_jax.methods.adaptive.machine import Machine
+from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME, Phase
+from barycenter_jax.methods.adaptive.population.generations import Generations
+from barycenter_jax.methods.adaptive.population.pool import Pool
+from barycenter_jax.methods.adaptive.queue import Queue
+from barycenter_jax.methods.adaptive.scale import Scale
+from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
+from barycenter_jax.methods.adaptive.swaps import Swaps
+from barycenter_jax.methods.adaptive.sweep import Sweep
+from barycenter_jax.methods.adaptive.trust.phase import Trust
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
@@ -36,46 +39,71 @@ class Adaptive(Method):
     restarts: Any
     population: int | None = static()
     surrogate: bool = static()
-    opens: bool = static(default=True)  # with x0 itself and, without sigma, the probe
+    steps: bool = static(
+        default=False
+    )  # as a step in another's loop: populations alone
     singly: bool = static(default=False)  # asks for one point at a time
+    pads: bool = static(
+        default=True
+    )  # fills an ask that a phase has too few points for
+    without: tuple[Stage, ...] = static(
+        default=()
+    )  # left out, to measure what they earn
 
     def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
         d = space.dimension
-        modelled = self.surrogate and d <= model.LARGEST_DIAGONAL
-        size = asked = self.population or (1 if modelled else default_population(d))
-        if modelled or asked < _FEWEST_TO_SELECT:  # Several asks make one population.
-            size *= max(math.ceil(default_population(d) / asked), 2)
+        is_small = d <= LARGEST_FRAME
+        size, asked = self._sizes(d, domain, self.surrogate and is_small)
+        generations = Generations(domain, d, size, not self.steps)
+        has_frames = is_small and not self.steps
+        has_reals = has_frames and not domain.is_discrete
+        is_dear = self.surrogate and has_frames and domain.kinds is None
+
+        def queued(phase: Phase) -> Phase:
+            return Queue(phase, domain, asked, self.pads) if foreign else phase
+
+        offers = {
+            Stage.SCALE: has_reals and queued(Scale(domain, d)),
+            Stage.TRUST: is_dear and Trust(domain, asked),
+            Stage.LOCAL: has_reals and queued(Local(domain, d)),
+            Stage.SWEEP: has_reals and queued(Sweep(domain, d)),
+            Stage.SWAPS: domain.kinds and Swaps(domain, asked),
+            Stage.POPULATION: Pool(generations, asked)
+            if foreign or asked < size
+            else generations,
+        }
+        phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
+        schedule = Schedule(
+            domain,
+            None
+            if self.sigma is None and not self.steps
+            else scales(space, self.sigma, None),
+            None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32),
+            tuple(phases),
+        )
+        family = "surrogate" if is_dear else "adaptive"
+        return Machine(schedule, tuple(phases.values()), asked, family)
+
+    def _sizes(self, d: int, domain: Domain, is_dear: bool) -> tuple[int, int]:
+        """The points in one generation, and in one ask."""
+        size = asked = self.population or (1 if is_dear else default_population(d))
+        if asked < _FEWEST_TO_SELECT:  # Several asks make one generation.
+            size *= math.ceil(default_population(d) / asked)
         if domain.counts.rows and size == asked and self.population is None:
             size = asked = size + 1  # One more row holds the constraints' proposal.
         elif domain.counts.rows and asked == 1:
             size += 1
-        asked = 1 if self.singly else asked
-        restarts = (
-            None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32)
-        )
-        probes = self.opens and self.sigma is None
-        scale = scales(space, self.sigma, None)
+        return size, 1 if self.singly else asked
 
-        generations = Generations(
-            scale, domain, restarts, size, self.opens and not probes
-        )
-        rule: Opened = generations
-        if modelled or foreign or asked < size:
-            # The quadratic that ranks populations knows neither constraints nor categories.
-            ranks = not domain.counts.rows and not Coordinates(domain).counts
-            rule = pool = (Surrogate if modelled and ranks else Pool)(
-                generations, asked
-            )
-            if modelled and self.opens and domain.kinds is None:
-                rule = Guided(pool)
-        return Probed(rule, domain) if probes else rule
+    def _for_host(self) -> Method:
+        return dataclasses.replace(self, pads=self.population is not None)
 
     def _for_workers(self) -> Method:
         return dataclasses.replace(self, singly=True)
 
     def _as_step(self, restarts: bool) -> Method:
         limit = self.restarts if restarts else None
-        return dataclasses.replace(self, restarts=limit, opens=False)
+        return dataclasses.replace(self, restarts=limit, steps=True)
 
 
 def adaptive(

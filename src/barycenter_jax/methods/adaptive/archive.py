@@ -31,6 +31,13 @@ class Archive:
         values, constraints = jax.tree.map(failures_last, outcome)
         return cls(jnp.where(jnp.isfinite(points), points, 0), values, constraints)
 
+    @classmethod
+    def of_table(cls, points: jax.Array, values: jax.Array) -> Self:
+        return cls.of(
+            points,
+            Outcome(values[:, 0], values[:, 1:] if values.shape[1] > 1 else None),
+        )
+
     @property
     def outcome(self) -> Outcome:
         return Outcome(self.values, self.constraints)
@@ -47,13 +54,24 @@ class Archive:
             lambda new, old: jnp.concatenate([new[::-1], old])[: len(old)], told, self
         )
 
-    def best(self, others: Self) -> Self:
-        """The one best point of both: the least violating, and then the lowest."""
-        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), self, others)
-        row = both.outcome.best()[0]
+    def least(self) -> Self:
+        """The one best point: the least violating, and then the lowest."""
+        row = self.outcome.best()[0] + jnp.zeros_like(self.values[0], jnp.int32)
         return jax.tree.map(
             lambda x: jnp.take_along_axis(
                 x, jnp.expand_dims(row, range(x.ndim - 1)), 0
             ),
-            both,
+            self,
         )
+
+    def best(self, others: Self) -> Self:
+        """The one best point of both."""
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, others).least()
+
+
+def table(outcome: Outcome) -> jax.Array:
+    """(points, functions, ...): f, and then the constraints."""
+    values = outcome.values[:, None]
+    if outcome.constraints is None:
+        return values
+    return jnp.concatenate([values, outcome.constraints], axis=1)

@@ -1,10 +1,13 @@
 """Opening a search from points that were evaluated before it began."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base.pytrees import select
 from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.restarts import Opening, Scales
+from barycenter_jax.methods.adaptive.phase import Handover
 from barycenter_jax.problem.domain import Domain
 
 # for each dimension: the points that the first steps reach about as far as
@@ -12,13 +15,13 @@ _NEIGHBOURS = 2
 
 
 def opening(
-    known: Archive, guess: jax.Array, domain: Domain, keeps_scales: bool
-) -> tuple[Opening, Archive, jax.Array]:
-    """The opening, the points with the nearest last, and whether they span the space.
+    known: Archive, start: Handover, domain: Domain, keeps_scales: bool
+) -> tuple[Handover, Archive, jax.Array]:
+    """The start, the points with the nearest last, and whether they span the space.
 
-    Their scatter gives the coordinates' relative scales, and `guess` the overall one.
+    Their scatter gives the coordinates' relative scales, and those of `start` the overall one.
     """
-    best, d = known.rows(slice(1)).best(known), len(guess)
+    best, guess, d = known.least(), start.widths, len(start.x)
     usable = known.outcome.is_informative()
     offsets = known.points - best.points
     scatter = jnp.nanmedian(
@@ -44,9 +47,9 @@ def opening(
             x, jnp.expand_dims(order[::-1], range(1, x.ndim - 1)), 0
         )
 
-    scales = None if keeps_scales else Scales(units, units, jnp.maximum(units, guess))
+    there = replace(start, x=best.points[0], widths=radius * units)
     return (
-        Opening(best, scales, radius < 0, radius),
+        select(usable.any(axis=0), there, start),
         jax.tree.map(nearest_last, known),
         spans,
     )

@@ -1,0 +1,111 @@
+"""What each part of `adaptive` earns: the scores with that part switched off.
+
+python -m benchmarks.ablation [--sets fits bbob more-wild] [--instances N]
+"""
+
+import argparse
+import dataclasses
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+
+import barycenter_jax as bj
+from barycenter_jax.methods.adaptive import restarts
+from barycenter_jax.methods.adaptive.restarts import Kind
+from barycenter_jax.methods.adaptive.schedule import Stage
+from benchmarks import common
+from benchmarks.bbob import __main__ as bbob
+from benchmarks.bbob.trial import BOX, FUNCTIONS, Case, Trial
+from benchmarks.everyday import models, solvers
+from benchmarks.fits import __main__ as fits
+from benchmarks.fits import problems
+
+DATA_SETS, DIMENSION, FIRST_INSTANCE = 48, 10, 16
+
+
+class Without(NamedTuple):
+    stages: tuple[Stage, ...] = ()
+    kinds: tuple[Kind, ...] = ()  # of restart
+
+    @contextmanager
+    def method(self, surrogate: bool) -> Iterator[bj.Method]:
+        """Kinds are named among the stages too, so that their programs are kept apart."""
+        method = bj.adaptive(surrogate=surrogate)
+        with mock.patch.dict(restarts.SHARES, dict.fromkeys(self.kinds, 0)):
+            yield dataclasses.replace(
+                method, without=(*self.stages, *map(repr, self.kinds))
+            )
+
+
+PARTS = {
+    "nothing": Without(),
+    "scale and local runs": Without((Stage.SCALE, Stage.LOCAL)),
+    "trust region": Without((Stage.TRUST,)),
+    "sweep": Without((Stage.SWEEP,)),
+    "restarts near x0": Without(kinds=(Kind.NEAR,)),
+    "restarts anywhere": Without(kinds=(Kind.ANYWHERE,)),
+    "wide populations": Without(kinds=(Kind.WIDE,)),
+}
+
+sample = functools.cache(models.sample)
+
+
+def everyday(without: Without, _: int) -> str:
+    if Stage.TRUST in without.stages or Kind.ANYWHERE in without.kinds:
+        return ""  # These fits have no use for it.
+    shares = []
+    with without.method(surrogate=False) as method:
+        for name, model in models.MODELS.items():
+            drawn = sample(name, DATA_SETS, 0)
+            points = np.asarray(solvers.compiled(name, drawn, method).x, float)
+            losses = list(map(model.loss, points, drawn.data))
+            shares.append(np.mean(losses <= solvers.CLOSE * drawn.least))
+    jax.clear_caches()
+    return f"{np.mean(shares):.3f}"
+
+
+def coco(without: Without, instances: int) -> str:
+    if Stage.TRUST in without.stages:
+        return ""
+    cases = [
+        [Case(f, DIMENSION, FIRST_INSTANCE + n) for n in range(instances)]
+        for f in FUNCTIONS
+    ]
+    with without.method(surrogate=False) as method:
+        solver = functools.partial(bbob.ours, method=method, bounds=BOX)
+        hits = np.array(
+            [[bbob.with_restarts(solver, Trial(c)) for c in row] for row in cases]
+        )
+    return bbob.score(bbob.shares(hits, 1000 * DIMENSION))
+
+
+def more_wild(without: Without, _: int) -> str:
+    if without.kinds or Stage.SWEEP in without.stages:
+        return ""  # Its budget leaves next to nothing for restarts.
+    with without.method(surrogate=True) as method:
+        solver = functools.partial(fits.ours, method=method)
+        costs = np.array(
+            [fits.cost(solver, problem, 0) for problem in problems.more_wild()]
+        )
+    return " / ".join(str(np.sum(costs <= budget)) for budget in fits.BUDGETS)
+
+
+SETS = {"fits": everyday, "bbob": coco, "more-wild": more_wild}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", nargs="+", default=list(SETS), choices=list(SETS))
+    parser.add_argument("--instances", type=int, default=3)
+    options = parser.parse_args()
+    common.table(
+        ["switched off", *options.sets],
+        (
+            [name, *(SETS[kind](without, options.instances) for kind in options.sets)]
+            for name, without in PARTS.items()
+        ),
+    )

@@ -1,0 +1,49 @@
+"""Everyday fits with no settings: the share that ends within 0.1% of the least loss.
+
+python -m benchmarks.everyday [--data-sets N] [--black-box N] [--seed N]
+"""
+
+import argparse
+
+import numpy as np
+
+import barycenter_jax as bj
+from benchmarks import common
+from benchmarks.everyday.models import MODELS, sample
+from benchmarks.everyday.solvers import black_box, compiled, scores
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data-sets", type=int, default=48)
+    parser.add_argument(
+        "--black-box", type=int, default=8, help="of those, for the black box"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rows = {}
+    for name in MODELS:
+        drawn = sample(name, options.data_sets, options.seed)
+        once = compiled(name, drawn, bj.adaptive(restarts=0))
+        rows[name] = [
+            *scores(name, drawn, compiled(name, drawn, bj.adaptive())),
+            *scores(name, drawn, once),
+            np.median(once.nfev) / drawn.guesses.shape[1],
+            black_box(name, drawn, options.black_box),
+        ]
+    rows["all"] = np.nanmean(list(rows.values()), axis=0)
+    columns = "fitted", "of those, converged", "wrongly converged"
+    common.table(
+        [
+            "",
+            *columns,
+            *(f"restarts=0: {c}" for c in columns),
+            "its evaluations / d",
+            "black box",
+        ],
+        ([name, *row] for name, row in rows.items()),
+    )
+
+
+if __name__ == "__main__":
+    main()

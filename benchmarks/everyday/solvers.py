@@ -1,0 +1,46 @@
+"""Running the everyday fits, and judging the answers in float64."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+import barycenter_jax as bj
+from benchmarks.everyday.models import MODELS, Sample
+
+CLOSE = 1.001
+
+
+@functools.cache
+def traced_loss(name: str) -> Callable:
+    return lambda p, data: MODELS[name].loss(p, data, jnp)
+
+
+def compiled(name: str, drawn: Sample, method: bj.Method) -> bj.Result:
+    return bj.minimize_many(
+        traced_loss(name), drawn.guesses, args=(drawn.data,), in_axes=0, method=method
+    )
+
+
+def black_box(name: str, drawn: Sample, count: int) -> float:
+    """The share fitted. The best value never rises, so a search may stop once it has fitted."""
+    results = [
+        bj.minimize_blackbox(
+            MODELS[name].loss, guess, args=(data,), target=CLOSE * least
+        )
+        for guess, data, least in zip(*(part[:count] for part in drawn), strict=True)
+    ]
+    return float(np.mean([result.success for result in results] or np.nan))
+
+
+def scores(name: str, drawn: Sample, result: bj.Result) -> list[float]:
+    """The shares that are fitted; of those, converged; and converged where a solver gains."""
+    model, points = MODELS[name], np.asarray(result.x, float)
+    losses = np.array(list(map(model.loss, points, drawn.data)))
+    fitted, converged = losses <= CLOSE * drawn.least, np.asarray(result.converged)
+    wrong = [
+        CLOSE * model.polished(points[k], drawn.data[k]) < losses[k]
+        for k in np.flatnonzero(converged)
+    ]
+    return [fitted.mean(), converged[fitted].mean(), np.sum(wrong) / len(points)]

@@ -1,0 +1,148 @@
+"""A search of several phases as a few small programs, each on the searches that need it.
+
+Between two phases a search is only its course and its books. So the searches that wait for
+one phase are gathered into full tiles, and those that have ended cost nothing.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base import meshes
+from barycenter_jax.base.interrupts import Alarm
+from barycenter_jax.base.pytrees import select
+from barycenter_jax.drivers.compiled.loop import Books, Leg, Loop, Problem
+from barycenter_jax.drivers.compiled.tiles import Share
+from barycenter_jax.methods.adaptive.phase import End
+from barycenter_jax.methods.adaptive.schedule import Course, Stage
+from barycenter_jax.search.result import Result
+from barycenter_jax.status import Status
+
+_NONE = -1  # in place of the stage of a search that has ended
+
+
+class Searches(NamedTuple):
+    """Every leaf leads with searches, or inside a tile ends in lanes."""
+
+    course: Course
+    books: Books
+    waits_for: jax.Array  # a stage
+    end: jax.Array  # of a phase that the schedule has not yet heard of
+    spent: jax.Array  # that phase's evaluations
+
+
+def of(share: Share) -> tuple[Stage, ...]:
+    return *share.problem.rule.schedule.stages, Stage.RESTART  # type: ignore[attr-defined]
+
+
+def _stage_or_none(loop: Loop, course: Course, books: Books) -> jax.Array:
+    is_on = loop.room(books, course.status == Status.RUNNING.value) > 0
+    return jnp.where(is_on, course.stage, _NONE)
+
+
+def begin(share: Share) -> Searches:
+    def task(problem: Problem, *_: Any) -> tuple[Searches, None]:
+        loop, machine = Loop(problem), problem.rule
+        course, is_valid = machine.schedule.begin(loop.x0)  # type: ignore[attr-defined]
+        books, zero = loop.books(is_valid), jnp.zeros_like(course.stage)
+        return Searches(
+            course, books, _stage_or_none(loop, course, books), zero, zero
+        ), None
+
+    return share.map(task, share.size)
+
+
+def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
+    """Runs the phase of that stage to its end, for the searches that wait for it."""
+
+    def task(problem: Problem, tile: Any, alarm: Alarm | None) -> tuple[Searches, Any]:
+        (old, due), machine = tile, problem.rule
+        loop, phase, course = Loop(problem), machine.phase(stage), old.course  # type: ignore[attr-defined]
+        clock = loop.clock.branched(course.phases)
+
+        def estimate(state: Any) -> jax.Array:
+            now = replace(course, handover=phase.finding(state).handover)
+            return machine.schedule.report(now, 1).estimate  # type: ignore[attr-defined]
+
+        first = phase.start(course.handover, clock)
+        state, books, alarm = loop.run(
+            Leg(phase, clock, estimate, due), first, old.books, alarm
+        )
+        end, handover, _ = phase.finding(state)
+        return Searches(
+            replace(course, handover=select(due, handover, course.handover)),
+            books,
+            jnp.where(due, _NONE, old.waits_for),
+            jnp.where(due, end, old.end),
+            books.record.nfev - old.books.record.nfev,
+        ), alarm
+
+    if stage == Stage.RESTART:
+        return _restart(share, searches)
+    share, width, alarm = share.planned(share.problem.rule.phase(stage).beats)  # type: ignore[attr-defined]
+    return share.update(task, width, searches, searches.waits_for == stage.value, alarm)
+
+
+def _restart(share: Share, searches: Searches) -> Searches:
+    def task(problem: Problem, tile: Any, _: None) -> tuple[Searches, None]:
+        (old, due), schedule = tile, problem.rule.schedule  # type: ignore[attr-defined]
+        course = select(
+            due, schedule.restarted(old.course, Loop(problem).clock), old.course
+        )
+        return old._replace(
+            course=course, waits_for=jnp.where(due, course.stage, old.waits_for)
+        ), None
+
+    width = min(share.size, share.sizes.most_lanes)
+    return share.update(
+        task, width, searches, searches.waits_for == Stage.RESTART.value
+    )
+
+
+def plan(share: Share, searches: Searches) -> Searches:
+    """Asks the schedule, for the searches whose phase has ended."""
+
+    def task(problem: Problem, tile: Any, _: None) -> tuple[Searches, None]:
+        (old, due), loop, schedule = tile, Loop(problem), problem.rule.schedule  # type: ignore[attr-defined]
+        course = select(due, schedule.after(old.course, old.end, old.spent), old.course)
+        waits_for = jnp.where(
+            due, _stage_or_none(loop, course, old.books), old.waits_for
+        )
+        return old._replace(course=course, waits_for=waits_for, end=0 * old.end), None
+
+    width = min(share.size, share.sizes.most_lanes)
+    return share.update(task, width, searches, searches.end != End.NOT_YET.value)
+
+
+def following(share: Share, searches: Searches, last: Any) -> jax.Array:
+    """The index of the first stage after the `last` that a search waits for, or -1."""
+    numbers = jnp.array([stage.value for stage in of(share)], jnp.int32)
+    order = (last + 1 + jnp.arange(len(numbers), dtype=jnp.int32)) % len(numbers)
+    wanted = (searches.waits_for[:, None] == numbers[order]).any(axis=0)
+    return jnp.where(wanted.any(), order[jnp.argmax(wanted)], _NONE)
+
+
+def finish(share: Share, searches: Searches) -> Result:
+    def task(problem: Problem, tile: Searches, _: None) -> tuple[Result, None]:
+        report = problem.rule.schedule.report(tile.course, 1)  # type: ignore[attr-defined]
+        return Loop(problem).finish(report, tile.books), None
+
+    return share.map(task, share.width(1), searches)
+
+
+def run(share: Share) -> Result:
+    """All of them as one program."""
+    phases = [functools.partial(advance, stage, share) for stage in of(share)]
+
+    def turn(carry: tuple[Searches, jax.Array]) -> tuple[Searches, jax.Array]:
+        searches = plan(share, jax.lax.switch(carry[1], phases, carry[0]))
+        return searches, following(share, searches, carry[1])
+
+    searches = begin(share)
+    first = meshes.varying_like(
+        (searches, following(share, searches, -1)), share.problem
+    )
+    return finish(share, jax.lax.while_loop(lambda c: c[1] != _NONE, turn, first)[0])

@@ -1,1 +1,0 @@
-"""Local runs: a trust region whose quadratic model proposes the test points."""

@@ -1,0 +1,289 @@
+"""One descent: its parts, where they put test points, and how they learn from them."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base import lanes
+from barycenter_jax.base.pytrees import pytree, saved, select
+from barycenter_jax.formula.summary import weighted_sum
+from barycenter_jax.methods.adaptive.population import integers, noise, shape, step_size
+from barycenter_jax.methods.adaptive.population.categories import Categories
+from barycenter_jax.methods.adaptive.population.centre import Centre
+from barycenter_jax.methods.adaptive.population.coordinates import Coordinates
+from barycenter_jax.methods.adaptive.population.merit import (
+    DISCRETE_STIFFNESS,
+    STIFFNESS,
+    Merit,
+)
+from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end
+from barycenter_jax.methods.adaptive.population.selection import Selection
+from barycenter_jax.methods.adaptive.population.step_size import (
+    WIDEST_UNGUIDED,
+    StepSize,
+)
+from barycenter_jax.methods.adaptive.population.watch import Findings, Watch
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.domain import Domain
+
+_FIRST_RESOLUTION = 300  # A run starts at least so many roundings of x wide.
+# Factors on sigma for a population on a plateau, and for a window that stalled.
+_PLATEAU_WIDENING, _STALL_WIDENING = 1.4, 1.5
+
+
+def longest(dimension: int) -> float:
+    """A whitened length that few draws exceed."""
+    return math.sqrt(dimension) + 2
+
+
+class Gauge(NamedTuple):
+    """What a run is measured in. `units` and `domain` leave out the categories."""
+
+    units: jax.Array  # each coordinate's deviation at a sigma of 1, before the shape
+    domain: Domain
+    coordinates: Coordinates
+
+    @classmethod
+    def of(cls, units: jax.Array, domain: Domain) -> Self:
+        coordinates = Coordinates(domain)
+        return cls(coordinates.numbers(units), coordinates.domain, coordinates)
+
+    @property
+    def whole(self) -> jax.Array | None:
+        kinds = self.domain.kinds
+        return (
+            jnp.asarray(kinds.is_whole)[:, None] if kinds and any(kinds.whole) else None
+        )
+
+    def finest(self, x: jax.Array, deviations: jax.Array) -> jax.Array:
+        """The sigma below which rounding swallows the step in every coordinate."""
+        eps = jnp.finfo(x.dtype).eps
+        spacing = eps * jnp.abs(x)
+        spacing = (
+            spacing if self.whole is None else integers.spacing(spacing, self.whole)
+        )
+        return jnp.maximum((spacing / deviations).min(axis=0), eps**2)
+
+
+class Notes(NamedTuple):
+    normals: jax.Array  # z
+    steps: jax.Array  # z F
+    cut: jax.Array | None  # what the bounds took off
+
+
+class Sums(NamedTuple):
+    """All that the parts need of a population's points, which may be on many devices."""
+
+    move: jax.Array
+    cut: jax.Array | None
+    normal: jax.Array
+    plain: jax.Array
+    moments: shape.Moments
+    twins: noise.Twins
+    choices: jax.Array | None
+
+
+@pytree
+class Run:
+    """Test points are centre.mean + sigma * units * (z F), for standard normal z."""
+
+    centre: Centre
+    step: StepSize
+    shape: shape.Shape
+    categories: Categories | None
+    merit: Merit | None
+    watch: Watch
+    twinning: jax.Array = saved("noise/probing")
+
+    @classmethod
+    def begin(cls, start: Handover, gauge: Gauge) -> Self:
+        coordinates, domain = gauge.coordinates, gauge.domain
+        x, mass = coordinates.numbers(start.x), start.mass
+        rounding = Gauge(gauge.units, Domain(), coordinates).finest(x, gauge.units)
+        sigma = jnp.maximum(1, _FIRST_RESOLUTION * rounding)
+        categories = None
+        if coordinates.counts:
+            choices = coordinates.choices(start.x)
+            categories = Categories.around(
+                choices, coordinates.counts, coordinates.allowed()
+            )
+        return cls(
+            Centre.at(
+                x, mass, overhangs=domain.box is not None or domain.kinds is not None
+            ),
+            StepSize(sigma, jnp.zeros_like(x)),
+            shape.round_like(x)
+            if start.frame is None
+            else shape.Full(start.frame, 0 * x),
+            categories,
+            Merit.begin(x, domain.counts.rows) if domain.counts.rows else None,
+            Watch.begin(sigma),
+            start.noisy,
+        )
+
+    def estimate(self, gauge: Gauge) -> jax.Array:
+        if self.categories is None:
+            return self.centre.estimate
+        return gauge.coordinates.joined(self.centre.estimate, self.categories.likeliest)
+
+    def values(self, outcome: Outcome, gauge: Gauge) -> jax.Array:
+        """What the barycenter weighs."""
+        if self.merit is None:
+            return outcome.values
+        is_discrete = gauge.coordinates.discrete
+        return self.merit.values(
+            outcome, DISCRETE_STIFFNESS if is_discrete else STIFFNESS
+        )
+
+    def integer_curiosity(self, gauge: Gauge) -> jax.Array:
+        deviations = self.step.sigma * gauge.units * self.shape.deviations()
+        return integers.extra(deviations, gauge.whole, gauge.coordinates.discrete)  # type: ignore[arg-type]
+
+    def place(self, draws: jax.Array, gauge: Gauge) -> Draws:
+        """The test points of standard normal draws: those for numbers, then for categories."""
+        normals, others = jnp.split(draws, [len(gauge.units)], axis=1)
+        steps = self.shape.color(normals)
+        free = self.centre.mean[None] + (self.step.sigma * gauge.units)[None] * steps
+        cut = (
+            None
+            if self.centre.overhang is None
+            else free - clip(free, gauge.domain.box)
+        )
+        if gauge.whole is not None:
+            free += self.integer_curiosity(gauge)[None] * normals
+        points = gauge.domain.nearest(free)
+        if self.categories is not None:
+            points = gauge.coordinates.joined(points, self.categories.pick(others))
+        return Draws(lanes.materialize(points), Notes(normals, steps, cut))
+
+    def modelling(self, cloud: Cloud, gauge: Gauge) -> Self:
+        """Fits the constraints' models to the points that kept to the settled choices."""
+        if self.merit is None:
+            return self
+        coordinates, jumped = gauge.coordinates, jnp.asarray(False)
+        if gauge.whole is not None:
+            moved = coordinates.numbers(cloud.points()) != jnp.round(
+                self.centre.estimate
+            )
+            jumped |= (moved & (self.integer_curiosity(gauge) > 0)).any(axis=1)
+        if self.categories is not None:
+            moved = coordinates.choices(cloud.points()) != self.categories.likeliest
+            jumped |= (moved & self.categories.are_settled).any(axis=1)
+        return replace(self, merit=self.merit.fitted(cloud, jumped))
+
+    def sums(self, seen: Selection, cloud: Cloud, gauge: Gauge) -> Sums:
+        penalty = self.shape.rates(seen.size, self.centre.mass).penalty
+        coordinates, categories = gauge.coordinates, self.categories
+
+        def digest(draws: Draws, per_row: tuple[jax.Array, ...]) -> Sums:
+            weights, penalties, ranks = per_row
+            normals, steps, cut = draws.notes
+            # Penalties act on directions alone, or long bad steps would count most.
+            lengths = jnp.maximum(jnp.sum(normals**2, axis=1), 1e-12)
+            signed = weights - penalty[None] * penalties * normals.shape[1] / lengths
+            offsets = coordinates.numbers(draws.points) - self.centre.estimate[None]
+            return Sums(
+                lanes.weighted(weights, jnp.where(weights[:, None] == 0, 0, offsets)),
+                None if cut is None else weighted_sum(weights, cut),
+                lanes.weighted(weights, normals),
+                lanes.weighted(jnp.sign(ranks), normals),
+                self.shape.moments(normals, steps, lanes.materialize(signed)),
+                noise.find_twins(lengths, ranks),
+                None
+                if categories is None
+                else categories.barycenter(weights, coordinates.choices(draws.points)),
+            )
+
+        return cloud.fold(digest, (seen.weights, seen.penalties, seen.ranks), 0)
+
+    def moved(self, sums: Sums, gauge: Gauge) -> Self:
+        """Merges the population's barycenter into the estimate."""
+        categories, mass = self.categories, self.centre.mass
+        if categories is not None and sums.choices is not None:
+            categories = categories.merged(
+                sums.choices, mass, gauge.coordinates.discrete
+            )
+        centre = self.centre.merged(sums.move, sums.cut, gauge.domain.box)
+        return replace(self, centre=centre, categories=categories)
+
+    def tuned(self, seen: Selection, sums: Sums) -> Self:
+        """Lets the barycenter's weights tune the step and the shape."""
+        count, mass = len(seen.weights), self.centre.mass
+        move = step_size.standardized(sums.normal, sums.plain, seen.size, count, mass)
+        move = lanes.materialize(move)
+        step = self.step.adapted(
+            move, seen.size, mass, isinstance(self.shape, shape.LowRank)
+        )
+
+        move = jnp.where(step.is_steady, move, 0)
+        form, size = self.shape.adapted(
+            move, sums.moments, self.shape.rates(seen.size, mass)
+        )
+
+        twinning, lift = noise.respond(sums.twins, self.twinning, count, mass)
+        sigma = (
+            step.sigma * size * jnp.where(self.step.sigma < WIDEST_UNGUIDED, lift, 1)
+        )
+        # Equal values say nothing of the step or the shape.
+        sigma, form = select(seen.flat, (self.step.sigma, self.shape), (sigma, form))
+        return replace(self, step=step.with_sigma(sigma), shape=form, twinning=twinning)
+
+    def responding(self, seen: Selection, found: Findings) -> Self:
+        """Widens on a plateau. Under noise, widens and averages twice as many points."""
+        widening = jnp.where(found.stalled, _STALL_WIDENING, 1)
+        widening *= jnp.where(seen.flat, _PLATEAU_WIDENING, 1)
+        sigma = self.step.sigma
+        return replace(
+            self,
+            centre=self.centre.weighted(
+                jnp.where(found.stalled, 2, jnp.where(found.brisk, 0.5, 1))
+            ),
+            step=self.step.with_sigma(
+                jnp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
+            ),
+            twinning=self.twinning | found.stalled,
+        )
+
+    def confined(self, finest: jax.Array, deviations: jax.Array, gauge: Gauge) -> Self:
+        """Keeps sigma representable, and the curiosity within reach of the box."""
+        widest = jnp.maximum(step_size.widest(gauge.domain.box, deviations), finest)
+        sigma = jnp.clip(self.step.sigma, finest / 2, widest)
+        centre = self.centre.within_reach(sigma * deviations, gauge.whole)
+        return replace(self, centre=centre, step=self.step.with_sigma(sigma))
+
+    def planning(self, sums: Sums, before: Self, gauge: Gauge) -> Self:
+        """Brings the constraints' models to where the run now stands."""
+        if self.merit is None:
+            return self
+        move, growth = (
+            sums.normal / before.centre.mass,
+            self.step.sigma / before.step.sigma,
+        )
+        limits = longest(len(move)), gauge.domain.counts.equalities
+        return replace(self, merit=self.merit.planned(move, growth, *limits))
+
+    def ending(
+        self, seen: Selection, found: Findings, gauge: Gauge
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The value and the violation at which the run stands, and its `End`."""
+        value, sigma = seen.least, self.step.sigma
+        violation = jnp.zeros_like(value)
+        if self.merit is not None:
+            violation = jnp.where(
+                self.merit.is_out_of_reach, self.merit.levels.max(axis=0), 0
+            )
+            if gauge.coordinates.discrete:
+                # A run can hover for ever between a feasible choice and an infeasible one.
+                found = found._replace(outdone=found.outdone | found.stalled)
+                violation = jnp.where(found.converged, violation, jnp.inf)
+        ends = {
+            End.FLED: sigma >= FLIGHT,
+            End.SETTLED: found.converged,
+            End.OUTDONE: found.outdone | seen.flat & (sigma >= WIDEST_UNGUIDED),
+        }
+        return value, violation, first_end(ends)

@@ -1,0 +1,146 @@
+"""Watching one run's values, to tell progress from convergence and from noise.
+
+Every test compares values with their own spread or resolution, so none depends on
+the units of f.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.methods.adaptive.population.selection import Selection
+from barycenter_jax.problem.domain import Domain
+
+_FADING = 0.3  # the last population's share in the spread
+_FINEST_VALUES = 1e-13  # relative; float64 objectives are seldom more exact than this
+_STALL = 0.1  # of the spread: the least fall in a window that counts as progress
+# Within these factors of the resolution of f and of x, scatter is taken for rounding.
+_ROUNDED_VALUES, _ROUNDED_STEPS = 100, 1000
+# sigma as a share of the run's widest, below which a run has closed in on...
+_ON_A_PLATEAU, _ON_A_BASIN, _ON_A_HOLLOW, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
+_FAR_BEHIND = 300  # spreads
+# A window is 10 + 30 d / n populations, as in CMA-ES's test for stagnation.
+_WINDOW, _WINDOW_PER_DIMENSION = 10, 30
+
+
+class Findings(NamedTuple):
+    converged: jax.Array  # nothing more can be resolved here
+    outdone: jax.Array  # the run is settling above an earlier one
+    stalled: jax.Array  # values still differ, but no longer fall: noise, or ruggedness
+    brisk: jax.Array  # values fall faster than noise could explain
+
+
+class Pace(NamedTuple):
+    """How fast a run can be expected to go."""
+
+    dimension: int
+    window: jax.Array  # the number of populations to judge progress by
+    noisy: jax.Array | bool = False  # whether two tests of one point may differ
+    has_discrete: bool = False
+    # Without real variables, equal values come long before all neighbours are tried.
+    is_discrete: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        dimension: int,
+        count: int,
+        mass: jax.Array,
+        noisy: jax.Array,
+        domain: Domain,
+    ) -> Self:
+        window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
+        whole = domain.kinds.whole if domain.kinds else (False,)
+        return cls(dimension, window, noisy, any(whole), all(whole))
+
+
+def resolution(value: jax.Array) -> jax.Array:
+    """The least difference from `value` that means anything."""
+    kind = jnp.finfo(value.dtype)
+    return max(2 * float(kind.eps), _FINEST_VALUES) * jnp.abs(value) + kind.tiny
+
+
+@pytree
+class Watch:
+    least: jax.Array = saved("watch/least", level=True)  # of the last population
+    best: jax.Array = saved("watch/best", level=True)  # of the run
+    spread: jax.Array = saved("watch/spread")  # a fading mean of median - least
+    widest: jax.Array = saved("watch/widest")  # the run's largest sigma
+    filled: jax.Array = saved("watch/filled")  # populations in the present window
+    level: jax.Array = saved("watch/level", level=True)  # their mean median
+    level_before: jax.Array = saved("watch/level before", level=True)
+
+    @classmethod
+    def begin(cls, sigma: jax.Array) -> Self:
+        zero = jnp.zeros_like(sigma)
+        none = zero + jnp.inf
+        return cls(none, none, zero, sigma, zero, zero, none)
+
+    def overshoots(self, seen: Selection, sigma: jax.Array) -> jax.Array:
+        """A wide population on a plateau around a known hollow tells as little as failures."""
+        return (
+            seen.flat & (seen.least > self.best) & (sigma > _ON_A_HOLLOW * self.widest)
+        )
+
+    def sees_change(self, seen: Selection) -> jax.Array:
+        """Whether the population has two values that differ, or differs from the last."""
+        changed = (self.least < jnp.inf) & (seen.least != self.least)
+        return changed | (seen.median > seen.least)
+
+    def observe(
+        self,
+        seen: Selection,
+        sigma: jax.Array,
+        finest: jax.Array,
+        record: jax.Array,
+        pace: Pace,
+    ) -> tuple[Self, Findings]:
+        """Takes in one population with a finite value.
+
+        `finest` is the sigma that rounding of x would swallow, and `record` the value
+        where the best earlier run ended.
+        """
+        width = seen.median - seen.least
+        faded = self.spread + _FADING * (width - self.spread)
+        spread = jnp.where(self.least < jnp.inf, faded, width)
+        best, widest = (
+            jnp.minimum(self.best, seen.least),
+            jnp.maximum(self.widest, sigma),
+        )
+        filled = self.filled + 1
+        level = jnp.where(
+            filled > 1, self.level + (seen.median - self.level) / filled, seen.median
+        )
+
+        full, drop = filled >= pace.window, self.level_before - level
+        stalled = full & (drop <= _STALL * spread)
+        blur = resolution(seen.least)
+        # Equal values mean a plateau to cross, unless the run has closed in on them.
+        unresolved = (spread <= blur) & (sigma < _ON_A_POINT * widest)
+        unresolved |= seen.flat & (sigma < _ON_A_PLATEAU * widest)
+        # Rounding errors look like noise, but averaging them leads nowhere.
+        pointlike = (sigma < _ROUNDED_STEPS * finest) & (sigma < _ON_A_POINT * widest)
+        rounding = (spread <= _ROUNDED_VALUES * blur) | jnp.where(
+            pace.noisy, False, pointlike
+        )
+        converged = unresolved | (sigma < finest) | (stalled & rounding)
+        converged = jnp.where(pace.is_discrete, stalled, converged)
+
+        brisk = full & (drop > spread) & (drop < jnp.inf)
+        # On a bowl, the fall that is still to come is a smaller multiple of the spread.
+        hopeless = best - record > 0.5 * pace.dimension**1.5 * spread
+        closing = sigma < _ON_A_BASIN * widest
+        if pace.has_discrete:  # A settled integer leaves sigma free to drift.
+            closing = (
+                full
+                if pace.is_discrete
+                else closing | (best - record > _FAR_BEHIND * spread)
+            )
+        outdone = hopeless & closing
+        before = jnp.where(full, jnp.where(stalled, jnp.inf, level), self.level_before)
+        watch = type(self)(
+            seen.least, best, spread, widest, jnp.where(full, 0, filled), level, before
+        )
+        return watch, Findings(converged, outdone, stalled & ~converged, brisk)

@@ -1,0 +1,66 @@
+"""Watching a local run, to tell a minimum from a kink."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax.base.pytrees import pytree, saved
+
+# Calm rounds in a row that show a minimum: enough to pair any two of a few rows.
+_FEWEST_CALM, _MOST_CALM = 3, 6
+_POOR = 0.1  # of the expected fall
+_MOST_MISSES = 4  # poor rounds, beyond good ones
+_FADING = 0.6  # of the pace
+# Most runs take fewer rounds. One that takes more may be following a valley with no end.
+_LONG, _LONG_PER_DIMENSION = 30, 8
+_HORIZON = 30  # rounds at that pace, in which a run should be able to reach the record
+
+
+@pytree
+class Progress:
+    rounds: jax.Array = saved("rounds")
+    idle: jax.Array = saved("idle")  # rounds in a row in which f did not fall
+    calm: jax.Array = saved("calm")  # those of them in which nothing said that it could
+    misses: jax.Array = saved("misses")
+    pace: jax.Array = saved("pace")  # a fading maximum of the falls
+
+    @classmethod
+    def begin(cls, zero: jax.Array) -> Self:
+        count = zero.astype(jnp.int32)
+        return cls(count, count, count, count, zero)
+
+    def after(
+        self,
+        fall: jax.Array,
+        gain: jax.Array,
+        share: jax.Array,
+        tolerance: jax.Array,
+        is_sound: jax.Array,
+    ) -> Self:
+        """A round tried that `share` of a step that promised that `gain`."""
+        idle, expected = fall <= tolerance, gain * share
+        poor = (expected > tolerance) & (fall < _POOR * expected)
+        return type(self)(
+            self.rounds + 1,
+            jnp.where(idle, self.idle + 1, 0),
+            jnp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
+            jnp.maximum(self.misses + jnp.where(poor, 1, -1), 0),
+            jnp.maximum(fall, _FADING * self.pace),
+        )
+
+    def is_calm(self, rows: jax.Array) -> jax.Array:
+        return self.calm >= jnp.clip(rows, _FEWEST_CALM, _MOST_CALM)
+
+    def is_rough(self, dimension: int) -> jax.Array:
+        """A smooth f keeps its promises, and brings the frame into tune in a few sweeps."""
+        patience = min(dimension, 2 * _MOST_CALM) + _MOST_CALM
+        return (self.misses >= _MOST_MISSES) | (self.idle - self.calm >= patience)
+
+    def is_long(self, dimension: int) -> jax.Array:
+        return (self.rounds > _LONG + _LONG_PER_DIMENSION * dimension) & (
+            self.idle == 0
+        )
+
+    def falls_short(self, gain: jax.Array, behind: jax.Array) -> jax.Array:
+        return _HORIZON * (gain + self.pace) < behind

@@ -1,0 +1,122 @@
+"""The swaps phase: change a few integers or categories of the best point, and keep any gain.
+
+A population soon commits to its choices. Taking one item out and putting another in, as a
+limit often demands, then needs several changes at once.
+"""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax import sampling
+from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    first_end,
+)
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.kinds import Kinds
+
+_MOST_CHANGES = 4  # Points take turns to change 1 to so many variables.
+_PATIENCE = 2  # times that each nearest neighbour is tried, with nothing better
+
+
+@pytree
+class Swapping:
+    handover: Handover = saved("run")
+    idle: jax.Array = saved("idle")  # points in a row with nothing better
+    first: jax.Array = saved("first")  # the clock's step at the start
+
+
+@pytree
+class Swaps(Phase):
+    domain: Domain
+    population: int = static()
+
+    @property
+    def size(self) -> int:
+        return self.population
+
+    @property
+    def _neighbours(self) -> np.ndarray:
+        """The coordinate and the step of each point that differs by one choice."""
+        kinds: Any = self.domain.kinds
+        steps = (range(1, count) if count else (1, -1) for count in kinds.categories)
+        return np.array(
+            [
+                (k, s)
+                for k, own in enumerate(steps)
+                if kinds.whole[k]
+                for s in own or [0]
+            ]
+        )
+
+    def start(self, handover: Handover, clock: Clock) -> Swapping:
+        count = jnp.zeros_like(handover.x[0], jnp.int32)
+        return Swapping(handover, count, count + clock.step)
+
+    def draw(self, state: Swapping, clock: Clock, rows: jax.Array) -> Draws:
+        """The start itself comes first. Single changes go by turns, and others by chance."""
+        x, box, kinds = (
+            state.handover.x,
+            self.domain.box,
+            cast(Kinds, self.domain.kinds),
+        )
+        normals = sampling.normal(clock.stream, clock.step, rows, 3 * len(x)).astype(
+            x.dtype
+        )
+        lots, normals, powers = jnp.split(normals, 3, axis=1)
+        turn, others = jnp.divmod(clock.step * self.size + rows, _MOST_CHANGES)
+        lots = jnp.where(kinds.is_whole[:, None], lots, jnp.inf)
+        last = jnp.sort(lots, axis=1)[
+            jnp.arange(len(rows)), jnp.minimum(others, len(x) - 1)
+        ]
+        chosen = kinds.is_whole[:, None] & (lots <= last[:, None])
+
+        # An integer's step is anything from 1 to its width. A category takes any other value.
+        shares, counts = (
+            jax.scipy.special.ndtr(powers),
+            np.array(kinds.categories, x.dtype)[:, None],
+        )
+        sizes = jnp.maximum(
+            jnp.round(jnp.abs(normals) * state.handover.widths**shares), 1
+        )
+        steps = jnp.where(
+            counts > 0, jnp.ceil(shares * (counts - 1)), jnp.copysign(sizes, normals)
+        )
+        axis, step = jnp.asarray(self._neighbours)[turn % len(self._neighbours)].T[
+            ..., None, None
+        ]
+        single = jnp.where(jnp.arange(len(x))[:, None] == axis, step, 0).astype(x.dtype)
+        steps = jnp.where(
+            (others == 0)[:, None, None], single, jnp.where(chosen, steps, 0)
+        )
+        is_first = (rows == 0)[:, None] & (clock.step == state.first)
+        steps = jnp.where(is_first[:, None], 0, steps)
+        if box is not None:
+            steps = jnp.where(clip(x + steps, box) == x, -steps, steps)
+            steps = jnp.where(counts > 0, (x + jnp.abs(steps)) % counts - x, steps)
+        return Draws(self.domain.nearest(x + steps))
+
+    def learn(self, state: Swapping, clock: Clock, cloud: Cloud) -> Swapping:
+        told = Archive.of(cloud.points(), cloud.outcome)
+        handover, better = state.handover.improved(told)
+        idle = jnp.where(better, 0, state.idle + len(told.values))
+        return replace(state, handover=handover, idle=idle)
+
+    def finding(self, state: Swapping) -> Finding:
+        """Without real variables, a point with no better neighbour is a minimum."""
+        over = state.idle >= _PATIENCE * _MOST_CHANGES * len(self._neighbours)
+        failed = state.handover.value == jnp.inf
+        end = End.SETTLED if self.domain.is_discrete else End.DONE
+        return Finding(first_end({End.ROUGH: over & failed, end: over}), state.handover)

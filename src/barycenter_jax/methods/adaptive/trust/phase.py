@@ -1,0 +1,146 @@
+"""The trust region as a phase: its first design, and asks that run ahead of tells.
+
+Its estimate is its best point: the barycenter as nu grows without limit.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax import sampling
+from barycenter_jax.base import lanes
+from barycenter_jax.base.pytrees import pytree, saved, select, static
+from barycenter_jax.methods.adaptive import programs
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    has_fled,
+)
+from barycenter_jax.methods.adaptive.trust.awaited import Awaited
+from barycenter_jax.methods.adaptive.trust.region import Ground, Region, inside
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.domain import Domain
+
+# A run that lasts 600 + 100 d evaluations is crawling, as it does along a crease.
+_LONGEST, _LONGEST_PER_DIMENSION = 600, 100
+_COMPANIONS = 0.5  # how far other points of an ask lie from the proposal, in radii
+# Points kept for each term of a quadratic, their fewest, and their most unless 3 d is more.
+_POINTS_PER_TERM, _FEWEST_POINTS, _MOST_POINTS = 1.3, 20, 130
+# A run that ends rough has shrunk its region by far more than f's features call for.
+_WIDENING = 30
+
+
+def capacity(d: int) -> int:
+    """The points that a quadratic is fitted to."""
+    wanted = _POINTS_PER_TERM * (d + 1) * (d + 2) / 2 + 2
+    return max(int(min(wanted, max(_MOST_POINTS, 3 * d))), _FEWEST_POINTS)
+
+
+@pytree
+class Trusting:
+    handover: Handover = saved("start")
+    region: Region
+    awaited: Awaited
+    archive: Archive = saved("archive")
+    proposes: jax.Array = saved("proposes")  # whether the next ask has the proposal
+    unseen: jax.Array = saved("unseen")  # points of the first design
+    since: jax.Array = saved("since")  # the clock's step at the last proposal
+    length: jax.Array = saved("length")  # evaluations so far
+
+
+@pytree
+class Trust(Phase):
+    domain: Domain
+    ask_size: int = static()
+
+    @property
+    def size(self) -> int:
+        return self.ask_size
+
+    def start(self, handover: Handover, clock: Clock) -> Trusting:
+        x, rows = handover.x, self.domain.counts.rows
+        zero = jnp.zeros_like(x[0], jnp.int32)
+        return Trusting(
+            handover,
+            lanes.each(lambda x, one: Region.at(x, one, rows), x, 1 + 0 * x[0]),
+            Awaited.none(x),
+            Archive.empty(max(capacity(len(x)), 2 * self.size), x, rows),
+            zero != 0,
+            zero + 2 * len(x) + 1,
+            zero + clock.step,
+            zero,
+        )
+
+    def informed(self, state: Trusting, told: Archive) -> Trusting:
+        """The points told are the first design, so the next point is only a companion."""
+        region = replace(state.region, centre=told.least())
+        archive = state.archive.pushed(told)
+        return replace(state, region=region, archive=archive, unseen=0 * state.unseen)
+
+    def draw(self, state: Trusting, clock: Clock, rows: jax.Array) -> Draws:
+        region, d = state.region, len(state.region.frame)
+        places = ((clock.step - state.since)[None] * self.size + rows[:, None])[:, None]
+        # The first design is the centre, and then a step each way along each axis.
+        axis = jnp.arange(d)[:, None] == (places - 1) // 2
+        design = jnp.where(axis, 1 - 2 * ((places - 1) % 2), 0).astype(
+            region.frame.dtype
+        )
+        random = sampling.normal(clock.stream, clock.step, rows, d).astype(design.dtype)
+        planned = places < jnp.where(state.unseen > 0, 2 * d + 1, state.proposes)
+        steps = jnp.where(planned, design, _COMPANIONS / d**0.5 * random)
+        moves = lanes.matmul(steps, region.frame) * state.handover.widths[None]
+        return Draws(inside(region.proposal[None], moves, self.domain.box))
+
+    def learn(self, state: Trusting, clock: Clock, cloud: Cloud) -> Trusting:
+        told, region, start = (
+            Archive.of(cloud.points(), cloud.outcome),
+            state.region,
+            state.handover,
+        )
+        archive, designing = state.archive.pushed(told), state.unseen > len(told.values)
+        # Until there is a model, there are no prices to weigh violations by.
+        modelled = region.gain < jnp.inf
+        region = replace(
+            region, centre=select(modelled, region.centre, region.centre.best(told))
+        )
+
+        def advance(
+            region: Region, told: Archive, archive: Archive, *ground: Any
+        ) -> Region:
+            equalities = self.domain.counts.equalities
+            return region.advanced(told, archive, Ground(*ground, equalities))  # type: ignore[call-arg]
+
+        def advanced(region: Region) -> Region:
+            ground = start.widths, self.domain.box, start.record, start.grain
+            return lanes.each(advance, region, told, archive, *ground)
+
+        asked = (state.unseen == 0) & (clock.step > state.since) & state.proposes
+        awaited = state.awaited.after(asked, region.proposal, told)
+        region = lanes.if_any(~designing, advanced, region)
+        differs = (told.values < jnp.inf) & (told.values != region.centre.values)
+        return Trusting(
+            replace(start, varied=start.varied | differs.any(axis=0)),
+            region,
+            awaited,
+            archive,
+            ~awaited.covers(region.proposal, region.frame, start.widths),
+            jnp.maximum(state.unseen - len(told.values), 0),
+            jnp.where(designing, state.since, clock.step),
+            state.length + len(told.values),
+        )
+
+    def finding(self, state: Trusting) -> Finding:
+        region, start = state.region, state.handover
+        crawls = state.length > _LONGEST + _LONGEST_PER_DIMENSION * len(start.x)
+        end = jnp.where(crawls, End.ROUGH.value, region.end)
+        end = jnp.where(has_fled(region.centre.points[0], start), End.FLED.value, end)
+        radii = programs.length(region.frame, axis=0)
+        widths = start.widths * jnp.fmin(_WIDENING * radii, jnp.fmax(radii, 1))
+        handover = replace(start.moved(region.centre), widths=widths)
+        return Finding(end.astype(jnp.int32), handover)

@@ -1,0 +1,244 @@
+"""Each phase by itself, and the arithmetic that they share."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+
+from barycenter_jax.base import lanes
+from barycenter_jax.methods.adaptive import frames, programs
+from barycenter_jax.methods.adaptive.local import Local
+from barycenter_jax.methods.adaptive.phase import End, Handover
+from barycenter_jax.methods.adaptive.restarts import Kind, Turns
+from barycenter_jax.methods.adaptive.scale import Scale
+from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
+from barycenter_jax.methods.adaptive.stencil import Stencil
+from barycenter_jax.methods.adaptive.swaps import Swaps
+from barycenter_jax.methods.adaptive.sweep import Sweep
+from barycenter_jax.methods.cloud import Stored
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.bounds import Box
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.kinds import Kinds
+
+CLOCK = Clock.of(jnp.zeros((2, 1), jnp.uint32))
+HESSIAN = np.array([[4, 1.9, 0], [1.9, 1, 0.1], [0, 0.1, 2]])
+
+
+def column(*numbers):
+    return jnp.array(numbers, "float32")[:, None]
+
+
+def start(*x, width=1.0):
+    return Handover.at(column(*x), width + 0 * column(*x), framed=True)
+
+
+@jax.jit
+def learned(beat, state, clock, draws, values):
+    return beat.learn(state, clock, Stored(draws, Outcome(values)))
+
+
+@jax.jit
+def drawn(beat, state, clock):
+    return beat.draw(state, clock, jnp.arange(beat.size))
+
+
+def finding(phase, handover, fun):
+    """What the phase reports at its end, with a function of NumPy vectors."""
+    state, clock = jax.jit(type(phase).start)(phase, handover, CLOCK), CLOCK
+    while True:
+        for beat in phase.beats:
+            draws, clock = drawn(beat, state, clock), clock.advanced()
+            values = column(*map(fun, np.asarray(draws.points)[..., 0]))
+            state = learned(beat, state, clock, draws, values)
+        if (found := jax.jit(type(phase).finding)(phase, state)).end:
+            return End(found.end.item()), found.handover
+
+
+def descent(fun, *x):
+    _, scaled = finding(Scale(Domain(), 3), start(*x), fun)
+    return finding(Local(Domain(), 3), scaled, fun)
+
+
+@pytest.mark.parametrize("x0", [(0, 0, 0), (5e-7, 2, 3e8), (1e-30, 1e-30, 1e-30)])
+def test_scales_bend_f_equally_whatever_the_units_and_the_start(x0):
+    units = np.array([1e-6, 1, 1e8])
+    end, found = finding(
+        Scale(Domain(), 3), start(*x0), lambda x: 7 + np.sum((x / units) ** 2)
+    )
+    aim = found.grain ** (-1 / 3) * found.blur
+    assert end == End.DONE
+    assert_allclose(2 * (found.steps[:, 0] / units) ** 2, aim[0], rtol=0.5)
+
+
+def test_scale_reports_noise_and_an_axis_without_effect():
+    random = np.random.default_rng(0)
+    end, found = finding(
+        Scale(Domain(), 3), start(1, 1, 1), lambda x: x @ x + random.random()
+    )
+    assert end == End.ROUGH and found.noisy
+    end, found = finding(
+        Scale(Domain(), 3), start(1, 1, 1), lambda x: x[0] ** 2 + x[2] ** 2
+    )
+    assert end == End.DONE and not found.noisy
+    assert_array_equal(found.steps[:, 0] > 0, [True, False, True])
+
+
+def test_a_local_run_settles_with_a_frame_that_is_the_inverse_curvature():
+    end, found = descent(lambda x: 1 + (x - 2) @ HESSIAN @ (x - 2) / 2, 0.5, 0.5, 0.5)
+    assert end == End.SETTLED
+    assert_allclose(found.x, 2, atol=1e-2)
+    inverse, frame = np.linalg.inv(HESSIAN), np.asarray(found.frame[..., 0])
+    deviations = np.sqrt(np.diag(inverse))
+    assert_allclose(
+        frame.T @ frame, inverse / np.outer(deviations, deviations), atol=0.03
+    )
+
+
+def test_a_local_run_leaves_a_saddle_and_does_not_vouch_for_a_kink():
+    end, found = descent(lambda x: 1 + (x[0] ** 2 - 1) ** 2 + x[1:] @ x[1:], 0, 1, 1)
+    assert end == End.SETTLED and found.value == pytest.approx(1, abs=1e-5)
+    assert descent(lambda x: 1 + np.abs(x - 2).sum(), 1, 1, 1)[0] == End.ROUGH
+
+
+def test_a_sweep_finds_the_best_basin_of_a_sum():
+    def rastrigin(x):
+        return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
+
+    end, found = finding(Sweep(Domain(), 3), start(3, -2, 4, width=2.0), rastrigin)
+    assert end == End.DONE
+    assert_allclose(found.x, 0, atol=0.05)
+
+
+def test_swaps_change_two_choices_at_once():
+    domain = Domain(
+        Box(column(0, 0, 0), column(1, 1, 3)), Kinds((True,) * 3, (0, 0, 4))
+    )
+    table = np.array([[1, 5], [5, 0]])
+    end, found = finding(
+        Swaps(domain, 16),
+        start(0, 0, 1),
+        lambda x: table[int(x[0]), int(x[1])] + (x[2] != 3),
+    )
+    assert end == End.SETTLED
+    assert_array_equal(found.x[:, 0], [1, 1, 3])
+
+
+def test_a_stencil_on_a_bound_stays_inside_and_is_exact_for_a_parabola():
+    x, domain = column(0, 0.95), Domain(Box(column(0, 0), column(1, 1)))
+    tested = Stencil.of(x, 0.1 * jnp.eye(2)[..., None], 0 * x, domain.box)
+    points = tested.points(jnp.float32(1e-7), domain)
+    values = (3 * points**2 - points).sum(axis=1, keepdims=True)
+    slopes, bends = tested.differences(values - (3 * x**2 - x).sum())
+    assert_allclose(slopes.ravel(), 0.1 * (6 * x.ravel() - 1), 1e-4)
+    assert_allclose(bends.ravel(), 0.06, 1e-4)
+
+
+def test_the_secant_update_is_bfgs():
+    step = np.array([1, -2, 0.5])
+    change = HESSIAN @ step
+    pull = frames.secant(column(*step), column(*change), 0)[:, 0]
+    frame = np.eye(3) + np.outer(pull, step)
+    peer = optimize.BFGS(init_scale=1.0)
+    peer.initialize(3, "inv_hess")
+    peer.update(step, change)
+    assert_allclose(frame.T @ frame, peer.get_matrix(), atol=1e-4)
+
+
+def test_turning_and_rescaling_make_a_frame_conjugate():
+    frame = np.eye(3, dtype="float32")
+    for turn in range(10):
+        frame = frames.turned(
+            frame[..., None], np.array([turn]), np.zeros((3, 1), bool)
+        )[..., 0]
+        frame /= np.sqrt(np.diag(frame @ HESSIAN @ frame.T))[:, None]
+    assert_allclose(frame @ HESSIAN @ frame.T, np.eye(3), atol=1e-3)
+
+
+def test_pinning_a_coordinate_leaves_the_inverse_curvature_of_the_others():
+    frame = (
+        np.linalg.cholesky(np.linalg.inv(HESSIAN)).T[::-1, :, None].astype("float32")
+    )
+    due = column(0, 1, 0) > 0
+    frame = np.asarray(frames.pinned(jnp.asarray(frame), due & False, due))[..., 0]
+    others = np.ix_([0, 2], [0, 2])
+    assert_allclose(
+        (frame.T @ frame)[others], np.linalg.inv(HESSIAN[others]), atol=1e-5
+    )
+    assert np.count_nonzero(frame[1]) == np.count_nonzero(frame[:, 1]) == 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_projections_and_steps_in_a_ball_are_slsqps(seed):
+    random = np.random.default_rng(seed)
+    slopes, curvatures = 2 * random.normal(size=3), random.random(3)
+    normals = random.normal(size=(7, 3))
+    limits = programs.Limits(
+        -normals @ random.normal(size=3) / 6 - random.random(7) / 3, normals
+    )
+
+    def exact(curvatures, radius):
+        def room(u):
+            return np.append(-limits.levels - normals @ u, radius**2 - u @ u)
+
+        return optimize.minimize(
+            lambda u: slopes @ u + curvatures @ u**2 / 2,
+            np.zeros(3),
+            constraints={"type": "ineq", "fun": room},
+            tol=1e-12,
+        )
+
+    step, pushes = jax.jit(programs.project)(-slopes, limits)
+    peer = exact(np.ones(3), 99)
+    assert_allclose([*step, *pushes], [*peer.x, *peer.multipliers[:7]], atol=1e-3)
+    step, _ = jax.jit(programs.in_ball)(slopes, curvatures, limits)
+    assert_allclose(step, exact(curvatures, 1).x, atol=0.04)
+
+
+@pytest.mark.parametrize(
+    "story, expected",
+    [
+        ([(End.DONE, 9)], Stage.TRUST),
+        ([(End.ROUGH, 9)], Stage.POPULATION),
+        ([(End.DONE, 9), (End.DONE, 5)], Stage.SCALE),
+        ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5)], Stage.LOCAL),
+        ([(End.DONE, 9), (End.ROUGH, 5), (End.SETTLED, 3)], Stage.SCALE),
+        ([(End.ROUGH, 9), (End.SETTLED, 3), (End.DONE, 3), (End.ROUGH, 3)], None),
+        ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5), (End.SETTLED, 5)], None),
+    ],
+)
+def test_the_schedule_follows_what_the_phases_report(story, expected):
+    stages = Stage.SCALE, Stage.TRUST, Stage.LOCAL, Stage.POPULATION
+    schedule = Schedule(Domain(), None, jnp.zeros(1, int), stages)
+    course, _ = schedule.begin(column(1, 2))
+    for end, value in story:
+        value, varied = column(value)[0], jnp.array([True])
+        found = replace(
+            course.handover, value=value, violation=0 * value, varied=varied
+        )
+        report = lanes.add_lane((end.value, 10))
+        course = jax.jit(Schedule.after)(
+            schedule, replace(course, handover=found), *report
+        )
+    is_over = expected is None
+    assert (course.status != 0) == is_over and (is_over or course.stage == expected)
+    assert course.past.is_settled == (End.SETTLED in [end for end, _ in story])
+
+
+@pytest.mark.parametrize("lucky", [Kind.NEAR, Kind.WIDE])
+def test_the_kind_of_restart_that_finds_better_points_gets_more_of_the_budget(lucky):
+    @jax.jit
+    def one_run(turns):
+        turns = turns.charged(jnp.array([600]), turns.kind == lucky, 2)
+        return turns.passed_on(column(1, 1, 0, 0, 0, 0))
+
+    turns = Turns.begin(column(1, 2), False, 0)
+    for _ in range(170):
+        turns = one_run(turns)
+    # Credits of 4 and 1/4 divide the budget 16 to 1.
+    assert turns.spent[lucky] / turns.spent.sum() == pytest.approx(16 / 17, abs=0.01)

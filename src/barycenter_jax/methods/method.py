@@ -15,7 +15,7 @@ from barycenter_jax.base import checks, labels, lanes, precision
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import PyTree, pytree, saved, shift_levels, static
 from barycenter_jax.methods.cloud import Draws, Stored
-from barycenter_jax.methods.protocol import Clock, Rule
+from barycenter_jax.methods.protocol import Caller, Clock, Rule
 from barycenter_jax.problem import constraints as limits
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts, Outcome
 from barycenter_jax.problem.domain import Domain
@@ -52,12 +52,8 @@ class Method(abc.ABC):
         """The method for a caller that moves the estimate itself, as optax does."""
         return self
 
-    def _for_host(self) -> "Method":
-        """The method for a caller that skips any rows of an ask that are NaN."""
-        return self
-
-    def _for_workers(self) -> "Method":
-        """The method for a caller that asks for a point whenever one has returned."""
+    def _for(self, caller: Caller) -> "Method":
+        """The method for a driver that says how it asks and tells."""
         return self
 
     def init(

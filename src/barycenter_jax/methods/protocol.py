@@ -35,6 +35,15 @@ class Clock:
         return dataclasses.replace(self, step=self.step + asks, ahead=None)
 
 
+class Caller(NamedTuple):
+    """What a rule may expect of whoever evaluates its points. The default is ask and tell."""
+
+    is_anyone: bool = True  # who may tell other points, or never tell some
+    runs_ahead: bool = True  # may ask again before it has told
+    skips_nan: bool = False  # does not evaluate a row that is NaN
+    singly: bool = False  # wants one point at a time
+
+
 class Settled(NamedTuple):
     """The values between which a run came to rest. A best value among them has converged."""
 

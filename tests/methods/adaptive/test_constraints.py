@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 
 import barycenter_jax as bj
 from barycenter_jax import Status
@@ -20,7 +20,9 @@ CASES = {
     "tiny": (lambda x: jnp.array([jnp.sum((x - 2) ** 2) - 3e-2, -1, -1]), 5.7),
     "pieces": (lambda x: jnp.array([1 - jnp.abs(x[0]), x @ x - 1.5, -1]), -2),
     "NaN outside": (
-        lambda x: jnp.array([jnp.sqrt(x @ x * jnp.sign(x[0] + 2)) - 3**0.5, -1, -1]),
+        lambda x: jnp.array(
+            [jnp.sqrt(x @ x * jnp.where(x[0] > -2, 1, -1)) - 3**0.5, -1, -1]
+        ),
         -3,
     ),
     "contradiction": (lambda x: jnp.array([x[0] + 1, 1 - x[0], -1]), np.nan),
@@ -144,3 +146,21 @@ def test_ask_and_tell_take_constraints():
 def test_what_cannot_work_is_named(options, error, words):
     with pytest.raises(error, match=words):
         bj.minimize(total, [0.0, 0.0], **options)
+
+
+def test_a_linear_cost_with_equalities_ends_at_the_vertex_that_linprog_finds():
+    prices, *contents = np.random.default_rng(3).uniform(1, 6, (3, 9))
+    mixes, needs = np.array([np.ones(9), *contents]), np.array([10, 36, 33])
+    result = bj.minimize_many(
+        lambda x: x @ prices,
+        np.random.default_rng(4).uniform(0, 3, (16, 9)),
+        bounds=(0, 10),
+        equalities=lambda x: mixes @ x - needs,
+        equality_tol=1e-3,
+        method=bj.adaptive(restarts=0),
+    )
+    assert_array_equal(result.violation, 0)
+    assert_allclose(
+        result.fun, optimize.linprog(prices, A_eq=mixes, b_eq=needs).fun, 1e-3
+    )
+    assert result.converged.all()

@@ -132,3 +132,18 @@ def test_classic_rounds_its_test_points():
 def test_what_cannot_be_whole_is_named(x0, options, words):
     with pytest.raises(ValueError, match=words):
         bj.minimize(jnp.sum, x0, **options)
+
+
+def test_most_runs_pack_the_best_knapsack():
+    worth, weight = np.random.default_rng(1).uniform(1, 9, (2, 11))
+    choices = np.array(list(itertools.product((0, 1), repeat=11)))
+    result = bj.minimize_many(
+        lambda x: -x @ worth,
+        np.zeros((64, 11)),
+        bounds=(0, 1),
+        integers=True,
+        constraints=lambda x: x @ weight - 22,
+        max_evals=3000,
+    )
+    best = (choices @ worth)[choices @ weight <= 22].max()
+    assert np.mean(-result.fun > best - 1e-3) > 0.85

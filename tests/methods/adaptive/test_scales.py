@@ -121,3 +121,48 @@ def test_in_many_dimensions_the_probe_is_short_and_still_tells_units_apart():
     )
     moved = np.sum(result.history.points != 3 * units, axis=1)
     assert np.sum(moved < 400) < 100 and result.fun < 0.5 * 1600
+
+
+WAVELENGTHS = np.linspace(5885, 5895, 90, dtype="float32")
+DOSES = np.geomspace(1e-11, 1e-6, 14, dtype="float32")
+
+
+def absorption(p):
+    return p[0] - p[1] / (1 + ((WAVELENGTHS - p[2]) / 0.4) ** 2)
+
+
+def binding(p):
+    return p[0] * DOSES / (DOSES + p[1]) + p[2]
+
+
+def misfit(p, which, data):
+    return jax.lax.switch(
+        which,
+        [lambda f=f: jnp.sum((f(p) - f(data)) ** 2) for f in (absorption, binding)],
+    )
+
+
+def test_a_narrow_line_far_from_zero_and_a_tiny_answer_beside_a_bound():
+    truths = np.float32([[1, 0.6, 5890], [55, 2e-9, 0]])
+    guesses = np.float32([[1.2, 0.4, 5890.3], [90, 0, 0]])
+    args = np.arange(2), truths
+    fits = bj.minimize_many(misfit, guesses, args=args, in_axes=0, bounds=(0, np.inf))
+    assert fits.converged.all()
+    assert_allclose(fits.x[:, :2], truths[:, :2], 1e-3)
+    assert_allclose(fits.x[:, 2], truths[:, 2], atol=5e-3)
+
+
+@pytest.mark.parametrize("x0", [(1e-30, 3), (-1, -1), (4, 4)])
+def test_a_start_that_is_tiny_by_accident_or_in_a_corner(x0):
+    result, x = run("bowl", x0, bound=4.0)
+    assert result.converged.all()
+    assert_allclose(x, 1, atol=1e-5)
+
+
+def test_a_black_box_that_computes_in_float32_under_a_large_constant():
+    result = bj.minimize_blackbox(
+        lambda x: np.float32(1e3) + np.float32(rosenbrock(np.float32(x))),
+        [-1.2, 1],
+        max_evals=600,
+    )
+    assert result.fun <= 1000.0002

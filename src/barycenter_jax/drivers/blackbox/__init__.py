@@ -22,6 +22,7 @@ from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.drivers.blackbox.vectorized import Vectorized
 from barycenter_jax.methods.adaptive import adaptive, default_population
 from barycenter_jax.methods.method import Method
+from barycenter_jax.methods.protocol import Caller
 from barycenter_jax.problem.arguments import as_args
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
 from barycenter_jax.problem.objective import Functions
@@ -114,10 +115,15 @@ def _options(given: dict[str, Any], functions: Functions) -> Options:
         method = adaptive(
             surrogate=True, population=default_population(space.dimension)
         )
-    if options.workers:
-        method = method._for_workers()
-    elif not options.vectorized:
-        method = method._for_host()
+    in_turn = not options.workers
+    method = method._for(
+        Caller(
+            is_anyone=False,
+            runs_ahead=not in_turn,
+            skips_nan=in_turn and not options.vectorized,
+            singly=not in_turn,
+        )
+    )
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )

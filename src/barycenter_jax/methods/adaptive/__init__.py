@@ -20,11 +20,12 @@ from barycenter_jax.methods.adaptive.swaps import Swaps
 from barycenter_jax.methods.adaptive.sweep import Sweep
 from barycenter_jax.methods.adaptive.trust.phase import Trust
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.protocol import Rule
+from barycenter_jax.methods.protocol import Caller, Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
 
+_ANYONE = Caller()
 _FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
 
@@ -42,10 +43,7 @@ class Adaptive(Method):
     steps: bool = static(
         default=False
     )  # as a step in another's loop: populations alone
-    singly: bool = static(default=False)  # asks for one point at a time
-    pads: bool = static(
-        default=True
-    )  # fills an ask that a phase has too few points for
+    caller: Caller = static(default=_ANYONE)
     without: tuple[Stage, ...] = static(
         default=()
     )  # left out, to measure what they earn
@@ -60,7 +58,7 @@ class Adaptive(Method):
         is_dear = self.surrogate and has_frames and domain.kinds is None
 
         def queued(phase: Phase) -> Phase:
-            return Queue(phase, domain, asked, self.pads) if foreign else phase
+            return Queue(phase, domain, asked, self.caller) if foreign else phase
 
         offers = {
             Stage.SCALE: has_reals and queued(Scale(domain, d)),
@@ -93,13 +91,12 @@ class Adaptive(Method):
             size = asked = size + 1  # One more row holds the constraints' proposal.
         elif domain.counts.rows and asked == 1:
             size += 1
-        return size, 1 if self.singly else asked
+        return size, 1 if self.caller.singly else asked
 
-    def _for_host(self) -> Method:
-        return dataclasses.replace(self, pads=self.population is not None)
-
-    def _for_workers(self) -> Method:
-        return dataclasses.replace(self, singly=True)
+    def _for(self, caller: Caller) -> Method:
+        """A population that was given is the size of every ask."""
+        skips_nan = caller.skips_nan and self.population is None
+        return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))
 
     def _as_step(self, restarts: bool) -> Method:
         limit = self.restarts if restarts else None

@@ -19,7 +19,7 @@ from barycenter_jax.methods.adaptive.phase import (
     is_better,
 )
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.protocol import Beat, Clock
+from barycenter_jax.methods.protocol import Beat, Caller, Clock
 from barycenter_jax.problem.domain import Domain
 
 _PATIENCE = (
@@ -38,6 +38,7 @@ class Queuing:
     missing: jax.Array = saved("queue/missing")
     since: jax.Array = saved("queue/since")  # the clock's step when the beat began
     strangers: jax.Array = saved("queue/strangers")  # other points, told since then
+    extent: jax.Array = saved("queue/extent")  # the widest of any beat so far
     leader: Archive = saved("queue/leader")  # the best of those that lay far away
 
 
@@ -48,8 +49,7 @@ class Queue(Phase):
     phase: Phase
     domain: Domain
     ask_size: int = static()
-    # Whether to fill an ask with random points near the beat's. If not, spare rows are NaN.
-    pads: bool = static()
+    caller: Caller = static()
 
     @property
     def size(self) -> int:
@@ -64,20 +64,36 @@ class Queue(Phase):
             jnp.zeros((capacity, len(count)), bool),
         )
         state = Queuing(
-            inner, count, blank, none, none, count, count, Archive.empty(1, x, rows)
+            inner,
+            count,
+            blank,
+            none,
+            none,
+            count,
+            count,
+            0 * x,
+            Archive.empty(1, x, rows),
         )
         return self._offering(state, 0, clock)
 
     def draw(self, state: Queuing, clock: Clock, rows: jax.Array) -> Draws:
-        places = (clock.step - state.since)[None] * self.size + rows[:, None]
-        turns = jnp.cumsum(state.needed, axis=0) - 1
-        chosen = state.needed[None] & (turns[None] == places[:, None])
+        """Rows that the beat has no point for get random ones near by, or NaN."""
+        wanted, places = state.missing, rows[:, None]
+        if self.caller.runs_ahead:
+            wanted, places = (
+                state.needed,
+                places + (clock.step - state.since) * self.size,
+            )
+        turns = jnp.cumsum(wanted, axis=0) - 1
+        chosen = wanted[None] & (turns[None] == places[:, None])
         points = state.rows.points
         own = jnp.take_along_axis(points, jnp.argmax(chosen, axis=1)[:, None], axis=0)
         spare: Any = jnp.nan
-        if self.pads:
+        if not self.caller.skips_nan:
             normals = sampling.normal(clock.stream, clock.step, rows, points.shape[1])
-            spare = self.domain.nearest(points[:1] + _extent(points) * normals)
+            spare = self.domain.nearest(
+                points[:1] + jnp.ptp(points, axis=0) * normals / 2
+            )
         return Draws(jnp.where(chosen.any(axis=1)[:, None], own, spare))
 
     def learn(self, state: Queuing, clock: Clock, cloud: Cloud) -> Queuing:
@@ -103,16 +119,19 @@ class Queue(Phase):
     def finding(self, state: Queuing) -> Finding:
         """It ends if a stranger far away beats all else, or if its points do not come back."""
         end, own, nu = self.phase.finding(state.inner)
-        known = own.improved(state.rows)[0]
+        if not self.caller.is_anyone:
+            return Finding(end, own, nu)
         there = own.moved(state.leader)
-        leads = is_better(there, known) & (there.value < own.record)
+        leads = is_better(there, own) & (there.value < own.record)
         lost = state.strangers > _PATIENCE * self.size
-        end = jnp.where(leads, End.STUCK.value, jnp.where(lost, End.ROUGH.value, end))
+        end = jnp.where(lost, End.ROUGH.value, end)
+        end = jnp.where(leads & (own.value < jnp.inf), End.STUCK.value, end)
         return Finding(end.astype(jnp.int32), select(leads, there, own), nu)
 
     def _offering(self, state: Queuing, index: int, clock: Clock) -> Queuing:
         beat, capacity = self.phase.beats[index], len(state.needed)
         points = beat.draw(state.inner, clock, jnp.arange(beat.size)).points
+        points = jnp.where(jnp.isfinite(points), points, state.rows.points[:1])
         rows = jnp.minimum(jnp.arange(capacity), beat.size - 1)
         needed = (
             jnp.zeros_like(state.needed).at[: beat.size].set(beat.needs(state.inner))
@@ -127,6 +146,7 @@ class Queue(Phase):
             missing=needed,
             since=zero + clock.step,
             strangers=zero,
+            extent=jnp.maximum(state.extent, jnp.ptp(points, axis=0)),
         )
 
     def _filed(
@@ -136,7 +156,7 @@ class Queue(Phase):
         one, points = jax.tree.map(lambda x: x[None], told[0]), state.rows.points
         kind = jnp.finfo(points.dtype)
         grain = _ROUNDINGS * max(self.domain.resolution, float(kind.eps))
-        gaps, extent = jnp.abs(points - one.points), _extent(points)
+        gaps, extent = jnp.abs(points - one.points), jnp.ptp(points, axis=0)
         misses = (gaps / (grain * (jnp.abs(points) + extent) + kind.tiny)).max(axis=1)
         misses = jnp.where(state.missing & told[1], misses, jnp.inf)
         belongs = misses.min(axis=0) <= 1
@@ -150,15 +170,11 @@ class Queue(Phase):
             replace(one, points=points),
             state.rows,
         )
-        is_far = (gaps[0] > _FAR * extent).any(axis=0)
+        is_far = (gaps[0] > _FAR * state.extent).any(axis=0)
         return replace(
             state,
             rows=rows,
             missing=state.missing & ~place,
-            strangers=state.strangers + (~belongs & (told[1] | self.pads)),
+            strangers=state.strangers + ~belongs,
             leader=select(is_far, state.leader.best(one), state.leader),
         ), None
-
-
-def _extent(points: jax.Array) -> jax.Array:
-    return jnp.ptp(points, axis=0)

@@ -30,6 +30,9 @@ from barycenter_jax.problem.domain import Domain
 _ROUNDS = 10
 _LEAP = 1e3  # the most by which a round changes a step
 _CLOSE_ENOUGH = 6.0  # Within this factor, a parabola is trusted to say the rest.
+_CLEAR_OF_NOISE = (
+    1.5  # Noise bends a short step too, and one sample of it proves little.
+)
 _FURTHEST = 1e6  # times |x| or 1: where the hunt for any effect of an axis ends
 _UNSEEN = 4  # roundings, below which a step has had no effect
 _ROUNDINGS = 30  # by which two tests of one point may differ without noise
@@ -94,16 +97,20 @@ class Scale(Phase):
         fails = ~jnp.isfinite(changes[:-2]).all(axis=1).reshape(2, *bent.shape)
         factor = stencil.stretch(bent, slopes, blurs, clear)
         factor = jnp.where(fails.any(axis=0) | jnp.isnan(factor), 0, factor)
-        rounding = _UNSEEN * handover.grain * jnp.abs(here)
+        rounding = _UNSEEN * jnp.where(
+            handover.noisy, blurs, handover.grain * jnp.abs(here)
+        )
         unseen = (jnp.abs(slopes) + jnp.abs(bends) <= rounding).all(axis=1)
         factor, unseen = lanes.stored((factor, unseen))
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
         later = self._bracketed(state, jnp.where(turns, 1, factor), unseen, handover)
 
         # An axis is done once its step is about right, or can be no better.
-        right = (factor > 1 / _CLOSE_ENOUGH) & (factor < _CLOSE_ENOUGH)
+        most = jnp.where(handover.noisy, _CLEAR_OF_NOISE, _CLOSE_ENOUGH)
+        right = (factor > 1 / _CLOSE_ENOUGH) & (factor < most)
+        right &= ~handover.noisy | (state.rounds > 0)
         ratio = later.steps / state.steps
-        cornered = (ratio > 2 / 3) & (ratio < 3 / 2) & ~turns
+        cornered = (ratio > 1 / _CLEAR_OF_NOISE) & (ratio < _CLEAR_OF_NOISE) & ~turns
         due = state.due & ~right & ~cornered & (state.rounds + 1 < _ROUNDS)
         due = lanes.stored(due)
         factor = jnp.clip(factor, 1 / _CLOSE_ENOUGH, _CLOSE_ENOUGH)

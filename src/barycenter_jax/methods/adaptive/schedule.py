@@ -158,7 +158,7 @@ class Schedule:
                 found,
                 record=jnp.where(past.is_matched_by(found), jnp.inf, found.record),
             ),
-            is_opening=jnp.zeros_like(is_origin),
+            is_opening=course.is_opening & (stage == course.stage),
             phases=course.phases + 1,
             status=jnp.where(stops, status, course.status).astype(jnp.int32),
             past=past,

@@ -274,7 +274,8 @@ class Region:
             # Powell's rule: prices rise at once and fall slowly.
             prices=jnp.maximum(2 * multipliers, multipliers + self.prices / 2),
         )
-        return replace(region, gain=(region.merit(here) - region.merit(there))[0])
+        gain = (region.merit(here) - region.merit(there))[0]
+        return replace(region, gain=jnp.where(jnp.isnan(gain), jnp.inf, gain))
 
     def _rounding(self, ground: Ground) -> jax.Array:
         """About how much rounding x changes each constraint."""

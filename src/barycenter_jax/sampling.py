@@ -72,7 +72,9 @@ def key_data(key: Any) -> Any:
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return jax.random.key_data(key)
-    if dtype == np.uint32 and key.shape[-1:] == (2,):
+    settings: Any = jax.config
+    raw = [(2,)] if "threefry2x32" in settings.jax_default_prng_impl else [(2,), (4,)]
+    if dtype == np.uint32 and key.shape[-1:] in raw:
         return key
     if dtype is not None and jnp.issubdtype(dtype, jnp.integer):
         return jnp.stack([jnp.zeros_like(key, jnp.uint32), _word(key)], axis=-1)

@@ -30,6 +30,7 @@ MOMENTUM = Range("in [0, 1)", lambda x: (x >= 0) & (x < 1))
 FORGETTING = Range("in (0, 1]", lambda x: (x > 0) & (x <= 1))
 FINITE = Range("finite", lambda x: abs(x) < np.inf)
 NOT_NAN = Range("a number, not NaN", lambda x: x == x)
+COUNT = Range("a whole number", lambda x: (x >= 0) & (x % 1 == 0))
 AT_LEAST_ONE = Range("at least 1", lambda x: x >= 1)
 
 

@@ -1,12 +1,13 @@
 """Traced functions as pytrees."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+from barycenter_jax.base import jaxprs
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 
@@ -32,45 +33,19 @@ class Closure:
         return cls(tuple(captured), program, jax.tree.structure(shapes))
 
     def by_content(self) -> Self:
-        """The same closure, equal to any other that prints the same program."""
+        """The same closure, equal to any other whose program computes the same."""
         jaxpr = self.program.value
-        if jaxpr.effects or _hides_data(jaxpr):
-            return self
-        return dataclasses.replace(self, program=Constant(jaxpr, key=str(jaxpr)))
-
-    @property
-    def calls_out(self) -> bool:
-        """Whether it has effects, or calls back into Python."""
-        jaxpr = self.program.value
-        return bool(jaxpr.effects) or any(
-            "callback" in e.primitive.name for e in _equations(jaxpr)
+        try:
+            key = None if jaxpr.effects else jaxprs.content(jaxpr)
+        except TypeError:
+            key = None
+        return (
+            self
+            if key is None
+            else dataclasses.replace(self, program=Constant(jaxpr, key))
         )
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         inputs = jax.tree.leaves(arguments)
         results = jax.core.eval_jaxpr(self.program.value, self.captured, *inputs)
         return self.outputs.unflatten(results)
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Its own, and those of the programs inside it."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for value in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner := getattr(value, "jaxpr", value), "eqns"):
-                yield from _equations(inner)
-
-
-def _hides_data(jaxpr: Any) -> bool:
-    """Whether the program holds arrays or Python callbacks that its text leaves out."""
-    for equation in jaxpr.eqns:
-        literals = [x.val for x in equation.invars if hasattr(x, "val")]
-        if "callback" in equation.primitive.name or any(map(np.ndim, literals)):
-            return True
-        for value in jax.tree.leaves(list(equation.params.values())):
-            inner = getattr(value, "jaxpr", value)
-            if hasattr(inner, "eqns") and (
-                len(getattr(value, "consts", ())) or _hides_data(inner)
-            ):
-                return True
-    return False

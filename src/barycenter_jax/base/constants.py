@@ -15,15 +15,15 @@ class Constant:
         self.value = value
         self.key = (type(value), value) if key is None else key
         try:
-            hash(self.key)
+            self.hash = hash(self.key)
         except TypeError:
-            self.key = id(value)
+            self.key = self.hash = id(value)
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constant) and self.key == other.key
+        return self is other or (isinstance(other, Constant) and self.key == other.key)
 
 
 @pytree

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base import sizes
+
 T = TypeVar("T")
 
 _WORK_BETWEEN = 2e9  # numbers read and written: some tenths of a second on a core
@@ -20,11 +22,12 @@ _called_off: set[int] = set()
 def job(work: float) -> Iterator[np.int32 | None]:
     """A number for the loops of one call. They stop if the call ends in an exception.
 
-    A call with so little work that nobody would interrupt it gets None.
+    A call with so little work that nobody would interrupt it gets None. So does one that
+    cannot ask the host, since JAX's callbacks need the CPU as a device.
     """
     number = next(_numbers)
     try:
-        yield np.int32(number) if work > _WORK_BETWEEN else None
+        yield np.int32(number) if work > _WORK_BETWEEN and sizes.host() else None
     except BaseException:
         _called_off.add(number)
         raise

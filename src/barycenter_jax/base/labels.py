@@ -115,7 +115,14 @@ def is_labelled(node: Any) -> bool:
 
 
 def split(leaf: Any) -> tuple[Any, tuple[Axis, ...]]:
-    """The numbers of a leaf and its labels. A table with other things stays as it is."""
+    """The numbers of a leaf and its labels. A table with other things stays as it is.
+
+    What pandas calls missing, and what NumPy has masked, becomes NaN.
+    """
+    if isinstance(leaf, np.ma.MaskedArray):
+        return np.where(
+            leaf.mask, np.nan, leaf.data
+        ) if leaf.mask.any() else leaf.data, ()
     if isinstance(leaf, Labelled):
         return leaf.values, leaf.axes
     if not is_pandas(leaf):

@@ -30,12 +30,13 @@ _LONGEST_FUSED = 200
 def broadcasting() -> Iterator[None]:
     """Lanes rely on NumPy's promotion rules, which a user may have made errors.
 
-    They also use NaN for what is missing, which `jax_debug_nans` would take for a fault.
+    They also use NaN and inf for what is missing, which JAX's debugging takes for faults.
     """
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
+        jax.debug_infs(False),
     ):
         yield
 

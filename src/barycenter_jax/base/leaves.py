@@ -6,8 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base import checks
 from barycenter_jax.base.labels import is_labelled
 from barycenter_jax.base.pytrees import PyTree
+
+STACKING = (
+    "To give each search its own array, use np.stack; pad those of different lengths "
+    "first, and pass a mask too."
+)
 
 
 def has_dtype(leaf: Any, kind: Any) -> bool:
@@ -34,6 +40,23 @@ def is_number_list(node: Any) -> bool:
         and len(node) > 0
         and (all(map(is_number, node)) or all(map(is_number_list, node)))
     )
+
+
+def check_unlisted(name: str, node: Any, searches: int | None) -> None:
+    """A list with an item for each search would be read as a pytree, across the searches."""
+    if type(node) not in (list, tuple) or len(node) != searches or searches == 1:
+        return
+    if not all(is_array(item) or is_number_list(item) for item in node):
+        return
+    shapes = {item.shape if is_array(item) else (len(item),) for item in node}
+    if all(map(is_number_list, node)) and len(shapes) > 1:
+        raise ValueError(f"{name} has rows of different lengths. {STACKING}")
+    is_square = len(shapes) == 1 and shapes.pop()[:1] == (searches,)
+    if is_square and type(node) is list and all(map(is_array, node)):
+        checks.warn(
+            f"{name} is a list of {searches} arrays, so each search gets one row of every "
+            "array. If each array is for one search, pass np.stack of them; else a tuple."
+        )
 
 
 def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree) -> list[Any]:

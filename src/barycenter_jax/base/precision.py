@@ -1,5 +1,8 @@
 """Getting float64 and int64 host numbers into JAX's narrower types without harm."""
 
+import decimal
+import fractions
+import sys
 from typing import Any
 
 import jax
@@ -10,6 +13,7 @@ from barycenter_jax.base import checks
 
 # Three float32 terms hold 72 bits, more than a float64 or an int64 has.
 TERMS = 3
+_LARGEST = sys.float_info.max
 
 
 def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:
@@ -35,13 +39,21 @@ def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:
         )
 
 
+def as_reals(values: Any) -> Any:
+    """Python's exact numbers as floats, where one that is too large stays finite."""
+    if isinstance(values, int | decimal.Decimal | fractions.Fraction):
+        is_huge = values == values and _LARGEST < abs(values) < np.inf
+        return (_LARGEST if values > 0 else -_LARGEST) if is_huge else float(values)
+    if isinstance(values, np.ndarray) and values.dtype == object:
+        return np.array(list(map(as_reals, values.flat)), float).reshape(values.shape)
+    return values
+
+
 def least_apart(values: Any) -> tuple[Any, Any]:
     """Host values less their least finite one, and that one. Others stay, with None."""
     if isinstance(values, jax.Array) or checks.is_traced(values):
         return values, None
-    values = np.asarray(values)
-    if values.dtype == object:  # Python integers beyond 64 bits
-        values = values.astype(float)
+    values = as_reals(np.asarray(values))
     wide = values.dtype.kind in "iu" or values.dtype == np.float64
     if not wide or not np.isfinite(values).any():
         return values, None

@@ -5,7 +5,7 @@ accelerator pays for each kernel that it launches and for each time that it wait
 host to decide a loop or a branch, and wants as many numbers at once as will fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax.sharding import Mesh
@@ -72,6 +72,14 @@ def is_cpu(mesh: Mesh | None = None) -> bool:
         return mesh.devices.flat[0].platform == "cpu"
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return getattr(device, "platform", device) == "cpu"
+
+
+def host() -> Any:
+    """The CPU as a device, or None if `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def of(mesh: Mesh | None = None) -> Sizes:

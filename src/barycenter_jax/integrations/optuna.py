@@ -6,8 +6,6 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-
 from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.integrations.optuna_search import Follower, Search, Space
 
@@ -50,7 +48,7 @@ class BarycenterSampler(BaseSampler):
 
     def _forget(self) -> None:
         self._lock = threading.RLock()
-        self._followed: tuple[Any, Follower] | None = None
+        self._followed: dict[bool, tuple[Any, Follower]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_lock", "_followed")}
@@ -60,16 +58,20 @@ class BarycenterSampler(BaseSampler):
         self._forget()
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Space:
-        with self._lock, jax.enable_x64():
-            return dict(self._follower(study, trial).space or {})
+        with self._lock:
+            return dict(self._follower(study, trial, None).space or {})
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: Space
     ) -> dict[str, Any]:
         if not search_space:
             return {}
-        with self._lock, jax.enable_x64():
-            follower = self._follower(study, trial)
+        with self._lock:
+            # A sampler that wraps this one, as `PartialFixedSampler` does, keeps some back.
+            shared = self._follower(study, trial, None).space or {}
+            follower = self._follower(
+                study, trial, frozenset(shared.keys() - search_space)
+            )
             search = follower.search
             if search is None or search.space != search_space:
                 search = Search(search_space, [], follower.seed)
@@ -117,7 +119,9 @@ class BarycenterSampler(BaseSampler):
                 )
             return study._storage.get_study_system_attrs(study._study_id)[_SEED]
 
-    def _follower(self, study: Study, trial: FrozenTrial) -> Follower:
+    def _follower(
+        self, study: Study, trial: FrozenTrial, held: frozenset[str] | None
+    ) -> Follower:
         """It reads the storage itself: a study copies all trials, and a pruner hides some."""
         _check_objectives(study)
         storage = study._storage
@@ -127,12 +131,13 @@ class BarycenterSampler(BaseSampler):
                 storage.get_trial_id_from_study_id_trial_number(study._study_id, number)
             )
 
-        identity = study.study_name, read(0).datetime_start
-        if self._followed is None or self._followed[0] != identity:
+        identity, role = (study.study_name, read(0).datetime_start, held), held is None
+        if role not in self._followed or self._followed[role][0] != identity:
             sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-            self._followed = identity, Follower(self._seed_of(study), sign)
-        self._followed[1].catch_up(read, trial.number)
-        return self._followed[1]
+            self._followed[role] = identity, Follower(self._seed_of(study), sign, held)
+        follower = self._followed[role][1]
+        follower.catch_up(read, trial.number)
+        return follower
 
 
 def _check_objectives(study: Study) -> None:

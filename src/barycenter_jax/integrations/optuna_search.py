@@ -3,10 +3,16 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from barycenter_jax import sampling
 from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.drivers.blackbox.stepper import Stepper
 from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.problem.constraints import Counts, Outcome
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.space import Space as Layout
 
 with needs_extra("optuna"):
     from optuna.distributions import BaseDistribution, CategoricalDistribution
@@ -94,38 +100,40 @@ class Search:
         x0 = upper / 2
         if start is not None:
             x0 = np.where(np.isnan(known := self._encode(start)), x0, known)
-        self.method = adaptive(sigma=upper / 4, surrogate=True, restarts=_ENDLESS)
-        self.state = self.method.init(
-            seed,
-            x0,
-            (0, upper),
-            constraints=len(limits),
-            integers=steps > 0,
-            categories=np.array(
-                [each.categories for each in self.coordinates.values()]
-            ),
-        )
+        categories = np.array([each.categories for each in self.coordinates.values()])
+        method = adaptive(sigma=upper / 4, surrogate=True, restarts=_ENDLESS)
+        with jax.enable_x64():
+            layout, free = Layout.of(x0)
+            domain = Domain.of("x0", layout, free, (0, upper), steps > 0, categories)
+        domain, words = domain.constrained(Counts(len(limits))), sampling.key_data(seed)
+        self.stepper = Stepper.begin(method, layout, domain, words, x0)
         self.asked: dict[int, np.ndarray] = {}
+        self.untried: list[np.ndarray] = []  # proposals of which a trial took nothing
 
     def propose(self, number: int) -> dict[str, Any]:
-        if number not in self.asked:
-            points, self.state = self.method.ask(self.state)
-            self.asked[number] = np.asarray(points)[0]
+        if number not in self.asked and self.untried:
+            self.asked[number] = self.untried.pop(0)
+        elif number not in self.asked:
+            self.stepper = self.stepper.asked()
+            self.asked[number] = self.stepper.points[0]
         pairs = zip(self.coordinates.items(), self.asked[number].tolist(), strict=True)
         return {name: coordinate.decode(x) for (name, coordinate), x in pairs}
 
     def tell(self, trial: FrozenTrial, value: float) -> None:
+        """It learns from the point that was tried, whatever was proposed."""
         point = self._encode(trial)
         if trial.number in self.asked:
             # Where the trial took our proposal, tell it as it was before any rounding.
             proposed = self.propose(trial.number).items()
             took = [trial.params.get(name, own) == own for name, own in proposed]
-            point = np.where(took, self.asked.pop(trial.number), point)
-        given = constraints_of(trial)
-        rows = np.array([[given.get(name, math.nan) for name in self.limits]])
-        self.state = self.method.tell(
-            self.state, point[None], np.array([value]), constraints=rows
-        )
+            asked = self.asked.pop(trial.number)
+            point = np.where(took, asked, point)
+            self.untried += [] if any(took) else [asked]
+        if np.isfinite(point).all():  # It may lie outside today's ranges.
+            given = constraints_of(trial)
+            rows = np.array([[given.get(name, math.nan) for name in self.limits]])
+            outcome = Outcome(np.array([value]), rows if self.limits else None)
+            self.stepper = self.stepper.told(point[None], outcome)
 
     def _encode(self, trial: FrozenTrial) -> np.ndarray:
         return np.array(
@@ -141,10 +149,11 @@ class Follower:
 
     The space is what all complete trials share, with its latest ranges. A range that
     changes twice in a row depends on the trial, and is left to the independent sampler.
+    It searches all of that but what another sampler holds; with `held=None`, nothing.
     """
 
-    def __init__(self, seed: int, sign: int) -> None:
-        self.seed, self.sign = seed, sign
+    def __init__(self, seed: int, sign: int, held: frozenset[str] | None) -> None:
+        self.seed, self.sign, self.held = seed, sign, held
         self.search: Search | None = None
         self.space: Space | None = None
         self.changed: set[str] = set()
@@ -183,7 +192,9 @@ class Follower:
             ):
                 start = None if is_first else self.best[1]
                 seed = self.seed + trial.number
-                self.search = Search(space, names, seed, start) if space else None
+                own = {n: d for n, d in space.items() if n not in (self.held or ())}
+                is_wanted = own and self.held is not None
+                self.search = Search(own, names, seed, start) if is_wanted else None
             self.space = space
         if self.search is not None:
             self.search.tell(trial, value)

@@ -62,8 +62,11 @@ def barycenter_method(
     says that it converged at a feasible point. An iteration is one evaluation.
 
     The options are `maxfev`, `maxiter`, `xatol`, `fatol` and `catol` under any of SciPy's
-    names for them, `integrality`, `sigma`, `seed` or `rng`, and `disp`. Derivatives are
-    ignored.
+    names for them, `integrality`, `sigma`, `seed` or `rng`, and `disp`. Derivatives and a
+    constraint's `keep_feasible` are ignored, with SciPy's usual warnings.
+
+    Returns:
+      SciPy's `OptimizeResult`, with the final barycenter as `estimate` too.
     """
     budget = _least(options, _BUDGETS)
     ftol, xtol = (
@@ -77,7 +80,18 @@ def barycenter_method(
 
     x0 = np.asarray(x0, float)
     box, limits = as_box(bounds, x0.size), Limits.of(constraints)
-    x0 = x0 if box is None or np.any(box[0] > box[1]) else np.clip(x0, *box)
+    for name, derivative in {"jac": jac, "hess": hess, "hessp": hessp}.items():
+        if derivative is not None and derivative is not False:
+            kind = "gradient" if name == "jac" else "Hessian"
+            message = f"Method barycenter does not use {kind} information ({name})."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if any(part.keep_feasible for part in limits.parts):
+        message = "Constraint option `keep_feasible` is ignored by this method."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    if box is not None and np.all(box[0] <= box[1]) and np.any(np.clip(x0, *box) != x0):
+        message = "Initial guess is not within the specified bounds."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        x0 = np.clip(x0, *box)
     watch = _Watch(x0, ftol, xtol, callback)
 
     def evaluate(x: np.ndarray) -> Any:

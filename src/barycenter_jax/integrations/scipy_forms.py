@@ -45,13 +45,15 @@ class _Range(NamedTuple):
     fun: Callable[[np.ndarray], Any]
     lower: Any
     upper: Any
+    keep_feasible: bool = False
 
 
 def _as_range(given: Any) -> _Range:
+    keeps = bool(np.any(getattr(given, "keep_feasible", False)))
     if hasattr(given, "A"):  # LinearConstraint
-        return _Range(lambda x: given.A @ x, given.lb, given.ub)
+        return _Range(lambda x: given.A @ x, given.lb, given.ub, keeps)
     if hasattr(given, "fun") and hasattr(given, "lb"):  # NonlinearConstraint
-        return _Range(given.fun, given.lb, given.ub)
+        return _Range(given.fun, given.lb, given.ub, keeps)
     kind = str(given.get("type")).lower() if isinstance(given, dict) else None
     if kind not in ("eq", "ineq") or not callable(given.get("fun")):
         raise ValueError(
@@ -76,7 +78,7 @@ class Limits(NamedTuple):
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What must be at most 0, and what must be 0."""
         inequalities, equalities = [], []
-        for fun, lower, upper in self.parts:
+        for fun, lower, upper, _ in self.parts:
             values = np.ravel(np.array(fun(x.copy()), float))
             lower, upper = (
                 np.broadcast_to(np.ravel(side), values.shape) for side in (lower, upper)

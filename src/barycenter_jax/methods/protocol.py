@@ -103,6 +103,11 @@ class Rule(Beat):
     def beats(self) -> Sequence[Beat]:
         return (self,)
 
+    @property
+    def begins_at_x0(self) -> bool:
+        """Whether the first test point is sure to be x0."""
+        return False
+
     @abc.abstractmethod
     def begin(self, clock: Clock, x0: jax.Array) -> tuple[Any, jax.Array]:
         """The first state, and whether the settings, which may be traced, are valid."""

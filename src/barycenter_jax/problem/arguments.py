@@ -1,5 +1,6 @@
 """The further arguments of the user's function: shared, or one for each search."""
 
+import functools
 import operator
 from typing import Any, Self
 
@@ -9,7 +10,13 @@ import numpy as np
 
 from barycenter_jax.base import checks, labels, precision
 from barycenter_jax.base.constants import Packed
-from barycenter_jax.base.leaves import holds_model, is_array, is_number_list
+from barycenter_jax.base.leaves import (
+    STACKING,
+    check_unlisted,
+    holds_model,
+    is_array,
+    is_number_list,
+)
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 
 
@@ -56,7 +63,9 @@ class Arguments:
         shared, own = [], []
         for (path, axis), piece in zip(axes, pieces, strict=True):
             name = f"args{jax.tree_util.keystr(path)}"
+            piece = jax.tree.map(functools.partial(_unmasked, name), piece)
             if axis is not None:
+                check_unlisted(name, piece, searches)
                 piece = _leading(name, piece, axis, searches, rows)
             for leaf in Packed.of(piece).numbers:
                 precision.check_narrowing(name, leaf)
@@ -67,6 +76,17 @@ class Arguments:
     def unpack(self) -> tuple[Any, ...]:
         pairs = zip(self.shared.unpack(), self.own.unpack(), strict=True)
         return self.structure.unflatten(b if a is None else a for a, b in pairs)
+
+
+def _unmasked(name: str, leaf: Any) -> Any:
+    if not isinstance(leaf, np.ma.MaskedArray):
+        return leaf
+    if leaf.mask.any():
+        raise TypeError(
+            f"{name} is a masked array, and JAX has none. Pass data.filled(0) and "
+            "~data.mask as two arguments, and use jnp.sum(terms, where=present) in fun."
+        )
+    return leaf.data
 
 
 def _leading(
@@ -90,7 +110,7 @@ def _leading(
             got = f"shape {shape}" if is_array(numbers) else f"a {type(leaf).__name__}"
             raise ValueError(
                 f"{name} must be an array with length {searches} along axis {axis}, one "
-                f"for each search, as in_axes says; got {got}."
+                f"for each search, as in_axes says; got {got}. {STACKING}"
             )
         place = axis % len(shape)
         if len(axes) == len(shape):

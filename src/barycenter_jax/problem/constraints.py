@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import labels
+from barycenter_jax.base import labels, precision
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree
 
@@ -93,8 +93,10 @@ def flatten(
         raise TypeError(f"{name} must give numbers, got None.")
     parts = []
     for leaf in jax.tree.leaves(returned, is_leaf=is_number_list):
+        numbers = labels.split(leaf)[0]
+        is_exact = not isinstance(numbers, bool)  # A truth value is refused below.
         try:
-            part = xp.asarray(labels.split(leaf)[0])
+            part = xp.asarray(precision.as_reals(numbers) if is_exact else numbers)
             is_real = (
                 jnp.issubdtype(part.dtype, jnp.floating) or part.dtype.kind in "iu"
             )

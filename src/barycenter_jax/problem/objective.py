@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, costs, labels
+from barycenter_jax.base import checks, costs, jaxprs, labels
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.meshes import varying_like
@@ -25,6 +25,9 @@ from barycenter_jax.problem.space import Space
 # Programs for each function that is still alive, so that dropping it frees its data.
 _traced: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _PROGRAMS_KEPT = 16
+_PLAIN = (
+    str | bytes | int | float | complex | enum.Enum | type | np.dtype | range | None
+)
 _SETTINGS = (
     "jax_enable_x64",
     "jax_default_matmul_precision",
@@ -102,7 +105,7 @@ class Objective:
     @property
     def is_watched(self) -> bool:
         """Whether an evaluation can be seen from outside, even if its value is dropped."""
-        return self.program.calls_out
+        return jaxprs.calls_out(self.program.program.value)
 
     @property
     def cost(self) -> costs.Cost:
@@ -147,9 +150,10 @@ def trace(
         tuple(map(example, leaves[1])),
         tuple(example(x, True) for x in leaves[2]),
     )
-    known = _known(functions.fun) if _is_stable(functions, space, arguments) else {}
-    others = *functions[1:], getattr(functions.fun, "__func__", None)
-    layout = jax.tree.structure((space, arguments)), stochastic, *map(Constant, others)
+    known, others = (
+        _known(functions) if _is_stable(functions, space, arguments) else ({}, ())
+    )
+    layout = jax.tree.structure((space, arguments)), stochastic, others
     settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
     key = examples, layout, settings, jax.sharding.get_abstract_mesh()
     if key in known:
@@ -163,30 +167,31 @@ def trace(
     return Objective(program, *leaves, tolerance, counts)
 
 
-def _known(fun: Callable) -> dict[Any, Any]:
+def _known(functions: Functions) -> tuple[dict[Any, Any], tuple[Any, ...]]:
+    """The programs of `fun`, and a key for the other functions that keeps none alive."""
     try:
-        return _traced.setdefault(fun.__self__ if inspect.ismethod(fun) else fun, {})
-    except TypeError:  # It is unhashable, or takes no weak reference.
-        return {}
+        others = tuple(weakref.ref(f) if callable(f) else f for f in functions[1:])
+        return _traced.setdefault(functions.fun, {}), others
+    except TypeError:  # One is unhashable, or takes no weak reference.
+        return {}, ()
+
+
+def _is_frozen(value: Any) -> bool:
+    """A function counts as frozen, as under `jit`. A method or an object does not."""
+    if isinstance(value, _PLAIN) or inspect.isfunction(value):
+        return True
+    if inspect.isbuiltin(value):
+        return inspect.ismodule(value.__self__)
+    is_jitted = callable(value) and type(value).__module__.startswith("jax")
+    return is_jitted and jax.tree_util.all_leaves([value])
 
 
 def _is_stable(functions: Functions, space: Space, arguments: Arguments) -> bool:
     """Whether all that is not traced is of a kind that cannot be changed in place."""
-
-    def is_frozen(value: Any) -> bool:
-        is_function = inspect.isroutine(value) or (
-            callable(value) and type(value).__module__.startswith("jax")
-        )
-        plain = (
-            str | bytes | int | float | complex | enum.Enum | type | np.dtype | range
-        )
-        return isinstance(value, plain) or (is_function and not inspect.ismethod(value))
-
     holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
     values = (holder.value for holder in holders if isinstance(holder, Constant))
-    manual = jax.sharding.get_abstract_mesh().manual_axes
-    is_model = not jax.tree_util.all_leaves(f for f in functions if f is not None)
-    return not manual and not is_model and all(map(is_frozen, values))
+    is_manual = jax.sharding.get_abstract_mesh().manual_axes
+    return not is_manual and all(map(_is_frozen, (*functions, *values)))
 
 
 def _trace(
@@ -226,6 +231,5 @@ def _trace(
         examples = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), examples)
         examples = varying_like(examples, space, arguments)
         examples = varying_like(examples, Closure.of(program, *examples))
-    return Closure.of(lambda *inputs: program(*inputs), *examples).by_content(), counts[
-        0
-    ]
+    closure = Closure.of(lambda *inputs: program(*inputs), *examples)
+    return closure.by_content(), counts[0]

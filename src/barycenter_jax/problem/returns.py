@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base import labels, lanes
+from barycenter_jax.base import labels, lanes, precision
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
 
@@ -19,7 +19,7 @@ def check_callable(name: str, function: Any) -> None:
 def as_value(name: str, returned: Any, xp: Any = jnp) -> Any:
     """What the function returned, as one real number of float32 at least."""
     try:
-        value = xp.asarray(labels.split(returned)[0])
+        value = xp.asarray(precision.as_reals(labels.split(returned)[0]))
         jnp.promote_types(value.dtype, jnp.float32)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must return one number, got {returned!r}.") from None

@@ -1,9 +1,7 @@
 """The options of all drivers, checked in one place."""
 
-import os
-import time
-from collections.abc import Callable
-from typing import Any, Self
+import functools
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +11,12 @@ from jax.sharding import Mesh
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, labels, meshes
 from barycenter_jax.base import progress as bars
-from barycenter_jax.base.leaves import is_number_list
+from barycenter_jax.base.leaves import check_unlisted, is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.methods.errors import bars as error_bars
+from barycenter_jax.methods.errors.loss import KINDS, Loss
 from barycenter_jax.methods.method import Method, check_method
 from barycenter_jax.problem.domain import Domain
-from barycenter_jax.problem.returns import check_callable
 from barycenter_jax.problem.space import Space
 
 MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population.
@@ -26,7 +25,28 @@ _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
     lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
-_SECONDS = checks.Range("a positive number of seconds", lambda x: x > 0)
+_FEWEST_PASSES = 2  # that error bars need, as a rule
+
+
+class Given(NamedTuple):
+    """The options that all drivers share, as the user gave them."""
+
+    x0: PyTree
+    method: Method
+    key: Any
+    bounds: Any
+    max_evals: Any
+    target: Any
+    stochastic: bool
+    history: bool
+    progress: bool
+    equality_tol: Any
+    integers: PyTree
+    categories: PyTree
+    errors: str | None
+    observations: Any
+    mesh: Mesh | None = None
+    is_batch: bool = False  # whether x0 is a stack of starts
 
 
 @pytree
@@ -38,64 +58,47 @@ class Options:
     domain: Domain
     method: Method
     words: Any  # of the key
-    budget: Any
+    max_evals: Any
+    budget: Any  # what the error bars leave of that for the search
     target: Any  # No target is -inf, the one value that always stops a search.
     equality_tol: Any
+    loss: Loss | None  # if there are to be error bars
     ticket: Any  # of the progress bar
     searches: int | None = static()  # None for one search
     stochastic: bool = static()
     history: int = static()  # its length, or 0
     mesh: Mesh | None = static()
-    # Those of `minimize_blackbox` alone.
-    callback: Callable[..., Any] | None = static()
-    executor: Any = static()
-    catch: tuple[type[Exception], ...] = static()
-    checkpoint: str | None = static()
-    workers: int | None = static()
-    deadline: float | None = static()  # on the clock of `time.monotonic`
-    vectorized: bool = static()
 
     @classmethod
-    def of(cls, given: dict[str, Any], default: Method, dtype: Any = None) -> Self:
-        """From a driver's arguments by name. `dtype` overrides that of x0."""
-        name = "x0s" if "x0s" in given else "x0"
-        rows = labels.first_rows(given.get("x0s"))
-        given = {
-            key: value
-            if key in ("fun", "args", "known")
-            else _aligned(key, value, rows)
-            for key, value in given.items()
-        }
+    def of(cls, given: Given, dtype: Any = None) -> Self:
+        """`dtype` overrides that of x0."""
+        name = "x0s" if given.is_batch else "x0"
+        given = _aligned(given) if given.is_batch else given
         space, starts = Space.of(
-            given[name], name=name, batched="x0s" in given, dtype=dtype
+            given.x0, name=name, batched=given.is_batch, dtype=dtype
         )
-        searches = _searches(starts) if "x0s" in given else None
-        kinds = given["integers"], given["categories"]
-        budget = _budget(given["max_evals"], space.dimension, searches)
-        checks.check_number("equality_tol", given["equality_tol"], checks.POSITIVE)
+        searches = _searches(starts) if given.is_batch else None
+        check_unlisted(name, given.x0, searches)
+        kinds = given.integers, given.categories
+        most = _budget(given.max_evals, space.dimension, searches)
+        loss = _loss(given.errors, given.observations, searches)
+        checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
         return cls(
             space=space,
             starts=starts,
-            domain=Domain.of(name, space, starts, given["bounds"], *kinds, searches),
-            method=default
-            if given["method"] is None
-            else check_method(given["method"]),
-            words=_words(given["key"], searches),
-            budget=budget,
-            target=_target(given["target"], searches),
-            equality_tol=checks.as_float(given["equality_tol"]),
-            ticket=bars.new_ticket() if given["progress"] else None,
+            domain=Domain.of(name, space, starts, given.bounds, *kinds, searches),
+            method=check_method(given.method),
+            words=_words(given.key, searches),
+            max_evals=most,
+            budget=most if loss is None else _less_errors(most, space.dimension),
+            target=_target(given.target, searches),
+            equality_tol=checks.as_float(given.equality_tol),
+            loss=loss,
+            ticket=bars.new_ticket() if given.progress else None,
             searches=searches,
-            stochastic=bool(given["stochastic"]),
-            history=_history(budget) if given["history"] else 0,
-            mesh=meshes.check_mesh(given.get("mesh")),
-            callback=_optional(check_callable, "callback", given.get("callback")),
-            executor=_executor(given.get("executor")),
-            catch=_catch(given.get("catch", ())),
-            checkpoint=_path(given.get("checkpoint")),
-            workers=_optional(checks.check_size, "workers", given.get("workers")),
-            deadline=_deadline(given.get("time_limit")),
-            vectorized=_vectorized(given),
+            stochastic=bool(given.stochastic),
+            history=_history(most) if given.history else 0,
+            mesh=meshes.check_mesh(given.mesh),
         )
 
     def check_memory(self, population: int) -> None:
@@ -115,18 +118,25 @@ def check_history(rows: int, dimension: int, dtype: Any) -> None:
     )
 
 
-def _aligned(name: str, value: PyTree, rows: labels.Axis | None) -> PyTree:
+def _aligned(given: Given) -> Given:
     """Puts what is labelled by search in the order of the searches."""
-    if rows is None or name not in ("x0s", "bounds", "max_evals", "target", "key"):
-        return value
+    if (rows := labels.first_rows(given.x0)) is None:
+        return given
 
-    def align(leaf: Any) -> Any:
+    def align(name: str, leaf: Any) -> Any:
         by_search = labels.is_pandas(leaf) and (
             name != "bounds" or leaf.ndim == 2 or set(leaf.index) == set(rows.labels)
         )
-        return labels.by_rows(name, leaf, rows) if by_search else leaf
+        shown = "x0s" if name == "x0" else name
+        return labels.by_rows(shown, leaf, rows) if by_search else leaf
 
-    return jax.tree.map(align, value)
+    names = "x0", "bounds", "max_evals", "target", "key", "observations"
+    return given._replace(
+        **{
+            n: jax.tree.map(functools.partial(align, n), getattr(given, n))
+            for n in names
+        }
+    )
 
 
 def _searches(starts: list[Any]) -> int:
@@ -187,60 +197,33 @@ def _history(budget: Any) -> int:
     return checks.check_size("With history, max_evals", budget.max())
 
 
-def _optional(check: Callable[[str, Any], Any], name: str, value: Any) -> Any:
-    if value is not None:
-        check(name, value)
-    return value
-
-
-def _executor(executor: Any) -> Any:
-    if hasattr(executor, "get_executor"):
-        # a Dask client, whose own futures are not Python's
-        return executor.get_executor(pure=False)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, got {executor!r}."
-        )
-    return executor
-
-
-def _deadline(time_limit: Any) -> float | None:
-    if time_limit is None:
-        return None
-    seconds = (
-        time_limit.total_seconds()
-        if hasattr(time_limit, "total_seconds")
-        else time_limit
-    )
-    checks.check_number("time_limit", seconds, _SECONDS)
-    return None if seconds == np.inf else time.monotonic() + float(seconds)
-
-
-def _vectorized(given: dict[str, Any]) -> bool:
-    vectorized = bool(given.get("vectorized"))
-    if vectorized and (given["workers"] or given["executor"]):
+def _loss(errors: Any, observations: Any, searches: int | None) -> Loss | None:
+    if errors is not None and not (isinstance(errors, str) and errors in KINDS):
         raise ValueError(
-            "vectorized makes one call for a whole population, so it takes neither "
-            "workers nor an executor. Spread the work inside fun, or drop vectorized."
+            "errors must say what kind of loss fun is: 'squares' for unweighted ones, "
+            f"'chi2', or 'nll' for a negative log-likelihood; got {errors!r}."
         )
-    return vectorized
-
-
-def _catch(catch: Any) -> tuple[type[Exception], ...]:
-    kinds = catch if isinstance(catch, tuple) else (catch,)
-    if not all(
-        isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds
-    ):
-        raise TypeError(
-            f"catch must be an exception class or a tuple of them, got {catch!r}."
+    if (observations is None) == (errors == "squares"):
+        raise ValueError(
+            "observations, the number of squares that fun adds up, goes with "
+            f"errors='squares' and with no other; got errors={errors!r} and "
+            f"observations={observations!r}."
         )
-    return kinds
+    if observations is not None:
+        count = _numbers("observations", observations, checks.COUNT, searches)
+        observations = (jnp if checks.is_traced(count) else np).asarray(
+            count, np.float32
+        )
+    return None if errors is None else Loss(observations, errors)
 
 
-def _path(checkpoint: Any) -> str | None:
-    """Resolved at once: `fun` may change the directory, and a link must stay a link."""
-    if checkpoint is None:
-        return None
-    if not isinstance(checkpoint, str | bytes | os.PathLike):
-        raise TypeError(f"checkpoint must be a path, got {checkpoint!r}.")
-    return os.path.realpath(os.fsdecode(checkpoint))
+def _less_errors(max_evals: Any, dimension: int) -> Any:
+    """The search keeps half at least. What it leaves unspent goes to the errors too."""
+    least = 2 * error_bars.cost(dimension, _FEWEST_PASSES)
+    if not checks.is_traced(max_evals) and max_evals.min() < least:
+        checks.warn(
+            f"max_evals={max_evals.min()} may leave too little for the errors, which are "
+            f"then NaN. In {dimension} dimensions, give at least {least}."
+        )
+    most = min(error_bars.cost(dimension), MOST_EVALS)
+    return max_evals - (max_evals // 2).clip(None, most)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import chex
 import jax
@@ -11,9 +11,14 @@ import numpy as np
 
 from barycenter_jax.base import labels
 from barycenter_jax.base.checks import is_traced
+from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.search import parameters
 from barycenter_jax.status import Status
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class History(NamedTuple):
@@ -54,6 +59,10 @@ class Rows(NamedTuple):
     estimates: Any
     violations: Any
 
+    @classmethod
+    def of(cls, history: History | None) -> "Rows | None":
+        return history and cls(*history, getattr(history, "_violations", None))
+
     def as_history(self) -> History:
         if self.violations is None:
             return History(*self[:3])
@@ -76,6 +85,11 @@ class Result:
       history: A `History` if one was asked for.
       converged: The run that found x settled there, or the target was met.
       violation: The most by which x misses a constraint; 0 if it is feasible.
+      std: With `errors`, the standard errors, shaped like x. One that cannot be trusted is
+        no plausible number: it is inf for a parameter that the data do not determine, 0
+        for one that its bounds fix, and NaN for one on a bound, for an integer or a
+        category, and for all if x is no smooth minimum or a constraint is active.
+      covariance: With `errors`, a (d, d) array in the order of the flattened x.
     """
 
     x: PyTree
@@ -87,6 +101,8 @@ class Result:
     history: History | None = None
     converged: Any = False
     violation: Any = 0.0
+    std: PyTree = None
+    covariance: Any = None
 
     @property
     def status(self) -> Any:
@@ -115,11 +131,46 @@ class Result:
 
         return labels.to_pandas(jax.tree.map(pick, self))
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas table with one row for each search.
+
+        Returns:
+          A column for each parameter, under its name or label; with `errors`, one more
+          for each, whose name ends in `_std`; then `fun`, `converged` and `status`.
+        """
+        with needs_extra("pandas"):
+            import pandas
+
+        batch = np.shape(self.fun)
+        errors = parameters.named(self.std, len(batch))
+        columns = [
+            *parameters.named(self.x, len(batch)).items(),
+            *((f"{name}_std", column) for name, column in errors.items()),
+            ("fun", self.fun),
+            ("converged", np.broadcast_to(self.converged, batch)),
+            ("status", np.array([s.name for s in Status])[np.asarray(self.code)]),
+        ]
+        rows = labels.first_rows(self.x) if len(batch) == 1 else None
+        table = pandas.DataFrame(dict(enumerate(np.ravel(c) for _, c in columns)))
+        table = table.set_axis([name for name, _ in columns], axis=1)
+        return table if rows is None else table.set_axis(rows.index)
+
     def __repr__(self) -> str:
         if is_traced(self) or not all(map(is_array, (self.fun, self.code, self.nfev))):
             return f"Result({vars(self)})"
         rows = self._batch_rows() if self.fun.ndim else self._single_rows()
-        return "\n".join(["Result", *(f"  {k:<11}{v}" for k, v in rows.items())])
+        lines = (
+            f"  {k:<11}{v}".replace("\n", "\n" + 13 * " ") for k, v in rows.items()
+        )
+        return "\n".join(["Result", *lines])
+
+    def _parameters(self) -> str:
+        return parameters.listed(self.x, self.std)
+
+    def _errors_in_words(self) -> str:
+        finite = np.isfinite(list(parameters.named(self.std, self.fun.ndim).values()))
+        every, some = finite.all(axis=0).sum(), finite.any(axis=0).sum()
+        return f"{every} have errors for all parameters, and {some - every} for some"
 
     def _single_rows(self) -> dict[str, Any]:
         return {
@@ -128,7 +179,7 @@ class Result:
             "converged": bool(self.converged),
             "fun": f"{float(self.fun):.6g}",
             **({"violation": f"{float(self.violation):.6g}"} if self.violation else {}),
-            "x": _brief(self.x),
+            "x": self._parameters(),
             "estimate": _brief(self.estimate),
             "nfev": int(self.nfev),
         }
@@ -145,8 +196,9 @@ class Result:
                 f"{np.sum(self.converged)} converged"
             ),
             "status": ", ".join(ends),
+            **({} if self.std is None else {"errors": self._errors_in_words()}),
             "fun": "best {:.6g}, median {:.6g}, worst {:.6g}".format(*spread),
-            "best x": _brief(self.best().x),
+            "best x": self.best()._parameters(),
             "nfev": f"{np.asarray(self.nfev).sum(dtype=np.int64)} in all",
         }
 
@@ -165,10 +217,14 @@ def _brief(tree: PyTree) -> str:
 
 def map_points(function: Callable[[Any], Any], result: Result) -> Result:
     """Applies `function` to each field that holds points."""
-    history: Any = result.history
-    if history is not None:
-        violations = getattr(history, "_violations", None)
-        points, estimates = map(function, history[1:])
-        history = Rows(history.values, points, estimates, violations).as_history()
-    x, estimate = function(result.x), function(result.estimate)
-    return dataclasses.replace(result, x=x, estimate=estimate, history=history)
+    history = None
+    if rows := Rows.of(result.history):
+        points, estimates = function(rows.points), function(rows.estimates)
+        history = rows._replace(points=points, estimates=estimates).as_history()
+    return dataclasses.replace(
+        result,
+        x=function(result.x),
+        estimate=function(result.estimate),
+        history=history,
+        std=None if result.std is None else function(result.std),
+    )

@@ -1,5 +1,6 @@
 """The unit of storage: named arrays and a JSON header, as an npz archive without pickle."""
 
+import contextlib
 import io
 import json
 import os
@@ -100,3 +101,10 @@ def replace_file(path: Any, data: bytes) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+    # The new name outlasts a power cut only once its folder is on disk. Some systems refuse.
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

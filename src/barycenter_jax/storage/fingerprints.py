@@ -1,9 +1,12 @@
 """Telling whether two runs were given the same things, without storing those things."""
 
+import functools
 import hashlib
 import inspect
 import numbers
 import os
+import re
+import sys
 from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
@@ -15,6 +18,9 @@ from barycenter_jax.problem.space import Space
 from barycenter_jax.storage.names import as_array
 
 _DEEPEST = 60  # well within the recursion limit
+_Parts = tuple[
+    str, list[Any]
+]  # the kind of a container or an object, and what is in it
 
 
 class _Doubt(str):
@@ -29,10 +35,15 @@ def digest(tree: Any) -> str:
     return summary.hexdigest()
 
 
-def fingerprint(value: Any, doubts: list[str] | None = None) -> str:
-    """A digest of the contents, the same in every process. `doubts` gets what it skips."""
+def fingerprint(
+    value: Any, doubts: list[str] | None = None, by_name: bool = False
+) -> str:
+    """A digest of the contents, the same in every process. `doubts` gets what it skips.
+
+    `by_name` gives that of format 2, which knew anything that has a name by that alone.
+    """
     summary = hashlib.sha256()
-    for piece in _pieces(value, ()):
+    for piece in _pieces(value, (), _named if by_name else _object):
         if isinstance(piece, _Doubt) and doubts is not None:
             doubts.append(piece)
         piece = (
@@ -42,7 +53,9 @@ def fingerprint(value: Any, doubts: list[str] | None = None) -> str:
     return summary.hexdigest()
 
 
-def _pieces(value: Any, parents: tuple[int, ...]) -> Iterator[Any]:
+def _pieces(
+    value: Any, parents: tuple[int, ...], otherwise: Any = None
+) -> Iterator[Any]:
     if id(value) in parents:
         yield from ("cycle", parents.index(id(value)))
     elif len(parents) > _DEEPEST:
@@ -57,10 +70,10 @@ def _pieces(value: Any, parents: tuple[int, ...]) -> Iterator[Any]:
     ):
         yield from _numbers(as_array(value))
     else:
-        kind, parts = _parts(value)
+        kind, parts = _container(value) or otherwise(value)
         yield from (kind, len(parts))
         for part in parts:
-            yield from _pieces(part, (*parents, id(value)))
+            yield from _pieces(part, (*parents, id(value)), otherwise)
 
 
 def _is_nested(array: Any) -> bool:
@@ -79,8 +92,7 @@ def _numbers(array: np.ndarray) -> Iterator[Any]:
     yield from (array.shape, array.dtype.str, array.tobytes())
 
 
-def _parts(value: Any) -> tuple[str, list[Any]]:
-    """The kind of a container or an object, and what is in it."""
+def _container(value: Any) -> _Parts | None:
     if isinstance(value, np.ndarray | np.generic):
         fields: Any = value.dtype.names
         if fields:
@@ -101,6 +113,10 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
         return "method", [value.__self__, value.__name__]
     if inspect.ismodule(value):
         return "module", [value.__name__]
+    return None
+
+
+def _named(value: Any) -> _Parts:
     if name := getattr(value, "__qualname__", None):
         if "<" in name and not isinstance(value, type):
             return _Doubt(f"the function {name}"), []
@@ -108,7 +124,45 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
     return _recipe(value)
 
 
-def _recipe(value: Any) -> tuple[str, list[Any]]:
+def _object(value: Any) -> _Parts:
+    if value is np.random.random.__self__:  # type: ignore[attr-defined]
+        return "NumPy's own generator", []  # SciPy's distributions all refer to it.
+    if isinstance(value, functools.partial):
+        return "partial", [value.func, value.args, value.keywords]
+    name, owner = getattr(value, "__qualname__", None), getattr(value, "__self__", None)
+    if name and owner is not None and not inspect.ismodule(owner):
+        return "method", [owner, name]
+    if isinstance(value, type):
+        return "name", [name]
+    if callable(inner := getattr(value, "__wrapped__", None)):
+        # What a decorator adds is known only where it stands in a module's source.
+        is_plain = _is_importable(value) or not inspect.isfunction(value)
+        return "wrapper" if is_plain else _Doubt(f"a wrapper of {name}"), [inner]
+    if name and "<" not in name and inspect.isroutine(value):
+        module = (getattr(value, "__module__", None) or "").split("._")[0]
+        return "function", [module, name, getattr(value, "__defaults__", None)]
+    kind, parts = _named(value)
+    return kind, [_without_caches(type(value), part) for part in parts]
+
+
+def _is_importable(value: Any) -> bool:
+    module = sys.modules.get(getattr(value, "__module__", ""))
+    return getattr(module, getattr(value, "__qualname__", ""), None) is value
+
+
+def _without_caches(kind: type, state: Any) -> Any:
+    """What an object has merely remembered depends on how it was used."""
+
+    def is_cache(name: Any) -> bool:
+        is_lazy = isinstance(getattr(kind, str(name), None), functools.cached_property)
+        return is_lazy or re.fullmatch(r"_.*cache", str(name)) is not None
+
+    if type(state) is not dict:
+        return state
+    return {name: value for name, value in state.items() if not is_cache(name)}
+
+
+def _recipe(value: Any) -> _Parts:
     """What pickle would build the object from. Its own bytes depend on object identities."""
     kind = type(value).__qualname__
     try:

@@ -99,7 +99,10 @@ class Experiment(Protocol):
 def measure(experiment: Experiment, run: Run) -> Any:
     """The conclusion from the mean and the variance of each statistic."""
     most = _MOST_CORES if run.mesh is None else 1
-    return _conclude(experiment, cores.on_each(_sample, (experiment, run), most))
+    request = experiment, run
+    if not cores.is_direct(request):
+        return _conclude(experiment, [_sample(request, 0, 1)])
+    return _conclude(experiment, cores.on_each(_sample, request, cores.shares(most)))
 
 
 @jax.jit(static_argnums=2)

@@ -67,9 +67,23 @@ def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
     return rule.report(search).nu[0], search
 
 
+def _swapped(search: Any, to_finite: bool) -> tuple[jax.Array, ...]:
+    """A state holds the largest number for inf, which `jax_debug_infs` would blame."""
+
+    def swap(x: jax.Array) -> jax.Array:
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        most = jnp.finfo(x.dtype).max
+        return jnp.where(
+            jnp.abs(x) >= most, jnp.copysign(most if to_finite else jnp.inf, x), x
+        )
+
+    return tuple(map(swap, jax.tree.leaves(search)))
+
+
 def _begin(method: Method, space: Space, words: jax.Array, free: list[Any]) -> Any:
     nu, search = _start(method, space, words, space.ravel(free)[:, None])
-    return nu, tuple(jax.tree.leaves(search))
+    return nu, _swapped(search, to_finite=True)
 
 
 @OnEachDevice
@@ -77,7 +91,9 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     space, x = step.space, step.x
     rule = make_rule(method, space, Domain(), foreign=False)
     _, layout = jax.eval_shape(_start, method, space, state.words, x)
-    search = jax.tree.unflatten(jax.tree.structure(layout), state.search)
+    search = jax.tree.unflatten(
+        jax.tree.structure(layout), _swapped(state.search, to_finite=False)
+    )
 
     def rounded(vector: jax.Array) -> jax.Array:
         return space.ravel(space.split(vector[:, 0]))[:, None]
@@ -89,6 +105,6 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     clock = Clock.of(state.words[:, None]).advanced(state.steps)
     cloud = step.evaluate(lambda rows: rule.draw(search, clock, rows), rule.size)
     after = rule.learn(search, clock.advanced(), cloud)
-    report, leaves = rule.report(after), tuple(jax.tree.leaves(after))
+    report, leaves = rule.report(after), _swapped(after, to_finite=True)
     moves = space.split((rounded(report.estimate) - x)[:, 0])
     return Outcome(moves, cloud.outcome.values, report.nu, leaves)

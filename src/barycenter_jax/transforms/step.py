@@ -126,13 +126,18 @@ def transformation(
     taken: set[str] = set()
 
     def init(params: optax.Params) -> BarycenterState:
+        return first_state(params, jax.config.jax_debug_infs)  # type: ignore[attr-defined]
+
+    @lanes.broadcasting()
+    def first_state(params: optax.Params, is_debugging: bool) -> BarycenterState:
         space, free = Space.of(params, name="params", model=True)
         if not space.dimension:  # optax's placeholder, or a mask that leaves us nothing
             space, free = Space.of(jnp.zeros(1))
         taken.update(meshes.axes_in_use(free))
         nu, search = begin(settings, space, jnp.asarray(words), free)
-        # Not NaN, which jax_debug_nans would blame.
-        unknown = jnp.full((), jnp.inf, space.dtype)
+        # Never NaN, and not inf where JAX's debugging would blame it.
+        most = jnp.finfo(space.dtype).max if is_debugging else jnp.inf
+        unknown = jnp.full((), most, space.dtype)
         state = BarycenterState(
             unknown,
             nu,

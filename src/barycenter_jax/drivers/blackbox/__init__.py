@@ -6,57 +6,62 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, cores
 from barycenter_jax.base import progress as bars
 from barycenter_jax.base.pytrees import PyTree
-from barycenter_jax.drivers.blackbox import loop, workers
-from barycenter_jax.drivers.blackbox.evaluator import Evaluator
+from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
+from barycenter_jax.drivers.blackbox import loop
+from barycenter_jax.drivers.blackbox.evaluators import Here, Pooled, Vectorized
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.session import Session
-from barycenter_jax.drivers.blackbox.vectorized import Vectorized
+from barycenter_jax.drivers.blackbox.settings import Settings
+from barycenter_jax.drivers.blackbox.task import Call, Task
+from barycenter_jax.drivers.blackbox.workers import Workers
 from barycenter_jax.methods.adaptive import adaptive, default_population
+from barycenter_jax.methods.errors.loss import Kind
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.protocol import Caller
+from barycenter_jax.methods.protocol import Caller, Rule
 from barycenter_jax.problem.arguments import as_args
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
 from barycenter_jax.problem.objective import Functions
-from barycenter_jax.search.options import Options
+from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result
 from barycenter_jax.storage import lock
 
 
 def minimize_blackbox(
-    fun: Callable[..., Any],
+    fun: Objective,
     x0: PyTree,
     *,
     method: Method | None = None,
-    key: Any = 0,
-    args: tuple[Any, ...] = (),
-    bounds: Any = None,
+    key: Key = 0,
+    args: tuple[object, ...] = (),
+    bounds: Bounds = None,
     max_evals: int | None = None,
     target: float | None = None,
     stochastic: bool = False,
     history: bool = False,
     progress: bool = False,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     executor: Executor | None = None,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
-    checkpoint: str | os.PathLike | None = None,
-    constraints: Callable[..., PyTree] | bool | None = None,
-    equalities: Callable[..., PyTree] | bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    constraints: Constraints = None,
+    equalities: Constraints = None,
     equality_tol: float = EQUALITY_TOL,
     integers: PyTree = None,
     categories: PyTree = None,
     workers: int | None = None,
     time_limit: float | timedelta | None = None,
-    known: tuple[Any, ...] | None = None,
+    known: tuple[PyTree, ...] | None = None,
     vectorized: bool = False,
+    errors: Kind | None = None,
+    observations: int | None = None,
 ) -> Result:
     """Minimizes any Python function. It gets, and the result holds, float64 NumPy arrays.
 
@@ -64,7 +69,7 @@ def minimize_blackbox(
     >>> result.x.round(3).tolist(), bool(result.nfev < 30)
     ([3.0, 3.0], True)
 
-    The options are those of `minimize`, and these:
+    The options are those of `minimize` but for `mesh`, and these:
 
     Args:
       method: `adaptive(surrogate=True)` by default, which asks for one point at a time.
@@ -73,6 +78,7 @@ def minimize_blackbox(
       executor: Where to evaluate. Without `workers` it takes one population at a time, with
         the same result as without it.
       catch: Exceptions from `fun` that count as a failed evaluation. Others propagate.
+        `BrokenExecutor` counts the death of a process that `workers` started.
       checkpoint: A file that takes every evaluation as it ends. If it exists, the
         search resumes from it; `max_evals` and `target` may differ from before.
       workers: Keep so many evaluations running, in `executor` or else in new processes.
@@ -81,57 +87,97 @@ def minimize_blackbox(
       known: Earlier evaluations, as (points, values) with a row for each; then their
         constraints and equalities, if there are any. They cost no budget.
       vectorized: `fun` takes a population on a leading axis, and returns a row for each.
+
+    Returns:
+      A `Result` of NumPy arrays.
     """
-    return _run(locals())
-
-
-def _run(given: dict[str, Any]) -> Result:
-    functions = Functions.of(given["fun"], given["constraints"], given["equalities"])
-    with jax.enable_x64():
-        options = _options(given, functions)
-        known = Known.of(given["known"], options)
-    args = as_args(given["args"])
-    with contextlib.ExitStack() as stack:
-        if options.checkpoint is not None:
-            stack.enter_context(lock.exclusive(Path(options.checkpoint)))
-        executor, bar = options.executor, None
-        if options.workers and executor is None:
-            executor = stack.enter_context(workers.own_pool(options.workers))
-        if options.ticket is not None:
-            bar = stack.enter_context(bars.open_bar(int(options.budget)))
-        session = Session(options, args, known, bar)
-        stack.callback(session.save)
-        how = functions, args, options.equality_tol, options.catch, executor
-        evaluator = (
-            Vectorized(*how, options.space) if options.vectorized else Evaluator(*how)
-        )
-        return (workers if options.workers else loop).run(session, evaluator)
-
-
-def _options(given: dict[str, Any], functions: Functions) -> Options:
-    options = Options.of(given, default=adaptive(surrogate=True), dtype=np.float64)
-    space, method = options.space, options.method
-    if options.vectorized and given["method"] is None:
-        method = adaptive(
-            surrogate=True, population=default_population(space.dimension)
-        )
-    in_turn = not options.workers
-    method = method._for(
-        Caller(
-            is_anyone=False,
-            runs_ahead=not in_turn,
-            skips_nan=in_turn and not options.vectorized,
-            singly=not in_turn,
-        )
+    functions = Functions.of(fun, constraints, equalities)
+    settings = Settings.of(
+        callback=callback,
+        executor=executor,
+        catch=catch,
+        checkpoint=checkpoint,
+        workers=workers,
+        time_limit=time_limit,
+        vectorized=vectorized,
     )
+    given = Given(
+        x0=x0,
+        method=adaptive(surrogate=True) if method is None else method,
+        key=key,
+        bounds=bounds,
+        max_evals=max_evals,
+        target=target,
+        stochastic=stochastic,
+        history=history,
+        progress=progress,
+        equality_tol=equality_tol,
+        integers=integers,
+        categories=categories,
+        errors=errors,
+        observations=observations,
+    )
+    with jax.enable_x64():
+        options = Options.of(given, np.float64)
+        if vectorized and method is None:
+            size = default_population(options.space.dimension)
+            options = replace(options, method=adaptive(surrogate=True, population=size))
+        options, rule = _adapted(options, settings, functions)
+        earlier = Known.of(known, options)
+    task = Task(functions, as_args(args), options.equality_tol, settings.catch)
+    return _run(task, options, settings, earlier, rule.begins_at_x0)
+
+
+def _adapted(
+    options: Options, settings: Settings, functions: Functions
+) -> tuple[Options, Rule]:
+    """The options with a method that knows how it will be asked, and its rule's shapes."""
+    in_turn = not settings.workers
+    caller = Caller(
+        is_anyone=False,
+        runs_ahead=not in_turn,
+        skips_nan=in_turn and not settings.vectorized,
+        singly=not in_turn,
+    )
+    method = options.method._for(caller)
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )
-    size = jax.eval_shape(lambda: method._rule(space, domain, True)).size
-    options.check_memory(size)
-    if options.executor is not None and size == 1 and not options.workers:
+    rule = jax.eval_shape(lambda: method._rule(options.space, domain, True))
+    options.check_memory(rule.size)
+    if settings.executor is not None and rule.size == 1 and in_turn:
         checks.warn(
             "This method asks for one point at a time, so the executor cannot help. Pass "
             "workers=<its number of workers> too."
         )
-    return replace(options, method=method, domain=domain)
+    return replace(options, method=method, domain=domain), rule
+
+
+def _run(
+    task: Task, options: Options, settings: Settings, known: Known | None, at_x0: bool
+) -> Result:
+    with contextlib.ExitStack() as stack:
+        if settings.checkpoint is not None:
+            stack.enter_context(lock.exclusive(settings.checkpoint))
+        executor, bar = settings.executor, None
+        if settings.workers and executor is None:
+            executor = stack.enter_context(Workers(settings.workers))
+        if options.ticket is not None:
+            bar = stack.enter_context(bars.open_bar(int(options.max_evals)))
+        evaluator: Any = Here(task) if executor is None else Pooled(task, executor)
+        if settings.vectorized:
+            evaluator = Vectorized(task, options.space)
+
+        parts = options, settings, task.args, known, bar
+        is_fresh = settings.checkpoint is None and known is None
+        if at_x0 and is_fresh and type(evaluator) is Here and not options.stochastic:
+            # The first point is known, so it is evaluated while the method compiles.
+            begun = cores.submit(Session, *parts)
+            x0, box = options.space.ravel(options.starts, xp=np), options.domain.box
+            x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
+            evaluator.run_early(Call(0, x0, options.space.unravel(x0), {}))
+            session = begun.result()
+        else:
+            session = Session(*parts)
+        stack.callback(session.save)
+        return loop.run(session, evaluator)

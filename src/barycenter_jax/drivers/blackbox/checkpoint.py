@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from barycenter_jax.base import checks
+from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array, is_number
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.progress import Log, Progress
+from barycenter_jax.drivers.blackbox.stepper import exactly
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
@@ -19,12 +21,23 @@ from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.names import Arrays, named
 
-_KIND, _AWAITED = "minimize_blackbox", "awaited"
+_KIND, _AWAITED, _SURVEYED = "minimize_blackbox", "awaited", "surveyed"
+_SCHEDULE = "method's schedule"
+# A schedule is known by its values at these steps: its program depends on JAX's version.
+_STEPS = np.append(np.arange(256), np.geomspace(256, 2**30, 256)).astype(np.int32)
 _ROW_TYPE = np.dtype("<f8")
 
 
 def arrays_of(progress: Progress) -> Arrays:
     return named(progress.stepper.core) | named(progress.ledger)
+
+
+def _schedule(options: Options) -> str | None:
+    if not isinstance(sigma := getattr(options.method, "sigma", None), Closure):
+        return None
+    with exactly():
+        values = jax.tree.leaves(jax.jit(jax.vmap(sigma))(_STEPS))
+    return fingerprint([f"{x:.4g}" for leaf in values for x in np.ravel(leaf)])
 
 
 class Checkpoint:
@@ -50,6 +63,7 @@ class Checkpoint:
                 rule.size,
                 digest(options.method),
             ],
+            _SCHEDULE: _schedule(options),
             "kind of method": rule.family,
             "key": digest(options.words),
             "args": fingerprint(args, doubts),
@@ -73,13 +87,19 @@ class Checkpoint:
         if journal.MAGIC.startswith(data[: len(journal.MAGIC)]):
             data, rows = self.journal.read(data)
         document = Document.decode(self.path, data, _KIND)
+        problem = self.problem
+        if document.format < 3:
+            problem = problem | {
+                _SCHEDULE: None,
+                "args": fingerprint(self.args, by_name=True),
+            }
         if document.format > 1:
-            document.check(self.path, self.problem)
+            document.check(self.path, problem)
             return document, np.frombuffer(rows, _ROW_TYPE)
         leaves = jax.tree.leaves(self.args)
         numbers = [leaf for leaf in leaves if is_array(leaf) or is_number(leaf)]
         document = format_1.migrated(document, self.domain.box)
-        document.check(self.path, self.problem | {"args": digest(numbers)})
+        document.check(self.path, problem | {"args": digest(numbers)})
         if len(numbers) < len(leaves):
             self._doubt("objects that the release which wrote it took no note of")
         return document, document.arrays.pop("history")
@@ -96,7 +116,10 @@ class Checkpoint:
         awaited = (
             tuple(document.arrays[_AWAITED]) if _AWAITED in document.arrays else None
         )
-        self.written = Progress(fresh.stepper.with_core(core), ledger, log, awaited)
+        cut = 1 + len(fresh.record.x)
+        surveyed = {tuple(r[:cut]): r[cut:] for r in document.arrays.get(_SURVEYED, ())}
+        stepper = fresh.stepper.with_core(core)
+        self.written = Progress(stepper, ledger, log, awaited, surveyed)
         return self.written
 
     def write(self, progress: Progress, counts: Counts | None) -> None:
@@ -108,6 +131,10 @@ class Checkpoint:
         if progress.awaited is not None:
             arrays[_AWAITED] = np.reshape(
                 progress.awaited, (-1, len(progress.record.x))
+            )
+        if progress.surveyed:
+            arrays[_SURVEYED] = np.array(
+                [(*k, *v) for k, v in progress.surveyed.items()]
             )
         state = Document(_KIND, problem, arrays).encode()
         log, width = progress.log or Log([], 0), progress.width

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from barycenter_jax.base import labels
+from barycenter_jax.base import labels, precision
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts, Outcome
@@ -68,7 +68,9 @@ class Known(NamedTuple):
 def _values(given: Any) -> np.ndarray:
     """None, like NaN, is a failed evaluation."""
     try:
-        values = np.asarray(labels.split(given)[0], float)
+        values = np.asarray(
+            precision.as_reals(np.asarray(labels.split(given)[0])), float
+        )
     except (TypeError, ValueError):
         raise TypeError(f"known values must be numbers, got {given!r}.") from None
     values = values[:, 0] if values.shape[1:] == (1,) else values

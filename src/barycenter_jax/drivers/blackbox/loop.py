@@ -1,50 +1,54 @@
-"""The black-box loop: one population at a time, so that a run can be repeated."""
+"""The black-box loop: propose, evaluate, record."""
 
-import numpy as np
-
-from barycenter_jax.drivers.blackbox.evaluator import Call, Evaluator
+from barycenter_jax.drivers.blackbox import errors
+from barycenter_jax.drivers.blackbox.evaluators import Evaluator
+from barycenter_jax.drivers.blackbox.proposers import Ahead, InTurn, Listed, Proposer
 from barycenter_jax.drivers.blackbox.session import Session
+from barycenter_jax.drivers.blackbox.task import Call, Keep
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 
+def _loop(session: Session, proposer: Proposer, evaluator: Evaluator) -> bool:
+    """Until nothing is left to evaluate, or no time. Returns whether the callback ended it."""
+    is_stopped, patience = False, 0.0
+    try:
+        while session.has_time:
+            for call in () if is_stopped else proposer.calls(evaluator.running):
+                evaluator.start(call)
+            if not evaluator.running:
+                break
+            evaluator.collect(proposer.keep, session.seconds_left)
+            if proposer.has_learned(evaluator.running):
+                is_stopped = is_stopped or session.is_stopped()
+    except Exception:
+        patience = session.settings.seconds_left  # Others' work is still worth having.
+        raise
+    finally:
+        evaluator.salvage(proposer.keep, patience)
+    return is_stopped
+
+
 def run(session: Session, evaluator: Evaluator) -> Result:
-    while True:
-        room = session.room()
-        calls = _calls(session, room)
-        evaluator.run(
-            calls,
-            session.keep,
-            lambda: session.seconds_left if session.nfev else np.inf,
+    """The search, one evaluation of its estimate, and the error bars."""
+    workers = session.settings.workers
+
+    def evaluate(calls: list[Call], keep: Keep) -> None:
+        _loop(session, Listed(iter(calls), keep, workers), evaluator)
+
+    is_stopped = _loop(session, (Ahead if workers else InTurn)(session), evaluator)
+    session.tell()
+    if session.owes_estimate and not is_stopped:
+        evaluate(
+            [session.call(0, session.learned.estimate, session.nfev)], session.close
         )
-        if room:
-            session.keep_repeats()
-        complete = session.progress.pending.evaluated.all()
-        session.tell()
-        if complete and calls and session.is_stopped():
-            return session.result(Status.STOPPED)
-        if not complete or not session.seconds_left:
-            return finish(session, evaluator)
-
-
-def _calls(session: Session, room: int) -> list[Call]:
-    pending, stepper = session.progress.pending, session.progress.stepper
-    first, calls = (stepper.asks - 1) * stepper.rule.size, list[Call]()
-    for row in np.flatnonzero(~pending.evaluated).tolist():
-        if (
-            len(calls) < room
-            and (x := session.vetted(pending.points[row], calls)) is not None
-        ):
-            calls.append(session.call(row, x, first + row))
-    return calls
-
-
-def finish(session: Session, evaluator: Evaluator) -> Result:
-    """Spends the last evaluation on the estimate if there is time, and gives the verdict."""
-    if session.owes_estimate and session.seconds_left:
-        call = session.call(0, session.learned.estimate, session.nfev)
-        evaluator.run([call], session.close, lambda: session.seconds_left)
-    is_cut_short = not session.seconds_left and (
-        session.room() or session.owes_estimate
-    )
-    return session.result(Status.TIME_LIMIT if is_cut_short else None)
+    status = Status.STOPPED if is_stopped else None
+    if (
+        not is_stopped
+        and not session.has_time
+        and (session.room() or session.owes_estimate)
+    ):
+        status = Status.TIME_LIMIT
+    if session.options.loss is None:
+        return session.result(status)
+    return session.result(status, errors.measured(session, status, evaluate))

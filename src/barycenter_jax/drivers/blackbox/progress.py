@@ -3,10 +3,12 @@
 A search goes on by replacing it in one assignment, so an interrupt finds it whole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from barycenter_jax.base.pytrees import pytree, saved
@@ -94,6 +96,8 @@ class Progress(NamedTuple):
     # With workers: the points that were asked for and have not returned, oldest first.
     # `pending` then only collects what does return.
     awaited: tuple[np.ndarray, ...] | None = None
+    # For the error bars: the value and the constraints, under a number and the point.
+    surveyed: Mapping[tuple[float, ...], np.ndarray] = MappingProxyType({})
 
     @property
     def record(self) -> Record:
@@ -177,6 +181,22 @@ class Progress(NamedTuple):
         )
         return booked._replace(
             ledger=replace(booked.ledger, closed_at=booked.record.nfev)
+        )
+
+    def with_surveyed(
+        self, slot: tuple[float, ...], outcome: Outcome, estimate: np.ndarray
+    ) -> Self:
+        """Books an evaluation for the error bars. It counts, but x stays as it is."""
+        x, old = np.array(slot[1:]), self.ledger
+        one = self.blank(x[None]).filled(0, x, outcome)
+        record = replace(old.record, nfev=old.record.nfev + np.int32(1))
+        closed_at = old.closed_at + (old.closed_at == old.record.nfev)
+        return self._booked(one, estimate)._replace(
+            ledger=replace(old, record=record, closed_at=closed_at),
+            surveyed={
+                **self.surveyed,
+                slot: np.hstack(jax.tree.leaves(one.outcome.row(0))),
+            },
         )
 
     def blank(self, points: np.ndarray) -> Pending:

@@ -1,9 +1,7 @@
 """One black-box search in progress: it takes in answers, and saves after each one."""
 
-import time
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,10 +10,11 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.drivers.blackbox import memory
 from barycenter_jax.drivers.blackbox.checkpoint import Checkpoint, arrays_of
-from barycenter_jax.drivers.blackbox.evaluator import Answer, Call
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.progress import Ledger, Log, Pending, Progress
+from barycenter_jax.drivers.blackbox.settings import Settings
 from barycenter_jax.drivers.blackbox.stepper import Stepper
+from barycenter_jax.drivers.blackbox.task import Answer, Call
 from barycenter_jax.methods.protocol import Settled
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
@@ -34,16 +33,22 @@ class Session:
     """Until an evaluation shows how many constraints there are, `options` says one of each."""
 
     def __init__(
-        self, options: Options, args: tuple[Any, ...], known: Known | None, bar: Any
+        self,
+        options: Options,
+        settings: Settings,
+        args: tuple[Any, ...],
+        known: Known | None,
+        bar: Any,
     ) -> None:
+        self.settings = settings
         self.options, self.known, self.bar, self.checkpoint = options, known, bar, None
         self.counts = None if options.domain.counts.rows else Counts()
         self.counts = self.counts if known is None else known.counts
         self.progress = self._fresh(self.counts or options.domain.counts)
-        if options.checkpoint is not None:
+        if settings.checkpoint is not None:
             rule = self.progress.stepper.rule
             self.checkpoint = Checkpoint(
-                Path(options.checkpoint), options, rule, args, known
+                settings.checkpoint, options, rule, args, known
             )
         self.progress = self._with_awaited(self._resumed() or self._begun())
         self.save()  # A path that cannot be written fails before anything is paid for.
@@ -60,8 +65,13 @@ class Session:
 
     @property
     def seconds_left(self) -> float:
-        deadline = self.options.deadline
-        return np.inf if deadline is None else max(deadline - time.monotonic(), 0)
+        """Without workers, which can be left behind, there is always time for one value."""
+        is_timed = self.nfev or self.settings.workers
+        return self.settings.seconds_left if is_timed else np.inf
+
+    @property
+    def has_time(self) -> bool:
+        return self.settings.deadline == np.inf or self.seconds_left > 0
 
     def room(self) -> int:
         """How many more test points may be evaluated."""
@@ -77,7 +87,7 @@ class Session:
         keywords = {}
         if self.options.stochastic:
             keywords["key"] = sampling.typed_key(
-                _key_words(self.options.words, np.uint32(index))
+                _key_words(self.options.words, np.uint32(index % 2**32))
             )
         return Call(slot, flat, self.options.space.unravel(flat), keywords)
 
@@ -113,9 +123,20 @@ class Session:
         self.catch_up()
         self.save()
 
-    def catch_up(self) -> None:
-        if self.progress.pending.evaluated.all():
+    def keep_surveyed(self, call: Call, answer: Answer) -> None:
+        """Takes an answer for the error bars, unless it has."""
+        self._expect(answer.counts)
+        if call.slot not in self.progress.surveyed:
+            self.progress = self.progress.with_surveyed(
+                call.slot, answer.outcome, self.learned.estimate
+            )
+        self.save()
+
+    def catch_up(self) -> bool:
+        """Moves on to the next population if this one is complete, and says if it was."""
+        if is_complete := bool(self.progress.pending.evaluated.all()):
             self.tell()
+        return is_complete
 
     def keep_repeats(self) -> None:
         """Fills in the pending points that are known, at no cost."""
@@ -151,25 +172,30 @@ class Session:
         if self.checkpoint is not None:
             self.checkpoint.write(self.progress, self.counts)
 
-    def result(self, status: int | None = None) -> Result:
-        """The verdict. `status` is the caller's reason for ending, if it has one."""
+    def verdict(self, status: int | None, history: Any = None) -> Result:
+        """On flat vectors. `status` is the caller's reason for ending, if it has one."""
         report = self.learned.report
         report = report if status is None else report._replace(status=np.int32(status))
         record = self.progress.record
         if self._is_used_up:  # No point is left that could be better.
             settled = Settled(record.value, record.value)
             report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
-        if self.bar is not None:
-            self.bar.update(self.bar.total - self.bar.n)
-        result = record.result(report, self.options.target, self._history(), np)
+        result = record.result(report, self.options.target, history, np)
         if status == Status.TIME_LIMIT and not record.nfev and self.known is None:
             result = replace(result, code=np.int32(status))  # Nothing has failed yet.
+        return result
+
+    def result(self, status: int | None, errors: Any = (None, None)) -> Result:
+        if self.bar is not None:
+            self.bar.update(self.bar.total - self.bar.n)
+        result = self.verdict(status, self._history())
+        result = replace(result, std=errors[0], covariance=errors[1])
         result = jax.tree.map(lambda x: np.asarray(x)[()], result)
         return map_points(self.options.space.unravel, result)
 
     def is_stopped(self) -> bool:
         """Asks the callback."""
-        callback = self.options.callback
+        callback = self.settings.callback
         try:
             return callback is not None and bool(callback(self._so_far()))
         except StopIteration:
@@ -252,7 +278,7 @@ class Session:
 
     def _with_awaited(self, progress: Progress) -> Progress:
         """A file may have been written with workers or without."""
-        if self.options.workers is None:
+        if self.settings.workers is None:
             return (
                 progress
                 if progress.awaited is None

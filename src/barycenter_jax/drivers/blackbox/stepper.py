@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import cores, lanes
+from barycenter_jax.base import cores, lanes, sizes
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.adaptive.schedule import Stage
@@ -92,14 +92,9 @@ class _Packing(NamedTuple):
 
 
 @contextlib.contextmanager
-def _exactly() -> Iterator[None]:
-    with jax.enable_x64(), jax.default_device(_cpu()), jax.debug_nans(False):
+def exactly() -> Iterator[None]:
+    with jax.enable_x64(), jax.default_device(sizes.host()), lanes.broadcasting():
         yield
-
-
-@functools.cache
-def _cpu() -> Any:
-    return jax.local_devices(backend="cpu")[0]
 
 
 @jax.jit
@@ -169,7 +164,7 @@ class _Programs:
             if name in (_PLAN, Stage.RESTART):
                 program = functools.partial(_plan, self.packing, name is not _PLAN)
                 inputs = inputs[:1]
-            with _exactly():
+            with exactly():
                 self.compiled[name] = cores.submit(
                     lambda: jax.jit(program).lower(*inputs).compile()
                 )
@@ -177,7 +172,7 @@ class _Programs:
 
     def __call__(self, name: Any, *inputs: np.ndarray) -> np.ndarray:
         compiled = self.order(name).result()
-        with _exactly():
+        with exactly():
             return np.asarray(compiled(*inputs))
 
 
@@ -204,7 +199,7 @@ class Stepper(NamedTuple):
         known: Stored | None = None,
     ) -> Self:
         """Nothing has been asked for yet."""
-        with _exactly():
+        with exactly():
             turn = _first_turn(
                 method, replace(space, fixed=()), domain, words, x0, known
             )
@@ -233,6 +228,13 @@ class Stepper(NamedTuple):
         if later._stage == Stage.RESTART:
             later = self._replace(vector=self.programs(Stage.RESTART, later.vector))
         return self._replace(vector=self.programs(later._stage, later.vector, table))
+
+    def told(self, points: Any, outcome: Outcome) -> Self:
+        """Tells a population, and takes back the ask that comes with that."""
+        turn = self.packing.unpack(self.asked(points, outcome).vector)
+        core = replace(turn.core, clock=turn.core.clock.advanced(-1))
+        turn = turn._replace(asks=core.clock.step, core=core)
+        return self._replace(vector=self.packing.pack(turn, np))
 
     # These lead the vector, so reading them unpacks nothing else.
     @property
@@ -271,7 +273,7 @@ class Stepper(NamedTuple):
         return self.packing.unpack(self.vector).core
 
     def with_core(self, core: Core) -> Self:
-        with _exactly():
+        with exactly():
             turn = _reported(self.points[..., None], core, self.rule)
         return self._replace(vector=self.packing.pack(turn, np))
 

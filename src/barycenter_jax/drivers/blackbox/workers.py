@@ -1,82 +1,87 @@
-"""The loop for workers: as soon as one returns, it is told, and gets a new point."""
+"""Processes of our own. They take closures, are replaced if they die, and end with us."""
 
-import concurrent.futures as futures
-import contextlib
-from collections.abc import Iterator
+import multiprocessing
+from collections.abc import Callable
+from concurrent import futures
 from typing import Any
 
+import cloudpickle
 import jax
 
-from barycenter_jax.drivers.blackbox import loop
-from barycenter_jax.drivers.blackbox.evaluator import Answer, Call, Evaluator, finished
-from barycenter_jax.drivers.blackbox.session import Session
-from barycenter_jax.search.result import Result
-from barycenter_jax.status import Status
+from barycenter_jax.drivers.blackbox import remote
 
-Running = dict[futures.Future, Call]
+# Those that can change what a function returns, or whether it raises.
+_JAX_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_high_dynamic_range_gumbel",
+    "jax_legacy_prng_key",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_debug_nans",
+    "jax_debug_infs",
+    "jax_disable_jit",
+    "jax_platforms",
+)
+
+cloudpickle.register_pickle_by_value(remote)
 
 
-@contextlib.contextmanager
-def own_pool(workers: int) -> Iterator[Any]:
-    """Processes that take lambdas and closures, and that do not outlive the search."""
-    import loky
-
-    settings = {"JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64))}  # type: ignore[attr-defined]
-    pool = loky.ProcessPoolExecutor(workers, env=settings)
-    try:
-        pool.submit(int)  # They start up while the method compiles.
-        yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
+def _environment() -> dict[str, str]:
+    values = {name: getattr(jax.config, name, None) for name in _JAX_SETTINGS}
+    return {
+        name.upper(): str(getattr(value, "value", value))
+        for name, value in values.items()
+        if value is not None
+    }
 
 
-def run(session: Session, evaluator: Evaluator) -> Result:
-    running: Running = {}
-    stopped = False
-    try:
-        session.catch_up()
-        while session.seconds_left:
-            while not stopped and (call := _next_call(session, running)):
-                running[evaluator.submit(call)] = call
-            if not running:
-                break
-            future = next(finished(running, session.seconds_left), None)
-            if future is not None:
-                session.take(running[future], evaluator.answer_of(future))
-                del running[future]
-                stopped = stopped or session.is_stopped()
-    except BaseException as error:
-        evaluator.salvage(
-            running,
-            session.take,
-            session.seconds_left if isinstance(error, Exception) else 0,
+class Workers(futures.Executor):
+    """Each has a pool to itself, so that a death is of one point and harms no other."""
+
+    def __init__(self, count: int) -> None:
+        self.environment = _environment()
+        self.lifeline = multiprocessing.Pipe(duplex=False)
+        self.pools = [self._started() for _ in range(count)]
+        self.tasks: list[futures.Future | None] = [None] * count
+
+    def _started(self) -> Any:
+        import loky
+
+        pool = loky.ProcessPoolExecutor(
+            1,
+            initializer=remote.end_with_parent,
+            initargs=self.lifeline[:1],
+            env=self.environment,
         )
-        raise
-    evaluator.salvage(running, session.take, 0)
-    session.tell()
-    return (
-        session.result(Status.STOPPED) if stopped else loop.finish(session, evaluator)
-    )
+        pool.submit(int)  # It starts up while the method compiles.
+        return pool
 
-
-def _next_call(session: Session, running: Running) -> Call | None:
-    """The call for an idle worker, if there is one and the search has use for it."""
-    calls, memory = running.values(), session.memory
-    while len(calls) < min(session.options.workers or 0, session.room()):
-        if memory is not None and len(memory.outcomes) + len(calls) >= memory.size:
-            break
-        taken = {id(call.slot) for call in calls}
-        asked = next(
-            (x for x in session.progress.awaited or () if id(x) not in taken), None
+    def submit(self, task: Callable, /, *args: Any, **keywords: Any) -> futures.Future:
+        """To an idle worker. There must be one."""
+        idle = next(
+            k for k, last in enumerate(self.tasks) if last is None or last.done()
         )
-        if asked is None:
-            session.progress = session.progress.ahead()
-        elif (x := session.vetted(asked, calls)) is not None:
-            return session.call(asked, x, session.nfev + len(calls))
-        elif memory is not None and (outcome := memory.recall(asked)):
-            session.take(
-                Call(asked, asked, None, {}), Answer(outcome, None), paid=False
-            )
-        else:  # Another worker has that very point.
-            session.progress = session.progress.without(asked)
-    return None
+        args = remote.guarded, cloudpickle.dumps, task, *args
+        try:
+            future = self.pools[idle].submit(*args, **keywords)
+        except futures.BrokenExecutor:
+            self.pools[idle].shutdown(kill_workers=True)
+            self.pools[idle] = self._started()
+            future = self.pools[idle].submit(*args, **keywords)
+        self.tasks[idle] = future
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for pool in self.pools:
+            pool.shutdown(kill_workers=True)
+        for end in self.lifeline:
+            end.close()
+
+
+def has_died(error: BaseException) -> bool:
+    """Whether a worker's process ended, as opposed to its task not arriving."""
+    return type(error).__name__ == "TerminatedWorkerError"

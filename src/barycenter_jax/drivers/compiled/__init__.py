@@ -1,6 +1,6 @@
 """`minimize` and `minimize_many`: searches of a JAX function, compiled whole."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,35 +10,42 @@ from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, labels, lanes, meshes
 from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.drivers.compiled import launch
 from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.methods.errors.loss import Kind
 from barycenter_jax.methods.method import Method
+from barycenter_jax.problem import narrowing
 from barycenter_jax.problem.arguments import Arguments
 from barycenter_jax.problem.constraints import EQUALITY_TOL
 from barycenter_jax.problem.objective import Functions, trace
-from barycenter_jax.search.options import Options
+from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result, map_points
+
+_DEFAULT = adaptive()
 
 
 def minimize(
-    fun: Callable[..., Any],
+    fun: Objective,
     x0: PyTree,
     *,
     method: Method | None = None,
-    key: Any = 0,
-    args: tuple[Any, ...] = (),
-    bounds: Any = None,
-    max_evals: Any = None,
-    target: Any = None,
+    key: Key = 0,
+    args: tuple[object, ...] = (),
+    bounds: Bounds = None,
+    max_evals: ArrayLike | None = None,
+    target: ArrayLike | None = None,
     stochastic: bool = False,
     history: bool = False,
     progress: bool = False,
     mesh: Mesh | None = None,
-    constraints: Callable[..., PyTree] | bool | None = None,
-    equalities: Callable[..., PyTree] | bool | None = None,
+    constraints: Constraints = None,
+    equalities: Constraints = None,
     equality_tol: ArrayLike = EQUALITY_TOL,
     integers: PyTree = None,
     categories: PyTree = None,
+    errors: Kind | None = None,
+    observations: ArrayLike | None = None,
 ) -> Result:
     """Minimizes a JAX function without its derivatives.
 
@@ -68,30 +75,56 @@ def minimize(
       equality_tol: How far from 0 an equality may be.
       integers: Which coordinates are whole numbers: one bool, or a pytree like `x0`.
       categories: For each coordinate 0, or its number n of unordered values 0 to n - 1.
+      errors: Measure error bars at the answer, for this kind of loss. One standard error
+        raises `"chi2"` (or a deviance) by 1, `"nll"` by 1/2, and unweighted `"squares"` by
+        `fun / (observations - free parameters)`. Their evaluations come out of `max_evals`.
+      observations: For `errors="squares"`, the number of squares that `fun` adds up.
+
+    Returns:
+      A `Result`. Read `converged` before you trust `x`.
     """
-    return _run(locals())
+    given = Given(
+        x0=x0,
+        method=_DEFAULT if method is None else method,
+        key=key,
+        bounds=bounds,
+        max_evals=max_evals,
+        target=target,
+        stochastic=stochastic,
+        history=history,
+        progress=progress,
+        equality_tol=equality_tol,
+        integers=integers,
+        categories=categories,
+        errors=errors,
+        observations=observations,
+        mesh=mesh,
+    )
+    return _run(Functions.of(fun, constraints, equalities), given, args, None)
 
 
 def minimize_many(
-    fun: Callable[..., Any],
+    fun: Objective,
     x0s: PyTree,
     *,
     method: Method | None = None,
-    key: Any = 0,
-    args: tuple[Any, ...] = (),
-    in_axes: Any = None,
-    bounds: Any = None,
-    max_evals: Any = None,
-    target: Any = None,
+    key: Key | Sequence[Key] = 0,
+    args: tuple[object, ...] = (),
+    in_axes: int | Sequence[PyTree] | None = None,
+    bounds: Bounds = None,
+    max_evals: Numbers | None = None,
+    target: Numbers | None = None,
     stochastic: bool = False,
     history: bool = False,
     progress: bool = False,
     mesh: Mesh | None = None,
-    constraints: Callable[..., PyTree] | bool | None = None,
-    equalities: Callable[..., PyTree] | bool | None = None,
+    constraints: Constraints = None,
+    equalities: Constraints = None,
     equality_tol: ArrayLike = EQUALITY_TOL,
     integers: PyTree = None,
     categories: PyTree = None,
+    errors: Kind | None = None,
+    observations: Numbers | None = None,
 ) -> Result:
     """Runs one independent search from each start along the leading axis of `x0s`.
 
@@ -102,51 +135,71 @@ def minimize_many(
     >>> np.round(fits.x, 1).tolist()
     [2.0, 7.0]
 
-    Every field of the result has a leading search axis; `result.best()` picks one. The
-    options are those of `minimize`, with these differences:
+    The options are those of `minimize`, with these differences:
 
     Args:
+      x0s: The starts: like an `x0`, with a leading axis on every array.
       in_axes: For each of `args`, None if all searches share it, or the axis along which
         each has its own, as in `jax.vmap`.
       key: One key to split, or one for each search.
       bounds: A side that is shaped like `x0s` is one for each search.
-      max_evals, target: One number, or one for each search.
+      max_evals: One number, or one for each search.
+      target: Likewise.
+      observations: Likewise.
       mesh: Split the searches over these devices.
+
+    Returns:
+      A `Result` whose every field has a leading axis of searches. `best()` picks one, and
+      `to_frame()` makes a table.
     """
-    return _run(locals())
-
-
-def _run(given: dict[str, Any]) -> Result:
-    """Lanes carry no sharding in their types, so inputs that do are made whole first."""
-    start = given.get("x0s", given.get("x0"))
-    arrays = [
-        x for x in jax.tree.leaves((start, given["args"])) if isinstance(x, jax.Array)
-    ]
-    if (mesh := meshes.explicit_mesh(arrays)) is None:
-        return _search(given)
-    if "x0s" in given and given["mesh"] is None and not checks.is_traced(arrays):
-        given["mesh"] = meshes.devices_of(arrays)
-    if isinstance(own := given["mesh"], Mesh):
-        given["mesh"] = Mesh(own.devices, own.axis_names)
-    with meshes.untyped(mesh) as whole:
-        return _search({name: whole(value) for name, value in given.items()})
-
-
-def _search(given: dict[str, Any]) -> Result:
-    functions = Functions.of(given["fun"], given["constraints"], given["equalities"])
-    options = Options.of(given, default=adaptive())
-    rows = labels.first_rows(given.get("x0s"))
-    arguments = Arguments.of(
-        given["args"], given.get("in_axes"), options.searches, rows
+    given = Given(
+        x0=x0s,
+        method=_DEFAULT if method is None else method,
+        key=key,
+        bounds=bounds,
+        max_evals=max_evals,
+        target=target,
+        stochastic=stochastic,
+        history=history,
+        progress=progress,
+        equality_tol=equality_tol,
+        integers=integers,
+        categories=categories,
+        errors=errors,
+        observations=observations,
+        mesh=mesh,
+        is_batch=True,
     )
+    return _run(Functions.of(fun, constraints, equalities), given, args, in_axes)
+
+
+def _run(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:
+    """Lanes carry no sharding in their types, so inputs that do are made whole first."""
+    arrays = [x for x in jax.tree.leaves((given.x0, args)) if isinstance(x, jax.Array)]
+    if (explicit := meshes.explicit_mesh(arrays)) is None:
+        return _search(functions, given, args, in_axes)
+    mesh = given.mesh
+    if given.is_batch and mesh is None and not checks.is_traced(arrays):
+        mesh = meshes.devices_of(arrays)
+    if isinstance(mesh, Mesh):
+        mesh = Mesh(mesh.devices, mesh.axis_names)
+    with meshes.untyped(explicit) as whole:
+        return _search(*whole((functions, given._replace(mesh=mesh), args)), in_axes)
+
+
+def _search(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:
+    options = Options.of(given)
+    space, searches = options.space, options.searches
+    rows = labels.first_rows(given.x0) if given.is_batch else None
+    arguments = Arguments.of(args, in_axes, searches, rows)
     with meshes.left_for(options.mesh):
         objective = trace(
             functions,
-            options.space,
+            space,
             arguments,
             options.stochastic,
             options.equality_tol,
-            options.searches,
+            searches,
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
     with lanes.broadcasting():
@@ -154,4 +207,8 @@ def _search(given: dict[str, Any]) -> Result:
     if options.ticket is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()
-    return labels.with_rows(map_points(options.space.assemble, result), rows)
+    if not options.stochastic and options.mesh is None:
+        narrowing.check(
+            functions, space, arguments, objective, options.starts, result.x
+        )
+    return labels.with_rows(map_points(space.assemble, result), rows)

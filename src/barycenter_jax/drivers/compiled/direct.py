@@ -15,7 +15,7 @@ import numpy as np
 
 from barycenter_jax.base import cores, interrupts
 from barycenter_jax.base.constants import Constant
-from barycenter_jax.drivers.compiled import stages
+from barycenter_jax.drivers.compiled import errors, stages
 from barycenter_jax.drivers.compiled.stages import Searches
 from barycenter_jax.drivers.compiled.tiles import Share
 from barycenter_jax.methods.adaptive.schedule import Stage
@@ -49,7 +49,8 @@ class _Programs:
             return searches, stages.following(share, searches, last)
 
         def finish(whole: Share, index: Any, searches: Searches) -> Result:
-            result = stages.finish(whole.part(index, shares), searches)
+            share = whole.part(index, shares)
+            result = errors.added(share, stages.finish(share, searches))
             return map_points(
                 space.split,
                 result if is_batch else jax.tree.map(lambda x: x[0], result),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from barycenter_jax.base import cores, interrupts, lanes, meshes, sizes
-from barycenter_jax.drivers.compiled import direct, loop, stages, tiles
+from barycenter_jax.drivers.compiled import direct, errors, loop, stages, tiles
 from barycenter_jax.drivers.compiled.loop import Plan, Problem
 from barycenter_jax.drivers.compiled.tiles import Share
 from barycenter_jax.methods.adaptive import Adaptive
@@ -24,6 +24,11 @@ _FEWEST_PER_CORE = 64  # Fewer searches do not pay for a thread.
 
 def run(options: Options, objective: Objective) -> Result:
     """The result, with each point as the searched leaves of x."""
+    if options.ticket is not None and sizes.host() is None:
+        raise ValueError(
+            "progress=True needs the CPU as a device. Add it to JAX_PLATFORMS, as in "
+            "JAX_PLATFORMS=cuda,cpu."
+        )
     if not cores.is_direct((options, objective)):
         return _whole((options, objective, None), 0, 1)
     count, d = options.searches or 1, options.space.dimension
@@ -54,7 +59,13 @@ def _problem(
     rule = jax.vmap(rule_in)(domain) if own_box else rule_in(domain)
     options.check_memory(rule.size // meshes.size(plan.population_mesh))
     x0 = space.ravel(options.starts, (count,) if count else ())
-    numbers = options.words, options.budget, options.target
+    numbers = (
+        options.words,
+        options.budget,
+        options.max_evals,
+        options.target,
+        options.loss,
+    )
     problem = Problem(rule, objective, domain, x0, *numbers, options.ticket, plan)
     stacked = replace(
         jax.tree.map(lambda _: own_box, problem),
@@ -62,6 +73,8 @@ def _problem(
         x0=bool(count),
         words=options.words.ndim > 1,
         budget=options.budget.ndim > 0,
+        max_evals=options.budget.ndim > 0,
+        loss=jax.tree.map(lambda x: x.ndim > 0, options.loss),
         target=jnp.ndim(options.target) > 0,
         ticket=None if options.ticket is None else False,
     )
@@ -93,13 +106,16 @@ def _whole(request: tuple[Options, Objective, Any], index: Any, shares: int) -> 
 
 @lanes.broadcasting()
 def _solved(share: Share) -> Result:
-    def solve(share: Share) -> Result:
+    def search(share: Share) -> Result:
         if isinstance(share.problem.rule, Machine):
             return stages.run(share)
         share, width, alarm = share.planned(share.problem.rule.beats)
         return share.map(
             lambda tile, _, alarm: loop.run_whole(tile, alarm), width, None, alarm
         )
+
+    def solve(share: Share) -> Result:
+        return errors.added(share, search(share))
 
     return meshes.on_each_device(solve, share.problem.plan.population_mesh, share)
 

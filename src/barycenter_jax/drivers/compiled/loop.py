@@ -13,6 +13,7 @@ from barycenter_jax.base import interrupts, lanes, meshes, progress
 from barycenter_jax.base.interrupts import Alarm
 from barycenter_jax.base.pytrees import pytree, select, static
 from barycenter_jax.methods import cloud as clouds
+from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.protocol import Beat, Clock, Report, Rule
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
@@ -42,8 +43,10 @@ class Problem:
     domain: Domain
     x0: jax.Array
     words: jax.Array
-    budget: jax.Array
+    budget: jax.Array  # of the search
+    max_evals: jax.Array  # of the search and its error bars
     target: jax.Array
+    loss: Loss | None  # if there are to be error bars
     ticket: jax.Array | None  # of the progress bar; negative in a lane that only pads
     plan: Plan = static()
 
@@ -136,17 +139,21 @@ class Loop:
                 self.room(carry.books, leg.due & leg.part.is_running(carry.state)) > 0
             ).any()
 
-        # A row is written at each search's own count, which is quick if searches lead.
-        history = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), books.history)
-        first = _Carry(jnp.int32(0), state, books._replace(history=history))
         (_, state, books), alarm = interrupts.while_loop(
-            goes_on,
-            lambda c: self._turn(leg, c),
-            meshes.varying_like(first, self.problem),
-            alarm,
+            goes_on, lambda c: self._turn(leg, c), self._first(state, books), alarm
         )
-        history = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), books.history)
-        return state, books._replace(history=history), alarm
+        return state, _with_history_moved(books, 0, -1), alarm
+
+    def once(self, leg: Leg, state: Any, books: Books) -> tuple[Any, Books]:
+        """One round."""
+        carry = self._first(state, books)
+        for beat in leg.part.beats:
+            carry = self._beat(leg, beat, carry, None)
+        return carry.state, _with_history_moved(carry.books, 0, -1)
+
+    def _first(self, state: Any, books: Books) -> _Carry:
+        first = _Carry(jnp.int32(0), state, _with_history_moved(books, -1, 0))
+        return meshes.varying_like(first, self.problem)
 
     def finish(self, report: Report, books: Books) -> Result:
         """Spends the last evaluation on the estimate, and gives the verdict."""
@@ -277,6 +284,12 @@ class Loop:
         total = plan.searches * meshes.size(plan.population_mesh)
         progress.report(ticket.max(), jnp.sum(now - books.ticks), weight=1, total=total)
         return books._replace(ticks=now)
+
+
+def _with_history_moved(books: Books, source: int, to: int) -> Books:
+    """A row is written at each search's own count, which is quick if searches lead."""
+    history = jax.tree.map(lambda x: jnp.moveaxis(x, source, to), books.history)
+    return books._replace(history=history)
 
 
 def _point(cloud: clouds.Cloud, row: jax.Array) -> jax.Array:

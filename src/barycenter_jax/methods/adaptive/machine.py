@@ -53,6 +53,10 @@ class Machine(Rule):
     def family(self) -> str:  # type: ignore[override]
         return self.name
 
+    @property
+    def begins_at_x0(self) -> bool:
+        return self.schedule.first == Stage.SCALE
+
     def phase(self, stage: Stage) -> Phase:
         return self.phases[self.schedule.stages.index(stage)]
 

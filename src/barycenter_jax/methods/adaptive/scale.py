@@ -30,9 +30,7 @@ from barycenter_jax.problem.domain import Domain
 _ROUNDS = 10
 _LEAP = 1e3  # the most by which a round changes a step
 _CLOSE_ENOUGH = 6.0  # Within this factor, a parabola is trusted to say the rest.
-_CLEAR_OF_NOISE = (
-    1.5  # Noise bends a short step too, and one sample of it proves little.
-)
+_CLEAR_OF_NOISE = 1.5  # Noise bends a short step too; one sample proves little.
 _FURTHEST = 1e6  # times |x| or 1: where the hunt for any effect of an axis ends
 _UNSEEN = 4  # roundings, below which a step has had no effect
 _ROUNDINGS = 30  # by which two tests of one point may differ without noise
@@ -49,6 +47,9 @@ class Scaling:
     sides: jax.Array = saved("sides")  # 1 or -1 where f fails on the other one
     due: jax.Array = saved("due")  # the axes that are still in doubt
     slopes: jax.Array = saved("slopes")  # of f, over a step
+    close: jax.Array = saved("close")  # the changes from x to the close pair
+    centre: Archive = saved("centre")
+    is_stale: jax.Array = saved("stale")  # whether those two must be tested again
     rounds: jax.Array = saved("rounds")
     end: jax.Array = saved("end")
 
@@ -70,8 +71,20 @@ class Scale(Phase):
         count = jnp.zeros_like(x[0], jnp.int32)
         handover = replace(handover, steps=zero, blur=zero[0])
         steps = jnp.where(due, first, 0)
+        centre = Archive.empty(1, x, self.domain.counts.rows)
         return Scaling(
-            handover, steps, zero, zero + jnp.inf, zero, due, zero, count, count
+            handover=handover,
+            steps=steps,
+            too_short=zero,
+            too_long=zero + jnp.inf,
+            sides=zero,
+            due=due,
+            slopes=zero,
+            close=jnp.tile(table(centre.outcome), (2, 1, 1)),
+            centre=centre,
+            is_stale=count == 0,
+            rounds=count,
+            end=count,
         )
 
     def draw(self, state: Scaling, clock: Clock, rows: jax.Array) -> Draws:
@@ -80,14 +93,16 @@ class Scale(Phase):
         return Draws(jnp.concatenate([x, x, points])[rows])
 
     def needs(self, state: Scaling) -> jax.Array:
-        always = jnp.ones_like(state.due[:1])
-        again = (state.rounds == 0) | state.handover.noisy
-        rows = [always, again[None], state.due, state.due, always, always]
-        return jnp.concatenate(rows)
+        again = state.is_stale[None]
+        close = again & state.handover.x.any(axis=0)  # 0 has no rounding.
+        return jnp.concatenate([again, again, state.due, state.due, close, close])
 
     def learn(self, state: Scaling, clock: Clock, cloud: Cloud) -> Scaling:
         values, tested = table(cloud.outcome), self._stencil(state)
-        here, changes = values[0], values[2:] - values[0]
+        here = jnp.where(state.is_stale, values[0], table(state.centre.outcome)[0])
+        known = [here[None], here[None], values[2:-2], here + state.close]
+        values = jnp.where(state.is_stale, values, jnp.concatenate(known))
+        changes = values[2:] - here
         handover, blurs = _observed(state.handover, values)
         slopes, bends = tested.differences(changes)
 
@@ -126,6 +141,9 @@ class Scale(Phase):
             sides=jnp.where(turns, jnp.where(fails[0], -1, 1), state.sides),
             due=due,
             slopes=jnp.where(found & right, slopes, state.slopes),
+            close=changes[-2:],
+            centre=Archive.of_table(handover.x[None], here[None]),
+            is_stale=handover.noisy | (handover.grain != state.handover.grain),
             rounds=state.rounds + 1,
             end=first_end({End.DONE: over & sound, End.ROUGH: over}),
         )

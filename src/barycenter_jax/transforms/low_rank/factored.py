@@ -15,14 +15,18 @@ Labelled = tuple[jax.Array, Sequence[int]]  # an array, and a label for each of 
 RANK = 0  # the label of the factors' first axis
 
 
-def contract(operands: Sequence[Labelled], labels: Sequence[int]) -> jax.Array:
+def contract(
+    operands: Sequence[Labelled], labels: Sequence[int], precision: Any
+) -> jax.Array:
     """An `einsum` in which axes of length 1 broadcast, and stay 1 if no operand has more."""
     arguments: list[Any] = []
     for array, own in operands:
         long = [label for label, n in zip(own, array.shape, strict=True) if n != 1]
         arguments += [jnp.squeeze(array), long]
     present = {label for own in arguments[1::2] for label in own}
-    result = jnp.einsum(*arguments, [label for label in labels if label in present])
+    result = jnp.einsum(
+        *arguments, [label for label in labels if label in present], precision=precision
+    )
     absent = [axis for axis, label in enumerate(labels) if label not in present]
     return jnp.expand_dims(result, absent)
 
@@ -55,7 +59,9 @@ class Factored:
     def formed(self) -> jax.Array:
         labels = range(1, self.base.ndim + 1)
         return added(
-            self.base, lambda this: contract(this.labelled(labels), labels), self
+            self.base,
+            lambda this: contract(this.labelled(labels), labels, "highest"),
+            self,
         )
 
 

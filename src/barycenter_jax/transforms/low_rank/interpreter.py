@@ -1,6 +1,7 @@
 """Running a traced loss on factored arrays, and forming them only where it must."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from barycenter_jax.base import jaxprs
 from barycenter_jax.transforms.low_rank import moves, products
 from barycenter_jax.transforms.low_rank.factored import Factored, base_of
 
@@ -172,9 +174,16 @@ class Interpreter:
         )
 
     def _cond(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        """All branches run. Under `vmap`, a `cond` would copy each matrix for each point."""
-        index, *operands = inputs
-        results = [
-            self._whole(b, operands, "cond") for b in equation.params["branches"]
+        """Under `vmap`, a `cond` would copy each matrix for each point, so all branches run
+        where nobody can tell.
+        """
+        (index, *operands), programs = inputs, equation.params["branches"]
+        branches = [
+            functools.partial(self._whole, p, operands, "cond") for p in programs
         ]
+        if any(
+            jaxprs.calls_out(p) or "while" in jaxprs.primitives(p) for p in programs
+        ):
+            return lax.switch(index, branches)
+        results = [branch() for branch in branches]
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]

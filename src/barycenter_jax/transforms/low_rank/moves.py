@@ -161,6 +161,16 @@ def _split(
     return list(map(part, parts, itertools.accumulate(map(int, sizes))))
 
 
+def _unstack(parts: list[jax.Array], x: Factored, axis: int) -> list[Factored]:
+    def part(index: int, plain: jax.Array) -> Factored:
+        return x.mapped(
+            plain,
+            lambda f: lax.index_in_dim(f, index % f.shape[axis], axis, keepdims=False),
+        )
+
+    return list(itertools.starmap(part, enumerate(parts)))
+
+
 def _gather(
     plain: jax.Array,
     x: Factored,
@@ -219,4 +229,5 @@ RULES: dict[str, Callable[..., Any]] = dict.fromkeys(_PASSING, _same) | {
     "split": _split,
     "squeeze": _squeeze,
     "transpose": _transpose,
+    "unstack": _unstack,
 }

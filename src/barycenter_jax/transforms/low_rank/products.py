@@ -1,5 +1,6 @@
 """Products with a factored array: the plain product, plus a small correction."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +33,7 @@ def _labels(
 
 
 def _dot(
-    plain: jax.Array, a: Any, b: Any, dimension_numbers: Any, **_: Any
+    plain: jax.Array, a: Any, b: Any, dimension_numbers: Any, precision: Any, **_: Any
 ) -> jax.Array:
     """Just one side is factored."""
     left, right, result = _labels((base_of(a).ndim, base_of(b).ndim), dimension_numbers)
@@ -41,7 +42,7 @@ def _dot(
         x, outer, w, inner = b, right, a, left
 
     def correction(x: jax.Array, w: Factored) -> jax.Array:
-        return contract([(x, outer), *w.labelled(inner)], result)
+        return contract([(x, outer), *w.labelled(inner)], result, precision)
 
     return added(plain, correction, x, w)
 
@@ -72,8 +73,9 @@ def _convolution(
     if isinstance(x, Factored) or batch_group_count > 1:
         return None
     (_, source, *_), (outputs, inputs, *_), (_, result, *_) = dimension_numbers
-    names = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
+    names = "window_strides", "padding", "lhs_dilation", "rhs_dilation", "precision"
     geometry, groups = {name: parameters[name] for name in names}, feature_group_count
+    einsum = functools.partial(jnp.einsum, precision=parameters["precision"])
 
     def convolved(x: jax.Array, filters: jax.Array, axis: int) -> jax.Array:
         return lax.conv_general_dilated(
@@ -88,11 +90,13 @@ def _convolution(
         thin = jnp.moveaxis(convolved(x, filters, outputs), result, -1)
         places, rank = thin.shape[:-1], len(gain)
         thin, gain = thin.reshape(*places, groups, rank), gain.reshape(rank, groups, -1)
-        wide = jnp.einsum("...gr,rgc->...gc", thin, gain).reshape(*places, -1)
+        wide = einsum("...gr,rgc->...gc", thin, gain).reshape(*places, -1)
         return jnp.moveaxis(wide, -1, result)
 
     def gains_first(x: jax.Array, gain: jax.Array, filters: jax.Array) -> jax.Array:
-        thin = jnp.moveaxis(jnp.moveaxis(x, source, -1) @ gain.T, -1, source)
+        thin = jnp.moveaxis(
+            einsum("...c,rc->...r", jnp.moveaxis(x, source, -1), gain), -1, source
+        )
         return convolved(thin, filters, inputs)
 
     if parts := _parted(kernel, outputs):

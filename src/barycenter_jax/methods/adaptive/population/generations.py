@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from barycenter_jax import sampling
 from barycenter_jax.base.pytrees import pytree, saved, select, static
 from barycenter_jax.methods import reach as reaches
+from barycenter_jax.methods.adaptive.phase import End, Finding, Handover, Phase
 from barycenter_jax.methods.adaptive.population import (
     curiosity,
     foreign,
@@ -17,7 +18,6 @@ from barycenter_jax.methods.adaptive.population import (
     shape,
     watch,
 )
-from barycenter_jax.methods.adaptive.phase import End, Finding, Handover, Phase
 from barycenter_jax.methods.adaptive.population.coordinates import Coordinates
 from barycenter_jax.methods.adaptive.population.run import Gauge, Run
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored

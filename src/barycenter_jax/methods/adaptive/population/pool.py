@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from barycenter_jax.base import lanes
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import pytree, saved, select, static
-from barycenter_jax.methods.adaptive.population import curiosity, shape
 from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.population.generations import Generations, Search
 from barycenter_jax.methods.adaptive.phase import Finding, Handover, Phase, is_better
+from barycenter_jax.methods.adaptive.population import curiosity, shape
+from barycenter_jax.methods.adaptive.population.generations import Generations, Search
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Clock
 

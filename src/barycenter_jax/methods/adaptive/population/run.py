@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import pytree, saved, select
 from barycenter_jax.formula.summary import weighted_sum
+from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end
 from barycenter_jax.methods.adaptive.population import integers, noise, shape, step_size
 from barycenter_jax.methods.adaptive.population.categories import Categories
 from barycenter_jax.methods.adaptive.population.centre import Centre
@@ -19,7 +20,6 @@ from barycenter_jax.methods.adaptive.population.merit import (
     STIFFNESS,
     Merit,
 )
-from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end
 from barycenter_jax.methods.adaptive.population.selection import Selection
 from barycenter_jax.methods.adaptive.population.step_size import (
     WIDEST_UNGUIDED,

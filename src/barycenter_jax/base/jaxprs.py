@@ -1,0 +1,86 @@
+"""Reading a traced program: what it calls, and whether another computes the same."""
+
+import hashlib
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from barycenter_jax.base.constants import Constant
+
+# Nothing is differentiated, and these rules are new objects in every trace.
+_DERIVATIVES = {
+    "jvp_jaxpr_fun",
+    "jvp_jaxpr_thunk",
+    "fwd_jaxpr_thunk",
+    "bwd",
+    "out_trees",
+}
+
+
+def primitives(program: Any) -> Iterator[str]:
+    """The names of its operations, and of those in the programs inside it."""
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield equation.primitive.name
+        for value in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(getattr(value, "jaxpr", value), "eqns"):
+                yield from primitives(value)
+
+
+def calls_out(program: Any) -> bool:
+    """Whether it has effects, or calls back into Python."""
+    return bool(program.effects) or any(
+        "callback" in name for name in primitives(program)
+    )
+
+
+def content(program: Any) -> Hashable:
+    """Equal only for programs that compute the same. Raises TypeError if it holds tracers.
+
+    A program's text will not do: it shows an exported or foreign function by name alone.
+    """
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers: dict[Any, int] = {}
+
+    def bound(variables: Any) -> Hashable:
+        numbers.update({v: len(numbers) + k for k, v in enumerate(variables)})
+        return tuple(v.aval for v in variables)
+
+    def read(variables: Any) -> Hashable:
+        return tuple(
+            (v.aval, _numbers(v.val)) if hasattr(v, "val") else numbers[v]
+            for v in variables
+        )
+
+    parts = [bound(jaxpr.constvars), bound(jaxpr.invars)]
+    for step in jaxpr.eqns:
+        options = (n for n in sorted(step.params) if n not in _DERIVATIVES)
+        parts += [
+            step.primitive,
+            read(step.invars),
+            bound(step.outvars),
+            repr(step.ctx),
+        ]
+        parts += [(name, _option(step.params[name])) for name in options]
+    return *parts, read(jaxpr.outvars), *map(_numbers, getattr(program, "consts", ()))
+
+
+def _numbers(value: Any) -> Hashable:
+    array = np.asarray(value)
+    data = array.tobytes()
+    return (
+        array.shape,
+        array.dtype,
+        hashlib.sha256(data).digest() if array.ndim else data,
+    )
+
+
+def _option(value: Any) -> Hashable:
+    if hasattr(getattr(value, "jaxpr", value), "eqns"):
+        return content(value)
+    if isinstance(value, tuple | list):
+        return type(value), *map(_option, value)
+    if isinstance(value, float | np.ndarray | np.generic):
+        return _numbers(value)
+    return Constant(value)

@@ -1,0 +1,193 @@
+"""Where calls are made: here, one at a time or all at once, or in an executor."""
+
+import collections
+import contextlib
+import pickle
+from collections.abc import Collection
+from concurrent import futures
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax.base import labels
+from barycenter_jax.base.leaves import is_number_list
+from barycenter_jax.drivers.blackbox import remote, workers
+from barycenter_jax.drivers.blackbox.task import FAILED, Answer, Call, Keep, Task
+from barycenter_jax.problem.space import Space
+
+# Errors of the workers or of the way to them, which say nothing about a point.
+_BREAKDOWNS = futures.BrokenExecutor, futures.CancelledError, pickle.PicklingError
+
+
+class Evaluator(Protocol):
+    @property
+    def running(self) -> Collection[Call]:
+        """The calls that were started and have not been collected."""
+        ...
+
+    def start(self, call: Call) -> None: ...
+
+    def collect(self, keep: Keep, seconds: float) -> None:
+        """Hands `keep` the next answer, unless that takes more than so long to come."""
+        ...
+
+    def salvage(self, keep: Keep, seconds: float) -> None:
+        """Keeps what is paid for, waits so long for what has begun, and drops the rest."""
+        ...
+
+
+class Here:
+    """One call after another, in this thread."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.running = task, collections.deque[Call]()
+        self.paid: tuple[list[Call], Any] | None = None
+        self.early: dict[bytes, Answer] = {}
+
+    def run_early(self, call: Call) -> None:
+        """Makes a call that is sure to be started later."""
+        self.start(call)
+        self.collect(
+            lambda _, answer: self.early.update({call.flat.tobytes(): answer}), 0
+        )
+
+    def start(self, call: Call) -> None:
+        self.running.append(call)
+
+    def collect(self, keep: Keep, seconds: float) -> None:
+        calls = self._next()
+        if self.early and (answer := self.early.pop(calls[0].flat.tobytes(), None)):
+            return keep(self.running.popleft(), answer)
+        try:
+            self.paid = calls, self._called(calls)
+        except self.task.catch:
+            for call in calls:
+                keep(call, FAILED)
+        self._keep_paid(keep)
+        for _ in calls:
+            self.running.popleft()
+
+    def salvage(self, keep: Keep, seconds: float) -> None:
+        """Ctrl-C may come between a return and its record."""
+        with contextlib.suppress(Exception):
+            self._keep_paid(keep)
+        self.running.clear()
+
+    def _keep_paid(self, keep: Keep) -> None:
+        if self.paid is not None:
+            calls, returned = self.paid
+            for call, row in zip(calls, self._rows(returned, len(calls)), strict=True):
+                keep(call, self.task.answer(row))
+            self.paid = None
+
+    def _next(self) -> list[Call]:
+        return [self.running[0]]
+
+    def _called(self, calls: list[Call]) -> Any:
+        return self.task.function(calls[0].x, *self.task.args, **calls[0].keywords)
+
+    def _rows(self, returned: Any, count: int) -> list[Any]:
+        """What `_called` returned, for each of its calls."""
+        return [returned]
+
+
+class Vectorized(Here):
+    """All calls as one, on a leading axis."""
+
+    def __init__(self, task: Task, space: Space) -> None:
+        super().__init__(task)
+        self.space = space
+
+    def _next(self) -> list[Call]:
+        return list(self.running)
+
+    def _called(self, calls: list[Call]) -> Any:
+        points = self.space.unravel(np.stack([call.flat for call in calls]))
+        keys = {
+            name: jnp.stack([call.keywords[name] for call in calls])
+            for name in calls[0].keywords
+        }
+        return self.task.function(points, *self.task.args, **keys)
+
+    def _rows(self, returned: Any, count: int) -> list[Any]:
+        leaves, structure = jax.tree.flatten(returned, is_leaf=is_number_list)
+        columns = [np.asarray(labels.split(leaf)[0]) for leaf in leaves]
+        if not columns or any(column.shape[:1] != (count,) for column in columns):
+            raise ValueError(
+                f"With vectorized, all that fun returns must have a leading axis of {count}, "
+                f"one row for each point; got shapes {[c.shape for c in columns]}."
+            )
+        return [
+            jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)
+        ]
+
+
+class Pooled:
+    """Each call as a task of an executor."""
+
+    def __init__(self, task: Task, executor: Any) -> None:
+        self.task, self.executor = task, executor
+        self.calls: dict[futures.Future, Call] = {}
+        is_pickled = isinstance(executor, futures.ProcessPoolExecutor)
+        self.guard = (remote.guarded, pickle.dumps) if is_pickled else ()
+
+    @property
+    def running(self) -> Collection[Call]:
+        return self.calls.values()
+
+    def start(self, call: Call) -> None:
+        words = *self.guard, self.task.function, call.x, *self.task.args
+        self.calls[self.executor.submit(*words, **call.keywords)] = call
+
+    def collect(self, keep: Keep, seconds: float) -> None:
+        done = futures.wait(self.calls, _timeout(seconds), futures.FIRST_COMPLETED).done
+        if future := next((each for each in self.calls if each in done), None):
+            keep(self.calls[future], self._answer(future))
+            del self.calls[future]
+
+    def salvage(self, keep: Keep, seconds: float) -> None:
+        started = [future for future in self.calls if not future.cancel()]
+        with contextlib.suppress(TimeoutError):
+            for future in futures.as_completed(started, _timeout(seconds)):
+                # The first error is the one that the caller gets.
+                if future.exception() is None or self._is_caught(future.exception()):
+                    with contextlib.suppress(Exception):
+                        keep(self.calls[future], self._answer(future))
+        self.calls.clear()
+
+    def _answer(self, future: futures.Future) -> Answer:
+        if (error := future.exception()) is None:
+            return self.task.answer(future.result())
+        if self._is_caught(error):
+            return FAILED
+        if self._is_death(error):
+            point = self._point(future)
+            raise type(error)(
+                f"A worker's process died while it evaluated x = {point}. To count such a "
+                "point as a failed evaluation and go on, pass "
+                f"catch=concurrent.futures.BrokenExecutor.\n{error}"
+            ) from None
+        raise error
+
+    def _point(self, future: futures.Future) -> str:
+        with np.printoptions(floatmode="unique"):
+            return repr(self.calls[future].x)
+
+    def _is_death(self, error: Any) -> bool:
+        return isinstance(self.executor, workers.Workers) and workers.has_died(error)
+
+    def _is_caught(self, error: Any) -> bool:
+        """A death is caught by name alone: `Exception` would hide a broken installation."""
+        catch = self.task.catch
+        if self._is_death(error):
+            return any(issubclass(kind, futures.BrokenExecutor) for kind in catch)
+        from_dask = type(error).__module__.startswith("distributed")
+        return isinstance(error, catch) and not (
+            from_dask or isinstance(error, _BREAKDOWNS)
+        )
+
+
+def _timeout(seconds: float) -> float | None:
+    return None if seconds == np.inf else seconds

@@ -1,0 +1,95 @@
+"""The options that `minimize_blackbox` alone has, checked."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from barycenter_jax.base import checks
+from barycenter_jax.problem.returns import check_callable
+
+_SECONDS = checks.Range("a positive number of seconds", lambda x: x > 0)
+
+
+class Settings(NamedTuple):
+    callback: Callable[..., Any] | None
+    executor: Any
+    catch: tuple[type[Exception], ...]
+    checkpoint: Path | None
+    workers: int | None
+    deadline: float  # on the clock of `time.monotonic`
+    vectorized: bool
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        callback: Any,
+        executor: Any,
+        catch: Any,
+        checkpoint: Any,
+        workers: Any,
+        time_limit: Any,
+        vectorized: bool,
+    ) -> Self:
+        if callback is not None:
+            check_callable("callback", callback)
+        if vectorized and (workers or executor):
+            raise ValueError(
+                "vectorized makes one call for a whole population, so it takes neither "
+                "workers nor an executor. Spread the work inside fun, or drop vectorized."
+            )
+        return cls(
+            callback=callback,
+            executor=_executor(executor),
+            catch=_catch(catch),
+            checkpoint=_path(checkpoint),
+            workers=None if workers is None else checks.check_size("workers", workers),
+            deadline=_deadline(time_limit),
+            vectorized=bool(vectorized),
+        )
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic(), 0)
+
+
+def _executor(executor: Any) -> Any:
+    if hasattr(
+        executor, "get_executor"
+    ):  # a Dask client, whose futures are not Python's
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {executor!r}."
+        )
+    return executor
+
+
+def _deadline(limit: Any) -> float:
+    if limit is None:
+        return np.inf
+    seconds = limit.total_seconds() if hasattr(limit, "total_seconds") else limit
+    checks.check_number("time_limit", seconds, _SECONDS)
+    return time.monotonic() + float(seconds)
+
+
+def _catch(catch: Any) -> tuple[type[Exception], ...]:
+    kinds = catch if isinstance(catch, tuple) else (catch,)
+    if not all(isinstance(k, type) and issubclass(k, Exception) for k in kinds):
+        raise TypeError(
+            f"catch must be an exception class or a tuple of them, got {catch!r}."
+        )
+    return kinds
+
+
+def _path(checkpoint: Any) -> Path | None:
+    """Resolved at once: `fun` may change the directory, and a link must stay a link."""
+    if checkpoint is None:
+        return None
+    if not isinstance(checkpoint, str | bytes | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, got {checkpoint!r}.")
+    return Path(os.path.realpath(os.fsdecode(checkpoint)))

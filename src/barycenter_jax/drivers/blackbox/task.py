@@ -1,0 +1,69 @@
+"""One evaluation: what is called, and how to read what it returns."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from barycenter_jax.problem import constraints
+from barycenter_jax.problem.constraints import Counts, Outcome
+from barycenter_jax.problem.objective import Functions
+from barycenter_jax.problem.returns import as_value
+
+
+class Call(NamedTuple):
+    slot: Any  # where its answer goes, in the terms of whoever proposed it
+    flat: np.ndarray
+    x: Any
+    keywords: dict[str, Any]
+
+
+class Answer(NamedTuple):
+    outcome: Outcome
+    counts: Counts | None  # None if the evaluation failed before it could show them
+
+
+FAILED = Answer(Outcome(np.nan), None)
+Keep = Callable[[Call, Answer], None]  # It must bear being called twice.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Together:
+    """`fun` and the functions of its constraints as one task for a worker."""
+
+    functions: Functions
+
+    def __call__(self, x: Any, /, *args: Any, **keywords: Any) -> dict[str, Any]:
+        return {
+            name: copy.deepcopy(function(copy.deepcopy(x), *args, **keywords))
+            for name, function in self.functions._asdict().items()
+            if callable(function)
+        }
+
+
+class Task(NamedTuple):
+    functions: Functions
+    args: tuple[Any, ...]
+    tolerance: float
+    catch: tuple[type[Exception], ...]
+
+    @property
+    def is_one_function(self) -> bool:
+        return not any(map(callable, self.functions[1:]))
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """Where it can, `fun` itself, so that workers need not have this package."""
+        return self.functions.fun if self.is_one_function else _Together(self.functions)
+
+    def answer(self, returned: Any) -> Answer:
+        if isinstance(returned, float) and self.functions[1:] == (None, None):
+            return Answer(Outcome(returned), Counts())
+        named = {"fun": returned} if self.is_one_function else returned
+        parts = self.functions.call(lambda name, _: named[name])
+        inequalities, equalities = self.functions.flat(parts, (), np)
+        rows = constraints.as_rows(inequalities, equalities, self.tolerance, np)
+        value = float(as_value("fun", parts[0], np))
+        return Answer(Outcome(value, rows), constraints.count(inequalities, equalities))

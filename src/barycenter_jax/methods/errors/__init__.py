@@ -1,0 +1,1 @@
+"""Error bars, from the curvature of f at the answer. They know nothing of the search."""

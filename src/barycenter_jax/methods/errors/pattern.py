@@ -1,0 +1,79 @@
+"""Test points that give the whole curvature in a frame, and what their values say.
+
+Along each row a they are x +- a and x +- 2a, which tell a parabola from a kink or a bend
+of higher order. Each two rows add x +- (a + b). Nine points on a short line show the noise.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_LINE = np.arange(-4, 5)
+_FOURTH = np.array([1, -4, 6, -4, 1]) / 70**0.5  # It takes unit noise to unit noise.
+_SHORT = 8  # So much shorter than a row, the line's steps bend f too little to matter.
+
+
+def size(dimension: int) -> int:
+    return dimension * (dimension + 3) + len(_LINE)
+
+
+def on_grid(numbers: jax.Array, grid: jax.Array) -> jax.Array:
+    """Multiples of the grid's step add up without rounding."""
+    return jnp.where(grid > 0, jnp.round(numbers / grid) * grid, numbers)
+
+
+def moves(frame: jax.Array, grid: jax.Array) -> jax.Array:
+    """From the centre to each point, for a frame of shape (rows, d, lanes)."""
+    first, second = np.triu_indices(len(frame), 1)
+    half = jnp.concatenate([frame, 2 * frame, frame[first] + frame[second]])
+    short = on_grid(frame.sum(axis=0) / (_SHORT * len(frame) ** 0.5), grid)
+    line = _LINE.astype(frame.dtype)[:, None, None] * short
+    return jnp.concatenate([line, half, -half])
+
+
+def uses(has_row: jax.Array) -> jax.Array:
+    """Which points are worth an evaluation, if only those rows are not 0."""
+    first, second = np.triu_indices(len(has_row), 1)
+    half = [has_row, has_row, has_row[first] & has_row[second]]
+    return jnp.concatenate(
+        [jnp.tile(has_row.any(axis=0), (len(_LINE), 1)), *half, *half]
+    )
+
+
+class Reading(NamedTuple):
+    """Derivatives in the frame. Those of a row that met a failed value are 0."""
+
+    value: jax.Array
+    noise: jax.Array  # a standard deviation, or NaN
+    slopes: jax.Array
+    curvature: jax.Array  # (rows, rows, lanes)
+    excess: jax.Array  # of each row's second difference over its curvature
+    failed: jax.Array
+
+    @classmethod
+    def of(cls, values: jax.Array, has_row: jax.Array) -> Self:
+        d, value = len(has_row), values[len(_LINE) // 2]
+        line, rest = jnp.split(values - value, [len(_LINE)])
+        fourth = sum(float(w) * line[k : k + 5] for k, w in enumerate(_FOURTH))
+        largest = jnp.abs(fourth).max(axis=0) + jnp.finfo(value.dtype).tiny
+        noise = largest * jnp.sqrt(jnp.mean((fourth / largest) ** 2, axis=0))
+
+        forth, back = jnp.split(rest, 2)
+        even, odd = forth + back, (forth - back) / 2
+        once, twice = even[:d], even[d : 2 * d]
+        # Richardson's extrapolation takes out the terms of third and fourth order.
+        slopes, excess = (8 * odd[:d] - odd[d : 2 * d]) / 6, (twice - 4 * once) / 12
+        places = np.zeros((d, d), int)
+        places[np.triu_indices(d, 1)] = np.arange(2 * d, len(even))
+        mixed = (even[places + places.T] - once[:, None] - once[None]) / 2
+        curvature = jnp.where(np.eye(d, dtype=bool)[..., None], once - excess, mixed)
+
+        both = has_row[:, None] & has_row[None]
+        failed = has_row & ~jnp.isfinite(once + twice)
+        sound = has_row & ~failed
+        failed |= (sound[:, None] & sound[None] & ~jnp.isfinite(curvature)).any(axis=0)
+        both &= ~failed[:, None] & ~failed[None]
+        slopes, excess = (jnp.where(has_row & ~failed, x, 0) for x in (slopes, excess))
+        return cls(value, noise, slopes, jnp.where(both, curvature, 0), excess, failed)

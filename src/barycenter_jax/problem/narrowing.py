@@ -1,0 +1,130 @@
+"""Noticing data that 32 bits cannot carry, such as clock times or a loss that underflows.
+
+The test is to evaluate `fun` near the answer in both precisions. That compiles it again, so
+it is made only where the numbers give cause.
+"""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from barycenter_jax.base import checks, jaxprs
+from barycenter_jax.base.leaves import has_dtype
+from barycenter_jax.problem.arguments import Arguments
+from barycenter_jax.problem.objective import Functions, Objective, trace
+from barycenter_jax.problem.space import Free, Space
+
+_LARGE_WHOLE = 2**10  # Its cube fills an int32.
+_EXTREME = 1e9  # Its fourth power nearly fills a float32.
+_CROWDED = 1e-3  # a range, over the size of the numbers, that leaves it four digits
+_ASIDE = 1e-3  # of x. A second point tells lost digits from a step, or from f = 0.
+_WRONG = 0.01  # of the value
+_SAMPLE = 2**12  # numbers of one array that are looked at, about
+
+
+def check(
+    functions: Functions,
+    space: Space,
+    arguments: Arguments,
+    objective: Objective,
+    starts: list[Any],
+    answers: list[Any],
+) -> None:
+    """Warns if 64 bits give other values. Of a batch, it looks at three searches."""
+    settings: Any = jax.config
+    if settings.jax_enable_x64 or checks.is_traced((objective, answers)):
+        return
+    lead = answers[0].shape[: answers[0].ndim - len(space.free[0].shape)]
+    x0, x = (
+        space.ravel(part, lead, np).reshape(-1, space.dimension)
+        for part in (starts, answers)
+    )
+    marks = objective.stacked(lead[0] if lead else None)
+    for row in sorted({0, len(x) // 2, len(x) - 1}):
+        own = jax.tree.map(
+            lambda a, mark, row=row: a[row] if mark else a, objective, marks
+        )
+        data = x0[row], *own.program.captured, *own.shared, *own.own
+        if (x[row] != x0[row]).any() and not any(map(_gives_cause, data)):
+            continue
+        # A function that fails in 64 bits has no values there to be compared with.
+        values = None
+        with contextlib.suppress(Exception):
+            values = _in_both(functions, space, arguments, own, x[row])
+        if values is not None and _differ(*values):
+            checks.warn(
+                f"32 bits cannot carry this problem: near the answer fun is {values[0][0]:.6g}"
+                f" in float32 and {values[1][0]:.6g} in float64. Call jax.config.update("
+                "'jax_enable_x64', True) first, or shift and scale the data to be near 1."
+            )
+            return
+
+
+def _gives_cause(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array) and not has_dtype(leaf, jnp.number):
+        return False
+    numbers = np.asarray(leaf).ravel()
+    numbers = numbers[:: numbers.size // _SAMPLE + 1]
+    if numbers.dtype.kind in "iu":
+        return bool((np.abs(numbers) > _LARGE_WHOLE).any())
+    numbers = numbers[np.isfinite(numbers) & (numbers != 0)]
+    if numbers.dtype.kind != "f" or not numbers.size:
+        return False
+    low, high = float(numbers.min()), float(numbers.max())
+    size = max(-low, high)
+    return not 1 / _EXTREME < size < _EXTREME or 0 < high - low < _CROWDED * size
+
+
+def _in_both(
+    functions: Functions, space: Space, arguments: Arguments, narrow: Objective, x: Any
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Random draws differ between the precisions, and a call that can be seen would count."""
+    names = jaxprs.primitives(narrow.program.program.value)
+    if narrow.is_watched or any(name.startswith("random") for name in names):
+        return None
+    signs = np.where(np.arange(len(x)) % 3 == 1, -1, 1)
+    points = np.stack([x, x * (1 + _ASIDE * signs)]).astype(x.dtype)
+    first = _values(narrow, points)
+    fixed, shared, own = jax.tree.map(
+        _widened, (narrow.fixed, narrow.shared, narrow.own)
+    )
+    slots = (
+        s._replace(dtype=np.dtype(float)) if isinstance(s, Free) else s
+        for s in space.slots
+    )
+    arguments = replace(
+        arguments,
+        shared=replace(arguments.shared, numbers=shared),
+        own=replace(arguments.own, numbers=tuple(leaf[None] for leaf in own)),
+    )
+    with jax.enable_x64():
+        space = Space(fixed, tuple(slots), space.structure)
+        wide = trace(functions, space, arguments, False, narrow.tolerance)
+        return np.asarray(first), np.asarray(
+            _values(replace(wide, own=own), _widened(points))
+        )
+
+
+def _widened(leaf: Any) -> Any:
+    """A copy, since JAX remembers the type that it last gave a NumPy array."""
+    if not has_dtype(leaf, jnp.number):
+        return leaf
+    return np.array(
+        leaf, {"f": np.float64, "i": np.int64}.get(leaf.dtype.kind, leaf.dtype)
+    )
+
+
+@jax.jit
+def _values(objective: Objective, points: jax.Array) -> jax.Array:
+    return jax.vmap(lambda x: objective(x, np.zeros(2, np.uint32)).values)(points)
+
+
+def _differ(narrow: np.ndarray, wide: np.ndarray) -> bool:
+    with np.errstate(invalid="ignore"):
+        return bool(
+            np.all(np.isfinite(wide) & ~(abs(narrow - wide) <= _WRONG * abs(wide)))
+        )

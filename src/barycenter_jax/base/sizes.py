@@ -16,6 +16,7 @@ class Sizes(NamedTuple):
     fewest_lanes: int
     most_lanes: int
     tile_bytes: int  # that the objective may take for one tile
+    row_bytes: int  # that it takes for a point in each lane, from which rows go one by one
     # Generations between two checks for the end. A search that has ended is evaluated on
     # to the next check, uncounted. Their draws are made at once, so many at most.
     block: int
@@ -38,6 +39,7 @@ CPU = Sizes(
     fewest_lanes=64,
     most_lanes=256,
     tile_bytes=2**26,
+    row_bytes=2**14,
     block=1,
     short_block=1,
     numbers_ahead=0,
@@ -54,6 +56,7 @@ ACCELERATOR = Sizes(
     fewest_lanes=2,
     most_lanes=2**30,
     tile_bytes=2**31,
+    row_bytes=2**62,
     block=32,
     short_block=4,
     numbers_ahead=2**26,

@@ -5,7 +5,6 @@ Only our own arithmetic runs under `jax.enable_x64`; the user's code never does.
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
 from concurrent import futures
 from dataclasses import replace
@@ -18,6 +17,7 @@ import numpy as np
 from barycenter_jax.base import cores, lanes, sizes
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.methods.adaptive.machine import Machine
+from barycenter_jax.methods.adaptive.phase import End
 from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.method import Method, make_rule
@@ -27,7 +27,10 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space
 
 _ASK, _TELL, _ENTER = range(3)  # what a turn does before it asks
+_STATUS, _ASKS, _STAGE, _END = range(4)  # the first numbers in a turn's head
 _PLAN = object()
+# A turn has a few hundred numbers, so optimized code would never repay its compiling.
+_QUICK = {"xla_backend_optimization_level": 0}
 
 
 @pytree
@@ -39,56 +42,19 @@ class Core:
 
 
 class _Turn(NamedTuple):
+    head: jax.Array  # all that the host reads after each turn, as one vector
     points: jax.Array  # of the last ask
-    estimate: jax.Array
-    status: jax.Array
-    asks: jax.Array
-    stage: jax.Array  # of a machine
-    end: jax.Array  # of its phase
-    report: Report
     core: Core
     rule: Rule
 
     @classmethod
     def of(cls, points: jax.Array, core: Core, rule: Rule) -> Self:
-        report = jax.tree.map(jnp.asarray, rule.report(core.state))
-        status = report.status.ravel()[0]
-        stage = end = 0 * status
+        report, stage, end = rule.report(core.state), 0, 0
         if isinstance(rule, Machine):
-            stage, end = core.state.course.stage[0], core.state.end[0]
-        return cls(
-            points,
-            report.estimate,
-            status,
-            core.clock.step,
-            stage,
-            end,
-            report,
-            core,
-            rule,
-        )
-
-
-class _Packing(NamedTuple):
-    """A tree as one vector: a call costs more for each array that it passes."""
-
-    structure: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]  # shapes and types
-
-    @classmethod
-    def of(cls, tree: Any) -> Self:
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((x.shape, x.dtype) for x in leaves))
-
-    def pack(self, tree: Any, xp: Any) -> Any:
-        return xp.concatenate([xp.ravel(xp.asarray(x)) for x in jax.tree.leaves(tree)])
-
-    def unpack(self, vector: Any) -> Any:
-        parts, start = [], 0
-        for shape, dtype in self.leaves:
-            part = vector[start : (start := start + math.prod(shape))].reshape(shape)
-            parts.append((part if dtype.kind == "c" else part.real).astype(dtype))
-        return self.structure.unflatten(parts)
+            stage, end = core.state.course.stage, core.state.end
+        parts = report.status, core.clock.step, stage, end, report.estimate, points
+        head = jnp.concatenate([jnp.ravel(jnp.asarray(x, float)) for x in parts])
+        return cls(head, points, core, rule)
 
 
 @contextlib.contextmanager
@@ -124,56 +90,71 @@ def _told(table: jax.Array, d: int) -> Stored:
     return Stored(Draws(table[:, 1 : d + 1]), Outcome(table[:, d + 1], constraints))
 
 
-def _turn(packing: _Packing, stage: Stage | None, vector: Any, table: Any) -> jax.Array:
+def _turn(stage: Stage | None, turn: _Turn, table: Any) -> _Turn:
     """Does what the table's mark says, and asks. A machine does so with one phase alone."""
-    *_, core, rule = turn = packing.unpack(vector)
-    clock, cloud, part = core.clock, _told(table, turn.points.shape[1]), rule
-    changes = [lambda state: state, lambda state: rule.learn(state, clock, cloud)]
+    rule: Any = turn.rule
+    (clock, state), mark = (turn.core.clock, turn.core.state), table[0, 0].astype(int)
+    cloud = _told(table, turn.points.shape[1])
+    part, own = (rule, state) if stage is None else (rule.phase(stage), state.of(stage))
+    changes = [lambda own: own, lambda own: part.learn(own, clock, cloud)]
     if stage is not None:
-        changes[_TELL] = lambda state: rule.told(stage, state, clock, cloud)
-        changes.append(lambda state: rule.entered(stage, state, clock))
-        part = rule.phase(stage)
-    state = jax.lax.switch(table[0, 0].astype(int), changes, core.state)
-    own = state if stage is None else state.of(stage)
+        changes.append(lambda _: part.start(turn.core.state.course.handover, clock))
+    own = jax.lax.switch(mark, changes, own)
     points = part.draw(own, clock, jnp.arange(rule.size)).points
-    return packing.pack(_Turn.of(points, Core(clock.advanced(), state), rule), jnp)
+    if stage is not None:
+        own = rule.having(stage, state, own, jnp.where(mark == _TELL, len(table), 0))
+    return _Turn.of(points, Core(clock.advanced(), own), rule)
 
 
-def _plan(packing: _Packing, restarts: bool, vector: Any) -> jax.Array:
+def _plan(restarts: bool, turn: _Turn) -> _Turn:
     """The schedule's step between two phases."""
-    *_, core, rule = turn = packing.unpack(vector)
+    rule: Any = turn.rule
+    clock, state = turn.core.clock, turn.core.state
     if restarts:
-        core = Core(core.clock, rule.restarted(core.state, core.clock))
-    else:  # The ask that came with the end of the phase is taken back.
-        core = Core(core.clock.advanced(-1), rule.planned(core.state))
-    return packing.pack(_Turn.of(turn.points, core, rule), jnp)
+        return _Turn.of(turn.points, Core(clock, rule.restarted(state, clock)), rule)
+    # The ask that came with the end of the phase is taken back.
+    return _Turn.of(turn.points, Core(clock.advanced(-1), rule.planned(state)), rule)
 
 
 class _Programs:
-    """Those of one kind of search. They do not depend on `fun`, so all searches share them."""
+    """Those of one kind of search. They do not depend on `fun`, so all searches share them.
 
-    def __init__(self, packing: _Packing, table: tuple[int, int], dtype: Any) -> None:
-        self.packing, self.compiled = packing, dict[Any, futures.Future]()
-        size = sum(math.prod(shape) for shape, _ in packing.leaves)
-        self.inputs = np.zeros(size, dtype), np.zeros(table)
+    They work on the leaves of a turn, and return those alone that they change.
+    """
+
+    def __init__(self, structure: Any, kinds: tuple[Any, ...], table: tuple[int, int]) -> None:
+        self.structure, self.kinds, self.table = structure, kinds, np.zeros(table)
+        self.compiled: dict[Any, futures.Future] = {}
 
     def order(self, name: Any) -> futures.Future:
         """Starts to compile the turn of a stage, or `_PLAN`, unless that has been done."""
         if name not in self.compiled:
-            program, inputs = functools.partial(_turn, self.packing, name), self.inputs
-            if name in (_PLAN, Stage.RESTART):
-                program = functools.partial(_plan, self.packing, name is not _PLAN)
-                inputs = inputs[:1]
             with exactly():
-                self.compiled[name] = cores.submit(
-                    lambda: jax.jit(program).lower(*inputs).compile()
-                )
+                self.compiled[name] = cores.submit(self._compile, name)
         return self.compiled[name]
 
-    def __call__(self, name: Any, *inputs: np.ndarray) -> np.ndarray:
-        compiled = self.order(name).result()
+    def _compile(self, name: Any) -> tuple[Any, list[int]]:
+        changed: list[int] = []
+
+        def program(table: Any, *old: Any) -> list[jax.Array]:
+            turn = self.structure.unflatten(old)
+            is_plan = name in (_PLAN, Stage.RESTART)
+            turn = _plan(name is not _PLAN, turn) if is_plan else _turn(name, turn, table)
+            new = jax.tree.leaves(turn)
+            changed[:] = [k for k in range(len(old)) if new[k] is not old[k]]
+            return [new[k].astype(old[k].dtype) for k in changed]
+
+        lowered = jax.jit(program).lower(self.table, *self.kinds)
+        return lowered.compile(_QUICK if sizes.is_cpu() else None), changed
+
+    def __call__(self, name: Any, leaves: list[Any], table: np.ndarray) -> list[Any]:
+        compiled, changed = self.order(name).result()
+        leaves = leaves.copy()
         with exactly():
-            return np.asarray(compiled(*inputs))
+            for k, leaf in zip(changed, compiled(table, *leaves), strict=True):
+                leaves[k] = leaf
+        leaves[0] = np.asarray(leaves[0])
+        return leaves
 
 
 _programs = functools.lru_cache(maxsize=64)(_Programs)
@@ -182,11 +163,9 @@ _programs = functools.lru_cache(maxsize=64)(_Programs)
 class Stepper(NamedTuple):
     """A method's state on the host, with the population that it last asked for."""
 
-    packing: _Packing
     programs: _Programs
     rule: Rule
-    columns: int  # of what is told
-    vector: np.ndarray
+    leaves: list[Any]  # of a turn
 
     @classmethod
     def begin(
@@ -199,83 +178,95 @@ class Stepper(NamedTuple):
         known: Stored | None = None,
     ) -> Self:
         """Nothing has been asked for yet."""
+        inputs = method, replace(space, fixed=()), domain, words, x0, known
         with exactly():
-            turn = _first_turn(
-                method, replace(space, fixed=()), domain, words, x0, known
-            )
-        packing, columns = _Packing.of(turn), len(x0) + 2 + domain.counts.rows
-        vector = packing.pack(turn, np)
-        programs = _programs(packing, (turn.rule.size, columns), vector.dtype)
-        if isinstance(turn.rule, Machine):  # The first phases compile side by side.
-            stages = turn.rule.schedule.stages
-            for name in turn.rule.schedule.first, *stages[1:2], _PLAN:
-                programs.order(name)
-        return cls(packing, programs, turn.rule, columns, vector)
+            shapes = _first_turn.eval_shape(*inputs)
+            leaves, structure = jax.tree.flatten(shapes)
+            kinds = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+            rule, columns = shapes.rule, len(x0) + 2 + domain.counts.rows
+            programs = _programs(structure, kinds, (rule.size, columns))
+            if isinstance(rule, Machine):  # The first phases compile side by side.
+                for name in rule.schedule.first, *rule.schedule.stages[1:2], _PLAN:
+                    programs.order(name)
+            return cls(programs, rule, [])._at(_first_turn(*inputs))
 
     def asked(self, points: Any = None, outcome: Outcome | None = None) -> Self:
         """Tells a population, if one is given, and asks for the next."""
-        table = np.full((self.rule.size, self.columns), float(_ASK))
+        table = np.full_like(self.programs.table, _ASK)
         if outcome is not None:
             parts = [np.full(len(points), _TELL), points, *jax.tree.leaves(outcome)]
             table = np.column_stack(parts)
-        later = self._replace(vector=self.programs(self._stage, self.vector, table))
-        if not later._number(3):
+        later = self._after(self._stage, table)
+        if later.leaves[0][_END] == End.NOT_YET:
             return later
-        later, table[0, 0] = (
-            self._replace(vector=self.programs(_PLAN, later.vector)),
-            _ENTER,
-        )
+        later = later._after(_PLAN, table)
         if later._stage == Stage.RESTART:
-            later = self._replace(vector=self.programs(Stage.RESTART, later.vector))
-        return self._replace(vector=self.programs(later._stage, later.vector, table))
+            later = later._after(Stage.RESTART, table)
+        return later._after(later._stage, np.full_like(table, _ENTER))
 
     def told(self, points: Any, outcome: Outcome) -> Self:
         """Tells a population, and takes back the ask that comes with that."""
-        turn = self.packing.unpack(self.asked(points, outcome).vector)
-        core = replace(turn.core, clock=turn.core.clock.advanced(-1))
-        turn = turn._replace(asks=core.clock.step, core=core)
-        return self._replace(vector=self.packing.pack(turn, np))
+        later = self.asked(points, outcome)
+        core = later.core
+        return later.with_core(replace(core, clock=replace(core.clock, step=np.int32(self.asks))))
 
-    # These lead the vector, so reading them unpacks nothing else.
     @property
-    def points(self) -> np.ndarray:
-        size, d, _ = self.packing.leaves[0][0]
-        return self.vector[: size * d].real.reshape(size, d)
+    def columns(self) -> int:
+        """Those of what is told."""
+        return self.programs.table.shape[1]
 
     @property
     def estimate(self) -> np.ndarray:
-        size, d, _ = self.packing.leaves[0][0]
-        return self.vector[size * d : (size + 1) * d].real
+        return self._vectors[0]
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._vectors[1:]
 
     @property
     def status(self) -> int:
-        return self._number(0)
+        return int(self.leaves[0][_STATUS])
 
     @property
     def asks(self) -> int:
-        return self._number(1)
-
-    @property
-    def _stage(self) -> Stage | None:
-        return Stage(self._number(2)) if isinstance(self.rule, Machine) else None
-
-    def _number(self, index: int) -> int:
-        size, d, _ = self.packing.leaves[0][0]
-        return int(self.vector[(size + 1) * d + index].real)
-
-    @property
-    def report(self) -> Report:
-        report = self.packing.unpack(self.vector).report
-        return jax.tree.map(lambda x: x[..., 0] if x.ndim else x, report)
+        return int(self.leaves[0][_ASKS])
 
     @property
     def core(self) -> Core:
-        return self.packing.unpack(self.vector).core
+        return self.programs.structure.unflatten(self.leaves).core
+
+    @property
+    def report(self) -> Report:
+        with exactly():
+            return jax.device_get(_report(self.programs.structure.unflatten(self.leaves)))
 
     def with_core(self, core: Core) -> Self:
+        turn = self.programs.structure.unflatten(self.leaves)._replace(core=core)
         with exactly():
-            turn = _reported(self.points[..., None], core, self.rule)
-        return self._replace(vector=self.packing.pack(turn, np))
+            return self._at(turn._replace(head=_head(turn)))
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        return self.leaves[0][_END + 1 :].reshape(1 + self.rule.size, -1)
+
+    @property
+    def _stage(self) -> Stage | None:
+        return Stage(int(self.leaves[0][_STAGE])) if isinstance(self.rule, Machine) else None
+
+    def _after(self, name: Any, table: np.ndarray) -> Self:
+        return self._replace(leaves=self.programs(name, self.leaves, table))
+
+    def _at(self, turn: _Turn) -> Self:
+        head, *others = jax.tree.leaves(turn)
+        return self._replace(leaves=[np.asarray(head), *others])
 
 
-_reported = jax.jit(lanes.broadcasting()(_Turn.of))
+@jax.jit
+def _head(turn: _Turn) -> jax.Array:
+    return _Turn.of(*turn[1:]).head
+
+
+@jax.jit
+def _report(turn: _Turn) -> Report:
+    report = jax.tree.map(jnp.asarray, turn.rule.report(turn.core.state))
+    return jax.tree.map(lambda x: x[..., 0] if x.ndim else x, report)

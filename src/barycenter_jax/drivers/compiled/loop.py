@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import interrupts, lanes, meshes, progress
+from barycenter_jax.base import interrupts, lanes, meshes, progress, sizes
 from barycenter_jax.base.interrupts import Alarm
 from barycenter_jax.base.pytrees import pytree, select, static
 from barycenter_jax.methods import cloud as clouds
@@ -95,8 +95,18 @@ class Loop:
             words = sampling.fresh_key(self.objective_stream, index)
             return lanes.each(Objective.__call__, self.problem.objective, x, words)
 
-        outcome = over_rows(one, points, indices)
+        if len(points) > 1 and self._is_wide:
+            outcome = jax.lax.map(lambda row: one(*row), (points, indices))
+        else:
+            outcome = over_rows(one, points, indices)
         return outcome.astype(jnp.result_type(*jax.tree.leaves(outcome)))
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether one point in each lane is work enough. More would leave a CPU's cache."""
+        size = sizes.of(self.problem.plan.population_mesh)
+        row = self.lanes * self.problem.objective.cost.bytes
+        return self.lanes >= size.fewest_lanes // 4 and row >= size.row_bytes
 
     def unknown(self, rows: int) -> Outcome:
         """The outcome of so many points that were not evaluated."""

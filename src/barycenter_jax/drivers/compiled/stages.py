@@ -96,10 +96,7 @@ def _restart(share: Share, searches: Searches) -> Searches:
             course=course, waits_for=jnp.where(due, course.stage, old.waits_for)
         ), None
 
-    width = min(share.size, share.sizes.most_lanes)
-    return share.update(
-        task, width, searches, searches.waits_for == Stage.RESTART.value
-    )
+    return share.map(task, share.size, (searches, searches.waits_for == Stage.RESTART.value))
 
 
 def plan(share: Share, searches: Searches) -> Searches:
@@ -113,16 +110,16 @@ def plan(share: Share, searches: Searches) -> Searches:
         )
         return old._replace(course=course, waits_for=waits_for, end=0 * old.end), None
 
-    width = min(share.size, share.sizes.most_lanes)
-    return share.update(task, width, searches, searches.end != End.NOT_YET.value)
+    return share.map(task, share.size, (searches, searches.end != End.NOT_YET.value))
 
 
 def following(share: Share, searches: Searches, last: Any) -> jax.Array:
     """The index of the first stage after the `last` that a search waits for, or -1."""
     numbers = jnp.array([stage.value for stage in of(share)], jnp.int32)
-    order = (last + 1 + jnp.arange(len(numbers), dtype=jnp.int32)) % len(numbers)
-    wanted = (searches.waits_for[:, None] == numbers[order]).any(axis=0)
-    return jnp.where(wanted.any(), order[jnp.argmax(wanted)], _NONE)
+    count = len(numbers)
+    delays = (jnp.arange(count, dtype=jnp.int32) - last - 1) % count
+    delay = jnp.where(searches.waits_for[:, None] == numbers, delays, count).min()
+    return jnp.where(delay < count, (last + 1 + delay) % count, _NONE)
 
 
 def finish(share: Share, searches: Searches) -> Result:

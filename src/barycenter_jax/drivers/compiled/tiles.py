@@ -141,7 +141,9 @@ class Share:
         if width == self.size:
             return self.map(task, width, (state, due), alarm)
         tiles = math.ceil(self.size / width)
-        (order,) = jnp.nonzero(due, size=tiles * width, fill_value=self.size)
+        # A sort is one kernel, where `nonzero` is a dozen.
+        order = jnp.where(due, jnp.arange(self.size, dtype=jnp.int32), self.size)
+        order = jnp.sort(jnp.pad(order, (0, -self.size % width), constant_values=self.size))
 
         def run(
             tile: jax.Array, carry: tuple[Any, Alarm | None]

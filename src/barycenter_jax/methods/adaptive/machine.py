@@ -116,8 +116,7 @@ class Machine(Rule):
     ) -> Position:
         """Lets the phase of that stage learn, and no other."""
         inner = self.phase(stage).learn(state.of(stage), clock, cloud)
-        spent = state.spent + len(cloud.outcome.values)
-        return self._with(stage, replace(state, spent=spent), inner)
+        return self.having(stage, state, inner, len(cloud.outcome.values))
 
     def planned(self, state: Position) -> Position:
         """Once a phase has ended, the next stage. Its phase is still to be entered."""
@@ -128,7 +127,7 @@ class Machine(Rule):
         return replace(state, course=self.schedule.restarted(state.course, clock))
 
     def entered(self, stage: Stage, state: Position, clock: Clock) -> Position:
-        return self._with(
+        return self.having(
             stage, state, self.phase(stage).start(state.course.handover, clock)
         )
 
@@ -141,7 +140,7 @@ class Machine(Rule):
         past = replace(course.past, estimate=course.past.estimate + shift)
         inner = self.phases[-1].shifted(state.population, shift)  # type: ignore[attr-defined]
         state = replace(state, course=replace(course, past=past))
-        return self._with(Stage.POPULATION, state, inner)
+        return self.having(Stage.POPULATION, state, inner)
 
     def informed(self, state: Position, clock: Clock, cloud: Cloud) -> Position:
         """Starts from the best point. If the points span the space, a trust region needs no more."""
@@ -159,7 +158,7 @@ class Machine(Rule):
             course = replace(state.course, stage=0 * state.end + Stage.TRUST.value)
             phase: Any = self.phase(Stage.TRUST)
             inner = phase.informed(phase.start(handover, clock), told)
-            return self._with(Stage.TRUST, replace(state, course=course), inner)
+            return self.having(Stage.TRUST, replace(state, course=course), inner)
 
         return lanes.if_any(spans, modelled, state)
 
@@ -172,12 +171,14 @@ class Machine(Rule):
             return change(value)
         return lanes.if_any(state.course.stage == stage.value, change, value)
 
-    def _with(self, stage: Stage, state: Position, inner: Any) -> Position:
+    def having(self, stage: Stage, state: Position, inner: Any, spent: Any = 0) -> Position:
+        """With a new state of that stage's phase, which has spent so many more evaluations."""
         end, handover, nu = self.phase(stage).finding(inner)
         return replace(
             state,
             course=replace(state.course, handover=handover),
             end=end,
+            spent=state.spent + jnp.asarray(spent, state.spent.dtype),
             nu=jnp.where(nu < jnp.inf, nu, state.nu),
             **{stage.name.lower(): inner},
         )

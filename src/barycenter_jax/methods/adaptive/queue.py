@@ -100,7 +100,10 @@ class Queue(Phase):
         told = Archive.of(cloud.points(), cloud.outcome)
         is_point = jnp.isfinite(cloud.points()).all(axis=1)
         state = varying_like(state, state, told)
-        state = jax.lax.scan(self._filed, state, (told, is_point))[0]
+        if len(is_point) == 1:  # A loop would cost the compiler a kernel for each leaf.
+            state = self._filed(state, jax.tree.map(lambda x: x[0], (told, is_point)))[0]
+        else:
+            state = jax.lax.scan(self._filed, state, (told, is_point))[0]
         complete, now = ~state.missing.any(axis=0), state.beat
         for index, beat in enumerate(self.phase.beats):
 

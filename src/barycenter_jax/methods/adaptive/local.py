@@ -331,6 +331,7 @@ class _Line(Beat):
         feasible = (table(centre.outcome)[0, 1:] <= 0).all(axis=0)
         tolerance = _BLURS * state.blur
         progress = state.progress.after(
+            centre.values[0],
             jnp.where(moves, fall, 0),
             plan.gain,
             plan.share,

@@ -12,8 +12,10 @@ _FEWEST_CALM, _MOST_CALM = 3, 6
 _POOR = 0.1  # of the expected fall
 _MOST_MISSES = 4  # poor rounds, beyond good ones
 _FADING = 0.6  # of the pace
-# Most runs take fewer rounds. One that takes more may be following a valley with no end.
+# Most runs take fewer rounds. One that takes more may be following a valley with no end,
+# unless another such turn would take off this share of f, at the pace of the last rounds.
 _LONG, _LONG_PER_DIMENSION = 30, 8
+_WORTHWHILE, _MEMORY = 0.05, 8
 _HORIZON = 30  # rounds at that pace, in which a run should be able to reach the record
 
 
@@ -24,21 +26,26 @@ class Progress:
     calm: jax.Array = saved("calm")  # those of them in which nothing said that it could
     misses: jax.Array = saved("misses")
     pace: jax.Array = saved("pace")  # a fading maximum of the falls
+    descent: jax.Array = saved("descent")  # a fading mean of them, each as a share of f
 
     @classmethod
     def begin(cls, zero: jax.Array) -> Self:
         count = zero.astype(jnp.int32)
-        return cls(count, count, count, count, zero)
+        return cls(count, count, count, count, zero, zero)
 
     def after(
         self,
+        value: jax.Array,
         fall: jax.Array,
         gain: jax.Array,
         share: jax.Array,
         tolerance: jax.Array,
         is_sound: jax.Array,
     ) -> Self:
-        """A round tried that `share` of a step that promised that `gain`."""
+        """A round tried that `share` of a step that promised that `gain`.
+
+        It fell by `fall`, to `value`.
+        """
         idle, expected = fall <= tolerance, gain * share
         poor = (expected > tolerance) & (fall < _POOR * expected)
         return type(self)(
@@ -47,6 +54,7 @@ class Progress:
             jnp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
             jnp.maximum(self.misses + jnp.where(poor, 1, -1), 0),
             jnp.maximum(fall, _FADING * self.pace),
+            self.descent + (jnp.fmin(fall / jnp.abs(value), 1) - self.descent) / _MEMORY,
         )
 
     def is_calm(self, rows: jax.Array) -> jax.Array:
@@ -58,9 +66,8 @@ class Progress:
         return (self.misses >= _MOST_MISSES) | (self.idle - self.calm >= patience)
 
     def is_long(self, dimension: int) -> jax.Array:
-        return (self.rounds > _LONG + _LONG_PER_DIMENSION * dimension) & (
-            self.idle == 0
-        )
+        turn = _LONG + _LONG_PER_DIMENSION * dimension
+        return (self.rounds > turn) & (self.idle == 0) & (turn * self.descent < _WORTHWHILE)
 
     def falls_short(self, gain: jax.Array, behind: jax.Array) -> jax.Array:
         return _HORIZON * (gain + self.pace) < behind

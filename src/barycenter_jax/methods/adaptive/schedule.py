@@ -230,14 +230,16 @@ class Schedule:
         """Each kind's share of the evaluations; 0 for one that cannot run."""
         past, boxed = course.past, course.origin.ranges(course.past, self.domain)[2]
         has_best = ~course.handover.noisy & ~past.ran_away & (past.value < jnp.inf)
+        is_unfinished = past.was_cut & (Stage.SCALE in self.stages)
         can_run = {
+            Kind.WIDE: ~is_unfinished,  # It would take long, and need a minimum to beat.
             Kind.NEAR: 1 - _BOXED * boxed.mean(axis=0, dtype=past.blur.dtype),
             Kind.ANYWHERE: boxed.any(axis=0),
-            Kind.SWEEP: has_best & (Stage.SWEEP in self.stages),
-            Kind.ONWARD: past.was_cut & (Stage.SCALE in self.stages),
+            Kind.SWEEP: has_best & ~is_unfinished & (Stage.SWEEP in self.stages),
+            Kind.ONWARD: is_unfinished,
             Kind.SWAPS: has_best & (Stage.SWAPS in self.stages),
         }
         one = jnp.ones_like(past.blur)
         return jnp.stack(
-            [restarts.SHARES[k] * one * can_run.get(k, True) for k in Kind]
+            [restarts.SHARES[k] * one * can_run[k] for k in Kind]
         )

@@ -27,7 +27,7 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-# A run that lasts 600 + 100 d evaluations is crawling, as it does along a crease.
+# A run that lasts 600 + 100 d evaluations is crawling, as along a crease or a bent valley.
 _LONGEST, _LONGEST_PER_DIMENSION = 600, 100
 _COMPANIONS = 0.5  # how far other points of an ask lie from the proposal, in radii
 # Points kept for each term of a quadratic, their fewest, and their most unless 3 d is more.
@@ -138,7 +138,7 @@ class Trust(Phase):
     def finding(self, state: Trusting) -> Finding:
         region, start = state.region, state.handover
         crawls = state.length > _LONGEST + _LONGEST_PER_DIMENSION * len(start.x)
-        end = jnp.where(crawls, End.ROUGH.value, region.end)
+        end = jnp.where(crawls, End.STUCK.value, region.end)
         end = jnp.where(has_fled(region.centre.points[0], start), End.FLED.value, end)
         radii = programs.length(region.frame, axis=0)
         widths = start.widths * jnp.fmin(_WIDENING * radii, jnp.fmax(radii, 1))

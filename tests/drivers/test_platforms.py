@@ -134,19 +134,30 @@ def test_a_dropped_objective_is_freed_with_its_data():
 
 
 @pytest.mark.slow
-def test_ctrl_c_stops_a_long_batch():
-    script = """
-import signal, numpy as np, barycenter_jax as bj
+@pytest.mark.parametrize(
+    "call",
+    [
+        "minimize_many(np.sum, np.zeros((512, 2)), method=bj.classic()",
+        "minimize_many(np.sum, np.zeros((8, 2)), method=bj.classic(), mesh=mesh",
+        "minimize(noise, np.zeros(2), stochastic=True, method=bj.adaptive(sigma=1.0)",
+    ],
+    ids=["batch", "mesh", "phases"],
+)
+def test_ctrl_c_stops_a_long_call(call):
+    script = f"""
+import signal, jax, numpy as np, barycenter_jax as bj
+mesh = jax.sharding.Mesh(jax.devices()[:2], "devices")
+noise = lambda x, key: x @ x + jax.random.normal(key)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 for budget in 2, 10**9:
     print(flush=True)
-    bj.minimize_many(np.sum, np.zeros((512, 2)), method=bj.classic(), max_evals=budget)
+    bj.{call}, max_evals=budget)
 """
     with subprocess.Popen(
         [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as run:
         run.stdout.readline(), run.stdout.readline()
-        time.sleep(1)
+        time.sleep(4)
         run.send_signal(signal.SIGINT)
         try:
             # It would take hours.
@@ -165,3 +176,15 @@ def test_many_leaves_are_cut_rightly_by_kernels_that_are_all_alike():
     for found, piece in zip(compiled(vectors), expected, strict=True):
         np.testing.assert_array_equal(found, piece)
     assert " slice(" not in compiled.as_text()  # Each would have an offset of its own.
+
+
+def test_without_the_cpu_as_a_device_a_call_works_or_says_what_to_set(monkeypatch):
+    def missing(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", missing)
+    options = {"method": bj.classic(), "target": -1.0, "max_evals": 10**9}
+    assert bj.minimize_blackbox(np.sum, [0.0], **options).success
+    assert bj.minimize(jnp.sum, [0.0], **options).success
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        bj.minimize(jnp.sum, [0.0], progress=True, **options)

@@ -238,3 +238,35 @@ def test_optuna_reads_each_trial_once_under_hyperband(monkeypatch):
 
     study.optimize(objective, 60)
     assert reads == list(range(59)) and study.best_value < 1e-2
+
+
+@pytest.mark.parametrize(
+    "options, kind, words",
+    [
+        (
+            {
+                "constraints": optimize.LinearConstraint(
+                    [1, 1], ub=1, keep_feasible=True
+                )
+            },
+            optimize.OptimizeWarning,
+            "keep_feasible",
+        ),
+        ({"jac": lambda x, centre: x}, RuntimeWarning, "does not use gradient"),
+        ({"bounds": [(1, 9)] * 2}, optimize.OptimizeWarning, "Initial guess"),
+    ],
+)
+def test_scipy_warns_of_what_it_cannot_honour(options, kind, words):
+    with pytest.warns(kind, match=words):
+        solve(options={"maxfev": 1}, **options)
+
+
+def test_optuna_searches_the_rest_when_some_parameters_are_fixed_or_enqueued():
+    sampler = optuna.samplers.PartialFixedSampler({"a": 0.0}, BarycenterSampler(seed=0))
+    study = optuna.create_study(sampler=sampler)
+    for _ in range(4):
+        study.optimize(
+            lambda t: sum((t.suggest_float(n, -3, 3) - 1) ** 2 for n in "abc"), 7
+        )
+        study.enqueue_trial({"b": -2.0})
+    assert study.best_params == pytest.approx({"a": 0, "b": 1, "c": 1}, abs=1e-3)

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import os
 import shutil
 import signal
@@ -7,9 +8,12 @@ import sys
 import threading
 from pathlib import Path
 
+import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_array_equal
 from scipy.optimize import rosen
 
@@ -210,6 +214,12 @@ KINDS_OF_ARGUMENT = [
     lambda n: np.random.default_rng(n),
     lambda n: [np.sin, np.cos, rosen][n],
     lambda n: Settings([Settings(n)]),
+    lambda n: (n * np.eye(2)).dot,
+    lambda n: functools.update_wrapper(functools.partial(rosen, n), rosen),
+    lambda n: jax.jit(functools.partial(np.add, n)),
+    lambda n: jax.tree_util.Partial(rosen, n),
+    lambda n: [None, np.linalg.norm, scipy.linalg.norm][n],
+    lambda n: scipy.stats.norm(n),
 ]
 
 
@@ -218,6 +228,22 @@ def test_arguments_of_any_type_are_told_apart(make):
     doubts = []
     assert fingerprint(make(1), doubts) == fingerprint(make(1)) != fingerprint(make(2))
     assert not doubts
+
+
+def test_what_only_use_has_changed_is_still_the_same():
+    first = fingerprint(models := (scipy.stats.norm(1, 2), scipy.stats.Normal(mu=1)))
+    models[0].rvs(), models[1].mean(), models[1].support()
+    assert fingerprint(models) == first
+
+
+def test_a_schedule_is_known_by_its_values(tmp_path):
+    def with_sigma(last):
+        method = bj.classic(sigma=optax.linear_schedule(1.0, last, 500))
+        return run(tmp_path / "run", method=method)
+
+    assert_same(with_sigma(0.1), with_sigma(0.1))
+    with pytest.raises(ValueError, match="method's schedule"):
+        with_sigma(0.2)
 
 
 def test_arguments_that_cannot_be_compared_warn_and_the_rest_are_compared(tmp_path):

@@ -297,3 +297,17 @@ def test_wrappers_on_a_matrix_of_low_rank_curiosity(wrapper):
         jnp.zeros((4, 4), "float32"),
     )
     assert error(train(opt, start, incoming=start, steps=80)[0]) < 1.5
+
+
+@pytest.mark.parametrize(
+    "make", [bj.pseudo_gradient, lambda: bj.as_optax(bj.adaptive())]
+)
+def test_they_run_under_both_of_jaxs_debugging_flags(make):
+    def step(params):
+        state = (opt := make()).init(params)
+        return opt.update(None, state, params, value_fn=jnp.sum)
+
+    expected = step(jnp.zeros(3))[0]
+    with jax.debug_nans(True), jax.debug_infs(True):
+        for call in step, jax.jit(step):
+            np.testing.assert_allclose(call(jnp.zeros(3))[0], expected, 1e-4)

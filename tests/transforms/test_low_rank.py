@@ -355,3 +355,38 @@ def test_an_update_outside_jit_compiles_once(rank, chunk_size, no_compiles):
 def test_a_bad_rank_is_named(rank):
     with pytest.raises((TypeError, ValueError), match="rank must be"):
         bj.pseudo_gradient(rank=rank)
+
+
+def test_a_branch_that_is_not_taken_has_no_effect():
+    calls = []
+
+    def loss(w):
+        lax.cond(
+            IDS.sum() < 0,
+            lambda: jax.debug.callback(calls.append, (X @ w).sum()),
+            lambda: None,
+        )
+        return (X @ w).sum()
+
+    opt, w = bj.pseudo_gradient(value_fn=loss, rank=1, population=2), normal(*MATRIX)
+    jax.block_until_ready(opt.update(None, opt.init(w), w))
+    jax.effects_barrier()
+    assert not calls
+
+
+def test_layers_stay_lazy_through_a_python_loop_at_the_precision_asked_for():
+    def loss(stack):
+        x = X
+        for layer in stack:
+            x = jnp.matmul(x, layer, precision="highest")
+        return x.sum()
+
+    stack = normal(*STACK)
+    assert not bj.formed_leaves(loss, stack)
+    closure = Closure.of(lambda free: loss(*free), [stack])
+    plan = Plan.of(closure, [stack], [1.0], 1)
+    normals = normal(plan.draws)
+    text = str(jax.make_jaxpr(plan.value)(closure, [stack], [1.0], normals))
+    assert text.count("dot_general") == text.count("precision=(Precision.HIGHEST") > 3
+    formed = plan.leaves[0].perturbed(0, stack, normals, 1.0).formed()
+    assert_allclose(plan.value(closure, [stack], [1.0], normals), loss(formed), 1e-3)

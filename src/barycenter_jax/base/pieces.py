@@ -27,7 +27,6 @@ def _cut_at_run_time(vector: Any, lengths: list[int]) -> list[jax.Array]:
                 vector, start, length, vector.ndim - 1, allow_negative_indices=False
             )
         )
-        start = jax.lax.div(
-            start + length, one
-        )  # A division is neither folded nor fused.
+        # A division is neither folded nor fused.
+        start = jax.lax.div(start + length, one)
     return pieces

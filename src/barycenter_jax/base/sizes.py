@@ -16,7 +16,9 @@ class Sizes(NamedTuple):
     fewest_lanes: int
     most_lanes: int
     tile_bytes: int  # that the objective may take for one tile
-    row_bytes: int  # that it takes for a point in each lane, from which rows go one by one
+    row_bytes: (
+        int  # that it takes for a point in each lane, from which rows go one by one
+    )
     # Generations between two checks for the end. A search that has ended is evaluated on
     # to the next check, uncounted. Their draws are made at once, so many at most.
     block: int

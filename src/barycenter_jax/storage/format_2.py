@@ -12,10 +12,8 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import Arrays
 
-_POPULATION, _STUCK = (
-    5,
-    4,
-)  # the numbers of that stage, and of the end that asks for scales
+# the numbers of that stage, and of the end that asks for scales
+_POPULATION, _STUCK = 5, 4
 _DROPPED = re.compile(r"^(probe|local|scales|model)/")
 # The surrogate kept more rows of these. The newest come first.
 _CUT = "archive/points", "archive/values", "archive/constraints", "offer/normals"

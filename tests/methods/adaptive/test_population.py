@@ -70,8 +70,14 @@ def test_blind_selection_leaves_a_heavy_runs_steps_standard(draws):
 def test_step_size_grows_on_a_straight_path_and_shrinks_on_a_zigzag():
     path, one = jnp.ones((4, 1)), jnp.ones(1)
     step = step_size.StepSize(one, path)
-    assert step.adapted(path, 3 * one, one).sigma > 1
-    assert step.adapted(-path, 3 * one, one).sigma < 1
+    # CMA-ES's rule in 4 dimensions, with an effective size of 3.
+    rate, blind = 5 / 12, stats.chi(4).mean()
+    for sign in 1, -1:
+        length = 2 * abs(1 - rate + sign * (rate * (2 - rate)) ** 0.5)
+        expected = np.exp(rate / (1 + rate) * (length / blind - 1))
+        assert step.adapted(sign * path, 3 * one, one).sigma == pytest.approx(
+            expected, 1e-5
+        )
 
 
 def test_shape_update_is_the_covariance_update_to_first_order():

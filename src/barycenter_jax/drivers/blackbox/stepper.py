@@ -122,7 +122,9 @@ class _Programs:
     They work on the leaves of a turn, and return those alone that they change.
     """
 
-    def __init__(self, structure: Any, kinds: tuple[Any, ...], table: tuple[int, int]) -> None:
+    def __init__(
+        self, structure: Any, kinds: tuple[Any, ...], table: tuple[int, int]
+    ) -> None:
         self.structure, self.kinds, self.table = structure, kinds, np.zeros(table)
         self.compiled: dict[Any, futures.Future] = {}
 
@@ -139,7 +141,9 @@ class _Programs:
         def program(table: Any, *old: Any) -> list[jax.Array]:
             turn = self.structure.unflatten(old)
             is_plan = name in (_PLAN, Stage.RESTART)
-            turn = _plan(name is not _PLAN, turn) if is_plan else _turn(name, turn, table)
+            turn = (
+                _plan(name is not _PLAN, turn) if is_plan else _turn(name, turn, table)
+            )
             new = jax.tree.leaves(turn)
             changed[:] = [k for k in range(len(old)) if new[k] is not old[k]]
             return [new[k].astype(old[k].dtype) for k in changed]
@@ -208,7 +212,9 @@ class Stepper(NamedTuple):
         """Tells a population, and takes back the ask that comes with that."""
         later = self.asked(points, outcome)
         core = later.core
-        return later.with_core(replace(core, clock=replace(core.clock, step=np.int32(self.asks))))
+        return later.with_core(
+            replace(core, clock=replace(core.clock, step=np.int32(self.asks)))
+        )
 
     @property
     def columns(self) -> int:
@@ -238,7 +244,9 @@ class Stepper(NamedTuple):
     @property
     def report(self) -> Report:
         with exactly():
-            return jax.device_get(_report(self.programs.structure.unflatten(self.leaves)))
+            return jax.device_get(
+                _report(self.programs.structure.unflatten(self.leaves))
+            )
 
     def with_core(self, core: Core) -> Self:
         turn = self.programs.structure.unflatten(self.leaves)._replace(core=core)
@@ -251,7 +259,11 @@ class Stepper(NamedTuple):
 
     @property
     def _stage(self) -> Stage | None:
-        return Stage(int(self.leaves[0][_STAGE])) if isinstance(self.rule, Machine) else None
+        return (
+            Stage(int(self.leaves[0][_STAGE]))
+            if isinstance(self.rule, Machine)
+            else None
+        )
 
     def _after(self, name: Any, table: np.ndarray) -> Self:
         return self._replace(leaves=self.programs(name, self.leaves, table))

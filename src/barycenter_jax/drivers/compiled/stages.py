@@ -96,7 +96,9 @@ def _restart(share: Share, searches: Searches) -> Searches:
             course=course, waits_for=jnp.where(due, course.stage, old.waits_for)
         ), None
 
-    return share.map(task, share.size, (searches, searches.waits_for == Stage.RESTART.value))
+    return share.map(
+        task, share.size, (searches, searches.waits_for == Stage.RESTART.value)
+    )
 
 
 def plan(share: Share, searches: Searches) -> Searches:

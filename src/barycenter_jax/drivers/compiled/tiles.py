@@ -33,14 +33,12 @@ class Share:
     problem: Problem
     first: Any
     job: Any  # the number under which it can be called off, or None
-    marks: tuple[bool, ...] = (
-        static()
-    )  # which of the problem's leaves lead with searches
+    # which of the problem's leaves lead with searches
+    marks: tuple[bool, ...] = static()
     size: int = static()
     total: int = static()
-    splits_key: bool = (
-        static()
-    )  # whether each search takes its own key from a shared one
+    # whether each search takes its own key from a shared one
+    splits_key: bool = static()
     sizes: Sizes = static()
 
     @classmethod
@@ -63,9 +61,8 @@ class Share:
         size, numbers = self.sizes, rows * self.problem.x0.shape[-1]
         # A generation has several times the operations of a single step to pay for.
         fewest = size.fewest_lanes if rows > 1 else size.fewest_lanes // 2
-        cached = (
-            2 ** (size.tile_numbers // numbers).bit_length() // 2
-        )  # a power of 2, or 0
+        # a power of 2, or 0
+        cached = 2 ** (size.tile_numbers // numbers).bit_length() // 2
         widest = min(max(cached, fewest if numbers <= _ALONE else 1), size.most_lanes)
         fitting = size.tile_bytes // max(rows * self.problem.objective.cost.bytes, 1)
         widest = max(min(widest, fitting), 1)
@@ -143,7 +140,9 @@ class Share:
         tiles = math.ceil(self.size / width)
         # A sort is one kernel, where `nonzero` is a dozen.
         order = jnp.where(due, jnp.arange(self.size, dtype=jnp.int32), self.size)
-        order = jnp.sort(jnp.pad(order, (0, -self.size % width), constant_values=self.size))
+        order = jnp.sort(
+            jnp.pad(order, (0, -self.size % width), constant_values=self.size)
+        )
 
         def run(
             tile: jax.Array, carry: tuple[Any, Alarm | None]

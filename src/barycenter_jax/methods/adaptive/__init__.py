@@ -40,13 +40,11 @@ class Adaptive(Method):
     restarts: Any
     population: int | None = static()
     surrogate: bool = static()
-    steps: bool = static(
-        default=False
-    )  # as a step in another's loop: populations alone
+    # as a step in another's loop: populations alone
+    steps: bool = static(default=False)
     caller: Caller = static(default=_ANYONE)
-    without: tuple[Stage, ...] = static(
-        default=()
-    )  # left out, to measure what they earn
+    # left out, to measure what they earn
+    without: tuple[Stage, ...] = static(default=())
 
     def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
         d = space.dimension

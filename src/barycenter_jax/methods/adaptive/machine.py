@@ -171,7 +171,9 @@ class Machine(Rule):
             return change(value)
         return lanes.if_any(state.course.stage == stage.value, change, value)
 
-    def having(self, stage: Stage, state: Position, inner: Any, spent: Any = 0) -> Position:
+    def having(
+        self, stage: Stage, state: Position, inner: Any, spent: Any = 0
+    ) -> Position:
         """With a new state of that stage's phase, which has spent so many more evaluations."""
         end, handover, nu = self.phase(stage).finding(inner)
         return replace(

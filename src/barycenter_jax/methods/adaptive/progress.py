@@ -54,7 +54,8 @@ class Progress:
             jnp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
             jnp.maximum(self.misses + jnp.where(poor, 1, -1), 0),
             jnp.maximum(fall, _FADING * self.pace),
-            self.descent + (jnp.fmin(fall / jnp.abs(value), 1) - self.descent) / _MEMORY,
+            self.descent
+            + (jnp.fmin(fall / jnp.abs(value), 1) - self.descent) / _MEMORY,
         )
 
     def is_calm(self, rows: jax.Array) -> jax.Array:
@@ -67,7 +68,11 @@ class Progress:
 
     def is_long(self, dimension: int) -> jax.Array:
         turn = _LONG + _LONG_PER_DIMENSION * dimension
-        return (self.rounds > turn) & (self.idle == 0) & (turn * self.descent < _WORTHWHILE)
+        return (
+            (self.rounds > turn)
+            & (self.idle == 0)
+            & (turn * self.descent < _WORTHWHILE)
+        )
 
     def falls_short(self, gain: jax.Array, behind: jax.Array) -> jax.Array:
         return _HORIZON * (gain + self.pace) < behind

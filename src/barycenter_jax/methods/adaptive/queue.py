@@ -22,9 +22,8 @@ from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Beat, Caller, Clock
 from barycenter_jax.problem.domain import Domain
 
-_PATIENCE = (
-    64  # strangers for each ask's worth, after which missing points count as lost
-)
+# strangers for each ask's worth, after which missing points count as lost
+_PATIENCE = 64
 _ROUNDINGS = 4  # by which a point may have changed on its way through the user's hands
 _FAR = 10  # times the extent of a beat's points, which no spare point reaches
 
@@ -101,7 +100,9 @@ class Queue(Phase):
         is_point = jnp.isfinite(cloud.points()).all(axis=1)
         state = varying_like(state, state, told)
         if len(is_point) == 1:  # A loop would cost the compiler a kernel for each leaf.
-            state = self._filed(state, jax.tree.map(lambda x: x[0], (told, is_point)))[0]
+            state = self._filed(state, jax.tree.map(lambda x: x[0], (told, is_point)))[
+                0
+            ]
         else:
             state = jax.lax.scan(self._filed, state, (told, is_point))[0]
         complete, now = ~state.missing.any(axis=0), state.beat

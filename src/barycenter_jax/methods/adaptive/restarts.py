@@ -16,9 +16,7 @@ from barycenter_jax.problem.domain import Domain
 
 class Kind(enum.IntEnum):
     NEAR = 0  # a descent from near x0, which mends a wrong basin most cheaply
-    WIDE = (
-        1  # a population that averages ever more points, for a trend under many minima
-    )
+    WIDE = 1  # an ever heavier population, for a trend under many minima
     ANYWHERE = 2  # one from anywhere in the box, for basins that follow no trend
     SWEEP = 3
     SWAPS = 4
@@ -35,18 +33,13 @@ SHARES = {
     Kind.WIDE: 5,
 }
 _REWARD = 4.0  # a kind's credit after a gain, where all begin with 1
-_MEMORY = (
-    300  # fruitless evaluations for each dimension, in which its credit falls by e
-)
+_MEMORY = 300  # fruitless evaluations for each dimension, in which credit falls by e
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
 _ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.
-_ALIKE = (
-    1e3  # Coordinates within this factor of the largest are taken to share its unit.
-)
+_ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
 _SCATTER = 0.7  # of the logarithm of a near restart's distance
-_HEAVIEST = (
-    14  # doublings of the mass; a step of 1 / mass is then near float32's rounding
-)
+_FIRST_MASS = 1.5  # of a wide run. It doubles with each.
+_HEAVIEST = 14  # doublings; a step of 1 / mass is then near float32's rounding
 
 
 def guess(x0: jax.Array, domain: Domain) -> jax.Array:
@@ -84,9 +77,8 @@ class Turns:
     spent: jax.Array = saved("turns/spent")
     credit: jax.Array = saved("turns/credit")
     kind: jax.Array = saved("turns/kind")  # of the present run
-    has_gained: jax.Array = saved(
-        "turns/gained"
-    )  # whether that has found something better
+    has_gained: jax.Array = saved("turns/gained")  # whether that has found better
+    is_swept: jax.Array = saved("turns/swept")  # whether the best point has been
     wides: jax.Array = saved("turns/wide runs")
     runs: jax.Array = saved("past/runs")
     fruitless: jax.Array = saved("past/fruitless")  # in a row, with nothing better
@@ -105,7 +97,14 @@ class Turns:
             jnp.array(debts, zero.dtype)[:, None] + zero,
         )
         return cls(
-            spent, jnp.ones_like(spent), count, count > 0, zero + wides, count, count
+            spent,
+            jnp.ones_like(spent),
+            count,
+            count > 0,
+            count > 0,
+            zero + wides,
+            count,
+            count,
         )
 
     def charged(self, evaluations: jax.Array, gains: jax.Array, dimension: int) -> Self:
@@ -120,6 +119,7 @@ class Turns:
                 own & gains & (self.runs > 0), _REWARD, jnp.maximum(credit, 1 / _REWARD)
             ),
             has_gained=self.has_gained | gains,
+            is_swept=(self.kind == Kind.SWEEP.value) | self.is_swept & ~gains,
         )
 
     @property
@@ -174,8 +174,10 @@ class Origin:
         )
         near = jnp.where(known, jnp.minimum(natural, most), self.widths)
         # Many minima bend f more than their trend does, so a wide run trusts x0 instead.
+        # Only an axis that is far narrower than the others keeps its own length.
         wide = guess(self.x0, Domain())
-        wide = jnp.where(_ALIKE * near > wide, jnp.maximum(near, wide), near)
+        own = near / jnp.minimum((near / wide).max(axis=0), 1)
+        wide = jnp.where(_ALIKE * own > wide, jnp.maximum(near, wide), own)
         boxed, close = _within(wide, self.x0, domain)
         return jnp.minimum(near, boxed), boxed, close
 
@@ -203,8 +205,8 @@ class Origin:
         x = domain.nearest(jnp.where(is_light | past.ran_away, x, past.estimate))
         # In very few dimensions, more runs do more than heavier ones. So they do with
         # discrete variables, where a run soon commits to its choices.
-        first = min(len(x) / 3, 2) if domain.kinds is None else 1 / 4
-        mass = jnp.maximum(first * 2 ** jnp.minimum(turns.wides - 2, _HEAVIEST - 1), 1)
+        first = min(len(x) / 3, _FIRST_MASS) if domain.kinds is None else 1 / 4
+        mass = jnp.maximum(first * 2 ** jnp.minimum(turns.wides - 1, _HEAVIEST - 1), 1)
         # A light run is meant to stay in the basin where it starts.
         widths = jnp.where(is_light, jnp.where(is_near, near, wide) / 2, wide)
         # The best point is seldom central, and a bound cuts off what goes beyond it.

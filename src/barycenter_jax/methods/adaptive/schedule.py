@@ -45,9 +45,8 @@ class Course:
 
     stage: jax.Array = saved("course/stage")
     handover: Handover = saved("course")
-    is_opening: jax.Array = saved(
-        "course/opening"
-    )  # whether this phase is its run's first
+    # whether this phase is its run's first
+    is_opening: jax.Array = saved("course/opening")
     phases: jax.Array = saved("course/phases")  # how many have ended
     status: jax.Array = saved("status")
     has_sigma: jax.Array = saved("course/has sigma")  # for the migrations
@@ -128,7 +127,7 @@ class Schedule:
             (count == 0) & (self.sigma is not None),
             Past.begin(x0),
             Origin.of(handover),
-            Turns.begin(x0, cheap_first, 2 * (self.first == Stage.POPULATION)),
+            Turns.begin(x0, cheap_first, int(self.first == Stage.POPULATION)),
         )
         return course, checks.POSITIVE.holds(widths).all(axis=0)
 
@@ -230,16 +229,16 @@ class Schedule:
         """Each kind's share of the evaluations; 0 for one that cannot run."""
         past, boxed = course.past, course.origin.ranges(course.past, self.domain)[2]
         has_best = ~course.handover.noisy & ~past.ran_away & (past.value < jnp.inf)
-        is_unfinished = past.was_cut & (Stage.SCALE in self.stages)
         can_run = {
-            Kind.WIDE: ~is_unfinished,  # It would take long, and need a minimum to beat.
             Kind.NEAR: 1 - _BOXED * boxed.mean(axis=0, dtype=past.blur.dtype),
             Kind.ANYWHERE: boxed.any(axis=0),
-            Kind.SWEEP: has_best & ~is_unfinished & (Stage.SWEEP in self.stages),
-            Kind.ONWARD: is_unfinished,
+            Kind.SWEEP: has_best
+            & ~course.turns.is_swept
+            & (Stage.SWEEP in self.stages),
+            Kind.ONWARD: past.was_cut & (Stage.SCALE in self.stages),
             Kind.SWAPS: has_best & (Stage.SWAPS in self.stages),
         }
         one = jnp.ones_like(past.blur)
         return jnp.stack(
-            [restarts.SHARES[k] * one * can_run[k] for k in Kind]
+            [restarts.SHARES[k] * one * can_run.get(k, True) for k in Kind]
         )

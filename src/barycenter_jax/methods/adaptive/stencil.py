@@ -14,9 +14,8 @@ from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
 _JITTER = 2  # roundings of x
-_NOISY_CLEARANCE = (
-    30.0  # Noise is far coarser than rounding, so longer steps would mislead.
-)
+# Noise is far coarser than rounding, so longer steps would mislead.
+_NOISY_CLEARANCE = 30.0
 _STRAIGHT = 3  # times the clearance squared: about 1% of the size of f in float32
 
 

@@ -22,23 +22,18 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-_GRID, _LEVELS, _ZOOM = (
-    32,
-    4,
-    2.5,
-)  # points in a grid, grids for an axis, and their ratio
+# points in a grid, grids for an axis, and their ratio
+_GRID, _LEVELS, _ZOOM = 32, 4, 2.5
 _SPAN = 4  # widths, on either side of the point
-_PATIENCE = (
-    3  # axes in a row with nothing better, after which f is taken for no such sum
-)
+# axes in a row with nothing better, after which f is taken for no such sum
+_PATIENCE = 3
 
 
 @pytree
 class Sweeping:
     handover: Handover = saved("run")
-    shift: jax.Array = saved(
-        "shift"
-    )  # in (0, 1): it sets the first axis, and the grids
+    # in (0, 1): it sets the first axis, and the grids
+    shift: jax.Array = saved("shift")
     grids: jax.Array = saved("grids")
     idle: jax.Array = saved("idle")  # grids in a row with nothing better
 

@@ -29,9 +29,8 @@ _CHOICE_ROWS = 2**29  # rows of draws that no population has
 
 @pytree
 class Search:
-    handover: Handover = saved(
-        "population"
-    )  # as it came, but for what was learned of f
+    # as it came, but for what was learned of f
+    handover: Handover = saved("population")
     run: Run
     reach: jax.Array = saved("reach")
     nu: jax.Array = saved("nu")

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+ROOT = Path(__file__).parents[1]
+FIGURES = ROOT / "docs" / "figures"
 
 
 class Timing(NamedTuple):
@@ -59,6 +60,27 @@ def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]
             firsts.items(), rounds.T, strict=True
         )
     }
+
+
+def first_call(
+    setup: str, call: str, checkout: Path = ROOT, report: str = "0"
+) -> tuple[float, float]:
+    """The seconds of `found = call` in a new process with no cache, and then `report`."""
+    script = f"""{setup}
+import time
+start = time.perf_counter()
+found = jax.block_until_ready({call})
+print(time.perf_counter() - start, {report})
+"""
+    settings = {
+        "PYTHONPATH": str(checkout / "src"),
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+    }
+    command = [sys.executable, "-c", script]
+    seconds, reported = subprocess.check_output(
+        command, env=os.environ | settings, cwd=ROOT
+    ).split()
+    return float(seconds), float(reported)
 
 
 def announce() -> None:

@@ -1,54 +1,176 @@
-"""One fit for each data set: the MRI example beside SciPy, and how a batch scales.
+"""One fit for each data set, beside SciPy, optimistix and iminuit.
 
-python -m benchmarks.data_sets
+python -m benchmarks.data_sets [first compiled everyday errors scaling]
 """
 
 import functools
+import sys
+from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+import barycenter_jax as bj
 from benchmarks import common
+from benchmarks.everyday import models, solvers
 from examples import diffusion_tensor as mri
 
-DECAYS = """
-import sys, time
-times = np.linspace(0, 4, 64, dtype="float32")
-rates, starts = np.random.default_rng(0).uniform(0.5, 2, ({0}, 1)), np.ones(({0}, 2))
-data = times, np.exp(-rates * times).astype("float32")
-misfit = lambda p, t, signal: ((p[0] * jax.numpy.exp(-p[1] * t) - signal) ** 2).sum()
-for _ in range(2):
-    start = time.perf_counter()
-    fits = bj.minimize_many(misfit, starts, args=data, in_axes=(None, 0), max_evals=500)
-    fits.fun.block_until_ready()
-print(f"{0} data sets: {{time.perf_counter() - start:.2f}} s", end="", file=sys.stderr)
+ONCE = bj.adaptive(restarts=0)
+SAMPLE = 1000  # A loop takes time in proportion, so so many of its fits are scaled up.
+MRI_BUDGET = 400  # for each voxel, in the races
+SETUP = """
+import jax
+from benchmarks.data_sets import *
+problem = scan({count})
+sample = problem[0][:SAMPLE], problem[1], problem[2][:SAMPLE]
 """
 
 
-def main() -> None:
-    common.announce()
-    design, scan = mri.load_scan()
-    signals = scan.reshape(-1, scan.shape[-1])
-    problem = mri.guesses(signals), design, signals
-    fits = {"minimize_many": mri.fit_all, "a loop over SciPy": mri.fit_with_scipy}
-    timings = common.race(
-        {n: functools.partial(f, *problem) for n, f in fits.items()}, 5
+def scan(count: int) -> tuple[np.ndarray, ...]:
+    """The real scan's 1000 voxels, and then copies of them with fresh noise."""
+    design, volume = mri.load_scan()
+    real = volume.reshape(-1, volume.shape[-1])
+    signals = np.resize(real, (count, real.shape[1]))
+    signals[len(real) :] += np.random.default_rng(0).normal(
+        0, 5, signals[len(real) :].shape
     )
-    ours, scipy = timings.values()
+    return mri.guesses(signals), design, signals
+
+
+def ours(*problem: np.ndarray, **options: object) -> jax.Array:
+    return mri.fit_all(*problem, **{"max_evals": MRI_BUDGET} | options).fun
+
+
+def share_fitted(values: jax.Array, problem: tuple[np.ndarray, ...]) -> float:
+    """Within 0.1% of SciPy's residual, of the last voxels."""
+    starts, design, signals = problem
+    least = mri.fit_with_scipy(starts[-SAMPLE:], design, signals[-SAMPLE:])
+    return float(np.mean(values[-SAMPLE:] <= solvers.CLOSE * least))
+
+
+def first() -> None:
+    """From the first call to the answer, in new processes."""
+
+    def row(count: int) -> list[object]:
+        setup, runs = SETUP.format(count=count), []
+        for _ in range(3):
+            report = "share_fitted(found, problem)"
+            seconds, fitted = common.first_call(setup, "ours(*problem)", report=report)
+            loop = common.first_call(setup, "mri.fit_with_scipy(*sample)")[0]
+            runs.append([seconds, loop * count / SAMPLE])
+        seconds, loop = np.median(runs, axis=0)
+        return [count, seconds, loop, loop / seconds, f"{fitted:.1%}"]
+
+    header = ["voxels", "ours, with compiling", "SciPy loop", "over ours", "fitted"]
+    common.table(header, map(row, (1000, 100_000)))
+
+
+def levenberg_marquardt(residuals: Callable) -> Callable:
+    """optimistix's, with true Jacobians. It sees the residuals, where we see their sum."""
+    import optimistix
+
+    solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
+
+    def fit(start: jax.Array, data: jax.Array) -> jax.Array:
+        return optimistix.least_squares(
+            residuals, solver, start, data, throw=False
+        ).value
+
+    return jax.jit(jax.vmap(fit))
+
+
+def compiled() -> None:
+    starts, design, signals = problem = scan(1000)
+    peer = levenberg_marquardt(lambda p, signal: mri.residuals(p, design, signal, jnp))
+    losses = jax.vmap(mri.misfit, (0, None, 0))
+    calls = {
+        "minimize_many": lambda: ours(*problem),
+        "optimistix": lambda: peer(starts, signals),
+        "SciPy loop": lambda: mri.fit_with_scipy(*problem),
+    }
+    timings = common.race(calls, 5)
+    values = {name: t.result for name, t in timings.items()}
+    values["optimistix"] = losses(values["optimistix"], design, signals)
+    base = timings["minimize_many"].median
     common.table(
-        ["1000 voxels", "seconds", "over ours", "compile s"],
+        ["1000 voxels", "seconds", "over ours", "fitted", "compile s"],
         (
-            [name, t.median, t.median / ours.median, t.compile]
-            for name, t in timings.items()
+            [n, t.median, t.median / base, share_fitted(values[n], problem), t.compile]
+            for n, t in timings.items()
         ),
     )
-    close = np.mean(ours.result.fun <= 1.001 * scipy.result)
-    print(f"\n{close:.1%} are within 0.1% of SciPy's residual.", flush=True)
-    for count in 10_000, 100_000:
-        print(
-            f", and {common.peak_memory(DECAYS.format(count))[0]:.0f} MiB at the peak",
-            flush=True,
+
+
+def everyday() -> None:
+    def row(name: str) -> list[object]:
+        model, drawn = models.MODELS[name], models.sample(name, 100, 1)
+        drawn = models.Sample(*(np.concatenate([part] * 10) for part in drawn))
+        peer = levenberg_marquardt(functools.partial(model.residuals, xp=jnp))
+        calls = {
+            "ours": lambda: solvers.compiled(name, drawn, ONCE).x,
+            "optimistix": lambda: peer(drawn.guesses, drawn.data),
+        }
+        own, other = common.race(calls, 3).values()
+        fitted = (
+            np.mean(
+                list(map(model.loss, np.array(t.result, float), drawn.data)) <= goals
+            )
+            for goals in [solvers.CLOSE * drawn.least]
+            for t in (own, other)
         )
+        return [name, 1e3 * own.median, other.median / own.median, *fitted]
+
+    header = ["1000 fits", "ours, ms", "optimistix over ours", "we fit", "it fits"]
+    common.table(header, map(row, models.MODELS))
+
+
+def errors() -> None:
+    from iminuit import Minuit
+
+    starts, design, signals = problem = scan(10_000)
+    freedom = len(design) - starts.shape[1]
+
+    def with_iminuit(start: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        minuit = Minuit(lambda p: np.sum(mri.residuals(p, design, signal) ** 2), start)
+        minuit.errors = [10, *[1e-4] * 6]
+        return np.array(minuit.migrad().hesse().errors) * (minuit.fval / freedom) ** 0.5
+
+    calls = {
+        "without errors": lambda: mri.fit_all(*problem).fun,
+        "with errors": lambda: (
+            mri.fit_all(*problem, errors="squares", observations=65).std
+        ),
+        "iminuit loop": lambda: np.array(
+            list(map(with_iminuit, starts[:200], signals))
+        ),
+    }
+    plain, own, peer = common.race(calls, 3).values()
+    seconds = [plain.median, own.median, peer.median * len(starts) / len(peer.result)]
+    rows = zip(calls, seconds, np.divide(seconds, own.median), strict=True)
+    common.table(["10,000 voxels", "seconds", "over ours with errors"], rows)
+    alike = np.abs(own.result[: len(peer.result)] / peer.result - 1) < 0.1
+    print(f"\nAll errors are within 10% of HESSE's in {alike.all(axis=1).mean():.1%}.")
+
+
+def scaling() -> None:
+    def row(count: int) -> list[object]:
+        setup = SETUP.format(count=count) + "ours(*problem)\n"
+        peak = "resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024"
+        return [
+            count,
+            *common.first_call(
+                setup + "import resource\n", "ours(*problem)", report=peak
+            ),
+        ]
+
+    common.table(["voxels", "seconds", "peak MiB"], map(row, (10_000, 100_000)))
 
 
 if __name__ == "__main__":
-    main()
+    common.announce()
+    parts = {
+        part.__name__: part for part in (first, compiled, everyday, errors, scaling)
+    }
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,61 +1,79 @@
-"""Seconds for the first call in a new process, which are mostly spent compiling.
+"""First calls in new processes, which are mostly spent compiling; and a repeated short one.
 
-python -m benchmarks.first_run [OTHER_CHECKOUT]
+python -m benchmarks.first_run [OTHER_CHECKOUT] [--fusions]
 """
 
-import os
-import subprocess
-import sys
+import argparse
 from pathlib import Path
+from unittest import mock
 
+import jax
 import numpy as np
 
+import barycenter_jax as bj
+from barycenter_jax.drivers.compiled import direct
 from benchmarks import common
 
-CALLS = {
-    "minimize": "bj.minimize(rosenbrock, x0)",
-    "minimize with classic": "bj.minimize(rosenbrock, x0, method=bj.classic())",
-    "minimize with sigma": "bj.minimize(rosenbrock, x0, method=bj.adaptive(sigma=1.0))",
-    "1000 black-box evaluations": "bj.minimize_blackbox(rosen, x0, max_evals=1000)",
-    "500 leaves, pseudo_gradient": "opt.update(None, opt.init(leaves), leaves, value_fn=total)",
-}
-SCRIPT = """
-import time, jax, numpy as np, barycenter_jax as bj
+SETUP = """
+import jax, numpy as np, barycenter_jax as bj
 from barycenter_jax.problems import rosenbrock
 from scipy.optimize import rosen
 x0, leaves = np.zeros(5, "float32"), [np.ones((4, 4), "float32")] * 500
-opt = bj.pseudo_gradient()
+opt, whole = bj.pseudo_gradient(), [np.concatenate(leaves)]
 total = lambda leaves: sum((leaf**2).sum() for leaf in leaves)
-start = time.perf_counter()
-jax.block_until_ready({})
-print(time.perf_counter() - start)
+step = lambda p: opt.update(None, opt.init(p), p, value_fn=total)
+short = lambda: bj.minimize(rosenbrock, x0, max_evals=100).fun.block_until_ready()
 """
+CALLS = {
+    "minimize, restarts=0": "bj.minimize(rosenbrock, x0, method=bj.adaptive(restarts=0))",
+    "minimize": "bj.minimize(rosenbrock, x0)",
+    "minimize with classic": "bj.minimize(rosenbrock, x0, method=bj.classic())",
+    "1000 black-box evaluations": "bj.minimize_blackbox(rosen, x0, max_evals=1000)",
+    "pseudo_gradient, 500 leaves": "step(leaves)",
+    "the same as one array": "step(whole)",
+    "1000 more short calls of minimize": "[short() for _ in range(1000)]",
+}
 
 
-def seconds(call: str, checkout: Path) -> float:
-    settings = os.environ | {
-        "PYTHONPATH": str(checkout / "src"),
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
-    }
-    return float(
-        subprocess.check_output(
-            [sys.executable, "-c", SCRIPT.format(call)], env=settings
+def times(checkouts: list[Path]) -> None:
+    def row(name: str, call: str) -> list[object]:
+        setup = SETUP + "short()\n" * ("short" in call)
+        runs = [
+            [common.first_call(setup, call, c)[0] for c in checkouts] for _ in range(3)
+        ]
+        seconds = np.median(runs, axis=0)
+        return [name, *seconds, *(seconds[0] / seconds[1:])]
+
+    others = ["the other", "ratio"] * (len(checkouts) - 1)
+    header = ["seconds, median of 3", "this checkout", *others]
+    common.table(header, (row(*case) for case in CALLS.items()))
+
+
+def fusions() -> None:
+    """Compiling takes about the same time for each."""
+    columns = []
+    for lead, driver in ((), bj.minimize), ((1000,), bj.minimize_many):
+        with mock.patch.object(direct, "_cache", return_value=(made := [])):
+            jax.block_until_ready(driver(bj.problems.rosenbrock, np.zeros((*lead, 5))))
+        compiled = {
+            getattr(k, "name", k).lower(): f for k, f in made[0].compiled.items()
+        }
+        columns.append(
+            [f.result().as_text().count(" fusion(") for f in compiled.values()]
         )
+    common.table(
+        ["fusions in 5-D", "one search", "1000"], zip(compiled, *columns, strict=True)
     )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "other", nargs="?", type=Path, help="a checkout to compare with"
+    )
+    parser.add_argument("--fusions", action="store_true", help="count those instead")
+    options = parser.parse_args()
     common.announce()
-    checkouts = [Path(__file__).parents[1], *map(Path, sys.argv[1:])]
-    common.table(
-        ["median of 3", "this checkout", *sys.argv[1:]],
-        (
-            [
-                name,
-                *np.median(
-                    [[seconds(call, c) for c in checkouts] for _ in range(3)], axis=0
-                ),
-            ]
-            for name, call in CALLS.items()
-        ),
+    fusions() if options.fusions else times(
+        [common.ROOT, *filter(None, [options.other])]
     )

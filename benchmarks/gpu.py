@@ -21,6 +21,9 @@ from jax.experimental import topologies
 
 import barycenter_jax as bj
 from barycenter_jax.base import sizes
+from barycenter_jax.drivers.compiled import stages
+from barycenter_jax.drivers.compiled.tiles import Share
+from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.problems import rosenbrock
 from benchmarks import common, speed
 
@@ -121,6 +124,22 @@ def ours(method: bj.Method, fun: Callable) -> Callable:
     return lambda keys, starts: bj.minimize_many(fun, starts, key=keys, **options).fun
 
 
+def phase(stage: Stage, fun: Callable) -> Callable:
+    """A search in which that one phase is all that runs."""
+
+    def alone(share: Share) -> bj.Result:
+        return stages.finish(
+            share, stages.advance(stage, share, blind(stages.begin(share)))
+        )
+
+    def search(keys: jax.Array, starts: jax.Array) -> jax.Array:
+        with mock.patch.object(stages, "run", alone):
+            return ours(bj.adaptive(), lambda x: fun(x) + stage.value)(keys, starts)
+
+    blind = jax.lax.optimization_barrier  # or the compiler would see that it is not due
+    return search
+
+
 def contenders(d: int) -> dict[str, Callable[[Callable], Callable]]:
     def evosax(name: str) -> Callable[[Callable], Callable]:
         return lambda fun: jax.vmap(speed.evosax_search(name, d, fun))
@@ -138,8 +157,11 @@ def count(inputs: tuple) -> None:
     def marked(x: jax.Array) -> jax.Array:
         return rosenbrock(x) + jnp.fft.fft(x).real.max()
 
-    rows = []
-    for name, make in contenders(inputs[1].shape[1]).items():
+    rows, programs = [], contenders(inputs[1].shape[1])
+    del programs["adaptive"]
+    for stage in Stage.LOCAL, Stage.POPULATION:
+        programs[f"adaptive, {stage.name.lower()}"] = functools.partial(phase, stage)
+    for name, make in programs.items():
         work, calls = (
             for_a100(make(rosenbrock), *inputs),
             for_a100(make(marked), *inputs).marks,

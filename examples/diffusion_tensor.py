@@ -6,8 +6,8 @@ hundreds, and the tensor D near 0.001 mm^2/s. The scan is `small_64D`, from DIPY
 """
 
 import sys
-import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from dipy.data import get_fnames
@@ -43,15 +43,14 @@ def guesses(signals):
     return np.array([[max(s[0], 1), 1e-3, 1e-3, 1e-3, 0, 0, 0] for s in signals])
 
 
-def fit_all(starts, design, signals):
-    method = bj.adaptive(restarts=0)
+def fit_all(starts, design, signals, **options):
     return bj.minimize_many(
         misfit,
         starts,
         args=(design, signals),
         in_axes=(None, 0),
-        method=method,
-        max_evals=700,
+        method=bj.adaptive(restarts=0),
+        **options,
     )
 
 
@@ -64,49 +63,58 @@ def fit_with_scipy(starts, design, signals):
     return np.array([2 * fit.cost for fit in fits])
 
 
+def diffusivity(entries):
+    """The mean over all directions, in mm^2/s."""
+    return entries[:3].mean()
+
+
 def anisotropy(entries):
     """The fractional anisotropy: 0 where water moves freely, and 1 along a fibre."""
-    tensors = np.zeros((len(entries), 3, 3))
-    tensors[:, ROWS, COLUMNS] = tensors[:, COLUMNS, ROWS] = entries
-    rates = np.maximum(np.linalg.eigvalsh(tensors), 1e-9)
-    return np.sqrt(1.5 * rates.var(axis=1) / np.mean(rates**2, axis=1))
+    counts, isotropic = jnp.array([1, 1, 1, 2, 2, 2]), jnp.array([1, 1, 1, 0, 0, 0])
+    uneven = entries - diffusivity(entries) * isotropic
+    return jnp.sqrt(1.5 * (counts @ uneven**2) / (counts @ entries**2))
 
 
-def draw(volume, path):
-    canvas = Figure(figsize=(10, 4.2), layout="constrained")
-    for z, ax in enumerate(canvas.subplots(2, 5).flat):
-        image = ax.imshow(
-            volume[:, :, z].T, vmin=0, vmax=1, cmap="magma", origin="lower"
-        )
-        ax.set(title=f"slice {z}", xticks=[], yticks=[])
-    canvas.colorbar(image, ax=canvas.axes, label="fractional anisotropy")
+def with_errors(measure, fits):
+    """A function of the tensor in each voxel, and its error to first order."""
+    values, slopes = jax.vmap(jax.value_and_grad(lambda p: measure(p[1:])))(fits.x)
+    return values, jnp.einsum("vi,vij,vj->v", slopes, fits.covariance, slopes) ** 0.5
+
+
+def draw(fits, shape, path):
+    canvas = Figure(figsize=(10, 7.4), layout="constrained")
+    rows = iter(canvas.subplots(4, 5))
+    for name, measure in (
+        ("anisotropy", anisotropy),
+        ("diffusivity, mm²/s", diffusivity),
+    ):
+        for label, values in zip(
+            (name, "its error"), with_errors(measure, fits), strict=True
+        ):
+            axes, volume = next(rows), np.reshape(values, shape)
+            scale = {"vmin": 0, "vmax": np.nanquantile(values, 0.99)}
+            for z, ax in zip(range(0, 10, 2), axes, strict=True):
+                image = ax.imshow(
+                    volume[:, :, z].T, cmap="magma", origin="lower", **scale
+                )
+                ax.set(
+                    xticks=[], yticks=[], title=f"slice {z}" * (label == "anisotropy")
+                )
+            canvas.colorbar(image, ax=axes, label=label, aspect=8)
     canvas.savefig(path, dpi=80)
-
-
-def timed(fit, *arguments):
-    start = time.perf_counter()
-    found = fit(*arguments)
-    np.asarray(getattr(found, "fun", found))
-    return found, time.perf_counter() - start
 
 
 def main():
     design, scan = load_scan()
     signals = scan.reshape(-1, scan.shape[-1])
     problem = guesses(signals), design, signals
-    _, first = timed(fit_all, *problem)
-    fits, seconds = timed(fit_all, *problem)
-    reference, scipy_seconds = timed(fit_with_scipy, *problem)
-    close = np.mean(np.asarray(fits.fun) <= 1.001 * reference)
+    fits = fit_all(*problem, errors="squares", observations=len(design))
+    close = np.mean(np.asarray(fits.fun) <= 1.001 * fit_with_scipy(*problem))
     print(fits)
     print(f"{close:.1%} of the voxels are within 0.1% of SciPy's residual.")
-    print(f"{seconds:.3f} s after compiling for {first - seconds:.1f} s.", end=" ")
-    print(f"A loop over SciPy takes {scipy_seconds:.2f} s.")
-    draw(
-        anisotropy(np.asarray(fits.x)[:, 1:]).reshape(scan.shape[:3]), "anisotropy.png"
-    )
-    print("Saved anisotropy.png")
-    return 0 if close >= 0.99 else 1
+    draw(fits, scan.shape[:3], "diffusion-tensor.png")
+    print("Saved diffusion-tensor.png")
+    return 0 if min(close, np.isfinite(fits.std).mean()) >= 0.99 else 1
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def nelder_mead(fun: Callable, x0: np.ndarray, seed: int) -> None:
 
 
 def pycma(fun: Callable, x0: np.ndarray, seed: int) -> None:
-    """It has no default sigma, so it gets the steps that our probe starts from."""
+    """It has no default sigma, so it gets a fifth of |x0|, or 1 at zero."""
     import cma
 
     steps = np.where(x0 == 0, 1, 0.2 * np.abs(x0))

@@ -18,7 +18,7 @@ from barycenter_jax.formula.calls import (
 from barycenter_jax.formula.summary import Summary, merge_across
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.classic import classic
-from barycenter_jax.methods.method import Method
+from barycenter_jax.methods.method import Method, State
 from barycenter_jax.search.result import History, Result
 from barycenter_jax.status import Status
 from barycenter_jax.storage.states import load, save
@@ -31,6 +31,7 @@ __all__ = [
     "History",
     "Method",
     "Result",
+    "State",
     "Status",
     "Summary",
     "adaptive",

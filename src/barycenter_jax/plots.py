@@ -56,6 +56,19 @@ def plot_values(
     """The values at the test points against evaluations, on a log scale if possible.
 
     Given `fun`, it is evaluated at each estimate and drawn too; else the best so far is.
+
+    >>> import barycenter_jax as bj
+    >>> run = bj.minimize(bj.problems.canoe, [1, 1], method=bj.classic(), history=True)
+    >>> len(plot_values(run).lines)
+    2
+
+    Args:
+      result: One search, run with `history=True`.
+      fun: Its function.
+      ax: Where to draw; by default in a new figure.
+
+    Returns:
+      The axes.
     """
     space, history = _recorded(result)
     ax, values = _axes(ax), np.asarray(history.values)
@@ -85,6 +98,20 @@ def plot_path(
 
     Given `fun`, its level curves through the final estimate are drawn beneath, which
     takes about 26,000 evaluations.
+
+    >>> import barycenter_jax as bj
+    >>> run = bj.minimize(bj.problems.canoe, [1, 1], method=bj.classic(), history=True)
+    >>> import io
+    >>> plot_path(run).figure.savefig(io.BytesIO())
+
+    Args:
+      result: One search, run with `history=True`.
+      fun: Its function.
+      coordinates: The two to draw.
+      ax: Where to draw; by default in a new figure.
+
+    Returns:
+      The axes.
     """
     space, history = _recorded(result)
     pair = list(coordinates)
@@ -117,7 +144,20 @@ def plot_path(
 
 
 def plot_sweep(sweep: Sweep, *, ax: Axes | None = None) -> Axes:
-    """A theorem's relative error against its small parameter, with the 5% line."""
+    """A theorem's relative error against its small parameter, with the 5% line.
+
+    >>> from barycenter_jax.theory import check_noise, sweep
+    >>> check = lambda noise: check_noise([[0.0], [1.0]], [0.0, 1.0], noise=noise)
+    >>> plot_sweep(sweep(check, [0.2, 0.45])).get_xscale()
+    'log'
+
+    Args:
+      sweep: From `theory.sweep`.
+      ax: Where to draw; by default in a new figure.
+
+    Returns:
+      The axes.
+    """
     ax = _axes(ax)
     error, margin = (
         np.asarray(sweep.checks.relative_error),

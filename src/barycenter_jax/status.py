@@ -4,7 +4,25 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why a search ended. Under `jit` and `vmap` it is an array of these integers."""
+    """Why a search ended. Under `jit` and `vmap` it is an array of these integers.
+
+    >>> Status(2).name, Status(2).message
+    ('MAX_EVALS', 'The budget is spent. Raise max_evals to search further.')
+
+    Attributes:
+      RUNNING: The search can go on. It is seen in a callback, and from `Method.status`.
+      TARGET_REACHED: A value at or below the target was found.
+      MAX_EVALS: The budget is spent.
+      CONVERGED: The search ended by itself, since restarts found nothing better.
+      FLAT: Every finite value was the same.
+      STOPPED: The callback stopped the search.
+      DIVERGED: The steps grew without limit.
+      MINUS_INFINITY: `fun` returned -inf.
+      NO_FINITE_VALUE: `fun` returned only NaN or +inf.
+      INVALID_INPUT: A traced argument is out of range.
+      INFEASIBLE: No point met the constraints.
+      TIME_LIMIT: The time is up.
+    """
 
     RUNNING = 0
     TARGET_REACHED = 1
@@ -30,8 +48,8 @@ _MESSAGES = {
     Status.TARGET_REACHED: "A value at or below the target was found.",
     Status.MAX_EVALS: "The budget is spent. Raise max_evals to search further.",
     Status.CONVERGED: (
-        "The search converged, and its restarts found nothing better. Raise restarts "
-        "or sigma to look further."
+        "The search ended by itself: as many restarts as it may make found nothing "
+        "better. result.converged says whether x is a minimum."
     ),
     Status.TIME_LIMIT: "The time is up. Raise time_limit to search further.",
     Status.FLAT: (
@@ -40,8 +58,8 @@ _MESSAGES = {
     ),
     Status.STOPPED: "The callback stopped the search.",
     Status.DIVERGED: (
-        "The steps grew 1e12 times larger than sigma while the values kept falling. "
-        "fun may be unbounded below: give bounds, or a larger sigma."
+        "The steps grew 1e12-fold while the values kept falling. fun may be unbounded "
+        "below: give bounds, or start nearer."
     ),
     Status.MINUS_INFINITY: (
         "fun returned -inf at x. Give bounds, or return NaN where it is undefined."

@@ -1,4 +1,4 @@
-"""Writes a search at each of its stages with the installed release: `python write_phases.py FOLDER`.
+"""Writes a search at each stage with the installed release: `python write_phases.py FOLDER`.
 
 Beside the files goes `expected.json`, with what that release reported for each.
 """

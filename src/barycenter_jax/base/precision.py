@@ -42,7 +42,7 @@ def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:
 def as_reals(values: Any) -> Any:
     """Python's exact numbers as floats, where one that is too large stays finite."""
     if isinstance(values, int | decimal.Decimal | fractions.Fraction):
-        is_huge = values == values and _LARGEST < abs(values) < np.inf
+        is_huge = values == values and _LARGEST < abs(values) < np.inf  # type: ignore[operator]
         return (_LARGEST if values > 0 else -_LARGEST) if is_huge else float(values)
     if isinstance(values, np.ndarray) and values.dtype == object:
         return np.array(list(map(as_reals, values.flat)), float).reshape(values.shape)

@@ -1,4 +1,4 @@
-"""`barycenter-jax demo`: both methods on the paper's three functions."""
+"""`barycenter-jax demo`: both methods on the paper's three functions, and many fits."""
 
 import time
 from pathlib import Path
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks
-from barycenter_jax.cli import landscape, output
+from barycenter_jax.cli import fits, landscape, output
 from barycenter_jax.drivers.compiled import minimize_many
 from barycenter_jax.problems import EXPERIMENTS
 
 _LONG_BUDGET = 1000
 _BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
+_MOST_FITS = 100_000
 _MOST_DRAWN = 500  # estimates on a map
 _ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>15}"
 # estimates and their values
@@ -66,16 +67,18 @@ def run(searches: int, seed: int, out: Path) -> int:
             print(
                 _ROW.format(name, label, budget, *quantiles, f"{rate:,.0f}"), flush=True
             )
+    decays = fits.run(min(searches, _MOST_FITS), seed)
     try:
-        _draw(finals, out)
+        _draw(finals, decays, out)
         print(f"\nSaved {out}")
     except ModuleNotFoundError as error:
         print(f"\nNo picture was saved. {error}")
     return 0
 
 
-def _draw(finals: _Finals, out: Path) -> None:
-    canvas, (maps, shares) = output.figure(len(finals), width=4, rows=2)
+def _draw(finals: _Finals, decays: fits.Decays, out: Path) -> None:
+    canvas, (maps, shares, last) = output.figure(len(finals), width=4, rows=3)
+    fits.draw(last, decays)
     for above, below, (name, runs) in zip(maps, shares, finals.items(), strict=True):
         landscape.draw(above, name)
         for label, (estimates, values) in runs.items():

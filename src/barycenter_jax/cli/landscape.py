@@ -20,8 +20,9 @@ def draw(ax: Any, name: str) -> None:
     _, low, high = _PLACES[name]
     grid = np.meshgrid(*np.linspace(low, high, _GRID).T)
     points = np.stack(grid, axis=-1).reshape(-1, 2)
-    heights = np.log1p(jax.jit(jax.vmap(EXPERIMENTS[name].fun))(points))
-    ax.contourf(*grid, heights.reshape(_GRID, _GRID), _LEVELS, cmap="Greys", alpha=0.35)
+    # Ranks give each shade the same area, so that a plateau shows its shape beside a well.
+    ranks = np.argsort(np.argsort(jax.jit(jax.vmap(EXPERIMENTS[name].fun))(points)))
+    ax.contourf(*grid, ranks.reshape(_GRID, _GRID), _LEVELS, cmap="Greys", alpha=0.45)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=name)
 
 

@@ -49,7 +49,19 @@ def barycenter(
 def weights(
     values: ArrayLike | Sequence[float], nu: ArrayLike, *, forgetting: ArrayLike = 1.0
 ) -> jax.Array:
-    """The weights exp(-nu * values), scaled to sum to 1; NaN if no value is usable."""
+    """The weights w_i = exp(-nu f_i) / sum_j exp(-nu f_j).
+
+    >>> weights([0.0, np.log(3), np.nan], nu=1.0).round(2).tolist()
+    [0.75, 0.25, 0.0]
+
+    Args:
+      values: Shape (n,). NaN and +inf get no weight; -inf gets all of it.
+      nu: Real and positive, or complex with a positive real part.
+      forgetting: Each value weighs this factor less than the one after it.
+
+    Returns:
+      Shape (n,); NaN if no value is usable.
+    """
     _, weighing = _weigh(_as_values(values)[0], nu, forgetting)
     raw = weighing.moduli * (1 if weighing.turns is None else weighing.turns)
     return labels.join(raw / raw.sum(), labels.split(values)[1])
@@ -64,7 +76,14 @@ def summarize(
     forgetting: ArrayLike = 1.0,
     origin: PyTree = 0.0,
 ) -> Summary:
-    """The points in constant size, ready to `merge`. Arguments are `barycenter`'s."""
+    """The points in constant size, ready to `merge`. Arguments are `barycenter`'s.
+
+    >>> float(summarize([0.0, 4.0], [0.0, np.log(3)], nu=1.0).estimate.round(3))
+    1.0
+
+    Returns:
+      A `Summary`, which holds the mass sum(w) and the mean sum(w x) / sum(w).
+    """
     values, offset = _as_values(
         labels.by_rows("values", values, labels.first_rows(points))
     )
@@ -93,7 +112,13 @@ def merge(summary: Summary, other: Summary, *, forgetting: ArrayLike = 1.0) -> S
     >>> float(merge(first, second).estimate)
     1.5
 
-    With `forgetting`, the weight of `summary` is first multiplied by that factor.
+    Args:
+      summary: From `summarize` or `merge`.
+      other: Another, with the same nu and origin.
+      forgetting: The mass of `summary` is first multiplied by this factor.
+
+    Returns:
+      A `Summary` of mass m + m', whose mean is (m x + m' x') / (m + m').
     """
     checks.check_number("forgetting", forgetting, checks.FORGETTING)
     for name, part in ("summary", summary), ("other", other):
@@ -138,6 +163,13 @@ def choose_nu(
     >>> nu = choose_nu([1.0, 5.0, 2.0, 40.0], 2.0)
     >>> round(float(1 / (weights([1.0, 5.0, 2.0, 40.0], nu) ** 2).sum()), 3)
     2.0
+
+    Args:
+      values: Shape (n,).
+      effective_size: From 1 to n: about how many points should count.
+
+    Returns:
+      nu, as an array of shape ().
     """
     checks.check_number("effective_size", effective_size, checks.AT_LEAST_ONE)
     values = _as_values(values)[0]

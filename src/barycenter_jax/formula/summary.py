@@ -4,6 +4,7 @@ Everything here also works with lanes: numbers and points may share trailing axe
 """
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,11 @@ class Summary:
 
     The points' total weight is mass * exp(-nu * least - discount), which is kept in
     these parts because the product underflows.
+
+    >>> import barycenter_jax as bj
+    >>> summary = bj.summarize([1.0, 3.0], [5.0, 5.0], nu=2.0)
+    >>> float(summary.estimate), float(summary.coherence)
+    (2.0, 1.0)
     """
 
     nu: jax.Array = saved("nu")
@@ -242,11 +248,23 @@ def _shifted(
     return wave * phase, moment
 
 
-def merge_across(summary: Summary, axis_name: Any) -> Summary:
+def merge_across(summary: Summary, axis_name: Hashable) -> Summary:
     """Merges the summaries along a named axis of `shard_map` or `vmap`.
 
     Only summaries travel, through `pmin` and `psum`, and every participant gets the
     merged one.
+
+    >>> import barycenter_jax as bj
+    >>> merged = lambda x: merge_across(bj.summarize(x, 0 * x, 1.0), "parts").estimate
+    >>> jax.vmap(merged, axis_name="parts")(jnp.array([[0.0, 2.0], [4.0, 6.0]])).tolist()
+    [3.0, 3.0]
+
+    Args:
+      summary: This participant's own.
+      axis_name: The name of an axis, or a tuple of names.
+
+    Returns:
+      The `Summary` of all of their points.
     """
     least = jax.lax.pmin(jax.lax.stop_gradient(summary.least), axis_name)
     exponent = _scaled(summary.nu.real, gap(summary.least, least), jnp.inf)

@@ -41,6 +41,11 @@ class Barycenter(base.DistributionBasedAlgorithm):
     """`adaptive` in evosax's own loop. Like evosax's algorithms, it does not restart.
 
     Its one parameter is `std_init`, the starting sigma.
+
+    >>> strategy, key = Barycenter(population_size=8, solution=jnp.zeros(2)), jax.random.key(0)
+    >>> state = strategy.init(key, jnp.zeros(2), strategy.default_params)
+    >>> strategy.ask(key, state, strategy.default_params)[0].shape
+    (8, 2)
     """
 
     def __init__(

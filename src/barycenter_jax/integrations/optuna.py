@@ -26,6 +26,12 @@ class BarycenterSampler(BaseSampler):
     Failed and pruned trials get no weight. A resumed study replays its trials, and goes on
     as the unbroken one would.
 
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=BarycenterSampler(seed=0))
+    >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 2) ** 2, n_trials=12)
+    >>> round(study.best_params["x"], 2)
+    2.0
+
     Args:
       seed: Fixes the search, and the default independent sampler. Without one, a fresh
         seed is kept with the study.

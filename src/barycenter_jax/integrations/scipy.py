@@ -177,7 +177,7 @@ class _Watch:
             )
             apart[1:] = np.maximum(apart[1:], np.ptp(self.stops, axis=0))
             sizes = np.append(
-                abs(self.first - so_far.fun), abs(so_far.x) + abs(self.x0)
+                abs(self.first - float(so_far.fun)), abs(so_far.x) + abs(self.x0)
             )
             allowed = np.append(self.ftol, np.full(self.x0.size, self.xtol))
             within = np.all(apart <= allowed * np.minimum(sizes, 1))

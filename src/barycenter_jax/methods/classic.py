@@ -192,6 +192,11 @@ def classic(
     xhat_n is the barycenter of all test points so far. Points are clipped to the bounds
     and rounded where they must be integers. An infeasible point gets no weight.
 
+    >>> import barycenter_jax as bj
+    >>> method = classic(nu=20, sigma=0.2, momentum=0.5)
+    >>> round(float(bj.minimize(lambda x: (x - 1) ** 2, 0.0, method=method).estimate), 1)
+    1.0
+
     Args:
       nu: The weights are exp(-nu f). With a complex nu the estimate is
         lower + |eta - lower|, or Re(eta) where there is no lower bound.
@@ -202,6 +207,9 @@ def classic(
       momentum: The paper's xi, in [0, 1).
       population: The number of points that one ask returns.
       forgetting: Each tell multiplies the earlier mass by this factor in (0, 1].
+
+    Returns:
+      A `Method`, for a driver, for `as_optax`, or to ask and tell.
     """
     checks.check_number("nu", nu, checks.TEMPERATURE)
     checks.check_number("momentum", momentum, checks.MOMENTUM)

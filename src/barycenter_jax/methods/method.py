@@ -14,6 +14,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, labels, lanes, precision
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import PyTree, pytree, saved, shift_levels, static
+from barycenter_jax.base.types import Bounds, Key
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.protocol import Caller, Clock, Rule
 from barycenter_jax.problem import constraints as limits
@@ -25,7 +26,7 @@ from barycenter_jax.status import Status
 
 @pytree
 class State:
-    """One search between `ask` and `tell`. Its fields are private."""
+    """One search between `ask` and `tell`, as `Method` shows. A pytree with private fields."""
 
     space: Space
     domain: Domain
@@ -42,6 +43,15 @@ class Method(abc.ABC):
     """A search that you drive: `init`, then `ask` and `tell` in turn.
 
     Methods and their states are pytrees, and every call is a pure function.
+
+    >>> import barycenter_jax as bj
+    >>> method = bj.classic(nu=20, sigma=0.3, population=16)
+    >>> state = method.init(0, [0.0])
+    >>> for _ in range(20):
+    ...     points, state = method.ask(state)
+    ...     state = method.tell(state, points, (points[:, 0] - 1) ** 2)
+    >>> round(float(method.estimate(state)[0]), 1), int(method.status(state))
+    (1.0, 0)
     """
 
     @abc.abstractmethod
@@ -58,9 +68,9 @@ class Method(abc.ABC):
 
     def init(
         self,
-        key: Any,
+        key: Key,
         x0: PyTree,
-        bounds: Any = None,
+        bounds: Bounds = None,
         *,
         constraints: int = 0,
         equalities: int = 0,
@@ -68,10 +78,16 @@ class Method(abc.ABC):
         integers: PyTree = None,
         categories: PyTree = None,
     ) -> State:
-        """Starts a search at `x0`. The options are those of `minimize`.
+        """Starts a search at `x0`. The options that are not named here are those of `minimize`.
 
-        But `constraints` and `equalities` say how many numbers `tell` will get of each,
-        for every point.
+        Args:
+          key: An int or a JAX key.
+          x0: The start.
+          constraints: How many numbers `tell` will get as constraints, for every point.
+          equalities: Likewise.
+
+        Returns:
+          The first `State`.
         """
         space, free = Space.of(x0)
         counts = Counts(
@@ -86,7 +102,11 @@ class Method(abc.ABC):
         )
 
     def ask(self, state: State) -> tuple[PyTree, State]:
-        """Test points like x0, stacked on a leading axis, and the next state."""
+        """The next points to test. Asks may run ahead of tells.
+
+        Returns:
+          The points, like x0 but stacked on a leading axis, and the next state.
+        """
         free, state = _ask(self, state)
         return state.space.assemble(free), state
 
@@ -101,7 +121,15 @@ class Method(abc.ABC):
     ) -> State:
         """Learns from any number of evaluated points, from any source, in any order.
 
-        `constraints` and `equalities` have a row for each point, if `init` counted any.
+        Args:
+          state: The latest one.
+          points: Like x0, stacked on a leading axis.
+          values: One for each point. NaN is a failed evaluation.
+          constraints: A row for each point, if `init` counted any.
+          equalities: Likewise.
+
+        Returns:
+          The next state.
         """
         told = {"points": points, "values": values}
         told |= {"constraints": constraints, "equalities": equalities}
@@ -113,11 +141,11 @@ class Method(abc.ABC):
         return _tell(self, state, free, values, least, flat) if len(values) else state
 
     def estimate(self, state: State) -> PyTree:
-        """The current barycenter, shaped like x0."""
+        """Returns the estimate of the minimizer, shaped like x0."""
         return state.space.assemble(_estimate(self, state))
 
     def status(self, state: State) -> jax.Array:
-        """`Status.RUNNING`, or the reason why going on is of no use."""
+        """Returns `Status.RUNNING`, or the reason why going on is of no use."""
         return _status(self, state)
 
 

@@ -120,7 +120,7 @@ def _widened(leaf: Any) -> Any:
 
 @jax.jit
 def _values(objective: Objective, points: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x: objective(x, np.zeros(2, np.uint32)).values)(points)
+    return jax.vmap(lambda x: objective(x, jnp.zeros(2, np.uint32)).values)(points)
 
 
 def _differ(narrow: np.ndarray, wide: np.ndarray) -> bool:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from barycenter_jax.base.checks import is_traced
 from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.base.types import Array
 from barycenter_jax.search import parameters
 from barycenter_jax.status import Status
 
@@ -22,14 +22,25 @@ if TYPE_CHECKING:
 
 
 class History(NamedTuple):
-    """One row for each of `max_evals` evaluations. Rows from `nfev` on are NaN."""
+    """One row for each of `max_evals` evaluations. Rows from `nfev` on are NaN.
 
-    values: chex.Array
+    >>> import barycenter_jax as bj
+    >>> found = bj.minimize(jnp.sum, [0.0, 0.0], method=bj.classic(), max_evals=9, history=True)
+    >>> found.history.points.shape, bool(found.history.values.min() == found.fun)
+    ((9, 2), True)
+
+    Attributes:
+      values: The value at each test point.
+      points: The test points, like x0 with a leading axis.
+      estimates: The estimate once that evaluation's population was told.
+    """
+
+    values: Array
     points: PyTree
-    estimates: PyTree  # the estimate once that evaluation's population was told
+    estimates: PyTree
 
     @property
-    def violations(self) -> chex.Array:
+    def violations(self) -> Array:
         """The most by which each point misses a constraint; 0 where it is feasible."""
         given = getattr(self, "_violations", None)
         return jnp.where(jnp.isnan(self.values), jnp.nan, 0) if given is None else given
@@ -39,7 +50,7 @@ class History(NamedTuple):
 class _ConstrainedHistory(History):
     """It has violations too, and still unpacks into three."""
 
-    _violations: chex.Array
+    _violations: Array
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return (*self, self._violations), None
@@ -73,15 +84,23 @@ class Rows(NamedTuple):
 class Result:
     """The end of one search, or of many along a leading axis.
 
+    >>> import barycenter_jax as bj
+    >>> chi_squared = lambda p: ((p["mass"] - 3) / 0.2) ** 2
+    >>> method = bj.classic(nu=5)
+    >>> found = bj.minimize(chi_squared, {"mass": 2.0}, method=method, errors="chi2")
+    >>> found.to_frame()[["mass", "mass_std"]].astype(float).round(1)
+       mass  mass_std
+    0   3.0       0.2
+
     Attributes:
-      x: The best point evaluated, shaped like x0; x0 if no value was finite. With
-        constraints it is the best feasible one, or else the least violating.
+      x: The best point that the search evaluated, shaped like x0; x0 if no value was
+        finite. With constraints it is the best feasible one, or else the least violating.
       fun: Its value.
-      estimate: The final barycenter, which is the answer to use under noise.
+      estimate: The search's own estimate, which is the answer to use under noise.
       nfev: The number of evaluations.
       code: `status` as an integer array.
-      success: The target was met or, without one, the search ended without trouble. A
-        spent budget is no trouble, so this does not say that x is a minimum.
+      success: The target was met or, without one, the status is `MAX_EVALS`, `CONVERGED`,
+        `FLAT`, `STOPPED` or `TIME_LIMIT`. So it does not say that x is a minimum.
       history: A `History` if one was asked for.
       converged: The run that found x settled there, or the target was met.
       violation: The most by which x misses a constraint; 0 if it is feasible.
@@ -93,31 +112,31 @@ class Result:
     """
 
     x: PyTree
-    fun: Any
+    fun: Array
     estimate: PyTree
-    nfev: Any
-    code: Any
-    success: Any
+    nfev: Array
+    code: Array
+    success: Array
     history: History | None = None
-    converged: Any = False
-    violation: Any = 0.0
+    converged: Array = False  # type: ignore[assignment]
+    violation: Array = 0.0  # type: ignore[assignment]
     std: PyTree = None
-    covariance: Any = None
+    covariance: Array | None = None
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Array:
         """A `Status`; for a batch or under `jit`, an array to compare with its members."""
         if is_traced(self.code) or np.ndim(self.code):
             return self.code
         return Status(int(self.code))
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The status in words; for a batch, an array of them."""
         return np.array([s.message for s in Status], object)[np.asarray(self.code)]
 
     def best(self) -> "Result":
-        """The search of a batch with the least value, among the least violating."""
+        """Returns the search of a batch with the least value, among the least violating."""
         batch = jnp.shape(self.fun)
         violation = jnp.broadcast_to(self.violation, batch)
         flat = jnp.lexsort((jnp.ravel(self.fun), jnp.ravel(violation)))[0]
@@ -174,7 +193,7 @@ class Result:
 
     def _single_rows(self) -> dict[str, Any]:
         return {
-            "status": f"{self.status.name}: {self.message}",
+            "status": f"{Status(int(self.code)).name}: {self.message}",
             "success": bool(self.success),
             "converged": bool(self.converged),
             "fun": f"{float(self.fun):.6g}",

@@ -18,9 +18,8 @@ from barycenter_jax.problem.space import Space
 from barycenter_jax.storage.names import as_array
 
 _DEEPEST = 60  # well within the recursion limit
-_Parts = tuple[
-    str, list[Any]
-]  # the kind of a container or an object, and what is in it
+# The kind of a container or an object, and what is in it.
+_Parts = tuple[str, list[Any]]
 
 
 class _Doubt(str):

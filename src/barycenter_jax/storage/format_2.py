@@ -22,9 +22,8 @@ _CUT = "archive/points", "archive/values", "archive/constraints", "offer/normals
 def migrated(document: Document, like: Arrays, domain: Domain) -> Document:
     """The same search under the names of format 3. `like` has the arrays of a fresh one."""
     old = document.arrays
-    if (
-        document.format > 2 or "centre/estimate" not in old
-    ):  # `classic` has not changed.
+    is_classic = "centre/estimate" not in old  # It has not changed.
+    if document.format > 2 or is_classic:
         return document
     new = {name: array for name, array in old.items() if not _DROPPED.match(name)}
     new |= {name: old[name][: len(like[name])] for name in _CUT if name in old}

@@ -30,17 +30,35 @@ def _problem_of(name: str, state: State) -> dict[str, Any]:
     }
 
 
-def save(path: str | os.PathLike, state: State) -> None:
-    """Writes an ask/tell state to `path`, atomically and without pickle."""
+def save(path: str | os.PathLike[str], state: State) -> None:
+    """Writes an ask/tell state to `path`, atomically and without pickle.
+
+    >>> import tempfile, barycenter_jax as bj
+    >>> method = bj.classic()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/search.npz", method.init(0, [2.0]))
+    ...     state = load(f"{folder}/search.npz", like=method.init(0, [0.0]))
+    >>> method.estimate(state).tolist()
+    [2.0]
+
+    Args:
+      path: The file to write or replace.
+      state: From a method's `init`, `ask` or `tell`.
+    """
     document = Document("save", _problem_of("state", state), named(state))
     documents.replace_file(path, document.encode())
 
 
-def load(path: str | os.PathLike, like: State) -> State:
-    """Reads what `save` wrote.
+def load(path: str | os.PathLike[str], like: State) -> State:
+    """Reads what `save` wrote, in this release or any earlier one. `save` has an example.
 
-    `like` gives the structure, which the file does not hold: pass `method.init(...)`
-    with the same method, and an x0 and options of the same form.
+    Args:
+      path: The file.
+      like: The structure, which the file does not hold: `method.init(...)` with the same
+        method, and an x0 and options of the same form.
+
+    Returns:
+      The `State` that was saved.
     """
     problem, data = _problem_of("like", like), Path(path).read_bytes()
     if data.startswith(journal.MAGIC):

@@ -1,7 +1,6 @@
 """Theorem 1: the mean step descends the averaged gradient. It is exact."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -9,6 +8,7 @@ from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
@@ -22,10 +22,10 @@ def mean_step(terms: Terms) -> jax.Array:
 
 
 def check_descent(
-    fun: Callable[[Any], Any],
+    fun: Objective,
     x: PyTree,
     *,
-    key: Any = 0,
+    key: Key = 0,
     samples: int = 1_000_000,
     nu: ArrayLike = 1.0,
     sigma: PyTree = None,
@@ -46,7 +46,9 @@ def check_descent(
       x: The estimate before the step. Results are over its flattened coordinates.
       key: An int or a JAX key.
       samples: The number of steps drawn.
-      nu, sigma, covariance: As for `classic`; nu is real.
+      nu: Real and positive.
+      sigma: As for `classic`.
+      covariance: As for `classic`.
       mass: The mass m before the step. The default is exp(-nu f(x)).
       drift: The curiosity's mean zbar, which momentum gives it.
       formula: Another prediction to put to the test. It maps one draw's `share` (F),
@@ -54,6 +56,9 @@ def check_descent(
         the quantity whose mean is predicted.
       progress: Show a bar on standard error.
       mesh: Split the samples over these devices.
+
+    Returns:
+      A `Check` of the mean step.
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)

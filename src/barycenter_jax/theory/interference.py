@@ -1,7 +1,6 @@
 """Theorem 3: a complex nu discounts steep regions, once for each dimension."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject
@@ -33,11 +33,11 @@ def box_discount(
 
 
 def check_interference(
-    fun: Callable[[Any], Any],
+    fun: Objective,
     x: PyTree,
     *,
     nu: ArrayLike,
-    key: Any = 0,
+    key: Key = 0,
     samples: int = 1_000_000,
     sigma: PyTree = None,
     covariance: ArrayLike | None = None,
@@ -52,6 +52,12 @@ def check_interference(
     the gradient at `x`. It is tested as exact where `fun` is linear over the cloud, and
     to within 5% elsewhere. `formula` takes nu, that gradient, and the covariance or the
     half widths. The other arguments are those of `check_descent`.
+
+    >>> check_interference(lambda x: 3 * x[0], [0.0], nu=1 + 1j, sigma=0.2).message
+    'agrees'
+
+    Returns:
+      A `Check` of the coherence.
     """
     checks.check_number("nu", nu, checks.TEMPERATURE)
     is_box = half_width is not None

@@ -15,6 +15,7 @@ from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.constants import Packed
 from barycenter_jax.base.precision import least_apart
 from barycenter_jax.base.pytrees import pytree
+from barycenter_jax.base.types import Key
 from barycenter_jax.formula import calls
 from barycenter_jax.formula.summary import summarize_points, weigh
 from barycenter_jax.problem.returns import call_traced
@@ -41,7 +42,7 @@ def check_noise(
     values: ArrayLike | Sequence[float] | Callable[[jax.Array], Any],
     *,
     noise: ArrayLike,
-    key: Any = 0,
+    key: Key = 0,
     samples: int = 1_000_000,
     nu: ArrayLike = 1.0,
     formula: Callable[[jax.Array, jax.Array, jax.Array], Any] = noise_effect,
@@ -51,7 +52,11 @@ def check_noise(
     """Compares what Gaussian noise on the values does to the barycenter with theorem 4.
 
     `measured`, `predicted` and `standard_error` each have a `bias` and a `variance`. The
-    theorem is an approximation for small noise, and agrees if both are within 5%.
+    theorem is an approximation for small noise, and agrees if both are within 5%. The
+    arguments that are not named here are those of `check_descent`.
+
+    >>> check_noise([[0.0], [1.0]], [0.0, 1.0], noise=0.1).message
+    'agrees'
 
     Args:
       points: Shape (n, d).
@@ -59,7 +64,9 @@ def check_noise(
       noise: The standard deviation added to each value.
       formula: Maps the weights, the points less their barycenter, and nu * noise to a
         predicted (bias, variance).
-      key, samples, nu, progress, mesh: As for `check_descent`.
+
+    Returns:
+      A `Check` of both.
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     checks.check_number("noise", noise, checks.POSITIVE)

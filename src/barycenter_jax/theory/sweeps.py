@@ -35,7 +35,20 @@ class Sweep(NamedTuple):
 def sweep(
     check: Callable[[float], Check], parameters: ArrayLike | Sequence[float]
 ) -> Sweep:
-    """Runs `check(parameter)` for each positive parameter, and fits its error."""
+    """Runs `check(parameter)` for each positive parameter, and fits its error.
+
+    >>> from barycenter_jax.theory import check_noise
+    >>> check = lambda noise: check_noise([[0.0], [1.0]], [0.0, 1.0], noise=noise)
+    >>> round(float(sweep(check, [0.2, 0.3, 0.45]).order))
+    2
+
+    Args:
+      check: From a parameter to a `Check`.
+      parameters: Those to try.
+
+    Returns:
+      A `Sweep`.
+    """
     grid = np.sort(np.ravel(np.asarray(parameters, float)))
     checks.check_size("The number of parameters", len(grid))
     checks.check_values("parameters", grid, checks.POSITIVE)

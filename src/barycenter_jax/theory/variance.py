@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
 from barycenter_jax.theory.verdict import Check, Sides, centred, judge, support
@@ -29,10 +30,10 @@ def step_square(exact: Any, terms: Terms) -> jax.Array:
 
 
 def check_variance(
-    fun: Callable[[Any], Any],
+    fun: Objective,
     x: PyTree,
     *,
-    key: Any = 0,
+    key: Key = 0,
     samples: int = 1_000_000,
     nu: ArrayLike = 1.0,
     sigma: PyTree = None,
@@ -48,6 +49,12 @@ def check_variance(
     The theorem is an approximation for a small Sigma, and agrees if it is within 5%.
     With `exact`, E[step step'] is compared with the exact form, which holds anywhere.
     `fun` needs a continuous gradient. The other arguments are those of `check_descent`.
+
+    >>> check_variance(lambda x: x @ x, [0.0, 0.0], sigma=0.05, samples=100_000).message
+    'agrees'
+
+    Returns:
+      A `Check` of a (d, d) matrix.
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     formula = formula or jax.tree_util.Partial(step_square, np.asarray(exact))

@@ -1,6 +1,5 @@
 """The barycenter's step as a stand-in for the gradient."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
@@ -50,8 +50,8 @@ def pseudo_gradient(
     sigma: PyTree | optax.Schedule = 0.05,
     population: int = 64,
     nu: ArrayLike | None = None,
-    value_fn: Callable[..., Any] | None = None,
-    key: Any = 0,
+    value_fn: Objective | None = None,
+    key: Key = 0,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     rank: int | None = None,
@@ -74,9 +74,16 @@ def pseudo_gradient(
       population: The number of losses evaluated in a step, at least 2.
       nu: Real and positive. By default each step takes the nu at which the effective
         sample size is 70% of the population.
-      value_fn, key, chunk_size, mesh: As for `as_optax`.
+      value_fn: As for `as_optax`.
+      key: As for `as_optax`.
+      chunk_size: As for `as_optax`.
+      mesh: As for `as_optax`.
       rank: Give each matrix a curiosity of this rank, so that a step costs little more
         than inference. 1 serves well. By default every entry has a draw of its own.
+
+    Returns:
+      An optax transformation. Its state shows the last step's `loss`, `nu` and
+      `effective_size`.
     """
     if nu is not None:
         checks.check_number("nu", nu, checks.POSITIVE)
@@ -90,7 +97,7 @@ def pseudo_gradient(
 
 
 def formed_leaves(
-    value_fn: Callable[..., Any], params: PyTree, /, *, rank: int = 1, **extra_args: Any
+    value_fn: Objective, params: PyTree, /, *, rank: int = 1, **extra_args: Any
 ) -> dict[str, str]:
     """The matrices that `pseudo_gradient(rank=rank)` must form for each test point, and why.
 
@@ -99,6 +106,15 @@ def formed_leaves(
     >>> params = {"lazy": jnp.ones((8, 8)), "signs": jnp.ones((8, 4))}
     >>> formed_leaves(lambda p: (jnp.ones(8) @ p["lazy"] @ jnp.sign(p["signs"])).sum(), params)
     {"['signs']": 'sign needs an array of shape (8, 4)'}
+
+    Args:
+      value_fn: The loss.
+      params: Its parameters.
+      rank: That of the curiosity.
+      **extra_args: Those that `update` would get.
+
+    Returns:
+      For the path of each such leaf, the operation that needs it.
     """
     space, free = Space.of(params, name="params", model=True)
     state = pseudo_gradient().init(params)

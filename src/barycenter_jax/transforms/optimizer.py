@@ -1,6 +1,5 @@
 """A method as a whole optax optimizer."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import optax
 from jax.sharding import Mesh
 
 from barycenter_jax.base import lanes
+from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.methods.method import Method, check_method, make_rule
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
@@ -25,8 +25,8 @@ from barycenter_jax.transforms.step import (
 def as_optax(
     method: Method,
     *,
-    value_fn: Callable[..., Any] | None = None,
-    key: Any = 0,
+    value_fn: Objective | None = None,
+    key: Key = 0,
     restarts: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -54,6 +54,10 @@ def as_optax(
       restarts: Let `adaptive` restart. The parameters then stay with its best run.
       chunk_size: How many test points to evaluate at once. Lower it to save memory.
       mesh: Split each population over these devices.
+
+    Returns:
+      An optax transformation. Its state shows the last step's `loss`, `nu` and
+      `effective_size`.
     """
     method = check_method(method)._as_step(restarts)
     return transformation(method, _begin, _advance, value_fn, key, chunk_size, mesh)

@@ -22,9 +22,8 @@ def end_with_parent(lifeline: Any) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    if (
-        sys.platform == "linux"
-    ):  # This works even while `fun` holds the interpreter's lock.
+    # This works even while `fun` holds the interpreter's lock.
+    if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 

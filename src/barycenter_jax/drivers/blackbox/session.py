@@ -182,7 +182,7 @@ class Session:
             report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
         result = record.result(report, self.options.target, history, np)
         if status == Status.TIME_LIMIT and not record.nfev and self.known is None:
-            result = replace(result, code=np.int32(status))  # Nothing has failed yet.
+            result = replace(result, code=np.array(status, np.int32))  # Nothing has failed yet.
         return result
 
     def result(self, status: int | None, errors: Any = (None, None)) -> Result:
@@ -203,16 +203,15 @@ class Session:
 
     def _so_far(self) -> Result:
         record, unravel = self.progress.record, self.options.space.unravel
-        return Result(
-            x=unravel(record.x),
-            fun=np.float64(record.value),
-            estimate=unravel(self.learned.estimate),
-            nfev=np.int32(record.nfev),
-            code=np.int32(Status.RUNNING),
-            success=np.False_,
-            converged=np.False_,
-            violation=np.float64(record.violation or 0),
-        )
+        numbers: dict[str, Any] = {
+            "fun": np.float64(record.value),
+            "nfev": np.int32(record.nfev),
+            "code": np.int32(Status.RUNNING),
+            "success": np.False_,
+            "converged": np.False_,
+            "violation": np.float64(record.violation or 0),
+        }
+        return Result(unravel(record.x), estimate=unravel(self.learned.estimate), **numbers)
 
     @property
     def _is_used_up(self) -> bool:

@@ -58,9 +58,8 @@ class Settings(NamedTuple):
 
 
 def _executor(executor: Any) -> Any:
-    if hasattr(
-        executor, "get_executor"
-    ):  # a Dask client, whose futures are not Python's
+    # A Dask client's own futures are not Python's.
+    if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(

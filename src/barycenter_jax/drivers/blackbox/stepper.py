@@ -213,7 +213,13 @@ class Stepper(NamedTuple):
         later = self.asked(points, outcome)
         core = later.core
         return later.with_core(
-            replace(core, clock=replace(core.clock, step=np.int32(self.asks)))
+            replace(
+                core,
+                clock=replace(
+                    core.clock,
+                    step=np.int32(self.asks),  # type: ignore[arg-type]
+                ),
+            )
         )
 
     @property

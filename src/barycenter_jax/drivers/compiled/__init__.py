@@ -184,7 +184,9 @@ def _run(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:
     if isinstance(mesh, Mesh):
         mesh = Mesh(mesh.devices, mesh.axis_names)
     with meshes.untyped(explicit) as whole:
-        return _search(*whole((functions, given._replace(mesh=mesh), args)), in_axes)
+        return _search(
+            whole(functions), whole(given._replace(mesh=mesh)), whole(args), in_axes
+        )
 
 
 def _search(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:

@@ -7,6 +7,7 @@ import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -31,9 +32,7 @@ class _Programs:
         self, prepare: Callable[[Any], Share], request: Any, shares: int
     ) -> None:
         space, is_batch = request[0].space, bool(request[0].searches)
-        space = type(space)(
-            (), space.slots, space.structure
-        )  # Keep none of its arrays.
+        space = replace(space, fixed=())  # The programs must keep none of its arrays.
 
         def begin(whole: Share, index: Any) -> tuple[Searches, jax.Array]:
             searches = stages.begin(share := whole.part(index, shares))
@@ -69,8 +68,9 @@ class _Programs:
             )
 
         number = shapes(jax.typeof(np.int32(0)))
-        inputs, first = (shapes(whole), number), jax.jit(begin)
-        inputs = *inputs, shapes(first.eval_shape(*inputs)[0])
+        first = jax.jit(begin)
+        searches = first.eval_shape(shapes(whole), number)[0]
+        inputs = shapes(whole), number, shapes(searches)
         self.sources: dict[Any, Any] = {
             "begin": (first, inputs[:2]),
             "plan": (jax.jit(plan, donate_argnums=2), (*inputs, number)),

@@ -76,7 +76,7 @@ def _begun(
     return _Surveys(state, books, result.estimate), alarm
 
 
-def _passed(problem: Problem, tile: Any, _: None) -> tuple[_Surveys, None]:
+def _passed(problem: Problem, tile: Any, _: Any) -> tuple[_Surveys, None]:
     (old, due), survey = tile, _parts(problem)[1]
     loop = Loop(replace(problem, ticket=None))
     fits = loop.room(old.books, due) >= survey.size
@@ -86,5 +86,5 @@ def _passed(problem: Problem, tile: Any, _: None) -> tuple[_Surveys, None]:
     return _Surveys(replace(state, end=end), books, old.estimate), None
 
 
-def _concluded(problem: Problem, state: Surveying, _: None) -> tuple[Any, None]:
+def _concluded(problem: Problem, state: Surveying, _: Any) -> tuple[Any, None]:
     return bars.of(_parts(problem)[1], state), None

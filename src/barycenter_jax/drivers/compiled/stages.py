@@ -6,7 +6,7 @@ one phase are gathered into full tiles, and those that have ended cost nothing.
 
 import functools
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from barycenter_jax.base.interrupts import Alarm
 from barycenter_jax.base.pytrees import select
 from barycenter_jax.drivers.compiled.loop import Books, Leg, Loop, Problem
 from barycenter_jax.drivers.compiled.tiles import Share
+from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.adaptive.phase import End
 from barycenter_jax.methods.adaptive.schedule import Course, Stage
 from barycenter_jax.search.result import Result
@@ -34,8 +35,12 @@ class Searches(NamedTuple):
     spent: jax.Array  # that phase's evaluations
 
 
+def _machine(problem: Problem) -> Machine:
+    return cast(Machine, problem.rule)
+
+
 def of(share: Share) -> tuple[Stage, ...]:
-    return *share.problem.rule.schedule.stages, Stage.RESTART  # type: ignore[attr-defined]
+    return *_machine(share.problem).schedule.stages, Stage.RESTART
 
 
 def _stage_or_none(loop: Loop, course: Course, books: Books) -> jax.Array:
@@ -45,8 +50,8 @@ def _stage_or_none(loop: Loop, course: Course, books: Books) -> jax.Array:
 
 def begin(share: Share) -> Searches:
     def task(problem: Problem, *_: Any) -> tuple[Searches, None]:
-        loop, machine = Loop(problem), problem.rule
-        course, is_valid = machine.schedule.begin(loop.x0)  # type: ignore[attr-defined]
+        loop, machine = Loop(problem), _machine(problem)
+        course, is_valid = machine.schedule.begin(loop.x0)
         books, zero = loop.books(is_valid), jnp.zeros_like(course.stage)
         return Searches(
             course, books, _stage_or_none(loop, course, books), zero, zero
@@ -59,13 +64,13 @@ def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
     """Runs the phase of that stage to its end, for the searches that wait for it."""
 
     def task(problem: Problem, tile: Any, alarm: Alarm | None) -> tuple[Searches, Any]:
-        (old, due), machine = tile, problem.rule
-        loop, phase, course = Loop(problem), machine.phase(stage), old.course  # type: ignore[attr-defined]
+        (old, due), machine = tile, _machine(problem)
+        loop, phase, course = Loop(problem), machine.phase(stage), old.course
         clock = loop.clock.branched(course.phases)
 
         def estimate(state: Any) -> jax.Array:
             now = replace(course, handover=phase.finding(state).handover)
-            return machine.schedule.report(now, 1).estimate  # type: ignore[attr-defined]
+            return machine.schedule.report(now, 1).estimate
 
         first = phase.start(course.handover, clock)
         state, books, alarm = loop.run(
@@ -82,13 +87,13 @@ def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
 
     if stage == Stage.RESTART:
         return _restart(share, searches)
-    share, width, alarm = share.planned(share.problem.rule.phase(stage).beats)  # type: ignore[attr-defined]
+    share, width, alarm = share.planned(_machine(share.problem).phase(stage).beats)
     return share.update(task, width, searches, searches.waits_for == stage.value, alarm)
 
 
 def _restart(share: Share, searches: Searches) -> Searches:
-    def task(problem: Problem, tile: Any, _: None) -> tuple[Searches, None]:
-        (old, due), schedule = tile, problem.rule.schedule  # type: ignore[attr-defined]
+    def task(problem: Problem, tile: Any, _: Any) -> tuple[Searches, None]:
+        (old, due), schedule = tile, _machine(problem).schedule
         course = select(
             due, schedule.restarted(old.course, Loop(problem).clock), old.course
         )
@@ -104,8 +109,8 @@ def _restart(share: Share, searches: Searches) -> Searches:
 def plan(share: Share, searches: Searches) -> Searches:
     """Asks the schedule, for the searches whose phase has ended."""
 
-    def task(problem: Problem, tile: Any, _: None) -> tuple[Searches, None]:
-        (old, due), loop, schedule = tile, Loop(problem), problem.rule.schedule  # type: ignore[attr-defined]
+    def task(problem: Problem, tile: Any, _: Any) -> tuple[Searches, None]:
+        (old, due), loop, schedule = tile, Loop(problem), _machine(problem).schedule
         course = select(due, schedule.after(old.course, old.end, old.spent), old.course)
         waits_for = jnp.where(
             due, _stage_or_none(loop, course, old.books), old.waits_for
@@ -125,11 +130,13 @@ def following(share: Share, searches: Searches, last: Any) -> jax.Array:
 
 
 def finish(share: Share, searches: Searches) -> Result:
-    def task(problem: Problem, tile: Searches, _: None) -> tuple[Result, None]:
-        report = problem.rule.schedule.report(tile.course, 1)  # type: ignore[attr-defined]
+    def task(problem: Problem, tile: Searches, _: Any) -> tuple[Result, None]:
+        report = _machine(problem).schedule.report(tile.course, 1)
         return Loop(problem).finish(report, tile.books), None
 
-    return share.map(task, share.width(1), searches)
+    # One tile takes the compiler least time.
+    fits = share.size * share.problem.objective.cost.bytes <= share.sizes.tile_bytes
+    return share.map(task, share.size if fits else share.width(1), searches)
 
 
 def run(share: Share) -> Result:

@@ -108,20 +108,30 @@ def adaptive(
     surrogate: bool = False,
     restarts: int = 20,
 ) -> Method:
-    """The barycenter search that finds nu, its step size and its shape by itself.
+    """The search that tunes itself, in any units.
 
-    The estimate moves to each population's barycenter, and the same weights tune the
-    curiosity as in CMA-ES. It averages more points under noise, and restarts when it
-    has converged; the estimate is then that of the best run.
+    It finds a step for each axis, descends along a frame that learns the curvature, and hands
+    over to a population where f has kinks, steps or noise. Then restarts of several kinds take
+    turns. Its estimate is that of the best run.
+
+    >>> import barycenter_jax as bj
+    >>> method = adaptive(restarts=0)
+    >>> found = bj.minimize(bj.problems.rosenbrock, [-1.2, 1], method=method)
+    >>> [round(x, 2) for x in found.x.tolist()], bool(found.converged)
+    ([1.0, 1.0], True)
 
     Args:
-      sigma: The first standard deviation: a number or a pytree like x0. By default the
-        search finds each coordinate's scale from x0, the bounds and f itself.
-      population: The number of points that one ask returns. The default is about
-        4 + 4 ln d, or 1 with the surrogate.
-      surrogate: Spend arithmetic on quadratic models and a trust region, to spare
-        evaluations. They are not used above 100 dimensions.
-      restarts: Stop after this many restarts in a row that found nothing better.
+      sigma: The first standard deviation: a number or a pytree like x0. With it, the search
+        opens with a population, or a trust region, that wide. By default f gives the scales.
+      population: The number of points in a population, and that one ask returns. The default
+        is about 4 + 4 ln d, or asks of 1 with the surrogate.
+      surrogate: Spend arithmetic on a trust region, to spare evaluations. It is not used
+        above 100 dimensions, nor with integers or categories.
+      restarts: Stop after this many restarts in a row that found nothing better. 0 stops at
+        the first minimum.
+
+    Returns:
+      A `Method`, for a driver, for `as_optax`, or to ask and tell.
     """
     if population is not None:
         population = checks.check_size("population", population)

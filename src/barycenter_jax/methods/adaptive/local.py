@@ -218,8 +218,8 @@ class Local(Phase):
         # An axis that had no effect keeps the width that it came with.
         frame += diagonal(jnp.where(handover.steps > 0, 0, handover.widths))
         widths = programs.length(frame, axis=0)
-        frame = None if handover.frame is None else frame / widths[None]
-        handover = replace(handover, blur=state.blur, widths=widths, frame=frame)
+        shape = None if handover.frame is None else frame / widths[None]
+        handover = replace(handover, blur=state.blur, widths=widths, frame=shape)
         return Finding(state.end, handover)
 
     def _stencil(self, state: Descent) -> Stencil:

@@ -143,7 +143,7 @@ class Machine(Rule):
         return self.having(Stage.POPULATION, state, inner)
 
     def informed(self, state: Position, clock: Clock, cloud: Cloud) -> Position:
-        """Starts from the best point. If the points span the space, a trust region needs no more."""
+        """Starts from the best point, and in a trust region if the points span the space."""
         schedule, course = self.schedule, state.course
         told = Archive.of(cloud.points(), cloud.outcome)
         handover, told, spans = known.opening(

@@ -73,7 +73,7 @@ def project(wanted: jax.Array, limits: Limits) -> tuple[jax.Array, jax.Array]:
 
     def turn(now: _ActiveSet) -> _ActiveSet:
         # Split its normal into the active ones and a rest. Twice, for rounding.
-        own, rest, shares = index == now.row, normals[now.row], 0
+        own, rest, shares = index == now.row, normals[now.row], 0 * levels
         for _ in range(2):
             more = dot(now.duals, rest)
             rest, shares = rest - dot(more, normals), shares + more

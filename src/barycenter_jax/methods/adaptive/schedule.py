@@ -59,7 +59,7 @@ class Course:
 class Schedule:
     domain: Domain
     sigma: jax.Array | None
-    restarts: jax.Array | None  # None: the first phase never ends
+    restarts: Any  # None: the first phase never ends
     stages: tuple[Stage, ...] = static()  # those that this search has
 
     def following(self, course: Course, end: jax.Array, past: Past) -> jax.Array:

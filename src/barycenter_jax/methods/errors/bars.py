@@ -1,5 +1,7 @@
 """From a finished survey to the standard errors and the covariance."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -25,7 +27,7 @@ def cost(dimension: int, passes: int = PASSES) -> int:
     return scale + passes * pattern.size(dimension)
 
 
-def are_due(code: jax.Array, domain: Domain) -> jax.Array:
+def are_due(code: Any, domain: Domain) -> Any:
     """Whether a search with that status is worth a survey. An equality is always active."""
     has_answer = sum(code == status.value for status in _ANSWERS) > 0
     return has_answer & (not domain.counts.equalities) & (not domain.is_discrete)

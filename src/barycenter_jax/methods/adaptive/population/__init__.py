@@ -1,1 +1,1 @@
-"""The population phase: the barycenter of Gaussian test points, with a curiosity that it tunes."""
+"""The population phase: the barycenter of Gaussian test points, with a tuned curiosity."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-_PERIOD = 4  # Probing then costs about a twentieth of the evaluations.
+_PERIOD = 4  # Twins then costs about a twentieth of the evaluations.
 _GAIN = 2.0  # Twins a whole population apart lift sigma by e^2, at a mass of 1.
 _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
@@ -18,7 +18,7 @@ _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 def with_twins(
     normals: jax.Array, rows: jax.Array, twinning: jax.Array, clock: jax.Array
 ) -> jax.Array:
-    """The draws, with the first two at 0 if a probe is due."""
+    """The draws, with the first two at 0 if twins are due."""
     due = twinning & (clock % _PERIOD == 0)
     return jnp.where((rows < 2)[:, None, None] & due[None, None], 0, normals)
 

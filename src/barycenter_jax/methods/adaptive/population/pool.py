@@ -1,7 +1,6 @@
 """Asking for a few points at a time, and collecting what is told into populations."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,6 @@ class PoolState:
     # how many of those have not been learned from
     waiting: jax.Array = saved("waiting")
     leader: Archive = saved("leader")  # the best of them
-    guide: Any = None  # for a subclass that chooses what to ask
 
 
 @pytree

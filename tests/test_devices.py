@@ -48,7 +48,7 @@ def test_searches_split_evenly_or_not_and_exchange_nothing_in_their_loop():
 
 
 @pytest.mark.parametrize(
-    "method", [bj.classic(population=90), bj.adaptive(population=90)]
+    "method", [bj.classic(population=90), bj.adaptive(sigma=1.0, population=90)]
 )
 @pytest.mark.slow
 def test_a_split_population_exchanges_only_values_and_summaries(method):
@@ -62,7 +62,7 @@ def test_a_split_population_exchanges_only_values_and_summaries(method):
     )
     shapes = re.findall(r"\[([\d,]+)\]", " ".join(re.findall(COLLECTIVE, text)))
     sizes = {int(np.prod([int(n) for n in shape.split(",")])) for shape in shapes}
-    assert 96 in sizes and sizes <= {1, 7, 49, 96}  # A device's points would be 12 * 7.
+    assert 96 in sizes and sizes <= {1, 7, 49, *range(8, 97, 8)}  # a value for each row
 
 
 def test_an_optax_step_splits_its_population():

@@ -43,7 +43,7 @@ def perturbed_quadratic(point: jax.Array) -> jax.Array:
 def canoe(x: jax.Array) -> jax.Array:
     """A narrow well in a creased plateau in 2-D. Its minimum is 0 at the origin.
 
-    Returns (1 - exp(-|x|^2)) max(|x - c|^2, |x + c|^2), for c = (30, 40).
+    Returns `(1 - exp(-|x|^2)) max(|x - c|^2, |x + c|^2)`, for c = (30, 40).
 
     >>> float(canoe(jnp.array([30.0, 40.0])))
     10000.0
@@ -78,6 +78,7 @@ class Experiment(NamedTuple):
         return self.evaluations + 1
 
 
+#: The paper's three, by name.
 EXPERIMENTS = {
     "banana": Experiment(rosenbrock, (-1.2, 1), 4, 0.6, lambda n: 2 - 1.6 * n / 79, 80),
     "perturbed quadratic": Experiment(

@@ -59,7 +59,8 @@ def test_workers_stay_busy_with_distinct_points_and_keep_to_the_budget(method):
         np.sort(result.history.values), np.sort(rosen(np.transpose(fun.points)))
     )
     assert result.fun == rosen(result.x) < 4
-    assert np.sum(pdist(fun.points[:60]) == 0) <= 1  # x0 is tested twice, for noise.
+    # x0 is tested twice, for noise, and the next phase begins there.
+    assert np.sum(pdist(fun.points[:60]) == 0) <= 3
 
 
 def test_a_slow_evaluation_holds_up_no_other():

@@ -73,7 +73,10 @@ def varying_like(tree: T, *others: PyTree) -> T:
     for leaf in jax.tree.leaves(others):
         nothing = jnp.asarray(leaf).reshape(-1)[:0]
         never |= jnp.any(nothing != nothing)
-    return jax.tree.map(lambda x: jnp.where(never, x, x), tree)
+    # `where` would hand an empty array back as it is.
+    return jax.tree.map(
+        lambda x: jax.lax.select(jnp.broadcast_to(never, jnp.shape(x)), x, x), tree
+    )
 
 
 def explicit_mesh(arrays: list[Any]) -> Any:

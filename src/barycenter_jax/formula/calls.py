@@ -35,7 +35,7 @@ def barycenter(
       values: Shape (n,). NaN and +inf get no weight; -inf gets all of it.
       nu: Real and positive, or complex with a positive real part.
       forgetting: Each point weighs this factor less than the one after it.
-      origin: For a complex nu the result is origin + |eta - origin|, so this must lie
+      origin: For a complex nu the result is `origin + |eta - origin|`, so this must lie
         below every coordinate. A number or a pytree like one point; -inf gives Re(eta).
 
     Returns:

@@ -68,7 +68,7 @@ class Summary:
 
     @property
     def coherence(self) -> jax.Array:
-        """|sum w| / sum |w|: 1 for a real nu, and near 0 where weights cancel."""
+        """`|sum w| / sum |w|`: 1 for a real nu, and near 0 where weights cancel."""
         phase = 1.0 if self.interference is None else abs(self.interference.phase)
         return jnp.where(self.mass > 0, phase, jnp.nan).astype(self.mass.dtype)
 

@@ -199,7 +199,7 @@ def classic(
 
     Args:
       nu: The weights are exp(-nu f). With a complex nu the estimate is
-        lower + |eta - lower|, or Re(eta) where there is no lower bound.
+        `lower + |eta - lower|`, or Re(eta) where there is no lower bound.
       sigma: The curiosity's standard deviation: a number, a pytree like x0, or a
         schedule from the number of earlier asks to either. The default is a quarter of
         the bounds' range, or 1.

@@ -26,6 +26,11 @@ def _swept(reach: jax.Array) -> jax.Array:
     return jnp.where(reach > _FURTHEST, _NEAREST, reach * faster)
 
 
+def ends_sweep(reach: jax.Array) -> jax.Array:
+    """Whether every width has been tried, if this one finds nothing either."""
+    return (reach < 1) & (_swept(reach) >= 1)
+
+
 def sought(reach: jax.Array, has_found: jax.Array) -> jax.Array:
     """The next reach after a population failed, by whether anything was ever finite."""
     return jnp.where(has_found, _swung(reach), _swept(reach))

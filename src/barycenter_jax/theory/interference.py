@@ -46,7 +46,7 @@ def check_interference(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Check:
-    """Compares the coherence |E w| / E |w| of a cloud around `x` with theorem 3.
+    """Compares the coherence `|E w| / E |w|` of a cloud around `x` with theorem 3.
 
     The cloud is Gaussian, or a uniform box if `half_width` is given. The prediction uses
     the gradient at `x`. It is tested as exact where `fun` is linear over the cloud, and

@@ -61,7 +61,7 @@ class Check:
       measured: What the library's own search step or formula gave.
       predicted: What the theorem says.
       standard_error: That of `measured - predicted`, entry by entry.
-      relative_error: |measured - predicted| / |measured|, in the Frobenius norm.
+      relative_error: `|measured - predicted| / |measured|`, in the Frobenius norm.
       margin: How far `relative_error` may be off, at the level of 0.1%.
       code: `verdict` as an integer array.
     """

@@ -124,9 +124,12 @@ def in_ball(
     The ball's multiplier is a shift of the curvatures, which is found by bisection. Limits
     that cannot be met inside the ball are met in part. It gives their multipliers too.
     """
+    # One that lies beyond the ball cannot bind, but could seem to bar the way to the others.
+    is_near = limits.levels > -length(limits.normals)
+    limits = limits._replace(levels=jnp.where(is_near, limits.levels, -jnp.inf))
     needed = length(project(0 * slopes, limits)[0])
     share = jnp.minimum(_RESTORING / needed, 1)
-    levels = jnp.minimum(limits.levels, share * limits.levels)
+    levels = jnp.where(limits.levels > 0, share * limits.levels, limits.levels)
     curvatures -= jnp.minimum(curvatures.min(), 0)
     size = length(slopes) + curvatures.max() + jnp.finfo(slopes.dtype).tiny ** 0.5
 

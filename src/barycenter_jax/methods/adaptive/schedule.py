@@ -145,10 +145,13 @@ class Schedule:
 
         # One run may follow a ridge for ever. If another does too, there is no floor.
         floorless = (end == End.FLED.value) & before.ran_away
+        # Likewise, if two have found no value at any distance, there is none.
+        is_void = (past.value == jnp.inf) & (self.domain.counts.rows == 0)
         stops = (stage == Stage.RESTART.value) & (
-            (turns.fruitless_after >= self.restarts) | floorless
+            (turns.fruitless_after >= self.restarts) | floorless | is_void & (turns.runs > 0)
         )
         status = jnp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
+        status = jnp.where(is_void, Status.NO_FINITE_VALUE.value, status)
         status = jnp.where(past.ran_away, Status.DIVERGED.value, status)
         return replace(
             course,
@@ -198,7 +201,7 @@ class Schedule:
     def report(self, course: Course, nu: Any) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         past, now = course.past, course.handover
-        leads = is_better(now, past) | (past.value == jnp.inf)
+        leads = is_better(now, past) | (past.value == jnp.inf) & (course.turns.runs == 0)
         at_rest = jnp.where(
             past.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
         )

@@ -18,6 +18,7 @@ _SCALE_ROUNDS = 4  # that most answers need
 # An open row that moves a parameter by more than this share of what the known rows do
 # leaves it open too. Below that, the row is only not quite conjugate.
 _INVOLVED = 0.5
+_EXACT = 20  # times its noise: a sum of squares that is all rounding
 _ANSWERS = Status.TARGET_REACHED, Status.MAX_EVALS, Status.CONVERGED, Status.FLAT
 
 
@@ -45,6 +46,9 @@ def of(survey: Survey, state: Surveying) -> tuple[jax.Array, jax.Array]:
 
     std = jnp.where(is_open | (state.start.steps == 0), jnp.inf, length(rows, axis=0))
     is_sound = (state.end == End.DONE.value) & jnp.isfinite(rise)
+    if survey.loss.kind == "squares":  # Data that many curves match exactly say nothing.
+        is_exact = state.start.value <= _EXACT * state.noise
+        is_sound &= (rise > 0) & ~(is_exact & (std == jnp.inf).any(axis=0))
     std = jnp.where(state.held | ~is_sound, jnp.nan, std)
     box = survey.domain.box
     is_fixed = jnp.zeros_like(state.held) | (box is not None and box.lower == box.upper)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from barycenter_jax import sampling
 from barycenter_jax.base.pytrees import pytree, saved, select, static
 from barycenter_jax.methods import reach as reaches
-from barycenter_jax.methods.adaptive.phase import End, Finding, Handover, Phase
+from barycenter_jax.methods.adaptive.phase import End, Finding, Handover, Phase, first_end
 from barycenter_jax.methods.adaptive.population import (
     curiosity,
     foreign,
@@ -102,16 +102,19 @@ class Generations(Phase):
             violation=violation,
             varied=state.handover.varied | old.watch.sees_change(seen),
         )
+        has_found = old.watch.best < jnp.inf
+        gives_up = ~has_found & reaches.ends_sweep(state.reach)
+        end = jnp.where(usable, end, first_end({End.OUTDONE: gives_up}))
         return replace(
             state,
             handover=select(usable, handover, state.handover),
             run=select(informative, run, old),
             reach=jnp.where(
-                usable, 1, reaches.sought(state.reach, old.watch.best < jnp.inf)
+                usable, 1, reaches.sought(state.reach, has_found)
             ),
             nu=jnp.where(usable, seen.nu, state.nu),
             is_fresh=jnp.zeros_like(running),
-            end=jnp.where(usable & running, end, state.end),
+            end=jnp.where(running, end, state.end),
         )
 
     def finding(self, state: Search) -> Finding:

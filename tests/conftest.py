@@ -1,5 +1,7 @@
 import contextlib
+import gc
 import os
+from pathlib import Path
 
 # Set before JAX starts: eight host devices for the mesh tests, and quick compiles.
 os.environ["XLA_FLAGS"] = (
@@ -17,6 +19,22 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The workers, and later runs, share what they compile."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def fewer_programs():
+    """Each compiled kernel takes memory maps, of which a process may have only so many."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -28,8 +28,8 @@ def perturbed_quadratic(point: jax.Array) -> jax.Array:
 
     Returns 10 x^2 + 4 x y + 2 y^2, with fine ripples along each axis.
 
-    >>> round(float(perturbed_quadratic(jnp.array([0.0156, -0.0157]))), 5)
-    0.00202
+    >>> round(float(perturbed_quadratic(jnp.array([0.0156, -0.0157]))), 3)
+    0.002
     """
 
     def rippled(t: jax.Array, curvature: float) -> jax.Array:

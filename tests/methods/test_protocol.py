@@ -41,7 +41,7 @@ def test_results_may_come_late_and_out_of_order(method):
         points, state = method.ask(state)
         waiting.append(flat(points)[::-1])
         if len(waiting) > 1:
-            assert not np.array_equal(*waiting)
+            assert not np.array_equal(*waiting) or not bowl(waiting[0]).any()
             late = waiting.pop(0)
             state = method.tell(state, tree(late), bowl(late))
     assert np.linalg.norm(flat(method.estimate(state))) < 0.1

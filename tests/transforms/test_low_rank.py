@@ -374,6 +374,23 @@ def test_a_branch_that_is_not_taken_has_no_effect():
     assert not calls
 
 
+def test_only_the_branch_that_is_taken_changes_a_reference():
+    def loss(w):
+        total = jax.new_ref(jnp.zeros((), "float32"))
+
+        def add(factor):
+            total[...] += factor * (X @ w).sum()
+
+        lax.cond(IDS.sum() < 0, lambda: add(-5), lambda: add(1))
+        return total[...]
+
+    def direction(fun):
+        opt, w = bj.pseudo_gradient(value_fn=fun, rank=1), jnp.zeros(MATRIX, "float32")
+        return opt.update(None, opt.init(w), w)[0]
+
+    assert_allclose(direction(loss), direction(lambda w: (X @ w).sum()), atol=1e-5)
+
+
 def test_layers_stay_lazy_through_a_python_loop_at_the_precision_asked_for():
     def loss(stack):
         x = X

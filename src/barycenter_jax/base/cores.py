@@ -28,7 +28,7 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_CALLS * _available(), thread_name_prefix="barycenter")
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=16)
 def _compile(traced: Constant) -> Any:
     return traced.value.lower().compile()
 

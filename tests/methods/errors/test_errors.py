@@ -155,8 +155,12 @@ def test_one_error_covers_the_truth_as_often_as_it_should_and_is_that_of_hesse(k
     assert (
         np.mean(misses < 2**0.5, axis=0) > share + 3 * error
     ).all()  # a wrong factor
+
+    def cost(row):
+        return lambda p: loss(decay(p, np), row, np)
+
     for k in range(3):
-        minuit = Minuit(lambda p, k=k: loss(decay(p, np), data[k], np), TRUTH)
+        minuit = Minuit(cost(data[k]), TRUTH)
         minuit.errordef = {"squares": float(fits.fun[k]) / 37, "chi2": 1, "nll": 0.5}[
             kind
         ]

@@ -182,7 +182,9 @@ class Session:
             report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
         result = record.result(report, self.options.target, history, np)
         if status == Status.TIME_LIMIT and not record.nfev and self.known is None:
-            result = replace(result, code=np.array(status, np.int32))  # Nothing has failed yet.
+            result = replace(
+                result, code=np.array(status, np.int32)
+            )  # Nothing has failed yet.
         return result
 
     def result(self, status: int | None, errors: Any = (None, None)) -> Result:
@@ -211,7 +213,9 @@ class Session:
             "converged": np.False_,
             "violation": np.float64(record.violation or 0),
         }
-        return Result(unravel(record.x), estimate=unravel(self.learned.estimate), **numbers)
+        return Result(
+            unravel(record.x), estimate=unravel(self.learned.estimate), **numbers
+        )
 
     @property
     def _is_used_up(self) -> bool:

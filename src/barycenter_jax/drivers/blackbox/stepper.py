@@ -161,7 +161,8 @@ class _Programs:
         return leaves
 
 
-_programs = functools.lru_cache(maxsize=64)(_Programs)
+# Each takes some 1500 memory maps, and Linux gives a process 65,530 by default.
+_programs = functools.lru_cache(maxsize=12)(_Programs)
 
 
 class Stepper(NamedTuple):

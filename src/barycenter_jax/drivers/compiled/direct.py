@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import cores, interrupts
+from barycenter_jax.base import cores, interrupts, sizes
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.drivers.compiled import errors, stages
 from barycenter_jax.drivers.compiled.stages import Searches
@@ -106,7 +106,8 @@ class _Programs:
         return self("finish", whole, index, searches)
 
 
-@functools.lru_cache(maxsize=32)
+# Each kind takes some 1500 memory maps, and Linux gives a process 65,530 by default.
+@functools.lru_cache(maxsize=16)
 def _cache(kind: Constant) -> list[_Programs]:
     return []
 
@@ -120,6 +121,7 @@ def run(prepare: Callable[[Any], Share], request: Any, shares: int) -> Result:
         *map(jax.typeof, leaves),
         cores.places(leaves),
         shares,
+        sizes.of(),
         settings.jax_enable_x64,
     )
     if not (found := _cache(Constant(None, key=kind))):

@@ -148,7 +148,9 @@ class Schedule:
         # Likewise, if two have found no value at any distance, there is none.
         is_void = (past.value == jnp.inf) & (self.domain.counts.rows == 0)
         stops = (stage == Stage.RESTART.value) & (
-            (turns.fruitless_after >= self.restarts) | floorless | is_void & (turns.runs > 0)
+            (turns.fruitless_after >= self.restarts)
+            | floorless
+            | is_void & (turns.runs > 0)
         )
         status = jnp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
         status = jnp.where(is_void, Status.NO_FINITE_VALUE.value, status)
@@ -201,7 +203,9 @@ class Schedule:
     def report(self, course: Course, nu: Any) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         past, now = course.past, course.handover
-        leads = is_better(now, past) | (past.value == jnp.inf) & (course.turns.runs == 0)
+        leads = is_better(now, past) | (past.value == jnp.inf) & (
+            course.turns.runs == 0
+        )
         at_rest = jnp.where(
             past.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
         )

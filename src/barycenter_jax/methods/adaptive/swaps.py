@@ -28,7 +28,6 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.kinds import Kinds
 
 _MOST_CHANGES = 4  # Points take turns to change 1 to so many variables.
-_PATIENCE = 2  # times that each nearest neighbour is tried, with nothing better
 
 
 @pytree
@@ -116,7 +115,7 @@ class Swaps(Phase):
 
     def finding(self, state: Swapping) -> Finding:
         """Without real variables, a point with no better neighbour is a minimum."""
-        over = state.idle >= _PATIENCE * _MOST_CHANGES * len(self._neighbours)
+        over = state.idle >= _MOST_CHANGES * len(self._neighbours)
         failed = state.handover.value == jnp.inf
         end = End.SETTLED if self.domain.is_discrete else End.DONE
         return Finding(first_end({End.ROUGH: over & failed, end: over}), state.handover)

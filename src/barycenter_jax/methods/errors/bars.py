@@ -46,7 +46,9 @@ def of(survey: Survey, state: Surveying) -> tuple[jax.Array, jax.Array]:
 
     std = jnp.where(is_open | (state.start.steps == 0), jnp.inf, length(rows, axis=0))
     is_sound = (state.end == End.DONE.value) & jnp.isfinite(rise)
-    if survey.loss.kind == "squares":  # Data that many curves match exactly say nothing.
+    if (
+        survey.loss.kind == "squares"
+    ):  # Data that many curves match exactly say nothing.
         is_exact = state.start.value <= _EXACT * state.noise
         is_sound &= (rise > 0) & ~(is_exact & (std == jnp.inf).any(axis=0))
     std = jnp.where(state.held | ~is_sound, jnp.nan, std)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
@@ -181,9 +182,21 @@ class Interpreter:
         branches = [
             functools.partial(self._whole, p, operands, "cond") for p in programs
         ]
-        if any(
-            jaxprs.calls_out(p) or "while" in jaxprs.primitives(p) for p in programs
-        ):
+        names = {name for program in programs for name in jaxprs.primitives(program)}
+        refs = [x for x in operands if isinstance(x, jax.Ref)]
+        if any(map(_is_seen, names)) or (equation.effects and not refs):
             return lax.switch(index, branches)
-        results = [branch() for branch in branches]
+
+        def undone_unless_taken(number: int) -> list[Any]:
+            before, results = [ref[...] for ref in refs], branches[number]()
+            for ref, old in zip(refs, before, strict=True):
+                ref[...] = jnp.where(index == number, ref[...], old)
+            return results
+
+        results = map(undone_unless_taken, range(len(branches)))
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _is_seen(primitive: str) -> bool:
+    """Whether running it in vain could show: it calls out, or may never end."""
+    return primitive in ("while", "debug_print") or "callback" in primitive

@@ -8,7 +8,13 @@ import jax.numpy as jnp
 from barycenter_jax import sampling
 from barycenter_jax.base.pytrees import pytree, saved, select, static
 from barycenter_jax.methods import reach as reaches
-from barycenter_jax.methods.adaptive.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.adaptive.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    first_end,
+)
 from barycenter_jax.methods.adaptive.population import (
     curiosity,
     foreign,
@@ -109,9 +115,7 @@ class Generations(Phase):
             state,
             handover=select(usable, handover, state.handover),
             run=select(informative, run, old),
-            reach=jnp.where(
-                usable, 1, reaches.sought(state.reach, has_found)
-            ),
+            reach=jnp.where(usable, 1, reaches.sought(state.reach, has_found)),
             nu=jnp.where(usable, seen.nu, state.nu),
             is_fresh=jnp.zeros_like(running),
             end=jnp.where(running, end, state.end),

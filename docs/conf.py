@@ -9,6 +9,7 @@ smartquotes = False
 default_role = "code"  # Docstrings put code between single backticks.
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # Spelled out in full, they would bury the arguments.
 autodoc_preserve_defaults = True
 add_module_names = False
 maximum_signature_line_length = 80

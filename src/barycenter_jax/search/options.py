@@ -105,6 +105,9 @@ class Options:
         """Refuses a history, or a population of that size, that cannot fit."""
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
+        if self.loss is not None:
+            survey = error_bars.cost(d) * d * dtype.itemsize
+            checks.check_fits("The errors", survey, "Leave out errors.")
         checks.check_fits(
             "One population", population * d * dtype.itemsize, "Lower population."
         )

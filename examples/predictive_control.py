@@ -22,7 +22,7 @@ from mujoco import mjx
 
 import barycenter_jax as bj
 
-PLANS, EFFECTIVE_SIZE = 64, 3
+PLANS, EFFECTIVE_SIZE = 64, 1.5
 KNOTS, CURIOSITY = (
     5,
     0.3,

@@ -67,6 +67,8 @@ class Schedule:
         found = course.handover
         gains, leads = course.past.is_beaten_by(found), past.is_matched_by(found)
         unproven = leads & ~past.is_settled
+        # It has gone lower than the best feasible point, but has not got back inside.
+        outside = (found.violation > 0) & (found.value < past.value)
         done, settled, rough, stuck, slow = (
             end == e.value
             for e in (End.DONE, End.SETTLED, End.ROUGH, End.STUCK, End.SLOW)
@@ -77,6 +79,7 @@ class Schedule:
         # The first line that holds, and whose phase the search has, decides.
         lines = [
             (stuck, Stage.SCALE),
+            ((rough | slow) & outside, Stage.POPULATION),
             (slow & (self.restarts == 0), Stage.SCALE),
             (scale & done & course.is_opening, Stage.TRUST),
             (scale & done, Stage.LOCAL),

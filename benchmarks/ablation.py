@@ -1,6 +1,6 @@
 """What each part of `adaptive` earns: the scores with that part switched off.
 
-python -m benchmarks.ablation [--sets fits bbob more-wild] [--instances N]
+python -m benchmarks.ablation [--sets fits bbob more-wild] [--parts P ...] [--instances N]
 """
 
 import argparse
@@ -15,6 +15,8 @@ import jax
 import numpy as np
 
 import barycenter_jax as bj
+from barycenter_jax.drivers.blackbox import stepper
+from barycenter_jax.drivers.compiled import direct
 from barycenter_jax.methods.adaptive import restarts
 from barycenter_jax.methods.adaptive.restarts import Kind
 from barycenter_jax.methods.adaptive.schedule import Stage
@@ -34,12 +36,12 @@ class Without(NamedTuple):
 
     @contextmanager
     def method(self, surrogate: bool) -> Iterator[bj.Method]:
-        """Kinds are named among the stages too, so that their programs are kept apart."""
+        """The shares are compiled in, so no earlier program may be used again."""
+        direct._cache.cache_clear()
+        stepper._programs.cache_clear()
         method = bj.adaptive(surrogate=surrogate)
         with mock.patch.dict(restarts.SHARES, dict.fromkeys(self.kinds, 0)):
-            yield dataclasses.replace(
-                method, without=(*self.stages, *map(repr, self.kinds))
-            )
+            yield dataclasses.replace(method, without=self.stages)
 
 
 PARTS = {
@@ -100,12 +102,14 @@ SETS = {"fits": everyday, "bbob": coco, "more-wild": more_wild}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", default=list(SETS), choices=list(SETS))
-    parser.add_argument("--instances", type=int, default=3)
+    parser.add_argument("--instances", type=int, default=2)
+    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
     options = parser.parse_args()
     common.table(
         ["switched off", *options.sets],
         (
             [name, *(SETS[kind](without, options.instances) for kind in options.sets)]
             for name, without in PARTS.items()
+            if name in options.parts
         ),
     )

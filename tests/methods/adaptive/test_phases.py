@@ -230,6 +230,25 @@ def test_the_schedule_follows_what_the_phases_report(story, expected):
     assert course.past.is_settled == (End.SETTLED in [end for end, _ in story])
 
 
+def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
+    stages = Stage.SCALE, Stage.LOCAL, Stage.POPULATION
+    schedule = Schedule(Domain(), None, jnp.ones(1, int), stages)
+    course, _ = schedule.begin(column(1, 2))
+    for end, value, violation in (End.DONE, 9, 0), (End.SLOW, 1, 1e-7):
+        value, violation = column(value, violation)
+        found = replace(course.handover, value=value, violation=violation)
+        report = lanes.add_lane((end.value, 10))
+        course = schedule.after(replace(course, handover=found), *report)
+    assert course.stage == Stage.POPULATION and course.past.value == 9
+
+
+def test_a_bound_far_away_does_not_keep_a_step_from_nearing_a_constraint():
+    normals = jnp.array([[-1, 1e-4], [1.0, 0]])
+    limits = programs.Limits(jnp.array([10.0, -9]), normals)
+    step, _ = programs.in_ball(jnp.zeros(2), jnp.ones(2), limits)
+    assert_allclose(step, [0.8, 0], atol=1e-3)
+
+
 @pytest.mark.parametrize("lucky", [Kind.NEAR, Kind.WIDE])
 def test_the_kind_of_restart_that_finds_better_points_gets_more_of_the_budget(lucky):
     @jax.jit

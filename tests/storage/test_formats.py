@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
+from barycenter_jax.storage.names import named
 from tests.data import write, write_phases
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
@@ -37,6 +38,12 @@ def test_a_saved_state_goes_on(folder, name, bounds):
     elif folder.name == "format-2" and name != "surrogate":
         assert_allclose(points, then["next"], 1e-4)
     assert method.status(state) == bj.Status.RUNNING
+    assert len(np.unique(points, axis=0)) > len(points) / 2
+    assert all(
+        grain == np.finfo(np.float32).eps
+        for name, grain in named(state).items()
+        if name == "course/grain" or (name == "population/grain" and folder.name < "format-3")
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ _POPULATION, _STUCK = 5, 4
 _DROPPED = re.compile(r"^(probe|local|scales|model)/")
 # The surrogate kept more rows of these. The newest come first.
 _CUT = "archive/points", "archive/values", "archive/constraints", "offer/normals"
+_UNKNOWN = "blur", "grain", "noisy", "steps", "frame", "mass"  # of a handover
 
 
 def migrated(document: Document, like: Arrays, domain: Domain) -> Document:
@@ -30,7 +31,11 @@ def migrated(document: Document, like: Arrays, domain: Domain) -> Document:
     x, value = _present(old, domain)
     widths = like["course/widths"]
     widths = widths if like["course/has sigma"] else old.get("scales/present", widths)
+    # In `like`, a phase that has not begun is blank, so the course has the initial values.
     handover = {
+        name: like[f"course/{name}"] for name in _UNKNOWN if f"course/{name}" in like
+    }
+    handover |= {
         "point": x,
         "value": value,
         "violation": _violation(value),
@@ -48,6 +53,8 @@ def migrated(document: Document, like: Arrays, domain: Domain) -> Document:
         "past/violation": _violation(old["past/value"]),
         "origin/widths": widths,
     }
+    if "offer/normals" in like and "offer/normals" not in old:  # New ones are drawn.
+        new["offer/taken"] = np.array([len(like["offer/normals"])], np.int32)
     if _is_on(old, "local") or _is_on(old, "probe"):
         new["population/end"] = np.array([_STUCK], np.int32)
         new["centre/estimate"] = x if domain.kinds is None else old["centre/estimate"]

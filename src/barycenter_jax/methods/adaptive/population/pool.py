@@ -80,7 +80,9 @@ class Pool(Phase):
         )
         further = self.generations.with_choices(state.search, clock, rows, further)
         normals = jnp.where(places < count, offered, further)
-        return Draws(self.generations.place(state.search, normals).points)
+        points = self.generations.place(state.search, normals).points
+        # A driver skips NaN at no cost, so a run that had overflowed would never end.
+        return Draws(jnp.where(jnp.isnan(points), state.search.handover.x, points))
 
     def learn(self, state: PoolState, clock: Clock, cloud: Cloud) -> PoolState:
         told = Archive.of(cloud.points(), cloud.outcome)

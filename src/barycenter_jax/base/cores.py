@@ -33,6 +33,11 @@ def _compile(traced: Constant) -> Any:
     return traced.value.lower().compile()
 
 
+def least_effort() -> dict[str, Any] | None:
+    """The compiler's options for a program that would never repay optimizing."""
+    return {"xla_backend_optimization_level": 0} if sizes.is_cpu() else None
+
+
 def is_direct(inputs: PyTree) -> bool:
     """Whether a call on these inputs runs at once: under no transformation, with jit on."""
     settings: Any = jax.config

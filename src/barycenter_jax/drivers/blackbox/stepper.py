@@ -29,8 +29,6 @@ from barycenter_jax.problem.space import Space
 _ASK, _TELL, _ENTER = range(3)  # what a turn does before it asks
 _STATUS, _ASKS, _STAGE, _END = range(4)  # the first numbers in a turn's head
 _PLAN = object()
-# A turn has a few hundred numbers, so optimized code would never repay its compiling.
-_QUICK = {"xla_backend_optimization_level": 0}
 
 
 @pytree
@@ -149,7 +147,7 @@ class _Programs:
             return [new[k].astype(old[k].dtype) for k in changed]
 
         lowered = jax.jit(program).lower(self.table, *self.kinds)
-        return lowered.compile(_QUICK if sizes.is_cpu() else None), changed
+        return lowered.compile(cores.least_effort()), changed
 
     def __call__(self, name: Any, leaves: list[Any], table: np.ndarray) -> list[Any]:
         compiled, changed = self.order(name).result()

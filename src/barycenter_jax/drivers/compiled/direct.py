@@ -18,11 +18,14 @@ from barycenter_jax.base import cores, interrupts, sizes
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.drivers.compiled import errors, stages
 from barycenter_jax.drivers.compiled.stages import Searches
-from barycenter_jax.drivers.compiled.tiles import Share
+from barycenter_jax.drivers.compiled.tiles import Share, work_of_a_point
 from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.search.result import Result, map_points
 
 _LONG = 500  # evaluations for each dimension, in which restarts get to every phase
+# With less work than this in one point of every search, a short call takes milliseconds.
+# Optimized code would save two thirds of those, and take seconds longer to compile.
+_LITTLE_WORK = 2e4
 
 
 class _Programs:
@@ -58,6 +61,9 @@ class _Programs:
         self.prepare = jax.jit(lambda request: prepare(request))
         whole = self.prepare(request)
         self.stages, place = stages.of(whole), whole.problem.x0.sharding
+        work = whole.size * work_of_a_point(whole.problem.objective, space.dimension)
+        is_light = work < _LITTLE_WORK and whole.job is None
+        self.effort = cores.least_effort() if is_light else None
 
         def shapes(tree: Any) -> Any:
             return jax.tree.map(
@@ -91,7 +97,7 @@ class _Programs:
             if name not in self.compiled:
                 program, inputs = self.sources[name]
                 self.compiled[name] = cores.submit(
-                    lambda: program.lower(*inputs).compile()
+                    lambda: program.lower(*inputs).compile(self.effort)
                 )
             return self.compiled[name]
 
@@ -134,7 +140,8 @@ def run(prepare: Callable[[Any], Share], request: Any, shares: int) -> Result:
         if name in programs.sources:
             programs.order(name)
     is_long = options.budget.max() >= _LONG * options.space.dimension
-    for stage in programs.stages if is_long and options.method.restarts else ():
+    may_end_soon = not options.method.restarts or np.any(options.target > -np.inf)
+    for stage in programs.stages if is_long and not may_end_soon else ():
         programs.order(stage)
 
     whole = programs.prepare(request)

@@ -78,7 +78,8 @@ class Turns:
     credit: jax.Array = saved("turns/credit")
     kind: jax.Array = saved("turns/kind")  # of the present run
     has_gained: jax.Array = saved("turns/gained")  # whether that has found better
-    is_swept: jax.Array = saved("turns/swept")  # whether the best point has been
+    # for each kind, whether it has had its turn at the present best point
+    has_tried: jax.Array = saved("turns/tried")
     wides: jax.Array = saved("turns/wide runs")
     runs: jax.Array = saved("past/runs")
     fruitless: jax.Array = saved("past/fruitless")  # in a row, with nothing better
@@ -101,7 +102,7 @@ class Turns:
             jnp.ones_like(spent),
             count,
             count > 0,
-            count > 0,
+            spent < 0,
             zero + wides,
             count,
             count,
@@ -119,13 +120,18 @@ class Turns:
                 own & gains & (self.runs > 0), _REWARD, jnp.maximum(credit, 1 / _REWARD)
             ),
             has_gained=self.has_gained | gains,
-            is_swept=(self.kind == Kind.SWEEP.value) | self.is_swept & ~gains,
+            has_tried=own | self.has_tried & ~gains,
         )
 
     @property
     def fruitless_after(self) -> jax.Array:
         """That count, if the present run ends now."""
-        return jnp.where(self.has_gained, 0, self.fruitless + 1)
+        return jnp.where(self.has_gained, 0, self.fruitless + ~self.is_from_best)
+
+    @property
+    def is_from_best(self) -> jax.Array:
+        """Such a run only varies the best point, so it is no fresh try."""
+        return (self.kind == Kind.SWEEP.value) | (self.kind == Kind.SWAPS.value)
 
     def passed_on(self, shares: jax.Array) -> Self:
         """Ends the run. The next is of the kind that is furthest behind its share."""

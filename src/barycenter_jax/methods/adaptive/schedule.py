@@ -187,11 +187,10 @@ class Schedule:
         )
         stage = self.opening(turns.kind, last.noisy)
         is_onward = turns.kind == Kind.ONWARD.value
-        from_best = (turns.kind == Kind.SWEEP.value) | (turns.kind == Kind.SWAPS.value)
         handover = replace(
             self._handover(x, widths),
-            value=jnp.where(from_best, past.value, jnp.inf),
-            violation=jnp.where(from_best, past.violation, jnp.inf),
+            value=jnp.where(turns.is_from_best, past.value, jnp.inf),
+            violation=jnp.where(turns.is_from_best, past.violation, jnp.inf),
             blur=past.blur,
             grain=last.grain,
             noisy=last.noisy,
@@ -239,14 +238,15 @@ class Schedule:
         """Each kind's share of the evaluations; 0 for one that cannot run."""
         past, boxed = course.past, course.origin.ranges(course.past, self.domain)[2]
         has_best = ~course.handover.noisy & ~past.ran_away & (past.value < jnp.inf)
+        is_new = has_best & ~course.turns.has_tried
         can_run = {
             Kind.NEAR: 1 - _BOXED * boxed.mean(axis=0, dtype=past.blur.dtype),
             Kind.ANYWHERE: boxed.any(axis=0),
-            Kind.SWEEP: has_best
-            & ~course.turns.is_swept
-            & (Stage.SWEEP in self.stages),
+            Kind.SWEEP: is_new[Kind.SWEEP] & (Stage.SWEEP in self.stages),
             Kind.ONWARD: past.was_cut & (Stage.SCALE in self.stages),
-            Kind.SWAPS: has_best & (Stage.SWAPS in self.stages),
+            # Beside real variables, which would have to follow, few swaps gain anything.
+            Kind.SWAPS: (has_best if self.domain.is_discrete else is_new[Kind.SWAPS])
+            & (Stage.SWAPS in self.stages),
         }
         one = jnp.ones_like(past.blur)
         return jnp.stack(

@@ -1,6 +1,6 @@
 """Error bars on the smooth everyday fits, beside those of the exact Hessian in float64.
 
-python -m benchmarks.error_bars [--x64]
+python -m benchmarks.error_bars [--x64] [--fits NAME ...]
 """
 
 import argparse
@@ -13,6 +13,7 @@ from benchmarks import common
 from benchmarks.everyday import models, solvers
 
 DATA_SETS = 48
+SMOOTH = [name for name, model in models.MODELS.items() if model.kind != "absolute"]
 
 
 def exact(name: str, points: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -63,10 +64,10 @@ def row(name: str) -> list[float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--x64", action="store_true", help="fit in float64")
-    jax.config.update("jax_enable_x64", parser.parse_args().x64)
-    rows = {
-        name: row(name) for name, m in models.MODELS.items() if m.kind != "absolute"
-    }
+    parser.add_argument("--fits", nargs="+", choices=SMOOTH, default=SMOOTH)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", options.x64)
+    rows = {name: row(name) for name in options.fits}
     rows["all"] = np.mean(list(rows.values()), axis=0)
     header = ["of the fitted", "all within 10%", "some not finite", "some off by 2"]
     common.table(header, ([name, *shares] for name, shares in rows.items()))

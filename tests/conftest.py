@@ -15,6 +15,7 @@ import hypothesis
 import jax
 import pytest
 
+gc.set_threshold(200_000)  # Tracing makes very many objects, and few cycles.
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25
 )

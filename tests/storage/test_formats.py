@@ -42,7 +42,8 @@ def test_a_saved_state_goes_on(folder, name, bounds):
     assert all(
         grain == np.finfo(np.float32).eps
         for name, grain in named(state).items()
-        if name == "course/grain" or (name == "population/grain" and folder.name < "format-3")
+        if name == "course/grain"
+        or (name == "population/grain" and folder.name < "format-3")
     )
 
 

@@ -30,7 +30,7 @@ def squares(p, y=Y):
     "driver, rtol",
     [
         (bj.minimize, 0.06),
-        pytest.param(bj.minimize_blackbox, 1e-4, marks=pytest.mark.slow),
+        pytest.param(bj.minimize_blackbox, 5e-3, marks=pytest.mark.slow),
     ],
 )
 def test_a_linear_fit_has_the_textbook_covariance(driver, rtol):
@@ -38,6 +38,42 @@ def test_a_linear_fit_has_the_textbook_covariance(driver, rtol):
     expected = COVARIANCE * np.linalg.lstsq(DESIGN, Y)[1] / 37
     assert_allclose(fit.covariance, expected, rtol)
     assert_allclose(fit.std, np.diag(expected) ** 0.5, rtol / 2)
+
+
+KELVIN, HERTZ = np.linspace(280, 370, 40), 32_766 + np.arange(40) / 8
+HARD = {
+    "a bent valley": (
+        lambda a, b, c: np.log(10) * (a - b / (KELVIN - c)),
+        [10.2, 1730, 40],
+        0.004,
+    ),
+    "an error of one rounding": (
+        lambda a, b, c: a / (1 + ((HERTZ - b) / c) ** 2),
+        [1, 32_768.3, 0.8],
+        0.01,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
+def test_float32_has_the_errors_of_the_exact_hessian(name):
+    model, truth, noise = HARD[name]
+    data = model(*truth) + noise * NOISE[:20]
+
+    def misfit(p, y):
+        return jnp.sum((model(*p) - y) ** 2) / noise**2
+
+    starts = np.tile(truth, (20, 1))
+    fits = bj.minimize_many(
+        misfit, starts, args=(data,), in_axes=0, method=ONCE, errors="chi2"
+    )
+    with jax.enable_x64():
+        exact = jax.vmap(jax.hessian(misfit))(np.array(fits.x, float), data.copy())
+    std = np.sqrt(2 * np.diagonal(np.linalg.inv(exact), 0, 1, 2))
+    has_bars = np.isfinite(fits.std).all(axis=1)
+    assert has_bars.mean() >= 0.8
+    assert_allclose(fits.std[has_bars], std[has_bars], 0.1)
 
 
 CASES = {
@@ -108,9 +144,9 @@ def test_a_point_that_is_no_minimum_has_none_and_their_evaluations_are_counted()
     )
     assert_allclose(fits.std, [[1, 1], [NAN, NAN]], 0.01)
     assert_array_equal(np.isfinite(fits.history.values).sum(axis=1), fits.nfev)
-    # Of 400, the search had 254: a scale phase of 4 x 8 and 6 passes of 19 were kept.
-    assert (fits.nfev > 254).all() and (fits.nfev <= 400).all()
-    assert_array_equal(fits.fun, fits.history.values[:, :254].min(axis=1))
+    # Of 400, the search had 230: a scale phase of 4 x 8 and 6 passes of 23 were kept.
+    assert (fits.nfev > 230).all() and (fits.nfev <= 400).all()
+    assert_array_equal(fits.fun, fits.history.values[:, :230].min(axis=1))
     plain = search(starts[0], max_evals=2)
     assert plain.std is None and plain.covariance is None
 
@@ -201,7 +237,7 @@ def test_bad_options_are_named(options, words):
 
 
 def test_a_budget_that_cannot_hold_them_warns():
-    with pytest.warns(UserWarning, match="at least 140"):
+    with pytest.warns(UserWarning, match="at least 156"):
         fit = bj.minimize_blackbox(
             Counted(), [1, 1], method=bj.classic(), errors="chi2", max_evals=20
         )

@@ -41,7 +41,7 @@ def of(survey: Survey, state: Surveying) -> tuple[jax.Array, jax.Array]:
         jnp.where(which[:, None], state.rows, 0)
         for which in (state.is_known, ~state.is_known)
     )
-    is_open = jnp.abs(unknown).max(axis=0) > _INVOLVED * length(known, axis=0)
+    is_open = jnp.abs(unknown).max(axis=0) >= _INVOLVED * length(known, axis=0)
     rows = jnp.sqrt(2 * rise) * known
 
     std = jnp.where(is_open | (state.start.steps == 0), jnp.inf, length(rows, axis=0))

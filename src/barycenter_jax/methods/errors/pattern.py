@@ -1,7 +1,7 @@
 """Test points that give the whole curvature in a frame, and what their values say.
 
-Along each row a they are x +- a and x +- 2a, which tell a parabola from a kink or a bend
-of higher order. Each two rows add x +- (a + b). Nine points on a short line show the noise.
+Along each row a they are x +- a, 2a and 3a, which tell a parabola from a kink or a bend of
+higher order. Each two rows add x +- (a + b). Nine points on a short line show the noise.
 """
 
 from typing import NamedTuple, Self
@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+REACH = 3  # rows, from the centre
 _LINE = np.arange(-4, 5)
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 70**0.5  # It takes unit noise to unit noise.
 _SHORT = 8  # So much shorter than a row, the line's steps bend f too little to matter.
 
 
 def size(dimension: int) -> int:
-    return dimension * (dimension + 3) + len(_LINE)
+    return dimension * (dimension + 2 * REACH - 1) + len(_LINE)
 
 
 def on_grid(numbers: jax.Array, grid: jax.Array) -> jax.Array:
@@ -27,7 +28,7 @@ def on_grid(numbers: jax.Array, grid: jax.Array) -> jax.Array:
 def moves(frame: jax.Array, grid: jax.Array) -> jax.Array:
     """From the centre to each point, for a frame of shape (rows, d, lanes)."""
     first, second = np.triu_indices(len(frame), 1)
-    half = jnp.concatenate([frame, 2 * frame, frame[first] + frame[second]])
+    half = jnp.concatenate([frame, 2 * frame, 3 * frame, frame[first] + frame[second]])
     short = on_grid(frame.sum(axis=0) / (_SHORT * len(frame) ** 0.5), grid)
     line = _LINE.astype(frame.dtype)[:, None, None] * short
     return jnp.concatenate([line, half, -half])
@@ -36,7 +37,7 @@ def moves(frame: jax.Array, grid: jax.Array) -> jax.Array:
 def uses(has_row: jax.Array) -> jax.Array:
     """Which points are worth an evaluation, if only those rows are not 0."""
     first, second = np.triu_indices(len(has_row), 1)
-    half = [has_row, has_row, has_row[first] & has_row[second]]
+    half = [*[has_row] * REACH, has_row[first] & has_row[second]]
     return jnp.concatenate(
         [jnp.tile(has_row.any(axis=0), (len(_LINE), 1)), *half, *half]
     )
@@ -50,6 +51,7 @@ class Reading(NamedTuple):
     slopes: jax.Array
     curvature: jax.Array  # (rows, rows, lanes)
     excess: jax.Array  # of each row's second difference over its curvature
+    sixth: jax.Array  # the part of that which is of sixth order, and bounds the rest
     failed: jax.Array
 
     @classmethod
@@ -62,18 +64,22 @@ class Reading(NamedTuple):
 
         forth, back = jnp.split(rest, 2)
         even, odd = forth + back, (forth - back) / 2
-        once, twice = even[:d], even[d : 2 * d]
-        # Richardson's extrapolation takes out the terms of third and fourth order.
-        slopes, excess = (8 * odd[:d] - odd[d : 2 * d]) / 6, (twice - 4 * once) / 12
+        once, twice, thrice = jnp.split(even[: REACH * d], REACH)
+        # Richardson's extrapolation takes out the terms of third to sixth order.
+        slopes = (45 * odd[:d] - 9 * odd[d : 2 * d] + odd[2 * d : 3 * d]) / 30
+        sixth = (thrice - 6 * twice + 15 * once) / 90
+        excess = (twice - 4 * once) / 12 - sixth
         places = np.zeros((d, d), int)
-        places[np.triu_indices(d, 1)] = np.arange(2 * d, len(even))
+        places[np.triu_indices(d, 1)] = np.arange(REACH * d, len(even))
         mixed = (even[places + places.T] - once[:, None] - once[None]) / 2
         curvature = jnp.where(np.eye(d, dtype=bool)[..., None], once - excess, mixed)
 
         both = has_row[:, None] & has_row[None]
-        failed = has_row & ~jnp.isfinite(once + twice)
+        failed = has_row & ~jnp.isfinite(sixth)
         sound = has_row & ~failed
         failed |= (sound[:, None] & sound[None] & ~jnp.isfinite(curvature)).any(axis=0)
         both &= ~failed[:, None] & ~failed[None]
-        slopes, excess = (jnp.where(has_row & ~failed, x, 0) for x in (slopes, excess))
-        return cls(value, noise, slopes, jnp.where(both, curvature, 0), excess, failed)
+        slopes, *higher = (
+            jnp.where(has_row & ~failed, x, 0) for x in (slopes, excess, sixth)
+        )
+        return cls(value, noise, slopes, jnp.where(both, curvature, 0), *higher, failed)

@@ -39,6 +39,8 @@ _KNOWN, _USABLE = 20, 4
 _CENTRED = 0.02  # of a row's bend: what is left to gain at a centre that need not move
 _NEAR = 0.25  # of the rise: x is within half an error of the minimum
 _KINKED = 0.08  # of a second difference. At a kink, the excess is minus a sixth of it.
+_CHANCE = 10  # the most by which the noise's samples may fall short of it
+_FEWEST_NOTCHES = 2  # of the grid, in a row
 _SHORTER = 0.1  # the most by which a pass shortens a row
 
 
@@ -62,13 +64,18 @@ class _Conjugate(NamedTuple):
     weights: jax.Array
     curvatures: jax.Array
     doubts: jax.Array  # by how much those may be wrong
+    least_doubts: jax.Array  # were the frame conjugate already
 
     @classmethod
     def of(cls, reading: Reading, noise: jax.Array) -> Self:
         """Symmetric Gaussian elimination, which passes over a pivot that is in doubt."""
         d, excess = len(reading.slopes), jnp.abs(reading.excess)
         index, own = jnp.arange(d), _diagonal_of(reading.curvature) + reading.excess
-        left = jnp.where(own != 0, excess * (excess / jnp.abs(own)), 0)
+        # A gain g above the floor of a bent valley makes f curve along it by about
+        # sqrt(2 g excess). That can pass for the curvature only where the excess leads.
+        gains = jnp.where(own > 0, reading.slopes * (reading.slopes / own), 0) / 2
+        aside = jnp.sqrt(2 * (gains.sum(axis=0) - gains)) * jnp.sqrt(excess)
+        left = jnp.abs(reading.sixth) + aside * jnp.fmin(excess / jnp.abs(own), 1)
 
         def doubts(weights: jax.Array) -> jax.Array:
             # Terms of higher order stay in the mixed differences, so they come in by pairs.
@@ -89,7 +96,10 @@ class _Conjugate(NamedTuple):
         weights, curvature = jax.lax.fori_loop(
             0, d, eliminate, varying_like(first, reading)
         )
-        return cls(weights, _diagonal_of(curvature), lanes.stored(doubts(weights)))
+        least = _AMPLIFIED * noise + left
+        return cls(
+            weights, _diagonal_of(curvature), lanes.stored(doubts(weights)), least
+        )
 
 
 def _diagonal_of(matrix: jax.Array) -> jax.Array:
@@ -135,13 +145,16 @@ class Survey(Beat):
 
     def learn(self, state: Surveying, clock: Clock, cloud: Cloud) -> Surveying:
         start, has_row = state.start, state.frame.any(axis=1)
-        centre, frame, _ = lanes.stored(self._laid_out(state))
+        centre, frame, grid = lanes.stored(self._laid_out(state))
         reading = lanes.stored(Reading.of(cloud.outcome.values, has_row))
-        # Five samples of the noise may all be small by chance.
-        noise = jnp.fmax(reading.noise, jnp.maximum(state.noise / 2, start.blur))
+        # Five samples of the noise may all be small by chance, though not by far. The blur
+        # may be far larger: it includes the rounding of x, from which the grid is free.
+        least = jnp.fmin(start.blur, _CHANCE * reading.noise)
+        least = jnp.maximum(least, start.grain * jnp.abs(start.value))
+        noise = jnp.fmax(reading.noise, jnp.maximum(state.noise / 2, least))
         rise = self.loss.rise(start.value, has_row.sum(axis=0))
         aim = jnp.fmax(_CLEARANCE * noise, rise * start.grain**0.5)
-        weights, curvatures, doubts = _Conjugate.of(reading, noise)
+        weights, curvatures, doubts, least_doubts = _Conjugate.of(reading, noise)
         is_known = curvatures > _KNOWN * doubts
         rows = lanes.matmul(weights, frame)
 
@@ -150,7 +163,10 @@ class Survey(Beat):
         step = lanes.stored(jnp.where(is_known, -slopes / curvatures, 0))
         gain = -jnp.sum(step * slopes, axis=0) / 2
         is_far = start.value - reading.value + gain > _NEAR * rise + aim
-        is_centred = gain <= _CENTRED * aim
+        # The centre stays on the grid, so it cannot take a step of less than a notch.
+        notches = jnp.abs(_diagonal_of(rows)) / grid
+        within_reach = jnp.where(jnp.abs(step) * notches >= 1, -step * slopes / 2, 0)
+        is_centred = within_reach.sum(axis=0) <= _CENTRED * aim
 
         bend = _diagonal_of(reading.curvature) + reading.excess
         excess = jnp.maximum(reading.excess - _AMPLIFIED * noise, 0)
@@ -159,13 +175,15 @@ class Survey(Beat):
             (aim / excess) ** 0.25,
         )
         factors = jnp.where(reading.failed, _SHORTER, jnp.maximum(factors, _SHORTER))
+        # A shorter row would lose its own coordinate on the grid.
+        factors = jnp.maximum(factors, jnp.fmin(_FEWEST_NOTCHES / notches, 1))
         # The points of a longer row would be rounded by as much as the others bend f.
         lengths = jnp.where(start.steps > 0, jnp.abs(rows) / start.steps, 0).max(axis=1)
         room = start.grain ** (-2 / 3) / lengths
 
         # A row is open if a higher order bends it most, or if nothing does at any length.
-        is_conjugate = jnp.abs(weights).sum(axis=1) < 2
-        is_open = (excess > bend / 2) & is_conjugate & (factors > 0.7) | (room < 2)
+        is_bent = (excess > bend / 2) & (curvatures + doubts < _USABLE * least_doubts)
+        is_open = is_bent & (factors > 0.7) | (room < 2)
         is_kinked = reading.excess < -_KINKED * jnp.abs(bend) - _AMPLIFIED * noise
         is_saddle = curvatures < -_KNOWN * doubts
         is_rough = (reading.failed | is_kinked | is_saddle).any(axis=0)
@@ -213,10 +231,11 @@ class Survey(Beat):
         """The centre and the frame, within the bounds and on a grid; and its step."""
         centre, frame, box = state.centre, state.frame, self.domain.box
         if box is not None:
-            room = jnp.minimum(*(stencil.room(centre, s * frame, box) for s in (2, -2)))
+            ends = pattern.REACH * frame, -pattern.REACH * frame
+            room = jnp.minimum(*(stencil.room(centre, end, box) for end in ends))
             frame *= jnp.minimum(room, 1)[:, None]
         grain = jnp.maximum(state.start.grain, self.domain.resolution)
-        reach = jnp.abs(centre) + 2 * jnp.abs(frame).max(axis=0)
+        reach = jnp.abs(centre) + pattern.REACH * jnp.abs(frame).max(axis=0)
         grid = jnp.spacing(reach) * (grain / jnp.finfo(centre.dtype).eps)
         centre = jnp.where(state.held, centre, pattern.on_grid(centre, grid))
         return centre, pattern.on_grid(frame, grid), grid

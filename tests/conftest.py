@@ -6,6 +6,8 @@ from pathlib import Path
 # Set before JAX starts: eight host devices for the mesh tests, and quick compiles.
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=8 --xla_backend_optimization_level=0 "
+    "--xla_llvm_disable_expensive_passes=true "
+    "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true "
     + os.environ.get("XLA_FLAGS", "")
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -101,6 +101,7 @@ def test_the_merge_in_a_users_shard_map():
 @pytest.mark.parametrize(
     "method", [bj.classic(population=3), bj.adaptive(), bj.adaptive(surrogate=True)]
 )
+@pytest.mark.slow
 def test_searches_are_well_typed_in_a_users_shard_map(method):
     def share(centre):
         def step(state, _):

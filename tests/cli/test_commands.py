@@ -15,6 +15,7 @@ from barycenter_jax.problems import EXPERIMENTS
 from barycenter_jax.theory import cases
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys, monkeypatch):
     arguments = [
         "demo",

@@ -37,6 +37,7 @@ def test_each_search_fits_its_own_data_on_any_axis_or_mesh():
 
 
 @pytest.mark.parametrize("method", [METHOD, bj.adaptive()])
+@pytest.mark.slow
 def test_bounds_targets_and_budgets_may_differ(method):
     lower = np.stack([LINES[:, 0] + 0.1, np.full(COUNT, -9)], axis=1)
     budgets, x0s = 600 + np.arange(COUNT), lower + np.array([0.5, 9])

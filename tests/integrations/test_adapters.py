@@ -28,6 +28,7 @@ def solve(bounds=((-9, 9), (-9, 9)), **options):
 @pytest.mark.parametrize(
     "bounds", [[(None, 1), (-3, None)], optimize.Bounds([-np.inf, -3], [1, np.inf])]
 )
+@pytest.mark.slow
 def test_scipy_takes_both_forms_of_bounds(bounds):
     result = solve(bounds, tol=1e-10)
     assert result.success and result.status == 0
@@ -73,6 +74,7 @@ def test_scipy_callbacks():
         optimize.NonlinearConstraint(lambda x: x**3 + x, [2, -np.inf], [2, 0]),
     ],
 )
+@pytest.mark.slow
 def test_scipy_constraints(constraints):
     result = solve(constraints=constraints, tol=1e-9)
     assert result.success and result.maxcv <= 1e-6
@@ -142,15 +144,30 @@ def objective(trial):
     return (x - 1) ** 2 + (np.log10(rate) + 4) ** 2 + (count - 12) ** 2 / 20
 
 
-@pytest.mark.parametrize("sign, n_jobs", [(1, 1), (-1, 3)])
-def test_optuna_finds_mixed_parameters(sign, n_jobs):
+@pytest.mark.parametrize("sign, at_once", [(1, 1), (-1, 3)])
+def test_optuna_finds_mixed_parameters(sign, at_once):
     direction = "minimize" if sign > 0 else "maximize"
     study = optuna.create_study(sampler=BarycenterSampler(seed=0), direction=direction)
-    study.optimize(
-        lambda t: sign * objective(t), 150, n_jobs=n_jobs, catch=ArithmeticError
-    )
+    running = []
+    for _ in range(150):
+        trial = study.ask()
+        try:
+            running.append((trial, sign * objective(trial)))
+        except optuna.TrialPruned:
+            study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+        except ArithmeticError:
+            study.tell(trial, state=optuna.trial.TrialState.FAIL)
+        if len(running) == at_once:
+            study.tell(*running.pop(0))
     assert abs(study.best_value) < 0.02 and study.best_params["count"] == 12
     assert {t.params["unused"] for t in study.trials} == {"a", "b"}
+
+
+def test_optunas_threads_each_get_points_of_their_own():
+    study = optuna.create_study(sampler=BarycenterSampler(seed=0))
+    study.optimize(objective, 40, n_jobs=3, catch=ArithmeticError)
+    assert sum(t.value is not None for t in study.trials) == 33  # 4 are pruned, 3 fail.
+    assert len({tuple(t.params.values()) for t in study.trials}) > 35
 
 
 def test_optuna_resumes_from_sqlite_as_if_unbroken(tmp_path):
@@ -222,6 +239,7 @@ def test_optuna_keeps_searching_when_a_range_changes():
     assert min(t.value for t in study.trials[15:]) < 1e-12
 
 
+@pytest.mark.slow
 def test_optuna_does_not_read_old_trials_again_under_hyperband(monkeypatch):
     pruner, reads = optuna.pruners.HyperbandPruner(1, 9), []
     study = optuna.create_study(sampler=BarycenterSampler(seed=0), pruner=pruner)

@@ -49,6 +49,7 @@ def test_results_may_come_late_and_out_of_order(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_an_excellent_foreign_point_is_followed(method):
     points, state = method.ask(method.init(0, X0, BOUNDS))
     state = method.tell(state, points, bowl(flat(points)))

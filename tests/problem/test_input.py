@@ -145,6 +145,7 @@ def test_wide_values_lose_nothing_to_an_offset(offset):
         assert bj.merge(*halves).estimate == pytest.approx(expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_told_values_may_fall_from_far_above_to_far_below_their_offset():
     method = bj.adaptive()
     state = method.init(0, np.float32([3, 3]))

@@ -285,6 +285,7 @@ def test_a_split_population_exchanges_only_losses():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("split", [False, True])
+@pytest.mark.slow
 def test_sharded_parameters_are_never_gathered(kind, split):
     mesh = jax.make_mesh((2, 4), ("population", "model"), (kind, kind))
     params = {

@@ -121,6 +121,7 @@ def test_a_checkpoint_learns_the_number_of_constraints_after_failures(tmp_path):
     assert result.violation == 0 and result.fun < 3 and np.all(result.estimate >= 1)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_take_constraints():
     method = bj.adaptive(sigma=1.0)
     state = method.init(0, np.float32([3, 3]), constraints=1)

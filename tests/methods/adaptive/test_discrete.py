@@ -28,6 +28,7 @@ def run(costs, start, **options):
     return bj.minimize_many(mixed, starts, args=(costs,), **KINDS, **options)
 
 
+@pytest.mark.slow
 def test_even_an_integer_that_hardly_matters_does_not_freeze():
     result = run(COSTS, 0)
     assert_allclose(result.x, np.tile([0.3, 7, -2, 3], (96, 1)), atol=1e-3)

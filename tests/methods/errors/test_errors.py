@@ -168,10 +168,8 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind",
-    ["nll", *(pytest.param(k, marks=pytest.mark.slow) for k in ("squares", "chi2"))],
-)
+@pytest.mark.parametrize("kind", LOSSES)
+@pytest.mark.slow
 def test_one_error_covers_the_truth_as_often_as_it_should_and_is_that_of_hesse(kind):
     loss, data = LOSSES[kind]
     fits = bj.minimize_many(

@@ -62,7 +62,10 @@ class Adaptive(Method):
             Stage.SCALE: has_reals and queued(Scale(domain, d)),
             Stage.TRUST: is_dear and Trust(domain, asked),
             Stage.LOCAL: has_reals and queued(Local(domain, d)),
-            Stage.SWEEP: has_reals and queued(Sweep(domain, d)),
+            # Constraints tie the coordinates together, so one alone can seldom move.
+            Stage.SWEEP: has_reals
+            and not domain.counts.rows
+            and queued(Sweep(domain, d)),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.POPULATION: Pool(generations, asked)
             if foreign or asked < size

@@ -120,7 +120,9 @@ class Schedule:
         widths = restarts.guess(x0, self.domain) if self.sigma is None else self.sigma
         handover = self._handover(x0, widths)
         count = jnp.zeros_like(x0[0], jnp.int32)
-        cheap_first = self.domain.box is not None or self.domain.is_discrete
+        # With real and whole variables, a light restart is a population too, and not cheap.
+        is_boxed = self.domain.box is not None and self.domain.kinds is None
+        cheap_first = is_boxed or self.domain.is_discrete
         course = Course(
             count + self.first.value,
             handover,

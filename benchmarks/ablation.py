@@ -6,6 +6,7 @@ python -m benchmarks.ablation [--sets fits bbob more-wild] [--parts P ...] [--in
 import argparse
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from benchmarks.fits import __main__ as fits
 from benchmarks.fits import problems
 
 DATA_SETS, DIMENSION, FIRST_INSTANCE = 48, 10, 16
+WILDNESS = 1, 4  # The usual guesses leave restarts next to nothing to do.
 
 
 class Without(NamedTuple):
@@ -62,13 +64,14 @@ def everyday(without: Without, _: int) -> str:
         return ""  # These fits have no use for it.
     shares = []
     with without.method(surrogate=False) as method:
-        for name, model in models.MODELS.items():
-            drawn = sample(name, DATA_SETS, 0)
+        for name, wildness in itertools.product(models.MODELS, WILDNESS):
+            model, drawn = models.MODELS[name], sample(name, DATA_SETS, 0, wildness)
             points = np.asarray(solvers.compiled(name, drawn, method).x, float)
             losses = list(map(model.loss, points, drawn.data))
             shares.append(np.mean(losses <= solvers.CLOSE * drawn.least))
     jax.clear_caches()
-    return f"{np.mean(shares):.3f}"
+    means = np.reshape(shares, (-1, len(WILDNESS))).mean(axis=0)
+    return " / ".join(f"{mean:.3f}" for mean in means)
 
 
 def coco(without: Without, instances: int) -> str:

@@ -14,6 +14,8 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
+# As source for a new process. `ru_maxrss` would include its parent's.
+PEAK_MIB = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024"
 
 
 class Timing(NamedTuple):
@@ -118,16 +120,15 @@ def median_and_interval(samples: Any) -> str:
 
 def peak_memory(code: str) -> tuple[float, float]:
     """The peak resident MiB of a fresh process that runs `code`, and its seconds."""
-    report = (
-        "\nprint([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1])"
-    )
     command = [
         sys.executable,
         "-c",
-        "import jax, numpy as np, barycenter_jax as bj\n" + code + report,
+        "import jax, numpy as np, barycenter_jax as bj\n"
+        + code
+        + f"\nprint({PEAK_MIB})",
     ]
     seconds, text = timed(lambda: subprocess.check_output(command, text=True))
-    return int(text.split()[-1]) / 1024, seconds
+    return float(text.split()[-1]), seconds
 
 
 def figure(columns: int, **options: Any) -> tuple[Any, Any]:

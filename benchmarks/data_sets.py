@@ -156,12 +156,9 @@ def errors() -> None:
 def scaling() -> None:
     def row(count: int) -> list[object]:
         setup = SETUP.format(count=count) + "ours(*problem)\n"
-        peak = "resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024"
         return [
             count,
-            *common.first_call(
-                setup + "import resource\n", "ours(*problem)", report=peak
-            ),
+            *common.first_call(setup, "ours(*problem)", report=common.PEAK_MIB),
         ]
 
     common.table(["voxels", "seconds", "peak MiB"], map(row, (10_000, 100_000)))

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
-_VARIATION, _MISJUDGED = (
-    0.2,
-    0.4,
-)  # of the logarithms of true sizes, and of guesses at them
+# of the logarithms of true sizes, and of guesses at them
+_VARIATION, _MISJUDGED = 0.2, 0.4
 
 
 class Place(NamedTuple):
@@ -80,13 +78,13 @@ class Sample(NamedTuple):
     least: np.ndarray
 
 
-def sample(name: str, count: int, seed: int) -> Sample:
-    """So many data sets, in numbers that float32 holds."""
+def sample(name: str, count: int, seed: int, wildness: float = 1) -> Sample:
+    """Data sets in numbers that float32 holds. `wildness` scales the guesses' errors."""
     model, rows = MODELS[name], []
     random = np.random.default_rng([seed, zlib.crc32(name.encode())])
     for _ in range(count):
         truth, guess = np.transpose(
-            [_drawn(p, *random.normal(size=2)) for p in model.parameters]
+            [_drawn(p, *random.normal(0, [1, wildness])) for p in model.parameters]
         )
         curve = model.curve(np, *truth)
         noise = model.noise * random.normal(size=curve.shape)

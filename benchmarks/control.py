@@ -40,7 +40,7 @@ def column(task: Task, seeds: int) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=36)
     seeds = parser.parse_args().seeds
     common.announce()
     names = [

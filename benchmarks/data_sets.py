@@ -3,7 +3,6 @@
 python -m benchmarks.data_sets [first compiled everyday errors scaling]
 """
 
-import functools
 import sys
 from collections.abc import Callable
 
@@ -106,10 +105,14 @@ def everyday() -> None:
     def row(name: str) -> list[object]:
         model, drawn = models.MODELS[name], models.sample(name, 100, 1)
         drawn = models.Sample(*(np.concatenate([part] * 10) for part in drawn))
-        peer = levenberg_marquardt(functools.partial(model.residuals, xp=jnp))
+        # Its tolerances and damping need numbers near 1, so it is told all of the units.
+        units, noise = model.units, np.median(drawn.least / drawn.data.shape[1]) ** 0.5
+        peer = levenberg_marquardt(
+            lambda u, y: model.residuals(u * units, y, jnp) / noise
+        )
         calls = {
             "ours": lambda: solvers.compiled(name, drawn, ONCE).x,
-            "optimistix": lambda: peer(drawn.guesses, drawn.data),
+            "optimistix": lambda: units * peer(drawn.guesses / units, drawn.data),
         }
         own, other = common.race(calls, 3).values()
         fitted = (

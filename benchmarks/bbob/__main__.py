@@ -92,9 +92,8 @@ def draw(hits: dict[int, dict[str, np.ndarray]]) -> None:
             ax.semilogx(budgets, curve, label=name, **style)
         ax.set(title=f"{d}-D", xlabel="evaluations / dimension")
     axes[0, 0].set_ylabel(f"share of {len(TARGETS)} targets reached")
-    canvas.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7
-    )
+    lines = {line.get_label(): line for ax in axes[0] for line in ax.lines}
+    canvas.legend(handles=lines.values(), loc="outside lower center", ncols=5)
     common.save(canvas, "bbob.png")
 
 

@@ -50,11 +50,10 @@ def run(searches: int, seed: int, out: Path) -> int:
             ("adaptive", None, _LONG_BUDGET),
         ):
             options: dict[str, Any] = {"method": method, "key": seed, "args": (index,)}
-            jax.block_until_ready(
-                minimize_many(_numbered, starts, max_evals=1, **options)
-            )
-            start = time.perf_counter()
-            result = minimize_many(_numbered, starts, max_evals=budget, **options)
+            for _ in range(2):  # A phase is compiled when a search first gets to it.
+                start = time.perf_counter()
+                result = minimize_many(_numbered, starts, max_evals=budget, **options)
+                jax.block_until_ready(result)
             rate = np.sum(np.asarray(result.nfev), dtype=float) / (
                 time.perf_counter() - start
             )
@@ -63,7 +62,7 @@ def run(searches: int, seed: int, out: Path) -> int:
                 np.asarray(result.estimate),
                 values,
             )
-            quantiles = (f"{q:.3g}" for q in np.quantile(values, [0.1, 0.5, 0.9]))
+            quantiles = (f"{q:z.3g}" for q in np.quantile(values, [0.1, 0.5, 0.9]))
             print(
                 _ROW.format(name, label, budget, *quantiles, f"{rate:,.0f}"), flush=True
             )

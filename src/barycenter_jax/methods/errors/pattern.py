@@ -79,7 +79,8 @@ class Reading(NamedTuple):
         sound = has_row & ~failed
         failed |= (sound[:, None] & sound[None] & ~jnp.isfinite(curvature)).any(axis=0)
         both &= ~failed[:, None] & ~failed[None]
-        slopes, *higher = (
+        slopes, excess, sixth = (
             jnp.where(has_row & ~failed, x, 0) for x in (slopes, excess, sixth)
         )
-        return cls(value, noise, slopes, jnp.where(both, curvature, 0), *higher, failed)
+        curvature = jnp.where(both, curvature, 0)
+        return cls(value, noise, slopes, curvature, excess, sixth, failed)

@@ -22,6 +22,8 @@ import barycenter_jax as bj
 from barycenter_jax import Status
 from tests.helpers import Counted, assert_same
 
+pytestmark = pytest.mark.slow
+
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 
 
@@ -89,7 +91,6 @@ def test_an_error_keeps_all_that_returned_and_other_workers_go_on(tmp_path):
     assert np.sum(np.all(fun.points == fun.points[4], axis=1)) == 2
 
 
-@pytest.mark.slow
 def test_workers_with_constraints_and_catch():
     def fun(x):
         if x[1] > 1.1:
@@ -100,7 +101,6 @@ def test_workers_with_constraints_and_catch():
     assert result.success and result.violation == 0
 
 
-@pytest.mark.slow
 def test_workers_use_up_a_discrete_space_without_a_repeat():
     fun = Uneven()
     result = search(fun, integers=True, bounds=(-2, 2))
@@ -120,7 +120,6 @@ def test_its_own_pool_takes_a_closure_and_a_dead_one_is_an_error(tmp_path):
     assert not multiprocessing.active_children()
 
 
-@pytest.mark.slow
 def test_ctrl_c_leaves_no_worker_behind():
     script = """
 import os, signal, time, barycenter_jax as bj
@@ -137,7 +136,6 @@ bj.minimize_blackbox(hang, [0.0], workers=2)
     assert not psutil.wait_procs(workers, timeout=5)[1]
 
 
-@pytest.mark.slow
 def test_a_dask_cluster_outlives_a_killed_worker_and_one_that_always_dies_is_an_error(
     tmp_path,
 ):
@@ -243,7 +241,6 @@ def test_known_constraints():
 
 
 @pytest.mark.parametrize("method", [None, CLASSIC])
-@pytest.mark.slow
 def test_a_vectorized_function_gets_whole_populations(method):
     sizes = []
 
@@ -284,7 +281,6 @@ def test_bad_options_are_named(options, words):
         bj.minimize_blackbox(np.sum, X0, method=CLASSIC, **options)
 
 
-@pytest.mark.slow
 def test_a_model_that_hears_only_of_late_points_does_not_run_away():
     method, queue = bj.adaptive(sigma=1.0, surrogate=True)._as_step(False), []
     state = method.init(0, np.full(6, 2, "float32"))

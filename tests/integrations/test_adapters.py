@@ -13,6 +13,8 @@ from barycenter_jax.integrations.optuna import BarycenterSampler
 from barycenter_jax.integrations.optuna_search import Follower
 from barycenter_jax.integrations.scipy import barycenter_method
 
+pytestmark = pytest.mark.slow
+
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
@@ -28,7 +30,6 @@ def solve(bounds=((-9, 9), (-9, 9)), **options):
 @pytest.mark.parametrize(
     "bounds", [[(None, 1), (-3, None)], optimize.Bounds([-np.inf, -3], [1, np.inf])]
 )
-@pytest.mark.slow
 def test_scipy_takes_both_forms_of_bounds(bounds):
     result = solve(bounds, tol=1e-10)
     assert result.success and result.status == 0
@@ -74,14 +75,12 @@ def test_scipy_callbacks():
         optimize.NonlinearConstraint(lambda x: x**3 + x, [2, -np.inf], [2, 0]),
     ],
 )
-@pytest.mark.slow
 def test_scipy_constraints(constraints):
     result = solve(constraints=constraints, tol=1e-9)
     assert result.success and result.maxcv <= 1e-6
     assert_allclose(result.x, [1, 0], atol=1e-4)
 
 
-@pytest.mark.slow
 def test_scipy_reports_what_cannot_be_met():
     result = solve(
         constraints=optimize.LinearConstraint([[1, 0], [1, 0]], [10, 0], [10, 20]),
@@ -90,7 +89,6 @@ def test_scipy_reports_what_cannot_be_met():
     assert not result.success and result.maxcv == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_scipy_integrality():
     result = solve([(0, 1.5), (0, 1.5)], options={"integrality": [1, 0], "maxfev": 200})
     assert_allclose(result.x, [1, 1.5])
@@ -211,7 +209,6 @@ def test_evosax_names_a_mean_of_another_size():
 
 
 @pytest.mark.parametrize("by_function", [False, True])
-@pytest.mark.slow
 def test_optuna_honours_constraints_and_searches_categories(by_function):
     def objective(trial):
         x, kind = (
@@ -231,7 +228,6 @@ def test_optuna_honours_constraints_and_searches_categories(by_function):
     assert np.mean([t.params["kind"] == "c" for t in study.trials[-60:]]) > 0.5
 
 
-@pytest.mark.slow
 def test_optuna_keeps_searching_when_a_range_changes():
     study = optuna.create_study(sampler=BarycenterSampler(seed=0))
     for low, best in (-5, 1), (2, 6):
@@ -239,7 +235,6 @@ def test_optuna_keeps_searching_when_a_range_changes():
     assert min(t.value for t in study.trials[15:]) < 1e-12
 
 
-@pytest.mark.slow
 def test_optuna_does_not_read_old_trials_again_under_hyperband(monkeypatch):
     pruner, reads = optuna.pruners.HyperbandPruner(1, 9), []
     study = optuna.create_study(sampler=BarycenterSampler(seed=0), pruner=pruner)

@@ -18,6 +18,8 @@ import barycenter_jax as bj
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.transforms.low_rank.plan import Plan
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(0)
 
 
@@ -285,7 +287,6 @@ def test_a_split_population_exchanges_only_losses():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("split", [False, True])
-@pytest.mark.slow
 def test_sharded_parameters_are_never_gathered(kind, split):
     mesh = jax.make_mesh((2, 4), ("population", "model"), (kind, kind))
     params = {

@@ -11,6 +11,8 @@ import barycenter_jax as bj
 from barycenter_jax import Status
 from tests.helpers import assert_same
 
+pytestmark = pytest.mark.slow
+
 STARTS = np.random.default_rng(0).uniform(-4, 4, (48, 3)).astype("float32")
 
 # Three constraints each, and the least sum of x that they allow.
@@ -76,7 +78,6 @@ def on_a_sphere(x):
 
 
 @pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])
-@pytest.mark.slow
 def test_fun_may_return_constraints_and_equalities(driver):
     result = driver(
         on_a_sphere, [3.0, 3, 3], constraints=True, equalities=True, history=True
@@ -121,7 +122,6 @@ def test_a_checkpoint_learns_the_number_of_constraints_after_failures(tmp_path):
     assert result.violation == 0 and result.fun < 3 and np.all(result.estimate >= 1)
 
 
-@pytest.mark.slow
 def test_ask_and_tell_take_constraints():
     method = bj.adaptive(sigma=1.0)
     state = method.init(0, np.float32([3, 3]), constraints=1)

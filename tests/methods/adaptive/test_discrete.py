@@ -13,6 +13,8 @@ from barycenter_jax.methods.adaptive.population import integers
 from barycenter_jax.methods.adaptive.population.categories import Categories
 from tests.helpers import assert_same
 
+pytestmark = pytest.mark.slow
+
 COSTS = np.float32([3, 0.5, 2, 0, 1])
 KINDS = {"integers": [False, True, True, False], "categories": [0, 0, 0, 5]}
 
@@ -28,7 +30,6 @@ def run(costs, start, **options):
     return bj.minimize_many(mixed, starts, args=(costs,), **KINDS, **options)
 
 
-@pytest.mark.slow
 def test_even_an_integer_that_hardly_matters_does_not_freeze():
     result = run(COSTS, 0)
     assert_allclose(result.x, np.tile([0.3, 7, -2, 3], (96, 1)), atol=1e-3)
@@ -99,7 +100,6 @@ def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
 
 
 @pytest.mark.parametrize("solve", [bj.minimize, bj.minimize_blackbox])
-@pytest.mark.slow
 def test_all_variables_may_be_categories(solve):
     table = jnp.stack([COSTS, COSTS[::-1], np.roll(COSTS, 1)])
     result = solve(

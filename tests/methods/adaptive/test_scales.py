@@ -10,6 +10,8 @@ import barycenter_jax as bj
 from barycenter_jax import Status
 from barycenter_jax.problems import rosenbrock
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 4, 20, dtype="float32")
 COUNT = 32
 
@@ -113,7 +115,6 @@ def test_ask_and_tell_find_the_scales_from_points_in_any_order():
     assert_allclose(method.estimate(state) / units, 1, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_in_many_dimensions_the_probe_is_short_and_still_tells_units_apart():
     units = np.where(np.arange(400) % 2, 1e-6, 1e6).astype("float32")
     result = bj.minimize(

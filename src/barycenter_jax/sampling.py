@@ -91,7 +91,12 @@ def single_key_data(key: Any) -> Any:
 def stream(words: jax.Array, purpose: int = 0) -> jax.Array:
     """A stream of shape (2, ...) from key words on axis 0, one for each purpose."""
     counter = words[-2] ^ np.uint32(purpose), words[-1]
-    return jnp.stack(threefry(words, counter))
+    return _stored(jnp.stack(threefry(words, counter)))
+
+
+def _stored(words: jax.Array) -> jax.Array:
+    """As `materialize`, without which XLA compiles the rounds again for each reader."""
+    return lax.div(words, lax.optimization_barrier(jnp.ones_like(words)))
 
 
 def _word(x: Any) -> jax.Array:
@@ -156,6 +161,11 @@ def mirror(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
 def fresh_key(stream: jax.Array, index: Any) -> jax.Array:
     """The words, on axis 0, of the key for evaluation number `index`."""
     return jnp.stack(threefry(stream, (_word(index), np.uint32(0))))
+
+
+def branch(stream: jax.Array, number: Any) -> jax.Array:
+    """A stream that is independent of this one, and of those of other numbers."""
+    return _stored(fresh_key(stream, -1 - number))
 
 
 def typed_key(words: jax.Array) -> jax.Array:

@@ -55,6 +55,8 @@ def check_values(name: str, tree: Any, expected: Range) -> None:
 
 def check_number(name: str, value: Any, expected: Range) -> None:
     """Raises unless `value` is one number, in the range if it is concrete."""
+    if type(value) in (int, float) and abs(value) < 2**63 and expected.holds(value):
+        return
     if not isinstance(
         value, int | float | complex | np.number | np.ndarray | jax.Array
     ):

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from barycenter_jax.base import checks, lanes, sizes
 from barycenter_jax.base.constants import Constant
@@ -24,13 +24,21 @@ def _available() -> int:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_CALLS * _available(), thread_name_prefix="barycenter")
+def _pool(name: str, threads: int) -> ThreadPoolExecutor:
+    """Each kind of task has its own, so that none waits for one that is queued behind it."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"barycenter-{name}")
+
+
+@functools.cache
+def _untransformed() -> Any:
+    return _pool("lower", 1).submit(get_opaque_trace_state).result()
 
 
 @functools.lru_cache(maxsize=16)
-def _compile(traced: Constant) -> Any:
-    return traced.value.lower().compile()
+def _compile(traced: Constant, apart: bool) -> Any:
+    # XLA may join a loop's kernels into one, at a cost that grows with their number squared.
+    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"} if apart else None
+    return traced.value.lower().compile(options)
 
 
 def least_effort() -> dict[str, Any] | None:
@@ -41,7 +49,7 @@ def least_effort() -> dict[str, Any] | None:
 def is_direct(inputs: PyTree) -> bool:
     """Whether a call on these inputs runs at once: under no transformation, with jit on."""
     settings: Any = jax.config
-    is_staged = checks.is_traced((inputs, jax.lax.iota(np.int32, 1)))
+    is_staged = get_opaque_trace_state() != _untransformed() or checks.is_traced(inputs)
     return not is_staged and not settings.jax_disable_jit
 
 
@@ -50,8 +58,8 @@ def shares(most: int) -> int:
     return max(min(_available(), most), 1) if sizes.is_cpu() else 1
 
 
-def submit(task: Callable[..., T], *arguments: Any) -> Future[T]:
-    """Runs a task in another thread, with those of this one's settings that our code reads."""
+def _here(task: Callable[..., T], *arguments: Any) -> Callable[[], T]:
+    """The task for another thread, with those of this one's settings that our code reads."""
     settings: Any = jax.config
     x64, device = settings.jax_enable_x64, settings.jax_default_device
 
@@ -59,7 +67,23 @@ def submit(task: Callable[..., T], *arguments: Any) -> Future[T]:
         with jax.enable_x64(x64), jax.default_device(device), lanes.broadcasting():
             return task(*arguments)
 
-    return _pool().submit(run)
+    return run
+
+
+def submit(task: Callable[..., T], *arguments: Any) -> Future[T]:
+    return _pool("run", _CALLS * _available()).submit(_here(task, *arguments))
+
+
+def compile_soon(program: Any, inputs: Any, options: Any) -> Future:
+    """Compiles a jitted program in the background.
+
+    Python traces one thread at a time, so programs take turns at it. The compiler can then
+    start on the first while the next is traced.
+    """
+    lowered = _pool("lower", 1).submit(_here(program.lower, *inputs))
+    return _pool("compile", _CALLS).submit(
+        _here(lambda: lowered.result().compile(options))
+    )
 
 
 def places(inputs: PyTree) -> tuple[Any, ...]:
@@ -69,7 +93,9 @@ def places(inputs: PyTree) -> tuple[Any, ...]:
     return settings.jax_default_device, *held
 
 
-def on_each(solve: Any, request: PyTree, shares: int) -> list[PyTree]:
+def on_each(
+    solve: Any, request: PyTree, shares: int, *, many_kernels: bool = False
+) -> list[PyTree]:
     """The jitted `solve(request, index, shares)` for each share, or for a single one."""
     traced = solve.trace(request, 0, shares)
     # Under vmap, a schedule may capture tracers, which become constants or further inputs.
@@ -79,7 +105,7 @@ def on_each(solve: Any, request: PyTree, shares: int) -> list[PyTree]:
 
     # JAX's settings belong to a thread, so compile here and only run over there. This
     # thread then just waits, where Ctrl-C can reach it.
-    compiled = _compile(Constant(traced, key=(traced.jaxpr, places(request))))
+    compiled = _compile(Constant(traced, key=(traced.jaxpr, places(request))), many_kernels)
     running = [
         submit(lambda index: jax.block_until_ready(compiled(request, index)), index)
         for index in range(shares)

@@ -1,12 +1,13 @@
-"""Cutting a vector into many pieces without compiling a kernel for each."""
+"""Cutting a vector into many pieces, and joining them, without much code for each."""
 
 import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import sizes
+from barycenter_jax.base import lanes, sizes
 
 
 def cut(vector: Any, lengths: list[int]) -> list[Any]:
@@ -17,10 +18,21 @@ def cut(vector: Any, lengths: list[int]) -> list[Any]:
     return [vector[..., start:end] for start, end in itertools.pairwise(edges)]
 
 
+def joined(pieces: list[Any], xp: Any) -> Any:
+    """The reverse of `cut`. XLA takes far longer over one long list than over its parts."""
+    most = sizes.of().fixed_slices
+    while xp is jnp and len(pieces) > most:
+        parts = (pieces[n : n + most] for n in range(0, len(pieces), most))
+        pieces = jax.lax.optimization_barrier(
+            [jax.lax.concatenate(part, part[0].ndim - 1) for part in parts]
+        )
+    return xp.concatenate(pieces, axis=-1)
+
+
 def _cut_at_run_time(vector: Any, lengths: list[int]) -> list[jax.Array]:
     """XLA compiles equal kernels once, and they are equal if it cannot see their offsets."""
     one = jax.lax.optimization_barrier(jnp.int32(1))
-    start, pieces = one - 1, []
+    vector, start, pieces = lanes.materialize(vector), one - 1, []
     for length in lengths:
         pieces.append(
             jax.lax.dynamic_slice_in_dim(
@@ -28,5 +40,5 @@ def _cut_at_run_time(vector: Any, lengths: list[int]) -> list[jax.Array]:
             )
         )
         # A division is neither folded nor fused.
-        start = jax.lax.div(start + length, one)
+        start = jax.lax.div(jax.lax.add(start, np.int32(length)), one)
     return pieces

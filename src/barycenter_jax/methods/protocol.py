@@ -29,7 +29,7 @@ class Clock:
 
     def branched(self, number: jax.Array) -> Self:
         """A clock at 0 whose draws are independent of this one's, and of other numbers'."""
-        return type(self)(sampling.fresh_key(self.stream, -1 - number), jnp.int32(0))
+        return type(self)(sampling.branch(self.stream, number), jnp.int32(0))
 
     def advanced(self, asks: Any = 1) -> Self:
         return dataclasses.replace(self, step=self.step + asks, ahead=None)

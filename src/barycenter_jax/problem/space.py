@@ -121,10 +121,10 @@ class Space:
     ) -> Any:
         dtype = dtype or self.dtype
         flat = [
-            xp.asarray(leaf).astype(dtype).reshape(*lead, math.prod(slot.shape))
+            xp.asarray(leaf, dtype).reshape(*lead, math.prod(slot.shape))
             for leaf, slot in zip(free, self.free, strict=True)
         ]
-        return xp.concatenate(flat or [xp.zeros((*lead, 0), dtype)], axis=-1)
+        return pieces.joined(flat or [xp.zeros((*lead, 0), dtype)], xp)
 
     def split(self, vector: Any) -> list[Any]:
         """The searched leaves of a NumPy or JAX vector, keeping its leading axes."""
@@ -133,6 +133,12 @@ class Space:
             part.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)
             for part, slot in zip(parts, self.free, strict=True)
         ]
+
+    def rounded(self, vector: jax.Array) -> jax.Array:
+        """With those digits alone that the leaves' own dtypes keep."""
+        if all(slot.dtype == self.dtype for slot in self.free):
+            return vector
+        return self.ravel(self.split(vector))
 
     def assemble(self, free: list[Any]) -> PyTree:
         searched, fixed = iter(free), iter(self.fixed)

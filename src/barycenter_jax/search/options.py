@@ -23,7 +23,7 @@ MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population
 _EVALS_PER_DIMENSION, _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 1000, 2000, 100_000
 _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
-    lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
+    lambda x: (x >= 1) & (x <= MOST_EVALS) & (x % 1 == 0),
 )
 _FEWEST_PASSES = 2  # that error bars need, as a rule
 
@@ -173,7 +173,8 @@ def _numbers(
         value = (jnp if checks.is_traced(value) else np).asarray(value)
     if searches is None or not getattr(value, "ndim", 0):
         checks.check_number(name, value, expected)
-    elif value.shape != (searches,):
+        return value
+    if value.shape != (searches,):
         raise ValueError(
             f"{name} must be one number or {searches}, one for each search, got shape "
             f"{value.shape}."

@@ -165,7 +165,7 @@ def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outco
     cloud = step.evaluate(draw, settings.population)
     excess, nu = _excess(settings, cloud.outcome.values)
     direction = -cloud.fold(digest, excess, 0)
-    return Outcome(space.split(direction[:, 0]), cloud.outcome.values, nu, ())
+    return Outcome(direction[:, 0], cloud.outcome.values, nu, ())
 
 
 def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:

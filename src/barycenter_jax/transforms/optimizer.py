@@ -100,7 +100,7 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     )
 
     def rounded(vector: jax.Array) -> jax.Array:
-        return space.ravel(space.split(vector[:, 0]))[:, None]
+        return space.rounded(vector[:, 0])[:, None]
 
     # Others may have moved the parameters. Where they have not, the estimate keeps the
     # digits that a narrow dtype drops.
@@ -110,5 +110,5 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     cloud = step.evaluate(lambda rows: rule.draw(search, clock, rows), rule.size)
     after = rule.learn(search, clock.advanced(), cloud)
     report, leaves = rule.report(after), _swapped(after, to_finite=True)
-    moves = space.split((rounded(report.estimate) - x)[:, 0])
+    moves = (rounded(report.estimate) - x)[:, 0]
     return Outcome(moves, cloud.outcome.values, report.nu, leaves)

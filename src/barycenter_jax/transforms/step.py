@@ -87,7 +87,7 @@ class Step:
 class Outcome(NamedTuple):
     """What a transform's step gives. Its values and nu are in one lane."""
 
-    updates: list[jax.Array]
+    updates: jax.Array | list[jax.Array]  # a flat vector, or the searched leaves
     values: jax.Array
     nu: jax.Array
     search: tuple[jax.Array, ...]
@@ -220,7 +220,9 @@ def _advance(
 ) -> tuple[list[jax.Array], BarycenterState]:
     updates, values, nu, search = advance(settings, step, state)
     finite, usable = jnp.isfinite(values), (values < jnp.inf).any()
-    updates = [jnp.where(usable & jnp.isfinite(move), move, 0) for move in updates]
+    updates = jax.tree.map(lambda x: jnp.where(usable & jnp.isfinite(x), x, 0), updates)
+    if not isinstance(updates, list):
+        updates = step.space.split(updates)
     return updates, BarycenterState(
         jnp.mean(values, where=finite),
         nu[0],

@@ -20,50 +20,56 @@ from barycenter_jax.drivers.compiled import errors, stages
 from barycenter_jax.drivers.compiled.stages import Searches
 from barycenter_jax.drivers.compiled.tiles import Share, work_of_a_point
 from barycenter_jax.methods.adaptive.schedule import Stage
+from barycenter_jax.search.options import Options
 from barycenter_jax.search.result import Result, map_points
 
 _LONG = 500  # evaluations for each dimension, in which restarts get to every phase
 # With less work than this in one point of every search, a short call takes milliseconds.
 # Optimized code would save two thirds of those, and take seconds longer to compile.
 _LITTLE_WORK = 2e4
+_FEW = 2**11  # The same for the steps between phases, in searches.
 
 
 class _Programs:
-    """Those for one kind of request, cut into so many shares."""
+    """Those for one kind of request, cut into so many shares.
+
+    They take the leaves of the whole batch as a list, which Python passes on soonest.
+    """
 
     def __init__(
         self, prepare: Callable[[Any], Share], request: Any, shares: int
     ) -> None:
         space, is_batch = request[0].space, bool(request[0].searches)
         space = replace(space, fixed=())  # The programs must keep none of its arrays.
+        structures = []
 
-        def begin(whole: Share, index: Any) -> tuple[Searches, jax.Array]:
-            searches = stages.begin(share := whole.part(index, shares))
-            return searches, stages.following(share, searches, -1)
+        def leaves(request: Any) -> list[jax.Array]:
+            structures.append(jax.tree.structure(whole := prepare(request)))
+            return jax.tree.leaves(whole)
 
-        def advance(
-            stage: Stage, whole: Share, index: Any, searches: Searches
-        ) -> Searches:
-            return stages.advance(stage, whole.part(index, shares), searches)
+        def program(task: Callable[..., Any], **options: Any) -> Any:
+            def on_share(whole: list[jax.Array], index: Any, *others: Any) -> Any:
+                share = structures[0].unflatten(whole)
+                return task(share.part(index, shares) if shares > 1 else share, *others)
 
-        def plan(whole: Share, index: Any, searches: Searches, last: Any) -> Any:
-            searches = stages.plan(share := whole.part(index, shares), searches)
+            return jax.jit(on_share, **options)
+
+        def plan(share: Share, searches: Searches, last: Any) -> Any:
+            searches = stages.plan(share, searches)
             return searches, stages.following(share, searches, last)
 
-        def finish(whole: Share, index: Any, searches: Searches) -> Result:
-            share = whole.part(index, shares)
+        def finish(share: Share, searches: Searches) -> Result:
             result = errors.added(share, stages.finish(share, searches))
             return map_points(
                 space.split,
                 result if is_batch else jax.tree.map(lambda x: x[0], result),
             )
 
-        self.prepare = jax.jit(lambda request: prepare(request))
-        whole = self.prepare(request)
+        self.prepare = jax.jit(leaves, compiler_options=cores.least_effort())
+        arrays = self.prepare(request)
+        whole: Share = structures[0].unflatten(arrays)
         self.stages, place = stages.of(whole), whole.problem.x0.sharding
-        work = whole.size * work_of_a_point(whole.problem.objective, space.dimension)
-        is_light = work < _LITTLE_WORK and whole.job is None
-        self.effort = cores.least_effort() if is_light else None
+        self.first = whole.problem.rule.schedule.first  # type: ignore[attr-defined]
 
         def shapes(tree: Any) -> Any:
             return jax.tree.map(
@@ -73,40 +79,44 @@ class _Programs:
                 tree,
             )
 
-        number = shapes(jax.typeof(np.int32(0)))
-        first = jax.jit(begin)
-        searches = first.eval_shape(shapes(whole), number)[0]
-        inputs = shapes(whole), number, shapes(searches)
+        work = whole.size * work_of_a_point(whole.problem.objective, space.dimension)
+        is_light = work < _LITTLE_WORK and whole.job is None
+        hot = cores.least_effort() if is_light else None
+        cold = cores.least_effort() if whole.size < _FEW else None
+        number, begin = shapes(jax.typeof(np.int32(0))), program(stages.begin)
+        inputs: Any = shapes(arrays), number
+        inputs += (shapes(begin.eval_shape(*inputs)),)
         self.sources: dict[Any, Any] = {
-            "begin": (first, inputs[:2]),
-            "plan": (jax.jit(plan, donate_argnums=2), (*inputs, number)),
-            "finish": (jax.jit(finish), inputs),
+            "begin": (begin, inputs[:2], cold),
+            "plan": (program(plan, donate_argnums=2), (*inputs, number), cold),
+            "finish": (program(finish), inputs, hot if whole.problem.loss else cold),
         }
         for stage in self.stages:
-            self.sources[stage] = (
-                jax.jit(functools.partial(advance, stage), donate_argnums=2),
-                inputs,
-            )
+            advance = program(functools.partial(stages.advance, stage), donate_argnums=2)
+            self.sources[stage] = advance, inputs, cold if stage == Stage.RESTART else hot
         self.compiled: dict[Any, Future] = {}
         self.lock = threading.Lock()
-        self.first = whole.problem.rule.schedule.first  # type: ignore[attr-defined]
+
+        # The longest to compile go first. Without restarts, a search may need no others.
+        descent = [Stage.LOCAL] if self.first == Stage.SCALE else []
+        for name in "begin", *descent, self.first, "plan", "finish":
+            if name in self.sources:
+                self.order(name)
 
     def order(self, name: Any) -> Future:
         """Starts to compile that program, unless that has been done."""
         with self.lock:
             if name not in self.compiled:
-                program, inputs = self.sources[name]
-                self.compiled[name] = cores.submit(
-                    lambda: program.lower(*inputs).compile(self.effort)
-                )
+                self.compiled[name] = cores.compile_soon(*self.sources[name])
             return self.compiled[name]
 
     def __call__(self, name: Any, *arguments: Any) -> Any:
         return self.order(name).result()(*arguments)
 
-    def solve(self, whole: Share, index: Any, job: Any) -> Result:
-        searches, turn = self("begin", whole, index)
-        while (now := int(turn)) >= 0 and not interrupts.is_called_off(job):
+    def solve(self, whole: list[jax.Array], index: Any, job: Any) -> Result:
+        searches = self("begin", whole, index)
+        turn: Any = np.int32(self.stages.index(self.first))
+        while (now := turn.item()) >= 0 and not interrupts.is_called_off(job):
             searches = self(self.stages[now], whole, index, searches)
             searches, turn = self("plan", whole, index, searches, turn)
         return self("finish", whole, index, searches)
@@ -116,6 +126,12 @@ class _Programs:
 @functools.lru_cache(maxsize=16)
 def _cache(kind: Constant) -> list[_Programs]:
     return []
+
+
+def _needs_every_phase(options: Options) -> bool:
+    is_long = options.budget.max() >= _LONG * options.space.dimension
+    restarts = options.method.restarts  # type: ignore[attr-defined]
+    return is_long and bool(restarts) and not np.any(options.target > -np.inf)
 
 
 def run(prepare: Callable[[Any], Share], request: Any, shares: int) -> Result:
@@ -133,15 +149,7 @@ def run(prepare: Callable[[Any], Share], request: Any, shares: int) -> Result:
     if not (found := _cache(Constant(None, key=kind))):
         found.append(_Programs(prepare, request, shares))
     programs, (options, _, job) = found[0], request
-
-    # The longest to compile go first. Without restarts, a search may need no others.
-    descent = [Stage.LOCAL] if programs.first == Stage.SCALE else []
-    for name in *descent, programs.first, "begin", "plan", "finish":
-        if name in programs.sources:
-            programs.order(name)
-    is_long = options.budget.max() >= _LONG * options.space.dimension
-    may_end_soon = not options.method.restarts or np.any(options.target > -np.inf)
-    for stage in programs.stages if is_long and not may_end_soon else ():
+    for stage in programs.stages if _needs_every_phase(options) else ():
         programs.order(stage)
 
     whole = programs.prepare(request)

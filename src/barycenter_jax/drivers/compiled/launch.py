@@ -38,9 +38,11 @@ def run(options: Options, objective: Objective) -> Result:
         request = options, objective, job
         if options.mesh is None and isinstance(options.method, Adaptive):
             return direct.run(_prepared, request, shares)
-        if job is None and shares == 1:
+        many_leaves = len(options.starts) > sizes.of().fixed_slices
+        if job is None and shares == 1 and not many_leaves:
             return _whole(request, 0, 1)
-        return direct.joined(cores.on_each(_whole, request, shares), count)
+        results = cores.on_each(_whole, request, shares, many_kernels=many_leaves)
+        return direct.joined(results, count)
 
 
 def _problem(

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.base import meshes
+from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.interrupts import Alarm
 from barycenter_jax.base.pytrees import select
 from barycenter_jax.drivers.compiled.loop import Books, Leg, Loop, Problem
@@ -25,14 +26,20 @@ from barycenter_jax.status import Status
 _NONE = -1  # in place of the stage of a search that has ended
 
 
-class Searches(NamedTuple):
-    """Every leaf leads with searches, or inside a tile ends in lanes."""
+class _Between(NamedTuple):
+    """A search between two phases."""
 
     course: Course
     books: Books
-    waits_for: jax.Array  # a stage
     end: jax.Array  # of a phase that the schedule has not yet heard of
     spent: jax.Array  # that phase's evaluations
+
+
+class Searches(NamedTuple):
+    """Every leaf leads with searches, or inside a tile ends in lanes."""
+
+    waits_for: jax.Array  # a stage
+    bundle: Bundle  # of a `_Between`
 
 
 def _machine(problem: Problem) -> Machine:
@@ -53,9 +60,8 @@ def begin(share: Share) -> Searches:
         loop, machine = Loop(problem), _machine(problem)
         course, is_valid = machine.schedule.begin(loop.x0)
         books, zero = loop.books(is_valid), jnp.zeros_like(course.stage)
-        return Searches(
-            course, books, _stage_or_none(loop, course, books), zero, zero
-        ), None
+        bundle = Bundle.of(_Between(course, books, zero, zero), loop.lanes)
+        return Searches(_stage_or_none(loop, course, books), bundle), None
 
     return share.map(task, share.size)
 
@@ -64,7 +70,8 @@ def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
     """Runs the phase of that stage to its end, for the searches that wait for it."""
 
     def task(problem: Problem, tile: Any, alarm: Alarm | None) -> tuple[Searches, Any]:
-        (old, due), machine = tile, _machine(problem)
+        ((waits_for, bundle), due), machine = tile, _machine(problem)
+        old = bundle.opened()
         loop, phase, course = Loop(problem), machine.phase(stage), old.course
         clock = loop.clock.branched(course.phases)
 
@@ -77,13 +84,13 @@ def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
             Leg(phase, clock, estimate, due), first, old.books, alarm
         )
         end, handover, _ = phase.finding(state)
-        return Searches(
+        new = _Between(
             replace(course, handover=select(due, handover, course.handover)),
             books,
-            jnp.where(due, _NONE, old.waits_for),
             jnp.where(due, end, old.end),
             books.record.nfev - old.books.record.nfev,
-        ), alarm
+        )
+        return Searches(jnp.where(due, _NONE, waits_for), bundle.changed(old, new)), alarm
 
     if stage == Stage.RESTART:
         return _restart(share, searches)
@@ -92,32 +99,29 @@ def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
 
 
 def _restart(share: Share, searches: Searches) -> Searches:
-    def task(problem: Problem, tile: Any, _: Any) -> tuple[Searches, None]:
-        (old, due), schedule = tile, _machine(problem).schedule
-        course = select(
-            due, schedule.restarted(old.course, Loop(problem).clock), old.course
-        )
-        return old._replace(
-            course=course, waits_for=jnp.where(due, course.stage, old.waits_for)
-        ), None
+    def task(problem: Problem, tile: Searches, _: Any) -> tuple[Searches, None]:
+        old, due = tile.bundle.opened(), tile.waits_for == Stage.RESTART.value
+        course = _machine(problem).schedule.restarted(old.course, Loop(problem).clock)
+        new = old._replace(course=select(due, course, old.course))
+        waits_for = jnp.where(due, course.stage, tile.waits_for)
+        return Searches(waits_for, tile.bundle.changed(old, new)), None
 
-    return share.map(
-        task, share.size, (searches, searches.waits_for == Stage.RESTART.value)
-    )
+    return share.map(task, share.size, searches)
 
 
 def plan(share: Share, searches: Searches) -> Searches:
     """Asks the schedule, for the searches whose phase has ended."""
 
-    def task(problem: Problem, tile: Any, _: Any) -> tuple[Searches, None]:
-        (old, due), loop, schedule = tile, Loop(problem), _machine(problem).schedule
-        course = select(due, schedule.after(old.course, old.end, old.spent), old.course)
-        waits_for = jnp.where(
-            due, _stage_or_none(loop, course, old.books), old.waits_for
-        )
-        return old._replace(course=course, waits_for=waits_for, end=0 * old.end), None
+    def task(problem: Problem, tile: Searches, _: Any) -> tuple[Searches, None]:
+        old = tile.bundle.opened()
+        due = old.end != End.NOT_YET.value
+        course = _machine(problem).schedule.after(old.course, old.end, old.spent)
+        new = old._replace(course=select(due, course, old.course), end=0 * old.end)
+        stage = _stage_or_none(Loop(problem), course, old.books)
+        waits_for = jnp.where(due, stage, tile.waits_for)
+        return Searches(waits_for, tile.bundle.changed(old, new)), None
 
-    return share.map(task, share.size, (searches, searches.end != End.NOT_YET.value))
+    return share.map(task, share.size, searches)
 
 
 def following(share: Share, searches: Searches, last: Any) -> jax.Array:
@@ -131,8 +135,9 @@ def following(share: Share, searches: Searches, last: Any) -> jax.Array:
 
 def finish(share: Share, searches: Searches) -> Result:
     def task(problem: Problem, tile: Searches, _: Any) -> tuple[Result, None]:
-        report = _machine(problem).schedule.report(tile.course, 1)
-        return Loop(problem).finish(report, tile.books), None
+        last = tile.bundle.opened()
+        report = _machine(problem).schedule.report(last.course, 1)
+        return Loop(problem).finish(report, last.books), None
 
     # One tile takes the compiler least time.
     fits = share.size * share.problem.objective.cost.bytes <= share.sizes.tile_bytes

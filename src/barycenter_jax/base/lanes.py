@@ -24,6 +24,7 @@ T = TypeVar("T")
 _LONGEST_UNROLLED = 24
 # Longer rows are summed several times faster by those kernels too.
 _LONGEST_FUSED = 200
+_FEWEST_UNROLLED = 16  # lanes, which then fill the vector units
 
 
 @contextlib.contextmanager
@@ -95,11 +96,18 @@ def small_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return functools.reduce(operator.add, map(operator.mul, matrix.T, vector))
 
 
+def total(x: jax.Array, axis: int = 0) -> jax.Array:
+    """A sum of floats. XLA's own must have all of its terms stored first."""
+    if x.shape[-1] < _FEWEST_UNROLLED or x.shape[axis] > _LONGEST_UNROLLED:
+        return jnp.sum(x, axis)
+    return materialize(functools.reduce(jax.lax.add, jnp.unstack(x, axis=axis)))
+
+
 def weighted(weights: jax.Array, rows: jax.Array) -> jax.Array:
     """The sum of (n, d, lanes) rows by (n, lanes) weights."""
     if rows.shape[-1] == 1 and rows.shape[1] > _LONGEST_FUSED:
         return matmul(weights[None], rows)[0]
-    return jnp.sum(weights[:, None] * rows, axis=0)
+    return total(weights[:, None] * rows)
 
 
 def if_any(due: jax.Array, change: Callable[[T], T], state: T) -> T:

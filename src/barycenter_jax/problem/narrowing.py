@@ -43,14 +43,16 @@ def check(
         space.ravel(part, lead, np).reshape(-1, space.dimension)
         for part in (starts, answers)
     )
-    marks = objective.stacked(lead[0] if lead else None)
+    is_suspect = any(map(_gives_cause, (*objective.program.captured, *objective.shared)))
     for row in sorted({0, len(x) // 2, len(x) - 1}):
+        data = x0[row], *(leaf[row] for leaf in objective.own)
+        has_moved = (x[row] != x0[row]).any()
+        if has_moved and not is_suspect and not any(map(_gives_cause, data)):
+            continue
+        marks = objective.stacked(lead[0] if lead else None)
         own = jax.tree.map(
             lambda a, mark, row=row: a[row] if mark else a, objective, marks
         )
-        data = x0[row], *own.program.captured, *own.shared, *own.own
-        if (x[row] != x0[row]).any() and not any(map(_gives_cause, data)):
-            continue
         # A function that fails in 64 bits has no values there to be compared with.
         values = None
         with contextlib.suppress(Exception):

@@ -309,7 +309,7 @@ def _point(cloud: clouds.Cloud, row: jax.Array) -> jax.Array:
         return cloud.points()[0]
 
     def pick(draws: clouds.Draws, chosen: jax.Array) -> jax.Array:
-        return jnp.where(chosen[:, None], draws.points, 0).sum(axis=0)
+        return lanes.total(jnp.where(chosen[:, None], draws.points, 0))
 
     return cloud.fold(pick, jnp.arange(count)[:, None] == row[None], False)
 

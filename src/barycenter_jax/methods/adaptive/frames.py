@@ -8,7 +8,7 @@ from barycenter_jax.base import lanes
 
 def combined(weights: jax.Array, rows: jax.Array) -> jax.Array:
     """The sum of the rows by (rows, lanes) weights."""
-    return jnp.sum(weights[:, None] * rows, axis=0)
+    return lanes.total(weights[:, None] * rows)
 
 
 def secant(step: jax.Array, change: jax.Array, noise: jax.Array) -> jax.Array:
@@ -28,15 +28,11 @@ def turned(rows: jax.Array, turn: jax.Array, held: jax.Array) -> jax.Array:
     If two directions have one curvature, their sum and difference are conjugate. So turning
     and rescaling in turn is Jacobi's eigenvalue method, on second differences alone.
     """
-    d, index = len(rows), jnp.arange(len(rows))
-    pairs = ((index[:, None] + index)[..., None] == turn % d) | (
-        (index[:, None] + index)[..., None] == turn % d + d
-    )
-    pairs &= (index[:, None] != index)[..., None] & ~held[:, None] & ~held[None]
-    others = jnp.sum(jnp.where(pairs[:, :, None], rows[None], 0), axis=1)
-    is_first = (pairs & (index[:, None] < index)[..., None]).any(axis=1)
-    mixed = (others + jnp.where(is_first[:, None], rows, -rows)) * 0.5**0.5
-    return jnp.where(pairs.any(axis=1)[:, None], mixed, rows)
+    index = jnp.arange(len(rows))
+    partner = (turn - index) % len(rows)
+    paired = (partner != index)[:, None] & ~held & ~held[partner]
+    signs = jnp.where(index < partner, 1, -1).astype(rows.dtype)[:, None, None]
+    return jnp.where(paired[:, None], (rows[partner] + signs * rows) * 0.5**0.5, rows)
 
 
 def pinned(frame: jax.Array, held: jax.Array, due: jax.Array) -> jax.Array:

@@ -324,9 +324,8 @@ class _Line(Beat):
             taken = jnp.where(due.any(axis=0), 0, taken)
         # When the move teaches nothing more, turning the rows checks that they are conjugate.
         both = jnp.concatenate([frame, taken[:, None], state.slopes[:, None]], axis=1)
-        both = frames.turned(
-            both, state.progress.rounds, held | (fall > _BLURS * state.blur)
-        )
+        turn = state.progress.rounds.max()  # The lanes that still run are in step.
+        both = frames.turned(both, turn, held | (fall > _BLURS * state.blur))
 
         feasible = (table(centre.outcome)[0, 1:] <= 0).all(axis=0)
         tolerance = _BLURS * state.blur

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax import sampling
-from barycenter_jax.base.lanes import materialize, short_loop
+from barycenter_jax.base.lanes import short_loop, total
 
 _LARGEST_BLOCK = 16  # Gram-Schmidt costs its square, and more gains little.
 _FURTHER_ROWS = 2**30
@@ -18,11 +18,11 @@ def orthogonalize(blocks: jax.Array) -> jax.Array:
     index = jnp.arange(blocks.shape[1])[None, :, None, None]
 
     def squared(x: jax.Array) -> jax.Array:
-        return jnp.sum(x * x, axis=2, keepdims=True) + 1e-30
+        return total(x * x, axis=2)[:, :, None] + 1e-30
 
     def project_out(k: jax.Array, vectors: jax.Array) -> jax.Array:
         pivot = jax.lax.dynamic_slice_in_dim(vectors, k, 1, axis=1)
-        overlap = jnp.sum(vectors * pivot, axis=2, keepdims=True) / squared(pivot)
+        overlap = total(vectors * pivot, axis=2)[:, :, None] / squared(pivot)
         return vectors - jnp.where(index > k, overlap, 0) * pivot
 
     vectors = short_loop(blocks.shape[1] - 1, project_out, blocks)
@@ -46,7 +46,7 @@ def normals(
     count = -(-distinct // block)
     draws = sampling.normal(stream, step, jnp.arange(count * block), dimension)
     draws = orthogonalize(draws.reshape(count, block, dimension, -1))
-    return materialize(signs * draws.reshape(count * block, dimension, -1)[pairs])
+    return signs * draws.reshape(count * block, dimension, -1)[pairs]
 
 
 def further(

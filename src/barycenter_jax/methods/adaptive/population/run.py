@@ -146,7 +146,7 @@ class Run:
 
     def place(self, draws: jax.Array, gauge: Gauge) -> Draws:
         """The test points of standard normal draws: those for numbers, then for categories."""
-        normals, others = jnp.split(draws, [len(gauge.units)], axis=1)
+        normals, others = jnp.split(lanes.materialize(draws), [len(gauge.units)], axis=1)
         steps = self.shape.color(normals)
         free = self.centre.mean[None] + (self.step.sigma * gauge.units)[None] * steps
         cut = (
@@ -184,7 +184,7 @@ class Run:
             weights, penalties, ranks = per_row
             normals, steps, cut = draws.notes
             # Penalties act on directions alone, or long bad steps would count most.
-            lengths = jnp.maximum(jnp.sum(normals**2, axis=1), 1e-12)
+            lengths = jnp.maximum(lanes.total(normals**2, axis=1), 1e-12)
             signed = weights - penalty[None] * penalties * normals.shape[1] / lengths
             offsets = coordinates.numbers(draws.points) - self.centre.estimate[None]
             return Sums(

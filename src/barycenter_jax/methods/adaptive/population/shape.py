@@ -82,7 +82,7 @@ class Full:
         return lanes.matmul(steps, lanes.each(jnp.linalg.inv, self.factor))
 
     def deviations(self) -> jax.Array:
-        return jnp.sqrt(jnp.sum(self.factor**2, axis=0))
+        return jnp.sqrt(lanes.total(self.factor**2))
 
     def rates(self, size: jax.Array, mass: jax.Array) -> Rates:
         d = len(self.path)
@@ -97,7 +97,7 @@ class Full:
     ) -> Moments:
         weighted = weights[:, None] * normals
         products = lanes.matmul(weighted.swapaxes(0, 1), steps)
-        return Moments(jnp.sum(weighted * normals, axis=0), products)
+        return Moments(lanes.total(weighted * normals), products)
 
     def adapted(
         self, step: jax.Array, sums: Moments, rate: Rates
@@ -112,7 +112,7 @@ class Full:
         factor = lanes.materialize(
             factor + (rate.rank_mu / 2)[None, None] * sums.products
         )
-        scale = jnp.sqrt(jnp.mean(jnp.sum(factor**2, axis=0), axis=0))
+        scale = jnp.sqrt(lanes.total(lanes.total(factor**2)) / len(factor))
         return type(self)(factor / scale, path), scale
 
 

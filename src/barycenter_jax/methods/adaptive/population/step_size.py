@@ -11,6 +11,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.methods.adaptive.phase import FLIGHT
 from barycenter_jax.problem.bounds import Box
@@ -29,7 +30,7 @@ def standardized(
     step. At mass 1 that is left to shrink sigma, which speeds convergence. As the mass
     grows, the scale tends to the unbiased one: that over all ways to deal the weights.
     """
-    drift = jnp.minimum(jnp.mean((total / count) ** 2, axis=0), 1)
+    drift = jnp.minimum(lanes.total((total / count) ** 2) / len(total), 1)
     uneven = jnp.maximum(1 / size - 1 / count, 0) * count / (count - 1)
     unbiased = drift + uneven * (1 - drift)
     return step * jax.lax.rsqrt(unbiased + (1 / size - unbiased) / mass)

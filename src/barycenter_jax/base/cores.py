@@ -15,6 +15,7 @@ from barycenter_jax.base.pytrees import PyTree
 
 T = TypeVar("T")
 
+UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 _CALLS = 8  # that may run at once, from other threads or from inside an objective
 
 
@@ -31,7 +32,8 @@ def _pool(name: str, threads: int) -> ThreadPoolExecutor:
 
 @functools.cache
 def _untransformed() -> Any:
-    return _pool("lower", 1).submit(get_opaque_trace_state).result()
+    with ThreadPoolExecutor(1) as fresh:
+        return fresh.submit(get_opaque_trace_state).result()
 
 
 @functools.lru_cache(maxsize=16)
@@ -43,7 +45,7 @@ def _compile(traced: Constant, apart: bool) -> Any:
 
 def least_effort() -> dict[str, Any] | None:
     """The compiler's options for a program that would never repay optimizing."""
-    return {"xla_backend_optimization_level": 0} if sizes.is_cpu() else None
+    return UNOPTIMIZED if sizes.is_cpu() else None
 
 
 def is_direct(inputs: PyTree) -> bool:

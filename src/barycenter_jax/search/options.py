@@ -101,6 +101,12 @@ class Options:
             mesh=meshes.check_mesh(given.mesh),
         )
 
+    @property
+    def may_end_early(self) -> bool:
+        """Whether the search is likely to leave most of its budget."""
+        restarts = getattr(self.method, "restarts", True)
+        return not restarts or bool(np.any(self.target > -np.inf))
+
     def check_memory(self, population: int) -> None:
         """Refuses a history, or a population of that size, that cannot fit."""
         d, dtype = self.space.dimension, self.space.dtype

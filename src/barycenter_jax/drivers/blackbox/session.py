@@ -242,8 +242,9 @@ class Session:
             options.domain.constrained(counts),
         )
         cloud = known and known.cloud
+        budget = 0 if options.may_end_early else int(options.budget)
         stepper = Stepper.begin(
-            options.method, options.space, domain, options.words, x0, cloud
+            options.method, options.space, domain, options.words, x0, cloud, budget
         )
         record = Record.begin(stepper.points[0], np.float64, bool(counts.rows), np)
         if known is not None:

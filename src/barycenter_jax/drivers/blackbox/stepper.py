@@ -29,6 +29,8 @@ from barycenter_jax.problem.space import Space
 _ASK, _TELL, _ENTER = range(3)  # what a turn does before it asks
 _STATUS, _ASKS, _STAGE, _END = range(4)  # the first numbers in a turn's head
 _PLAN = object()
+# A search with so many evaluations for each dimension gets to these, as a rule.
+_LONG, _LATER = 100, (Stage.LOCAL, Stage.POPULATION)
 
 
 @pytree
@@ -61,7 +63,7 @@ def exactly() -> Iterator[None]:
         yield
 
 
-@jax.jit
+@jax.jit(compiler_options=cores.UNOPTIMIZED)
 @lanes.broadcasting()
 def _first_turn(
     method: Method,
@@ -125,32 +127,29 @@ class _Programs:
     ) -> None:
         self.structure, self.kinds, self.table = structure, kinds, np.zeros(table)
         self.compiled: dict[Any, futures.Future] = {}
+        self.changed: dict[Any, list[int]] = {}
 
     def order(self, name: Any) -> futures.Future:
         """Starts to compile the turn of a stage, or `_PLAN`, unless that has been done."""
         if name not in self.compiled:
+            program = jax.jit(functools.partial(self._changes, name))
             with exactly():
-                self.compiled[name] = cores.submit(self._compile, name)
+                self.compiled[name] = cores.compile_soon(
+                    program, (self.table, *self.kinds), cores.UNOPTIMIZED
+                )
         return self.compiled[name]
 
-    def _compile(self, name: Any) -> tuple[Any, list[int]]:
-        changed: list[int] = []
-
-        def program(table: Any, *old: Any) -> list[jax.Array]:
-            turn = self.structure.unflatten(old)
-            is_plan = name in (_PLAN, Stage.RESTART)
-            turn = (
-                _plan(name is not _PLAN, turn) if is_plan else _turn(name, turn, table)
-            )
-            new = jax.tree.leaves(turn)
-            changed[:] = [k for k in range(len(old)) if new[k] is not old[k]]
-            return [new[k].astype(old[k].dtype) for k in changed]
-
-        lowered = jax.jit(program).lower(self.table, *self.kinds)
-        return lowered.compile(cores.least_effort()), changed
+    def _changes(self, name: Any, table: Any, *old: Any) -> list[jax.Array]:
+        turn = self.structure.unflatten(old)
+        is_plan = name in (_PLAN, Stage.RESTART)
+        new = jax.tree.leaves(
+            _plan(name is not _PLAN, turn) if is_plan else _turn(name, turn, table)
+        )
+        self.changed[name] = [k for k in range(len(old)) if new[k] is not old[k]]
+        return [new[k].astype(old[k].dtype) for k in self.changed[name]]
 
     def __call__(self, name: Any, leaves: list[Any], table: np.ndarray) -> list[Any]:
-        compiled, changed = self.order(name).result()
+        compiled, changed = self.order(name).result(), self.changed[name]
         leaves = leaves.copy()
         with exactly():
             for k, leaf in zip(changed, compiled(table, *leaves), strict=True):
@@ -179,8 +178,9 @@ class Stepper(NamedTuple):
         words: Any,
         x0: Any,
         known: Stored | None = None,
+        budget: int = 0,
     ) -> Self:
-        """Nothing has been asked for yet."""
+        """Nothing has been asked for yet. `budget` counts evaluations that are sure to come."""
         inputs = method, replace(space, fixed=()), domain, words, x0, known
         with exactly():
             shapes = _first_turn.eval_shape(*inputs)
@@ -188,8 +188,10 @@ class Stepper(NamedTuple):
             kinds = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
             rule, columns = shapes.rule, len(x0) + 2 + domain.counts.rows
             programs = _programs(structure, kinds, (rule.size, columns))
-            if isinstance(rule, Machine):  # The first phases compile side by side.
-                for name in rule.schedule.first, *rule.schedule.stages[1:2], _PLAN:
+            if isinstance(rule, Machine):  # Each compiles while those before it run.
+                stages, is_long = rule.schedule.stages, budget >= _LONG * len(x0)
+                later = (stage for stage in _LATER if is_long and stage in stages)
+                for name in rule.schedule.first, *stages[1:2], _PLAN, *later:
                     programs.order(name)
             return cls(programs, rule, [])._at(_first_turn(*inputs))
 
@@ -278,12 +280,12 @@ class Stepper(NamedTuple):
         return self._replace(leaves=[np.asarray(head), *others])
 
 
-@jax.jit
+@jax.jit(compiler_options=cores.UNOPTIMIZED)
 def _head(turn: _Turn) -> jax.Array:
     return _Turn.of(*turn[1:]).head
 
 
-@jax.jit
+@jax.jit(compiler_options=cores.UNOPTIMIZED)
 def _report(turn: _Turn) -> Report:
     report = jax.tree.map(jnp.asarray, turn.rule.report(turn.core.state))
     return jax.tree.map(lambda x: x[..., 0] if x.ndim else x, report)

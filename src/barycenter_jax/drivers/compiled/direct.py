@@ -20,7 +20,6 @@ from barycenter_jax.drivers.compiled import errors, stages
 from barycenter_jax.drivers.compiled.stages import Searches
 from barycenter_jax.drivers.compiled.tiles import Share, work_of_a_point
 from barycenter_jax.methods.adaptive.schedule import Stage
-from barycenter_jax.search.options import Options
 from barycenter_jax.search.result import Result, map_points
 
 _LONG = 500  # evaluations for each dimension, in which restarts get to every phase
@@ -128,12 +127,6 @@ def _cache(kind: Constant) -> list[_Programs]:
     return []
 
 
-def _needs_every_phase(options: Options) -> bool:
-    is_long = options.budget.max() >= _LONG * options.space.dimension
-    restarts = options.method.restarts  # type: ignore[attr-defined]
-    return is_long and bool(restarts) and not np.any(options.target > -np.inf)
-
-
 def run(prepare: Callable[[Any], Share], request: Any, shares: int) -> Result:
     """`prepare(request)` gives all of the searches as one share."""
     leaves, structure = jax.tree.flatten(request)
@@ -149,7 +142,8 @@ def run(prepare: Callable[[Any], Share], request: Any, shares: int) -> Result:
     if not (found := _cache(Constant(None, key=kind))):
         found.append(_Programs(prepare, request, shares))
     programs, (options, _, job) = found[0], request
-    for stage in programs.stages if _needs_every_phase(options) else ():
+    is_long = options.budget.max() >= _LONG * options.space.dimension
+    for stage in programs.stages if is_long and not options.may_end_early else ():
         programs.order(stage)
 
     whole = programs.prepare(request)

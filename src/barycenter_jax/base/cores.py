@@ -107,7 +107,9 @@ def on_each(
 
     # JAX's settings belong to a thread, so compile here and only run over there. This
     # thread then just waits, where Ctrl-C can reach it.
-    compiled = _compile(Constant(traced, key=(traced.jaxpr, places(request))), many_kernels)
+    compiled = _compile(
+        Constant(traced, key=(traced.jaxpr, places(request))), many_kernels
+    )
     running = [
         submit(lambda index: jax.block_until_ready(compiled(request, index)), index)
         for index in range(shares)

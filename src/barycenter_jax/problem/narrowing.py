@@ -43,7 +43,9 @@ def check(
         space.ravel(part, lead, np).reshape(-1, space.dimension)
         for part in (starts, answers)
     )
-    is_suspect = any(map(_gives_cause, (*objective.program.captured, *objective.shared)))
+    is_suspect = any(
+        map(_gives_cause, (*objective.program.captured, *objective.shared))
+    )
     for row in sorted({0, len(x) // 2, len(x) - 1}):
         data = x0[row], *(leaf[row] for leaf in objective.own)
         has_moved = (x[row] != x0[row]).any()

@@ -153,9 +153,7 @@ def test_the_secant_update_is_bfgs():
 def test_turning_and_rescaling_make_a_frame_conjugate():
     frame = np.eye(3, dtype="float32")
     for turn in range(60):
-        frame = frames.turned(
-            frame[..., None], turn, np.zeros((3, 1), bool)
-        )[..., 0]
+        frame = frames.turned(frame[..., None], turn, np.zeros((3, 1), bool))[..., 0]
         frame /= np.sqrt(np.diag(frame @ HESSIAN @ frame.T))[:, None]
     assert_allclose(frame @ HESSIAN @ frame.T, np.eye(3), atol=0.02)
 

@@ -91,8 +91,14 @@ class _Programs:
             "finish": (program(finish), inputs, hot if whole.problem.loss else cold),
         }
         for stage in self.stages:
-            advance = program(functools.partial(stages.advance, stage), donate_argnums=2)
-            self.sources[stage] = advance, inputs, cold if stage == Stage.RESTART else hot
+            advance = program(
+                functools.partial(stages.advance, stage), donate_argnums=2
+            )
+            self.sources[stage] = (
+                advance,
+                inputs,
+                cold if stage == Stage.RESTART else hot,
+            )
         self.compiled: dict[Any, Future] = {}
         self.lock = threading.Lock()
 

@@ -90,7 +90,9 @@ def advance(stage: Stage, share: Share, searches: Searches) -> Searches:
             jnp.where(due, end, old.end),
             books.record.nfev - old.books.record.nfev,
         )
-        return Searches(jnp.where(due, _NONE, waits_for), bundle.changed(old, new)), alarm
+        return Searches(
+            jnp.where(due, _NONE, waits_for), bundle.changed(old, new)
+        ), alarm
 
     if stage == Stage.RESTART:
         return _restart(share, searches)

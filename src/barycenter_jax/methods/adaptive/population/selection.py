@@ -29,7 +29,9 @@ def ranks(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each value on axis 0, how many are below it, and how many are not above."""
     if len(values) <= _MOST_COMPARED:
         others, own = values[:, None], values[None]
-        below, not_above = (x.astype(values.dtype) for x in (others < own, others <= own))
+        below, not_above = (
+            x.astype(values.dtype) for x in (others < own, others <= own)
+        )
         return lanes.total(below), lanes.total(not_above)
 
     def by_sorting(column: jax.Array) -> tuple[jax.Array, ...]:

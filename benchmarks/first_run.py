@@ -17,7 +17,12 @@ from benchmarks import common
 SETUP = """
 import jax, numpy as np, barycenter_jax as bj
 from barycenter_jax.problems import rosenbrock
+import optuna
+from barycenter_jax.integrations.optuna import BarycenterSampler
 from scipy.optimize import rosen
+optuna.logging.disable_default_handler()
+study = optuna.create_study(sampler=BarycenterSampler(seed=0))
+trial = lambda t: rosen([t.suggest_float(name, -2, 2) for name in "abcde"])
 x0, leaves = np.zeros(5, "float32"), [np.ones((4, 4), "float32")] * 500
 opt, whole = bj.pseudo_gradient(), [np.concatenate(leaves)]
 total = lambda leaves: sum((leaf**2).sum() for leaf in leaves)
@@ -29,8 +34,10 @@ CALLS = {
     "minimize": "bj.minimize(rosenbrock, x0)",
     "minimize with classic": "bj.minimize(rosenbrock, x0, method=bj.classic())",
     "1000 black-box evaluations": "bj.minimize_blackbox(rosen, x0, max_evals=1000)",
+    "an Optuna study's first two trials": "study.optimize(trial, 2)",
     "pseudo_gradient, 500 leaves": "step(leaves)",
     "the same as one array": "step(whole)",
+    "that model's loss alone, under jit": "jax.jit(total)(leaves)",
     "1000 more short calls of minimize": "[short() for _ in range(1000)]",
 }
 

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
 from barycenter_jax import theory
-from barycenter_jax.base import pieces, sizes
+from barycenter_jax.base import cores, pieces, sizes
+from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.problems import rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (40, 3)).astype("float32")
@@ -176,6 +177,55 @@ def test_many_leaves_are_cut_rightly_by_kernels_that_are_all_alike():
     for found, piece in zip(compiled(vectors), expected, strict=True):
         np.testing.assert_array_equal(found, piece)
     assert " slice(" not in compiled.as_text()  # Each would have an offset of its own.
+
+
+def test_many_leaves_are_joined_in_their_order():
+    parts = [np.full((2, 1 + n % 3), n, "float32") for n in range(600)]
+    joined = jax.jit(lambda parts: pieces.joined(parts, jnp))(parts)
+    assert_array_equal(joined, np.concatenate(parts, axis=1))
+
+
+@pytest.mark.slow
+def test_a_model_of_many_leaves_is_searched_as_its_numbers_in_one_array_are():
+    def search(fun, x0):
+        return bj.minimize(fun, x0, method=CLASSIC, max_evals=20)
+
+    leaves = [np.full(2, n / 30, "float32") for n in range(30)]
+    many = search(lambda x: rosenbrock(jnp.concatenate(x)), leaves)
+    one = search(rosenbrock, np.concatenate(leaves))
+    assert_allclose(np.concatenate(many.x), one.x, atol=1e-5)
+
+
+def test_a_bundle_gives_back_its_leaves_with_those_that_were_changed():
+    def numbers(*shape):
+        return jnp.arange(np.prod(shape), dtype="float32").reshape(shape)
+
+    tree = {
+        "a": numbers(2, 3),
+        "b": numbers(1),
+        "c": numbers(3) > 0,
+        "d": numbers(300, 3),
+        "e": numbers(0, 3),
+        "f": numbers(2, 2, 3),
+    }
+    bundle = Bundle.of(tree, 3)
+    assert [len(array) for array in bundle.arrays] == [7, 1, 300]
+    old = bundle.opened()
+    later = bundle.changed(old, old | {"b": -numbers(3)})
+    assert later.arrays[1] is bundle.arrays[1]
+    jax.tree.map(assert_array_equal, later.opened(), tree | {"b": -numbers(3)})
+
+
+def test_only_a_call_under_no_transformation_is_direct():
+    found = []
+
+    def note(x):
+        found.append(cores.is_direct(()))
+        return x
+
+    for call in note, jax.jit(note), jax.vmap(note), jax.jacfwd(note):
+        call(np.ones(1))
+    assert found == [True, False, False, False]
 
 
 def test_without_the_cpu_as_a_device_a_call_works_or_says_what_to_set(monkeypatch):

@@ -150,6 +150,24 @@ def test_the_secant_update_is_bfgs():
     assert_allclose(frame.T @ frame, peer.get_matrix(), atol=1e-4)
 
 
+def test_a_turn_mixes_the_pairs_that_add_up_to_it_unless_one_row_is_held():
+    held = np.zeros((5, 2), bool)
+    held[4, 1] = True
+    turned = frames.turned(np.stack([np.eye(5, dtype="float32")] * 2, -1), 6, held)
+    expected, mix = np.eye(5), np.array([[1, 1], [1, -1]]) / 2**0.5
+    expected[:2, :2] = mix
+    assert_allclose(turned[..., 1], expected, atol=1e-7)
+    expected[2::2, 2::2] = mix
+    assert_allclose(turned[..., 0], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(5, 3, 1), (5, 3, 16), (30, 3, 16)])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_total_is_a_sum(shape, axis):
+    terms = np.random.default_rng(0).integers(9, size=shape).astype("float32")
+    assert_array_equal(lanes.total(terms, axis), terms.sum(axis))
+
+
 def test_turning_and_rescaling_make_a_frame_conjugate():
     frame = np.eye(3, dtype="float32")
     for turn in range(60):

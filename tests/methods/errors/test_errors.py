@@ -30,7 +30,8 @@ def squares(p, y=Y):
     "driver, rtol",
     [
         (bj.minimize, 0.06),
-        pytest.param(bj.minimize_blackbox, 5e-3, marks=pytest.mark.slow),
+        # Precision would allow 1e-4, but it stops a pass before that.
+        pytest.param(bj.minimize_blackbox, 2e-3, marks=pytest.mark.slow),
     ],
 )
 def test_a_linear_fit_has_the_textbook_covariance(driver, rtol):
@@ -193,12 +194,15 @@ def test_one_error_covers_the_truth_as_often_as_it_should_and_is_that_of_hesse(k
     def cost(row):
         return lambda p: loss(decay(p, np), row, np)
 
-    for k in range(3):
+    def hesse(k):
         minuit = Minuit(cost(data[k]), TRUTH)
-        minuit.errordef = {"squares": float(fits.fun[k]) / 37, "chi2": 1, "nll": 0.5}[
-            kind
-        ]
-        assert_allclose(fits.std[k], minuit.migrad().hesse().errors, 0.02)
+        rises = {"squares": float(fits.fun[k]) / 37, "chi2": 1, "nll": 0.5}
+        minuit.errordef = rises[kind]
+        return minuit.migrad().hesse().errors
+
+    # A survey stops once an error is known to 2.5%, by its own estimate.
+    off = np.abs(fits.std[:100] / np.array(list(map(hesse, range(100)))) - 1)
+    assert np.median(off) < 0.005 and np.mean(off < 0.025) >= 0.98 and off.max() < 0.05
 
 
 def test_a_black_box_pays_once_for_each_evaluation_of_its_errors(tmp_path):

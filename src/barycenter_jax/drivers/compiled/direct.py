@@ -40,7 +40,7 @@ class _Programs:
     ) -> None:
         space, is_batch = request[0].space, bool(request[0].searches)
         space = replace(space, fixed=())  # The programs must keep none of its arrays.
-        structures = []
+        structures: list[Any] = []
 
         def leaves(request: Any) -> list[jax.Array]:
             structures.append(jax.tree.structure(whole := prepare(request)))

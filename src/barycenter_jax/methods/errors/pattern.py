@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-REACH = 3  # rows, from the centre
+REACH = 3  # rows, from the centre, as the differences in `Reading` need
 _LINE = np.arange(-4, 5)
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 70**0.5  # It takes unit noise to unit noise.
 _SHORT = 8  # So much shorter than a row, the line's steps bend f too little to matter.

@@ -161,11 +161,11 @@ class Survey(Beat):
         # Newton's step along the rows that are known, and what it would gain.
         slopes = jnp.sum(weights * reading.slopes, axis=1)
         step = lanes.stored(jnp.where(is_known, -slopes / curvatures, 0))
-        gain = -jnp.sum(step * slopes, axis=0) / 2
-        is_far = start.value - reading.value + gain > _NEAR * rise + aim
+        gains = -step * slopes / 2
+        is_far = start.value - reading.value + gains.sum(axis=0) > _NEAR * rise + aim
         # The centre stays on the grid, so it cannot take a step of less than a notch.
         notches = jnp.abs(_diagonal_of(rows)) / grid
-        within_reach = jnp.where(jnp.abs(step) * notches >= 1, -step * slopes / 2, 0)
+        within_reach = jnp.where(jnp.abs(step) * notches >= 1, gains, 0)
         is_centred = within_reach.sum(axis=0) <= _CENTRED * aim
 
         bend = _diagonal_of(reading.curvature) + reading.excess

@@ -100,3 +100,14 @@ def test_bad_tells_are_named():
         method.tell(state, flat(points), np.zeros(6))
     with pytest.raises(ValueError, match="values"):
         method.tell(state, points, np.zeros((6, 2)))
+
+
+@pytest.mark.slow
+def test_a_shape_that_has_overflowed_asks_for_no_nan():
+    """The black box skips such a point at no cost, so it would never end."""
+    method = bj.adaptive(sigma=1.0)
+    state = jax.tree.map_with_path(
+        lambda path, x: x * np.nan if "factor" in jax.tree_util.keystr(path) else x,
+        method.init(0, np.ones(3)),
+    )
+    assert (method.ask(state)[0] == 1).all()

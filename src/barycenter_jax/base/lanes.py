@@ -24,7 +24,6 @@ T = TypeVar("T")
 _LONGEST_UNROLLED = 24
 # Longer rows are summed several times faster by those kernels too.
 _LONGEST_FUSED = 200
-_FEWEST_UNROLLED = 16  # lanes, which then fill the vector units
 
 
 @contextlib.contextmanager
@@ -79,6 +78,11 @@ def stored(tree: T) -> T:
     return jax.tree.map(one, tree)
 
 
+def shared(tree: T) -> T:
+    """`stored` for what many kernels read, where that costs less than one more kernel."""
+    return stored(tree) if sizes.is_cpu() else tree
+
+
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """The product of (i, k, lanes) and (k, j, lanes), in full precision."""
     inner, lanes = b.shape[0], max(a.shape[-1], b.shape[-1])
@@ -97,8 +101,8 @@ def small_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def total(x: jax.Array, axis: int = 0) -> jax.Array:
-    """A sum of floats. XLA's own must have all of its terms stored first."""
-    if x.shape[-1] < _FEWEST_UNROLLED or x.shape[axis] > _LONGEST_UNROLLED:
+    """A sum of floats. On a CPU, XLA's own must have all of its terms stored first."""
+    if x.shape[-1] < sizes.of().lanes_to_unroll or x.shape[axis] > _LONGEST_UNROLLED:
         return jnp.sum(x, axis)
     return materialize(functools.reduce(jax.lax.add, jnp.unstack(x, axis=axis)))
 

@@ -26,6 +26,7 @@ class Sizes(NamedTuple):
     numbers_ahead: int
     unroll: int  # generations of one point in a turn of the block's loop
     inner_unroll: int  # turns of the short loops inside a generation
+    lanes_to_unroll: int  # from which a short sum is written out
     # numbers in one layer's, for a chunk of a small model's test points
     activations: int
     chunk_numbers: int  # in one chunk of a theorem check
@@ -47,6 +48,7 @@ CPU = Sizes(
     numbers_ahead=0,
     unroll=1,
     inner_unroll=1,
+    lanes_to_unroll=16,
     activations=2**19,
     chunk_numbers=2**11,
     most_samples=2**9,
@@ -64,6 +66,7 @@ ACCELERATOR = Sizes(
     numbers_ahead=2**26,
     unroll=8,
     inner_unroll=64,
+    lanes_to_unroll=2**30,
     activations=2**25,
     chunk_numbers=2**22,
     most_samples=2**19,

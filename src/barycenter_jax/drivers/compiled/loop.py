@@ -229,7 +229,7 @@ class Loop:
         rows = jnp.arange(beat.size)[:, None]
         batch = Batch(cloud.outcome, rows < room[None], lambda row: _point(cloud, row))
 
-        is_whole = lanes.stored(room >= beat.size)[None]
+        is_whole = lanes.shared(room >= beat.size)[None]
         told = batch.counted if beat.learns_from_part else is_whole
         outcome = cloud.outcome.where(told) if beat.ignores_failures else cloud.outcome
         state = beat.learn(

@@ -206,7 +206,7 @@ class Local(Phase):
         is_saddle = free & (curvatures < 0)
         least = jnp.where(is_saddle, _FEWEST_STEPS * spacing, 0)
         wanted = -jnp.copysign(jnp.maximum(jnp.abs(slopes[:, 0]), least), slopes[:, 0])
-        wanted = lanes.materialize(wanted)
+        wanted = lanes.shared(wanted)
         return self._planned(replace(state, frame=frame), slopes, wanted, in_tune)
 
     def finding(self, state: Descent) -> Finding:
@@ -327,7 +327,7 @@ class _Line(Beat):
         both = jnp.concatenate([frame, taken[:, None], state.slopes[:, None]], axis=1)
         turn = state.progress.rounds.max()  # The lanes that still run are in step.
         both = frames.turned(both, turn, held | (fall > _BLURS * state.blur))
-        both = lanes.materialize(both)
+        both = lanes.shared(both)
 
         feasible = (table(centre.outcome)[0, 1:] <= 0).all(axis=0)
         tolerance = _BLURS * state.blur

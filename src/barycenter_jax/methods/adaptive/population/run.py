@@ -146,9 +146,7 @@ class Run:
 
     def place(self, draws: jax.Array, gauge: Gauge) -> Draws:
         """The test points of standard normal draws: those for numbers, then for categories."""
-        normals, others = jnp.split(
-            lanes.materialize(draws), [len(gauge.units)], axis=1
-        )
+        normals, others = jnp.split(lanes.shared(draws), [len(gauge.units)], axis=1)
         steps = self.shape.color(normals)
         free = self.centre.mean[None] + (self.step.sigma * gauge.units)[None] * steps
         cut = (

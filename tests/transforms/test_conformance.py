@@ -311,3 +311,10 @@ def test_they_run_under_both_of_jaxs_debugging_flags(make):
     with jax.debug_nans(True), jax.debug_infs(True):
         for call in step, jax.jit(step):
             np.testing.assert_allclose(call(jnp.zeros(3))[0], expected, 1e-4)
+
+
+def test_a_move_that_a_narrow_leaf_cannot_hold_is_not_made():
+    params = [jnp.zeros(1, "float16"), jnp.zeros(1)]
+    opt = bj.pseudo_gradient(sigma=1e9, value_fn=lambda p: jnp.sign(p[1]).sum())
+    narrow, wide = opt.update(None, opt.init(params), params)[0]
+    assert narrow == 0 and 1e5 < abs(wide) < np.inf

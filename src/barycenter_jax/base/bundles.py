@@ -14,9 +14,8 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 
-_LARGEST = (
-    256  # numbers in a lane. A larger leaf costs more to copy than to pass alone.
-)
+# A leaf with more numbers in a lane costs more to copy than to pass alone.
+_LARGEST = 256
 
 
 class _Place(NamedTuple):

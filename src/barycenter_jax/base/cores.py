@@ -37,10 +37,10 @@ def _untransformed() -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _compile(traced: Constant, apart: bool) -> Any:
+def _compile(traced: Constant, many_kernels: bool) -> Any:
     # XLA may join a loop's kernels into one, at a cost that grows with their number squared.
-    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"} if apart else None
-    return traced.value.lower().compile(options)
+    apart = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    return traced.value.lower().compile(apart if many_kernels else None)
 
 
 def least_effort() -> dict[str, Any] | None:

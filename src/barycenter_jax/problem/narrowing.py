@@ -36,7 +36,7 @@ def check(
 ) -> None:
     """Warns if 64 bits give other values. Of a batch, it looks at three searches."""
     settings: Any = jax.config
-    if settings.jax_enable_x64 or checks.is_traced((objective, answers)):
+    if settings.jax_enable_x64 or checks.is_traced((objective, starts, answers)):
         return
     lead = answers[0].shape[: answers[0].ndim - len(space.free[0].shape)]
     x0, x = (

@@ -23,7 +23,7 @@ MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population
 _EVALS_PER_DIMENSION, _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 1000, 2000, 100_000
 _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
-    lambda x: (x >= 1) & (x <= MOST_EVALS) & (x % 1 == 0),
+    lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
 _FEWEST_PASSES = 2  # that error bars need, as a rule
 

@@ -220,10 +220,16 @@ def _advance(
 ) -> tuple[list[jax.Array], BarycenterState]:
     updates, values, nu, search = advance(settings, step, state)
     finite, usable = jnp.isfinite(values), (values < jnp.inf).any()
-    updates = jax.tree.map(lambda x: jnp.where(usable & jnp.isfinite(x), x, 0), updates)
-    if not isinstance(updates, list):
-        updates = step.space.split(updates)
-    return updates, BarycenterState(
+
+    def safe(move: jax.Array) -> jax.Array:
+        return jnp.where(usable & jnp.isfinite(move), move, 0)
+
+    if isinstance(updates, list):
+        moves = list(map(safe, updates))
+    else:  # Once will do for all leaves but narrow ones, which may overflow.
+        parts = step.space.split(safe(updates))
+        moves = [x if x.dtype == updates.dtype else safe(x) for x in parts]
+    return moves, BarycenterState(
         jnp.mean(values, where=finite),
         nu[0],
         effective_size(weigh(values, nu).moduli)[0],

@@ -20,6 +20,7 @@ from barycenter_jax.drivers.compiled import errors, stages
 from barycenter_jax.drivers.compiled.stages import Searches
 from barycenter_jax.drivers.compiled.tiles import Share, work_of_a_point
 from barycenter_jax.methods.adaptive.schedule import Stage
+from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import Result, map_points
 
 _LONG = 500  # evaluations for each dimension, in which restarts get to every phase
@@ -27,6 +28,34 @@ _LONG = 500  # evaluations for each dimension, in which restarts get to every ph
 # Optimized code would save two thirds of those, and take seconds longer to compile.
 _LITTLE_WORK = 2e4
 _FEW = 2**11  # The same for the steps between phases, in searches.
+
+
+def _plan(share: Share, searches: Searches, last: Any) -> tuple[Searches, jax.Array]:
+    searches = stages.plan(share, searches)
+    return searches, stages.following(share, searches, last)
+
+
+def _finish(space: Space, is_batch: bool, share: Share, searches: Searches) -> Result:
+    result = errors.added(share, stages.finish(share, searches))
+    result = result if is_batch else jax.tree.map(lambda x: x[0], result)
+    return map_points(space.split, result)
+
+
+def _efforts(whole: Share) -> tuple[Any, Any]:
+    """The compiler's options for the programs that evaluate, and for those between them."""
+    problem, least = whole.problem, cores.least_effort()
+    work = whole.size * work_of_a_point(problem.objective, problem.x0.shape[-1])
+    is_light = work < _LITTLE_WORK and whole.job is None
+    return least if is_light else None, least if whole.size < _FEW else None
+
+
+def _shapes(tree: Any, place: Any) -> Any:
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(
+            x.shape, x.dtype, weak_type=x.weak_type, sharding=place
+        ),
+        tree,
+    )
 
 
 class _Programs:
@@ -38,71 +67,43 @@ class _Programs:
     def __init__(
         self, prepare: Callable[[Any], Share], request: Any, shares: int
     ) -> None:
-        space, is_batch = request[0].space, bool(request[0].searches)
-        space = replace(space, fixed=())  # The programs must keep none of its arrays.
         structures: list[Any] = []
 
         def leaves(request: Any) -> list[jax.Array]:
             structures.append(jax.tree.structure(whole := prepare(request)))
             return jax.tree.leaves(whole)
 
-        def program(task: Callable[..., Any], **options: Any) -> Any:
+        def program(task: Callable[..., Any], *fixed: Any, **options: Any) -> Any:
             def on_share(whole: list[jax.Array], index: Any, *others: Any) -> Any:
                 share = structures[0].unflatten(whole)
-                return task(share.part(index, shares) if shares > 1 else share, *others)
+                share = share.part(index, shares) if shares > 1 else share
+                return task(*fixed, share, *others)
 
             return jax.jit(on_share, **options)
 
-        def plan(share: Share, searches: Searches, last: Any) -> Any:
-            searches = stages.plan(share, searches)
-            return searches, stages.following(share, searches, last)
-
-        def finish(share: Share, searches: Searches) -> Result:
-            result = errors.added(share, stages.finish(share, searches))
-            return map_points(
-                space.split,
-                result if is_batch else jax.tree.map(lambda x: x[0], result),
-            )
-
         self.prepare = jax.jit(leaves, compiler_options=cores.least_effort())
         arrays = self.prepare(request)
-        whole: Share = structures[0].unflatten(arrays)
-        self.stages, place = stages.of(whole), whole.problem.x0.sharding
-        self.first = whole.problem.rule.schedule.first  # type: ignore[attr-defined]
+        whole = structures[0].unflatten(arrays)
+        self.stages, self.first = stages.of(whole), whole.problem.rule.schedule.first
+        place, (hot, cold) = whole.problem.x0.sharding, _efforts(whole)
+        space = replace(request[0].space, fixed=())  # No program may keep its arrays.
 
-        def shapes(tree: Any) -> Any:
-            return jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(
-                    x.shape, x.dtype, weak_type=x.weak_type, sharding=place
-                ),
-                tree,
-            )
-
-        work = whole.size * work_of_a_point(whole.problem.objective, space.dimension)
-        is_light = work < _LITTLE_WORK and whole.job is None
-        hot = cores.least_effort() if is_light else None
-        cold = cores.least_effort() if whole.size < _FEW else None
-        number, begin = shapes(jax.typeof(np.int32(0))), program(stages.begin)
-        inputs: Any = shapes(arrays), number
-        inputs += (shapes(begin.eval_shape(*inputs)),)
+        begin, number = program(stages.begin), _shapes(jax.typeof(np.int32(0)), place)
+        inputs: Any = _shapes(arrays, place), number
+        inputs += (_shapes(begin.eval_shape(*inputs), place),)
         self.sources: dict[Any, Any] = {
             "begin": (begin, inputs[:2], cold),
-            "plan": (program(plan, donate_argnums=2), (*inputs, number), cold),
-            "finish": (program(finish), inputs, hot if whole.problem.loss else cold),
+            "plan": (program(_plan, donate_argnums=2), (*inputs, number), cold),
+            "finish": (program(_finish, space, bool(request[0].searches)), inputs, hot),
         }
         for stage in self.stages:
-            advance = program(
-                functools.partial(stages.advance, stage), donate_argnums=2
-            )
-            self.sources[stage] = (
-                advance,
-                inputs,
-                cold if stage == Stage.RESTART else hot,
-            )
+            advance = program(stages.advance, stage, donate_argnums=2)
+            effort = cold if stage == Stage.RESTART else hot
+            self.sources[stage] = advance, inputs, effort
         self.compiled: dict[Any, Future] = {}
         self.lock = threading.Lock()
 
-        # The longest to compile go first. Without restarts, a search may need no others.
+        # The quickest to trace keeps the compiler busy, and then the longest go first.
         descent = [Stage.LOCAL] if self.first == Stage.SCALE else []
         for name in "begin", *descent, self.first, "plan", "finish":
             if name in self.sources:

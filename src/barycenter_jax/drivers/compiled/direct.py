@@ -27,7 +27,6 @@ _LONG = 500  # evaluations for each dimension, in which restarts get to every ph
 # With less work than this in one point of every search, a short call takes milliseconds.
 # Optimized code would save two thirds of those, and take seconds longer to compile.
 _LITTLE_WORK = 2e4
-_FEW = 2**11  # The same for the steps between phases, in searches.
 
 
 def _plan(share: Share, searches: Searches, last: Any) -> tuple[Searches, jax.Array]:
@@ -41,12 +40,11 @@ def _finish(space: Space, is_batch: bool, share: Share, searches: Searches) -> R
     return map_points(space.split, result)
 
 
-def _efforts(whole: Share) -> tuple[Any, Any]:
-    """The compiler's options for the programs that evaluate, and for those between them."""
-    problem, least = whole.problem, cores.least_effort()
-    work = whole.size * work_of_a_point(problem.objective, problem.x0.shape[-1])
-    is_light = work < _LITTLE_WORK and whole.job is None
-    return least if is_light else None, least if whole.size < _FEW else None
+def _effort(whole: Share) -> dict[str, Any] | None:
+    """The compiler's options."""
+    work = work_of_a_point(whole.problem.objective, whole.problem.x0.shape[-1])
+    is_light = whole.size * work < _LITTLE_WORK and whole.job is None
+    return cores.least_effort() if is_light else None
 
 
 def _shapes(tree: Any, place: Any) -> Any:
@@ -85,21 +83,22 @@ class _Programs:
         arrays = self.prepare(request)
         whole = structures[0].unflatten(arrays)
         self.stages, self.first = stages.of(whole), whole.problem.rule.schedule.first
-        place, (hot, cold) = whole.problem.x0.sharding, _efforts(whole)
+        place, self.effort = whole.problem.x0.sharding, _effort(whole)
         space = replace(request[0].space, fixed=())  # No program may keep its arrays.
 
         begin, number = program(stages.begin), _shapes(jax.typeof(np.int32(0)), place)
         inputs: Any = _shapes(arrays, place), number
         inputs += (_shapes(begin.eval_shape(*inputs), place),)
         self.sources: dict[Any, Any] = {
-            "begin": (begin, inputs[:2], cold),
-            "plan": (program(_plan, donate_argnums=2), (*inputs, number), cold),
-            "finish": (program(_finish, space, bool(request[0].searches)), inputs, hot),
+            "begin": (begin, inputs[:2]),
+            "plan": (program(_plan, donate_argnums=2), (*inputs, number)),
+            "finish": (program(_finish, space, bool(request[0].searches)), inputs),
         }
         for stage in self.stages:
-            advance = program(stages.advance, stage, donate_argnums=2)
-            effort = cold if stage == Stage.RESTART else hot
-            self.sources[stage] = advance, inputs, effort
+            self.sources[stage] = (
+                program(stages.advance, stage, donate_argnums=2),
+                inputs,
+            )
         self.compiled: dict[Any, Future] = {}
         self.lock = threading.Lock()
 
@@ -113,7 +112,9 @@ class _Programs:
         """Starts to compile that program, unless that has been done."""
         with self.lock:
             if name not in self.compiled:
-                self.compiled[name] = cores.compile_soon(*self.sources[name])
+                self.compiled[name] = cores.compile_soon(
+                    *self.sources[name], self.effort
+                )
             return self.compiled[name]
 
     def __call__(self, name: Any, *arguments: Any) -> Any:

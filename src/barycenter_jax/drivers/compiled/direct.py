@@ -112,9 +112,8 @@ class _Programs:
         """Starts to compile that program, unless that has been done."""
         with self.lock:
             if name not in self.compiled:
-                self.compiled[name] = cores.compile_soon(
-                    *self.sources[name], self.effort
-                )
+                program, inputs = self.sources[name]
+                self.compiled[name] = cores.compile_soon(program, inputs, self.effort)
             return self.compiled[name]
 
     def __call__(self, name: Any, *arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """Runs the examples, and the Python blocks of the README and the docs."""
 
+import gc
 import re
 import runpy
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+gc.set_threshold(200_000)  # Tracing makes very many objects, and few cycles.
 ROOT = Path(__file__).parents[1]
 # Two need gymnax, so .ci/run gives them an environment of their own.
 SCRIPTS = sorted(

@@ -6,11 +6,6 @@ import jax.numpy as jnp
 from barycenter_jax.base import lanes
 
 
-def combined(weights: jax.Array, rows: jax.Array) -> jax.Array:
-    """The sum of the rows by (rows, lanes) weights."""
-    return lanes.total(weights[:, None] * rows)
-
-
 def secant(step: jax.Array, change: jax.Array, noise: jax.Array) -> jax.Array:
     """BFGS in product form (Brodlie, Gourlay and Greenstadt, 1973).
 
@@ -49,7 +44,7 @@ def pinned(frame: jax.Array, held: jax.Array, due: jax.Array) -> jax.Array:
         size = jnp.sqrt(jnp.sum(column**2, axis=0))
         mirror = column / size + own * jnp.where(column[axis] < 0, -1, 1)
         mirror /= jnp.sqrt(jnp.sum(mirror**2, axis=0) / 2)
-        new = frame - mirror[:, None] * combined(mirror, frame)[None]
+        new = frame - mirror[:, None] * lanes.weighted(mirror, frame)[None]
         new = jnp.where(
             own[:, None] | own[None], (own[:, None] & own[None]) * size, new
         )

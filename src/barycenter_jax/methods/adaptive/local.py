@@ -197,7 +197,7 @@ class Local(Phase):
         change = jnp.sum(weights * slopes, axis=1) - before
         change = jnp.where(state.held, 0, change)
         pull = frames.secant(taken, change, _BLURS * state.blur / spacing)[:, None]
-        frame, slopes = (x + pull * frames.combined(taken, x) for x in (frame, slopes))
+        frame, slopes = (x + pull * lanes.weighted(taken, x) for x in (frame, slopes))
 
         # At a minimum, a row that is free to move both ways curves upwards.
         free = ~state.held & ~state.multipliers.any(axis=0)
@@ -241,7 +241,7 @@ class Local(Phase):
         if box is not None or counts.rows:
             limits = programs.Limits(levels, slopes[:, 1:].swapaxes(0, 1))
             step, pushes = lanes.each(solve, wanted, limits, state.x, state.frame, box)
-        move, multipliers = frames.combined(step, state.frame), pushes[: counts.rows]
+        move, multipliers = lanes.weighted(step, state.frame), pushes[: counts.rows]
         if box is not None:  # Land on a bound exactly.
             low, high = jnp.split(pushes[counts.rows :] > 0, 2)
             face = jnp.where(low, box.lower, box.upper)

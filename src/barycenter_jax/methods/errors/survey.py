@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from barycenter_jax.base import lanes
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import pytree, select, static
-from barycenter_jax.methods.adaptive import frames, stencil
+from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.phase import (
     End,
     Finding,
@@ -201,7 +201,7 @@ class Survey(Beat):
         )
         later = replace(
             state,
-            centre=clip(centre + frames.combined(step, rows), self.domain.box),
+            centre=clip(centre + lanes.weighted(step, rows), self.domain.box),
             frame=jnp.where(has_row, jnp.minimum(factors, room), 0)[:, None] * rows,
             noise=noise,
             passes=state.passes + 1,

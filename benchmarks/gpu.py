@@ -17,12 +17,12 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
+from barycenter_jax.drivers.compiled.tiles import Share
 from jax.experimental import topologies
 
 import barycenter_jax as bj
 from barycenter_jax.base import sizes
 from barycenter_jax.drivers.compiled import stages
-from barycenter_jax.drivers.compiled.tiles import Share
 from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.problems import rosenbrock
 from benchmarks import common, speed

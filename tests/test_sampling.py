@@ -20,14 +20,14 @@ def draws():
 
 def test_twenty_rounds_are_jaxs_threefry():
     key, counter = np.uint32([7, 2**31 + 5]), np.uint32([3, 2**32 - 1])
-    assert_array_equal(
-        sampling.threefry(key, counter, rounds=20), threefry_2x32(key, counter)
-    )
+    for engine in np, jnp:
+        found = sampling.threefry(*engine.asarray([*key, *counter])[:, None], rounds=20)
+        assert_array_equal(np.ravel(found), threefry_2x32(key, counter))
 
 
 def test_split_is_jaxs_split():
     key = jax.random.key(3)
-    found = sampling.split(sampling.key_data(key), np.arange(5))
+    found = sampling.split(sampling.key_data(key), np.arange(5)).T
     assert_array_equal(found, jax.random.key_data(jax.random.split(key, 5)))
 
 

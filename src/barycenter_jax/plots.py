@@ -36,7 +36,9 @@ def _recorded(result: Result) -> tuple[Space, History]:
     with jax.enable_x64():
         space, _ = Space.of(result.x)
         points, estimates = (
-            space.ravel(Space.of(rows, batched=True)[1], values.shape, xp=np)[:used]
+            np.asarray(space.ravel(Space.of(rows, batched=True)[1], values.shape))[
+                :used
+            ]
             for rows in result.history[1:]
         )
     return space, History(values[:used], points, estimates)

@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barycenter_jax as bj
 from barycenter_jax import theory
 from barycenter_jax.base import cores, pieces, sizes
-from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.problems import rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (40, 3)).astype("float32")
@@ -181,7 +180,7 @@ def test_many_leaves_are_cut_rightly_by_kernels_that_are_all_alike():
 
 def test_many_leaves_are_joined_in_their_order():
     parts = [np.full((2, 1 + n % 3), n, "float32") for n in range(600)]
-    joined = jax.jit(lambda parts: pieces.joined(parts, jnp))(parts)
+    joined = jax.jit(lambda parts: pieces.joined(parts))(parts)
     assert_array_equal(joined, np.concatenate(parts, axis=1))
 
 
@@ -194,26 +193,6 @@ def test_a_model_of_many_leaves_is_searched_as_its_numbers_in_one_array_are():
     many = search(lambda x: rosenbrock(jnp.concatenate(x)), leaves)
     one = search(rosenbrock, np.concatenate(leaves))
     assert_allclose(np.concatenate(many.x), one.x, atol=1e-5)
-
-
-def test_a_bundle_gives_back_its_leaves_with_those_that_were_changed():
-    def numbers(*shape):
-        return jnp.arange(np.prod(shape), dtype="float32").reshape(shape)
-
-    tree = {
-        "a": numbers(2, 3),
-        "b": numbers(1),
-        "c": numbers(3) > 0,
-        "d": numbers(300, 3),
-        "e": numbers(0, 3),
-        "f": numbers(2, 2, 3),
-    }
-    bundle = Bundle.of(tree, 3)
-    assert [len(array) for array in bundle.arrays] == [7, 1, 300]
-    old = bundle.opened()
-    later = bundle.changed(old, old | {"b": -numbers(3)})
-    assert later.arrays[1] is bundle.arrays[1]
-    jax.tree.map(assert_array_equal, later.opened(), tree | {"b": -numbers(3)})
 
 
 def test_only_a_call_under_no_transformation_is_direct():

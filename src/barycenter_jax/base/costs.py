@@ -12,6 +12,9 @@ _WHILE_TURNS = 100  # a guess at a loop whose length is not known
 class Cost(NamedTuple):
     bytes: int  # of the largest arrays that an operation reads and writes together
     work: float  # numbers read and written in all
+    is_known: (
+        bool  # False if it has a loop of unknown length, for which `work` is a guess
+    )
 
 
 def _bytes(variable: Any) -> int:
@@ -27,7 +30,7 @@ def of(jaxpr: Any, varying: tuple[bool, ...]) -> Cost:
     # Captured arrays come first.
     inputs = jaxpr.invars[len(jaxpr.invars) - len(varying) :]
     depends = {v for v, mark in zip(inputs, varying, strict=True) if mark}
-    largest, work = 0, 0.0
+    largest, work, is_known = 0, 0.0, True
     for equation in jaxpr.eqns:
         marks = [not hasattr(v, "val") and v in depends for v in equation.invars]
         if not any(marks):
@@ -41,6 +44,7 @@ def of(jaxpr: Any, varying: tuple[bool, ...]) -> Cost:
             if equation.primitive.name == "dot_general" and len(own) > 1
             else numbers
         )
+        is_known &= "cond_jaxpr" not in equation.params
         turns = equation.params.get(
             "length", _WHILE_TURNS if "cond_jaxpr" in equation.params else 1
         )
@@ -52,4 +56,5 @@ def of(jaxpr: Any, varying: tuple[bool, ...]) -> Cost:
                     inner, tuple(marks) if is_call else (True,) * len(inner.invars)
                 )
                 largest, work = max(largest, cost.bytes), work + turns * cost.work
-    return Cost(largest, work)
+                is_known &= cost.is_known
+    return Cost(largest, work, is_known)

@@ -3,46 +3,33 @@
 A vector is (d, lanes), a number is (lanes,), and anything shared by all searches
 has one lane, so ordinary broadcasting does the batching and every loop runs along
 contiguous memory. A single search is the case of one lane.
+
+All of this runs on NumPy too, where the hints to XLA do nothing and a branch is an `if`.
 """
 
-import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import sizes
+from barycenter_jax.base import sizes, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.pytrees import select
+from barycenter_jax.base.types import Array
 
 T = TypeVar("T")
 
-# Longer sums are left to the compiler's own matrix kernels.
+# Longer sums are left to the library's own matrix kernels.
 _LONGEST_UNROLLED = 24
 # Longer rows are summed several times faster by those kernels too.
 _LONGEST_FUSED = 200
 
 
-@contextlib.contextmanager
-def broadcasting() -> Iterator[None]:
-    """Lanes rely on NumPy's promotion rules, which a user may have made errors.
-
-    They also use NaN and inf for what is missing, which JAX's debugging takes for faults.
-    """
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
-        yield
-
-
 def add_lane(tree: T) -> T:
-    return jax.tree.map(lambda x: jnp.asarray(x)[..., None], tree)
+    return jax.tree.map(lambda x: xp.asarray(x)[..., None], tree)
 
 
 def drop_lane(tree: T) -> T:
@@ -50,92 +37,148 @@ def drop_lane(tree: T) -> T:
 
 
 def each(function: Callable[..., T], *arguments: Any) -> T:
-    """Applies a function of one search to every lane."""
+    """Applies a function of one search to every lane. On NumPy that is a Python loop."""
+    leaves, structure = jax.tree.flatten(arguments)
+    count = max(x.shape[-1] for x in leaves)
+
+    def in_lane(lane: int) -> T:
+        return function(
+            *structure.unflatten(x[..., lane % x.shape[-1]] for x in leaves)
+        )
+
+    if count == 1:
+        return add_lane(in_lane(0))
+    if not xp.is_jax(*leaves):
+        return jax.tree.map(lambda *x: np.stack(x, -1), *map(in_lane, range(count)))
     axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else -1, arguments)
     inputs = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, arguments)
-    if not jax.tree.leaves(axes):
-        return add_lane(function(*inputs))
     return jax.vmap(function, in_axes=axes, out_axes=-1)(*inputs)
 
 
-def materialize(x: jax.Array) -> jax.Array:
+def select(condition: Array, yes: T, no: T) -> T:
+    """The leaves of one tree where the condition holds, and of the other elsewhere."""
+    if not xp.is_jax(condition) and np.count_nonzero(condition) in (0, condition.size):
+        return yes if condition.flat[0] else no
+    return jax.tree.map(
+        lambda a, b: a if a is b else xp.where(condition, a, b), yes, no
+    )
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """Each lane's own row, of (n, ..., lanes) by (lanes,), or its own rows by (k, lanes)."""
+    if index.shape[-1] == 1 and not xp.is_jax(rows, index):
+        return rows[index[..., 0]]
+    between = (1,) * (rows.ndim - 2)
+    found = xp.take_along_axis(rows, index.reshape(-1, *between, index.shape[-1]), 0)
+    return found[0] if index.ndim == 1 else found
+
+
+def materialize(x: Array) -> Array:
     """Returns `x`, computed once and stored.
 
     XLA repeats cheap arithmetic inside every operation that reads its result, which
     here would repeat the sampler and the objective many times a step. It does not
     repeat a division. (`lax.optimization_barrier` does not stop this in jax 0.10.)
     """
+    if not xp.is_jax(x):
+        return x
+    if x.dtype == np.uint32:
+        return jax.lax.div(x, jax.lax.optimization_barrier(jnp.ones_like(x)))
     return x / jnp.where(x == x, jnp.ones_like(x), 2)
 
 
 def stored(tree: T) -> T:
     """`materialize` for a tree of floats, flags and small counts."""
 
-    def one(x: jax.Array) -> jax.Array:
+    def one(x: Array) -> Array:
         is_float = jnp.issubdtype(x.dtype, jnp.floating)
         return materialize(x if is_float else x.astype(jnp.float32)).astype(x.dtype)
 
-    return jax.tree.map(one, tree)
+    return jax.tree.map(one, tree) if xp.holds_jax(tree) else tree
 
 
 def shared(tree: T) -> T:
     """`stored` for what many kernels read, where that costs less than one more kernel."""
-    return stored(tree) if sizes.is_cpu() else tree
+    return stored(tree) if xp.holds_jax(tree) and sizes.is_cpu() else tree
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+def matmul(a: Array, b: Array) -> Array:
     """The product of (i, k, lanes) and (k, j, lanes), in full precision."""
     inner, lanes = b.shape[0], max(a.shape[-1], b.shape[-1])
-    if lanes == 1 or inner > _LONGEST_UNROLLED:
-        return each(functools.partial(jnp.matmul, precision="highest"), a, b)
+    if lanes == 1:
+        return xp.dot(a[..., 0], b[..., 0])[..., None]
+    if inner > _LONGEST_UNROLLED:
+        return each(xp.dot, a, b)
+    if not xp.is_jax(a, b):
+        return np.einsum("ikl,kjl->ijl", a, b)
     a, b = materialize(a), materialize(b)
     terms = (a[:, k, None] * b[k] for k in range(inner))
     return materialize(functools.reduce(operator.add, terms))
 
 
-def small_product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def small_product(matrix: Array, vector: Array) -> Array:
     """`matrix @ vector` for one search, in a form that fuses once `each` maps it."""
     if len(vector) > _LONGEST_UNROLLED:
-        return jnp.matmul(matrix, vector, precision="highest")
+        return xp.dot(matrix, vector)
     return functools.reduce(operator.add, map(operator.mul, matrix.T, vector))
 
 
-def total(x: jax.Array, axis: int = 0) -> jax.Array:
+def total(x: Array, axis: int = 0) -> Array:
     """A sum of floats. On a CPU, XLA's own must have all of its terms stored first."""
+    if not xp.is_jax(x):
+        return np.add.reduce(x, axis)
     if x.shape[-1] < sizes.of().lanes_to_unroll or x.shape[axis] > _LONGEST_UNROLLED:
         return jnp.sum(x, axis)
     return materialize(functools.reduce(jax.lax.add, jnp.unstack(x, axis=axis)))
 
 
-def weighted(weights: jax.Array, rows: jax.Array) -> jax.Array:
+def weighted(weights: Array, rows: Array) -> Array:
     """The sum of (n, d, lanes) rows by (n, lanes) weights."""
     if rows.shape[-1] == 1 and rows.shape[1] > _LONGEST_FUSED:
         return matmul(weights[None], rows)[0]
+    if not xp.is_jax(weights, rows):
+        return np.einsum("nl,ndl->dl", weights, rows)
     return total(weights[:, None] * rows)
 
 
-def if_any(due: jax.Array, change: Callable[[T], T], state: T) -> T:
+def if_any(due: Array, change: Callable[[T], T], state: T) -> T:
     """`change(state)` in the lanes that are due. It is skipped if none is."""
 
     def changed(state: T) -> T:
         return change(state) if due.size == 1 else select(due, change(state), state)
 
+    if not xp.is_jax(due):
+        return changed(state) if np.count_nonzero(due) else state
     return jax.lax.cond(
         due.any(), changed, lambda same: same, varying_like(state, state, due)
     )
 
 
-def rarely(due: jax.Array, change: Callable[[T], T], state: T) -> T:
-    """As `if_any` for a small change, which costs an accelerator less than a branch does."""
-    return (
-        if_any(due, change, state)
-        if sizes.of().block == 1
-        else select(due, change(state), state)
-    )
+def where_due(due: Array, change: Callable[..., T], state: T, *others: Any) -> T:
+    """`change(state, *others)`, which must do nothing in the lanes that are not due.
+
+    Compiled code runs it without a branch. NumPy gives it the lanes that are due alone.
+    """
+    if xp.is_jax(due) or (count := np.count_nonzero(due)) == due.size:
+        return change(state, *others)
+    if not count:
+        return state
+
+    def taken(x: np.ndarray) -> np.ndarray:
+        return x if x.shape[-1] == 1 else x.compress(due, axis=-1)
+
+    def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = np.broadcast_to(old, (*old.shape[:-1], len(due))).copy()
+        whole[..., due] = new
+        return whole
+
+    return jax.tree.map(merged, state, change(*jax.tree.map(taken, (state, *others))))
 
 
 def short_loop(turns: int, turn: Callable[[Any, T], T], state: T) -> T:
     """A counted loop of small operations, which an accelerator takes as one kernel."""
+    if not xp.holds_jax(state):
+        return xp.fori_loop(turns, turn, state)
     return jax.lax.fori_loop(
         0, turns, turn, state, unroll=min(sizes.of().inner_unroll, max(turns, 1))
     )

@@ -27,6 +27,13 @@ def size(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
+def committed_device(tree: PyTree) -> Any:
+    """The one device that the arrays are committed to, where JAX would put a result."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    devices = {device for x in arrays if x.committed for device in x.devices()}
+    return devices.pop() if len(devices) == 1 else None
+
+
 def axes_in_use(arrays: list[Any]) -> set[str]:
     """The axes that any of the arrays is sharded over, as far as can be seen."""
     places = (

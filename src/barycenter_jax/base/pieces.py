@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import lanes, sizes
+from barycenter_jax.base import lanes, sizes, xp
 
 
 def cut(vector: Any, lengths: list[int]) -> list[Any]:
@@ -18,10 +18,9 @@ def cut(vector: Any, lengths: list[int]) -> list[Any]:
     return [vector[..., start:end] for start, end in itertools.pairwise(edges)]
 
 
-def joined(pieces: list[Any], xp: Any) -> Any:
+def joined(pieces: list[Any]) -> Any:
     """The reverse of `cut`. XLA takes far longer over one long list than over its parts."""
-    most = sizes.of().fixed_slices
-    while xp is jnp and len(pieces) > most:
+    while xp.is_jax(*pieces) and len(pieces) > (most := sizes.of().fixed_slices):
         parts = (pieces[n : n + most] for n in range(0, len(pieces), most))
         pieces = jax.lax.optimization_barrier(
             [jax.lax.concatenate(part, part[0].ndim - 1) for part in parts]

@@ -1,4 +1,4 @@
-"""Progress bars that compiled loops advance through a callback."""
+"""Progress bars that a loop advances, through a callback if it is compiled."""
 
 import itertools
 import threading
@@ -7,16 +7,18 @@ from typing import Any
 import jax
 from tqdm.auto import tqdm
 
+from barycenter_jax.base import xp
+
 TICKS = 100
 
-_tickets = itertools.count()
+_ids = itertools.count()
 _bars: dict[int, Any] = {}
 _lock = threading.Lock()
 
 
-def new_ticket() -> int:
+def new_id() -> int:
     """A name for one bar. It is a number, so a new bar compiles nothing."""
-    return next(_tickets)
+    return next(_ids)
 
 
 def open_bar(total: float) -> Any:
@@ -24,23 +26,25 @@ def open_bar(total: float) -> Any:
     return tqdm(total=total, bar_format=layout)
 
 
-def _advance(ticket: Any, ticks: Any, *, weight: int, total: int) -> None:
+def _advance(bar_id: Any, ticks: Any, *, weight: int, total: int) -> None:
     with _lock:
-        if int(ticket) not in _bars:
-            _bars[int(ticket)] = open_bar(total * TICKS)
-        bar = _bars[int(ticket)]
+        if int(bar_id) not in _bars:
+            _bars[int(bar_id)] = open_bar(total * TICKS)
+        bar = _bars[int(bar_id)]
         bar.update(int(ticks) * weight)
         if bar.n >= bar.total:
-            _bars.pop(int(ticket)).close()
+            _bars.pop(int(bar_id)).close()
 
 
-def report(ticket: jax.Array, ticks: jax.Array, *, weight: int, total: int) -> None:
+def report(bar_id: Any, ticks: Any, *, weight: int, total: int) -> None:
     """Adds `ticks` for `weight` of `total` workers. Each must report `TICKS` in all."""
 
-    def advance(ticket: Any, ticks: Any) -> None:
+    def advance(bar_id: Any, ticks: Any) -> None:
         if ticks > 0:
-            _advance(ticket, ticks, weight=weight, total=total)
+            _advance(bar_id, ticks, weight=weight, total=total)
 
+    if not xp.is_jax(bar_id, ticks):
+        return advance(bar_id, ticks)
     jax.lax.cond(
-        ticks > 0, lambda: jax.debug.callback(advance, ticket, ticks), lambda: None
+        ticks > 0, lambda: jax.debug.callback(advance, bar_id, ticks), lambda: None
     )

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 
 T = TypeVar("T")
 PyTree = Any
@@ -29,12 +28,6 @@ def pytree(cls: type[T]) -> type[T]:
     """Makes a class a frozen dataclass and a pytree."""
     frozen = dataclasses.dataclass(frozen=True, eq=False)(cls)
     return jax.tree_util.register_dataclass(frozen)
-
-
-def select(condition: jax.Array, yes: T, no: T) -> T:
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no
-    )
 
 
 def shift_levels(tree: T, by: jax.Array) -> T:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 
 class Sizes(NamedTuple):
+    most_searches: int  # whose states are held at once
     tile_numbers: int  # in the populations of one tile
     fewest_lanes: int
     most_lanes: int
@@ -38,6 +39,7 @@ class Sizes(NamedTuple):
 
 # Larger operations make XLA split each over a CPU's threads, which costs more than it gains.
 CPU = Sizes(
+    most_searches=2**12,
     tile_numbers=2**10,
     fewest_lanes=64,
     most_lanes=256,
@@ -56,6 +58,7 @@ CPU = Sizes(
     fixed_slices=24,
 )
 ACCELERATOR = Sizes(
+    most_searches=2**30,
     tile_numbers=2**25,
     fewest_lanes=2,
     most_lanes=2**30,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, labels, lanes, precision
+from barycenter_jax.base import checks, labels, precision, xp
 from barycenter_jax.base.leaves import broadcast_prefix, is_number_list
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.formula import summary as core
@@ -45,7 +45,7 @@ def barycenter(
     return summarize(points, values, nu, forgetting=forgetting, origin=origin).estimate
 
 
-@lanes.broadcasting()
+@xp.lenient()
 def weights(
     values: ArrayLike | Sequence[float], nu: ArrayLike, *, forgetting: ArrayLike = 1.0
 ) -> jax.Array:
@@ -67,7 +67,7 @@ def weights(
     return labels.join(raw / raw.sum(), labels.split(values)[1])
 
 
-@lanes.broadcasting()
+@xp.lenient()
 def summarize(
     points: PyTree,
     values: ArrayLike | Sequence[float],
@@ -144,7 +144,7 @@ def merge(summary: Summary, other: Summary, *, forgetting: ArrayLike = 1.0) -> S
 
 
 @jax.jit
-@lanes.broadcasting()
+@xp.lenient()
 def _forget_and_merge(summary: Summary, other: Summary, forgetting: Any) -> Summary:
     if summary.mass.ndim:  # summaries that vmap has stacked
         return jax.vmap(_forget_and_merge, (0, 0, None))(summary, other, forgetting)

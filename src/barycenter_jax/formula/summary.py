@@ -4,22 +4,25 @@ Everything here also works with lanes: numbers and points may share trailing axe
 """
 
 import dataclasses
+import operator
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import labels
-from barycenter_jax.base.lanes import materialize
-from barycenter_jax.base.pytrees import PyTree, pytree, saved, select, static
+from barycenter_jax.base import labels, xp
+from barycenter_jax.base.lanes import materialize, select
+from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
+from barycenter_jax.base.types import Array
 
 
 @pytree
 class Interference:
     """What a complex nu adds. Nothing here is divided by a sum that can cancel."""
 
-    phase: jax.Array = saved("phase")  # sum(w) / sum(|w|)
+    phase: Array = saved("phase")  # sum(w) / sum(|w|)
     moment: PyTree = saved("moment")  # sum(w (x - mean)) / sum(|w|)
     origin: PyTree = saved("origin")
 
@@ -27,7 +30,7 @@ class Interference:
 class Rounding(NamedTuple):
     """What rounding has dropped from the mass and the mean (Kahan summation)."""
 
-    mass: jax.Array
+    mass: Array
     mean: PyTree
 
 
@@ -44,10 +47,10 @@ class Summary:
     (2.0, 1.0)
     """
 
-    nu: jax.Array = saved("nu")
-    least: jax.Array = saved("least", level=True)
-    discount: jax.Array = saved("discount")
-    mass: jax.Array = saved("mass")
+    nu: Array = saved("nu")
+    least: Array = saved("least", level=True)
+    discount: Array = saved("discount")
+    mass: Array = saved("mass")
     mean: PyTree = saved("mean")
     interference: Interference | None = None
     rounding: Rounding | None = None
@@ -62,15 +65,15 @@ class Summary:
         dtypes = self.dtypes or [leaf.dtype for leaf in leaves]
         pairs = zip(leaves, dtypes, strict=True)
         filled = [
-            jnp.where(self.mass > 0, x, jnp.nan).astype(dtype) for x, dtype in pairs
+            jnp.where(self.mass > 0, x, np.nan).astype(dtype) for x, dtype in pairs
         ]
         return labels.to_pandas(jax.tree.unflatten(structure, filled))
 
     @property
-    def coherence(self) -> jax.Array:
+    def coherence(self) -> Array:
         """`|sum w| / sum |w|`: 1 for a real nu, and near 0 where weights cancel."""
         phase = 1.0 if self.interference is None else abs(self.interference.phase)
-        return jnp.where(self.mass > 0, phase, jnp.nan).astype(self.mass.dtype)
+        return xp.where(self.mass > 0, phase, np.nan).astype(self.mass.dtype)
 
 
 def position(summary: Summary) -> PyTree:
@@ -79,93 +82,91 @@ def position(summary: Summary) -> PyTree:
         return summary.mean
     phase = summary.interference.phase
 
-    def modulus(mean: jax.Array, moment: jax.Array, origin: jax.Array) -> jax.Array:
+    def modulus(mean: Array, moment: Array, origin: Array) -> Array:
         eta = mean + moment / phase
-        finite = jnp.isfinite(origin)
-        height = jnp.where(finite, eta.real - origin, 1)
-        length = jnp.abs(jax.lax.complex(height, eta.imag))
+        finite = xp.isfinite(origin)
+        height = xp.where(finite, eta.real - origin, 1)
+        length = xp.hypot(height, eta.imag)
         # length - height, without the cancellation that a distant origin causes.
-        above = eta.imag**2 / jnp.where(height > 0, length + height, 1)
-        lift = jnp.where(height > 0, above, length - height)
-        return eta.real + jnp.where(finite, lift, 0)
+        above = eta.imag**2 / xp.where(height > 0, length + height, 1)
+        lift = xp.where(height > 0, above, length - height)
+        return eta.real + xp.where(finite, lift, 0)
 
     waves = summary.interference
     return jax.tree.map(modulus, summary.mean, waves.moment, waves.origin)
 
 
-def as_nu(nu: Any, dtype: Any) -> jax.Array:
+def as_nu(nu: Any, dtype: Any) -> Array:
     """nu, real or complex, at the precision of `dtype`."""
-    complex_dtype = jnp.promote_types(dtype, jnp.complex64)
-    return jnp.asarray(nu, complex_dtype if jnp.iscomplexobj(nu) else dtype)
+    complex_dtype = jnp.promote_types(dtype, np.complex64)
+    return xp.asarray(nu, complex_dtype if np.iscomplexobj(nu) else dtype)
 
 
-def failures_last(values: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
+def failures_last(values: Array) -> Array:
+    return xp.where(xp.isnan(values), np.inf, values)
 
 
-def gap(values: jax.Array, least: jax.Array) -> jax.Array:
+def gap(values: Array, least: Array) -> Array:
     """values - least, where equal infinities are 0 apart."""
-    return jnp.where(jnp.isinf(values) & (values == least), 0, values - least)
+    return xp.where(xp.isinf(values) & (values == least), 0, values - least)
 
 
-def _scaled(rate: jax.Array, distance: jax.Array, limit: Any) -> jax.Array:
+def _scaled(rate: Array, distance: Array, limit: Any) -> Array:
     """rate * distance, or `limit` for an infinite distance, with a finite gradient."""
-    finite = jnp.isfinite(distance)
-    return jnp.where(finite, rate * jnp.where(finite, distance, 0), limit)
+    finite = xp.isfinite(distance)
+    return xp.where(finite, rate * xp.where(finite, distance, 0), limit)
 
 
-def _turn(nu: jax.Array, distance: jax.Array) -> jax.Array:
+def _turn(nu: Array, distance: Array) -> Array:
     """exp(-i Im(nu) distance). Where that overflows, the weight it turns is 0."""
     angle = _scaled(nu.imag, distance, 0)
-    return jnp.exp(-1j * jnp.where(jnp.isfinite(angle), angle, 0))
+    return xp.exp(-1j * xp.where(xp.isfinite(angle), angle, 0))
 
 
 class Weighing(NamedTuple):
     """Weights relative to the heaviest point, whose value and discount are kept."""
 
-    least: jax.Array
-    discount: jax.Array
-    moduli: jax.Array
-    turns: jax.Array | None
+    least: Array
+    discount: Array
+    moduli: Array
+    turns: Array | None
 
 
-def weigh(values: jax.Array, nu: jax.Array, ages: jax.Array | None = None) -> Weighing:
+def weigh(values: Array, nu: Array, ages: Array | None = None) -> Weighing:
     """exp(-nu f - age) along axis 0, with weight 0 for NaN and +inf."""
     values = failures_last(values)
-    least = values[0] if len(values) == 1 else values.min(axis=0, initial=jnp.inf)
+    least = values[0] if len(values) == 1 else values.min(axis=0, initial=np.inf)
     distance = gap(values, least)
-    exponent = _scaled(nu.real, distance, jnp.inf)
-    discount = jnp.zeros_like(least)
+    exponent = _scaled(nu.real, distance, np.inf)
+    discount = xp.zeros_like(least)
     if ages is not None and len(values):
         discount = (exponent + ages).min(axis=0)
         exponent = exponent + ages - discount
-    moduli = jnp.where(
-        values < jnp.inf, 1 if len(values) == 1 else jnp.exp(-exponent), 0
-    )
-    turns = _turn(nu, distance) if jnp.iscomplexobj(nu) else None
+    moduli = xp.where(values < np.inf, 1 if len(values) == 1 else xp.exp(-exponent), 0)
+    turns = _turn(nu, distance) if np.iscomplexobj(nu) else None
     return Weighing(least, discount, moduli.astype(least.dtype), turns)
 
 
-def _per_point(weights: jax.Array, points: jax.Array) -> jax.Array:
-    return jnp.expand_dims(weights, range(1, 1 + points.ndim - weights.ndim))
+def _per_point(weights: Array, points: Array) -> Array:
+    return weights[:, *(None,) * (points.ndim - weights.ndim)]
 
 
-def weighted_sum(weights: jax.Array, points: jax.Array) -> jax.Array:
+def weighted_sum(weights: Array, points: Array) -> Array:
     """sum(w x) along axis 0. A point of weight 0 is left out, even a NaN one."""
     weights = _per_point(weights, points)
-    return jnp.sum(weights * jnp.where(weights == 0, 0, points), axis=0)
+    return xp.sum(weights * xp.where(weights == 0, 0, points), axis=0)
 
 
 def summarize_points(
-    points: PyTree, weighing: Weighing, nu: jax.Array, origin: PyTree
+    points: PyTree, weighing: Weighing, nu: Array, origin: PyTree
 ) -> Summary:
     """The batch formula."""
     mass = weighing.moduli.sum(axis=0)
     shares = weighing.moduli
     if len(shares) > 1:
-        shares = shares / jnp.where(mass > 0, mass, 1)
+        shares = shares / xp.where(mass > 0, mass, 1)
 
-    def average(leaf: jax.Array) -> jax.Array:
+    def average(leaf: Array) -> Array:
         rough = weighted_sum(shares, leaf)
         # Rounded shares miss 1, which would pull far-off points towards the origin.
         return rough if len(leaf) == 1 else rough + weighted_sum(shares, leaf - rough)
@@ -181,11 +182,11 @@ def summarize_points(
 
 def forget(summary: Summary, forgetting: Any) -> Summary:
     """Multiplies the weight of everything in the summary by `forgetting`."""
-    discount = summary.discount - jnp.log(forgetting)
+    discount = summary.discount - xp.log(forgetting)
     return dataclasses.replace(summary, discount=discount.astype(summary.mass.dtype))
 
 
-def _add_exactly(base: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _add_exactly(base: Array, step: Array) -> tuple[Array, Array]:
     total = base + step
     return total, step - (total - base)
 
@@ -195,17 +196,17 @@ def merge_pair(a: Summary, b: Summary) -> Summary:
     distance = gap(b.least, a.least)
     exponent = _scaled(a.nu.real, distance, distance) + (b.discount - a.discount)
     exponent = materialize(exponent)
-    ratio = jnp.exp(-jnp.abs(exponent))
+    ratio = xp.exp(-xp.abs(exponent))
     b_leads = exponent < 0
-    scale_a, scale_b = jnp.where(b_leads, ratio, 1), jnp.where(b_leads, 1, ratio)
+    scale_a, scale_b = xp.where(b_leads, ratio, 1), xp.where(b_leads, 1, ratio)
     least, discount = select(b_leads, (b.least, b.discount), (a.least, a.discount))
     mass_a, mass_b = a.mass * scale_a, b.mass * scale_b
     mass = mass_a + mass_b
-    share = mass_b / jnp.where(mass > 0, mass, 1)
+    share = mass_b / xp.where(mass > 0, mass, 1)
 
     # Stepping from the heavier side gives that side exactly when it has all the weight.
     from_b = share > 0.5
-    reach = jnp.where(from_b, share - 1, share)
+    reach = xp.where(from_b, share - 1, share)
     base = select(from_b, b.mean, a.mean)
     step = jax.tree.map(lambda x, y: reach * (y - x), a.mean, b.mean)
 
@@ -222,19 +223,19 @@ def merge_pair(a: Summary, b: Summary) -> Summary:
         )
         dropped = jax.tree.map(lambda x, s: _add_exactly(x, s)[1], base, step)
         rounding = Rounding(lost, dropped)
-    mean = jax.tree.map(jnp.add, base, step)
+    mean = jax.tree.map(operator.add, base, step)
 
     interference = None
     if a.interference is not None:
         parts = _shifted(a, 1 - share, least, mean), _shifted(b, share, least, mean)
-        phase, moment = jax.tree.map(jnp.add, *parts)
+        phase, moment = jax.tree.map(operator.add, *parts)
         interference = Interference(phase, moment, a.interference.origin)
     return Summary(a.nu, least, discount, mass, mean, interference, rounding, a.dtypes)
 
 
 def _shifted(
-    part: Summary, share: jax.Array, least: jax.Array, mean: PyTree
-) -> tuple[jax.Array, PyTree]:
+    part: Summary, share: Array, least: Array, mean: PyTree
+) -> tuple[Array, PyTree]:
     """One part's phase and moment, relative to the merged least value and mean."""
     assert part.interference is not None
     phase, moments = part.interference.phase, part.interference.moment
@@ -267,14 +268,14 @@ def merge_across(summary: Summary, axis_name: Hashable) -> Summary:
       The `Summary` of all of their points.
     """
     least = jax.lax.pmin(jax.lax.stop_gradient(summary.least), axis_name)
-    exponent = _scaled(summary.nu.real, gap(summary.least, least), jnp.inf)
-    exponent += summary.discount
+    exponent = _scaled(summary.nu.real, gap(summary.least, least), np.inf)
+    exponent = exponent + summary.discount
     discount = jax.lax.pmin(jax.lax.stop_gradient(exponent), axis_name)
-    own_mass = summary.mass * jnp.exp(discount - exponent)
+    own_mass = summary.mass * xp.exp(discount - exponent)
     mass = jax.lax.psum(own_mass, axis_name)
-    share = own_mass / jnp.where(mass > 0, mass, 1)
+    share = own_mass / xp.where(mass > 0, mass, 1)
 
-    def average(leaf: jax.Array) -> jax.Array:
+    def average(leaf: Array) -> Array:
         rough = jax.lax.psum(share * leaf, axis_name)
         return rough + jax.lax.psum(share * (leaf - rough), axis_name)
 
@@ -283,9 +284,7 @@ def merge_across(summary: Summary, axis_name: Hashable) -> Summary:
     if interference is not None:
         phase, moment = jax.lax.psum(_shifted(summary, share, least, mean), axis_name)
         interference = Interference(phase, moment, interference.origin)
-    rounding = summary.rounding and Rounding(
-        *jax.tree.map(jnp.zeros_like, (mass, mean))
-    )
+    rounding = summary.rounding and Rounding(*jax.tree.map(xp.zeros_like, (mass, mean)))
     return Summary(
         summary.nu, least, discount, mass, mean, interference, rounding, summary.dtypes
     )

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from barycenter_jax import sampling
+from barycenter_jax.base import lanes
 from barycenter_jax.base.extras import needs_extra
-from barycenter_jax.drivers.blackbox.stepper import Stepper
 from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space as Layout
@@ -21,6 +23,7 @@ with needs_extra("optuna"):
 Space = dict[str, BaseDistribution]
 
 _FINE_GRID = 32  # A logarithmic grid with more values is searched as a real number.
+_FINEST_GRID = 2**50  # So is any grid whose numbers float64 cannot count by ones.
 _ENDLESS = 2**30  # restarts: a study ends when its user says so
 
 
@@ -41,7 +44,7 @@ class Coordinate(NamedTuple):
             return self.categories - 1
         given = self.distribution
         steps = round((given.high - given.low) / given.step) if given.step else 0
-        return 0 if given.log and steps > _FINE_GRID else steps
+        return 0 if steps > (_FINE_GRID if given.log else _FINEST_GRID) else steps
 
     def encode(self, value: Any) -> float:
         """NaN for a value that is not in the distribution."""
@@ -68,7 +71,8 @@ class Coordinate(NamedTuple):
                 if given.log
                 else low + x * (high - low)
             )
-            value = round(value) if given.step else value
+            if given.step:
+                value = given.low + round((value - given.low) / given.step) * given.step
         return min(max(value, given.low), given.high)
 
     def _ends(self) -> tuple[float, float]:
@@ -105,8 +109,12 @@ class Search:
         with jax.enable_x64():
             layout, free = Layout.of(x0)
             domain = Domain.of("x0", layout, free, (0, upper), steps > 0, categories)
-        domain, words = domain.constrained(Counts(len(limits))), sampling.key_data(seed)
-        self.stepper = Stepper.begin(method, layout, domain, words, x0)
+        domain = domain.constrained(Counts(len(limits)))
+        rule, x0 = (
+            make_rule(method, layout, domain, foreign=True),
+            lanes.add_lane(domain).nearest(x0[:, None]),
+        )
+        self.stepper = Stepper.begin(rule, sampling.key_data(seed), x0[:, 0])[0]
         self.asked: dict[int, np.ndarray] = {}
         self.untried: list[np.ndarray] = []  # proposals of which a trial took nothing
 
@@ -114,8 +122,7 @@ class Search:
         if number not in self.asked and self.untried:
             self.asked[number] = self.untried.pop(0)
         elif number not in self.asked:
-            self.stepper = self.stepper.asked()
-            self.asked[number] = self.stepper.points[0]
+            (self.asked[number],), self.stepper = self.stepper.ask()
         pairs = zip(self.coordinates.items(), self.asked[number].tolist(), strict=True)
         return {name: coordinate.decode(x) for (name, coordinate), x in pairs}
 
@@ -133,7 +140,7 @@ class Search:
             given = constraints_of(trial)
             rows = np.array([[given.get(name, math.nan) for name in self.limits]])
             outcome = Outcome(np.array([value]), rows if self.limits else None)
-            self.stepper = self.stepper.told(point[None], outcome)
+            self.stepper = self.stepper.tell(point[None], outcome)
 
     def _encode(self, trial: FrozenTrial) -> np.ndarray:
         return np.array(

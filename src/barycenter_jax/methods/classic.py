@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, lanes
+from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.formula import summary as formula
 from barycenter_jax.formula.summary import Interference, Summary
 from barycenter_jax.methods.cloud import Cloud, Draws
@@ -28,22 +28,25 @@ from barycenter_jax.problem.space import Space
 _LEAST_COHERENCE = 1e-4
 
 
+_scheduled = jax.jit(Closure.__call__)
+
+
 @pytree
 class ClassicState:
     summary: Summary = saved("summary")
-    last_move: jax.Array = saved("last move")
-    reach: jax.Array = saved("reach")
+    last_move: Array = saved("last move")
+    reach: Array = saved("reach")
 
 
 @pytree
 class ClassicRule(Rule):
     """Test at the estimate plus a curiosity, and merge what was found."""
 
-    nu: jax.Array
-    momentum: jax.Array
-    forgetting: jax.Array
-    sigma: jax.Array | Closure
-    factor: jax.Array | None  # the transposed Cholesky factor of the covariance
+    nu: Array
+    momentum: Array
+    forgetting: Array
+    sigma: Array | Closure
+    factor: Array | None  # the transposed Cholesky factor of the covariance
     domain: Domain
     space: Space
     population: int = static()
@@ -55,19 +58,17 @@ class ClassicRule(Rule):
     def size(self) -> int:
         return self.population
 
-    def begin(self, clock: Clock, x0: jax.Array) -> tuple[ClassicState, jax.Array]:
-        zero = jnp.zeros_like(x0[0])
+    def begin(self, clock: Clock, x0: Array) -> tuple[ClassicState, Array]:
+        zero = xp.zeros_like(x0[0])
         interference = None
-        if jnp.iscomplexobj(self.nu):
-            phase, moment = (jnp.zeros_like(x, self.nu.dtype) for x in (zero, x0))
+        if np.iscomplexobj(self.nu):
+            phase, moment = (xp.zeros_like(x, self.nu.dtype) for x in (zero, x0))
             interference = Interference(phase, moment, self._origin(x0))
         # m_0 = 0: the start carries no weight.
-        summary = Summary(self.nu, zero + jnp.inf, zero, zero, x0, interference)
-        return ClassicState(summary, jnp.zeros_like(x0), zero + 1), self._is_valid()
+        summary = Summary(self.nu, zero + np.inf, zero, zero, x0, interference)
+        return ClassicState(summary, xp.zeros_like(x0), zero + 1), self._is_valid()
 
-    def curiosity(
-        self, state: ClassicState, clock: Clock, rows: jax.Array
-    ) -> jax.Array:
+    def curiosity(self, state: ClassicState, clock: Clock, rows: Array) -> Array:
         """z ~ N(xi (xhat_{n-1} - xhat_{n-2}), Sigma)."""
         noise = self._normals(clock, rows) if clock.ahead is None else clock.ahead
         noise = noise.astype(state.reach.dtype)
@@ -76,7 +77,7 @@ class ClassicRule(Rule):
         deviation = state.reach * self.sigma_at(clock.step)
         return (self.momentum * state.last_move)[None] + deviation[None] * noise
 
-    def draw(self, state: ClassicState, clock: Clock, rows: jax.Array) -> Draws:
+    def draw(self, state: ClassicState, clock: Clock, rows: Array) -> Draws:
         points = self._position(state.summary)[None] + self.curiosity(
             state, clock, rows
         )
@@ -85,60 +86,64 @@ class ClassicRule(Rule):
     def learn(self, state: ClassicState, clock: Clock, cloud: Cloud) -> ClassicState:
         origin = self._origin(state.last_move)
 
-        def digest(draws: Draws, values: jax.Array) -> Summary:
+        def digest(draws: Draws, values: Array) -> Summary:
             weighing = formula.weigh(values, self.nu)
             return formula.summarize_points(draws.points, weighing, self.nu, origin)
 
-        found = cloud.fold(digest, cloud.outcome.feasible_values(), jnp.nan)
+        found = cloud.fold(digest, cloud.outcome.feasible_values(), np.nan)
         # nu may follow a schedule, through optax.inject_hyperparams.
         known = dataclasses.replace(state.summary, nu=self.nu)
         summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
         return ClassicState(
             dataclasses.replace(summary, nu=state.summary.nu),
             self._position(summary) - self._position(state.summary),
-            jnp.where(summary.least < jnp.inf, 1, widened(state.reach)),
+            xp.where(summary.least < np.inf, 1, widened(state.reach)),
         )
 
     def report(self, state: ClassicState) -> Report:
         return Report(self.domain.nearest(self._position(state.summary)), self.nu)
 
-    def moved_to(self, state: ClassicState, x: jax.Array) -> ClassicState:
+    def moved_to(self, state: ClassicState, x: Array) -> ClassicState:
         mean = x + (state.summary.mean - self._position(state.summary))
         summary = dataclasses.replace(state.summary, mean=mean)
         return dataclasses.replace(state, summary=summary)
 
-    def foresee(self, clock: Clock) -> jax.Array:
-        return self._normals(clock, jnp.arange(self.size))
+    def foresee(self, clock: Clock) -> Array:
+        return self._normals(clock, xp.arange(self.size, clock.stream))
 
-    def _normals(self, clock: Clock, rows: jax.Array) -> jax.Array:
+    def _normals(self, clock: Clock, rows: Array) -> Array:
         return sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
 
-    def sigma_at(self, step: jax.Array) -> jax.Array:
+    def sigma_at(self, step: Array) -> Array:
         if not isinstance(self.sigma, Closure):
             return self.sigma
-        return lanes.each(lambda f: self.space.spread("sigma", f(step)), self.sigma)
 
-    def _is_valid(self) -> jax.Array:
+        def spread(schedule: Closure, step: Array) -> Array:
+            return self.space.spread("sigma", _scheduled(schedule, step))
+
+        return lanes.each(spread, self.sigma, step.reshape(-1))
+
+    def _is_valid(self) -> Array:
         valid = (
             checks.TEMPERATURE.holds(self.nu)
             & checks.MOMENTUM.holds(self.momentum)
             & checks.FORGETTING.holds(self.forgetting)
-            & checks.POSITIVE.holds(self.sigma_at(jnp.int32(0))).all(axis=0)
+            & checks.POSITIVE.holds(self.sigma_at(np.int32(0))).all(axis=0)
         )
         return valid & (
-            self.factor is None or jnp.isfinite(self.factor).all(axis=(0, 1))
+            self.factor is None or xp.isfinite(self.factor).all(axis=(0, 1))
         )
 
-    def _position(self, summary: Summary) -> jax.Array:
+    def _position(self, summary: Summary) -> Array:
         x = summary.mean
         if summary.interference is not None:
             coherent = summary.coherence > _LEAST_COHERENCE
-            x = jnp.where(coherent, formula.position(summary), x)
+            x = xp.where(coherent, formula.position(summary), x)
         return clip(x, self.domain.box)
 
-    def _origin(self, like: jax.Array) -> jax.Array:
+    def _origin(self, like: Array) -> Array:
         box = self.domain.box
-        return jnp.full_like(like[:, :1], -jnp.inf) if box is None else box.lower
+        return xp.full_like(like[:, :1], -np.inf) if box is None else box.lower
 
 
 @pytree
@@ -163,12 +168,12 @@ class Classic(Method):
                     f"covariance must have shape {(space.dimension,) * 2} for this x0, "
                     f"got {self.covariance.shape}."
                 )
-            factor = jnp.linalg.cholesky(jnp.asarray(self.covariance, space.dtype)).T
+            factor = xp.cholesky(xp.asarray(self.covariance, space.dtype)).T
             sigma = 1.0 if sigma is None else sigma
         return ClassicRule(
             formula.as_nu(self.nu, space.dtype),
-            jnp.asarray(self.momentum, space.dtype),
-            jnp.asarray(self.forgetting, space.dtype),
+            xp.asarray(self.momentum, space.dtype),
+            xp.asarray(self.forgetting, space.dtype),
             sigma if isinstance(sigma, Closure) else scales(space, sigma, domain.box),
             factor,
             domain,
@@ -180,7 +185,7 @@ class Classic(Method):
 def classic(
     *,
     nu: ArrayLike = 1.0,
-    sigma: PyTree | Callable[[jax.Array], PyTree] = None,
+    sigma: PyTree | Callable[[Array], PyTree] = None,
     covariance: ArrayLike | None = None,
     momentum: ArrayLike = 0.0,
     population: int = 1,
@@ -235,7 +240,11 @@ def as_schedule(sigma: Any) -> Any:
 
 def as_covariance(covariance: Any) -> Any:
     """Checks that a matrix is square and, if concrete, symmetric positive definite."""
-    matrix = covariance if hasattr(covariance, "shape") else jnp.asarray(covariance)
+    matrix = (
+        covariance
+        if hasattr(covariance, "shape")
+        else xp.of(covariance).asarray(covariance)
+    )
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"covariance must be a square matrix, got shape {matrix.shape}."

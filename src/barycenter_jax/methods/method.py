@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +12,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, labels, lanes, precision
+from barycenter_jax.base import checks, labels, lanes, precision, xp
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import PyTree, pytree, saved, shift_levels, static
-from barycenter_jax.base.types import Bounds, Key
-from barycenter_jax.methods.cloud import Draws, Stored
+from barycenter_jax.base.types import Array, Bounds, Key
 from barycenter_jax.methods.protocol import Caller, Clock, Rule
+from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem import constraints as limits
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts, Outcome
 from barycenter_jax.problem.domain import Domain
@@ -32,17 +33,18 @@ class State:
     domain: Domain
     clock: Clock
     core: Any
-    valid: jax.Array = saved("settings valid")
-    tolerance: jax.Array = saved("equality tolerance")
+    valid: Array = saved("settings valid")
+    tolerance: Array = saved("equality tolerance")
     # Its sum is taken off every value that is told.
-    offset: jax.Array = saved("offset")
+    offset: Array = saved("offset")
     family: str = static()
 
 
 class Method(abc.ABC):
     """A search that you drive: `init`, then `ask` and `tell` in turn.
 
-    Methods and their states are pytrees, and every call is a pure function.
+    Methods and their states are pytrees, and every call is a pure function. Under `jit` or
+    `vmap` it is traced. Elsewhere it runs on NumPy, and compiles nothing.
 
     >>> import barycenter_jax as bj
     >>> method = bj.classic(nu=20, sigma=0.3, population=16)
@@ -96,10 +98,9 @@ class Method(abc.ABC):
         )
         checks.check_number("equality_tol", equality_tol, checks.POSITIVE)
         domain = Domain.of("x0", space, free, bounds, integers, categories)
-        words = sampling.single_key_data(key)
-        return _begin(
-            self, space, domain.constrained(counts), words, free, equality_tol
-        )
+        key_data = sampling.single_key_data(key)
+        domain = domain.constrained(counts)
+        return _begin(self, space, domain, key_data, free, equality_tol)
 
     def ask(self, state: State) -> tuple[PyTree, State]:
         """The next points to test. Asks may run ahead of tells.
@@ -108,7 +109,7 @@ class Method(abc.ABC):
           The points, like x0 but stacked on a leading axis, and the next state.
         """
         free, state = _ask(self, state)
-        return state.space.assemble(free), state
+        return state.space.assemble(_as_jax(free)), state
 
     def tell(
         self,
@@ -142,11 +143,11 @@ class Method(abc.ABC):
 
     def estimate(self, state: State) -> PyTree:
         """Returns the estimate of the minimizer, shaped like x0."""
-        return state.space.assemble(_estimate(self, state))
+        return state.space.assemble(_as_jax(_estimate(self, state)))
 
     def status(self, state: State) -> jax.Array:
         """Returns `Status.RUNNING`, or the reason why going on is of no use."""
-        return _status(self, state)
+        return _as_jax(_status(self, state))
 
 
 def check_method(method: Any) -> Method:
@@ -168,23 +169,26 @@ def _told_values(values: Any, dtype: Any) -> tuple[Any, Any]:
     if dtype != np.float64:
         values, least = precision.least_apart(values)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiu":
-        values = jnp.asarray(values)
+        values = (jnp if checks.is_traced(values) else np).asarray(values)
     values = precision.saturated(values, dtype)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
         raise ValueError(f"values must have shape (n,), got {values.shape}.")
-    if jnp.iscomplexobj(values):
+    if np.iscomplexobj(values):
         raise TypeError(f"values must be real, got {values.dtype}.")
     return values, None if least is None else precision.as_terms(least, dtype)
 
 
 def _told_constraints(counts: Counts, given: list[Any], points: int) -> list[Any]:
     flat: list[Any] = []
+    library = jnp if checks.is_traced(given) else np
     for name, count, part in zip(
         ("constraints", "equalities"), counts, given, strict=True
     ):
-        flat.append(None if part is None else limits.flatten(name, part, (points,)))
+        flat.append(
+            None if part is None else limits.flatten(name, part, (points,), library)
+        )
         got = 0 if part is None else flat[-1].shape[1]
         if got != count:
             raise ValueError(
@@ -194,95 +198,102 @@ def _told_constraints(counts: Counts, given: list[Any], points: int) -> list[Any
     return flat
 
 
-def _rule_of(method: Method, state: State) -> Rule:
-    return make_rule(method, state.space, state.domain, foreign=True)
+def _on_either_engine(function: Callable) -> Callable:
+    """Traced arguments go to JAX. Others go to NumPy, so that nothing is compiled."""
+    function = xp.lenient()(function)
+    traced = jax.jit(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        if not xp.holds_jax(arguments):
+            return function(*arguments)
+        if checks.is_traced(arguments):
+            return traced(*arguments)
+        return function(*xp.to_numpy(arguments))
+
+    return run
 
 
-@jax.jit
-@lanes.broadcasting()
+def _as_jax(tree: PyTree) -> PyTree:
+    return tree if checks.is_traced(tree) else jax.device_put(tree)
+
+
+def _stepper(method: Method, state: State) -> Stepper:
+    rule = make_rule(method, state.space, state.domain, foreign=True)
+    return Stepper(rule, state.clock, state.core)
+
+
+@_on_either_engine
 def _begin(
     method: Method,
     space: Space,
     domain: Domain,
-    words: jax.Array,
+    key_data: Array,
     free: list[Any],
     tolerance: Any,
 ) -> State:
     rule = make_rule(method, space, domain, foreign=True)
-    in_lane, words, x0 = lanes.add_lane((domain, words, space.ravel(free)))
-    clock = Clock.of(words)
-    core, valid = rule.begin(clock, in_lane.nearest(x0))
+    in_lane, x0 = lanes.add_lane((domain, space.ravel(free)))
+    search, is_valid = Stepper.begin(rule, key_data, in_lane.nearest(x0)[:, 0])
     state = State(
         space,
         domain,
-        clock,
-        core,
-        valid & in_lane.admits(x0),
-        jnp.asarray(tolerance, space.dtype),
-        jnp.full(precision.TERMS, jnp.inf, space.dtype),
+        search.clock,
+        search.state,
+        is_valid & in_lane.admits(x0),
+        xp.asarray(tolerance, space.dtype),
+        np.full(precision.TERMS, np.inf, space.dtype),
         rule.family,
     )
     return varying_like(state, state, method)
 
 
-@jax.jit
-@lanes.broadcasting()
-def _ask(method: Method, state: State) -> tuple[list[jax.Array], State]:
-    rule = _rule_of(method, state)
-    points = rule.draw(state.core, state.clock, jnp.arange(rule.size)).points
-    state = dataclasses.replace(state, clock=state.clock.advanced())
-    return state.space.split(lanes.drop_lane(points)), state
+@_on_either_engine
+def _ask(method: Method, state: State) -> tuple[list[Array], State]:
+    points, search = _stepper(method, state).ask()
+    return state.space.split(points), dataclasses.replace(state, clock=search.clock)
 
 
-@jax.jit
-@lanes.broadcasting()
+@_on_either_engine
 def _tell(
     method: Method,
     state: State,
     free: list[Any],
-    values: jax.Array,
-    least: jax.Array | None,
+    values: Array,
+    least: Array | None,
     flat: list[Any],
 ) -> State:
     points = state.space.ravel(free, values.shape)
     state, values = _relative(state, values.astype(points.dtype), least)
-    outcome = Outcome(values, limits.as_rows(*flat, state.tolerance))  # type: ignore[call-arg]
+    outcome = Outcome(values, limits.as_rows(flat[0], flat[1], state.tolerance))
     # A point that is not finite would poison the mean, whatever its value.
-    outcome = outcome.where(jnp.isfinite(points).all(axis=1)).astype(points.dtype)
-    cloud = lanes.add_lane(Stored(Draws(points), outcome))
-    core = _rule_of(method, state).learn(state.core, state.clock, cloud)
-    return dataclasses.replace(state, core=core)
+    outcome = outcome.where(xp.isfinite(points).all(axis=1)).astype(points.dtype)
+    search = _stepper(method, state).tell(points, outcome)
+    return dataclasses.replace(state, core=search.state)
 
 
-def _relative(
-    state: State, values: jax.Array, least: jax.Array | None
-) -> tuple[State, jax.Array]:
+def _relative(state: State, values: Array, least: Array | None) -> tuple[State, Array]:
     """Measures values from the least wide one so far, where narrow floats are finest."""
-    is_unset = state.offset[0] == jnp.inf
-    offset = jnp.where(is_unset, 0, state.offset)
+    is_unset = state.offset[0] == np.inf
+    offset = xp.where(is_unset, 0, state.offset)
     if least is None:
         return state, values - offset[0] - offset[1]
     rise = sum(least - offset)
     is_new_low = is_unset | (rise < 0)
     state = dataclasses.replace(
         state,
-        core=shift_levels(state.core, jnp.where(is_new_low, -rise, 0)),
-        offset=jnp.where(is_new_low, least, offset),
+        core=shift_levels(state.core, xp.where(is_new_low, -rise, 0)),
+        offset=xp.where(is_new_low, least, offset),
     )
-    return state, values + jnp.where(is_new_low, 0, rise)
+    return state, values + xp.where(is_new_low, 0, rise)
 
 
-@jax.jit
-@lanes.broadcasting()
-def _estimate(method: Method, state: State) -> list[jax.Array]:
-    estimate = _rule_of(method, state).report(state.core).estimate
-    return state.space.split(lanes.drop_lane(estimate))
+@_on_either_engine
+def _estimate(method: Method, state: State) -> list[Array]:
+    return state.space.split(_stepper(method, state).report().estimate)
 
 
-@jax.jit
-@lanes.broadcasting()
-def _status(method: Method, state: State) -> jax.Array:
-    status = _rule_of(method, state).report(state.core).status
-    return jnp.where(state.valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)[
-        0
-    ]
+@_on_either_engine
+def _status(method: Method, state: State) -> Array:
+    status = _stepper(method, state).report().status
+    return xp.where(state.valid[0], status, Status.INVALID_INPUT.value).astype(np.int32)

@@ -5,11 +5,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.status import Status
 
@@ -18,18 +18,18 @@ from barycenter_jax.status import Status
 class Clock:
     """All that draws depend on, beside the state."""
 
-    stream: jax.Array = saved("clock/stream")
-    step: jax.Array = saved("clock/asks")
-    ahead: jax.Array | None = None  # what `Beat.foresee` gave for this step
+    stream: Array = saved("clock/stream")
+    step: Array = saved("clock/asks")  # one number, or one for each lane
+    ahead: Array | None = None  # what `Query.foresee` gave for this step
 
     @classmethod
-    def of(cls, words: jax.Array) -> Self:
-        """From key words of shape (2, lanes)."""
-        return cls(sampling.stream(words), jnp.int32(0))
+    def of(cls, key_data: Array) -> Self:
+        """From key data of shape (2, lanes)."""
+        return cls(sampling.stream(key_data), np.int32(0))
 
-    def branched(self, number: jax.Array) -> Self:
+    def branched(self, number: Array) -> Self:
         """A clock at 0 whose draws are independent of this one's, and of other numbers'."""
-        return type(self)(sampling.branch(self.stream, number), jnp.int32(0))
+        return type(self)(sampling.branch(self.stream, number), np.int32(0))
 
     def advanced(self, asks: Any = 1) -> Self:
         return dataclasses.replace(self, step=self.step + asks, ahead=None)
@@ -47,21 +47,21 @@ class Caller(NamedTuple):
 class Settled(NamedTuple):
     """The values between which a run came to rest. A best value among them has converged."""
 
-    low: jax.Array
-    high: jax.Array
+    low: Array
+    high: Array
 
 
 class Report(NamedTuple):
     """What a state says of its search."""
 
-    estimate: jax.Array  # the barycenter
-    nu: jax.Array  # that of the last weights
+    estimate: Array  # the barycenter
+    nu: Array  # that of the last weights
     status: Any = Status.RUNNING.value
     settled: Settled | None = None
     at_rest: Any = Status.MAX_EVALS.value  # the status if the budget ends now
 
 
-class Beat(abc.ABC):
+class Query(abc.ABC):
     """One kind of ask, and what is learned from its values."""
 
     # Whether the few rows that end a budget are worth learning from.
@@ -76,23 +76,23 @@ class Beat(abc.ABC):
         """The number of points that one ask returns."""
 
     @abc.abstractmethod
-    def draw(self, state: Any, clock: Clock, rows: jax.Array) -> Draws:
+    def draw(self, state: Any, clock: Clock, rows: Array) -> Draws:
         """Some rows of the population that this clock asks for."""
 
     @abc.abstractmethod
     def learn(self, state: Any, clock: Clock, cloud: Cloud) -> Any:
         """Takes in evaluated points. The clock has advanced past their ask."""
 
-    def needs(self, state: Any) -> jax.Array:
-        """Which of the rows are worth a dear evaluation, (size, lanes)."""
-        return jnp.ones((self.size, 1), bool)
+    def needs(self, state: Any) -> Array:
+        """Which of the rows are worth an expensive evaluation, (size, lanes)."""
+        return np.ones((self.size, 1), bool)
 
-    def foresee(self, clock: Clock) -> jax.Array | None:
+    def foresee(self, clock: Clock) -> Array | None:
         """The part of a whole population's draw that depends on the clock alone."""
         return None
 
 
-class Rule(Beat):
+class Rule(Query):
     """Where to test next, from the start of a search to its end."""
 
     ignores_failures = True
@@ -100,16 +100,11 @@ class Rule(Beat):
     family: ClassVar[str] = "adaptive"
 
     @property
-    def beats(self) -> Sequence[Beat]:
+    def queries(self) -> Sequence[Query]:
         return (self,)
 
-    @property
-    def begins_at_x0(self) -> bool:
-        """Whether the first test point is sure to be x0."""
-        return False
-
     @abc.abstractmethod
-    def begin(self, clock: Clock, x0: jax.Array) -> tuple[Any, jax.Array]:
+    def begin(self, clock: Clock, x0: Array) -> tuple[Any, Array]:
         """The first state, and whether the settings, which may be traced, are valid."""
 
     @abc.abstractmethod
@@ -117,12 +112,12 @@ class Rule(Beat):
         """The estimate, and how the search stands."""
 
     @abc.abstractmethod
-    def moved_to(self, state: Any, x: jax.Array) -> Any:
+    def moved_to(self, state: Any, x: Array) -> Any:
         """The state with its estimate at `x`."""
 
     def informed(self, state: Any, clock: Clock, cloud: Cloud) -> Any:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
 
-    def is_running(self, state: Any) -> jax.Array:
+    def is_running(self, state: Any) -> Array:
         return self.report(state).status == Status.RUNNING.value

@@ -1,7 +1,7 @@
 """The reach: a factor on sigma that looks for finite values while all of them fail."""
 
-import jax
-import jax.numpy as jnp
+from barycenter_jax.base import xp
+from barycenter_jax.base.types import Array
 
 _GROWTH = 1.3  # slow enough that no shell around the estimate is skipped
 _FURTHEST, _AGAIN = 1e6, 2  # A sweep that found nothing by then starts again, near by.
@@ -9,28 +9,28 @@ _NEAREST, _HASTE = 1e-12, 3
 _WIDEST_SWING = 1e3
 
 
-def widened(reach: jax.Array) -> jax.Array:
+def widened(reach: Array) -> Array:
     """The next reach while nothing finite has been found."""
-    return jnp.where(reach > _FURTHEST, _AGAIN, reach * _GROWTH)
+    return xp.where(reach > _FURTHEST, _AGAIN, reach * _GROWTH)
 
 
-def _swung(reach: jax.Array) -> jax.Array:
+def _swung(reach: Array) -> Array:
     """Narrower and wider in turn: the estimate may lie in a thin region, or in a hole."""
-    turned = jnp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
-    return jnp.where(reach > _WIDEST_SWING, 1, turned)
+    turned = xp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
+    return xp.where(reach > _WIDEST_SWING, 1, turned)
 
 
-def _swept(reach: jax.Array) -> jax.Array:
+def _swept(reach: Array) -> Array:
     """As `widened`, but the next sweep comes up from far below, in case x is tiny."""
-    faster = jnp.where(reach < 1, _HASTE, _GROWTH)
-    return jnp.where(reach > _FURTHEST, _NEAREST, reach * faster)
+    wider = xp.where(reach < 1, _HASTE * reach, _GROWTH * reach)
+    return xp.where(reach > _FURTHEST, _NEAREST, wider)
 
 
-def ends_sweep(reach: jax.Array) -> jax.Array:
+def ends_sweep(reach: Array) -> Array:
     """Whether every width has been tried, if this one finds nothing either."""
     return (reach < 1) & (_swept(reach) >= 1)
 
 
-def sought(reach: jax.Array, has_found: jax.Array) -> jax.Array:
+def sought(reach: Array, has_found: Array) -> Array:
     """The next reach after a population failed, by whether anything was ever finite."""
-    return jnp.where(has_found, _swung(reach), _swept(reach))
+    return xp.where(has_found, _swung(reach), _swept(reach))

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, xp
 from barycenter_jax.base.leaves import is_number
 from barycenter_jax.base.pytrees import PyTree, pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.space import Space
 
 
@@ -16,8 +17,8 @@ from barycenter_jax.problem.space import Space
 class Box:
     """Flat bounds."""
 
-    lower: jax.Array = saved("bounds/lower")
-    upper: jax.Array = saved("bounds/upper")
+    lower: Array = saved("bounds/lower")
+    upper: Array = saved("bounds/upper")
 
     def holds(self, x: Any, eps: Any) -> Any:
         """Whether x is inside, or only as far out as rounding the bounds inward put it."""
@@ -25,8 +26,8 @@ class Box:
         return (self.lower <= x + slack) & (x - slack <= self.upper)
 
 
-def clip(x: jax.Array, box: Box | None) -> jax.Array:
-    return x if box is None else jnp.minimum(jnp.maximum(x, box.lower), box.upper)
+def clip(x: Array, box: Box | None) -> Array:
+    return x if box is None else xp.minimum(xp.maximum(x, box.lower), box.upper)
 
 
 def make_box(space: Space, bounds: Any, searches: int | None = None) -> Box | None:
@@ -56,7 +57,7 @@ def make_box(space: Space, bounds: Any, searches: int | None = None) -> Box | No
     lower, near_lower = _inward(space, lower, 1)
     upper, near_upper = _inward(space, upper, -1)
     # Where no number of the leaf's type lies between the two, the nearest must do.
-    xp: Any = jnp if checks.is_traced((lower, upper)) else np
+
     crossed = (lower > upper) & (near_lower <= near_upper)
     return Box(*(xp.where(crossed, near_lower, side) for side in (lower, upper)))
 
@@ -105,11 +106,11 @@ def _closed(side: PyTree, far: float) -> PyTree:
 
 def _inward(space: Space, bound: Any, sign: int) -> tuple[Any, Any]:
     """A bound rounded inward to each leaf's type, so no cast crosses it; and to nearest."""
-    xp: Any = jnp if checks.is_traced(bound) else np
+    library = xp.of(bound)
     with np.errstate(all="ignore"):
         near = space.split(bound)
-        further = [xp.nextafter(x, xp.full_like(x, sign * np.inf)) for x in near]
-    near, further = (space.ravel(x, bound.shape[:-1], xp) for x in (near, further))
+        further = [library.nextafter(x, xp.full_like(x, sign * np.inf)) for x in near]
+    near, further = (space.ravel(x, bound.shape[:-1]) for x in (near, further))
     inward = xp.where(sign * near < sign * bound, further, near)
     # XLA takes subnormal numbers for 0.
     tiny = np.finfo(space.dtype).tiny
@@ -133,7 +134,7 @@ def check_start(name: str, space: Space, free: list[Any], box: Box | None) -> No
     if box is None or checks.is_traced((free, box)):
         return
     lead = np.shape(free[0])[: np.ndim(free[0]) - len(space.free[0].shape)]
-    x = space.ravel(free, lead, xp=np)
+    x = space.ravel(xp.to_numpy(free), lead)
     if not (inside := box.holds(x, resolution(space))).all():
         where = tuple(np.argwhere(~inside)[0])
         lower, upper, _ = np.broadcast_arrays(box.lower, box.upper, x)

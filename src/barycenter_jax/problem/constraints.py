@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import labels, precision
+from barycenter_jax.base import labels, precision, xp
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.types import Array
 
 EQUALITY_TOL = 1e-4  # the convention of the CEC competitions on constrained problems
 
@@ -31,24 +32,21 @@ class Outcome(NamedTuple):
     values: Any
     constraints: Any = None
 
-    def where(self, counted: Any, xp: Any = jnp) -> "Outcome":
+    def where(self, counted: Any) -> "Outcome":
         """NaN for the points that do not count."""
         constraints = self.constraints
         if constraints is not None:
             constraints = xp.where(counted[:, None], constraints, np.nan)
         return Outcome(xp.where(counted, self.values, np.nan), constraints)
 
-    def row(self, index: Any) -> "Outcome":
-        return jax.tree.map(lambda x: x[index], self)
-
     def astype(self, dtype: Any) -> "Outcome":
-        return jax.tree.map(lambda x: x.astype(dtype), self)
+        return self._make(x if x is None else x.astype(dtype) for x in self)
 
     def feasible_values(self) -> Any:
         """The values, with NaN where a constraint is missed."""
         if self.constraints is None:
             return self.values
-        return jnp.where(self.violations() > 0, jnp.nan, self.values)
+        return xp.where(self.violations() > 0, np.nan, self.values)
 
     def is_informative(self) -> Any:
         """Whether each point gave a value, or at least says how far it is from feasible."""
@@ -57,15 +55,13 @@ class Outcome(NamedTuple):
             return usable
         return (violations < np.inf) & (usable | (violations > 0))
 
-    def best(self, xp: Any = jnp) -> tuple[Any, Any, Any]:
+    def best(self) -> tuple[Any, Any, Any]:
         """The first row of least violation and then least value; its value and violation."""
-        values, violations = self.values, self.violations(xp)
+        values, violations = self.values, self.violations()
         if len(values) == 1 and violations is None:
             return 0, values[0], None
         values, violation = xp.where(xp.isnan(values), np.inf, values), None
-        rows = xp.arange(len(values), dtype=np.int32).reshape(
-            -1, *(1,) * (values.ndim - 1)
-        )
+        rows = xp.arange(len(values), values).reshape(-1, *(1,) * (values.ndim - 1))
         if violations is not None:
             violation = violations.min(axis=0)
             rivals = violations == violation
@@ -77,7 +73,7 @@ class Outcome(NamedTuple):
         # An argmin would not fuse with its neighbours.
         return xp.where(values == value, rows, len(rows)).min(axis=0), value, violation
 
-    def violations(self, xp: Any = jnp) -> Any:
+    def violations(self) -> Any:
         """The most by which each point misses a constraint; inf where one is NaN."""
         if self.constraints is None:
             return None
@@ -86,7 +82,7 @@ class Outcome(NamedTuple):
 
 
 def flatten(
-    name: str, returned: PyTree, lead: tuple[int, ...] = (), xp: Any = jnp
+    name: str, returned: PyTree, lead: tuple[int, ...] = (), library: Any = jnp
 ) -> Any:
     """A number, an array or a pytree of them as one vector, or one for each point."""
     if returned is None:
@@ -96,7 +92,7 @@ def flatten(
         numbers = labels.split(leaf)[0]
         is_exact = not isinstance(numbers, bool)  # A truth value is refused below.
         try:
-            part = xp.asarray(precision.as_reals(numbers) if is_exact else numbers)
+            part = library.asarray(precision.as_reals(numbers) if is_exact else numbers)
             is_real = (
                 jnp.issubdtype(part.dtype, jnp.floating) or part.dtype.kind in "iu"
             )
@@ -111,12 +107,14 @@ def flatten(
                 f"{name} must have a leading axis of {lead[0]}, one row for each of the "
                 f"values, got shape {part.shape}."
             )
-        wide = xp is np or part.dtype == np.float64
+        wide = library is np or part.dtype == np.float64
         parts.append(part.astype(float if wide else np.float32).reshape(*lead, -1))
-    return xp.concatenate(parts or [xp.zeros((*lead, 0), np.float32)], axis=-1)
+    return library.concatenate(
+        parts or [library.zeros((*lead, 0), np.float32)], axis=-1
+    )
 
 
-def as_rows(inequalities: Any, equalities: Any, tolerance: Any, xp: Any = jnp) -> Any:
+def as_rows(inequalities: Any, equalities: Any, tolerance: Any) -> Any:
     """Flat constraints and equalities, either perhaps None, as inequalities alone."""
     parts = [] if inequalities is None else [inequalities]
     if equalities is not None:
@@ -132,10 +130,12 @@ def count(inequalities: Any, equalities: Any) -> Counts:
     )
 
 
-def within_bands(margins: jax.Array, levels: jax.Array, equalities: int) -> jax.Array:
+def within_bands(margins: Array, levels: Array, equalities: int) -> Array:
     """Margins inside the rows of `as_rows`, cut so that each equality's band stays open."""
     if not equalities:
         return margins
-    above, below = jnp.split(levels[-2 * equalities :], 2)
-    room = jnp.maximum(-(above + below) / 4, 0)
-    return margins.at[-2 * equalities :].min(jnp.concatenate([room, room]))
+    first = len(levels) - 2 * equalities
+    above, below = xp.split(levels[first:], 2)
+    room = xp.maximum(-(above + below) / 4, 0)
+    narrowed = xp.minimum(margins[first:], xp.concatenate([room, room]))
+    return xp.concatenate([margins[:first], narrowed])

@@ -3,12 +3,9 @@
 import dataclasses
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem import bounds as boxes
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.constraints import Counts
@@ -40,22 +37,22 @@ class Domain:
         whole = whole_box(space, box, kinds)
         boxes.check_start(name, space, free, box)
         if kinds is not None and not checks.is_traced(free):
-            x = space.ravel(free, (searches,) if searches else (), np)
+            x = space.ravel(xp.to_numpy(free), (searches,) if searches else ())
             check_whole_start(name, space, x, kinds)
         return cls(whole, kinds, resolution=boxes.resolution(space))
 
     def constrained(self, counts: Counts) -> Self:
         return dataclasses.replace(self, counts=counts)
 
-    def admits(self, x0: jax.Array) -> jax.Array:
+    def admits(self, x0: Array) -> Array:
         """Whether a search may start at x0, in lanes."""
-        inside = jnp.isfinite(x0)
+        inside = xp.isfinite(x0)
         if self.box is not None:
             near = self.box.holds(x0, self.resolution)
             if self.kinds is not None:  # Their bounds were rounded by up to 1.
-                close = jnp.abs(x0 - boxes.clip(x0, self.box)) < 1
-                near |= self.kinds.is_whole[:, None] & close
-            inside &= near & (self.box.lower <= self.box.upper)
+                close = xp.abs(x0 - boxes.clip(x0, self.box)) < 1
+                near = near | self.kinds.is_whole[:, None] & close
+            inside = inside & (near & (self.box.lower <= self.box.upper))
         return inside.all(axis=0)
 
     @property
@@ -63,21 +60,21 @@ class Domain:
         """Whether every coordinate is an integer or a category."""
         return self.kinds is not None and all(self.kinds.whole)
 
-    def is_real(self, x: jax.Array) -> jax.Array:
+    def is_real(self, x: Array) -> Array:
         """Which coordinates of (d, lanes) can take a step as short as one likes."""
-        real = jnp.ones_like(x, bool)
+        real = xp.ones_like(x, bool)
         if self.kinds is not None:
-            real &= ~self.kinds.is_whole[:, None]
+            real = real & ~self.kinds.is_whole[:, None]
         return real if self.box is None else real & (self.box.lower < self.box.upper)
 
-    def touches(self, x: jax.Array) -> jax.Array:
+    def touches(self, x: Array) -> Array:
         """Which coordinates lie on a bound."""
         if self.box is None:
-            return jnp.zeros_like(x, bool)
+            return xp.zeros_like(x, bool)
         return (x <= self.box.lower) | (x >= self.box.upper)
 
-    def nearest(self, x: jax.Array) -> jax.Array:
+    def nearest(self, x: Array) -> Array:
         """The allowed points nearest to (..., d, lanes)."""
         if self.kinds is not None:
-            x = jnp.where(self.kinds.is_whole[:, None], jnp.round(x), x)
+            x = xp.where(self.kinds.is_whole[:, None], xp.round(x), x)
         return boxes.clip(x, self.box)

@@ -89,7 +89,7 @@ def check_whole_start(name: str, space: Space, x: np.ndarray, kinds: Kinds) -> N
             f"coordinate {np.argwhere(wrong)[0, -1]}, got {x[wrong][0]}."
         )
     eps = [np.full(slot.shape, jnp.finfo(slot.dtype).eps) for slot in space.free]
-    coarse = kinds.is_whole & (np.abs(x) * space.ravel(eps, xp=np) >= 2)
+    coarse = kinds.is_whole & (np.abs(x) * space.ravel(eps) >= 2)
     if coarse.any():
         raise ValueError(
             f"{name} holds the integer {x[coarse][0]:.0f}, whose neighbours its float "

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks, jaxprs
+from barycenter_jax.base import checks, jaxprs, xp
 from barycenter_jax.base.leaves import has_dtype
 from barycenter_jax.problem.arguments import Arguments
 from barycenter_jax.problem.objective import Functions, Objective, trace
@@ -40,7 +40,7 @@ def check(
         return
     lead = answers[0].shape[: answers[0].ndim - len(space.free[0].shape)]
     x0, x = (
-        space.ravel(part, lead, np).reshape(-1, space.dimension)
+        space.ravel(xp.to_numpy(part), lead).reshape(-1, space.dimension)
         for part in (starts, answers)
     )
     is_suspect = any(
@@ -124,7 +124,7 @@ def _widened(leaf: Any) -> Any:
 
 @jax.jit
 def _values(objective: Objective, points: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x: objective(x, jnp.zeros(2, np.uint32)).values)(points)
+    return jax.vmap(lambda x: objective(x, None).values)(points)
 
 
 def _differ(narrow: np.ndarray, wide: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import inspect
 import weakref
 from collections.abc import Callable
@@ -90,24 +91,26 @@ class Objective:
     own: tuple[Any, ...]
     tolerance: Any
     counts: Counts = static()
+    is_stochastic: bool = static()
 
-    def __call__(self, x: jax.Array, words: jax.Array) -> Outcome:
-        value, g, h = self.program(x, words, self.fixed, self.shared, self.own)
+    def __call__(self, x: jax.Array, key_data: jax.Array | None) -> Outcome:
+        key_data = np.zeros(2, np.uint32) if key_data is None else key_data
+        value, g, h = self.program(x, key_data, self.fixed, self.shared, self.own)
         return Outcome(value, constraints.as_rows(g, h, self.tolerance))
 
-    @property
+    @functools.cached_property
     def dtype(self) -> Any:
         """That of its outcomes."""
         return jnp.result_type(
             *(x.aval.dtype for x in self.program.program.value.outvars)
         )
 
-    @property
+    @functools.cached_property
     def is_watched(self) -> bool:
         """Whether an evaluation can be seen from outside, even if its value is dropped."""
         return jaxprs.calls_out(self.program.program.value)
 
-    @property
+    @functools.cached_property
     def cost(self) -> costs.Cost:
         """That of one evaluation, less what all have in common."""
         varying = (
@@ -164,7 +167,7 @@ def trace(
             if len(known) >= _PROGRAMS_KEPT:
                 del known[next(iter(known))]
             known[key] = program, counts
-    return Objective(program, *leaves, tolerance, counts)
+    return Objective(program, *leaves, tolerance, counts, stochastic)
 
 
 def _known(functions: Functions) -> tuple[dict[Any, Any], tuple[Any, ...]]:
@@ -203,12 +206,12 @@ def _trace(
 ) -> tuple[Closure, Counts]:
     counts = []
 
-    def program(x: jax.Array, words: jax.Array, fixed: Any, *numbers: Any) -> Any:
+    def program(x: jax.Array, key_data: jax.Array, fixed: Any, *numbers: Any) -> Any:
         point = dataclasses.replace(space, fixed=fixed).unravel(x)
         args = jax.tree.unflatten(
             jax.tree.structure(arguments), jax.tree.leaves(numbers)
         ).unpack()
-        keywords = {"key": sampling.typed_key(words)} if stochastic else {}
+        keywords = {"key": sampling.typed_key(key_data)} if stochastic else {}
 
         def invoke(name: str, function: Callable) -> Any:
             try:

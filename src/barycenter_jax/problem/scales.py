@@ -2,10 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import checks, labels
+from barycenter_jax.base import checks, labels, xp
 from barycenter_jax.base.leaves import has_dtype, holds_model, is_array, is_number
 from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.containers import normalize
 from barycenter_jax.problem.space import Space
@@ -13,14 +15,14 @@ from barycenter_jax.problem.space import Space
 _STANDS_FOR_NONE = 1e18  # People write 1e19 and more for a side that is open.
 
 
-def scales(space: Space, sigma: PyTree, box: Box | None) -> jax.Array:
+def scales(space: Space, sigma: PyTree, box: Box | None) -> Array:
     """sigma for each coordinate: by default a quarter of its range, or else 1."""
     if sigma is not None:
-        return jnp.asarray(space.spread("sigma", sigma))
+        return space.spread("sigma", sigma)
     if box is None:
-        return jnp.ones(space.dimension, space.dtype)
+        return np.ones(space.dimension, space.dtype)
     quarter = box.upper / 4 - box.lower / 4
-    return jnp.where((quarter > 0) & (quarter < _STANDS_FOR_NONE), quarter, 1)
+    return xp.where((quarter > 0) & (quarter < _STANDS_FOR_NONE), quarter, 1)
 
 
 def leaf_scales(space: Space, sigma: PyTree) -> list[jax.Array]:

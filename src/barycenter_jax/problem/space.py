@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks, labels, pieces, precision
+from barycenter_jax.base import checks, labels, pieces, precision, xp
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.leaves import (
     broadcast_prefix,
@@ -113,18 +113,15 @@ class Space:
         return np.dtype(np.float64 if wide else np.float32)
 
     def ravel(
-        self,
-        free: list[Any],
-        lead: tuple[int, ...] = (),
-        xp: Any = jnp,
-        dtype: Any = None,
+        self, free: list[Any], lead: tuple[int, ...] = (), dtype: Any = None
     ) -> Any:
-        dtype = dtype or self.dtype
+        """The searched leaves as one vector after the `lead` axes; in NumPy if all are."""
+        dtype, library = dtype or self.dtype, xp.of(free)
         flat = [
-            xp.asarray(leaf, dtype).reshape(*lead, math.prod(slot.shape))
+            library.asarray(leaf, dtype).reshape(*lead, math.prod(slot.shape))
             for leaf, slot in zip(free, self.free, strict=True)
         ]
-        return pieces.joined(flat or [xp.zeros((*lead, 0), dtype)], xp)
+        return pieces.joined(flat or [np.zeros((*lead, 0), dtype)])
 
     def split(self, vector: Any) -> list[Any]:
         """The searched leaves of a NumPy or JAX vector, keeping its leading axes."""
@@ -182,8 +179,8 @@ class Space:
         Given `searches`, it may be like a stack of x0s, and gives a stack of vectors.
         With `exact`, concrete numbers stay in float64.
         """
-        xp: Any = jnp if checks.is_traced(tree) else np
-        dtype = np.dtype(float) if exact and xp is np else self.dtype
+        library: Any = jnp if checks.is_traced(tree) else np
+        dtype = np.dtype(float) if exact and library is np else self.dtype
         pairs = list(zip(self.entries(name, tree, missing), self.free, strict=True))
         stacked = searches and any(np.ndim(e) > len(slot.shape) for e, slot in pairs)
         lead = (searches,) if searches and stacked else ()
@@ -191,7 +188,9 @@ class Space:
         for entry, slot in pairs:
             try:
                 parts.append(
-                    xp.broadcast_to(xp.asarray(entry, dtype), lead + slot.shape)
+                    library.broadcast_to(
+                        library.asarray(entry, dtype), lead + slot.shape
+                    )
                 )
             except (ValueError, TypeError):
                 each = f", or {(searches, *slot.shape)} for one in each search"
@@ -199,7 +198,7 @@ class Space:
                     f"{name} must be a number or match x0's shape {slot.shape}"
                     f"{each if searches else ''}, got {np.shape(entry) or entry!r}."
                 ) from None
-        return self.ravel(parts, lead, xp, dtype)
+        return self.ravel(parts, lead, dtype)
 
     def stack(self, name: str, points: PyTree, count: int) -> list[Any]:
         """The searched leaves of `count` points like x0, given on a leading axis."""

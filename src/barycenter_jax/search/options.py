@@ -57,14 +57,15 @@ class Options:
     starts: list[Any]  # the searched leaves
     domain: Domain
     method: Method
-    words: Any  # of the key
+    key_data: Any
     max_evals: Any
     budget: Any  # what the error bars leave of that for the search
     target: Any  # No target is -inf, the one value that always stops a search.
     equality_tol: Any
     loss: Loss | None  # if there are to be error bars
-    ticket: Any  # of the progress bar
+    bar_id: Any  # of the progress bar
     searches: int | None = static()  # None for one search
+    has_target: bool = static()
     stochastic: bool = static()
     history: int = static()  # its length, or 0
     mesh: Mesh | None = static()
@@ -88,24 +89,19 @@ class Options:
             starts=starts,
             domain=Domain.of(name, space, starts, given.bounds, *kinds, searches),
             method=check_method(given.method),
-            words=_words(given.key, searches),
+            key_data=_words(given.key, searches),
             max_evals=most,
             budget=most if loss is None else _less_errors(most, space.dimension),
             target=_target(given.target, searches),
             equality_tol=checks.as_float(given.equality_tol),
             loss=loss,
-            ticket=bars.new_ticket() if given.progress else None,
+            bar_id=bars.new_id() if given.progress else None,
             searches=searches,
+            has_target=given.target is not None,
             stochastic=bool(given.stochastic),
             history=_history(most) if given.history else 0,
             mesh=meshes.check_mesh(given.mesh),
         )
-
-    @property
-    def may_end_early(self) -> bool:
-        """Whether the search is likely to leave most of its budget."""
-        restarts = getattr(self.method, "restarts", True)
-        return not restarts or bool(np.any(self.target > -np.inf))
 
     def check_memory(self, population: int) -> None:
         """Refuses a history, or a population of that size, that cannot fit."""
@@ -161,13 +157,13 @@ def _searches(starts: list[Any]) -> int:
 def _words(key: Any, searches: int | None) -> Any:
     if searches is None:
         return sampling.single_key_data(key)
-    words = sampling.key_data(labels.split(key)[0])
-    if words.shape[:-1] not in ((), (searches,)):
+    key_data = sampling.key_data(labels.split(key)[0])
+    if key_data.shape[:-1] not in ((), (searches,)):
         raise ValueError(
             f"key must be one key or {searches}, one for each search, got shape "
-            f"{words.shape[:-1]}."
+            f"{key_data.shape[:-1]}."
         )
-    return words
+    return key_data
 
 
 def _numbers(

@@ -1,14 +1,14 @@
 """The bookkeeping of every loop: budget, best point, target, history and status.
 
-It runs in JAX on lanes, and in NumPy, with `xp=np`, on one search without them.
+It runs on lanes, or on one search without them.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.methods.protocol import Report
 from barycenter_jax.problem.constraints import Outcome
@@ -25,7 +25,12 @@ class Batch(NamedTuple):
     counted: Any
     point: Callable[[Any], Any]  # the point in a given row, bit for bit
 
-    def rows(self, points: Any, estimate: Any, xp: Any = jnp) -> Rows:
+    @classmethod
+    def of(cls, points: Any, outcome: Outcome) -> Self:
+        """Evaluations of one search, without lanes, that all count."""
+        return cls(outcome, np.ones(len(points), bool), points.__getitem__)
+
+    def rows(self, points: Any, estimate: Any) -> Rows:
         """Their part of the history, with NaN where they do not count."""
 
         def kept(x: Any) -> Any:
@@ -34,7 +39,7 @@ class Batch(NamedTuple):
             )
             return xp.where(counted, x, np.nan)
 
-        violations = self.outcome.violations(xp)
+        violations = self.outcome.violations()
         return Rows(
             kept(self.outcome.values),
             kept(points),
@@ -54,27 +59,24 @@ class Record:
     first: Any = saved("first value")  # the first finite best value
 
     @classmethod
-    def begin(cls, x0: Any, dtype: Any, constrained: bool, xp: Any = jnp) -> Self:
-        none = xp.full(x0.shape[1:], np.inf, dtype)
+    def begin(cls, x0: Any, dtype: Any, constrained: bool) -> Self:
+        none = xp.full_like(x0[0], np.inf, dtype)
         count = xp.zeros_like(none, np.int32)
         return cls(x0, none, none if constrained else None, count, none)
 
-    def score(self, xp: Any = jnp) -> Any:
+    def score(self) -> Any:
         """The best value at a feasible point."""
         if self.violation is None:
             return self.value
         return xp.where(self.violation > 0, np.inf, self.value)
 
-    def wants_more(self, target: Any, status: Any, xp: Any = jnp) -> Any:
-        return (self.score(xp) > target) & (status == Status.RUNNING.value)
-
     def room(self, budget: Any) -> Any:
         """The evaluations left, but for the one that is kept for the estimate."""
         return budget - 1 - self.nfev
 
-    def booked(self, batch: Batch, xp: Any = jnp) -> Self:
-        outcome = batch.outcome.where(batch.counted, xp)
-        row, value, violation = outcome.best(xp)
+    def booked(self, batch: Batch) -> Self:
+        outcome = batch.outcome.where(batch.counted)
+        row, value, violation = outcome.best()
         better = value < self.value
         if violation is not None:
             better = (violation < self.violation) | (
@@ -89,11 +91,9 @@ class Record:
             xp.where(self.first < np.inf, self.first, self.value),
         )
 
-    def result(
-        self, report: Report, target: Any, history: Any, xp: Any = jnp
-    ) -> Result:
+    def result(self, report: Report, target: Any, history: Any) -> Result:
         """The verdict, from the best point and the method's or the caller's status."""
-        score, ending = self.score(xp), report.status
+        score, ending = self.score(), report.status
         violation = xp.zeros_like(score) if self.violation is None else self.violation
         spent = ending == Status.RUNNING.value
         # The first of these that holds is the status.
@@ -111,7 +111,7 @@ class Record:
         reached = code == Status.TARGET_REACHED.value
         untroubled = xp.zeros_like(reached)
         for status in _UNTROUBLED:
-            untroubled |= code == status.value
+            untroubled = untroubled | (code == status.value)
         converged = reached
         if report.settled is not None:
             # Values that near 0 get finer without end, but not in any way that matters.

@@ -6,8 +6,8 @@ import json
 import os
 import secrets
 import shutil
+import struct
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -16,9 +16,9 @@ import numpy as np
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.storage.names import Arrays, restore
 
-FORMAT = 3
+FORMAT = 4
 PRODUCT = "barycenter-jax"
-_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError
+_END_OF_ZIP = struct.Struct("<4s6xH10x")  # its mark, and the number of members
 
 
 def damaged(path: Any) -> ValueError:
@@ -50,13 +50,14 @@ class Document(NamedTuple):
 
     @classmethod
     def decode(cls, path: Any, data: bytes, kind: str) -> Self:
-        stranger = ValueError(f"{path} is not a saved search of {PRODUCT}.")
+        stranger = ValueError(
+            f"{path} is not a saved search of {PRODUCT}, or is damaged."
+        )
         if not b"PK".startswith(data[:2]):
             raise stranger
         try:
-            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-                arrays = dict(archive)
-        except _DAMAGE as error:
+            arrays = _unzipped(data)
+        except Exception as error:  # Which one depends on the byte that is wrong.
             raise damaged(path) from error
         try:
             header = json.loads(str(arrays.pop("header")))
@@ -85,6 +86,19 @@ class Document(NamedTuple):
             return restore(self.arrays, like)
         except ValueError as error:
             raise foreign(path, error) from None
+
+
+def _unzipped(data: bytes) -> Arrays:
+    """`np.load` would miss a lost member, and checks none whose end it does not reach."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    if _END_OF_ZIP.unpack(data[-_END_OF_ZIP.size :]) != (b"PK\5\6", len(members)):
+        raise zipfile.BadZipFile("The list of members is incomplete.")
+    return {
+        name.removesuffix(".npy"): np.load(io.BytesIO(member), allow_pickle=False)
+        for name, member in members.items()
+        if name.endswith(".npy")
+    }
 
 
 def replace_file(path: Any, data: bytes) -> None:

@@ -15,8 +15,7 @@ from barycenter_jax.storage.names import Arrays
 # the numbers of that stage, and of the end that asks for scales
 _POPULATION, _STUCK = 5, 4
 _DROPPED = re.compile(r"^(probe|local|scales|model)/")
-# The surrogate kept more rows of these. The newest come first.
-_CUT = "archive/points", "archive/values", "archive/constraints", "offer/normals"
+
 _UNKNOWN = "blur", "grain", "noisy", "steps", "frame", "mass"  # of a handover
 
 
@@ -27,7 +26,8 @@ def migrated(document: Document, like: Arrays, domain: Domain) -> Document:
     if document.format > 2 or is_classic:
         return document
     new = {name: array for name, array in old.items() if not _DROPPED.match(name)}
-    new |= {name: old[name][: len(like[name])] for name in _CUT if name in old}
+    if "offer/normals" in old:  # The surrogate kept more of them.
+        new["offer/normals"] = old["offer/normals"][: len(like["offer/normals"])]
     x, value = _present(old, domain)
     widths = like["course/widths"]
     widths = widths if like["course/has sigma"] else old.get("scales/present", widths)
@@ -53,8 +53,7 @@ def migrated(document: Document, like: Arrays, domain: Domain) -> Document:
         "past/violation": _violation(old["past/value"]),
         "origin/widths": widths,
     }
-    if "offer/normals" in like and "offer/normals" not in old:  # New ones are drawn.
-        new["offer/taken"] = np.array([len(like["offer/normals"])], np.int32)
+
     if _is_on(old, "local") or _is_on(old, "probe"):
         new["population/end"] = np.array([_STUCK], np.int32)
         new["centre/estimate"] = x if domain.kinds is None else old["centre/estimate"]

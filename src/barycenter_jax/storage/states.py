@@ -5,11 +5,8 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from barycenter_jax.methods.method import State
-from barycenter_jax.storage import documents, format_1, format_2, journal
+from barycenter_jax.storage import documents, format_1, format_2, format_3, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, fingerprint
 from barycenter_jax.storage.names import named
@@ -68,4 +65,4 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         document = format_1.migrated(document, None)
     document.check(path, problem)
     document = format_2.migrated(document, named(like), like.domain)
-    return jax.tree.map(jnp.asarray, document.restored(path, like))
+    return format_3.migrated(document, named(like)).restored(path, like)

@@ -17,9 +17,10 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, cores, lanes, meshes, sizes
+from barycenter_jax.base import checks, cores, meshes, sizes, xp
 from barycenter_jax.base import progress as bars
-from barycenter_jax.base.pytrees import PyTree, pytree, select, static
+from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merge_pair
 
 # Of (stream, step): a pytree of statistics, each with one sample in each lane.
@@ -37,7 +38,7 @@ class Run:
     stream: jax.Array
     chunks: Any  # whole ones
     remainder: Any
-    ticket: Any
+    bar_id: Any
     mesh: Mesh | None = static()
     lanes: int = static()
     counted: int = static()  # chunks in a loop of fixed length, or 0
@@ -55,14 +56,14 @@ class Run:
         width = min(width, size.most_samples)
         if samples // width >= 2**31 - 2**20:
             raise ValueError(f"samples must be under {width * 2**30}, got {samples}.")
-        ticket = bars.new_ticket() if progress else None
+        bar_id = bars.new_id() if progress else None
         stream = _stream(sampling.single_key_data(key))
         chunks, remainder = map(np.int32, divmod(samples, width))
         return cls(
             stream,
             chunks,
             remainder,
-            ticket,
+            bar_id,
             mesh,
             width,
             min(size.counted_samples // width, _MOST_COUNTED),
@@ -106,7 +107,7 @@ def measure(experiment: Experiment, run: Run) -> Any:
 
 
 @jax.jit(static_argnums=2)
-@lanes.broadcasting()
+@xp.lenient()
 def _sample(
     request: tuple[Experiment, Run], index: Any, shares: int
 ) -> tuple[PyTree, Summary]:
@@ -124,7 +125,7 @@ def _sample(
 
 
 @jax.jit
-@lanes.broadcasting()
+@xp.lenient()
 def _conclude(experiment: Experiment, shares: list[tuple[PyTree, Summary]]) -> Any:
     centres, totals = zip(*shares, strict=True)
     total = functools.reduce(merge_pair, totals)
@@ -186,10 +187,10 @@ def _share(
             (last > first) & (last > run.chunks), run.lanes - run.remainder, 0
         )
         block = as_summary(sums, ((last - first) * run.lanes - short).astype(dtype))
-        if run.ticket is not None:
+        if run.bar_id is not None:
             done = jnp.maximum(jnp.stack([turn, turn + 1]), 0) / turns * bars.TICKS
             bars.report(
-                run.ticket, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=shares
+                run.bar_id, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=shares
             )
         pilot = jax.tree.map(lambda x: x / run.lanes, sums[0])
         return select(is_pilot, (pilot, total), (centre, merge_pair(total, block)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks, lanes
+from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.constants import Packed
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
@@ -70,7 +70,7 @@ class Subject:
         method = classic(
             nu=nu, sigma=as_scales(sigma), covariance=covariance, momentum=0.5
         )
-        x = space.ravel(free, xp=jnp if checks.is_traced(free) else np)
+        x = space.ravel(free if checks.is_traced(free) else xp.to_numpy(free))
         function = Function(Packed.of(fun), space, x)
         mass = None if mass is None else checks.as_float(mass)
         return cls(function, Packed.of(formula), method, mass, drift)

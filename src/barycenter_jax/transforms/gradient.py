@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, lanes
+from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Key, Objective
@@ -119,7 +119,7 @@ def formed_leaves(
     space, free = Space.of(params, name="params", model=True)
     state = pseudo_gradient().init(params)
     loss = trace(value_fn, extra_args, space, free, state)
-    with lanes.broadcasting():
+    with xp.lenient():
         plan = Plan.of(loss, free, [1.0] * len(free), checks.check_size("rank", rank))
     paths = space.searched([path for path, _ in jax.tree.leaves_with_path(params)])
     return {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import xp
 from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.methods.method import Method, check_method, make_rule
 from barycenter_jax.methods.protocol import Clock
@@ -64,7 +64,7 @@ def as_optax(
 
 
 @jax.jit
-@lanes.broadcasting()
+@xp.lenient()
 def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
     rule = make_rule(method, space, Domain(), foreign=False)
     search, _ = rule.begin(Clock.of(words[:, None]), x)

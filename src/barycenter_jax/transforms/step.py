@@ -12,7 +12,7 @@ import optax
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, lanes, meshes
+from barycenter_jax.base import checks, meshes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
@@ -128,7 +128,7 @@ def transformation(
     def init(params: optax.Params) -> BarycenterState:
         return first_state(params, jax.config.jax_debug_infs)  # type: ignore[attr-defined]
 
-    @lanes.broadcasting()
+    @xp.lenient()
     def first_state(params: optax.Params, is_debugging: bool) -> BarycenterState:
         space, free = Space.of(params, name="params", model=True)
         if not space.dimension:  # optax's placeholder, or a mask that leaves us nothing
@@ -211,7 +211,7 @@ def trace(
 
 
 @jax.jit(static_argnums=0)
-@lanes.broadcasting()
+@xp.lenient()
 def _advance(
     advance: Advance,
     settings: Any,

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.methods.adaptive import frames, programs
 from barycenter_jax.methods.adaptive.local import Local
 from barycenter_jax.methods.adaptive.phase import End, Handover
@@ -39,23 +39,23 @@ def start(*x, width=1.0):
 
 
 @jax.jit
-def learned(beat, state, clock, draws, values):
-    return beat.learn(state, clock, Stored(draws, Outcome(values)))
+def learned(query, state, clock, draws, values):
+    return query.learn(state, clock, Stored(draws, Outcome(values)))
 
 
 @jax.jit
-def drawn(beat, state, clock):
-    return beat.draw(state, clock, jnp.arange(beat.size))
+def drawn(query, state, clock):
+    return query.draw(state, clock, jnp.arange(query.size))
 
 
 def finding(phase, handover, fun):
     """What the phase reports at its end, with a function of NumPy vectors."""
     state, clock = jax.jit(type(phase).start)(phase, handover, CLOCK), CLOCK
     while True:
-        for beat in phase.beats:
-            draws, clock = drawn(beat, state, clock), clock.advanced()
+        for query in phase.queries:
+            draws, clock = drawn(query, state, clock), clock.advanced()
             values = column(*map(fun, np.asarray(draws.points)[..., 0]))
-            state = learned(beat, state, clock, draws, values)
+            state = learned(query, state, clock, draws, values)
         if (found := jax.jit(type(phase).finding)(phase, state)).end:
             return End(found.end.item()), found.handover
 
@@ -71,7 +71,7 @@ def test_scales_bend_f_equally_whatever_the_units_and_the_start(x0):
     end, found = finding(
         Scale(Domain(), 3), start(*x0), lambda x: 7 + np.sum((x / units) ** 2)
     )
-    aim = found.grain ** (-1 / 3) * found.blur
+    aim = found.precision ** (-1 / 3) * found.rounding_error
     assert end == End.DONE
     assert_allclose(2 * (found.steps[:, 0] / units) ** 2, aim[0], rtol=0.5)
 
@@ -153,7 +153,9 @@ def test_the_secant_update_is_bfgs():
 def test_a_turn_mixes_the_pairs_that_add_up_to_it_unless_one_row_is_held():
     held = np.zeros((5, 2), bool)
     held[4, 1] = True
-    turned = frames.turned(np.stack([np.eye(5, dtype="float32")] * 2, -1), 6, held)
+    turned = frames.turned(
+        np.stack([np.eye(5, dtype="float32")] * 2, -1), np.array([6]), held
+    )
     expected, mix = np.eye(5), np.array([[1, 1], [1, -1]]) / 2**0.5
     expected[:2, :2] = mix
     assert_allclose(turned[..., 1], expected, atol=1e-7)
@@ -171,7 +173,9 @@ def test_a_total_is_a_sum(shape, axis):
 def test_turning_and_rescaling_make_a_frame_conjugate():
     frame = np.eye(3, dtype="float32")
     for turn in range(60):
-        frame = frames.turned(frame[..., None], turn, np.zeros((3, 1), bool))[..., 0]
+        frame = frames.turned(
+            frame[..., None], np.array([turn]), np.zeros((3, 1), bool)
+        )[..., 0]
         frame /= np.sqrt(np.diag(frame @ HESSIAN @ frame.T))[:, None]
     assert_allclose(frame @ HESSIAN @ frame.T, np.eye(3), atol=0.02)
 
@@ -194,13 +198,12 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
     random = np.random.default_rng(seed)
     slopes, curvatures = 2 * random.normal(size=3), random.random(3)
     normals = random.normal(size=(7, 3))
-    limits = programs.Limits(
-        -normals @ random.normal(size=3) / 6 - random.random(7) / 3, normals
-    )
+    levels = -normals @ random.normal(size=3) / 6 - random.random(7) / 3
+    limits = programs.Limits(levels[:, None], normals[..., None])
 
     def exact(curvatures, radius):
         def room(u):
-            return np.append(-limits.levels - normals @ u, radius**2 - u @ u)
+            return np.append(-levels - normals @ u, radius**2 - u @ u)
 
         return optimize.minimize(
             lambda u: slopes @ u + curvatures @ u**2 / 2,
@@ -209,11 +212,14 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
             tol=1e-12,
         )
 
-    step, pushes = jax.jit(programs.project)(-slopes, limits)
     peer = exact(np.ones(3), 99)
-    assert_allclose([*step, *pushes], [*peer.x, *peer.multipliers[:7]], atol=1e-3)
-    step, _ = jax.jit(programs.in_ball)(slopes, curvatures, limits)
-    assert_allclose(step, exact(curvatures, 1).x, atol=0.04)
+    for engine in xp.lenient(), jax.jit:
+        step, pushes = lanes.drop_lane(
+            engine(programs.project)(-slopes[:, None], limits)
+        )
+        assert_allclose([*step, *pushes], [*peer.x, *peer.multipliers[:7]], atol=1e-3)
+        step, _ = engine(programs.in_ball)(slopes, curvatures, limits)
+        assert_allclose(step, exact(curvatures, 1).x, atol=0.04)
 
 
 @pytest.mark.parametrize(
@@ -237,10 +243,8 @@ def test_the_schedule_follows_what_the_phases_report(story, expected):
         found = replace(
             course.handover, value=value, violation=0 * value, varied=varied
         )
-        report = lanes.add_lane((end.value, 10))
-        course = jax.jit(Schedule.after)(
-            schedule, replace(course, handover=found), *report
-        )
+        report = np.int32([[end.value], [10]])
+        course = schedule.next(replace(course, handover=found), *report, CLOCK)
     is_over = expected is None
     assert (course.status != 0) == is_over and (is_over or course.stage == expected)
     assert course.past.is_settled == (End.SETTLED in [end for end, _ in story])
@@ -253,14 +257,14 @@ def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
     for end, value, violation in (End.DONE, 9, 0), (End.SLOW, 1, 1e-7):
         value, violation = column(value, violation)
         found = replace(course.handover, value=value, violation=violation)
-        report = lanes.add_lane((end.value, 10))
-        course = schedule.after(replace(course, handover=found), *report)
+        report = np.int32([[end.value], [10]])
+        course = schedule.next(replace(course, handover=found), *report, CLOCK)
     assert course.stage == Stage.POPULATION and course.past.value == 9
 
 
 def test_a_bound_far_away_does_not_keep_a_step_from_nearing_a_constraint():
     normals = jnp.array([[-1, 1e-4], [1.0, 0]])
-    limits = programs.Limits(jnp.array([10.0, -9]), normals)
+    limits = lanes.add_lane(programs.Limits(jnp.array([10.0, -9]), normals))
     step, _ = programs.in_ball(jnp.zeros(2), jnp.ones(2), limits)
     assert_allclose(step, [0.8, 0], atol=1e-3)
 

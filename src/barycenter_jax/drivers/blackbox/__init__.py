@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from barycenter_jax.base import checks, cores
+from barycenter_jax import sampling
+from barycenter_jax.base import checks, xp
 from barycenter_jax.base import progress as bars
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
@@ -20,12 +21,12 @@ from barycenter_jax.drivers.blackbox.evaluators import Here, Pooled, Vectorized
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.drivers.blackbox.settings import Settings
-from barycenter_jax.drivers.blackbox.task import Call, Task
+from barycenter_jax.drivers.blackbox.task import Task
 from barycenter_jax.drivers.blackbox.workers import Workers
 from barycenter_jax.methods.adaptive import adaptive, default_population
 from barycenter_jax.methods.errors.loss import Kind
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.protocol import Caller, Rule
+from barycenter_jax.methods.protocol import Caller
 from barycenter_jax.problem.arguments import as_args
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
 from barycenter_jax.problem.objective import Functions
@@ -122,16 +123,24 @@ def minimize_blackbox(
         if vectorized and method is None:
             size = default_population(options.space.dimension)
             options = replace(options, method=adaptive(surrogate=True, population=size))
-        options, rule = _adapted(options, settings, functions)
+        options = _adapted(xp.to_numpy(options), settings, functions)
         earlier = Known.of(known, options)
-    task = Task(functions, as_args(args), options.equality_tol, settings.catch)
-    return _run(task, options, settings, earlier, rule.begins_at_x0)
+    stream = None
+    if stochastic:
+        stream = xp.lenient()(sampling.stream)(options.key_data, sampling.OBJECTIVE)
+    task = Task(
+        functions,
+        as_args(args),
+        options.equality_tol,
+        settings.catch,
+        options.space,
+        stream,
+    )
+    return _run(task, options, settings, earlier)
 
 
-def _adapted(
-    options: Options, settings: Settings, functions: Functions
-) -> tuple[Options, Rule]:
-    """The options with a method that knows how it will be asked, and its rule's shapes."""
+def _adapted(options: Options, settings: Settings, functions: Functions) -> Options:
+    """The options with a method that knows how it will be asked."""
     in_turn = not settings.workers
     caller = Caller(
         is_anyone=False,
@@ -143,18 +152,18 @@ def _adapted(
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )
-    rule = jax.eval_shape(lambda: method._rule(options.space, domain, True))
+    rule = method._rule(options.space, domain, True)
     options.check_memory(rule.size)
     if settings.executor is not None and rule.size == 1 and in_turn:
         checks.warn(
             "This method asks for one point at a time, so the executor cannot help. Pass "
             "workers=<its number of workers> too."
         )
-    return replace(options, method=method, domain=domain), rule
+    return replace(options, method=method, domain=domain)
 
 
 def _run(
-    task: Task, options: Options, settings: Settings, known: Known | None, at_x0: bool
+    task: Task, options: Options, settings: Settings, known: Known | None
 ) -> Result:
     with contextlib.ExitStack() as stack:
         if settings.checkpoint is not None:
@@ -162,22 +171,11 @@ def _run(
         executor, bar = settings.executor, None
         if settings.workers and executor is None:
             executor = stack.enter_context(Workers(settings.workers))
-        if options.ticket is not None:
+        if options.bar_id is not None:
             bar = stack.enter_context(bars.open_bar(int(options.max_evals)))
         evaluator: Any = Here(task) if executor is None else Pooled(task, executor)
         if settings.vectorized:
-            evaluator = Vectorized(task, options.space)
-
-        parts = options, settings, task.args, known, bar
-        is_fresh = settings.checkpoint is None and known is None
-        if at_x0 and is_fresh and type(evaluator) is Here and not options.stochastic:
-            # The first point is known, so it is evaluated while the method compiles.
-            begun = cores.submit(Session, *parts)
-            x0, box = options.space.ravel(options.starts, xp=np), options.domain.box
-            x0 = x0 if box is None else np.clip(x0, box.lower, box.upper)
-            evaluator.run_early(Call(0, x0, options.space.unravel(x0), {}))
-            session = begun.result()
-        else:
-            session = Session(*parts)
+            evaluator = Vectorized(task)
+        session = Session(options, settings, task.args, known)
         stack.callback(session.save)
-        return loop.run(session, evaluator)
+        return loop.run(session, evaluator, bar)

@@ -1,6 +1,7 @@
-"""Keeping a black-box search's progress in a file, and knowing the file for its own."""
+"""Keeping a black-box search in a file, and knowing the file for its own."""
 
-from dataclasses import astuple
+from collections.abc import Callable
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,33 +11,92 @@ import numpy as np
 from barycenter_jax.base import checks
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array, is_number
+from barycenter_jax.drivers.blackbox.calls import (
+    Call,
+    Ledger,
+    Log,
+    Purpose,
+    outcomes_of,
+)
 from barycenter_jax.drivers.blackbox.known import Known
-from barycenter_jax.drivers.blackbox.progress import Log, Progress
-from barycenter_jax.drivers.blackbox.stepper import exactly
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
-from barycenter_jax.storage import format_1, format_2, journal
+from barycenter_jax.storage import format_1, format_2, format_3, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
-from barycenter_jax.storage.names import Arrays, named
+from barycenter_jax.storage.names import Arrays, named, restore
 
-_KIND, _AWAITED, _SURVEYED = "minimize_blackbox", "awaited", "surveyed"
+_KIND = "minimize_blackbox"
+_COLUMNS = "purposes", "numbers", "points", "outcomes", "returned", "booked"
 _SCHEDULE = "method's schedule"
 # A schedule is known by its values at these steps: its program depends on JAX's version.
 _STEPS = np.append(np.arange(256), np.geomspace(256, 2**30, 256)).astype(np.int32)
 _ROW_TYPE = np.dtype("<f8")
 
 
-def arrays_of(progress: Progress) -> Arrays:
-    return named(progress.stepper.core) | named(progress.ledger)
+def _state_of(ledger: Ledger) -> Arrays:
+    return (
+        named(ledger.search.clock) | named(ledger.search.state) | named(ledger.record)
+    )
+
+
+def _with_state(ledger: Ledger, restored: Callable[[Any], Any]) -> Ledger:
+    search = ledger.search
+    search = replace(search, clock=restored(search.clock), state=restored(search.state))
+    return ledger._replace(search=search, record=restored(ledger.record))
+
+
+def _calls_of(ledger: Ledger) -> Arrays:
+    """Calls that have not returned are kept if the search waits for them."""
+    calls = [
+        c for c in ledger.calls if c.outcome is not None or c.purpose == Purpose.SEARCH
+    ]
+    columns = (
+        np.array([call.purpose for call in calls], np.int8),
+        np.array([call.number for call in calls], np.int64),
+        np.array([call.point for call in calls]),
+        outcomes_of(calls, ledger.functions),
+        np.array([call.outcome is not None for call in calls], bool),
+        np.array([call.is_booked for call in calls], bool),
+    )
+    return {f"calls/{name}": x for name, x in zip(_COLUMNS, columns, strict=True)}
+
+
+def _calls_in(arrays: Arrays) -> tuple[Call, ...]:
+    rows = zip(*(arrays[f"calls/{name}"] for name in _COLUMNS), strict=True)
+    return tuple(
+        Call(
+            Purpose(purpose),
+            int(number),
+            point,
+            outcome if returned else None,
+            bool(booked),
+        )
+        for purpose, number, point, outcome, returned, booked in rows
+    )
+
+
+def carried_over(old: Ledger, fresh: Ledger) -> Ledger:
+    """`old` with the number of constraints of `fresh`. All of its calls so far have failed."""
+    shapes = {name: array.shape for name, array in _state_of(fresh).items()}
+    arrays = {n: a for n, a in _state_of(old).items() if a.shape == shapes.get(n)}
+    log = old.log
+    if log is not None:
+        shared = old.width - old.functions + 1
+        table = np.full((log.length, fresh.width), np.nan)
+        table[:, :shared] = log.table(old.width)[:, :shared]
+        log = log._replace(shared=list(table))
+    for call in old.calls:
+        call.outcome = None if call.outcome is None else call.outcome[:1]
+    ledger = _with_state(fresh, lambda like: restore(arrays, like))
+    return ledger._replace(calls=old.calls, log=log)
 
 
 def _schedule(options: Options) -> str | None:
     if not isinstance(sigma := getattr(options.method, "sigma", None), Closure):
         return None
-    with exactly():
-        values = jax.tree.leaves(jax.jit(jax.vmap(sigma))(_STEPS))
+    values = jax.tree.leaves(jax.jit(jax.vmap(sigma))(_STEPS))
     return fingerprint([f"{x:.4g}" for leaf in values for x in np.ravel(leaf)])
 
 
@@ -50,13 +110,13 @@ class Checkpoint:
         known: Known | None,
     ) -> None:
         self.path, self.journal, self.args = path, journal.Journal(path), args
-        self.written: Progress | None = None
+        self.written: tuple[Ledger, int] | None = None  # with its count of evaluations
         self.domain = options.domain
         doubts: list[str] = []
         kinds, counts = options.domain.kinds, options.domain.counts
         self.problem = {
             "shape of x0": describe(options.space),
-            "x0": digest(options.space.ravel(options.starts, xp=np)),
+            "x0": digest(options.space.ravel(options.starts)),
             "bounds": digest(options.domain.box),
             "method": [
                 type(options.method).__name__,
@@ -65,7 +125,7 @@ class Checkpoint:
             ],
             _SCHEDULE: _schedule(options),
             "kind of method": rule.family,
-            "key": digest(options.words),
+            "key": digest(options.key_data),
             "args": fingerprint(args, doubts),
             "stochastic option": options.stochastic,
             "history option": bool(options.history),
@@ -104,49 +164,37 @@ class Checkpoint:
             self._doubt("objects that the release which wrote it took no note of")
         return document, document.arrays.pop("history")
 
-    def resumed(
-        self, fresh: Progress, document: Document, rows: np.ndarray
-    ) -> Progress:
-        """The progress in the file. A part that it lacks stays as in `fresh`."""
-        document = format_2.migrated(document, named(fresh.stepper.core), self.domain)
-        core = document.restored(self.path, fresh.stepper.core)
-        ledger = document.restored(self.path, jax.tree.map(np.asarray, fresh.ledger))
-        table = list(rows.reshape(-1, fresh.width))
-        log = fresh.log and Log(table, len(table))
-        awaited = (
-            tuple(document.arrays[_AWAITED]) if _AWAITED in document.arrays else None
+    def resumed(self, fresh: Ledger, document: Document, rows: np.ndarray) -> Ledger:
+        """The ledger in the file. A part that it lacks stays as in `fresh`."""
+        like = _state_of(fresh)
+        document = format_3.migrated(
+            format_2.migrated(document, like, self.domain), like
         )
-        cut = 1 + len(fresh.record.x)
-        surveyed = {tuple(r[:cut]): r[cut:] for r in document.arrays.get(_SURVEYED, ())}
-        stepper = fresh.stepper.with_core(core)
-        self.written = Progress(stepper, ledger, log, awaited, surveyed)
-        return self.written
+        table = list(rows.reshape(-1, fresh.width))
+        ledger = _with_state(
+            fresh, lambda like: document.restored(self.path, like)
+        )._replace(
+            calls=_calls_in(document.arrays), log=fresh.log and Log(table, len(table))
+        )
+        self.written = ledger, ledger.nfev
+        return ledger
 
-    def write(self, progress: Progress, counts: Counts | None) -> None:
+    def write(self, ledger: Ledger, counts: Counts | None) -> None:
         """`counts` is None until an evaluation has shown how many constraints there are."""
-        if progress is self.written:
+        before, nfev = self.written or (None, 0)
+        if ledger is before and ledger.nfev == nfev:
             return
         problem = self.problem | {"number of constraints": counts}
-        arrays = arrays_of(progress)
-        if progress.awaited is not None:
-            arrays[_AWAITED] = np.reshape(
-                progress.awaited, (-1, len(progress.record.x))
-            )
-        if progress.surveyed:
-            arrays[_SURVEYED] = np.array(
-                [(*k, *v) for k, v in progress.surveyed.items()]
-            )
-        state = Document(_KIND, problem, arrays).encode()
-        log, width = progress.log or Log([], 0), progress.width
-        same_width = self.written is not None and self.written.width == width
-        if same_width and self.journal.fits(state):
+        state = Document(_KIND, problem, _state_of(ledger) | _calls_of(ledger)).encode()
+        log, width = ledger.log or Log([], 0), ledger.width
+        if before is not None and before.width == width and self.journal.fits(state):
             known = self.journal.mark.length // (width * _ROW_TYPE.itemsize)
             self.journal.append(
                 state, log.table(width, known).astype(_ROW_TYPE).tobytes()
             )
         else:
             self.journal.rewrite(state, log.table(width).astype(_ROW_TYPE).tobytes())
-        self.written = progress
+        self.written = ledger, ledger.nfev
 
     def _doubt(self, what: str) -> None:
         checks.warn(

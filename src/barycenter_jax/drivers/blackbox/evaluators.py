@@ -3,19 +3,19 @@
 import collections
 import contextlib
 import pickle
+import threading
 from collections.abc import Collection
 from concurrent import futures
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import labels
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.drivers.blackbox import remote, workers
-from barycenter_jax.drivers.blackbox.task import FAILED, Answer, Call, Keep, Task
-from barycenter_jax.problem.space import Space
+from barycenter_jax.drivers.blackbox.calls import Call
+from barycenter_jax.drivers.blackbox.task import FAILED, Answer, Keep, Task
 
 # Errors of the workers or of the way to them, which say nothing about a point.
 _BREAKDOWNS = futures.BrokenExecutor, futures.CancelledError, pickle.PicklingError
@@ -44,22 +44,12 @@ class Here:
     def __init__(self, task: Task) -> None:
         self.task, self.running = task, collections.deque[Call]()
         self.paid: tuple[list[Call], Any] | None = None
-        self.early: dict[bytes, Answer] = {}
-
-    def run_early(self, call: Call) -> None:
-        """Makes a call that is sure to be started later."""
-        self.start(call)
-        self.collect(
-            lambda _, answer: self.early.update({call.flat.tobytes(): answer}), 0
-        )
 
     def start(self, call: Call) -> None:
         self.running.append(call)
 
     def collect(self, keep: Keep, seconds: float) -> None:
         calls = self._next()
-        if self.early and (answer := self.early.pop(calls[0].flat.tobytes(), None)):
-            return keep(self.running.popleft(), answer)
         try:
             self.paid = calls, self._called(calls)
         except self.task.catch:
@@ -86,7 +76,8 @@ class Here:
         return [self.running[0]]
 
     def _called(self, calls: list[Call]) -> Any:
-        return self.task.function(calls[0].x, *self.task.args, **calls[0].keywords)
+        x, keywords = self.task.inputs(calls[0].point, calls[0].number)
+        return self.task.function(x, *self.task.args, **keywords)
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         """What `_called` returned, for each of its calls."""
@@ -96,20 +87,13 @@ class Here:
 class Vectorized(Here):
     """All calls as one, on a leading axis."""
 
-    def __init__(self, task: Task, space: Space) -> None:
-        super().__init__(task)
-        self.space = space
-
     def _next(self) -> list[Call]:
         return list(self.running)
 
     def _called(self, calls: list[Call]) -> Any:
-        points = self.space.unravel(np.stack([call.flat for call in calls]))
-        keys = {
-            name: jnp.stack([call.keywords[name] for call in calls])
-            for name in calls[0].keywords
-        }
-        return self.task.function(points, *self.task.args, **keys)
+        points = np.array([call.point for call in calls])
+        x, keywords = self.task.inputs(points, [call.number for call in calls])
+        return self.task.function(x, *self.task.args, **keywords)
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         leaves, structure = jax.tree.flatten(returned, is_leaf=is_number_list)
@@ -138,8 +122,9 @@ class Pooled:
         return self.calls.values()
 
     def start(self, call: Call) -> None:
-        words = *self.guard, self.task.function, call.x, *self.task.args
-        self.calls[self.executor.submit(*words, **call.keywords)] = call
+        x, keywords = self.task.inputs(call.point, call.number)
+        task = *self.guard, self.task.function, x, *self.task.args
+        self.calls[self.executor.submit(*task, **keywords)] = call
 
     def collect(self, keep: Keep, seconds: float) -> None:
         done = futures.wait(self.calls, _timeout(seconds), futures.FIRST_COMPLETED).done
@@ -173,7 +158,7 @@ class Pooled:
 
     def _point(self, future: futures.Future) -> str:
         with np.printoptions(floatmode="unique"):
-            return repr(self.calls[future].x)
+            return repr(self.task.space.unravel(self.calls[future].point))
 
     def _is_death(self, error: Any) -> bool:
         return isinstance(self.executor, workers.Workers) and workers.has_died(error)
@@ -190,4 +175,4 @@ class Pooled:
 
 
 def _timeout(seconds: float) -> float | None:
-    return None if seconds == np.inf else seconds
+    return None if seconds > threading.TIMEOUT_MAX else seconds

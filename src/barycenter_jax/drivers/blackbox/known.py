@@ -4,8 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from barycenter_jax.base import labels, precision
-from barycenter_jax.methods.cloud import Draws, Stored
+from barycenter_jax.base import labels, precision, xp
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
@@ -41,28 +40,25 @@ class Known(NamedTuple):
         if not len(values):
             return None
         space, lead = options.space, values.shape
-        points = space.ravel(
-            space.stack("known points", given["points"], len(values)), lead, np
-        )
+        leaves = space.stack("known points", given["points"], len(values))
+        points = space.ravel(xp.to_numpy(leaves), lead)
         flat = [
             constraints.flatten(f"known {name}", given[name], lead, np)
             if used[name]
             else None
             for name in used
         ]
-        limits = constraints.as_rows(flat[0], flat[1], options.equality_tol, np)
+        limits = constraints.as_rows(flat[0], flat[1], options.equality_tol)
         kept = _are_allowed(points, options)
         outcome = Outcome(values[kept], None if limits is None else limits[kept])
         return (
             cls(points[kept], outcome, constraints.count(*flat)) if kept.any() else None
         )
 
-    @property
-    def cloud(self) -> Stored:
-        return Stored(Draws(self.points), self.outcome)
-
-    def evaluations(self) -> list[tuple[np.ndarray, Outcome]]:
-        return [(x, self.outcome.row(k)) for k, x in enumerate(self.points)]
+    def evaluations(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each point, with its value and then its constraints."""
+        table = np.column_stack([part for part in self.outcome if part is not None])
+        return list(zip(self.points, table, strict=True))
 
 
 def _values(given: Any) -> np.ndarray:

@@ -1,54 +1,92 @@
-"""The black-box loop: propose, evaluate, record."""
+"""The black-box loop: start calls, collect their answers, and learn from them."""
 
-from barycenter_jax.drivers.blackbox import errors
+import itertools
+from collections.abc import Callable, Collection, Iterable
+from typing import Any
+
+from barycenter_jax.drivers.blackbox import errors, results
+from barycenter_jax.drivers.blackbox.calls import Call, Purpose
 from barycenter_jax.drivers.blackbox.evaluators import Evaluator
-from barycenter_jax.drivers.blackbox.proposers import Ahead, InTurn, Listed, Proposer
 from barycenter_jax.drivers.blackbox.session import Session
-from barycenter_jax.drivers.blackbox.task import Call, Keep
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 
-def _loop(session: Session, proposer: Proposer, evaluator: Evaluator) -> bool:
-    """Until nothing is left to evaluate, or no time. Returns whether the callback ended it."""
-    is_stopped, patience = False, 0.0
+def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
+    """The search, one evaluation of its estimate, and the error bars."""
+    workers, is_stopped = session.settings.workers, False
+
+    def test_points(running: Collection[Call]) -> Iterable[Call]:
+        return () if is_stopped else session.test_points(running)
+
+    def learn() -> None:
+        nonlocal is_stopped
+        if (workers or not evaluator.running) and (session.learn() or workers):
+            is_stopped = is_stopped or _calls_off(session)
+            if bar is not None:
+                bar.update(session.ledger.nfev - bar.n)
+
+    def evaluate(calls: list[Call]) -> None:
+        """Makes calls that are settled in advance, all for one purpose."""
+        waiting = iter(calls)
+        session.add(calls)
+        _loop(
+            session,
+            evaluator,
+            lambda running: itertools.islice(
+                waiting, workers and workers - len(running)
+            ),
+        )
+        session.book(calls[0].purpose)
+
+    _loop(session, evaluator, test_points, learn)
+    session.close()
+    if session.owes_estimate and not is_stopped:
+        evaluate([Call(Purpose.ESTIMATE, session.ledger.nfev, session.report.estimate)])
+    status = Status.STOPPED if is_stopped else None
+    if (
+        not is_stopped
+        and not session.seconds_left
+        and (session.room or session.owes_estimate)
+    ):
+        status = Status.TIME_LIMIT
+    std = covariance = None
+    if session.options.loss is not None:
+        std, covariance = errors.measured(
+            session, results.verdict(session, status), evaluate
+        )
+    if bar is not None:
+        bar.update(bar.total - bar.n)
+    return results.final(session, status, std, covariance)
+
+
+def _loop(
+    session: Session,
+    evaluator: Evaluator,
+    due: Callable[[Collection[Call]], Iterable[Call]],
+    after_answer: Callable[[], None] = lambda: None,
+) -> None:
+    """Until nothing is left to evaluate, or no time."""
+    patience = 0.0
     try:
-        while session.has_time:
-            for call in () if is_stopped else proposer.calls(evaluator.running):
+        while session.seconds_left > 0:
+            for call in due(evaluator.running):
                 evaluator.start(call)
             if not evaluator.running:
                 break
-            evaluator.collect(proposer.keep, session.seconds_left)
-            if proposer.has_learned(evaluator.running):
-                is_stopped = is_stopped or session.is_stopped()
+            evaluator.collect(session.keep, session.seconds_left)
+            after_answer()
     except Exception:
         patience = session.settings.seconds_left  # Others' work is still worth having.
         raise
     finally:
-        evaluator.salvage(proposer.keep, patience)
-    return is_stopped
+        evaluator.salvage(session.keep, patience)
 
 
-def run(session: Session, evaluator: Evaluator) -> Result:
-    """The search, one evaluation of its estimate, and the error bars."""
-    workers = session.settings.workers
-
-    def evaluate(calls: list[Call], keep: Keep) -> None:
-        _loop(session, Listed(iter(calls), keep, workers), evaluator)
-
-    is_stopped = _loop(session, (Ahead if workers else InTurn)(session), evaluator)
-    session.tell()
-    if session.owes_estimate and not is_stopped:
-        evaluate(
-            [session.call(0, session.learned.estimate, session.nfev)], session.close
-        )
-    status = Status.STOPPED if is_stopped else None
-    if (
-        not is_stopped
-        and not session.has_time
-        and (session.room() or session.owes_estimate)
-    ):
-        status = Status.TIME_LIMIT
-    if session.options.loss is None:
-        return session.result(status)
-    return session.result(status, errors.measured(session, status, evaluate))
+def _calls_off(session: Session) -> bool:
+    """Asks the user's callback."""
+    callback = session.settings.callback
+    try:
+        return callback is not None and bool(callback(results.so_far(session)))
+    except StopIteration:
+        return True

@@ -1,11 +1,11 @@
 """Where every variable is an integer or a category, no point is paid for twice."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.drivers.blackbox.calls import Call
 from barycenter_jax.search.options import Options
 
 # Known points in a row, for each variable, after which an untried one is put in. A search
@@ -24,10 +24,11 @@ def _key(x: np.ndarray) -> bytes:
 
 class Memory:
     def __init__(
-        self, options: Options, known: Iterable[tuple[np.ndarray, Outcome]]
+        self, options: Options, known: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> None:
         self.outcomes = {_key(x): outcome for x, outcome in known}
         self.box, self.repeats = options.domain.box, 0
+        self.repeated: set[Call] = set()  # those that wait for an outcome from here
         self.size = (
             math.inf
             if self.box is None
@@ -35,34 +36,47 @@ class Memory:
         )
 
     @property
-    def is_used_up(self) -> bool:
-        return len(self.outcomes) >= self.size
+    def untried(self) -> int:
+        """How many points are left, up to more than any budget."""
+        return int(min(self.size - len(self.outcomes), 2**31))
 
-    def recall(self, x: np.ndarray) -> Outcome | None:
+    def recall(self, x: np.ndarray) -> np.ndarray | None:
         return self.outcomes.get(_key(x))
 
-    def note(self, x: np.ndarray, outcome: Outcome) -> None:
+    def note(self, x: np.ndarray, outcome: np.ndarray) -> None:
         self.outcomes[_key(x)] = outcome
 
-    def vetted(
-        self, x: np.ndarray, is_taken: Callable[[np.ndarray], bool]
-    ) -> np.ndarray | None:
-        """x if it is new, None if it is a repeat, or after many repeats a new point near it."""
+    def fill_in(self, calls: Iterable[Call]) -> None:
+        """Answers the calls whose points are known, at no cost."""
+        for call in calls:
+            if (
+                call in self.repeated
+                and (outcome := self.recall(call.point)) is not None
+            ):
+                call.is_booked, call.outcome = True, outcome
+                self.repeated.remove(call)
+
+    def admits(self, call: Call, running: Collection[Call]) -> bool:
+        """Whether a call is worth making. After many repeats, it is moved to a new point."""
+        taken = {_key(other.point) for other in running}
 
         def is_new(x: np.ndarray) -> bool:
-            return _key(x) not in self.outcomes and not is_taken(x)
+            return _key(x) not in self.outcomes and _key(x) not in taken
 
         self.repeats += 1
-        if not is_new(x) and self.repeats <= _PATIENCE * len(x):
-            return None
-        self.repeats = 0
+        self.repeated.add(call)
+        if not is_new(call.point) and self.repeats <= _PATIENCE * len(call.point):
+            return False
+        self.repeats, x = 0, call.point
         # A random walk, seeded by the count so that a resumed search takes it too.
         random, x = np.random.default_rng(len(self.outcomes)), x.copy()
         for steps in range(_PATIENCE * (len(self.outcomes) + len(x))):
             if is_new(x):
-                return x
+                call.point = x
+                self.repeated.remove(call)
+                return True
             x[random.integers(len(x))] += random.choice([-1, 1]) * random.integers(
                 1, 2 + steps // _PATIENCE
             )
             x = x if self.box is None else np.clip(x, self.box.lower, self.box.upper)
-        return None
+        return False

@@ -1,32 +1,23 @@
-"""One black-box search in progress: it takes in answers, and saves after each one."""
+"""One black-box search in progress: which calls to make next, and what to do with answers."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from barycenter_jax import sampling
-from barycenter_jax.drivers.blackbox import memory
-from barycenter_jax.drivers.blackbox.checkpoint import Checkpoint, arrays_of
+from barycenter_jax.base import lanes
+from barycenter_jax.drivers.blackbox import checkpoint, memory
+from barycenter_jax.drivers.blackbox.calls import Call, Ledger, Log, Purpose
 from barycenter_jax.drivers.blackbox.known import Known
-from barycenter_jax.drivers.blackbox.progress import Ledger, Log, Pending, Progress
 from barycenter_jax.drivers.blackbox.settings import Settings
-from barycenter_jax.drivers.blackbox.stepper import Stepper
-from barycenter_jax.drivers.blackbox.task import Answer, Call
-from barycenter_jax.methods.protocol import Settled
-from barycenter_jax.problem.constraints import Counts, Outcome
+from barycenter_jax.drivers.blackbox.task import Answer
+from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.stepper import Stepper
+from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
 from barycenter_jax.search.record import Batch, Record
-from barycenter_jax.search.result import Result, Rows, map_points
 from barycenter_jax.status import Status
-from barycenter_jax.storage.names import restore
-
-
-@jax.jit
-def _key_words(words: jax.Array, index: jax.Array) -> jax.Array:
-    return sampling.fresh_key(sampling.stream(words, sampling.OBJECTIVE), index)
 
 
 class Session:
@@ -38,261 +29,173 @@ class Session:
         settings: Settings,
         args: tuple[Any, ...],
         known: Known | None,
-        bar: Any,
     ) -> None:
-        self.settings = settings
-        self.options, self.known, self.bar, self.checkpoint = options, known, bar, None
+        self.options, self.settings, self.known = options, settings, known
+        x0 = options.space.ravel(options.starts)[:, None]
+        self.x0 = lanes.add_lane(options.domain).nearest(x0)[:, 0]
         self.counts = None if options.domain.counts.rows else Counts()
         self.counts = self.counts if known is None else known.counts
-        self.progress = self._fresh(self.counts or options.domain.counts)
+        self.ledger, self.file = self._fresh(self.counts or options.domain.counts), None
         if settings.checkpoint is not None:
-            rule = self.progress.stepper.rule
-            self.checkpoint = Checkpoint(
+            rule = self.ledger.search.rule
+            self.file = checkpoint.Checkpoint(
                 settings.checkpoint, options, rule, args, known
             )
-        self.progress = self._with_awaited(self._resumed() or self._begun())
+        self.ledger = self._resumed() or self._begun()
+        self.report = self.ledger.search.report()  # It says how the method stands.
+        self.book(Purpose.ESTIMATE)
+        self.book(Purpose.ERRORS)
         self.save()  # A path that cannot be written fails before anything is paid for.
-        self.learned, self.memory = self.progress.stepper, None
+        self.memory = None
         if memory.is_wanted(options):
             earlier = known.evaluations() if known else ()
-            self.memory = memory.Memory(
-                options, [*earlier, *self.progress.evaluations()]
-            )
-
-    @property
-    def nfev(self) -> int:
-        return int(self.progress.record.nfev) + self.progress.unbooked
+            self.memory = memory.Memory(options, [*earlier, *self.ledger.evaluations()])
 
     @property
     def seconds_left(self) -> float:
         """Without workers, which can be left behind, there is always time for one value."""
-        is_timed = self.nfev or self.settings.workers
-        return self.settings.seconds_left if is_timed else np.inf
+        if self.settings.deadline == np.inf or not (
+            self.settings.workers or self.ledger.nfev
+        ):
+            return np.inf
+        return self.settings.seconds_left
 
     @property
-    def has_time(self) -> bool:
-        return self.settings.deadline == np.inf or self.seconds_left > 0
-
     def room(self) -> int:
         """How many more test points may be evaluated."""
-        progress, options = self.progress, self.options
-        if self._is_used_up or not progress.record.wants_more(
-            options.target, progress.stepper.status, np
-        ):
+        record, options = self.ledger.record, self.options
+        if self.report.status != Status.RUNNING or record.score() <= options.target:
             return 0
-        return max(int(progress.record.room(options.budget)) - progress.unbooked, 0)
-
-    def call(self, slot: Any, flat: np.ndarray, index: int) -> Call:
-        """The call for evaluation number `index`."""
-        keywords = {}
-        if self.options.stochastic:
-            keywords["key"] = sampling.typed_key(
-                _key_words(self.options.words, np.uint32(index % 2**32))
-            )
-        return Call(slot, flat, self.options.space.unravel(flat), keywords)
-
-    def vetted(self, x: np.ndarray, calls: Iterable[Call]) -> np.ndarray | None:
-        """The point to evaluate for x, beside those `calls`; None if that would be a repeat."""
-        if self.memory is None:
-            return x
-        return self.memory.vetted(
-            x, lambda x: any((x == call.flat).all() for call in calls)
-        )
-
-    def keep(self, call: Call, answer: Answer) -> None:
-        """Takes the answer for one row of the pending population, unless it has."""
-        self._expect(answer.counts)
-        pending = self.progress.pending
-        if not pending.evaluated[call.slot]:
-            pending = pending.filled(call.slot, call.flat, answer.outcome)
-            self.progress = self.progress.with_pending(pending)
-        if self.memory is not None:
-            self.memory.note(call.flat, answer.outcome)
-        self.save()
-
-    def take(self, call: Call, answer: Answer, paid: bool = True) -> None:
-        """Takes the answer for an awaited point, unless it has, and learns if it can."""
-        self._expect(answer.counts)
-        if self.progress.awaits(call.slot):
-            self.catch_up()
-            self.progress = self.progress.returned(
-                call.slot, call.flat, answer.outcome, paid
-            )
-        if self.memory is not None:
-            self.memory.note(call.flat, answer.outcome)
-        self.catch_up()
-        self.save()
-
-    def keep_surveyed(self, call: Call, answer: Answer) -> None:
-        """Takes an answer for the error bars, unless it has."""
-        self._expect(answer.counts)
-        if call.slot not in self.progress.surveyed:
-            self.progress = self.progress.with_surveyed(
-                call.slot, answer.outcome, self.learned.estimate
-            )
-        self.save()
-
-    def catch_up(self) -> bool:
-        """Moves on to the next population if this one is complete, and says if it was."""
-        if is_complete := bool(self.progress.pending.evaluated.all()):
-            self.tell()
-        return is_complete
-
-    def keep_repeats(self) -> None:
-        """Fills in the pending points that are known, at no cost."""
-        if self.memory is None:
-            return
-        pending = self.progress.pending
-        for row in np.flatnonzero(~pending.evaluated).tolist():
-            if outcome := self.memory.recall(x := pending.points[row]):
-                pending = pending.filled(row, x, outcome, paid=False)
-        self.progress = self.progress.with_pending(pending)
-
-    def tell(self) -> None:
-        self.progress, self.learned = self.progress.told()
-        if self.bar is not None:
-            self.bar.update(self.nfev - self.bar.n)
+        room = (
+            int(options.budget) - 1 - self.ledger.nfev
+        )  # One is kept for the estimate.
+        return max(room if self.memory is None else min(room, self.memory.untried), 0)
 
     @property
     def owes_estimate(self) -> bool:
         """Whether the last evaluation, which goes to the estimate, is still to come."""
-        ledger, options = self.progress.ledger, self.options
-        if self.memory is not None and self.memory.recall(self.learned.estimate):
+        ledger, options = self.ledger, self.options
+        if (
+            self.memory is not None
+            and self.memory.recall(self.report.estimate) is not None
+        ):
             return False
-        unmet = ledger.record.score(np) > options.target
-        return unmet and ledger.closed_at != ledger.record.nfev < options.budget
+        is_paid = any(call.is_booked for call in ledger.of(Purpose.ESTIMATE))
+        return (
+            not is_paid
+            and ledger.record.score() > options.target
+            and ledger.nfev < options.budget
+        )
 
-    def close(self, call: Call, answer: Answer) -> None:
+    def test_points(self, running: Collection[Call]) -> Iterator[Call]:
+        """The search's calls to start now. Each joins `running` before the next is asked for.
+
+        Without workers it is one population at a time, so that a run can be repeated.
+        """
+        workers, seen = self.settings.workers, set(running)
+        if running and not workers:
+            return
+        self.learn()
+        while (
+            len(running) < (most := min(workers or np.inf, self.room))
+            and self.seconds_left > 0
+        ):
+            calls = [
+                c
+                for c in self.ledger.of(Purpose.SEARCH)
+                if c.outcome is None and c not in seen
+            ]
+            for call in calls:
+                if len(running) < most and self._is_new(call, running):
+                    yield call
+            seen.update(calls)
+            if running and not workers:
+                return
+            if not calls and not self.learn():
+                self.ledger = self.ledger.asked()
+
+    def keep(self, call: Call, answer: Answer) -> None:
+        """Takes the answer to a call, and saves it. It bears being called twice."""
         self._expect(answer.counts)
-        if self.owes_estimate:
-            self.progress = self.progress.closed(call.flat, answer.outcome)
+        call.outcome = answer.outcome
+        if self.memory is not None:
+            self.memory.note(call.point, answer.outcome)
         self.save()
 
+    def learn(self) -> bool:
+        """Tells the search of the calls that have returned, if they make an ask's worth."""
+        calls = self.ledger.of(Purpose.SEARCH)
+        if self.memory is not None:
+            self.memory.fill_in(calls)
+        returned = [call for call in calls if call.outcome is not None]
+        if not returned or len(returned) < min(
+            len(calls), self.ledger.search.rule.size
+        ):
+            return False
+        search = self.ledger.taught(returned)
+        report, rest = (
+            search.report(),
+            (c for c in self.ledger.calls if c not in returned),
+        )
+        ledger = self.ledger._replace(search=search, calls=tuple(rest))
+        self.ledger, self.report = ledger.booked(returned, report.estimate), report
+        return True
+
+    def close(self) -> None:
+        """Books the end of a population that was cut short. It stays, for a larger budget."""
+        self.learn()
+        calls = self.ledger.of(Purpose.SEARCH)
+        has_news = any(call.outcome is not None for call in calls)
+        if has_news and self.ledger.search.rule.learns_from_part:
+            self.report = self.ledger.taught(calls).report()
+        self.book(Purpose.SEARCH)
+
+    def add(self, calls: list[Call]) -> None:
+        self.ledger = self.ledger._replace(calls=(*self.ledger.calls, *calls))
+
+    def book(self, purpose: Purpose) -> None:
+        self.ledger = self.ledger.booked(self.ledger.of(purpose), self.report.estimate)
+
     def save(self) -> None:
-        if self.checkpoint is not None:
-            self.checkpoint.write(self.progress, self.counts)
+        if self.file is not None:
+            self.file.write(self.ledger, self.counts)
 
-    def verdict(self, status: int | None, history: Any = None) -> Result:
-        """On flat vectors. `status` is the caller's reason for ending, if it has one."""
-        report = self.learned.report
-        report = report if status is None else report._replace(status=np.int32(status))
-        record = self.progress.record
-        if self._is_used_up:  # No point is left that could be better.
-            settled = Settled(record.value, record.value)
-            report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
-        result = record.result(report, self.options.target, history, np)
-        if status == Status.TIME_LIMIT and not record.nfev and self.known is None:
-            result = replace(
-                result, code=np.array(status, np.int32)
-            )  # Nothing has failed yet.
-        return result
+    def _is_new(self, call: Call, running: Collection[Call]) -> bool:
+        return self.memory is None or self.memory.admits(call, running)
 
-    def result(self, status: int | None, errors: Any = (None, None)) -> Result:
-        if self.bar is not None:
-            self.bar.update(self.bar.total - self.bar.n)
-        result = self.verdict(status, self._history())
-        result = replace(result, std=errors[0], covariance=errors[1])
-        result = jax.tree.map(lambda x: np.asarray(x)[()], result)
-        return map_points(self.options.space.unravel, result)
-
-    def is_stopped(self) -> bool:
-        """Asks the callback."""
-        callback = self.settings.callback
-        try:
-            return callback is not None and bool(callback(self._so_far()))
-        except StopIteration:
-            return True
-
-    def _so_far(self) -> Result:
-        record, unravel = self.progress.record, self.options.space.unravel
-        numbers: dict[str, Any] = {
-            "fun": np.float64(record.value),
-            "nfev": np.int32(record.nfev),
-            "code": np.int32(Status.RUNNING),
-            "success": np.False_,
-            "converged": np.False_,
-            "violation": np.float64(record.violation or 0),
-        }
-        return Result(
-            unravel(record.x), estimate=unravel(self.learned.estimate), **numbers
-        )
-
-    @property
-    def _is_used_up(self) -> bool:
-        return self.memory is not None and self.memory.is_used_up
-
-    def _history(self) -> Any:
-        log, d = self.progress.log, self.options.space.dimension
-        if log is None or not self.options.history:
-            return None
-        table = np.full(
-            (max(self.options.history, log.length), self.progress.width), np.nan
-        )
-        table[: log.length] = log.table(self.progress.width)
-        values, points, estimates, rows = np.split(table, [1, d + 1, 2 * d + 1], axis=1)
-        violations = Outcome(values, rows if rows.size else None).violations(np)
-        if violations is not None:
-            violations[log.length :] = np.nan
-        return Rows(values[:, 0], points, estimates, violations).as_history()
-
-    def _fresh(self, counts: Counts) -> Progress:
+    def _fresh(self, counts: Counts) -> Ledger:
         options, known = self.options, self.known
-        x0, domain = (
-            options.space.ravel(options.starts, xp=np),
-            options.domain.constrained(counts),
-        )
-        cloud = known and known.cloud
-        budget = 0 if options.may_end_early else int(options.budget)
-        stepper = Stepper.begin(
-            options.method, options.space, domain, options.words, x0, cloud, budget
-        )
-        record = Record.begin(stepper.points[0], np.float64, bool(counts.rows), np)
+        domain = options.domain.constrained(counts)
+        rule = make_rule(options.method, options.space, domain, foreign=True)
+        search = Stepper.begin(rule, options.key_data, self.x0)[0]
+        record = Record.begin(self.x0, np.float64, bool(counts.rows))
         if known is not None:
-            batch = Batch(
-                known.outcome,
-                np.ones(len(known.points), bool),
-                known.points.__getitem__,
+            search = search.informed(known.points, known.outcome)
+            record = replace(
+                record.booked(Batch.of(known.points, known.outcome)), nfev=record.nfev
             )
-            record = replace(record.booked(batch, np), nfev=record.nfev)
-        ledger = Ledger(
-            record, Pending.of(stepper.points, counts.rows), np.array(-1, np.int32)
-        )
         logs = options.history or memory.is_wanted(options)
-        return Progress(stepper, ledger, Log([], 0) if logs else None)
+        return Ledger(search, record, (), Log([], 0) if logs else None, 1 + counts.rows)
 
-    def _resumed(self) -> Progress | None:
-        if self.checkpoint is None or (stored := self.checkpoint.read()) is None:
+    def _resumed(self) -> Ledger | None:
+        if self.file is None or (stored := self.file.read()) is None:
             return None
         if self.counts is None and (
             counts := stored[0].problem["number of constraints"]
         ):
             self.counts = Counts(*counts)
-            self.progress = self._fresh(self.counts)
-        return self.checkpoint.resumed(self.progress, *stored)
+            self.ledger = self._fresh(self.counts)
+        return self.file.resumed(self.ledger, *stored)
 
-    def _begun(self) -> Progress:
+    def _begun(self) -> Ledger:
         """With the first ask. Known points may move the search, but x0 gets its test."""
-        x0, stepper = self.progress.stepper.points[0], self.progress.stepper.asked()
-        points = stepper.points.copy()
-        if self.known is not None and not (self.known.points == x0).all(axis=1).any():
-            points[0] = x0
-        return self.progress._replace(stepper=stepper).with_pending(
-            self.progress.blank(points)
-        )
-
-    def _with_awaited(self, progress: Progress) -> Progress:
-        """A file may have been written with workers or without."""
-        if self.settings.workers is None:
-            return (
-                progress
-                if progress.awaited is None
-                else progress._replace(awaited=None)
-            )
-        if progress.awaited is not None:
-            return progress
-        return progress._replace(
-            awaited=tuple(progress.pending.points[~progress.pending.evaluated])
-        )
+        ledger = self.ledger.asked()
+        if (
+            self.known is not None
+            and not (self.known.points == self.x0).all(axis=1).any()
+        ):
+            ledger.calls[0].point = self.x0
+        return ledger
 
     def _expect(self, counts: Counts | None) -> None:
         """Makes room for the constraints when they first show, and then holds `fun` to them."""
@@ -304,26 +207,5 @@ class Session:
                 f"{tuple(self.counts)} and then {tuple(counts)}."
             )
         if counts != self.options.domain.counts:
-            self.progress = _carried_over(self.progress, self._fresh(counts))
+            self.ledger = checkpoint.carried_over(self.ledger, self._fresh(counts))
         self.counts = counts
-
-
-def _carried_over(old: Progress, fresh: Progress) -> Progress:
-    """`old` in the shapes of `fresh`. Only failures can be lost, as all so far were."""
-    shapes = {name: array.shape for name, array in arrays_of(fresh).items()}
-    arrays = {
-        n: array for n, array in arrays_of(old).items() if array.shape == shapes.get(n)
-    }
-    log = old.log
-    if log is not None:
-        shared = 1 + 2 * len(old.record.x)
-        table = np.full((log.length, fresh.width), np.nan)
-        table[:, :shared] = log.table(old.width)[:, :shared]
-        log = log._replace(shared=list(table))
-    stepper = fresh.stepper.with_core(restore(arrays, fresh.stepper.core))
-    return Progress(
-        stepper,
-        restore(arrays, jax.tree.map(np.asarray, fresh.ledger)),
-        log,
-        old.awaited,
-    )

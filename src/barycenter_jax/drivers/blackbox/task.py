@@ -7,25 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barycenter_jax import sampling
+from barycenter_jax.drivers.blackbox.calls import Call
 from barycenter_jax.problem import constraints
-from barycenter_jax.problem.constraints import Counts, Outcome
+from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.problem.objective import Functions
 from barycenter_jax.problem.returns import as_value
-
-
-class Call(NamedTuple):
-    slot: Any  # where its answer goes, in the terms of whoever proposed it
-    flat: np.ndarray
-    x: Any
-    keywords: dict[str, Any]
+from barycenter_jax.problem.space import Space
 
 
 class Answer(NamedTuple):
-    outcome: Outcome
+    outcome: np.ndarray  # the value, and then the constraints
     counts: Counts | None  # None if the evaluation failed before it could show them
 
 
-FAILED = Answer(Outcome(np.nan), None)
+FAILED = Answer(np.array([np.nan]), None)
 Keep = Callable[[Call, Answer], None]  # It must bear being called twice.
 
 
@@ -48,6 +44,8 @@ class Task(NamedTuple):
     args: tuple[Any, ...]
     tolerance: float
     catch: tuple[type[Exception], ...]
+    space: Space
+    stream: np.ndarray | None  # that the keys come from, if `fun` takes any
 
     @property
     def is_one_function(self) -> bool:
@@ -58,12 +56,23 @@ class Task(NamedTuple):
         """Where it can, `fun` itself, so that workers need not have this package."""
         return self.functions.fun if self.is_one_function else _Together(self.functions)
 
+    def inputs(self, points: np.ndarray, numbers: Any) -> tuple[Any, dict[str, Any]]:
+        """x and the keywords, for the point and the number of a call, or for stacks of them."""
+        if self.stream is None:
+            return self.space.unravel(points), {}
+        with np.errstate(over="ignore"):
+            key_data = sampling.fresh_key(self.stream, np.asarray(numbers)).T
+        return self.space.unravel(points), {"key": sampling.typed_key(key_data)}
+
     def answer(self, returned: Any) -> Answer:
         if isinstance(returned, float) and self.functions[1:] == (None, None):
-            return Answer(Outcome(returned), Counts())
+            return Answer(np.array([returned]), Counts())
         named = {"fun": returned} if self.is_one_function else returned
         parts = self.functions.call(lambda name, _: named[name])
         inequalities, equalities = self.functions.flat(parts, (), np)
-        rows = constraints.as_rows(inequalities, equalities, self.tolerance, np)
+        rows = constraints.as_rows(inequalities, equalities, self.tolerance)
         value = float(as_value("fun", parts[0], np))
-        return Answer(Outcome(value, rows), constraints.count(inequalities, equalities))
+        return Answer(
+            np.append(value, () if rows is None else rows),
+            constraints.count(inequalities, equalities),
+        )

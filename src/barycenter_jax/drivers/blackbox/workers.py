@@ -1,6 +1,7 @@
 """Processes of our own. They take closures, are replaced if they die, and end with us."""
 
 import multiprocessing
+import re
 from collections.abc import Callable
 from concurrent import futures
 from typing import Any
@@ -10,32 +11,21 @@ import jax
 
 from barycenter_jax.drivers.blackbox import remote
 
-# Those that can change what a function returns, or whether it raises.
-_JAX_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_random_seed_offset",
-    "jax_high_dynamic_range_gumbel",
-    "jax_legacy_prng_key",
-    "jax_numpy_dtype_promotion",
-    "jax_numpy_rank_promotion",
-    "jax_debug_nans",
-    "jax_debug_infs",
-    "jax_disable_jit",
-    "jax_platforms",
+# JAX's settings that can change what a function returns, or whether it raises.
+_JAX_SETTINGS = re.compile(
+    "jax_(enable_x64|default_matmul_precision|numpy_.*_promotion|debug_(nans|infs)"
+    "|disable_jit|platforms|.*(random|prng|threefry|gumbel).*)"
 )
 
 cloudpickle.register_pickle_by_value(remote)
 
 
 def _environment() -> dict[str, str]:
-    values = {name: getattr(jax.config, name, None) for name in _JAX_SETTINGS}
+
     return {
         name.upper(): str(getattr(value, "value", value))
-        for name, value in values.items()
-        if value is not None
+        for name, value in jax.config.values.items()
+        if value is not None and _JAX_SETTINGS.fullmatch(name)
     }
 
 
@@ -57,7 +47,7 @@ class Workers(futures.Executor):
             initargs=self.lifeline[:1],
             env=self.environment,
         )
-        pool.submit(int)  # It starts up while the method compiles.
+        pool.submit(int)  # All start up side by side.
         return pool
 
     def submit(self, task: Callable, /, *args: Any, **keywords: Any) -> futures.Future:

@@ -1,4 +1,4 @@
-"""`minimize` and `minimize_many`: searches of a JAX function, compiled whole."""
+"""`minimize` and `minimize_many`: searches of a JAX function."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, labels, lanes, meshes
+from barycenter_jax.base import checks, labels, meshes
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.drivers.compiled import launch
@@ -46,6 +46,7 @@ def minimize(
     categories: PyTree = None,
     errors: Kind | None = None,
     observations: ArrayLike | None = None,
+    jit: bool | None = None,
 ) -> Result:
     """Minimizes a JAX function without its derivatives.
 
@@ -79,6 +80,9 @@ def minimize(
         raises `"chi2"` (or a deviance) by 1, `"nll"` by 1/2, and unweighted `"squares"` by
         `fun / (observations - free parameters)`. Their evaluations come out of `max_evals`.
       observations: For `errors="squares"`, the number of squares that `fun` adds up.
+      jit: True compiles the whole search, which takes seconds and repays itself over many
+        calls. False compiles `fun` alone, and runs the search on NumPy. None chooses by the
+        size of the job. Under a transformation or with a mesh, the search is always compiled.
 
     Returns:
       A `Result`. Read `converged` before you trust `x`.
@@ -100,7 +104,7 @@ def minimize(
         observations=observations,
         mesh=mesh,
     )
-    return _run(Functions.of(fun, constraints, equalities), given, args, None)
+    return _run(Functions.of(fun, constraints, equalities), given, args, None, jit)
 
 
 def minimize_many(
@@ -125,6 +129,7 @@ def minimize_many(
     categories: PyTree = None,
     errors: Kind | None = None,
     observations: Numbers | None = None,
+    jit: bool | None = None,
 ) -> Result:
     """Runs one independent search from each start along the leading axis of `x0s`.
 
@@ -170,14 +175,16 @@ def minimize_many(
         mesh=mesh,
         is_batch=True,
     )
-    return _run(Functions.of(fun, constraints, equalities), given, args, in_axes)
+    return _run(Functions.of(fun, constraints, equalities), given, args, in_axes, jit)
 
 
-def _run(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:
+def _run(
+    functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
+) -> Result:
     """Lanes carry no sharding in their types, so inputs that do are made whole first."""
     arrays = [x for x in jax.tree.leaves((given.x0, args)) if isinstance(x, jax.Array)]
     if (explicit := meshes.explicit_mesh(arrays)) is None:
-        return _search(functions, given, args, in_axes)
+        return _search(functions, given, args, in_axes, jit)
     mesh = given.mesh
     if given.is_batch and mesh is None and not checks.is_traced(arrays):
         mesh = meshes.devices_of(arrays)
@@ -185,11 +192,17 @@ def _run(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:
         mesh = Mesh(mesh.devices, mesh.axis_names)
     with meshes.untyped(explicit) as whole:
         return _search(
-            whole(functions), whole(given._replace(mesh=mesh)), whole(args), in_axes
+            whole(functions),
+            whole(given._replace(mesh=mesh)),
+            whole(args),
+            in_axes,
+            jit,
         )
 
 
-def _search(functions: Functions, given: Given, args: Any, in_axes: Any) -> Result:
+def _search(
+    functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
+) -> Result:
     options = Options.of(given)
     space, searches = options.space, options.searches
     rows = labels.first_rows(given.x0) if given.is_batch else None
@@ -204,9 +217,8 @@ def _search(functions: Functions, given: Given, args: Any, in_axes: Any) -> Resu
             searches,
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
-    with lanes.broadcasting():
-        result = launch.run(options, objective)
-    if options.ticket is not None and not checks.is_traced(result):
+    result = launch.run(options, objective, jit)
+    if options.bar_id is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()
     if not options.stochastic and options.mesh is None:

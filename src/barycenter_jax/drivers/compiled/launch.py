@@ -1,18 +1,17 @@
-"""From checked options to a problem on flat vectors, and onto the cores."""
+"""From checked options to a problem on flat vectors, and to the runner that solves it."""
 
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
-from barycenter_jax.base import cores, interrupts, lanes, meshes, sizes
-from barycenter_jax.drivers.compiled import direct, errors, loop, stages, tiles
-from barycenter_jax.drivers.compiled.loop import Plan, Problem
-from barycenter_jax.drivers.compiled.tiles import Share
-from barycenter_jax.methods.adaptive import Adaptive
-from barycenter_jax.methods.adaptive.machine import Machine
+from barycenter_jax.base import cores, interrupts, meshes, sizes, xp
+from barycenter_jax.drivers.compiled import engines, host, traced
+from barycenter_jax.drivers.compiled.tile import Layout, Problem
+from barycenter_jax.drivers.compiled.traced import TracedRunner
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import Objective
@@ -20,124 +19,146 @@ from barycenter_jax.search.options import Options, check_history
 from barycenter_jax.search.result import Result, map_points
 
 _FEWEST_PER_CORE = 64  # Fewer searches do not pay for a thread.
+# XLA may join a loop's kernels into one, at a cost that grows with their number squared.
+_MANY_KERNELS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
-def run(options: Options, objective: Objective) -> Result:
-    """The result, with each point as the searched leaves of x."""
-    if options.ticket is not None and sizes.host() is None:
+@xp.lenient()
+def run(options: Options, objective: Objective, jit: bool | None) -> Result:
+    """The result in JAX's arrays, with each point as the searched leaves of x."""
+    is_direct = cores.is_direct((options, objective))
+    if engines.runs_on_host(jit, options, objective, is_direct):
+        result = _on_host(xp.to_numpy(options), objective)
+        if jit is None:
+            engines.note_host_call(options, objective, result.nfev)
+        return jax.device_put(result, meshes.committed_device((options, objective)))
+    if options.bar_id is not None and sizes.host() is None:
         raise ValueError(
             "progress=True needs the CPU as a device. Add it to JAX_PLATFORMS, as in "
             "JAX_PLATFORMS=cuda,cpu."
         )
-    if not cores.is_direct((options, objective)):
-        return _whole((options, objective, None), 0, 1)
-    count, d = options.searches or 1, options.space.dimension
-    work = count * float(options.budget.max()) * tiles.work_of_a_point(objective, d)
-    shares = 1 if options.mesh else cores.shares(count // _FEWEST_PER_CORE)
-    with interrupts.job(work) as job:
-        request = options, objective, job
-        if options.mesh is None and isinstance(options.method, Adaptive):
-            return direct.run(_prepared, request, shares)
-        many_leaves = len(options.starts) > sizes.of().fixed_slices
-        if job is None and shares == 1 and not many_leaves:
-            return _whole(request, 0, 1)
-        results = cores.on_each(_whole, request, shares, many_kernels=many_leaves)
-        return direct.joined(results, count)
+    if is_direct:
+        return _on_cores(options, objective)
+    return _traced((options, objective, None), 0, 1)
 
 
-def _problem(
-    options: Options, objective: Objective, plan: Plan
-) -> tuple[Problem, Problem]:
+def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
     """The problem, and for each of its leaves whether it leads with searches."""
     space, domain, count = options.space, options.domain, options.searches
+    layout = Layout(
+        history=options.history,
+        searches=count or 1,
+        splits_key=bool(count) and options.key_data.ndim == 1,
+        end_apart=options.has_target or options.budget.ndim > 0,
+        population_mesh=None if count else options.mesh,
+    )
 
     def rule_in(domain: Domain) -> Rule:
         return options.method._rule(space, domain, foreign=False)
 
-    own_box = any(side.ndim > 1 for side in jax.tree.leaves(domain))
-    if own_box:
-        shape = count, space.dimension
-        domain = jax.tree.map(lambda side: jnp.broadcast_to(side, shape), domain)
-    rule = jax.vmap(rule_in)(domain) if own_box else rule_in(domain)
-    options.check_memory(rule.size // meshes.size(plan.population_mesh))
-    x0 = space.ravel(options.starts, (count,) if count else ())
-    numbers = (
-        options.words,
-        options.budget,
-        options.max_evals,
-        options.target,
-        options.loss,
+    rule = rule_in(domain)
+    options.check_memory(rule.size // meshes.size(layout.population_mesh))
+    problem = Problem(
+        rule=rule,
+        objective=objective,
+        domain=domain,
+        x0=space.ravel(options.starts, (count,) if count else ()),
+        key_data=options.key_data,
+        budget=options.budget,
+        max_evals=options.max_evals,
+        target=xp.asarray(options.target, objective.dtype),
+        loss=options.loss,
+        bar_id=options.bar_id,
+        layout=layout,
     )
-    problem = Problem(rule, objective, domain, x0, *numbers, options.ticket, plan)
+    # With the bounds of one search, a leaf that depends on them has one axis less.
+    alone = jax.tree.map(lambda side: side[0] if side.ndim > 1 else side, domain)
+    single = replace(
+        problem, rule=rule_in(alone), domain=alone, objective=objective.stacked(count)
+    )
     stacked = replace(
-        jax.tree.map(lambda _: own_box, problem),
-        objective=objective.stacked(count),
+        jax.tree.map(lambda a, b: np.ndim(a) > np.ndim(b), problem, single),
+        objective=single.objective,
         x0=bool(count),
-        words=options.words.ndim > 1,
+        key_data=options.key_data.ndim > 1,
         budget=options.budget.ndim > 0,
         max_evals=options.budget.ndim > 0,
+        target=problem.target.ndim > 0,
         loss=jax.tree.map(lambda x: x.ndim > 0, options.loss),
-        target=jnp.ndim(options.target) > 0,
-        ticket=None if options.ticket is None else False,
     )
-    problem = jax.lax.stop_gradient(problem)
-    return meshes.varying_like(problem, problem), stacked
+    return problem, stacked
 
 
-def _prepared(request: tuple[Options, Objective, Any]) -> Share:
-    """All of the searches as one share."""
-    options, objective, job = request
-    plan = Plan(options.history, None if options.searches else options.mesh)
-    problem, stacked = _problem(options, objective, plan)
-    splits_key = bool(options.searches) and not stacked.words
-    return replace(
-        Share.of(problem, stacked, options.searches or 1, splits_key), job=job
-    )
-
-
-@jax.jit(static_argnums=2)
-def _whole(request: tuple[Options, Objective, Any], index: Any, shares: int) -> Result:
-    """Runs share number `index` as one program."""
-    options, share = request[0], _prepared(request)
-    if options.searches:
-        result = _on_devices(share.part(index, shares), options.mesh)
-    else:
-        result = _alone(share.problem, share.job)
+def _on_host(options: Options, objective: Objective) -> Result:
+    problem, stacked = _problem(options, objective)
+    if not options.searches:
+        problem, stacked = (
+            replace(problem, x0=problem.x0[None]),
+            replace(stacked, x0=True),
+        )  # type: ignore[arg-type]
+    result = host.run(problem, stacked)
+    result = result if options.searches else jax.tree.map(lambda x: x[0], result)
     return map_points(options.space.split, result)
 
 
-@lanes.broadcasting()
-def _solved(share: Share) -> Result:
-    def search(share: Share) -> Result:
-        if isinstance(share.problem.rule, Machine):
-            return stages.run(share)
-        share, width, alarm = share.planned(share.problem.rule.beats)
-        return share.map(
-            lambda tile, _, alarm: loop.run_whole(tile, alarm), width, None, alarm
+def _on_cores(options: Options, objective: Objective) -> Result:
+    """Runs a share of the searches on each core, where Ctrl-C can stop them."""
+    count, d = options.searches or 1, options.space.dimension
+    work = count * float(options.budget.max()) * traced.work_of_a_point(objective, d)
+    shares = 1 if options.mesh else cores.shares(count // _FEWEST_PER_CORE)
+    has_many_leaves = len(options.starts) > sizes.of().fixed_slices
+    with interrupts.job(work if objective.cost.is_known else np.inf) as job:
+        request = options, objective, job
+        if job is None and shares == 1 and not has_many_leaves:
+            return _traced(request, 0, 1)
+        parts = cores.on_each(
+            _traced, request, shares, _MANY_KERNELS if has_many_leaves else None
         )
-
-    def solve(share: Share) -> Result:
-        return errors.added(share, search(share))
-
-    return meshes.on_each_device(solve, share.problem.plan.population_mesh, share)
+    return parts[0] if len(parts) == 1 else _concatenated(parts, count)
 
 
-def _on_devices(share: Share, mesh: Mesh | None) -> Result:
-    """Deals the searches of a share to the devices."""
+@jax.jit(static_argnums=1)
+def _concatenated(parts: list[Result], count: int) -> Result:
+    return jax.tree.map(lambda *part: jnp.concatenate(part)[:count], *parts)
+
+
+@jax.jit(static_argnums=2)
+def _traced(request: tuple[Options, Objective, Any], index: Any, shares: int) -> Result:
+    """Runs share number `index` as one program."""
+    options, objective, job = request
+    problem, stacked = _problem(options, objective)
+    problem = jax.lax.stop_gradient(problem)
+    problem = meshes.varying_like(problem, problem)
+    if options.searches:
+        runner = TracedRunner.of(problem, stacked, job).part(index, shares)
+        result = _on_devices(runner, options.mesh)
+    else:
+        result = _alone(problem, job)
+    return map_points(options.space.split, result)
+
+
+def _on_devices(runner: TracedRunner, mesh: Mesh | None) -> Result:
+    """Deals the searches to the devices."""
     if mesh is None:
-        return _solved(share)
+        return runner.run()
 
-    def solve(share: Share) -> Result:
-        own = share.part(jax.lax.axis_index(meshes.axes(mesh)), mesh.size)
-        results = jax.lax.all_gather(_solved(own), meshes.axes(mesh), tiled=True)
-        return jax.tree.map(lambda x: x[: share.size], results)
+    def solve(runner: TracedRunner) -> Result:
+        own = runner.part(jax.lax.axis_index(meshes.axes(mesh)), mesh.size)
+        results = jax.lax.all_gather(own.run(), meshes.axes(mesh), tiled=True)
+        return jax.tree.map(lambda x: x[: runner.size], results)
 
-    return meshes.on_each_device(solve, mesh, replace(share, sizes=sizes.of(mesh)))
+    return meshes.on_each_device(solve, mesh, replace(runner, sizes=sizes.of(mesh)))
 
 
+@xp.lenient()
 def _stacked(count: int, stacked: Any, problem: Problem, job: Any) -> Result:
-    check_history(problem.plan.history * count, problem.x0.shape[-1], problem.x0.dtype)
-    return _solved(replace(Share.of(problem, stacked, count, False), job=job))
+    layout = problem.layout
+    check_history(layout.history * count, problem.x0.shape[-1], problem.x0.dtype)
+    layout = layout._replace(
+        searches=count, end_apart=layout.end_apart or stacked.budget
+    )
+    runner = TracedRunner.of(replace(problem, layout=layout), stacked, job)
+    return meshes.on_each_device(TracedRunner.run, layout.population_mesh, runner)
 
 
 @jax.custom_batching.custom_vmap

@@ -4,16 +4,15 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.methods.adaptive.buffer import Buffer
 from barycenter_jax.methods.adaptive.local import Local
 from barycenter_jax.methods.adaptive.machine import Machine
-from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME, Phase
+from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
 from barycenter_jax.methods.adaptive.population.generations import Generations
-from barycenter_jax.methods.adaptive.population.pool import Pool
-from barycenter_jax.methods.adaptive.queue import Queue
 from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
 from barycenter_jax.methods.adaptive.swaps import Swaps
@@ -38,10 +37,11 @@ def default_population(dimension: int) -> int:
 class Adaptive(Method):
     sigma: Any
     restarts: Any
+    runs_once: bool = static()  # whether restarts is known to be 0
     population: int | None = static()
     surrogate: bool = static()
     # as a step in another's loop: populations alone
-    steps: bool = static(default=False)
+    is_step: bool = static(default=False)
     caller: Caller = static(default=_ANYONE)
     # left out, to measure what they earn
     without: tuple[Stage, ...] = static(default=())
@@ -50,48 +50,45 @@ class Adaptive(Method):
         d = space.dimension
         is_small = d <= LARGEST_FRAME
         size, asked = self._sizes(d, domain, self.surrogate and is_small)
-        generations = Generations(domain, d, size, not self.steps)
-        has_frames = is_small and not self.steps
+        has_frames = is_small and not self.is_step
         has_reals = has_frames and not domain.is_discrete
-        is_dear = self.surrogate and has_frames and domain.kinds is None
-
-        def queued(phase: Phase) -> Phase:
-            return Queue(phase, domain, asked, self.caller) if foreign else phase
-
+        has_model = self.surrogate and has_frames and domain.kinds is None
+        # A state that is stepped from outside has the same parts for any `restarts`.
+        runs_once = self.runs_once and not foreign and not self.is_step
+        # Constraints tie the coordinates together, so one alone can seldom move.
+        has_sweeps = has_reals and not domain.counts.rows and not runs_once
         offers = {
-            Stage.SCALE: has_reals and queued(Scale(domain, d)),
-            Stage.TRUST: is_dear and Trust(domain, asked),
-            Stage.LOCAL: has_reals and queued(Local(domain, d)),
-            # Constraints tie the coordinates together, so one alone can seldom move.
-            Stage.SWEEP: has_reals
-            and not domain.counts.rows
-            and queued(Sweep(domain, d)),
+            Stage.SCALE: has_reals and Scale(domain, d),
+            Stage.TRUST: has_model and Trust(domain, asked),
+            Stage.LOCAL: has_reals and Local(domain, d),
+            Stage.SWEEP: has_sweeps and Sweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
-            Stage.POPULATION: Pool(generations, asked)
-            if foreign or asked < size
-            else generations,
+            Stage.POPULATION: Generations(domain, d, size, not self.is_step),
         }
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
+        has_sigma = self.sigma is not None or self.is_step
         schedule = Schedule(
             domain,
-            None
-            if self.sigma is None and not self.steps
-            else scales(space, self.sigma, None),
-            None if self.restarts is None else jnp.asarray(self.restarts, jnp.int32),
+            scales(space, self.sigma, None) if has_sigma else None,
+            None if self.restarts is None else xp.asarray(self.restarts, np.int32),
             tuple(phases),
+            runs_once,
         )
-        family = "surrogate" if is_dear else "adaptive"
-        return Machine(schedule, tuple(phases.values()), asked, family)
+        family = "surrogate" if has_model else "adaptive"
+        machine = Machine(schedule, tuple(phases.values()), family)
+        if foreign or (self.is_step and asked < size):
+            return Buffer(machine, asked, self.caller)
+        return machine
 
-    def _sizes(self, d: int, domain: Domain, is_dear: bool) -> tuple[int, int]:
+    def _sizes(self, d: int, domain: Domain, is_expensive: bool) -> tuple[int, int]:
         """The points in one generation, and in one ask."""
-        size = asked = self.population or (1 if is_dear else default_population(d))
+        size = asked = self.population or (1 if is_expensive else default_population(d))
         if asked < _FEWEST_TO_SELECT:  # Several asks make one generation.
-            size *= math.ceil(default_population(d) / asked)
+            size = size * math.ceil(default_population(d) / asked)
         if domain.counts.rows and size == asked and self.population is None:
             size = asked = size + 1  # One more row holds the constraints' proposal.
         elif domain.counts.rows and asked == 1:
-            size += 1
+            size = size + 1
         return size, 1 if self.caller.singly else asked
 
     def _for(self, caller: Caller) -> Method:
@@ -101,7 +98,7 @@ class Adaptive(Method):
 
     def _as_step(self, restarts: bool) -> Method:
         limit = self.restarts if restarts else None
-        return dataclasses.replace(self, restarts=limit, steps=True)
+        return dataclasses.replace(self, restarts=limit, is_step=True)
 
 
 def adaptive(
@@ -138,6 +135,8 @@ def adaptive(
     """
     if population is not None:
         population = checks.check_size("population", population)
+    runs_once = False
     if not checks.is_traced(restarts):
         restarts = checks.check_size("restarts", restarts, least=0)
-    return Adaptive(as_scales(sigma), restarts, population, bool(surrogate))
+        runs_once = restarts == 0
+    return Adaptive(as_scales(sigma), restarts, runs_once, population, bool(surrogate))

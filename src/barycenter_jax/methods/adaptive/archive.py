@@ -3,9 +3,11 @@
 from typing import Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import failures_last
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.problem.constraints import Outcome
@@ -15,24 +17,24 @@ from barycenter_jax.problem.constraints import Outcome
 class Archive:
     """Newest first. An empty or failed one has the value inf."""
 
-    points: jax.Array = saved("points")
-    values: jax.Array = saved("values", level=True)
-    constraints: jax.Array | None = saved("constraints")
+    points: Array = saved("points")
+    values: Array = saved("values", level=True)
+    constraints: Array | None = saved("constraints")
 
     @classmethod
-    def empty(cls, capacity: int, like: jax.Array, constraints: int) -> Self:
-        points = jnp.broadcast_to(like, (capacity, *like.shape))
-        values = jnp.full_like(points[:, 0], jnp.inf)
-        rows = jnp.repeat(values[:, None], constraints, axis=1)
+    def empty(cls, capacity: int, like: Array, constraints: int) -> Self:
+        points = xp.broadcast_to(like, (capacity, *like.shape))
+        values = xp.full_like(points[:, 0], np.inf)
+        rows = xp.broadcast_to(values[:, None], (capacity, constraints, like.shape[-1]))
         return cls(points, values, rows if constraints else None)
 
     @classmethod
-    def of(cls, points: jax.Array, outcome: Outcome) -> Self:
-        values, constraints = jax.tree.map(failures_last, outcome)
-        return cls(jnp.where(jnp.isfinite(points), points, 0), values, constraints)
+    def of(cls, points: Array, outcome: Outcome) -> Self:
+        values, constraints = (x if x is None else failures_last(x) for x in outcome)
+        return cls(xp.where(xp.isfinite(points), points, 0), values, constraints)
 
     @classmethod
-    def of_table(cls, points: jax.Array, values: jax.Array) -> Self:
+    def of_table(cls, points: Array, values: Array) -> Self:
         return cls.of(
             points,
             Outcome(values[:, 0], values[:, 1:] if values.shape[1] > 1 else None),
@@ -49,29 +51,28 @@ class Archive:
     def rows(self, index: slice) -> Self:
         return jax.tree.map(lambda x: x[index], self)
 
-    def pushed(self, told: Self) -> Self:
+    def pushed(self, evaluated: Self) -> Self:
         return jax.tree.map(
-            lambda new, old: jnp.concatenate([new[::-1], old])[: len(old)], told, self
+            lambda new, old: xp.concatenate([new[::-1], old])[: len(old)],
+            evaluated,
+            self,
         )
 
     def least(self) -> Self:
         """The one best point: the least violating, and then the lowest."""
-        row = self.outcome.best()[0] + jnp.zeros_like(self.values[0], jnp.int32)
-        return jax.tree.map(
-            lambda x: jnp.take_along_axis(
-                x, jnp.expand_dims(row, range(x.ndim - 1)), 0
-            ),
-            self,
-        )
+        if len(self.values) == 1:
+            return self
+        row = self.outcome.best()[0]
+        return jax.tree.map(lambda x: lanes.pick(x, row[None]), self)
 
     def best(self, others: Self) -> Self:
         """The one best point of both."""
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, others).least()
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, others).least()
 
 
-def table(outcome: Outcome) -> jax.Array:
+def table(outcome: Outcome) -> Array:
     """(points, functions, ...): f, and then the constraints."""
     values = outcome.values[:, None]
     if outcome.constraints is None:
         return values
-    return jnp.concatenate([values, outcome.constraints], axis=1)
+    return xp.concatenate([values, outcome.constraints], axis=1)

@@ -1,57 +1,61 @@
 """Changes to a frame, (rows, d, lanes), that make its rows conjugate and of unit curvature."""
 
-import jax
-import jax.numpy as jnp
-
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.types import Array
 
 
-def secant(step: jax.Array, change: jax.Array, noise: jax.Array) -> jax.Array:
+def secant(step: Array, change: Array, noise: Array) -> Array:
     """BFGS in product form (Brodlie, Gourlay and Greenstadt, 1973).
 
     A `step` in the frame has changed the slopes by `change`, give or take `noise`. The new
     frame is the old one plus the outer product of what this returns and the step in x.
     """
-    square, bend = jnp.sum(step**2, axis=0), jnp.sum(step * change, axis=0)
-    pull = step * jax.lax.rsqrt(square) * jax.lax.rsqrt(bend) - change / bend
-    return jnp.where(bend > noise * jnp.sqrt(square), pull, 0)
+    square, bend = xp.sum(step**2, axis=0), xp.sum(step * change, axis=0)
+    pull = step * xp.rsqrt(square) * xp.rsqrt(bend) - change / bend
+    return xp.where(bend > noise * xp.sqrt(square), pull, 0)
 
 
-def turned(rows: jax.Array, turn: jax.Array, held: jax.Array) -> jax.Array:
+def turned(rows: Array, turn: Array, held: Array) -> Array:
     """Replaces pairs of rows by their sum and difference. Any two pair up once in d turns.
 
     If two directions have one curvature, their sum and difference are conjugate. So turning
     and rescaling in turn is Jacobi's eigenvalue method, on second differences alone.
     """
-    index = jnp.arange(len(rows))
-    partner = (turn - index) % len(rows)
-    paired = (partner != index)[:, None] & ~held & ~held[partner]
-    signs = jnp.where(index < partner, 1, -1).astype(rows.dtype)[:, None, None]
-    return jnp.where(paired[:, None], (rows[partner] + signs * rows) * 0.5**0.5, rows)
+
+    def mixed(rows: Array, turn: Array, held: Array) -> Array:
+        index = xp.arange(len(rows), rows)[:, None]
+        partner = (turn - index) % len(rows)
+        paired = (partner != index) & ~held & ~lanes.pick(held, partner)
+        signs = xp.where(index < partner, 1, -1).astype(rows.dtype)[:, None]
+        sums = (lanes.pick(rows, partner) + signs * rows) * 0.5**0.5
+        return xp.where(paired[:, None], sums, rows)
+
+    return lanes.where_due(~held.all(axis=0), mixed, rows, turn, held)
 
 
-def pinned(frame: jax.Array, held: jax.Array, due: jax.Array) -> jax.Array:
+def pinned(frame: Array, held: Array, due: Array) -> Array:
     """Gives each coordinate that is `due` an axis as its row, and takes it out of the others.
 
     A reflection does that without changing what the other rows know. `held` marks the
     coordinates that have such a row already.
     """
-    index = jnp.arange(len(frame))[:, None]
+    index = xp.arange(len(frame), frame)[:, None]
 
-    def pin(axis: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        (frame, held), own = carry, index == axis
-        column = jnp.where(held, 0, frame[:, axis])
-        size = jnp.sqrt(jnp.sum(column**2, axis=0))
-        mirror = column / size + own * jnp.where(column[axis] < 0, -1, 1)
-        mirror /= jnp.sqrt(jnp.sum(mirror**2, axis=0) / 2)
+    def pin(axis: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (frame, held, due), own = carry, index == axis
+        column = xp.where(held, 0, frame[:, axis])
+        size = xp.norm(column)
+        mirror = column / size + own * xp.where(column[axis] < 0, -1, 1)
+        mirror = mirror / xp.sqrt(xp.sum(mirror**2, axis=0) / 2)
         new = frame - mirror[:, None] * lanes.weighted(mirror, frame)[None]
-        new = jnp.where(
-            own[:, None] | own[None], (own[:, None] & own[None]) * size, new
-        )
+        new = xp.where(own[:, None] | own[None], (own[:, None] & own[None]) * size, new)
         acts = due[axis] & (size > 0)
-        return jnp.where(acts, new, frame), held | own & acts
+        return xp.where(acts, new, frame), held | own & acts, due
 
-    def pin_all(frame: jax.Array) -> jax.Array:
-        return jax.lax.fori_loop(0, len(frame), pin, (frame, held))[0]
+    def pin_all(frame: Array, held: Array, due: Array) -> Array:
+        return xp.fori_loop(len(frame), pin, (frame, held, due))[0]
 
-    return lanes.if_any(due.any(axis=0), pin_all, frame)
+    is_due = due.any(axis=0)
+    return lanes.if_any(
+        is_due, lambda frame: lanes.where_due(is_due, pin_all, frame, held, due), frame
+    )

@@ -1,30 +1,36 @@
-"""The schedule and its phases as one pure function, for ask and tell."""
+"""The schedule and its phases as one state, for a search that is stepped from outside."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import known
 from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.phase import End, Phase
+from barycenter_jax.methods.adaptive.phase import End, Finding, Phase
+from barycenter_jax.methods.adaptive.population.generations import Generations
 from barycenter_jax.methods.adaptive.restarts import Origin
-from barycenter_jax.methods.adaptive.schedule import Course, Schedule, Stage
+from barycenter_jax.methods.adaptive.schedule import Schedule, ScheduleState, Stage
+from barycenter_jax.methods.adaptive.trust.phase import Trust
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 
+T = TypeVar("T")
+
 
 @pytree
-class Position:
-    """The course, and the state of each phase. Only that of the course's stage is in use."""
+class MachineState:
+    """The state of the schedule, and of each phase. Only the present phase's is in use."""
 
-    course: Course
-    end: jax.Array = saved("course/end")  # of the present phase
-    spent: jax.Array = saved("course/spent")  # its evaluations
-    nu: jax.Array = saved("course/nu")
+    schedule: ScheduleState
+    end: Array = saved("course/end")  # of the present phase
+    spent: Array = saved("course/spent")  # its evaluations
+    nu: Array = saved("course/nu")
     scale: Any = saved("scale", default=None)
     trust: Any = saved("trust", default=None)
     local: Any = saved("descent", default=None)
@@ -35,152 +41,121 @@ class Position:
     def of(self, stage: Stage) -> Any:
         return getattr(self, stage.name.lower())
 
+    def with_phase(self, stage: Stage, own: Any, finding: Finding) -> "MachineState":
+        """With a new state of that stage's phase, and what the phase reports of it."""
+        return replace(
+            self,
+            schedule=replace(self.schedule, handover=finding.handover),
+            end=finding.end,
+            nu=xp.where(finding.nu < np.inf, finding.nu, self.nu),
+            **{stage.name.lower(): own},
+        )
+
 
 @pytree
 class Machine(Rule):
-    """A driver may run its phases one by one. As a `Rule`, they must ask for equally many."""
+    """By itself it draws and learns for populations alone. `Buffer` does so for all phases."""
 
     schedule: Schedule
     phases: tuple[Phase, ...]  # one for each of the schedule's stages
-    ask_size: int = static()
     name: str = static()
 
     @property
     def size(self) -> int:
-        return self.ask_size
+        return self.generations.size
 
     @property
     def family(self) -> str:  # type: ignore[override]
         return self.name
 
     @property
-    def begins_at_x0(self) -> bool:
-        return self.schedule.first == Stage.SCALE
+    def generations(self) -> Generations:
+        return cast(Generations, self.phase(Stage.POPULATION))
 
     def phase(self, stage: Stage) -> Phase:
         return self.phases[self.schedule.stages.index(stage)]
 
-    def begin(self, clock: Clock, x0: jax.Array) -> tuple[Position, jax.Array]:
-        course, valid = self.schedule.begin(x0)
-        shapes = {
-            stage.name.lower(): jax.eval_shape(
-                self.phase(stage).start, course.handover, clock
+    def begin(self, clock: Clock, x0: Array) -> tuple[MachineState, Array]:
+        plan, is_valid = self.schedule.begin(x0)
+        blanks = {
+            stage.name.lower(): jax.tree.map(
+                xp.zeros_like, self.phase(stage).start(plan.handover, clock)
             )
             for stage in self.schedule.stages
         }
-        states = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        state = Position(
-            course, course.phases, course.phases, course.handover.mass, **states
+        state = MachineState(
+            plan, plan.phases, plan.phases, plan.handover.mass, **blanks
         )
-        return self.entered(self.schedule.first, state, clock), valid
+        return self._started(self.schedule.first, state, clock), is_valid
 
-    def draw(self, state: Position, clock: Clock, rows: jax.Array) -> Draws:
-        *others, last = self.schedule.stages
-        draws = self.phase(last).draw(state.of(last), clock, rows)
-        for stage in others:
+    def draw(self, state: MachineState, clock: Clock, rows: Array) -> Draws:
+        return self.generations.draw(state.population, clock, rows)
 
-            def own(_: Draws, stage: Stage = stage) -> Draws:
-                return self.phase(stage).draw(state.of(stage), clock, rows)
+    def learn(self, state: MachineState, clock: Clock, cloud: Cloud) -> MachineState:
+        own = self.generations.learn(state.population, clock, cloud)
+        state = self.updated(Stage.POPULATION, state, own)
+        return self.advanced(state, clock, len(cloud.outcome.values))
 
-            draws = self._in(stage, state, own, draws)
-        return draws
-
-    def learn(self, state: Position, clock: Clock, cloud: Cloud) -> Position:
+    def in_phase(
+        self, state: MachineState, change: Callable[[Stage, T], T], value: T
+    ) -> T:
+        """`change(stage, value)`, for the stage that the search is at."""
+        if len(self.phases) == 1:
+            return change(self.schedule.stages[0], value)
+        if not xp.is_jax(state.schedule.stage):
+            return change(Stage(state.schedule.stage.item()), value)
         for stage in self.schedule.stages:
-            state = self._in(
-                stage,
-                state,
-                lambda s, stage=stage: self.told(stage, s, clock, cloud),
-                state,
+            is_now = state.schedule.stage == stage.value
+            value = lanes.if_any(is_now, lambda v, s=stage: change(s, v), value)  # type: ignore[misc]
+        return value
+
+    def updated(self, stage: Stage, state: MachineState, own: Any) -> MachineState:
+        return state.with_phase(stage, own, self.phase(stage).finding(own))
+
+    def advanced(self, state: MachineState, clock: Clock, spent: int) -> MachineState:
+        """Counts so many evaluations, and starts the next phase if this one has ended."""
+
+        def hand_over(state: MachineState) -> MachineState:
+            plan = self.schedule.next(state.schedule, state.end, state.spent, clock)
+            state = replace(state, schedule=plan, spent=0 * state.spent)
+            return self.in_phase(
+                state, lambda s, state: self._started(s, state, clock), state
             )
+
+        state = replace(state, spent=state.spent + spent)
         if self.schedule.restarts is None:
             return state
-
-        def hand_over(state: Position) -> Position:
-            state = self.planned(state)
-            is_over = state.course.stage == Stage.RESTART.value
-            state = lanes.if_any(is_over, lambda s: self.restarted(s, clock), state)
-            for stage in self.schedule.stages:
-                state = self._in(
-                    stage,
-                    state,
-                    lambda s, stage=stage: self.entered(stage, s, clock),
-                    state,
-                )
-            return state
-
         return lanes.if_any(state.end != End.NOT_YET.value, hand_over, state)
 
-    def told(
-        self, stage: Stage, state: Position, clock: Clock, cloud: Cloud
-    ) -> Position:
-        """Lets the phase of that stage learn, and no other."""
-        inner = self.phase(stage).learn(state.of(stage), clock, cloud)
-        return self.having(stage, state, inner, len(cloud.outcome.values))
+    def report(self, state: MachineState) -> Report:
+        return self.schedule.report(state.schedule, state.nu)
 
-    def planned(self, state: Position) -> Position:
-        """Once a phase has ended, the next stage. Its phase is still to be entered."""
-        course = self.schedule.after(state.course, state.end, state.spent)
-        return replace(state, course=course, spent=0 * state.spent)
-
-    def restarted(self, state: Position, clock: Clock) -> Position:
-        return replace(state, course=self.schedule.restarted(state.course, clock))
-
-    def entered(self, stage: Stage, state: Position, clock: Clock) -> Position:
-        return self.having(
-            stage, state, self.phase(stage).start(state.course.handover, clock)
-        )
-
-    def report(self, state: Position) -> Report:
-        return self.schedule.report(state.course, state.nu)
-
-    def moved_to(self, state: Position, x: jax.Array) -> Position:
+    def moved_to(self, state: MachineState, x: Array) -> MachineState:
         """For a search of populations alone."""
-        shift, course = x - self.report(state).estimate, state.course
-        past = replace(course.past, estimate=course.past.estimate + shift)
-        inner = self.phases[-1].shifted(state.population, shift)  # type: ignore[attr-defined]
-        state = replace(state, course=replace(course, past=past))
-        return self.having(Stage.POPULATION, state, inner)
+        shift, plan = x - self.report(state).estimate, state.schedule
+        past = replace(plan.past, estimate=plan.past.estimate + shift)
+        own = self.generations.shifted(state.population, shift)
+        state = replace(state, schedule=replace(plan, past=past))
+        return self.updated(Stage.POPULATION, state, own)
 
-    def informed(self, state: Position, clock: Clock, cloud: Cloud) -> Position:
+    def informed(self, state: MachineState, clock: Clock, cloud: Cloud) -> MachineState:
         """Starts from the best point, and in a trust region if the points span the space."""
-        schedule, course = self.schedule, state.course
-        told = Archive.of(cloud.points(), cloud.outcome)
-        handover, told, spans = known.opening(
-            told, course.handover, schedule.domain, schedule.sigma is not None
+        schedule, plan = self.schedule, state.schedule
+        handover, evaluated, spans = known.opening(
+            Archive.of(cloud.points(), cloud.outcome),
+            plan.handover,
+            schedule.domain,
+            schedule.sigma is not None,
         )
-        course = replace(course, handover=handover, origin=Origin.of(course.handover))
-        state = self.entered(schedule.first, replace(state, course=course), clock)
-        if Stage.TRUST not in schedule.stages:
+        plan = replace(plan, handover=handover, origin=Origin.of(plan.handover))
+        state = self._started(schedule.first, replace(state, schedule=plan), clock)
+        if Stage.TRUST not in schedule.stages or not spans:
             return state
+        plan = replace(state.schedule, stage=0 * state.end + Stage.TRUST.value)
+        trust = cast(Trust, self.phase(Stage.TRUST))
+        own = trust.informed(trust.start(handover, clock), evaluated)
+        return self.updated(Stage.TRUST, replace(state, schedule=plan), own)
 
-        def modelled(state: Position) -> Position:
-            course = replace(state.course, stage=0 * state.end + Stage.TRUST.value)
-            phase: Any = self.phase(Stage.TRUST)
-            inner = phase.informed(phase.start(handover, clock), told)
-            return self.having(Stage.TRUST, replace(state, course=course), inner)
-
-        return lanes.if_any(spans, modelled, state)
-
-    def foresee(self, clock: Clock) -> jax.Array | None:
-        return self.phases[0].foresee(clock) if len(self.phases) == 1 else None
-
-    def _in(self, stage: Stage, state: Position, change: Any, value: Any) -> Any:
-        """`change(value)` if the search is at that stage."""
-        if len(self.phases) == 1:
-            return change(value)
-        return lanes.if_any(state.course.stage == stage.value, change, value)
-
-    def having(
-        self, stage: Stage, state: Position, inner: Any, spent: Any = 0
-    ) -> Position:
-        """With a new state of that stage's phase, which has spent so many more evaluations."""
-        end, handover, nu = self.phase(stage).finding(inner)
-        return replace(
-            state,
-            course=replace(state.course, handover=handover),
-            end=end,
-            spent=state.spent + jnp.asarray(spent, state.spent.dtype),
-            nu=jnp.where(nu < jnp.inf, nu, state.nu),
-            **{stage.name.lower(): inner},
-        )
+    def _started(self, stage: Stage, state: MachineState, clock: Clock) -> MachineState:
+        own = self.phase(stage).start(state.schedule.handover, clock)
+        return self.updated(stage, state, own)

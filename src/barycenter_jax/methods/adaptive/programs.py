@@ -1,152 +1,181 @@
-"""The two small convex programs that steps are planned with. Arrays are those of one search."""
+"""The two small convex programs that steps are planned with."""
 
-import functools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.bounds import Box
 
 _ROUNDINGS = 8  # by which a limit may be missed, and a normal depend on others
 _TURNS_PER_LIMIT = 3  # Rounding can make an active set cycle.
 _LEAST_SHIFT, _MOST_SHIFT = 1e-12, 10.0  # of the slope's length
-_HALVINGS = 10  # They find the shift to 3%.
+_PASSES, _SHIFTS = 3, 10  # So many passes over so many shifts find the right one to 3%.
 _RESTORING = 0.8  # the share of the radius that may go to meeting the limits
-
-dot = functools.partial(jnp.matmul, precision="highest")
 
 
 class Limits(NamedTuple):
     """levels + normals u <= 0, for a step u."""
 
-    levels: jax.Array
-    normals: jax.Array
+    levels: Array  # (limits, lanes)
+    normals: Array  # (limits, d, lanes)
 
-    def boxed(self, x: jax.Array, frame: jax.Array, box: Box | None) -> "Limits":
+    def boxed(self, x: Array, frame: Array, box: Box | None) -> "Limits":
         """With the lower and then the upper bounds on x + u frame."""
         if box is None:
             return self
-        normals = jnp.where((box.lower < box.upper)[:, None], frame.T, 0)
+        normals = xp.where((box.lower < box.upper)[:, None], frame.swapaxes(0, 1), 0)
         return Limits(
-            jnp.concatenate([self.levels, box.lower - x, x - box.upper]),
-            jnp.concatenate([self.normals, -normals, normals]),
+            xp.concatenate([self.levels, box.lower - x, x - box.upper]),
+            xp.concatenate([self.normals, -normals, normals]),
         )
 
 
 class _ActiveSet(NamedTuple):
-    step: jax.Array
-    pushes: jax.Array
-    duals: jax.Array  # the dual basis of the active normals, and 0 for the others
-    closed: jax.Array  # the limits that are active, or were given up
-    row: jax.Array  # the limit that is being brought in, or -1 at the end
-    turns: jax.Array
+    step: Array
+    pushes: Array  # the multipliers
+    duals: Array  # the dual basis of the active normals, and 0 for the others
+    closed: Array  # the limits that are active, or were given up
+    row: Array  # the limit that is being brought in, or -1 at the end
 
 
-def length(rows: jax.Array, axis: int = -1) -> jax.Array:
+def length(rows: Array, axis: int = 0) -> Array:
     """The Euclidean norm, with no overflow in the squares."""
-    largest = jnp.abs(rows).max(axis=axis, keepdims=True)
-    shares = rows / jnp.where(largest > 0, largest, 1)
-    return largest.squeeze(axis) * jnp.sqrt(jnp.sum(shares**2, axis=axis))
+    largest = xp.abs(rows).max(axis=axis, keepdims=True)
+    return largest.squeeze(axis) * xp.norm(
+        rows / xp.where(largest > 0, largest, 1), axis
+    )
 
 
-def project(wanted: jax.Array, limits: Limits) -> tuple[jax.Array, jax.Array]:
-    """The step nearest to `wanted` within the limits, and their multipliers.
+def _times(matrix: Array, vector: Array) -> Array:
+    """(n, d, lanes) times (d, lanes)."""
+    return lanes.weighted(vector, matrix.swapaxes(0, 1))
 
-    This is Goldfarb and Idnani's dual method (1983): it brings in the limit that is missed
-    most, and lets go of any that stop pushing. One that conflicts with others is given up.
-    """
+
+def project(wanted: Array, limits: Limits) -> tuple[Array, Array]:
+    """The step nearest to `wanted`, (d, lanes), within the limits; and their multipliers."""
     if not len(limits.levels):
-        return wanted, limits.levels
-    slack = _ROUNDINGS * jnp.finfo(wanted.dtype).eps
-    sizes = length(limits.normals)
-    acts = (sizes > 0) & jnp.isfinite(sizes + limits.levels)
-    normals = jnp.where(acts[:, None], limits.normals / sizes[:, None], 0)
-    levels = jnp.where(acts, limits.levels / sizes, -1)
-    index = jnp.arange(len(levels))
+        return wanted, limits.levels + wanted[:0].sum(axis=0)
+    misses = limits.levels + _times(limits.normals, wanted)
+    free = wanted, xp.zeros_like(misses)
+    return lanes.where_due((misses > 0).any(axis=0), _dual_method, free, limits)
 
-    def most_missed(step: jax.Array, closed: jax.Array) -> jax.Array:
-        misses = levels + dot(normals, step) - slack * jnp.abs(step).max()
-        misses = jnp.where(closed, 0, misses)
-        return jnp.where(misses.max() > 0, jnp.argmax(misses), -1)
+
+def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Array]:
+    """Goldfarb and Idnani's (1983), from the step and the multipliers without limits.
+
+    It brings in the limit that is missed most, and lets go of any that stop pushing. One
+    that conflicts with others is given up.
+    """
+    wanted, no_pushes = free
+    slack = _ROUNDINGS * np.finfo(wanted.dtype).eps
+    sizes = length(limits.normals, axis=1)
+    acts = (sizes > 0) & xp.isfinite(sizes + limits.levels + no_pushes)
+    normals = xp.where(acts[:, None], limits.normals / sizes[:, None], 0)
+    levels = xp.where(acts, limits.levels / sizes, -1)
+    index = xp.arange(len(levels), levels)[:, None]
+
+    def most_missed(step: Array, closed: Array) -> Array:
+        misses = levels + _times(normals, step) - slack * xp.abs(step).max(axis=0)
+        misses = xp.where(closed, 0, misses)
+        return xp.where(misses.max(axis=0) > 0, misses.argmax(axis=0), -1)
 
     def turn(now: _ActiveSet) -> _ActiveSet:
+        own = (index == now.row).astype(levels.dtype)
+        normal = lanes.weighted(own, normals)
+        miss = xp.sum(own * levels, axis=0) + xp.sum(normal * now.step, axis=0)
         # Split its normal into the active ones and a rest. Twice, for rounding.
-        own, rest, shares = index == now.row, normals[now.row], 0 * levels
+        rest, shares = normal, no_pushes
         for _ in range(2):
-            more = dot(now.duals, rest)
-            rest, shares = rest - dot(more, normals), shares + more
-        square, miss = (
-            dot(rest, rest),
-            levels[now.row] + dot(normals[now.row], now.step),
-        )
-        to_meet = jnp.where(square > (_ROUNDINGS * slack) ** 2, miss / square, jnp.inf)
-        to_drop = jnp.where(shares > slack, now.pushes / shares, jnp.inf)
-        push = jnp.minimum(to_meet, to_drop.min())
-        hopeless, meets = push == jnp.inf, to_meet <= to_drop.min()
-        push = jnp.where(hopeless, 0, push)
+            more = _times(now.duals, rest)
+            rest, shares = rest - lanes.weighted(more, normals), shares + more
+        square = xp.sum(rest * rest, axis=0)
+        to_meet = xp.where(square > (_ROUNDINGS * slack) ** 2, miss / square, np.inf)
+        to_drop = xp.where(shares > slack, now.pushes / shares, np.inf)
+        push = xp.minimum(to_meet, to_drop.min(axis=0))
+        hopeless, meets = push == np.inf, to_meet <= to_drop.min(axis=0)
+        push = xp.where(hopeless, 0, push)
 
         # Either change of the active set is one of rank one in the dual basis.
-        leaving = jnp.argmin(to_drop)
-        dropped, gone = (index == leaving) & ~meets, now.duals[leaving]
-        left = jnp.where(
-            meets, (shares - own) / square, dot(now.duals, gone) / dot(gone, gone)
+        dropped = (index == to_drop.argmin(axis=0)) & ~meets
+        gone = lanes.weighted(dropped.astype(levels.dtype), now.duals)
+        overlaps = _times(now.duals, gone) / xp.sum(gone * gone, axis=0)
+        left = xp.where(meets, (shares - own) / square, overlaps)
+        duals = now.duals - left[:, None] * xp.where(meets, rest, gone)
+        step, closed = (
+            now.step - push * rest,
+            (now.closed | (own > 0) & meets) & ~dropped,
         )
-        duals = now.duals - jnp.outer(left, jnp.where(meets, rest, gone))
-        step, closed = now.step - push * rest, (now.closed | own & meets) & ~dropped
         return _ActiveSet(
             step,
-            jnp.where(dropped, 0, jnp.maximum(now.pushes + push * (own - shares), 0)),
-            jnp.where(hopeless, now.duals, jnp.where(dropped[:, None], 0, duals)),
+            xp.where(dropped, 0, xp.maximum(now.pushes + push * (own - shares), 0)),
+            xp.where(hopeless, now.duals, xp.where(dropped[:, None], 0, duals)),
             closed,
-            jnp.where(meets, most_missed(step, closed), now.row),
-            now.turns + 1,
+            xp.where(meets & (now.row >= 0), most_missed(step, closed), now.row),
         )
+
+    def goes_on(carry: tuple[_ActiveSet, int]) -> Array:
+        return (carry[0].row >= 0).any() & (carry[1] < _TURNS_PER_LIMIT * len(levels))
 
     first = _ActiveSet(
-        wanted, 0 * levels, 0 * normals, ~acts, most_missed(wanted, ~acts), jnp.int32(0)
+        wanted, no_pushes, 0 * normals, ~acts, most_missed(wanted, ~acts)
     )
-    last = jax.lax.while_loop(
-        lambda now: (now.row >= 0) & (now.turns < _TURNS_PER_LIMIT * len(levels)),
-        turn,
-        varying_like(first, first),
+    # A lane that has ended brings in a normal of 0, which changes nothing.
+    last, _ = xp.while_loop(
+        goes_on, lambda c: (turn(c[0]), c[1] + 1), (varying_like(first, first), 0)
     )
-    step = last.step - dot(levels + dot(normals, last.step), last.duals)
-    return step, jnp.where(acts, last.pushes / sizes, 0)
+    step = last.step - lanes.weighted(levels + _times(normals, last.step), last.duals)
+    return step, xp.where(acts, last.pushes / sizes, 0)
 
 
-def in_ball(
-    slopes: jax.Array, curvatures: jax.Array, limits: Limits
-) -> tuple[jax.Array, jax.Array]:
+def in_ball(slopes: Array, curvatures: Array, limits: Limits) -> tuple[Array, Array]:
     """Minimizes slopes'u + sum(curvatures u^2) / 2 for |u| <= 1 within the limits.
 
-    The ball's multiplier is a shift of the curvatures, which is found by bisection. Limits
-    that cannot be met inside the ball are met in part. It gives their multipliers too.
+    The ball's multiplier is a shift of the curvatures. Each pass tries several shifts side
+    by side, in lanes, and narrows the range. Limits that cannot be met inside the ball are
+    met in part.
+
+    Args:
+      slopes: (d,), of one search.
+      curvatures: (d,).
+      limits: In one lane.
+
+    Returns:
+      The step, (d,), and the limits' multipliers.
     """
-    # One that lies beyond the ball cannot bind, but could seem to bar the way to the others.
-    is_near = limits.levels > -length(limits.normals)
-    limits = limits._replace(levels=jnp.where(is_near, limits.levels, -jnp.inf))
-    needed = length(project(0 * slopes, limits)[0])
-    share = jnp.minimum(_RESTORING / needed, 1)
-    levels = jnp.where(limits.levels > 0, share * limits.levels, limits.levels)
-    curvatures -= jnp.minimum(curvatures.min(), 0)
-    size = length(slopes) + curvatures.max() + jnp.finfo(slopes.dtype).tiny ** 0.5
+    slopes, curvatures = slopes[:, None], curvatures[:, None]
+    if len(limits.levels):
+        # One beyond the ball cannot bind, but could seem to bar the way to the others.
+        is_near = limits.levels > -length(limits.normals, axis=1)
+        limits = limits._replace(levels=xp.where(is_near, limits.levels, -np.inf))
+        share = xp.minimum(_RESTORING / xp.norm(project(0 * slopes, limits)[0]), 1)
+        levels = xp.where(limits.levels > 0, share * limits.levels, limits.levels)
+        limits = limits._replace(levels=levels)
+    curvatures = curvatures - xp.minimum(curvatures.min(), 0)
+    size = length(slopes) + curvatures.max() + np.finfo(slopes.dtype).tiny ** 0.5
+    shares = np.arange(1, _SHIFTS + 1, dtype=slopes.dtype) / _SHIFTS
 
-    def halve(turn: jax.Array, carry: Any) -> Any:
-        # The last turn takes the least shift that is known to be enough.
-        low, high, _ = carry
-        middle = jnp.where(turn < _HALVINGS, (low + high) / 2, high)
-        root = jax.lax.rsqrt(curvatures + size * jnp.exp(middle))
-        step, pushes = project(
-            -slopes * root, Limits(levels, limits.normals * root[None])
-        )
-        inside = length(step * root) <= 1
-        bracket = jnp.where(inside, low, middle), jnp.where(inside, middle, high)
-        return *bracket, (step * root, pushes)
+    def narrow(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, width = carry[:2]
+        root = xp.rsqrt(curvatures + size * xp.exp(low + shares * width))
+        scaled = limits._replace(normals=limits.normals * root)
+        steps, pushes = project(-slopes * root, scaled)
+        steps = steps * root
+        # The last shift is known to be enough.
+        least = ((xp.norm(steps) <= 1) | (shares == 1)).argmax()
+        width = width / _SHIFTS
+        low = low + least.astype(width.dtype) * width
+        return low, width, steps[:, least], pushes[:, least]
 
-    ends = (jnp.log(jnp.asarray(x, size.dtype)) for x in (_LEAST_SHIFT, _MOST_SHIFT))
-    first = varying_like((*ends, (slopes, levels)), size, levels)
-    step, pushes = jax.lax.fori_loop(0, _HALVINGS + 1, halve, first)[2]
-    step /= jnp.maximum(length(step), 1)
-    return jnp.where(jnp.isfinite(step), step, 0), pushes
+    zero = xp.zeros_like(size)
+    low, width = (
+        zero + math.log(_LEAST_SHIFT),
+        zero + math.log(_MOST_SHIFT / _LEAST_SHIFT),
+    )
+    first = varying_like((low, width, slopes[:, 0], limits.levels[:, 0]), size, limits)
+    step, pushes = xp.fori_loop(_PASSES, narrow, first)[2:]
+    step = step / xp.maximum(xp.norm(step), 1)
+    return xp.where(xp.isfinite(step), step, 0), pushes

@@ -2,10 +2,11 @@
 
 from typing import Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 
 # Calm rounds in a row that show a minimum: enough to pair any two of a few rows.
 _FEWEST_CALM, _MOST_CALM = 3, 6
@@ -21,26 +22,26 @@ _HORIZON = 30  # rounds at that pace, in which a run should be able to reach the
 
 @pytree
 class Progress:
-    rounds: jax.Array = saved("rounds")
-    idle: jax.Array = saved("idle")  # rounds in a row in which f did not fall
-    calm: jax.Array = saved("calm")  # those of them in which nothing said that it could
-    misses: jax.Array = saved("misses")
-    pace: jax.Array = saved("pace")  # a fading maximum of the falls
-    descent: jax.Array = saved("descent")  # a fading mean of them, each as a share of f
+    rounds: Array = saved("rounds")
+    idle: Array = saved("idle")  # rounds in a row in which f did not fall
+    calm: Array = saved("calm")  # those of them in which nothing said that it could
+    misses: Array = saved("misses")
+    pace: Array = saved("pace")  # a fading maximum of the falls
+    descent: Array = saved("descent")  # a fading mean of them, each as a share of f
 
     @classmethod
-    def begin(cls, zero: jax.Array) -> Self:
-        count = zero.astype(jnp.int32)
+    def begin(cls, zero: Array) -> Self:
+        count = zero.astype(np.int32)
         return cls(count, count, count, count, zero, zero)
 
     def after(
         self,
-        value: jax.Array,
-        fall: jax.Array,
-        gain: jax.Array,
-        share: jax.Array,
-        tolerance: jax.Array,
-        is_sound: jax.Array,
+        value: Array,
+        fall: Array,
+        gain: Array,
+        share: Array,
+        tolerance: Array,
+        is_sound: Array,
     ) -> Self:
         """A round tried that `share` of a step that promised that `gain`.
 
@@ -50,23 +51,22 @@ class Progress:
         poor = (expected > tolerance) & (fall < _POOR * expected)
         return type(self)(
             self.rounds + 1,
-            jnp.where(idle, self.idle + 1, 0),
-            jnp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
-            jnp.maximum(self.misses + jnp.where(poor, 1, -1), 0),
-            jnp.maximum(fall, _FADING * self.pace),
-            self.descent
-            + (jnp.fmin(fall / jnp.abs(value), 1) - self.descent) / _MEMORY,
+            xp.where(idle, self.idle + 1, 0),
+            xp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
+            xp.maximum(self.misses + xp.where(poor, 1, -1), 0),
+            xp.maximum(fall, _FADING * self.pace),
+            self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
         )
 
-    def is_calm(self, rows: jax.Array) -> jax.Array:
-        return self.calm >= jnp.clip(rows, _FEWEST_CALM, _MOST_CALM)
+    def is_calm(self, rows: Array) -> Array:
+        return self.calm >= xp.clip(rows, _FEWEST_CALM, _MOST_CALM)
 
-    def is_rough(self, dimension: int) -> jax.Array:
+    def is_rough(self, dimension: int) -> Array:
         """A smooth f keeps its promises, and brings the frame into tune in a few sweeps."""
         patience = min(dimension, 2 * _MOST_CALM) + _MOST_CALM
         return (self.misses >= _MOST_MISSES) | (self.idle - self.calm >= patience)
 
-    def is_long(self, dimension: int) -> jax.Array:
+    def is_long(self, dimension: int) -> Array:
         turn = _LONG + _LONG_PER_DIMENSION * dimension
         return (
             (self.rounds > turn)
@@ -74,5 +74,5 @@ class Progress:
             & (turn * self.descent < _WORTHWHILE)
         )
 
-    def falls_short(self, gain: jax.Array, behind: jax.Array) -> jax.Array:
+    def falls_short(self, gain: Array, behind: Array) -> Array:
         return _HORIZON * (gain + self.pace) < behind

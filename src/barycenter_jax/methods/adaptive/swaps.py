@@ -7,12 +7,12 @@ limit often demands, then needs several changes at once.
 from dataclasses import replace
 from typing import Any, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -31,16 +31,18 @@ _MOST_CHANGES = 4  # Points take turns to change 1 to so many variables.
 
 
 @pytree
-class Swapping:
+class SwapsState:
     handover: Handover = saved("run")
-    idle: jax.Array = saved("idle")  # points in a row with nothing better
-    first: jax.Array = saved("first")  # the clock's step at the start
+    idle: Array = saved("idle")  # points in a row with nothing better
+    first: Array = saved("first")  # the clock's step at the start
 
 
 @pytree
 class Swaps(Phase):
     domain: Domain
     population: int = static()
+
+    needs_own_points = False
 
     @property
     def size(self) -> int:
@@ -60,11 +62,11 @@ class Swaps(Phase):
             ]
         )
 
-    def start(self, handover: Handover, clock: Clock) -> Swapping:
-        count = jnp.zeros_like(handover.x[0], jnp.int32)
-        return Swapping(handover, count, count + clock.step)
+    def start(self, handover: Handover, clock: Clock) -> SwapsState:
+        count = xp.zeros_like(handover.x[0], np.int32)
+        return SwapsState(handover, count, count + clock.step)
 
-    def draw(self, state: Swapping, clock: Clock, rows: jax.Array) -> Draws:
+    def draw(self, state: SwapsState, clock: Clock, rows: Array) -> Draws:
         """The start itself comes first. Single changes go by turns, and others by chance."""
         x, box, kinds = (
             state.handover.x,
@@ -74,48 +76,44 @@ class Swaps(Phase):
         normals = sampling.normal(clock.stream, clock.step, rows, 3 * len(x)).astype(
             x.dtype
         )
-        lots, normals, powers = jnp.split(normals, 3, axis=1)
-        turn, others = jnp.divmod(clock.step * self.size + rows, _MOST_CHANGES)
-        lots = jnp.where(kinds.is_whole[:, None], lots, jnp.inf)
-        last = jnp.sort(lots, axis=1)[
-            jnp.arange(len(rows)), jnp.minimum(others, len(x) - 1)
-        ]
+        lots, normals, powers = (
+            normals[:, k * len(x) : (k + 1) * len(x)] for k in range(3)
+        )
+        turn, others = divmod(clock.step * self.size + rows[:, None], _MOST_CHANGES)
+        lots = xp.where(kinds.is_whole[:, None], lots, np.inf)
+        changes = xp.minimum(others, len(x) - 1)[:, None]
+        last = xp.take_along_axis(xp.sort(lots, axis=1), changes, axis=1)[:, 0]
         chosen = kinds.is_whole[:, None] & (lots <= last[:, None])
 
         # An integer's step is anything from 1 to its width. A category takes any other value.
         shares, counts = (
-            jax.scipy.special.ndtr(powers),
+            xp.ndtr(powers),
             np.array(kinds.categories, x.dtype)[:, None],
         )
-        sizes = jnp.maximum(
-            jnp.round(jnp.abs(normals) * state.handover.widths**shares), 1
+        sizes = xp.maximum(xp.round(xp.abs(normals) * state.handover.widths**shares), 1)
+        steps = xp.where(
+            counts > 0, xp.ceil(shares * (counts - 1)), xp.copysign(sizes, normals)
         )
-        steps = jnp.where(
-            counts > 0, jnp.ceil(shares * (counts - 1)), jnp.copysign(sizes, normals)
-        )
-        axis, step = jnp.asarray(self._neighbours)[turn % len(self._neighbours)].T[
-            ..., None, None
-        ]
-        single = jnp.where(jnp.arange(len(x))[:, None] == axis, step, 0).astype(x.dtype)
-        steps = jnp.where(
-            (others == 0)[:, None, None], single, jnp.where(chosen, steps, 0)
-        )
+        neighbours = xp.of(turn).asarray(self._neighbours.T)
+        axis, step = neighbours[:, turn[:, None] % len(self._neighbours)]
+        single = xp.where(np.arange(len(x))[:, None] == axis, step, 0).astype(x.dtype)
+        steps = xp.where((others == 0)[:, None], single, xp.where(chosen, steps, 0))
         is_first = (rows == 0)[:, None] & (clock.step == state.first)
-        steps = jnp.where(is_first[:, None], 0, steps)
+        steps = xp.where(is_first[:, None], 0, steps)
         if box is not None:
-            steps = jnp.where(clip(x + steps, box) == x, -steps, steps)
-            steps = jnp.where(counts > 0, (x + jnp.abs(steps)) % counts - x, steps)
+            steps = xp.where(clip(x + steps, box) == x, -steps, steps)
+            steps = xp.where(counts > 0, (x + xp.abs(steps)) % counts - x, steps)
         return Draws(self.domain.nearest(x + steps))
 
-    def learn(self, state: Swapping, clock: Clock, cloud: Cloud) -> Swapping:
-        told = Archive.of(cloud.points(), cloud.outcome)
-        handover, better = state.handover.improved(told)
-        idle = jnp.where(better, 0, state.idle + len(told.values))
+    def learn(self, state: SwapsState, clock: Clock, cloud: Cloud) -> SwapsState:
+        evaluated = Archive.of(cloud.points(), cloud.outcome)
+        handover, better = state.handover.improved(evaluated)
+        idle = xp.where(better, 0, state.idle + len(evaluated.values))
         return replace(state, handover=handover, idle=idle)
 
-    def finding(self, state: Swapping) -> Finding:
+    def finding(self, state: SwapsState) -> Finding:
         """Without real variables, a point with no better neighbour is a minimum."""
         over = state.idle >= _MOST_CHANGES * len(self._neighbours)
-        failed = state.handover.value == jnp.inf
+        failed = state.handover.value == np.inf
         end = End.SETTLED if self.domain.is_discrete else End.DONE
         return Finding(first_end({End.ROUGH: over & failed, end: over}), state.handover)

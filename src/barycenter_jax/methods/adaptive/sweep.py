@@ -5,11 +5,12 @@ Where f is about a sum over its coordinates, that finds the best of very many mi
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from barycenter_jax import sampling
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -30,12 +31,12 @@ _PATIENCE = 3
 
 
 @pytree
-class Sweeping:
+class SweepState:
     handover: Handover = saved("run")
     # in (0, 1): it sets the first axis, and the grids
-    shift: jax.Array = saved("shift")
-    grids: jax.Array = saved("grids")
-    idle: jax.Array = saved("idle")  # grids in a row with nothing better
+    shift: Array = saved("shift")
+    grids: Array = saved("grids")
+    idle: Array = saved("idle")  # grids in a row with nothing better
 
 
 @pytree
@@ -47,15 +48,15 @@ class Sweep(Phase):
     def size(self) -> int:
         return _GRID
 
-    def start(self, handover: Handover, clock: Clock) -> Sweeping:
-        normal = sampling.normal(clock.stream, clock.step, jnp.arange(1), 1)[0, 0]
-        shift = jax.scipy.special.ndtr(normal).astype(handover.x.dtype)
-        count = jnp.zeros_like(handover.x[0], jnp.int32)
-        return Sweeping(handover, shift + 0 * count, count, count)
+    def start(self, handover: Handover, clock: Clock) -> SweepState:
+        normal = sampling.normal(clock.stream, clock.step, np.arange(1), 1)[0, 0]
+        shift = xp.ndtr(normal).astype(handover.x.dtype)
+        count = xp.zeros_like(handover.x[0], np.int32)
+        return SweepState(handover, shift + 0 * handover.mass, count, count)
 
-    def draw(self, state: Sweeping, clock: Clock, rows: jax.Array) -> Draws:
+    def draw(self, state: SweepState, clock: Clock, rows: Array) -> Draws:
         x, d, box = state.handover.x, self.dimension, self.domain.box
-        axis = (state.grids // _LEVELS + (state.shift * d).astype(jnp.int32)) % d
+        axis = (state.grids // _LEVELS + (state.shift * d).astype(np.int32)) % d
         span = (
             _SPAN
             * state.handover.widths
@@ -63,28 +64,28 @@ class Sweep(Phase):
         )
         low, high = x - span, x + span
         if box is not None:
-            low, high = jnp.maximum(low, box.lower), jnp.minimum(high, box.upper)
+            low, high = xp.maximum(low, box.lower), xp.minimum(high, box.upper)
         shares = ((rows.astype(x.dtype)[:, None] + state.shift * d % 1) / _GRID)[
             :, None
         ]
         grid = self.domain.nearest(low + shares * (high - low))
-        return Draws(jnp.where(jnp.arange(d)[:, None] == axis, grid, x))
+        return Draws(xp.where(np.arange(d)[:, None] == axis, grid, x))
 
-    def needs(self, state: Sweeping) -> jax.Array:
+    def needs(self, state: SweepState) -> Array:
         """Rounding to whole numbers makes repeats."""
-        points = self.draw(state, None, jnp.arange(_GRID)).points  # type: ignore[arg-type]
-        before = jnp.concatenate([state.handover.x[None], points[:-1]])
+        points = self.draw(state, None, np.arange(_GRID)).points  # type: ignore[arg-type]
+        before = xp.concatenate([state.handover.x[None], points[:-1]])
         new = (points != before).any(axis=1) & (points != before[0]).any(axis=1)
-        return new.at[0].set(new[0] | ~new.any(axis=0))
+        return xp.concatenate([new[:1] | ~new.any(axis=0), new[1:]])
 
-    def learn(self, state: Sweeping, clock: Clock, cloud: Cloud) -> Sweeping:
+    def learn(self, state: SweepState, clock: Clock, cloud: Cloud) -> SweepState:
         handover, better = state.handover.improved(
             Archive.of(cloud.points(), cloud.outcome)
         )
-        idle = jnp.where(better, 0, state.idle + 1)
+        idle = xp.where(better, 0, state.idle + 1)
         return replace(state, handover=handover, grids=state.grids + 1, idle=idle)
 
-    def finding(self, state: Sweeping) -> Finding:
+    def finding(self, state: SweepState) -> Finding:
         # Once an axis has paid, all are tried.
         futile = (state.idle == state.grids) & (state.idle >= _PATIENCE * _LEVELS)
         over = futile | (state.grids >= _LEVELS * self.dimension)

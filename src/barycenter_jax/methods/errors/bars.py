@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import End
 from barycenter_jax.methods.adaptive.programs import length
 from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.errors import pattern
-from barycenter_jax.methods.errors.survey import PASSES, Survey, Surveying
+from barycenter_jax.methods.errors.survey import PASSES, Survey, SurveyState
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
@@ -34,30 +34,30 @@ def are_due(code: Any, domain: Domain) -> Any:
     return has_answer & (not domain.counts.equalities) & (not domain.is_discrete)
 
 
-def of(survey: Survey, state: Surveying) -> tuple[jax.Array, jax.Array]:
+def of(survey: Survey, state: SurveyState) -> tuple[Array, Array]:
     """The errors, (d, lanes), and the covariance, 2 rise H^-1, (d, d, lanes)."""
-    rise = survey.loss.rise(state.start.value, state.is_known.sum(axis=0))
+    rise = survey.loss.rise(state.start.value, xp.count(state.is_known))
     known, unknown = (
-        jnp.where(which[:, None], state.rows, 0)
+        xp.where(which[:, None], state.rows, 0)
         for which in (state.is_known, ~state.is_known)
     )
-    is_open = jnp.abs(unknown).max(axis=0) >= _INVOLVED * length(known, axis=0)
-    rows = jnp.sqrt(2 * rise) * known
+    is_open = xp.abs(unknown).max(axis=0) >= _INVOLVED * length(known, axis=0)
+    rows = xp.sqrt(2 * rise) * known
 
-    std = jnp.where(is_open | (state.start.steps == 0), jnp.inf, length(rows, axis=0))
-    is_sound = (state.end == End.DONE.value) & jnp.isfinite(rise)
+    std = xp.where(is_open | (state.start.steps == 0), np.inf, length(rows, axis=0))
+    is_sound = (state.end == End.DONE.value) & xp.isfinite(rise)
     if (
         survey.loss.kind == "squares"
     ):  # Data that many curves match exactly say nothing.
         is_exact = state.start.value <= _EXACT * state.noise
-        is_sound &= (rise > 0) & ~(is_exact & (std == jnp.inf).any(axis=0))
-    std = jnp.where(state.held | ~is_sound, jnp.nan, std)
+        is_sound = is_sound & ((rise > 0) & ~(is_exact & (std == np.inf).any(axis=0)))
+    std = xp.where(state.held | ~is_sound, np.nan, std)
     box = survey.domain.box
-    is_fixed = jnp.zeros_like(state.held) | (box is not None and box.lower == box.upper)
-    std = jnp.where(is_fixed, 0, std)
+    is_fixed = xp.zeros_like(state.held) | (box is not None and box.lower == box.upper)
+    std = xp.where(is_fixed, 0, std)
 
     covariance = lanes.matmul(rows.swapaxes(0, 1), rows)
-    has_bar = jnp.isfinite(std)
-    covariance = jnp.where(has_bar[:, None] & has_bar[None], covariance, jnp.nan)
-    covariance = jnp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
-    return std, jnp.where(jnp.eye(len(std), dtype=bool)[..., None], std**2, covariance)
+    has_bar = xp.isfinite(std)
+    covariance = xp.where(has_bar[:, None] & has_bar[None], covariance, np.nan)
+    covariance = xp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
+    return std, xp.where(np.eye(len(std), dtype=bool)[..., None], std**2, covariance)

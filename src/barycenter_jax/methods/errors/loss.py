@@ -2,10 +2,11 @@
 
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.types import Array
 
 Kind = Literal["squares", "chi2", "nll"]
 KINDS: tuple[Kind, ...] = "squares", "chi2", "nll"
@@ -16,9 +17,9 @@ class Loss:
     observations: Any  # None unless the kind is "squares"
     kind: Kind = static()
 
-    def rise(self, value: jax.Array, parameters: jax.Array) -> jax.Array:
+    def rise(self, value: Array, parameters: Array) -> Array:
         """At a minimum of that value. It is NaN where no scatter is left to measure."""
         if self.kind != "squares":
-            return jnp.full_like(value, 1 if self.kind == "chi2" else 0.5)
+            return xp.full_like(value, 1 if self.kind == "chi2" else 0.5)
         freedom = (self.observations - parameters).astype(value.dtype)
-        return jnp.where((freedom > 0) & (value >= 0), value / freedom, jnp.nan)
+        return xp.where((freedom > 0) & (value >= 0), value / freedom, np.nan)

@@ -6,9 +6,10 @@ higher order. Each two rows add x +- (a + b). Nine points on a short line show t
 
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from barycenter_jax.base import xp
+from barycenter_jax.base.types import Array
 
 REACH = 3  # rows, from the centre, as the differences in `Reading` need
 _LINE = np.arange(-4, 5)
@@ -20,51 +21,49 @@ def size(dimension: int) -> int:
     return dimension * (dimension + 2 * REACH - 1) + len(_LINE)
 
 
-def on_grid(numbers: jax.Array, grid: jax.Array) -> jax.Array:
+def on_grid(numbers: Array, grid: Array) -> Array:
     """Multiples of the grid's step add up without rounding."""
-    return jnp.where(grid > 0, jnp.round(numbers / grid) * grid, numbers)
+    return xp.where(grid > 0, xp.round(numbers / grid) * grid, numbers)
 
 
-def moves(frame: jax.Array, grid: jax.Array) -> jax.Array:
+def moves(frame: Array, grid: Array) -> Array:
     """From the centre to each point, for a frame of shape (rows, d, lanes)."""
     first, second = np.triu_indices(len(frame), 1)
-    half = jnp.concatenate([frame, 2 * frame, 3 * frame, frame[first] + frame[second]])
+    half = xp.concatenate([frame, 2 * frame, 3 * frame, frame[first] + frame[second]])
     short = on_grid(frame.sum(axis=0) / (_SHORT * len(frame) ** 0.5), grid)
     line = _LINE.astype(frame.dtype)[:, None, None] * short
-    return jnp.concatenate([line, half, -half])
+    return xp.concatenate([line, half, -half])
 
 
-def uses(has_row: jax.Array) -> jax.Array:
+def uses(has_row: Array) -> Array:
     """Which points are worth an evaluation, if only those rows are not 0."""
     first, second = np.triu_indices(len(has_row), 1)
     half = [*[has_row] * REACH, has_row[first] & has_row[second]]
-    return jnp.concatenate(
-        [jnp.tile(has_row.any(axis=0), (len(_LINE), 1)), *half, *half]
-    )
+    return xp.concatenate([xp.tile(has_row.any(axis=0), (len(_LINE), 1)), *half, *half])
 
 
 class Reading(NamedTuple):
     """Derivatives in the frame. Those of a row that met a failed value are 0."""
 
-    value: jax.Array
-    noise: jax.Array  # a standard deviation, or NaN
-    slopes: jax.Array
-    curvature: jax.Array  # (rows, rows, lanes)
-    excess: jax.Array  # of each row's second difference over its curvature
-    sixth: jax.Array  # the part of that which is of sixth order, and bounds the rest
-    failed: jax.Array
+    value: Array
+    noise: Array  # a standard deviation, or NaN
+    slopes: Array
+    curvature: Array  # (rows, rows, lanes)
+    excess: Array  # of each row's second difference over its curvature
+    sixth: Array  # the part of that which is of sixth order, and bounds the rest
+    failed: Array
 
     @classmethod
-    def of(cls, values: jax.Array, has_row: jax.Array) -> Self:
+    def of(cls, values: Array, has_row: Array) -> Self:
         d, value = len(has_row), values[len(_LINE) // 2]
-        line, rest = jnp.split(values - value, [len(_LINE)])
+        line, rest = values[: len(_LINE)] - value, values[len(_LINE) :] - value
         fourth = sum(float(w) * line[k : k + 5] for k, w in enumerate(_FOURTH))
-        largest = jnp.abs(fourth).max(axis=0) + jnp.finfo(value.dtype).tiny
-        noise = largest * jnp.sqrt(jnp.mean((fourth / largest) ** 2, axis=0))
+        largest = xp.abs(fourth).max(axis=0) + np.finfo(value.dtype).tiny
+        noise = largest * xp.sqrt(xp.mean((fourth / largest) ** 2, axis=0))
 
-        forth, back = jnp.split(rest, 2)
+        forth, back = xp.split(rest, 2)
         even, odd = forth + back, (forth - back) / 2
-        once, twice, thrice = jnp.split(even[: REACH * d], REACH)
+        once, twice, thrice = xp.split(even[: REACH * d], REACH)
         # Richardson's extrapolation takes out the terms of third to sixth order.
         slopes = (45 * odd[:d] - 9 * odd[d : 2 * d] + odd[2 * d : 3 * d]) / 30
         sixth = (thrice - 6 * twice + 15 * once) / 90
@@ -72,15 +71,17 @@ class Reading(NamedTuple):
         places = np.zeros((d, d), int)
         places[np.triu_indices(d, 1)] = np.arange(REACH * d, len(even))
         mixed = (even[places + places.T] - once[:, None] - once[None]) / 2
-        curvature = jnp.where(np.eye(d, dtype=bool)[..., None], once - excess, mixed)
+        curvature = xp.where(np.eye(d, dtype=bool)[..., None], once - excess, mixed)
 
         both = has_row[:, None] & has_row[None]
-        failed = has_row & ~jnp.isfinite(sixth)
+        failed = has_row & ~xp.isfinite(sixth)
         sound = has_row & ~failed
-        failed |= (sound[:, None] & sound[None] & ~jnp.isfinite(curvature)).any(axis=0)
-        both &= ~failed[:, None] & ~failed[None]
-        slopes, excess, sixth = (
-            jnp.where(has_row & ~failed, x, 0) for x in (slopes, excess, sixth)
+        failed = failed | (sound[:, None] & sound[None] & ~xp.isfinite(curvature)).any(
+            axis=0
         )
-        curvature = jnp.where(both, curvature, 0)
+        both = both & (~failed[:, None] & ~failed[None])
+        slopes, excess, sixth = (
+            xp.where(has_row & ~failed, x, 0) for x in (slopes, excess, sixth)
+        )
+        curvature = xp.where(both, curvature, 0)
         return cls(value, noise, slopes, curvature, excess, sixth, failed)

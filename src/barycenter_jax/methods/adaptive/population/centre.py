@@ -4,10 +4,9 @@ import dataclasses
 import math
 from typing import Self
 
-import jax
-import jax.numpy as jnp
-
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.bounds import Box, clip
 
 LARGEST_MASS = 2.0**14  # A step of 1 / mass is then near the rounding of float32 sums.
@@ -15,40 +14,38 @@ LARGEST_MASS = 2.0**14  # A step of 1 / mass is then near the rounding of float3
 
 @pytree
 class Centre:
-    estimate: jax.Array = saved("centre/estimate")
+    estimate: Array = saved("centre/estimate")
     # How far the curiosity's mean lies from it, beyond a bound.
-    overhang: jax.Array | None = saved("centre/overhang")
+    offset: Array | None = saved("centre/overhang")
     # That of the estimate once a population, of mass 1, is merged into it.
-    mass: jax.Array = saved("centre/mass")
+    mass: Array = saved("centre/mass")
 
     @classmethod
-    def at(cls, x: jax.Array, mass: jax.Array, overhangs: bool) -> Self:
-        return cls(x, jnp.zeros_like(x) if overhangs else None, mass)
+    def at(cls, x: Array, mass: Array, has_offset: bool) -> Self:
+        return cls(x, xp.zeros_like(x) if has_offset else None, mass)
 
     @property
-    def mean(self) -> jax.Array:
+    def mean(self) -> Array:
         """The mean of the test points, before they are clipped or rounded."""
-        return self.estimate if self.overhang is None else self.estimate + self.overhang
+        return self.estimate if self.offset is None else self.estimate + self.offset
 
-    def merged(self, move: jax.Array, cut: jax.Array | None, box: Box | None) -> Self:
+    def merged(self, move: Array, cut: Array | None, box: Box | None) -> Self:
         """Merges in a barycenter that is `move` away, whose points lost `cut` in the mean."""
-        overhang = self.overhang
-        if overhang is not None and cut is not None:
-            overhang += (cut - overhang) / self.mass
+        offset = self.offset
+        if offset is not None and cut is not None:
+            offset = offset + (cut - offset) / self.mass
         estimate = clip(self.estimate + move / self.mass, box)
-        return dataclasses.replace(self, estimate=estimate, overhang=overhang)
+        return dataclasses.replace(self, estimate=estimate, offset=offset)
 
-    def within_reach(self, deviations: jax.Array, whole: jax.Array | None) -> Self:
+    def within_reach(self, deviations: Array, whole: Array | None) -> Self:
         """Some draws must still fall inside the box, to show if the optimum is on a face."""
-        if self.overhang is None:
+        if self.offset is None:
             return self
         limit = math.sqrt(2 * math.log(len(deviations) + 4)) * deviations
         if whole is not None:  # Half a unit inside still rounds to the face.
-            limit = jnp.where(whole, jnp.maximum(limit - 0.5, 0), limit)
-        return dataclasses.replace(
-            self, overhang=jnp.clip(self.overhang, -limit, limit)
-        )
+            limit = xp.where(whole, xp.maximum(limit - 0.5, 0), limit)
+        return dataclasses.replace(self, offset=xp.clip(self.offset, -limit, limit))
 
-    def weighted(self, factor: jax.Array) -> Self:
-        mass = jnp.clip(self.mass * factor, 1, LARGEST_MASS)
+    def weighted(self, factor: Array) -> Self:
+        mass = xp.clip(self.mass * factor, 1, LARGEST_MASS)
         return dataclasses.replace(self, mass=mass)

@@ -5,9 +5,10 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base import xp
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.kinds import Kinds
 
@@ -55,21 +56,21 @@ class Coordinates:
         """How many of so many coordinates are numbers."""
         return len(self._numbers) if self.counts else dimension
 
-    def numbers(self, x: jax.Array) -> jax.Array:
+    def numbers(self, x: Array) -> Array:
         return x[..., self._numbers, :] if self.counts else x
 
-    def choices(self, x: jax.Array) -> jax.Array:
+    def choices(self, x: Array) -> Array:
         return x[..., self._categories, :]
 
-    def allowed(self) -> jax.Array:
+    def allowed(self) -> Array:
         """Which categories the bounds leave, (variables, most categories, lanes)."""
         box: Any = self.whole_domain.box
         values = np.arange(max(self.counts), dtype=box.lower.dtype)[:, None]
         lower, upper = (self.choices(side)[:, None] for side in (box.lower, box.upper))
         return (lower <= values) & (values <= upper)
 
-    def joined(self, numbers: jax.Array, choices: jax.Array) -> jax.Array:
+    def joined(self, numbers: Array, choices: Array) -> Array:
         places = np.append(self._numbers, self._categories)
         if len(self._categories) == places.max() + 1:  # Drop the stand-in.
             return choices
-        return jnp.concatenate([numbers, choices], axis=-2)[..., np.argsort(places), :]
+        return xp.concatenate([numbers, choices], axis=-2)[..., np.argsort(places), :]

@@ -3,40 +3,39 @@
 Each draw alone is still exactly N(0, I) (Wang, Emmerich and Bäck, 2014).
 """
 
-import jax
-import jax.numpy as jnp
-
 from barycenter_jax import sampling
+from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import short_loop, total
+from barycenter_jax.base.types import Array
 
 _LARGEST_BLOCK = 16  # Gram-Schmidt costs its square, and more gains little.
 _FURTHER_ROWS = 2**30
 
 
-def orthogonalize(blocks: jax.Array) -> jax.Array:
+def orthogonalize(blocks: Array) -> Array:
     """Gram-Schmidt on axis 1 of (blocks, vectors, d, lanes), keeping each length."""
-    index = jnp.arange(blocks.shape[1])[None, :, None, None]
+    index = xp.arange(blocks.shape[1], blocks)[None, :, None, None]
 
-    def squared(x: jax.Array) -> jax.Array:
+    def squared(x: Array) -> Array:
         return total(x * x, axis=2)[:, :, None] + 1e-30
 
-    def project_out(k: jax.Array, vectors: jax.Array) -> jax.Array:
-        pivot = jax.lax.dynamic_slice_in_dim(vectors, k, 1, axis=1)
+    def project_out(k: Array, vectors: Array) -> Array:
+        pivot = vectors[:, k, None]
         overlap = total(vectors * pivot, axis=2)[:, :, None] / squared(pivot)
-        return vectors - jnp.where(index > k, overlap, 0) * pivot
+        return vectors - xp.where(index > k, overlap, 0) * pivot
 
     vectors = short_loop(blocks.shape[1] - 1, project_out, blocks)
-    return vectors * jnp.sqrt(squared(blocks) / squared(vectors))
+    return vectors * xp.sqrt(squared(blocks) / squared(vectors))
 
 
 def normals(
-    stream: jax.Array,
-    step: jax.Array,
-    rows: jax.Array,
+    stream: Array,
+    step: Array,
+    rows: Array,
     size: int,
     dimension: int,
     orthogonal: bool,
-) -> jax.Array:
+) -> Array:
     """Rows of a population of `size`, in which row 2k + 1 mirrors row 2k."""
     pairs, signs = sampling.mirror(rows)
     if not orthogonal:
@@ -44,14 +43,12 @@ def normals(
     distinct = (size + 1) // 2
     block = min(distinct, dimension, _LARGEST_BLOCK)
     count = -(-distinct // block)
-    draws = sampling.normal(stream, step, jnp.arange(count * block), dimension)
+    draws = sampling.normal(stream, step, xp.arange(count * block, stream), dimension)
     draws = orthogonalize(draws.reshape(count, block, dimension, -1))
     return signs * draws.reshape(count * block, dimension, -1)[pairs]
 
 
-def further(
-    stream: jax.Array, step: jax.Array, rows: jax.Array, dimension: int
-) -> jax.Array:
+def further(stream: Array, step: Array, rows: Array, dimension: int) -> Array:
     """Mirrored draws that are independent of every population's."""
     pairs, signs = sampling.mirror(rows)
     return signs * sampling.normal(stream, step, _FURTHER_ROWS + pairs, dimension)

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base.pytrees import pytree, saved, select, static
+from barycenter_jax.base import xp
+from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods import reach as reaches
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -25,7 +27,7 @@ from barycenter_jax.methods.adaptive.population import (
     watch,
 )
 from barycenter_jax.methods.adaptive.population.coordinates import Coordinates
-from barycenter_jax.methods.adaptive.population.run import Gauge, Run
+from barycenter_jax.methods.adaptive.population.run import Metric, Run
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
@@ -34,14 +36,14 @@ _CHOICE_ROWS = 2**29  # rows of draws that no population has
 
 
 @pytree
-class Search:
+class PopulationState:
     # as it came, but for what was learned of f
     handover: Handover = saved("population")
     run: Run
-    reach: jax.Array = saved("reach")
-    nu: jax.Array = saved("nu")
-    is_fresh: jax.Array = saved("population/fresh")  # whether nothing has been told yet
-    end: jax.Array = saved("population/end")
+    reach: Array = saved("reach")
+    nu: Array = saved("nu")
+    is_fresh: Array = saved("population/fresh")  # whether nothing has been told yet
+    end: Array = saved("population/end")
 
 
 @pytree
@@ -52,105 +54,110 @@ class Generations(Phase):
     tests_start: bool = static()  # whether the first point is the start itself
 
     ignores_failures = True
+    needs_own_points = False
 
     @property
     def size(self) -> int:
         return self.population
 
-    def start(self, handover: Handover, clock: Clock) -> Search:
-        one = jnp.ones_like(handover.mass)
-        run = Run.begin(handover, Gauge.of(handover.widths, self.domain))
-        return Search(handover, run, one, one, one > 0, jnp.zeros_like(one, jnp.int32))
+    def start(self, handover: Handover, clock: Clock) -> PopulationState:
+        one = xp.ones_like(handover.mass)
+        run = Run.begin(handover, Metric.of(handover.widths, self.domain))
+        return PopulationState(
+            handover, run, one, one, one > 0, xp.zeros_like(one, np.int32)
+        )
 
-    def draw(self, state: Search, clock: Clock, rows: jax.Array) -> Draws:
+    def draw(self, state: PopulationState, clock: Clock, rows: Array) -> Draws:
         return self.place(state, self.normals(state, clock, rows))
 
-    def learn(self, state: Search, clock: Clock, cloud: Cloud) -> Search:
+    def learn(
+        self, state: PopulationState, clock: Clock, cloud: Cloud
+    ) -> PopulationState:
         if isinstance(cloud, Stored) and cloud.draws.notes is None:
             return self.absorb(state, clock, cloud)
-        gauge, old = self.gauge(state, with_reach=False), state.run
+        metric, old = self.metric(state, with_reach=False), state.run
         drawn = replace(old, step=old.step.with_sigma(old.step.sigma * state.reach))
 
         # Weigh the points, move to their barycenter, and learn the step and the shape.
-        run = drawn.modelling(cloud, gauge)
+        run = drawn.modelling(cloud, metric)
         seen = selection.weighed(
-            run.values(cloud.outcome, gauge), integers.middle(self.domain)
+            run.values(cloud.outcome, metric), integers.middle(self.domain)
         )
-        sums = run.sums(seen, cloud, gauge)
-        run = run.moved(sums, gauge).tuned(seen, sums)
+        sums = run.sums(seen, cloud, metric)
+        run = run.moved(sums, metric).tuned(seen, sums)
 
         # Watch the values, and answer a plateau or noise.
-        deviations = gauge.units * run.shape.deviations()
-        finest = gauge.finest(run.centre.estimate, deviations)
+        deviations = metric.units * run.shape.deviations()
+        finest = metric.finest(run.centre.estimate, deviations)
         pace = watch.Pace.of(
             self.dimension,
             len(seen.weights),
             run.centre.mass,
-            run.twinning,
+            run.tests_noise,
             self.domain,
         )
         watched, found = run.watch.observe(
             seen, run.step.sigma, finest, state.handover.record, pace
         )
         run = replace(run, watch=watched).responding(seen, found)
-        run = run.confined(finest, deviations, gauge).planning(sums, drawn, gauge)
+        run = run.confined(finest, deviations, metric).planning(sums, drawn, metric)
 
         # A population that says nothing leaves the run alone, and changes the reach.
-        informative = (seen.least < jnp.inf) & ~old.watch.overshoots(
+        informative = (seen.least < np.inf) & ~old.watch.overshoots(
             seen, old.step.sigma
         )
-        usable = informative & (seen.least > -jnp.inf)
+        usable = informative & (seen.least > -np.inf)
         running = state.end == End.NOT_YET.value
-        value, violation, end = run.ending(seen, found, gauge)
+        value, violation, end = run.ending(seen, found, metric)
         handover = replace(
             state.handover,
             value=value,
             violation=violation,
             varied=state.handover.varied | old.watch.sees_change(seen),
         )
-        has_found = old.watch.best < jnp.inf
+        has_found = old.watch.best < np.inf
         gives_up = ~has_found & reaches.ends_sweep(state.reach)
-        end = jnp.where(usable, end, first_end({End.OUTDONE: gives_up}))
+        end = xp.where(usable, end, first_end({End.OUTDONE: gives_up}))
         return replace(
             state,
             handover=select(usable, handover, state.handover),
             run=select(informative, run, old),
-            reach=jnp.where(usable, 1, reaches.sought(state.reach, has_found)),
-            nu=jnp.where(usable, seen.nu, state.nu),
-            is_fresh=jnp.zeros_like(running),
-            end=jnp.where(running, end, state.end),
+            reach=xp.where(usable, 1, reaches.sought(state.reach, has_found)),
+            nu=xp.where(usable, seen.nu, state.nu),
+            is_fresh=xp.zeros_like(running),
+            end=xp.where(running, end, state.end),
         )
 
-    def finding(self, state: Search) -> Finding:
+    def finding(self, state: PopulationState) -> Finding:
         run = state.run
-        blur = run.watch.spread + watch.resolution(state.handover.value)
+        rounding_error = run.watch.spread + watch.resolution(state.handover.value)
         handover = replace(
             state.handover,
-            x=self.domain.nearest(run.estimate(self.gauge(state))),
-            blur=jnp.where(blur < jnp.inf, blur, 0),
-            noisy=run.twinning & (state.end != End.SETTLED.value),
-            mass=jnp.ones_like(blur),
+            x=self.domain.nearest(run.estimate(self.metric(state))),
+            rounding_error=xp.where(rounding_error < np.inf, rounding_error, 0),
+            noisy=run.tests_noise & (state.end != End.SETTLED.value),
+            mass=xp.ones_like(rounding_error),
         )
         return Finding(state.end, handover, state.nu)
 
-    def is_running(self, state: Search) -> jax.Array:
+    def is_running(self, state: PopulationState) -> Array:
         return state.end == End.NOT_YET.value
 
-    def shifted(self, state: Search, shift: jax.Array) -> Search:
+    def shifted(self, state: PopulationState, shift: Array) -> PopulationState:
         centre = replace(state.run.centre, estimate=state.run.centre.estimate + shift)
         return replace(state, run=replace(state.run, centre=centre))
 
-    def foresee(self, clock: Clock) -> jax.Array:
-        return self._gaussians(clock, jnp.arange(self.size))
+    def foresee(self, clock: Clock) -> Array:
+        return self._gaussians(clock, xp.arange(self.size, clock.stream))
 
-    def _gaussians(self, clock: Clock, rows: jax.Array) -> jax.Array:
+    def _gaussians(self, clock: Clock, rows: Array) -> Array:
         d = Coordinates(self.domain).count(self.dimension)
         orthogonal = d <= shape.LARGEST_FULL
         return curiosity.normals(
             clock.stream, clock.step, rows, self.size, d, orthogonal
         )
 
-    def normals(self, state: Search, clock: Clock, rows: jax.Array) -> jax.Array:
+    def normals(self, state: PopulationState, clock: Clock, rows: Array) -> Array:
         run, z = (
             state.run,
             self._gaussians(clock, rows) if clock.ahead is None else clock.ahead,
@@ -160,33 +167,45 @@ class Generations(Phase):
             proposed = (rows == self.size - 1)[:, None, None] & run.merit.proposal.any(
                 axis=0
             )
-            z = jnp.where(proposed, run.merit.proposal[None], z)
-        z = self.with_choices(state, clock, rows, z)
+            z = xp.where(proposed, run.merit.proposal[None], z)
+        z = self._with_choices(state, clock, rows, z)
         if self.tests_start:
-            z = jnp.where((rows == 0)[:, None, None] & state.is_fresh, 0, z)
-        return noise.with_twins(z, rows, run.twinning, run.watch.filled)
+            z = xp.where((rows == 0)[:, None, None] & state.is_fresh, 0, z)
+        return noise.with_twins(z, rows, run.tests_noise, run.watch.filled)
 
-    def with_choices(
-        self, state: Search, clock: Clock, rows: jax.Array, z: jax.Array
-    ) -> jax.Array:
+    def further_normals(
+        self, state: PopulationState, clock: Clock, rows: Array
+    ) -> Array:
+        """Draws that are independent of every population's."""
+        estimate = state.run.centre.estimate
+        z = curiosity.further(clock.stream, clock.step, rows, len(estimate))
+        return self._with_choices(state, clock, rows, z.astype(estimate.dtype))
+
+    def _with_choices(
+        self, state: PopulationState, clock: Clock, rows: Array, z: Array
+    ) -> Array:
         """Adds draws for the categories. A mirror image would give them an order."""
         if state.run.categories is None:
             return z
         count = len(state.run.categories.counts)
         others = sampling.normal(clock.stream, clock.step, _CHOICE_ROWS + rows, count)
-        return jnp.concatenate([z, others.astype(z.dtype)], axis=1)
+        return xp.concatenate([z, others.astype(z.dtype)], axis=1)
 
-    def gauge(self, state: Search, with_reach: bool = True) -> Gauge:
+    def metric(self, state: PopulationState, with_reach: bool = True) -> Metric:
         units = state.handover.widths
-        return Gauge.of(state.reach * units if with_reach else units, self.domain)
+        return Metric.of(state.reach * units if with_reach else units, self.domain)
 
-    def place(self, state: Search, normals: jax.Array) -> Draws:
-        return state.run.place(normals, self.gauge(state))
+    def place(self, state: PopulationState, normals: Array) -> Draws:
+        return state.run.place(normals, self.metric(state))
 
     def absorb(
-        self, state: Search, clock: Clock, cloud: Stored, offered: Draws | None = None
-    ) -> Search:
+        self,
+        state: PopulationState,
+        clock: Clock,
+        cloud: Stored,
+        offered: Draws | None = None,
+    ) -> PopulationState:
         """Learns from any points. Those among `offered` have their draws on record."""
-        run, cloud, kept = foreign.adopt(state.run, self.gauge(state), cloud, offered)
+        run, cloud, kept = foreign.adopt(state.run, self.metric(state), cloud, offered)
         learned = self.learn(replace(state, run=run), clock, cloud)
-        return replace(learned, reach=jnp.where(kept, learned.reach, state.reach))
+        return replace(learned, reach=xp.where(kept, learned.reach, state.reach))

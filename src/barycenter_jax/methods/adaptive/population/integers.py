@@ -7,9 +7,8 @@ also has a curiosity of its own that never shrinks, as in CMA-ES with margin (Ha
 
 from statistics import NormalDist
 
-import jax
-import jax.numpy as jnp
-
+from barycenter_jax.base import xp
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.domain import Domain
 
 # of a settled run's test points; more would drown the real variables
@@ -23,13 +22,13 @@ def least_deviation(discrete: int) -> float:
     return 0.5 / NormalDist().inv_cdf(1 - chance / 2)
 
 
-def extra(deviations: jax.Array, whole: jax.Array, discrete: int) -> jax.Array:
+def extra(deviations: Array, whole: Array, discrete: int) -> Array:
     """What each coordinate's deviation lacks."""
-    return jnp.where(whole, jnp.maximum(least_deviation(discrete) - deviations, 0), 0)
+    return xp.where(whole, xp.maximum(least_deviation(discrete) - deviations, 0), 0)
 
 
-def spacing(rounding: jax.Array, whole: jax.Array) -> jax.Array:
-    return jnp.where(whole, _SWALLOWED, rounding)
+def spacing(rounding: Array, whole: Array) -> Array:
+    return xp.where(whole, _SWALLOWED, rounding)
 
 
 def middle(domain: Domain) -> float:

@@ -7,41 +7,41 @@ how far noise drowns the curiosity, as in UH-CMA-ES (Hansen et al., 2009).
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+from barycenter_jax.base import xp
+from barycenter_jax.base.types import Array
 
 _PERIOD = 4  # Twins then costs about a twentieth of the evaluations.
 _GAIN = 2.0  # Twins a whole population apart lift sigma by e^2, at a mass of 1.
 _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
 
-def with_twins(
-    normals: jax.Array, rows: jax.Array, twinning: jax.Array, clock: jax.Array
-) -> jax.Array:
+def with_twins(normals: Array, rows: Array, tests_noise: Array, clock: Array) -> Array:
     """The draws, with the first two at 0 if twins are due."""
-    due = twinning & (clock % _PERIOD == 0)
-    return jnp.where((rows < 2)[:, None, None] & due[None, None], 0, normals)
+    due = tests_noise & (clock % _PERIOD == 0)
+    return xp.where((rows < 2)[:, None, None] & due[None, None], 0, normals)
 
 
 class Twins(NamedTuple):
     """Sums over the points at the centre, in whatever order they were told."""
 
-    number: jax.Array
-    ranks: jax.Array
-    squares: jax.Array
+    number: Array
+    ranks: Array
+    squares: Array
 
 
-def find_twins(squared_lengths: jax.Array, ranks: jax.Array) -> Twins:
+def find_twins(squared_lengths: Array, ranks: Array) -> Twins:
     """`ranks` is 0 for a point without a usable value."""
-    ranks = jnp.where(squared_lengths < _AT_CENTRE, ranks, 0)
-    return Twins(jnp.sign(ranks).sum(axis=0), ranks.sum(axis=0), (ranks**2).sum(axis=0))
+    ranks = xp.where(squared_lengths < _AT_CENTRE, ranks, 0)
+    return Twins(xp.sign(ranks).sum(axis=0), ranks.sum(axis=0), (ranks**2).sum(axis=0))
 
 
 def respond(
-    twins: Twins, twinning: jax.Array, count: int, mass: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    twins: Twins, tests_noise: Array, count: int, mass: Array
+) -> tuple[Array, Array]:
     """Whether to go on twinning, and a factor of at least 1 on sigma."""
-    found = twinning & (twins.number == 2)
-    apart = jnp.sqrt(jnp.maximum(2 * twins.squares - twins.ranks**2, 0))
-    between = jnp.where(found, jnp.maximum(apart - 1, 0), 0)
-    return twinning & ~(found & (apart == 0)), jnp.exp(_GAIN * between / (count * mass))
+    found = tests_noise & (twins.number == 2)
+    apart = xp.sqrt(xp.maximum(2 * twins.squares - twins.ranks**2, 0))
+    between = xp.where(found, xp.maximum(apart - 1, 0), 0)
+    return tests_noise & ~(found & (apart == 0)), xp.exp(
+        _GAIN * between / (count * mass)
+    )

@@ -4,11 +4,12 @@ import math
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import lanes
-from barycenter_jax.base.pytrees import pytree, saved, select
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import weighted_sum
 from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end
 from barycenter_jax.methods.adaptive.population import integers, noise, shape, step_size
@@ -41,51 +42,49 @@ def longest(dimension: int) -> float:
     return math.sqrt(dimension) + 2
 
 
-class Gauge(NamedTuple):
+class Metric(NamedTuple):
     """What a run is measured in. `units` and `domain` leave out the categories."""
 
-    units: jax.Array  # each coordinate's deviation at a sigma of 1, before the shape
+    units: Array  # each coordinate's deviation at a sigma of 1, before the shape
     domain: Domain
     coordinates: Coordinates
 
     @classmethod
-    def of(cls, units: jax.Array, domain: Domain) -> Self:
+    def of(cls, units: Array, domain: Domain) -> Self:
         coordinates = Coordinates(domain)
         return cls(coordinates.numbers(units), coordinates.domain, coordinates)
 
     @property
-    def whole(self) -> jax.Array | None:
+    def whole(self) -> Array | None:
         kinds = self.domain.kinds
-        return (
-            jnp.asarray(kinds.is_whole)[:, None] if kinds and any(kinds.whole) else None
-        )
+        return kinds.is_whole[:, None] if kinds and any(kinds.whole) else None
 
-    def finest(self, x: jax.Array, deviations: jax.Array) -> jax.Array:
+    def finest(self, x: Array, deviations: Array) -> Array:
         """The sigma below which rounding swallows the step in every coordinate."""
-        eps = jnp.finfo(x.dtype).eps
-        spacing = eps * jnp.abs(x)
+        eps = np.finfo(x.dtype).eps
+        spacing = eps * xp.abs(x)
         spacing = (
             spacing if self.whole is None else integers.spacing(spacing, self.whole)
         )
-        return jnp.maximum((spacing / deviations).min(axis=0), eps**2)
+        return xp.maximum((spacing / deviations).min(axis=0), eps**2)
 
 
 class Notes(NamedTuple):
-    normals: jax.Array  # z
-    steps: jax.Array  # z F
-    cut: jax.Array | None  # what the bounds took off
+    normals: Array  # z
+    steps: Array  # z F
+    cut: Array | None  # what the bounds took off
 
 
 class Sums(NamedTuple):
     """All that the parts need of a population's points, which may be on many devices."""
 
-    move: jax.Array
-    cut: jax.Array | None
-    normal: jax.Array
-    plain: jax.Array
+    move: Array
+    cut: Array | None
+    normal: Array
+    plain: Array
     moments: shape.Moments
     twins: noise.Twins
-    choices: jax.Array | None
+    choices: Array | None
 
 
 @pytree
@@ -98,14 +97,14 @@ class Run:
     categories: Categories | None
     merit: Merit | None
     watch: Watch
-    twinning: jax.Array = saved("noise/probing")
+    tests_noise: Array = saved("noise/probing")
 
     @classmethod
-    def begin(cls, start: Handover, gauge: Gauge) -> Self:
-        coordinates, domain = gauge.coordinates, gauge.domain
+    def begin(cls, start: Handover, metric: Metric) -> Self:
+        coordinates, domain = metric.coordinates, metric.domain
         x, mass = coordinates.numbers(start.x), start.mass
-        rounding = Gauge(gauge.units, Domain(), coordinates).finest(x, gauge.units)
-        sigma = jnp.maximum(1, _FIRST_RESOLUTION * rounding)
+        rounding = Metric(metric.units, Domain(), coordinates).finest(x, metric.units)
+        sigma = xp.maximum(1, _FIRST_RESOLUTION * rounding)
         categories = None
         if coordinates.counts:
             choices = coordinates.choices(start.x)
@@ -114,9 +113,9 @@ class Run:
             )
         return cls(
             Centre.at(
-                x, mass, overhangs=domain.box is not None or domain.kinds is not None
+                x, mass, has_offset=domain.box is not None or domain.kinds is not None
             ),
-            StepSize(sigma, jnp.zeros_like(x)),
+            StepSize(sigma, xp.zeros_like(x)),
             shape.round_like(x)
             if start.frame is None
             else shape.Full(start.frame, 0 * x),
@@ -126,72 +125,73 @@ class Run:
             start.noisy,
         )
 
-    def estimate(self, gauge: Gauge) -> jax.Array:
+    def estimate(self, metric: Metric) -> Array:
         if self.categories is None:
             return self.centre.estimate
-        return gauge.coordinates.joined(self.centre.estimate, self.categories.likeliest)
+        return metric.coordinates.joined(
+            self.centre.estimate, self.categories.likeliest
+        )
 
-    def values(self, outcome: Outcome, gauge: Gauge) -> jax.Array:
+    def values(self, outcome: Outcome, metric: Metric) -> Array:
         """What the barycenter weighs."""
         if self.merit is None:
             return outcome.values
-        is_discrete = gauge.coordinates.discrete
+        is_discrete = metric.coordinates.discrete
         return self.merit.values(
             outcome, DISCRETE_STIFFNESS if is_discrete else STIFFNESS
         )
 
-    def integer_curiosity(self, gauge: Gauge) -> jax.Array:
-        deviations = self.step.sigma * gauge.units * self.shape.deviations()
-        return integers.extra(deviations, gauge.whole, gauge.coordinates.discrete)  # type: ignore[arg-type]
+    def integer_curiosity(self, metric: Metric) -> Array:
+        deviations = self.step.sigma * metric.units * self.shape.deviations()
+        return integers.extra(deviations, metric.whole, metric.coordinates.discrete)  # type: ignore[arg-type]
 
-    def place(self, draws: jax.Array, gauge: Gauge) -> Draws:
+    def place(self, draws: Array, metric: Metric) -> Draws:
         """The test points of standard normal draws: those for numbers, then for categories."""
-        normals, others = jnp.split(lanes.shared(draws), [len(gauge.units)], axis=1)
+        draws, d = lanes.shared(draws), len(metric.units)
+        normals, others = draws[:, :d], draws[:, d:]
         steps = self.shape.color(normals)
-        free = self.centre.mean[None] + (self.step.sigma * gauge.units)[None] * steps
+        free = self.centre.mean[None] + (self.step.sigma * metric.units)[None] * steps
         cut = (
-            None
-            if self.centre.overhang is None
-            else free - clip(free, gauge.domain.box)
+            None if self.centre.offset is None else free - clip(free, metric.domain.box)
         )
-        if gauge.whole is not None:
-            free += self.integer_curiosity(gauge)[None] * normals
-        points = gauge.domain.nearest(free)
+        if metric.whole is not None:
+            free = free + self.integer_curiosity(metric)[None] * normals
+        points = metric.domain.nearest(free)
         if self.categories is not None:
-            points = gauge.coordinates.joined(points, self.categories.pick(others))
+            points = metric.coordinates.joined(points, self.categories.pick(others))
         return Draws(lanes.materialize(points), Notes(normals, steps, cut))
 
-    def modelling(self, cloud: Cloud, gauge: Gauge) -> Self:
+    def modelling(self, cloud: Cloud, metric: Metric) -> Self:
         """Fits the constraints' models to the points that kept to the settled choices."""
         if self.merit is None:
             return self
-        coordinates, jumped = gauge.coordinates, jnp.asarray(False)
-        if gauge.whole is not None:
-            moved = coordinates.numbers(cloud.points()) != jnp.round(
+        coordinates, jumped = metric.coordinates, np.False_
+        if metric.whole is not None:
+            moved = coordinates.numbers(cloud.points()) != xp.round(
                 self.centre.estimate
             )
-            jumped |= (moved & (self.integer_curiosity(gauge) > 0)).any(axis=1)
+            jumped = jumped | (moved & (self.integer_curiosity(metric) > 0)).any(axis=1)
         if self.categories is not None:
             moved = coordinates.choices(cloud.points()) != self.categories.likeliest
-            jumped |= (moved & self.categories.are_settled).any(axis=1)
+            jumped = jumped | (moved & self.categories.are_settled).any(axis=1)
         return replace(self, merit=self.merit.fitted(cloud, jumped))
 
-    def sums(self, seen: Selection, cloud: Cloud, gauge: Gauge) -> Sums:
+    def sums(self, seen: Selection, cloud: Cloud, metric: Metric) -> Sums:
         penalty = self.shape.rates(seen.size, self.centre.mass).penalty
-        coordinates, categories = gauge.coordinates, self.categories
+        coordinates, categories = metric.coordinates, self.categories
 
-        def digest(draws: Draws, per_row: tuple[jax.Array, ...]) -> Sums:
+        def digest(draws: Draws, per_row: tuple[Array, ...]) -> Sums:
             weights, penalties, ranks = per_row
             normals, steps, cut = draws.notes
             # Penalties act on directions alone, or long bad steps would count most.
-            lengths = jnp.maximum(lanes.total(normals**2, axis=1), 1e-12)
+            lengths = xp.maximum(lanes.total(normals**2, axis=1), 1e-12)
             signed = weights - penalty[None] * penalties * normals.shape[1] / lengths
             offsets = coordinates.numbers(draws.points) - self.centre.estimate[None]
             return Sums(
-                lanes.weighted(weights, jnp.where(weights[:, None] == 0, 0, offsets)),
+                lanes.weighted(weights, xp.where(weights[:, None] == 0, 0, offsets)),
                 None if cut is None else weighted_sum(weights, cut),
                 lanes.weighted(weights, normals),
-                lanes.weighted(jnp.sign(ranks), normals),
+                lanes.weighted(xp.sign(ranks), normals),
                 self.shape.moments(normals, steps, lanes.materialize(signed)),
                 noise.find_twins(lengths, ranks),
                 None
@@ -201,14 +201,14 @@ class Run:
 
         return cloud.fold(digest, (seen.weights, seen.penalties, seen.ranks), 0)
 
-    def moved(self, sums: Sums, gauge: Gauge) -> Self:
+    def moved(self, sums: Sums, metric: Metric) -> Self:
         """Merges the population's barycenter into the estimate."""
         categories, mass = self.categories, self.centre.mass
         if categories is not None and sums.choices is not None:
             categories = categories.merged(
-                sums.choices, mass, gauge.coordinates.discrete
+                sums.choices, mass, metric.coordinates.discrete
             )
-        centre = self.centre.merged(sums.move, sums.cut, gauge.domain.box)
+        centre = self.centre.merged(sums.move, sums.cut, metric.domain.box)
         return replace(self, centre=centre, categories=categories)
 
     def tuned(self, seen: Selection, sums: Sums) -> Self:
@@ -220,43 +220,43 @@ class Run:
             move, seen.size, mass, isinstance(self.shape, shape.LowRank)
         )
 
-        move = jnp.where(step.is_steady, move, 0)
+        move = xp.where(step.is_steady, move, 0)
         form, size = self.shape.adapted(
             move, sums.moments, self.shape.rates(seen.size, mass)
         )
 
-        twinning, lift = noise.respond(sums.twins, self.twinning, count, mass)
-        sigma = (
-            step.sigma * size * jnp.where(self.step.sigma < WIDEST_UNGUIDED, lift, 1)
-        )
+        tests_noise, lift = noise.respond(sums.twins, self.tests_noise, count, mass)
+        sigma = step.sigma * size * xp.where(self.step.sigma < WIDEST_UNGUIDED, lift, 1)
         # Equal values say nothing of the step or the shape.
         sigma, form = select(seen.flat, (self.step.sigma, self.shape), (sigma, form))
-        return replace(self, step=step.with_sigma(sigma), shape=form, twinning=twinning)
+        return replace(
+            self, step=step.with_sigma(sigma), shape=form, tests_noise=tests_noise
+        )
 
     def responding(self, seen: Selection, found: Findings) -> Self:
         """Widens on a plateau. Under noise, widens and averages twice as many points."""
-        widening = jnp.where(found.stalled, _STALL_WIDENING, 1)
-        widening *= jnp.where(seen.flat, _PLATEAU_WIDENING, 1)
-        sigma = self.step.sigma
+        sigma, one = self.step.sigma, xp.ones_like(self.step.sigma)
+        widening = xp.where(found.stalled, _STALL_WIDENING, one)
+        widening = widening * xp.where(seen.flat, _PLATEAU_WIDENING, one)
         return replace(
             self,
             centre=self.centre.weighted(
-                jnp.where(found.stalled, 2, jnp.where(found.brisk, 0.5, 1))
+                xp.where(found.stalled, 2, xp.where(found.brisk, 0.5, one))
             ),
             step=self.step.with_sigma(
-                jnp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
+                xp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
             ),
-            twinning=self.twinning | found.stalled,
+            tests_noise=self.tests_noise | found.stalled,
         )
 
-    def confined(self, finest: jax.Array, deviations: jax.Array, gauge: Gauge) -> Self:
+    def confined(self, finest: Array, deviations: Array, metric: Metric) -> Self:
         """Keeps sigma representable, and the curiosity within reach of the box."""
-        widest = jnp.maximum(step_size.widest(gauge.domain.box, deviations), finest)
-        sigma = jnp.clip(self.step.sigma, finest / 2, widest)
-        centre = self.centre.within_reach(sigma * deviations, gauge.whole)
+        widest = xp.maximum(step_size.widest(metric.domain.box, deviations), finest)
+        sigma = xp.clip(self.step.sigma, finest / 2, widest)
+        centre = self.centre.within_reach(sigma * deviations, metric.whole)
         return replace(self, centre=centre, step=self.step.with_sigma(sigma))
 
-    def planning(self, sums: Sums, before: Self, gauge: Gauge) -> Self:
+    def planning(self, sums: Sums, before: Self, metric: Metric) -> Self:
         """Brings the constraints' models to where the run now stands."""
         if self.merit is None:
             return self
@@ -264,23 +264,23 @@ class Run:
             sums.normal / before.centre.mass,
             self.step.sigma / before.step.sigma,
         )
-        limits = longest(len(move)), gauge.domain.counts.equalities
+        limits = longest(len(move)), metric.domain.counts.equalities
         return replace(self, merit=self.merit.planned(move, growth, *limits))
 
     def ending(
-        self, seen: Selection, found: Findings, gauge: Gauge
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        self, seen: Selection, found: Findings, metric: Metric
+    ) -> tuple[Array, Array, Array]:
         """The value and the violation at which the run stands, and its `End`."""
         value, sigma = seen.least, self.step.sigma
-        violation = jnp.zeros_like(value)
+        violation = xp.zeros_like(value)
         if self.merit is not None:
-            violation = jnp.where(
+            violation = xp.where(
                 self.merit.is_out_of_reach, self.merit.levels.max(axis=0), 0
             )
-            if gauge.coordinates.discrete:
+            if metric.coordinates.discrete:
                 # A run can hover for ever between a feasible choice and an infeasible one.
                 found = found._replace(outdone=found.outdone | found.stalled)
-                violation = jnp.where(found.converged, violation, jnp.inf)
+                violation = xp.where(found.converged, violation, np.inf)
         ends = {
             End.FLED: sigma >= FLIGHT,
             End.SETTLED: found.converged,

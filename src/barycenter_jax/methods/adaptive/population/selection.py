@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import failures_last, weigh
 from barycenter_jax.formula.temperature import effective_size, solve_nu
 
@@ -15,17 +15,17 @@ _MOST_COMPARED = 64  # Up to this many values, comparing all pairs beats a sort.
 
 
 class Selection(NamedTuple):
-    nu: jax.Array
-    weights: jax.Array  # exp(-nu f), summing to 1, or all 0 if every value failed
-    size: jax.Array  # their effective sample size
-    penalties: jax.Array  # on the worse half, summing to 1, or all 0 if all are alike
-    ranks: jax.Array  # from 1, shared by ties, and 0 for a failed value
-    least: jax.Array
-    median: jax.Array  # of the values that did not fail
-    flat: jax.Array  # those values are all equal
+    nu: Array
+    weights: Array  # exp(-nu f), summing to 1, or all 0 if every value failed
+    size: Array  # their effective sample size
+    penalties: Array  # on the worse half, summing to 1, or all 0 if all are alike
+    ranks: Array  # from 1, shared by ties, and 0 for a failed value
+    least: Array
+    median: Array  # of the values that did not fail
+    flat: Array  # those values are all equal
 
 
-def ranks(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def ranks(values: Array) -> tuple[Array, Array]:
     """For each value on axis 0, how many are below it, and how many are not above."""
     if len(values) <= _MOST_COMPARED:
         others, own = values[:, None], values[None]
@@ -34,52 +34,52 @@ def ranks(values: jax.Array) -> tuple[jax.Array, jax.Array]:
         )
         return lanes.total(below), lanes.total(not_above)
 
-    def by_sorting(column: jax.Array) -> tuple[jax.Array, ...]:
-        ordered = jnp.sort(column)
-        counts = (jnp.searchsorted(ordered, column, side) for side in ("left", "right"))
+    def by_sorting(column: Array) -> tuple[Array, ...]:
+        ordered = xp.sort(column)
+        counts = (xp.searchsorted(ordered, column, side) for side in ("left", "right"))
         return tuple(count.astype(column.dtype) for count in counts)
 
     return lanes.each(by_sorting, values)  # type: ignore[return-value]
 
 
-def _normalized(weights: jax.Array) -> jax.Array:
+def _normalized(weights: Array) -> Array:
     total = weights.sum(axis=0)
-    return weights / jnp.where(total > 0, total, 1)
+    return weights / xp.where(total > 0, total, 1)
 
 
-def weighed(values: jax.Array, middle: float = 0.5) -> Selection:
+def weighed(values: Array, middle: float = 0.5) -> Selection:
     """Weighs (n, lanes) values so that about a third of the points count.
 
     `middle` is the share of the values that lie below the one taken for their median.
     """
     values, count = failures_last(values), len(values)
-    usable = values < jnp.inf
+    usable = values < np.inf
     usable_count = usable.sum(axis=0, dtype=values.dtype)
     # Where most points fail, the few that are left must still be told apart.
     usual = _EFFECTIVE_SHARE * count + _EFFECTIVE_EXTRA
-    wanted = jnp.minimum(usual, 1 + 0.75 * (usable_count - 1))
+    wanted = xp.minimum(usual, 1 + 0.75 * (usable_count - 1))
     # Points that tie for the worst value, as on a plateau, should not dilute the rest.
-    worst = jnp.where(usable, values, -jnp.inf).max(axis=0)
-    better = jnp.sum(values < worst, axis=0, dtype=values.dtype)
-    nu = solve_nu(values, jnp.minimum(wanted, better + 0.05))
+    worst = xp.where(usable, values, -np.inf).max(axis=0)
+    better = xp.sum(values < worst, axis=0, dtype=values.dtype)
+    nu = solve_nu(values, xp.minimum(wanted, better + 0.05))
     weighing = weigh(values, nu)
     weights = _normalized(weighing.moduli)
 
     # Ranks, not values: one huge outlier must not hide the other bad points.
     below, not_above = ranks(values)
     rank = (below + 1 + not_above) / 2
-    penalties = _normalized(jnp.maximum(jnp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
-    median = jnp.where(usable & (below <= middle * usable_count), values, -jnp.inf).max(
+    penalties = _normalized(xp.maximum(xp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
+    median = xp.where(usable & (below <= middle * usable_count), values, -np.inf).max(
         axis=0
     )
     flat = (better == 0) & (usable_count > 1)
-    size = jnp.maximum(effective_size(weights), 1)
+    size = xp.maximum(effective_size(weights), 1)
     return Selection(
         nu,
         weights,
         size,
         penalties,
-        jnp.where(usable, rank, 0),
+        xp.where(usable, rank, 0),
         weighing.least,
         median,
         flat,

@@ -8,12 +8,11 @@ it took out.
 
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.population.curiosity import orthogonalize
 from barycenter_jax.methods.adaptive.population.step_size import extend
 
@@ -31,16 +30,14 @@ _LONGEST_AXIS = 1e6  # float32 would round the other directions away
 class Rates(NamedTuple):
     """Learning rates for one population."""
 
-    path: jax.Array
-    rank_one: jax.Array
-    rank_mu: jax.Array
-    diagonal: jax.Array  # a further rate on the whitened variances, as there are only d
-    penalty: jax.Array  # the worst points' total weight, where the best have 1
+    path: Array
+    rank_one: Array
+    rank_mu: Array
+    diagonal: Array  # a further rate on the whitened variances, as there are only d
+    penalty: Array  # the worst points' total weight, where the best have 1
 
 
-def _rates(
-    d: int, freedom: tuple[float, float], size: jax.Array, mass: jax.Array
-) -> Rates:
+def _rates(d: int, freedom: tuple[float, float], size: Array, mass: Array) -> Rates:
     """CMA-ES's defaults, where `mass` populations of that effective size count as one.
 
     `freedom` is about how many numbers the rank-one and rank-mu updates must learn.
@@ -49,70 +46,64 @@ def _rates(
     path = (4 + pooled / d) / (d + 4 + 2 * pooled / d)
     evidence = pooled + 1 / pooled - 1.75
     rank_one = _GAIN / (freedom[0] + pooled)
-    rank_mu = jnp.minimum(_GAIN * evidence / (freedom[1] + pooled), 1 - rank_one)
-    separable = jnp.minimum(2 * evidence / (3 * (d + 2) + pooled), 1)
-    diagonal = _DIAGONAL_SHARE * jnp.maximum(separable - rank_mu, 0)
-    penalty = jnp.minimum(1 + rank_one / rank_mu, _HEAVIEST_PENALTY)
+    rank_mu = xp.minimum(_GAIN * evidence / (freedom[1] + pooled), 1 - rank_one)
+    separable = xp.minimum(2 * evidence / (3 * (d + 2) + pooled), 1)
+    diagonal = _DIAGONAL_SHARE * xp.maximum(separable - rank_mu, 0)
+    penalty = xp.minimum(1 + rank_one / rank_mu, _HEAVIEST_PENALTY)
     return Rates(path / mass, rank_one / mass, rank_mu / mass, diagonal / mass, penalty)
 
 
 class Moments(NamedTuple):
     """Sums over a population, with weights c that favour some draws and oppose others."""
 
-    squares: jax.Array  # sum c z^2
+    squares: Array  # sum c z^2
     # sum c z' (z F); of a low-rank shape, sum c (z u') z for each axis u
-    products: jax.Array
+    products: Array
 
 
-def _growth(change: jax.Array) -> jax.Array:
+def _growth(change: Array) -> Array:
     """The factor on a deviation whose variance changes by that share, within reason."""
-    return jnp.exp(jnp.clip(change, -1, 1) / 2)
+    return xp.exp(xp.clip(change, -1, 1) / 2)
 
 
 @pytree
 class Full:
-    factor: jax.Array = saved("shape/factor")  # (d, d, lanes)
-    path: jax.Array = saved("shape/path")
+    factor: Array = saved("shape/factor")  # (d, d, lanes)
+    path: Array = saved("shape/path")
 
-    def color(self, normals: jax.Array) -> jax.Array:
+    def color(self, normals: Array) -> Array:
         return lanes.matmul(normals, self.factor)
 
-    def whiten(self, steps: jax.Array) -> jax.Array:
+    def whiten(self, steps: Array) -> Array:
         """The draws that give these steps."""
-        return lanes.matmul(steps, lanes.each(jnp.linalg.inv, self.factor))
+        return lanes.matmul(steps, lanes.each(xp.inv, self.factor))
 
-    def deviations(self) -> jax.Array:
-        return jnp.sqrt(lanes.total(self.factor**2))
+    def deviations(self) -> Array:
+        return xp.sqrt(lanes.total(self.factor**2))
 
-    def rates(self, size: jax.Array, mass: jax.Array) -> Rates:
+    def rates(self, size: Array, mass: Array) -> Rates:
         d = len(self.path)
         rate = _rates(d, ((d + 1.3) ** 2, (d + 2) ** 2), size, mass)
         # A penalized direction must shrink, not vanish.
-        return rate._replace(
-            penalty=jnp.minimum(rate.penalty, 1.5 / (d * rate.rank_mu))
-        )
+        return rate._replace(penalty=xp.minimum(rate.penalty, 1.5 / (d * rate.rank_mu)))
 
-    def moments(
-        self, normals: jax.Array, steps: jax.Array, weights: jax.Array
-    ) -> Moments:
+    def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
         weighted = weights[:, None] * normals
         products = lanes.matmul(weighted.swapaxes(0, 1), steps)
         return Moments(lanes.total(weighted * normals), products)
 
-    def adapted(
-        self, step: jax.Array, sums: Moments, rate: Rates
-    ) -> tuple[Self, jax.Array]:
+    def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
         """F <- (I + (rank-one + rank-mu terms) / 2) F."""
         path = extend(self.path, step, rate.path)
-        level = jnp.mean(sums.squares, axis=0)
+        level = xp.mean(sums.squares, axis=0)
         keep = _growth(rate.diagonal * (sums.squares - level))
-        keep -= (rate.rank_one + rate.rank_mu * level) / 2
+        keep = keep - (rate.rank_one + rate.rank_mu * level) / 2
         along = (rate.rank_one / 2 * path)[:, None] * self.color(path[None])
         factor = lanes.materialize(keep)[:, None] * self.factor + along
         factor = lanes.materialize(
             factor + (rate.rank_mu / 2)[None, None] * sums.products
         )
-        scale = jnp.sqrt(lanes.total(lanes.total(factor**2)) / len(factor))
+        scale = xp.sqrt(lanes.total(lanes.total(factor**2)) / len(factor))
         return type(self)(factor / scale, path), scale
 
 
@@ -124,46 +115,42 @@ class LowRank:
     VkD-CMA (Akimoto and Hansen, 2016) does with a decomposition.
     """
 
-    diagonal: jax.Array = saved("shape/diagonal")  # (d, lanes)
-    axes: jax.Array = saved("shape/axes")  # (rank, d, lanes)
-    lengths: jax.Array = saved("shape/lengths")  # (rank, lanes)
-    path: jax.Array = saved("shape/path")
+    diagonal: Array = saved("shape/diagonal")  # (d, lanes)
+    axes: Array = saved("shape/axes")  # (rank, d, lanes)
+    lengths: Array = saved("shape/lengths")  # (rank, lanes)
+    path: Array = saved("shape/path")
 
-    def along(self, x: jax.Array) -> jax.Array:
+    def along(self, x: Array) -> Array:
         """(rows, rank, lanes): the components of each row on the axes."""
         return lanes.matmul(x, self.axes.swapaxes(0, 1))
 
-    def stretched(self, x: jax.Array, lengths: jax.Array) -> jax.Array:
+    def stretched(self, x: Array, lengths: Array) -> Array:
         return x + lanes.matmul(self.along(x) * (lengths - 1)[None], self.axes)
 
-    def color(self, normals: jax.Array) -> jax.Array:
+    def color(self, normals: Array) -> Array:
         return self.stretched(normals, self.lengths) * self.diagonal[None]
 
-    def whiten(self, steps: jax.Array) -> jax.Array:
+    def whiten(self, steps: Array) -> Array:
         return self.stretched(steps / self.diagonal[None], 1 / self.lengths)
 
-    def deviations(self) -> jax.Array:
-        excess = jnp.sum((self.lengths**2 - 1)[:, None] * self.axes**2, axis=0)
-        return self.diagonal * jnp.sqrt(1 + excess)
+    def deviations(self) -> Array:
+        excess = xp.sum((self.lengths**2 - 1)[:, None] * self.axes**2, axis=0)
+        return self.diagonal * xp.sqrt(1 + excess)
 
-    def rates(self, size: jax.Array, mass: jax.Array) -> Rates:
+    def rates(self, size: Array, mass: Array) -> Rates:
         d = len(self.path)
         rate = _rates(d, (3 * (d + 2),) * 2, size, mass)
-        return rate._replace(path=jnp.minimum(_PATH_HASTE * rate.path, 1))
+        return rate._replace(path=xp.minimum(_PATH_HASTE * rate.path, 1))
 
-    def moments(
-        self, normals: jax.Array, steps: jax.Array, weights: jax.Array
-    ) -> Moments:
+    def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
         weighted = (weights[:, None] * self.along(normals)).swapaxes(0, 1)
         squares = lanes.weighted(weights, normals**2)
         return Moments(squares, lanes.matmul(weighted, normals))
 
-    def adapted(
-        self, step: jax.Array, sums: Moments, rate: Rates
-    ) -> tuple[Self, jax.Array]:
+    def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
         path, level = (
             extend(self.path, step, rate.path),
-            jnp.mean(sums.squares, axis=0),
+            xp.mean(sums.squares, axis=0),
         )
         change = rate.rank_one * (path**2 - 1) + rate.rank_mu * (sums.squares - level)
         growth = _growth(change)
@@ -174,38 +161,36 @@ class LowRank:
             * rate.rank_one
             * (self.along(path[None])[0][:, None] * path[None] - self.axes)
         )
-        pulls += rate.rank_mu * (sums.products - level * self.axes)
-        own = jnp.sum(pulls * self.axes, axis=1)
+        pulls = pulls + rate.rank_mu * (sums.products - level * self.axes)
+        own = xp.sum(pulls * self.axes, axis=1)
         turns = self.stretched(pulls - own[:, None] * self.axes, self.lengths)
         # A new diagonal must not turn the axes: a long one would leave its valley.
         long = (self.lengths[:, None] * self.axes + turns) / growth[None]
         axes = orthogonalize(long[None])[0]
-        axes /= jnp.linalg.norm(axes, axis=1, keepdims=True)
+        axes = axes / xp.norm(axes, axis=1)[:, None]
         lengths = (
-            self.lengths
-            * _growth(own)
-            * jnp.linalg.norm(self.axes / growth[None], axis=1)
+            self.lengths * _growth(own) * xp.norm(self.axes / growth[None], axis=1)
         )
-        lengths = jnp.clip(lengths, 1, _LONGEST_AXIS)
+        lengths = xp.clip(lengths, 1, _LONGEST_AXIS)
         shape = type(self)(self.diagonal * growth, axes, lengths, path)
         # The axes change fast, so the path must keep its meaning as a move in x.
         path = shape.whiten(self.color(path[None]))[0]
-        scale = jnp.sqrt(jnp.mean(shape.deviations() ** 2, axis=0))
+        scale = xp.sqrt(xp.mean(shape.deviations() ** 2, axis=0))
         return type(self)(shape.diagonal / scale, axes, lengths, path), scale
 
 
 Shape = Full | LowRank
 
 
-def round_like(x: jax.Array) -> Shape:
+def round_like(x: Array) -> Shape:
     """The shape of a ball, for vectors like (d, lanes)."""
     if len(x) > LARGEST_FULL:
         # Any orthonormal axes will do, since they have no length yet.
         waves = (
             np.outer(np.arange(1, _RANK + 1), np.arange(len(x)) + 0.5) * np.pi / len(x)
         )
-        axes = jnp.asarray(np.cos(waves) * (2 / len(x)) ** 0.5, x.dtype)[..., None]
-        one = jnp.ones_like(x)
-        return LowRank(one, axes * one[None], one[:_RANK], jnp.zeros_like(x))
-    identity = jnp.eye(len(x), dtype=x.dtype)[..., None] * jnp.ones_like(x)[None]
-    return Full(identity, jnp.zeros_like(x))
+        axes = np.asarray(np.cos(waves) * (2 / len(x)) ** 0.5, x.dtype)[..., None]
+        one = xp.ones_like(x)
+        return LowRank(one, axes * one[None], one[:_RANK], xp.zeros_like(x))
+    identity = xp.eye(len(x), x)[..., None] * xp.ones_like(x)[None]
+    return Full(identity, xp.zeros_like(x))

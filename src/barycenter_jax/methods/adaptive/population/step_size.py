@@ -8,11 +8,9 @@ import dataclasses
 import math
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
-
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import FLIGHT
 from barycenter_jax.problem.bounds import Box
 
@@ -22,51 +20,51 @@ _BRISK_RATE, _BRISK_DAMPING = 3, 0.5
 
 
 def standardized(
-    step: jax.Array, total: jax.Array, size: jax.Array, count: int, mass: jax.Array
-) -> jax.Array:
+    step: Array, total: Array, size: Array, count: int, mass: Array
+) -> Array:
     """The weighted mean of `count` draws, scaled to unit variance under blind selection.
 
     `total` is their plain sum. Mirrored draws cancel in it, and so partly in a blind
     step. At mass 1 that is left to shrink sigma, which speeds convergence. As the mass
     grows, the scale tends to the unbiased one: that over all ways to deal the weights.
     """
-    drift = jnp.minimum(lanes.total((total / count) ** 2) / len(total), 1)
-    uneven = jnp.maximum(1 / size - 1 / count, 0) * count / (count - 1)
+    drift = xp.minimum(lanes.total((total / count) ** 2) / len(total), 1)
+    uneven = xp.maximum(1 / size - 1 / count, 0) * count / (count - 1)
     unbiased = drift + uneven * (1 - drift)
-    return step * jax.lax.rsqrt(unbiased + (1 / size - unbiased) / mass)
+    return step * xp.rsqrt(unbiased + (1 / size - unbiased) / mass)
 
 
-def extend(path: jax.Array, step: jax.Array, rate: jax.Array) -> jax.Array:
+def extend(path: Array, step: Array, rate: Array) -> Array:
     """A fading sum of steps that keeps unit variance."""
-    return (1 - rate) * path + jnp.sqrt(rate * (2 - rate)) * step
+    return (1 - rate) * path + xp.sqrt(rate * (2 - rate)) * step
 
 
 @pytree
 class StepSize:
-    sigma: jax.Array = saved("step/sigma")
-    path: jax.Array = saved("step/path")
+    sigma: Array = saved("step/sigma")
+    path: Array = saved("step/path")
 
     def adapted(
-        self, step: jax.Array, size: jax.Array, mass: jax.Array, brisk: bool = False
+        self, step: Array, size: Array, mass: Array, brisk: bool = False
     ) -> Self:
         """After one standardized step. `mass` populations of that size count as one."""
         # The rate and the damping are CMA-ES's defaults.
         d, pooled = len(step), size * mass
         rate = (pooled + 2) / (d + pooled + 5)
-        damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
+        damping = 1 + rate + 2 * xp.maximum(xp.sqrt((pooled - 1) / (d + 1)) - 1, 0)
         if brisk:
-            rate, damping = jnp.minimum(_BRISK_RATE * rate, 1), _BRISK_DAMPING * damping
+            rate, damping = xp.minimum(_BRISK_RATE * rate, 1), _BRISK_DAMPING * damping
         path = extend(self.path, step, rate / mass)
-        excess = jnp.sqrt(jnp.sum(path**2, axis=0)) / _blind_length(d) - 1
-        growth = jnp.exp(jnp.minimum(rate / (damping * mass) * excess, 1))
+        excess = xp.sqrt(xp.sum(path**2, axis=0)) / _blind_length(d) - 1
+        growth = xp.exp(xp.minimum(rate / (damping * mass) * excess, 1))
         return dataclasses.replace(self, sigma=self.sigma * growth, path=path)
 
     @property
-    def is_steady(self) -> jax.Array:
+    def is_steady(self) -> Array:
         """False while sigma is far too small, when a long path says nothing of the shape."""
-        return jnp.mean(self.path**2, axis=0) < 2 + 4 / (len(self.path) + 1)
+        return xp.mean(self.path**2, axis=0) < 2 + 4 / (len(self.path) + 1)
 
-    def with_sigma(self, sigma: jax.Array) -> Self:
+    def with_sigma(self, sigma: Array) -> Self:
         return dataclasses.replace(self, sigma=sigma)
 
 
@@ -75,8 +73,8 @@ def _blind_length(d: int) -> float:
     return math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
 
 
-def widest(box: Box | None, deviations: jax.Array) -> Any:
+def widest(box: Box | None, deviations: Array) -> Any:
     """The sigma at which every coordinate's deviation spans its bounds."""
     if box is None:
         return FLIGHT
-    return jnp.minimum(((box.upper - box.lower) / deviations).max(axis=0), FLIGHT)
+    return xp.minimum(((box.upper - box.lower) / deviations).max(axis=0), FLIGHT)

@@ -6,10 +6,11 @@ the units of f.
 
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.population.selection import Selection
 from barycenter_jax.problem.domain import Domain
 
@@ -26,18 +27,18 @@ _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 
 
 class Findings(NamedTuple):
-    converged: jax.Array  # nothing more can be resolved here
-    outdone: jax.Array  # the run is settling above an earlier one
-    stalled: jax.Array  # values still differ, but no longer fall: noise, or ruggedness
-    brisk: jax.Array  # values fall faster than noise could explain
+    converged: Array  # nothing more can be resolved here
+    outdone: Array  # the run is settling above an earlier one
+    stalled: Array  # values still differ, but no longer fall: noise, or ruggedness
+    brisk: Array  # values fall faster than noise could explain
 
 
 class Pace(NamedTuple):
     """How fast a run can be expected to go."""
 
     dimension: int
-    window: jax.Array  # the number of populations to judge progress by
-    noisy: jax.Array | bool = False  # whether two tests of one point may differ
+    window: Array  # the number of populations to judge progress by
+    noisy: Array | bool = False  # whether two tests of one point may differ
     has_discrete: bool = False
     # Without real variables, equal values come long before all neighbours are tried.
     is_discrete: bool = False
@@ -47,8 +48,8 @@ class Pace(NamedTuple):
         cls,
         dimension: int,
         count: int,
-        mass: jax.Array,
-        noisy: jax.Array,
+        mass: Array,
+        noisy: Array,
         domain: Domain,
     ) -> Self:
         window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
@@ -56,45 +57,45 @@ class Pace(NamedTuple):
         return cls(dimension, window, noisy, any(whole), all(whole))
 
 
-def resolution(value: jax.Array) -> jax.Array:
+def resolution(value: Array) -> Array:
     """The least difference from `value` that means anything."""
-    kind = jnp.finfo(value.dtype)
-    return max(2 * float(kind.eps), _FINEST_VALUES) * jnp.abs(value) + kind.tiny
+    kind = np.finfo(value.dtype)
+    return max(2 * float(kind.eps), _FINEST_VALUES) * xp.abs(value) + kind.tiny
 
 
 @pytree
 class Watch:
-    least: jax.Array = saved("watch/least", level=True)  # of the last population
-    best: jax.Array = saved("watch/best", level=True)  # of the run
-    spread: jax.Array = saved("watch/spread")  # a fading mean of median - least
-    widest: jax.Array = saved("watch/widest")  # the run's largest sigma
-    filled: jax.Array = saved("watch/filled")  # populations in the present window
-    level: jax.Array = saved("watch/level", level=True)  # their mean median
-    level_before: jax.Array = saved("watch/level before", level=True)
+    least: Array = saved("watch/least", level=True)  # of the last population
+    best: Array = saved("watch/best", level=True)  # of the run
+    spread: Array = saved("watch/spread")  # a fading mean of median - least
+    widest: Array = saved("watch/widest")  # the run's largest sigma
+    filled: Array = saved("watch/filled")  # populations in the present window
+    level: Array = saved("watch/level", level=True)  # their mean median
+    level_before: Array = saved("watch/level before", level=True)
 
     @classmethod
-    def begin(cls, sigma: jax.Array) -> Self:
-        zero = jnp.zeros_like(sigma)
-        none = zero + jnp.inf
+    def begin(cls, sigma: Array) -> Self:
+        zero = xp.zeros_like(sigma)
+        none = zero + np.inf
         return cls(none, none, zero, sigma, zero, zero, none)
 
-    def overshoots(self, seen: Selection, sigma: jax.Array) -> jax.Array:
+    def overshoots(self, seen: Selection, sigma: Array) -> Array:
         """A wide population on a plateau around a known hollow tells as little as failures."""
         return (
             seen.flat & (seen.least > self.best) & (sigma > _ON_A_HOLLOW * self.widest)
         )
 
-    def sees_change(self, seen: Selection) -> jax.Array:
+    def sees_change(self, seen: Selection) -> Array:
         """Whether the population has two values that differ, or differs from the last."""
-        changed = (self.least < jnp.inf) & (seen.least != self.least)
+        changed = (self.least < np.inf) & (seen.least != self.least)
         return changed | (seen.median > seen.least)
 
     def observe(
         self,
         seen: Selection,
-        sigma: jax.Array,
-        finest: jax.Array,
-        record: jax.Array,
+        sigma: Array,
+        finest: Array,
+        record: Array,
         pace: Pace,
     ) -> tuple[Self, Findings]:
         """Takes in one population with a finite value.
@@ -104,31 +105,31 @@ class Watch:
         """
         width = seen.median - seen.least
         faded = self.spread + _FADING * (width - self.spread)
-        spread = jnp.where(self.least < jnp.inf, faded, width)
+        spread = xp.where(self.least < np.inf, faded, width)
         best, widest = (
-            jnp.minimum(self.best, seen.least),
-            jnp.maximum(self.widest, sigma),
+            xp.minimum(self.best, seen.least),
+            xp.maximum(self.widest, sigma),
         )
         filled = self.filled + 1
-        level = jnp.where(
+        level = xp.where(
             filled > 1, self.level + (seen.median - self.level) / filled, seen.median
         )
 
         full, drop = filled >= pace.window, self.level_before - level
         stalled = full & (drop <= _STALL * spread)
-        blur = resolution(seen.least)
+        rounding_error = resolution(seen.least)
         # Equal values mean a plateau to cross, unless the run has closed in on them.
-        unresolved = (spread <= blur) & (sigma < _ON_A_POINT * widest)
-        unresolved |= seen.flat & (sigma < _ON_A_PLATEAU * widest)
+        unresolved = (spread <= rounding_error) & (sigma < _ON_A_POINT * widest)
+        unresolved = unresolved | seen.flat & (sigma < _ON_A_PLATEAU * widest)
         # Rounding errors look like noise, but averaging them leads nowhere.
         pointlike = (sigma < _ROUNDED_STEPS * finest) & (sigma < _ON_A_POINT * widest)
-        rounding = (spread <= _ROUNDED_VALUES * blur) | jnp.where(
+        rounding = (spread <= _ROUNDED_VALUES * rounding_error) | xp.where(
             pace.noisy, False, pointlike
         )
         converged = unresolved | (sigma < finest) | (stalled & rounding)
-        converged = jnp.where(pace.is_discrete, stalled, converged)
+        converged = xp.where(pace.is_discrete, stalled, converged)
 
-        brisk = full & (drop > spread) & (drop < jnp.inf)
+        brisk = full & (drop > spread) & (drop < np.inf)
         # On a bowl, the fall that is still to come is a smaller multiple of the spread.
         hopeless = best - record > 0.5 * pace.dimension**1.5 * spread
         closing = sigma < _ON_A_BASIN * widest
@@ -139,8 +140,8 @@ class Watch:
                 else closing | (best - record > _FAR_BEHIND * spread)
             )
         outdone = hopeless & closing
-        before = jnp.where(full, jnp.where(stalled, jnp.inf, level), self.level_before)
+        before = xp.where(full, xp.where(stalled, np.inf, level), self.level_before)
         watch = type(self)(
-            seen.least, best, spread, widest, jnp.where(full, 0, filled), level, before
+            seen.least, best, spread, widest, xp.where(full, 0, filled), level, before
         )
         return watch, Findings(converged, outdone, stalled & ~converged, brisk)

@@ -2,11 +2,12 @@
 
 from typing import Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base import lanes
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.archive import Archive
 
 _APART = 0.4  # radii
@@ -17,26 +18,24 @@ _PATIENCE = 64  # points told, after which a proposal counts as lost
 class Awaited:
     """The last proposal that was asked for."""
 
-    point: jax.Array = saved("awaited")
-    patience: jax.Array = saved("patience")  # 0 once it has returned
+    point: Array = saved("awaited")
+    patience: Array = saved("patience")  # 0 once it has returned
 
     @classmethod
-    def none(cls, x: jax.Array) -> Self:
-        return cls(x, jnp.zeros_like(x[0], jnp.int32))
+    def none(cls, x: Array) -> Self:
+        return cls(x, xp.zeros_like(x[0], np.int32))
 
-    def after(self, asked: jax.Array, proposal: jax.Array, told: Archive) -> Self:
-        point = jnp.where(asked, proposal, self.point)
-        # It may have been rounded on its way.
-        gaps = jnp.abs(told.points - point[None])
-        back = (gaps <= 1e-7 * jnp.abs(point)[None]).all(axis=1).any(axis=0)
-        patience = jnp.where(asked, _PATIENCE, self.patience) - len(told.values)
-        return type(self)(point, jnp.where(back, 0, jnp.maximum(patience, 0)))
+    def after(self, asked: Array, proposal: Array, evaluated: Archive) -> Self:
+        point = xp.where(asked, proposal, self.point)
+        back = matching.pairs(evaluated.points, point[None], 0).any(axis=(0, 1))
+        patience = xp.where(asked, _PATIENCE, self.patience) - len(evaluated.values)
+        return type(self)(point, xp.where(back, 0, xp.maximum(patience, 0)))
 
-    def covers(
-        self, proposal: jax.Array, frame: jax.Array, units: jax.Array
-    ) -> jax.Array:
+    def covers(self, proposal: Array, frame: Array, units: Array) -> Array:
         """Whether it will say what a new proposal would."""
-        step = lanes.each(
-            jnp.linalg.solve, frame.swapaxes(0, 1), (proposal - self.point) / units
-        )
-        return (self.patience > 0) & (jnp.linalg.norm(step, axis=0) < _APART)
+
+        def is_near(_: Array) -> Array:
+            move = (proposal - self.point) / units
+            return xp.norm(lanes.each(xp.solve, frame.swapaxes(0, 1), move)) < _APART
+
+        return lanes.if_any(self.patience > 0, is_near, self.patience < 0)

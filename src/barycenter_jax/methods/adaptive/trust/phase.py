@@ -6,12 +6,12 @@ Its estimate is its best point: the barycenter as nu grows without limit.
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import lanes
-from barycenter_jax.base.pytrees import pytree, saved, select, static
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import programs
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
@@ -22,7 +22,7 @@ from barycenter_jax.methods.adaptive.phase import (
     has_fled,
 )
 from barycenter_jax.methods.adaptive.trust.awaited import Awaited
-from barycenter_jax.methods.adaptive.trust.region import Ground, Region, inside
+from barycenter_jax.methods.adaptive.trust.region import Region, RunSettings, inside
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
@@ -43,15 +43,15 @@ def capacity(d: int) -> int:
 
 
 @pytree
-class Trusting:
+class TrustState:
     handover: Handover = saved("start")
     region: Region
     awaited: Awaited
     archive: Archive = saved("archive")
-    proposes: jax.Array = saved("proposes")  # whether the next ask has the proposal
-    unseen: jax.Array = saved("unseen")  # points of the first design
-    since: jax.Array = saved("since")  # the clock's step at the last proposal
-    length: jax.Array = saved("length")  # evaluations so far
+    proposes: Array = saved("proposes")  # whether the next ask has the proposal
+    unseen: Array = saved("unseen")  # points of the first design
+    since: Array = saved("since")  # the clock's step at the last proposal
+    length: Array = saved("length")  # evaluations so far
 
 
 @pytree
@@ -59,16 +59,18 @@ class Trust(Phase):
     domain: Domain
     ask_size: int = static()
 
+    needs_own_points = False
+
     @property
     def size(self) -> int:
         return self.ask_size
 
-    def start(self, handover: Handover, clock: Clock) -> Trusting:
+    def start(self, handover: Handover, clock: Clock) -> TrustState:
         x, rows = handover.x, self.domain.counts.rows
-        zero = jnp.zeros_like(x[0], jnp.int32)
-        return Trusting(
+        zero = xp.zeros_like(x[0], np.int32)
+        return TrustState(
             handover,
-            lanes.each(lambda x, one: Region.at(x, one, rows), x, 1 + 0 * x[0]),
+            Region.at(x, rows),
             Awaited.none(x),
             Archive.empty(max(capacity(len(x)), 2 * self.size), x, rows),
             zero != 0,
@@ -77,70 +79,82 @@ class Trust(Phase):
             zero,
         )
 
-    def informed(self, state: Trusting, told: Archive) -> Trusting:
+    def informed(self, state: TrustState, evaluated: Archive) -> TrustState:
         """The points told are the first design, so the next point is only a companion."""
-        region = replace(state.region, centre=told.least())
-        archive = state.archive.pushed(told)
+        region = replace(state.region, centre=evaluated.least())
+        archive = state.archive.pushed(evaluated)
         return replace(state, region=region, archive=archive, unseen=0 * state.unseen)
 
-    def draw(self, state: Trusting, clock: Clock, rows: jax.Array) -> Draws:
+    def draw(self, state: TrustState, clock: Clock, rows: Array) -> Draws:
         region, d = state.region, len(state.region.frame)
         places = ((clock.step - state.since)[None] * self.size + rows[:, None])[:, None]
         # The first design is the centre, and then a step each way along each axis.
-        axis = jnp.arange(d)[:, None] == (places - 1) // 2
-        design = jnp.where(axis, 1 - 2 * ((places - 1) % 2), 0).astype(
+        axis = np.arange(d)[:, None] == (places - 1) // 2
+        design = xp.where(axis, 1 - 2 * ((places - 1) % 2), 0).astype(
             region.frame.dtype
         )
-        random = sampling.normal(clock.stream, clock.step, rows, d).astype(design.dtype)
-        planned = places < jnp.where(state.unseen > 0, 2 * d + 1, state.proposes)
-        steps = jnp.where(planned, design, _COMPANIONS / d**0.5 * random)
+        planned = places < xp.where(state.unseen > 0, 2 * d + 1, state.proposes)
+
+        def with_companions(design: Array) -> Array:
+            random = sampling.normal(clock.stream, clock.step, rows, d)
+            return xp.where(
+                planned, design, _COMPANIONS / d**0.5 * random.astype(design.dtype)
+            )
+
+        steps = lanes.if_any(~planned.all(axis=(0, 1)), with_companions, design)
         moves = lanes.matmul(steps, region.frame) * state.handover.widths[None]
         return Draws(inside(region.proposal[None], moves, self.domain.box))
 
-    def learn(self, state: Trusting, clock: Clock, cloud: Cloud) -> Trusting:
-        told, region, start = (
+    def learn(self, state: TrustState, clock: Clock, cloud: Cloud) -> TrustState:
+        evaluated, region, start = (
             Archive.of(cloud.points(), cloud.outcome),
             state.region,
             state.handover,
         )
-        archive, designing = state.archive.pushed(told), state.unseen > len(told.values)
-        # Until there is a model, there are no prices to weigh violations by.
-        modelled = region.gain < jnp.inf
-        region = replace(
-            region, centre=select(modelled, region.centre, region.centre.best(told))
+        archive, designing = (
+            state.archive.pushed(evaluated),
+            state.unseen > len(evaluated.values),
         )
+        # Until there is a model, there are no prices to weigh violations by.
+        modelled = region.gain < np.inf
+        centre = lanes.if_any(~modelled, lambda old: old.best(evaluated), region.centre)
+        region = replace(region, centre=centre)
 
         def advance(
-            region: Region, told: Archive, archive: Archive, *ground: Any
+            region: Region, evaluated: Archive, archive: Archive, *settings: Any
         ) -> Region:
             equalities = self.domain.counts.equalities
-            return region.advanced(told, archive, Ground(*ground, equalities))  # type: ignore[call-arg]
+            return region.advanced(
+                evaluated, archive, RunSettings(*settings, equalities)
+            )  # type: ignore[call-arg]
 
         def advanced(region: Region) -> Region:
-            ground = start.widths, self.domain.box, start.record, start.grain
-            return lanes.each(advance, region, told, archive, *ground)
+            settings = start.widths, self.domain.box, start.record, start.precision
+            return lanes.each(advance, region, evaluated, archive, *settings)
 
         asked = (state.unseen == 0) & (clock.step > state.since) & state.proposes
-        awaited = state.awaited.after(asked, region.proposal, told)
+        awaited = state.awaited.after(asked, region.proposal, evaluated)
         region = lanes.if_any(~designing, advanced, region)
-        differs = (told.values < jnp.inf) & (told.values != region.centre.values)
-        return Trusting(
+        differs = (evaluated.values < np.inf) & (
+            evaluated.values != region.centre.values
+        )
+        return TrustState(
             replace(start, varied=start.varied | differs.any(axis=0)),
             region,
             awaited,
             archive,
             ~awaited.covers(region.proposal, region.frame, start.widths),
-            jnp.maximum(state.unseen - len(told.values), 0),
-            jnp.where(designing, state.since, clock.step),
-            state.length + len(told.values),
+            xp.maximum(state.unseen - len(evaluated.values), 0),
+            xp.where(designing, state.since, clock.step),
+            state.length + len(evaluated.values),
         )
 
-    def finding(self, state: Trusting) -> Finding:
+    def finding(self, state: TrustState) -> Finding:
         region, start = state.region, state.handover
         crawls = state.length > _LONGEST + _LONGEST_PER_DIMENSION * len(start.x)
-        end = jnp.where(crawls, End.STUCK.value, region.end)
-        end = jnp.where(has_fled(region.centre.points[0], start), End.FLED.value, end)
+        end = xp.where(crawls, End.STUCK.value, region.end)
+        end = xp.where(has_fled(region.centre.points[0], start), End.FLED.value, end)
         radii = programs.length(region.frame, axis=0)
-        widths = start.widths * jnp.fmin(_WIDENING * radii, jnp.fmax(radii, 1))
+        widths = start.widths * xp.fmin(_WIDENING * radii, xp.fmax(radii, 1))
         handover = replace(start.moved(region.centre), widths=widths)
-        return Finding(end.astype(jnp.int32), handover)
+        return Finding(end.astype(np.int32), handover)

@@ -5,17 +5,22 @@ long and thin along a valley. With constraints this is sequential quadratic prog
 and progress is judged by f plus each violation at a price above its multiplier.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from barycenter_jax.base.pytrees import pytree, saved, select
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
+from barycenter_jax.base.xp import dot
 from barycenter_jax.methods.adaptive import programs
 from barycenter_jax.methods.adaptive.archive import Archive, table
-from barycenter_jax.methods.adaptive.phase import End, first_end
-from barycenter_jax.methods.adaptive.programs import Limits, dot
+from barycenter_jax.methods.adaptive.phase import End, diagonal, first_end
+from barycenter_jax.methods.adaptive.programs import Limits
 from barycenter_jax.methods.adaptive.trust.fit import Quadratics, fit
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.constraints import within_bands
@@ -39,94 +44,97 @@ _OUTDONE = 1e-3  # the gain left, over the way to the record, at which a run is 
 _MARGIN = 0.1  # the most that a step keeps away from a constraint, over its length
 
 
-class Ground(NamedTuple):
+class RunSettings(NamedTuple):
     """What stays the same through a run."""
 
-    units: jax.Array
+    units: Array
     box: Box | None
-    record: jax.Array  # the value at which the best earlier run ended
-    grain: jax.Array
+    record: Array  # the value at which the best earlier run ended
+    precision: Array
     equalities: int
 
 
 @pytree
 class Region:
     centre: Archive = saved("centre")
-    frame: jax.Array = saved("frame")  # A step u is a move of (u frame) units.
-    gradients: jax.Array = saved("gradients")
-    hessians: jax.Array = saved("hessians")
-    multipliers: jax.Array = saved("multipliers")
-    prices: jax.Array = saved("prices")
-    errors: jax.Array = saved("errors")  # of the constraints' models, per length
-    proposal: jax.Array = saved("proposal")
-    gain: jax.Array = saved("gain")  # that the model expects of its best step
-    sure: jax.Array = saved("sure")  # of the gradient, when that step was planned
-    doubts: jax.Array = saved("doubts")  # points since a poor step, counting it
-    retreat: jax.Array = saved("retreat")
-    end: jax.Array = saved("end")
+    frame: Array = saved("frame")  # A step u is a move of (u frame) units.
+    gradients: Array = saved("gradients")
+    hessians: Array = saved("hessians")
+    multipliers: Array = saved("multipliers")
+    prices: Array = saved("prices")
+    errors: Array = saved("errors")  # of the constraints' models, per length
+    proposal: Array = saved("proposal")
+    gain: Array = saved("gain")  # that the model expects of its best step
+    sure: Array = saved("sure")  # of the gradient, when that step was planned
+    since_poor_step: Array = saved("doubts")  # points since a poor step, counting it
+    retreat: Array = saved("retreat")
+    end: Array = saved("end")
 
     @classmethod
-    def at(cls, x: jax.Array, radius: jax.Array, constraints: int) -> Self:
-        d, zero = len(x), 0 * radius
-        rows = zero + jnp.zeros(constraints, x.dtype)
-        centre = jax.tree.map(
-            lambda a: a[..., 0], Archive.empty(1, x[:, None], constraints)
-        )
+    def at(cls, x: Array, constraints: int) -> Self:
+        """Regions of radius 1 around x, (d, lanes). Its other methods take no lanes."""
+        d, zero = len(x), xp.zeros_like(x[0])
+
+        def zeros(*shape: int) -> Array:
+            return xp.broadcast_to(zero, (*shape, len(zero)))
+
         return cls(
-            centre=centre,
-            frame=radius * jnp.eye(d, dtype=x.dtype),
-            gradients=zero + jnp.zeros((constraints + 1, d), x.dtype),
-            hessians=zero + jnp.zeros((constraints + 1, d, d), x.dtype),
-            multipliers=rows,
-            prices=rows,
-            errors=rows,
+            centre=Archive.empty(1, x, constraints),
+            frame=diagonal(xp.ones_like(x)),
+            gradients=zeros(constraints + 1, d),
+            hessians=zeros(constraints + 1, d, d),
+            multipliers=zeros(constraints),
+            prices=zeros(constraints),
+            errors=zeros(constraints),
             proposal=x,
-            gain=zero + jnp.inf,
+            gain=zero + np.inf,
             sure=zero > 0,
-            doubts=zero,
+            since_poor_step=zero,
             retreat=zero + 1,
-            end=zero.astype(jnp.int32),
+            end=zero.astype(np.int32),
         )
 
     @property
     def models(self) -> Quadratics:
         return Quadratics(self.gradients, self.hessians)
 
-    def merit(self, values: jax.Array) -> jax.Array:
+    def merit(self, values: Array) -> Array:
         """Of (points, functions); inf where one of them failed."""
-        merit = values[:, 0] + dot(jnp.maximum(values[:, 1:], 0), self.prices)
-        return jnp.where(
-            jnp.isnan(merit) | (values == jnp.inf).any(axis=1), jnp.inf, merit
-        )
+        merit = values[:, 0] + dot(xp.maximum(values[:, 1:], 0), self.prices)
+        return xp.where(xp.isnan(merit) | (values == np.inf).any(axis=1), np.inf, merit)
 
-    def advanced(self, told: Archive, archive: Archive, ground: Ground) -> Self:
+    def advanced(
+        self, evaluated: Archive, archive: Archive, settings: RunSettings
+    ) -> Self:
         """`archive` has the `told` points in it."""
-        inverse = jnp.linalg.inv(self.frame)
+        inverse = xp.inv(self.frame)
 
-        def steps_to(points: jax.Array, centre: Archive) -> jax.Array:
-            return dot((points - centre.points) / ground.units[None], inverse)
+        def steps_to(points: Array, centre: Archive) -> Array:
+            return dot((points - centre.points) / settings.units[None], inverse)
 
-        region, factor = self._judged(told, steps_to(told.points, self.centre))
-        box, identity = ground.box, jnp.eye(len(inverse), dtype=inverse.dtype)
-        fixed = ground.units < 0 if box is None else box.lower == box.upper
+        region, factor = self._judged(
+            evaluated, steps_to(evaluated.points, self.centre)
+        )
+        box, identity = settings.box, xp.eye(len(inverse), inverse)
+        fixed = settings.units < 0 if box is None else box.lower == box.upper
         tested = steps_to(archive.points, region.centre) / factor
         changes = table(archive.outcome) - table(region.centre.outcome)
         models, precision = fit(
             self.models.stretched(factor * identity), tested, changes, fixed
         )
-        tested = jnp.where(jnp.isfinite(changes[:, :1]), tested, 0)
+        tested = xp.where(xp.isfinite(changes[:, :1]), tested, 0)
         region = replace(
             region, frame=factor * self.frame, errors=factor * region.errors
         )
-        region = region._planned(models, precision, tested, fixed, ground)
-        broken = ~jnp.isfinite(region.proposal.sum() + region.hessians.sum())
+        region = region._planned(models, precision, tested, fixed, settings)
+        broken = ~xp.isfinite(region.proposal.sum() + region.hessians.sum())
         return select(
             broken,
             replace(self, centre=region.centre, end=first_end({End.ROUGH: broken})),
             region,
         )
 
-    def _judged(self, told: Archive, moves: jax.Array) -> tuple[Self, jax.Array]:
+    def _judged(self, evaluated: Archive, moves: Array) -> tuple[Self, Array]:
         """Moves to any better point, and gives the factor on the radius.
 
         The trial is the point of which the model expected most, if that was about as much
@@ -135,67 +143,67 @@ class Region:
         here = table(self.centre.outcome)
         predicted = here + self.models(moves)
         hoped, gained = (
-            self.merit(here) - self.merit(x) for x in (predicted, table(told.outcome))
+            self.merit(here) - self.merit(x)
+            for x in (predicted, table(evaluated.outcome))
         )
-        row = jnp.argmax(hoped)
-        length, exploring = jnp.linalg.norm(moves[row]), (self.doubts > 0) & ~self.sure
+        row = hoped.argmax()
+        length, exploring = xp.norm(moves[row]), (self.since_poor_step > 0) & ~self.sure
         is_trial = (
             ~exploring
-            & (self.gain < jnp.inf)
-            & (hoped[row] >= self.gain - jnp.abs(self.gain) / 2)
+            & (self.gain < np.inf)
+            & (hoped[row] >= self.gain - xp.abs(self.gain) / 2)
         )
-        ratio = jnp.where(hoped[row] > 0, gained[row] / hoped[row], -1)
+        ratio = xp.where(hoped[row] > 0, gained[row] / hoped[row], -1)
         good, poor = is_trial & (ratio > _GOOD), is_trial & ~(ratio > _POOR)
 
-        failed = (gained == -jnp.inf).all()
+        failed = (gained == -np.inf).all()
         blamed = (
             (poor & self.sure)
             | failed
-            | (self.doubts > _PATIENCE * (len(self.frame) + 2))
+            | (self.since_poor_step > _PATIENCE * (len(self.frame) + 2))
         )
-        factor = jnp.where(is_trial & ~poor, jnp.where(good, _GROWTH, 1) * length, 1)
-        factor = jnp.clip(factor, _EASING, _GROWTH)
-        factor = jnp.where(
-            blamed, jnp.clip(_EASING * length, _RETREAT, _EASING), factor
-        )
-        retreat = self.retreat * jnp.where(
-            blamed, factor, jnp.where(good, _REPRIEVE, 1)
-        )
+        factor = xp.where(is_trial & ~poor, xp.where(good, _GROWTH * length, length), 1)
+        factor = xp.clip(factor, _EASING, _GROWTH)
+        factor = xp.where(blamed, xp.clip(_EASING * length, _RETREAT, _EASING), factor)
+        retreat = xp.where(good, _REPRIEVE * self.retreat, self.retreat)
+        retreat = xp.where(blamed, factor * self.retreat, retreat)
 
-        errors = jnp.abs(table(told.outcome) - predicted)[row, 1:] / length
-        best = jnp.argmax(gained)
-        better = jax.tree.map(lambda x: x[best][None], told)
+        errors = xp.abs(table(evaluated.outcome) - predicted)[row, 1:] / length
+        best = gained.argmax()
+        better = jax.tree.map(lambda x: x[best][None], evaluated)
         region = replace(
             self,
             centre=select(gained[best] > 0, better, self.centre),
-            errors=jnp.where(is_trial & jnp.isfinite(errors), errors, self.errors),
-            doubts=jnp.where(
+            errors=xp.where(is_trial & xp.isfinite(errors), errors, self.errors),
+            since_poor_step=xp.where(
                 poor | blamed,
                 1,
-                jnp.where(is_trial, 0, self.doubts + exploring),
+                xp.where(is_trial, 0, self.since_poor_step + exploring),
             ),
-            retreat=jnp.minimum(retreat, 1),
+            retreat=xp.minimum(retreat, 1),
         )
         return region, factor
 
     def _planned(
         self,
         models: Quadratics,
-        precision: jax.Array,
-        tested: jax.Array,
-        fixed: jax.Array,
-        ground: Ground,
+        precision: Array,
+        tested: Array,
+        fixed: Array,
+        settings: RunSettings,
     ) -> Self:
         """Shapes the frame, and proposes the best step or, if in doubt, a telling one."""
-        weights = jnp.append(1, self.multipliers).astype(precision.dtype)
-        hessian = jnp.sum(weights[:, None, None] * models.hessians, axis=0)
-        hessian += jnp.diag(jnp.where(fixed, jnp.abs(jnp.diag(hessian)).mean(), 0))
-        curvatures, axes = jnp.linalg.eigh(hessian)
-        sureness, directions = jnp.linalg.eigh(precision)
+        weights = xp.concatenate([np.ones(1, precision.dtype), self.multipliers])
+        hessian = xp.sum(weights[:, None, None] * models.hessians, axis=0)
+        hessian = hessian + xp.diag(
+            xp.where(fixed, xp.mean(xp.abs(xp.diag(hessian))), 0)
+        )
+        curvatures, axes = xp.eigh(hessian)
+        sureness, directions = xp.eigh(precision)
         sure = sureness[0] >= _SURE
-        exploring = (self.doubts > 0) & ~sure
+        exploring = (self.since_poor_step > 0) & ~sure
 
-        stretch = jnp.where(exploring, 1, _stretch(curvatures, models.gradients[0]))
+        stretch = xp.where(exploring, 1, _stretch(curvatures, models.gradients[0]))
         shaping = dot(axes * stretch[None], axes.T)
         models, curvatures = models.stretched(shaping), curvatures * stretch**2
         region = replace(
@@ -205,124 +213,135 @@ class Region:
             hessians=models.hessians,
             sure=sure,
         )
-        telling = _emptier_side(directions[:, 0], tested)
-        step, multipliers = region._limited(
-            curvatures, axes, telling, exploring, ground
-        )
-        region = select(exploring, region, region._expecting(step, multipliers))
 
-        move = dot(step, region.frame) * ground.units
+        def best() -> tuple[Self, Array]:
+            step, multipliers = region._best_step(curvatures, axes, settings)
+            return region._expecting(step, multipliers), step
+
+        def telling() -> tuple[Self, Array]:
+            step = _emptier_side(directions[:, 0], tested)
+            return region, region._within_bounds(step, settings)
+
+        region, step = xp.cond(exploring, telling, best)
+        move = dot(step, region.frame) * settings.units
         region = replace(
-            region, proposal=clip(self.centre.points[0] + move, ground.box)
+            region, proposal=clip(self.centre.points[0] + move, settings.box)
         )
-        short = jnp.linalg.norm(step) < 1 / 2
+        short = xp.norm(step) < 1 / 2
         bounded = short | (region.gain < _SLOPE_SHARE * curvatures.max())
-        return region._reviewed(move, sure & bounded, ground)
+        return region._reviewed(move, sure & bounded, settings)
 
-    def _limited(
-        self,
-        curvatures: jax.Array,
-        axes: jax.Array,
-        telling: jax.Array,
-        exploring: jax.Array,
-        ground: Ground,
-    ) -> tuple[jax.Array, jax.Array]:
-        """The step within bounds and constraints, and the constraints' multipliers.
+    def _best_step(
+        self, curvatures: Array, axes: Array, settings: RunSettings
+    ) -> tuple[Array, Array]:
+        """The model's best step within bounds and constraints, and their multipliers.
 
-        It takes two programs. For a best step, the first shows how the constraints bend and
-        how far to keep from them. For a telling one, they try the two sides.
+        Constraints take two programs. The first shows how they bend, and how far to keep
+        from them.
         """
         values, normals = table(self.centre.outcome)[0, 1:], self.gradients[1:]
-        x, frame = self.centre.points[0], self.frame * ground.units[None]
-        margin = jnp.minimum(self.errors, _MARGIN * jnp.linalg.norm(normals, axis=1))
-        rounding = self._rounding(ground)
 
-        def solve(last: jax.Array, side: jax.Array) -> tuple[jax.Array, Any]:
-            margins = margin * jnp.linalg.norm(last) + rounding
-            margins = within_bands(margins, values, ground.equalities)
-            expected = values + self.models.bends(last[None])[0, 1:] + margins
-            expected = jnp.where(exploring, -jnp.inf, expected)
-            limits = Limits(expected, normals).boxed(x, frame, ground.box)
-            step, multipliers = programs.in_ball(
-                dot(jnp.where(exploring, -side * telling, self.gradients[0]), axes),
-                jnp.where(exploring, 1, curvatures),
-                limits._replace(normals=dot(limits.normals, axes)),
+        def solve(expected: Array) -> tuple[Array, Array]:
+            limits = self._limits(expected, normals, settings)
+            limits = limits._replace(
+                normals=dot(limits.normals[..., 0], axes)[..., None]
             )
-            return dot(axes, step), (dot(axes, step), multipliers[: len(values)])
+            step, multipliers = programs.in_ball(
+                dot(self.gradients[0], axes), curvatures, limits
+            )
+            return dot(axes, step), multipliers[: len(values)]
 
-        sides = jnp.array([-1, 1], telling.dtype)
-        if ground.box is None and not len(values):  # Then one is enough.
-            step, multipliers = solve(telling, sides[1])[1]
-            return jnp.where(exploring, telling, step), multipliers
-        _, (found, multipliers) = jax.lax.scan(solve, 0 * self.gradients[0], sides)
-        reached = jnp.abs(dot(found, telling))
-        blocked = exploring & (reached[1] < _BLOCKED * reached[0])
-        return jnp.where(blocked, found[0], found[1]), multipliers[1]
+        if not len(values):
+            return solve(values)
+        margin = xp.minimum(self.errors, _MARGIN * xp.norm(normals, axis=1))
+        rounding = self._rounding(settings)
 
-    def _expecting(self, step: jax.Array, multipliers: jax.Array) -> Self:
+        def refine(_: Any, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            margins = margin * xp.norm(last[0]) + rounding
+            margins = within_bands(margins, values, settings.equalities)
+            return solve(values + self.models.bends(last[0][None])[0, 1:] + margins)
+
+        return xp.fori_loop(2, refine, (0 * self.gradients[0], 0 * self.multipliers))
+
+    def _within_bounds(self, telling: Array, settings: RunSettings) -> Array:
+        """As much of a telling step as the bounds allow, or of its opposite if they block it."""
+        if settings.box is None:
+            return telling
+        limits = self._limits(telling[:0], self.frame[:0], settings)
+        back, forth = programs.project(xp.stack([-telling, telling]).T, limits)[0].T
+        is_blocked = xp.abs(dot(forth, telling)) < _BLOCKED * xp.abs(dot(back, telling))
+        return xp.where(is_blocked, back, forth)
+
+    def _limits(self, levels: Array, normals: Array, settings: RunSettings) -> Limits:
+        """Those constraints and the bounds, on a step in the frame, in one lane."""
+        x, frame = self.centre.points[0], self.frame * settings.units[None]
+        limits = Limits(levels[..., None], normals[..., None])
+        return limits.boxed(
+            x[..., None], frame[..., None], lanes.add_lane(settings.box)
+        )
+
+    def _expecting(self, step: Array, multipliers: Array) -> Self:
         """With the prices and the gain that go with the best step."""
         here, steepness = (
             table(self.centre.outcome),
-            jnp.linalg.norm(self.gradients[1:], axis=1),
+            xp.norm(self.gradients[1:], axis=1),
         )
         there = here + self.models(step[None])
         # A step that cannot meet the constraints says nothing of their multipliers.
         missed = (there[0, 1:] > _MARGIN * steepness).any()
         region = replace(
             self,
-            multipliers=jnp.where(missed, 0, multipliers),
+            multipliers=xp.where(missed, 0, multipliers),
             # Powell's rule: prices rise at once and fall slowly.
-            prices=jnp.maximum(2 * multipliers, multipliers + self.prices / 2),
+            prices=xp.maximum(2 * multipliers, multipliers + self.prices / 2),
         )
         gain = (region.merit(here) - region.merit(there))[0]
-        return replace(region, gain=jnp.where(jnp.isnan(gain), jnp.inf, gain))
+        return replace(region, gain=xp.where(xp.isnan(gain), np.inf, gain))
 
-    def _rounding(self, ground: Ground) -> jax.Array:
+    def _rounding(self, settings: RunSettings) -> Array:
         """About how much rounding x changes each constraint."""
         x = self.centre.points[0]
-        normals = jnp.linalg.solve(self.frame, self.gradients[1:].T)
+        normals = xp.solve(self.frame, self.gradients[1:].T)
         return (
-            4
-            * jnp.finfo(x.dtype).eps
-            * dot(jnp.abs(x) / ground.units, jnp.abs(normals))
+            4 * np.finfo(x.dtype).eps * dot(xp.abs(x) / settings.units, xp.abs(normals))
         )
 
-    def _reviewed(self, move: jax.Array, bounded: jax.Array, ground: Ground) -> Self:
+    def _reviewed(self, move: Array, bounded: Array, settings: RunSettings) -> Self:
         """Says whether the run is over. A wide model can seem at rest by its own errors.
 
         It is `bounded` if the model, not the radius, is what keeps the step short.
         """
         x, here = self.centre.points[0], table(self.centre.outcome)[0]
-        eps, value, feasible = ground.grain, here[0], (here[1:] <= 0).all()
-        size = jnp.abs(x) + _SLOPE_SHARE * ground.units
-        radii = jnp.linalg.norm(self.frame, axis=0) * ground.units / size
-        calm, gain = jnp.maximum(_CALM, 10 * eps), jnp.abs(self.gain)
-        is_calm = (gain <= calm * jnp.abs(value)) | (jnp.abs(move) <= calm * size).all()
-        lost = (radii.max() <= 10 * eps) | (jnp.abs(self.frame).max() > eps**-0.75)
+        eps, value, feasible = settings.precision, here[0], (here[1:] <= 0).all()
+        size = xp.abs(x) + _SLOPE_SHARE * settings.units
+        radii = xp.norm(self.frame, axis=0) * settings.units / size
+        calm, gain = xp.maximum(_CALM, 10 * eps), xp.abs(self.gain)
+        is_calm = (gain <= calm * xp.abs(value)) | (xp.abs(move) <= calm * size).all()
+        lost = (radii.max() <= 10 * eps) | (xp.abs(self.frame).max() > eps**-0.75)
         ends = {
             End.DONE: bounded & feasible & is_calm | lost,
-            End.OUTDONE: bounded & (gain < _OUTDONE * (value - ground.record)),
-            End.ROUGH: (self.retreat < _ROUGH) | ~jnp.isfinite(value),
+            End.OUTDONE: bounded & (gain < _OUTDONE * (value - settings.record)),
+            End.ROUGH: (self.retreat < _ROUGH) | ~xp.isfinite(value),
         }
         return replace(self, end=first_end(ends))
 
 
-def inside(x: jax.Array, move: jax.Array, box: Box | None) -> jax.Array:
+def inside(x: Array, move: Array, box: Box | None) -> Array:
     """x + move, but the other way in each coordinate where a bound cuts most of it off."""
     forth, back = clip(x + move, box), clip(x - move / 2, box)
-    return jnp.where(jnp.abs(forth - x) < jnp.abs(back - x), back, forth)
+    return xp.where(xp.abs(forth - x) < xp.abs(back - x), back, forth)
 
 
-def _emptier_side(direction: jax.Array, tested: jax.Array) -> jax.Array:
+def _emptier_side(direction: Array, tested: Array) -> Array:
     """A step along a line, away from the near points: two sides tell slope from bend."""
-    nearness = 1 / (1 + (jnp.sum(tested**2, axis=1) / 2) ** 3)
-    crowding = jnp.nansum(nearness * dot(tested, direction) ** 3)
-    return jnp.where(crowding > 0, -_TELLING, _TELLING) * direction
+    nearness = 1 / (1 + (xp.sum(tested**2, axis=1) / 2) ** 3)
+    crowding = xp.nansum(nearness * dot(tested, direction) ** 3)
+    return _TELLING * xp.where(crowding > 0, -direction, direction)
 
 
-def _stretch(curvatures: jax.Array, gradient: jax.Array) -> jax.Array:
+def _stretch(curvatures: Array, gradient: Array) -> Array:
     """Factors on the Hessian's axes that make it rounder, and keep the volume."""
-    sizes = jnp.abs(curvatures) + _SLOPE_SHARE * jnp.linalg.norm(gradient)
-    logs = jnp.log(sizes + 1e-8 * sizes.max() + jnp.finfo(sizes.dtype).tiny)
-    logs = jnp.clip(logs - logs.mean(), -jnp.log(_LOPSIDED), jnp.log(_LOPSIDED))
-    return jnp.exp(-_SHAPING / 2 * (logs - logs.mean()))
+    sizes = xp.abs(curvatures) + _SLOPE_SHARE * xp.norm(gradient)
+    logs = xp.log(sizes + 1e-8 * sizes.max() + np.finfo(sizes.dtype).tiny)
+    logs = xp.clip(logs - xp.mean(logs), -math.log(_LOPSIDED), math.log(_LOPSIDED))
+    return xp.exp(-_SHAPING / 2 * (logs - xp.mean(logs)))

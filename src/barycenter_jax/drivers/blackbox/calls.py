@@ -1,0 +1,133 @@
+"""The table of calls: each point that a black-box search wants evaluated, and what it gave.
+
+A call gets its outcome in one assignment, and all else changes by replacing the one
+`Ledger`. So an interrupt at any line neither loses nor repeats an evaluation.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from barycenter_jax.methods.stepper import Stepper
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.search.record import Batch, Record
+
+
+class Purpose(enum.IntEnum):
+    """Files keep these numbers."""
+
+    SEARCH = 0
+    ESTIMATE = 1
+    ERRORS = 2
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Call:
+    purpose: Purpose
+    number: int  # A stochastic function's key is made from it.
+    point: np.ndarray
+    # The value and then the constraints, once it has returned. One NaN stands for all.
+    outcome: np.ndarray | None = None
+    is_booked: bool = False  # whether the record includes it, or it was free
+
+
+def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
+    """(calls, functions), with NaN for what has not returned."""
+    table = np.full((len(calls), functions), np.nan)
+    for row, call in enumerate(calls):
+        if call.outcome is not None:
+            table[row] = call.outcome
+    return table
+
+
+def as_outcome(table: np.ndarray) -> Outcome:
+    """Of (points, functions)."""
+    return Outcome(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)
+
+
+class Log(NamedTuple):
+    """Rows of value, point, estimate and constraints, in a list that later logs share."""
+
+    shared: list[np.ndarray]
+    length: int
+
+    def extended(
+        self, points: np.ndarray, outcomes: np.ndarray, estimate: np.ndarray
+    ) -> Self:
+        estimates = np.broadcast_to(estimate, points.shape)
+        self.shared[self.length :] = np.hstack(
+            [outcomes[:, :1], points, estimates, outcomes[:, 1:]]
+        )
+        return self._replace(length=len(self.shared))
+
+    def table(self, width: int, start: int = 0) -> np.ndarray:
+        return np.reshape(self.shared[start : self.length], (-1, width))
+
+
+class Ledger(NamedTuple):
+    """All that a search has paid for and learned."""
+
+    search: Stepper
+    record: Record
+    # Those that the search has not learned from, and those for the estimate and the errors.
+    calls: tuple[Call, ...]
+    log: Log | None
+    functions: int  # f and the rows of its constraints
+
+    @property
+    def nfev(self) -> int:
+        unbooked = (c for c in self.calls if c.outcome is not None and not c.is_booked)
+        return int(self.record.nfev) + sum(1 for _ in unbooked)
+
+    @property
+    def width(self) -> int:
+        """That of the log."""
+        return self.functions + 2 * len(self.record.x)
+
+    def of(self, purpose: Purpose) -> list[Call]:
+        return [call for call in self.calls if call.purpose == purpose]
+
+    def evaluations(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each point in the log or evaluated since, with its outcome."""
+        d = len(self.record.x)
+        for row in self.log.table(self.width) if self.log else ():
+            yield row[1 : d + 1], np.delete(row, slice(1, 2 * d + 1))
+        for call in self.of(Purpose.SEARCH):
+            if call.outcome is not None:
+                yield call.point, call.outcome
+
+    def asked(self) -> Self:
+        """With calls for the method's next points. It has no use for a row of NaN."""
+        first = int(self.search.clock.step) * self.search.rule.size
+        points, search = self.search.ask()
+        rows = np.flatnonzero(~np.isnan(points[:, 0])).tolist()
+        calls = (Call(Purpose.SEARCH, first + row, points[row]) for row in rows)
+        return self._replace(search=search, calls=(*self.calls, *calls))
+
+    def taught(self, calls: Sequence[Call]) -> Stepper:
+        """The search once it has learned from those calls."""
+        points = np.array([call.point for call in calls])
+        return self.search.tell(points, as_outcome(outcomes_of(calls, self.functions)))
+
+    def booked(self, calls: Sequence[Call], estimate: np.ndarray) -> Self:
+        """Counts those of these calls, all of one purpose, that have returned and are new."""
+        new = [c for c in calls if c.outcome is not None and not c.is_booked]
+        if not new:
+            return self
+        points, purpose = np.array([call.point for call in new]), new[0].purpose
+        outcomes = outcomes_of(new, self.functions)
+        record = self.record.booked(Batch.of(points, as_outcome(outcomes)))
+        if purpose == Purpose.ERRORS:  # x stays as it is.
+            record = replace(self.record, nfev=record.nfev)
+        stale = Purpose.ESTIMATE if purpose == Purpose.SEARCH else None
+        kept = (
+            replace(call, is_booked=True) if call in new else call
+            for call in self.calls
+            if call.purpose != stale
+        )
+        log = self.log and self.log.extended(points, outcomes, estimate)
+        return self._replace(record=record, calls=tuple(kept), log=log)

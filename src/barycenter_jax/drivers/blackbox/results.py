@@ -1,0 +1,69 @@
+"""What a black-box search returns at its end, and shows to a callback on its way."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from barycenter_jax.drivers.blackbox.calls import as_outcome
+from barycenter_jax.drivers.blackbox.session import Session
+from barycenter_jax.methods.protocol import Settled
+from barycenter_jax.search.result import History, Result, Rows, map_points
+from barycenter_jax.status import Status
+
+
+def verdict(session: Session, status: Status | None) -> Result:
+    """On flat vectors. `status` is the caller's reason for ending, if it has one."""
+    record, report = session.ledger.record, session.report
+    report = report._replace(
+        status=np.int32(report.status if status is None else status)
+    )
+    if session.memory is not None and not session.memory.untried:
+        settled = Settled(
+            record.value, record.value
+        )  # No point is left that could be better.
+        report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
+    result = record.result(report, session.options.target, None)
+    if status == Status.TIME_LIMIT and not record.nfev and session.known is None:
+        return replace(result, code=np.int32(status))  # type: ignore[arg-type]
+    return result
+
+
+def final(session: Session, status: Status | None, std: Any, covariance: Any) -> Result:
+    result = verdict(session, status)
+    result = replace(result, history=_history(session), std=std, covariance=covariance)
+    result = jax.tree.map(lambda x: np.asarray(x)[()], result)
+    return map_points(session.options.space.unravel, result)
+
+
+def so_far(session: Session) -> Result:
+    record, unravel = session.ledger.record, session.options.space.unravel
+    numbers: dict[str, Any] = {
+        "fun": np.float64(record.value),
+        "nfev": np.int32(record.nfev),
+        "code": np.int32(Status.RUNNING),
+        "success": np.False_,
+        "converged": np.False_,
+        "violation": np.float64(record.violation or 0),
+    }
+    return Result(
+        unravel(record.x), estimate=unravel(session.report.estimate), **numbers
+    )
+
+
+def _history(session: Session) -> History | None:
+    log, width, d = (
+        session.ledger.log,
+        session.ledger.width,
+        session.options.space.dimension,
+    )
+    if log is None or not session.options.history:
+        return None
+    table = np.full((max(session.options.history, log.length), width), np.nan)
+    table[: log.length] = log.table(width)
+    values, points, estimates, rows = np.split(table, [1, d + 1, 2 * d + 1], axis=1)
+    violations = as_outcome(np.hstack([values, rows])).violations()
+    if violations is not None:
+        violations[log.length :] = np.nan
+    return Rows(values[:, 0], points, estimates, violations).as_history()

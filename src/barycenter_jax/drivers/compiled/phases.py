@@ -1,0 +1,192 @@
+"""The order in which a batch of searches goes through its phases, for both runners.
+
+Each search waits for a phase, or for the schedule. Those that wait for the same phase are
+gathered into tiles. A tile does not wait for its slowest searches: they keep their state, and
+join another tile. So the time of a batch follows the evaluations that count.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from barycenter_jax.base import lanes, meshes, xp
+from barycenter_jax.base.bundles import Bundle
+from barycenter_jax.base.types import Array
+from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
+from barycenter_jax.methods.adaptive.machine import Machine
+from barycenter_jax.methods.adaptive.phase import End
+from barycenter_jax.methods.adaptive.schedule import ScheduleState, Stage
+from barycenter_jax.search.result import Result
+from barycenter_jax.status import Status
+
+_SCHEDULE, _NOTHING = -1, -2  # what a search may wait for, beside a stage
+
+
+class _Search(NamedTuple):
+    """All of a search but the state of its phase."""
+
+    schedule: ScheduleState
+    tally: Tally
+    end: Array  # of its last phase
+    step: Array  # of its phase's clock
+    since: Array  # its evaluations when the phase started
+
+
+class _Searches(NamedTuple):
+    waits_for: Array
+    search: Bundle
+    # For each stage, the state of its phase, or None where tiles run it to its end.
+    phases: dict[Stage, Bundle | None]
+
+
+def run(runner: Runner) -> Result:
+    """Runs every search from its start to its end."""
+    if not isinstance(runner.problem.rule, Machine):
+        return _run_rule(runner)
+    stages = runner.problem.rule.schedule.stages
+    advances = [functools.partial(_advance, runner, stage) for stage in stages]
+
+    def turn(searches: _Searches) -> _Searches:
+        """The phase that most searches wait for comes first, so that its tiles are full."""
+        counts = xp.count(searches.waits_for[:, None] == np.array(stages, np.int32))
+        return _plan(runner, xp.switch(counts.argmax(), advances, searches))
+
+    first = meshes.varying_like(_begin(runner), runner.problem)
+    last = xp.while_loop(lambda s: (s.waits_for != _NOTHING).any(), turn, first)
+
+    def finish(tile: Tile, bundle: Bundle) -> Result:
+        search = bundle.opened()
+        return tile.finish(
+            _machine(tile).schedule.report(search.schedule, 1), search.tally
+        )
+
+    return runner.map(finish, (), last.search)
+
+
+def _machine(holder: Tile | Runner) -> Machine:
+    return cast(Machine, holder.problem.rule)
+
+
+def _next_stage(tile: Tile, search: _Search) -> Array:
+    is_running = search.schedule.status == Status.RUNNING.value
+    return xp.where(
+        tile.room(search.tally, is_running) > 0, search.schedule.stage, _NOTHING
+    )
+
+
+def _begin(runner: Runner) -> _Searches:
+    def begin(tile: Tile, _: None) -> _Searches:
+        machine, problem = _machine(tile), tile.problem
+        schedule, is_valid = machine.schedule.begin(problem.domain.nearest(problem.x0))
+        zero = xp.zeros_like(schedule.stage)
+        search = _Search(schedule, tile.tally(is_valid), zero, zero, zero)
+
+        def blank(stage: Stage) -> Bundle | None:
+            if not runner.leaves(machine.phase(stage).queries):
+                return None
+            state = machine.phase(stage).start(schedule.handover, tile.clock)
+            return jax.tree.map(xp.zeros_like, Bundle.of(state, tile.lanes))
+
+        phases = {stage: blank(stage) for stage in machine.schedule.stages}
+        return _Searches(
+            _next_stage(tile, search), Bundle.of(search, tile.lanes), phases
+        )
+
+    return runner.map(begin, ())
+
+
+def _advance(runner: Runner, stage: Stage, searches: _Searches) -> _Searches:
+    """Runs the phase of that stage, for the searches that wait for it."""
+    queries = _machine(runner).phase(stage).queries
+
+    def advance(tile: Tile, old: tuple[Array, Bundle, Bundle | None]) -> Any:
+        search, stored, machine = old[1].opened(), old[2], _machine(tile)
+        phase, clock = machine.phase(stage), tile.clock.branched(search.schedule.phases)
+
+        def estimate(state: Any) -> Array:
+            now = replace(search.schedule, handover=phase.finding(state).handover)
+            return machine.schedule.report(now, 1).estimate
+
+        now = Running(
+            phase.start(search.schedule.handover, clock), clock.step, search.tally
+        )
+        if stored is not None:
+            state = lanes.select(search.step == 0, now.state, stored.opened())
+            now = Running(state, search.step, search.tally)
+        now = tile.run(Part(phase, clock, estimate), now, runner.leaves(queries))
+
+        end, handover, _ = phase.finding(now.state)
+        schedule = replace(search.schedule, handover=handover)
+        search = _Search(schedule, now.tally, end, now.step + 0 * end, search.since)
+        waits_for = xp.where(
+            end == End.NOT_YET.value, _next_stage(tile, search), _SCHEDULE
+        )
+        return (
+            waits_for,
+            Bundle.of(search, tile.lanes),
+            stored and Bundle.of(now.state, tile.lanes),
+        )
+
+    old = searches.waits_for, searches.search, searches.phases[stage]
+    waits_for, search, state = runner.update(
+        advance, queries, old, old[0] == stage.value
+    )
+    return _Searches(waits_for, search, searches.phases | {stage: state})
+
+
+def _plan(runner: Runner, searches: _Searches) -> _Searches:
+    """Asks the schedule, for the searches whose phase has ended."""
+
+    def plan(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+        search = old[1].opened()
+        nfev, end = search.tally.record.nfev, xp.where(tile.due, search.end, 0)
+        schedule = _machine(tile).schedule.next(
+            search.schedule, end, nfev - search.since, tile.clock
+        )
+        search = _Search(schedule, search.tally, 0 * end, 0 * end, nfev)
+        return _next_stage(tile, search), Bundle.of(search, tile.lanes)
+
+    new = runner.update(plan, (), searches[:2], searches.waits_for == _SCHEDULE)
+    return _Searches(*new, searches.phases)
+
+
+def _run_rule(runner: Runner) -> Result:
+    """The same for a method that has no phases."""
+    queries = runner.problem.rule.queries
+    leaves = runner.leaves(queries) if runner.problem.layout.end_apart else 0
+
+    def part_of(tile: Tile) -> Part:
+        rule = tile.problem.rule
+        return Part(rule, tile.clock, lambda state: rule.report(state).estimate)
+
+    def begun(tile: Tile) -> Running:
+        rule, x0 = tile.problem.rule, tile.problem.domain.nearest(tile.problem.x0)
+        state, is_valid = rule.begin(tile.clock, x0)
+        return Running(state, tile.clock.step, tile.tally(is_valid))
+
+    def finished(tile: Tile, now: Running) -> Result:
+        return tile.finish(tile.problem.rule.report(now.state), now.tally)
+
+    if not leaves:
+        return runner.map(
+            lambda t, _: finished(t, t.run(part_of(t), begun(t))), queries
+        )
+
+    def stored(tile: Tile, now: Running) -> tuple[Array, Bundle]:
+        now = now._replace(step=now.step + 0 * now.tally.ticks)
+        return tile.goes_on(part_of(tile), now), Bundle.of(now, tile.lanes)
+
+    def advance(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+        return stored(tile, tile.run(part_of(tile), old[1].opened(), leaves))
+
+    last = xp.while_loop(
+        lambda old: old[0].any(),
+        lambda old: runner.update(advance, queries, old, old[0]),
+        meshes.varying_like(
+            runner.map(lambda t, _: stored(t, begun(t)), ()), runner.problem
+        ),
+    )
+    return runner.map(lambda tile, now: finished(tile, now.opened()), (), last[1])

@@ -1,0 +1,315 @@
+"""A tile of searches, side by side in lanes: its rounds of draw, evaluate, record and learn.
+
+The runners differ in how a tile evaluates its points, and in nothing else here.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from barycenter_jax.base import lanes, meshes, progress, xp
+from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
+from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.protocol import Clock, Query, Report, Rule
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.objective import Objective
+from barycenter_jax.search.record import Batch, Record
+from barycenter_jax.search.result import Result, Rows
+from barycenter_jax.status import Status
+
+
+class Layout(NamedTuple):
+    """The options that decide the shapes of the arrays and the loops."""
+
+    history: int  # its length, or 0
+    searches: int  # in the whole call
+    splits_key: bool  # whether each takes its own key from a shared one
+    end_apart: bool  # whether they have a target, or budgets of their own
+    population_mesh: Mesh | None
+
+
+@pytree
+class Problem:
+    """Everything about a search, on flat vectors."""
+
+    rule: Rule
+    objective: Objective
+    domain: Domain
+    x0: Array
+    key_data: Array
+    budget: Array  # of the search
+    max_evals: Array  # of the search and its error bars
+    target: Array
+    loss: Loss | None  # if there are to be error bars
+    bar_id: Array | None  # of the progress bar; negative in a lane that only pads
+    layout: Layout = static()
+
+
+class Tally(NamedTuple):
+    """What a search has paid for."""
+
+    record: Record
+    history: Rows | None
+    is_valid: Array
+    ticks: Array  # that the progress bar has been given
+
+
+class Running(NamedTuple):
+    """A phase, or a whole rule, on its way."""
+
+    state: Any
+    step: Array  # of its clock: one number, or one for each lane
+    tally: Tally
+
+
+class Part(NamedTuple):
+    """A phase, or a whole rule, as a tile runs it."""
+
+    rule: Any  # it has `queries` and `is_running`
+    clock: Clock
+    estimate: Callable[[Any], Array]  # that of the search, from the part's state
+
+
+class Tile(abc.ABC):
+    """Every leaf of its problem ends in a lane axis."""
+
+    def __init__(self, problem: Problem, stream: Array, due: Any = True) -> None:
+        """Lanes that are not `due` only pad the tile."""
+        self.problem, self.due, self.lanes = problem, due, problem.x0.shape[-1]
+        self.clock = Clock(stream, np.int32(0))
+
+    @abc.abstractmethod
+    def evaluate(self, points: Array, first: Array, room: Array) -> Outcome:
+        """The outcome at (rows, d, lanes), which are the evaluations from number `first` on.
+
+        In each lane, only the first `room` rows count.
+        """
+
+    def population(
+        self, draw: Callable[[Array], Draws], size: int, first: Array, room: Array
+    ) -> Stored | Streamed:
+        """Draws and evaluates so many points."""
+        draws = draw(xp.arange(size, room))
+        return Stored(draws, self.evaluate(draws.points, first, room))
+
+    def turn(self, part: Part, now: Running) -> Running:
+        """All that lies between two checks for the end."""
+        return self.round(part, now)
+
+    def unknown(self, rows: int) -> Outcome:
+        """The outcome of so many points that were not evaluated."""
+        objective, library = self.problem.objective, xp.of(self.problem.x0)
+        shapes = (rows, self.lanes), (rows, objective.counts.rows, self.lanes)
+        values, constraints = (library.full(s, np.nan, objective.dtype) for s in shapes)
+        blank = Outcome(values, constraints if objective.counts.rows else None)
+        return meshes.varying_like(blank, self.problem)
+
+    def tally(self, is_valid: Array) -> Tally:
+        """An empty one. `is_valid` speaks of the method's settings."""
+        problem, history, x0 = self.problem, None, self.problem.x0
+        is_valid = is_valid & problem.domain.admits(x0) & (problem.budget >= 1)
+        constrained = bool(problem.objective.counts.rows)
+        x0 = xp.where(is_valid, problem.domain.nearest(x0), x0)
+        record = Record.begin(x0, problem.objective.dtype, constrained)
+        if length := problem.layout.history:
+            values = self.unknown(length).values
+            points = xp.broadcast_to(np.nan * x0, (length, *x0.shape))
+            history = Rows(values, points, points, values if constrained else None)
+        return meshes.varying_like(
+            Tally(record, history, is_valid, record.nfev), problem
+        )
+
+    def room(self, tally: Tally, is_running: Array) -> Array:
+        """For each search, how many more test points count. It is 0 once it has ended."""
+        room = tally.record.room(self.problem.budget)
+        return xp.where(is_running & self._wants_more(tally), room, 0)
+
+    def goes_on(self, part: Part, now: Running) -> Array:
+        return self.room(now.tally, part.rule.is_running(now.state)) > 0
+
+    def run(self, part: Part, now: Running, leaves: float = 0) -> Running:
+        """Turns until the part has ended in all of the lanes but for the share that it `leaves`."""
+        most = (
+            (leaves * xp.count(self.goes_on(part, now))).astype(np.int32)
+            if leaves
+            else 0
+        )
+
+        def is_busy(now: Running) -> Array:
+            lanes = self.goes_on(part, now)
+            return xp.count(lanes) > most if leaves else lanes.any()
+
+        def turn(now: Running) -> Running:
+            now = self.turn(part, now)
+            return now._replace(tally=self._ticked(now.tally, is_last=False))
+
+        return self._with_flat_history(
+            lambda now: xp.while_loop(is_busy, turn, now), now
+        )
+
+    def once(self, part: Part, now: Running) -> Running:
+        return self._with_flat_history(lambda now: self.round(part, now), now)
+
+    def round(self, part: Part, now: Running, ahead: Any = None) -> Running:
+        """`ahead` is what `Query.foresee` gave for this round."""
+        for query in part.rule.queries:
+            now = self._query(part, query, now, ahead)
+        return now
+
+    def finish(self, report: Report, tally: Tally) -> Result:
+        """Spends the last evaluation on the estimate, and gives the verdict."""
+        record, due, history = tally.record, self._wants_more(tally), tally.history
+        estimate = xp.where(tally.is_valid, report.estimate, self.problem.x0)
+        estimate = lanes.materialize(estimate)
+        outcome = self.evaluate(estimate[None], record.nfev, due.astype(np.int32))
+        batch = Batch(outcome, due[None], lambda _: estimate)
+        if history is not None:
+            is_last = due & (
+                xp.arange(len(history.values), due)[:, None] == record.nfev
+            )
+            history = jax.tree.map(
+                lambda old, new: xp.where(
+                    is_last if old.ndim == 2 else is_last[:, None], new, old
+                ),
+                history,
+                batch.rows(estimate[None], estimate),
+            ).as_history()
+        status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
+        self._ticked(tally, is_last=True)
+        report = report._replace(estimate=estimate, status=status)
+        return record.booked(batch).result(report, self.problem.target, history)
+
+    def _wants_more(self, tally: Tally) -> Array:
+        return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
+
+    def _query(self, part: Part, query: Query, now: Running, ahead: Any) -> Running:
+        old, step, tally = now
+        room, first = self.room(tally, part.rule.is_running(old)), tally.record.nfev
+        clock = Clock(part.clock.stream, step, ahead)
+        cloud = self.population(
+            lambda rows: query.draw(old, clock, rows), query.size, first, room
+        )
+        rows = xp.arange(query.size, room)[:, None]
+        batch = Batch(cloud.outcome, rows < room[None], lambda row: _point(cloud, row))
+
+        is_whole = lanes.shared(room >= query.size)[None]
+        counted = batch.counted if query.learns_from_part else is_whole
+        outcome = (
+            cloud.outcome.where(counted) if query.ignores_failures else cloud.outcome
+        )
+        outcome = outcome.astype(self.problem.x0.dtype)
+        state = query.learn(old, clock.advanced(), cloud._replace(outcome=outcome))
+        state = (
+            state if query.ignores_failures else lanes.select(counted[0], state, old)
+        )
+
+        history = tally.history
+        if history is not None:
+            length = self.problem.layout.history
+            places = length * xp.arange(self.lanes, room) + first + rows
+            places = xp.where(batch.counted, places, length * self.lanes)
+            history = jax.tree.map(
+                lambda old, new: xp.put(old, places, xp.moveaxis(new, -1, 1)),
+                history,
+                batch.rows(cloud.points(), part.estimate(state)),
+            )
+        tally = tally._replace(record=tally.record.booked(batch), history=history)
+        return Running(state, step + 1, tally)
+
+    def _with_flat_history(
+        self, rounds: Callable[[Running], Running], now: Running
+    ) -> Running:
+        """Rows are written at each search's own count, which is quick if they lie in a line."""
+
+        def flat(x: Array) -> Array:
+            return xp.moveaxis(x, -1, 0).copy().reshape(-1, *x.shape[1:-1])
+
+        def in_lanes(x: Array) -> Array:
+            return xp.moveaxis(x.reshape(self.lanes, -1, *x.shape[1:]), 0, -1)
+
+        def changed(now: Running, change: Callable[[Array], Array]) -> Running:
+            history = jax.tree.map(change, now.tally.history)
+            return now._replace(tally=now.tally._replace(history=history))
+
+        return changed(
+            rounds(meshes.varying_like(changed(now, flat), self.problem)), in_lanes
+        )
+
+    def _ticked(self, tally: Tally, is_last: bool) -> Tally:
+        """Moves the progress bar on to the share of each budget that is spent."""
+        bar_id, layout = self.problem.bar_id, self.problem.layout
+        if bar_id is None:
+            return tally
+        share = (
+            1 if is_last else xp.minimum(tally.record.nfev / self.problem.budget, 0.99)
+        )
+        now = xp.where(self.due & (bar_id >= 0), share * progress.TICKS, 0)
+        now = xp.maximum(now.astype(np.int32), tally.ticks)
+        total = layout.searches * meshes.size(layout.population_mesh)
+        progress.report(bar_id.max(), (now - tally.ticks).sum(), weight=1, total=total)
+        return tally._replace(ticks=now)
+
+
+def _point(cloud: Cloud, row: Array) -> Array:
+    """Each lane's point in that row, bit for bit, on whichever device it is."""
+    count = len(cloud.outcome.values)
+    if count == 1:
+        return cloud.points()[0]
+    if not xp.is_jax(row):
+        return lanes.pick(cloud.points(), row)
+
+    def pick(draws: Draws, chosen: Array) -> Array:
+        return lanes.total(xp.where(chosen[:, None], draws.points, 0))
+
+    return cloud.fold(pick, xp.arange(count, row)[:, None] == row[None], False)
+
+
+# What is done with one tile: from its part of a state, in lanes, to a tree in lanes.
+Task = Callable[[Tile, Any], Any]
+
+
+class Runner(Protocol):
+    """A batch of searches, which it deals to tiles. States and results lead with searches.
+
+    `queries` are those that a task makes, which decide how many lanes a tile can have.
+    """
+
+    @property
+    def problem(self) -> Problem:
+        """That of the whole batch, where some leaves lead with searches."""
+        ...
+
+    def leaves(self, queries: Sequence[Query]) -> float:
+        """The share of a tile's searches that should wait for another, once the rest have ended."""
+        ...
+
+    def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
+        """The task's result for every search."""
+        ...
+
+    def update(
+        self, task: Task, queries: Sequence[Query], state: Any, due: Array
+    ) -> Any:
+        """The task's result for the searches that are due. The old state is used up."""
+        ...
+
+    def with_problem(self, problem: Problem) -> "Runner": ...
+
+
+def to_lanes(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), tree)
+
+
+def from_lanes(tree: Any, count: int) -> Any:
+    def leading(x: Array) -> Array:
+        x = x if x.shape[-1] == count else xp.broadcast_to(x, (*x.shape[:-1], count))
+        return x.transpose(-1, *range(x.ndim - 1))
+
+    return jax.tree.map(leading, tree)

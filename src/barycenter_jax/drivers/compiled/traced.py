@@ -1,0 +1,269 @@
+"""The traced runner: a whole batch of searches as one JAX program, on tiles of fixed width."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from barycenter_jax import sampling
+from barycenter_jax.base import interrupts, lanes, meshes, sizes
+from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.sizes import Sizes
+from barycenter_jax.drivers.compiled import errors, phases
+from barycenter_jax.drivers.compiled.tile import (
+    Part,
+    Problem,
+    Running,
+    Task,
+    Tile,
+    from_lanes,
+    to_lanes,
+)
+from barycenter_jax.methods import cloud as clouds
+from barycenter_jax.methods.protocol import Query
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.returns import over_rows
+from barycenter_jax.search.result import Result
+
+_VECTOR = 16  # Lanes come in multiples of the widest vector unit.
+_ALONE = 2**14  # numbers in a population that fills a CPU's vector units by itself
+_METHOD_WORK = 200  # that a method does for each number of a population, about
+_LEAVES = 0.5  # With so few still running, a tile is worth gathering anew.
+
+
+def work_of_a_point(objective: Objective, dimension: int) -> float:
+    return objective.cost.work + _METHOD_WORK * dimension
+
+
+@pytree
+class TracedRunner:
+    """A `Runner` for the searches of a batch from `first` on, `size` of them."""
+
+    problem: Problem
+    first: Any
+    job: Any  # the number under which it can be called off, or None
+    marks: tuple[bool, ...] = (
+        static()
+    )  # which of the problem's leaves lead with searches
+    size: int = static()
+    sizes: Sizes = static()
+
+    @classmethod
+    def of(cls, problem: Problem, stacked: Problem, job: Any) -> Self:
+        """A whole batch. `stacked` marks the leaves that lead with searches."""
+        marks, layout = tuple(jax.tree.leaves(stacked)), problem.layout
+        return cls(
+            problem, 0, job, marks, layout.searches, sizes.of(layout.population_mesh)
+        )
+
+    def part(self, index: Any, parts: int) -> Self:
+        """One of so many equal parts. The last may repeat the final search."""
+        size = math.ceil(self.size / parts)
+        return replace(self, first=self.first + index * size, size=size)
+
+    def run(self) -> Result:
+        """Its searches, a part at a time, so that few states are held at once."""
+        parts = math.ceil(self.size / self.sizes.most_searches)
+
+        def run(index: Any) -> Result:
+            runner = self.part(index, parts)
+            if self.job is not None and parts > 1:
+                is_off = interrupts.is_called_off(self.job, True, index)
+                budget = jnp.where(is_off, 0, self.problem.budget)
+                runner = runner.with_problem(replace(self.problem, budget=budget))
+            return errors.added(runner, phases.run(runner))
+
+        return (
+            run(0) if parts == 1 else self._joined(jax.lax.map(run, jnp.arange(parts)))
+        )
+
+    def with_problem(self, problem: Problem) -> Self:
+        return replace(self, problem=problem)
+
+    def leaves(self, queries: Sequence[Query]) -> float:
+        return _LEAVES if self._width(queries) < self.size else 0
+
+    def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
+        width = self._width(queries)
+
+        def run(tile: Any) -> Any:
+            places = tile * width + jnp.arange(width)
+            own = state if width == self.size else _taken(state, places)
+            return from_lanes(task(self._tile(places), to_lanes(own)), width)
+
+        if width == self.size:
+            return run(0)
+        return self._joined(jax.lax.map(run, jnp.arange(math.ceil(self.size / width))))
+
+    def update(self, task: Task, queries: Sequence[Query], state: Any, due: Any) -> Any:
+        width = self._width(queries)
+        if width == self.size:
+            old = to_lanes(state)
+            new = task(self._tile(jnp.arange(width), due), old)
+            return from_lanes(lanes.select(due, new, old), width)
+        # A sort is one kernel, where `nonzero` is a dozen.
+        order = jnp.where(due, jnp.arange(self.size, dtype=jnp.int32), self.size)
+        order = jnp.pad(order, (0, -self.size % width), constant_values=self.size)
+        order = jnp.sort(order).reshape(-1, width)
+
+        def run(tile: jax.Array, state: Any) -> Any:
+            places = order[tile]
+            new = task(
+                self._tile(places, places < self.size), to_lanes(_taken(state, places))
+            )
+            return jax.tree.map(
+                lambda old, new: old.at[places].set(new, mode="drop"),
+                state,
+                from_lanes(new, width),
+            )
+
+        return jax.lax.fori_loop(0, (due.sum() + width - 1) // width, run, state)
+
+    def _width(self, queries: Sequence[Query]) -> int:
+        """The lanes in a tile."""
+        size, rows = self.sizes, max((query.size for query in queries), default=1)
+        widest = size.tile_bytes // max(rows * self.problem.objective.cost.bytes, 1)
+        if queries:  # Without any, one tile takes the compiler least time.
+            numbers = rows * self.problem.x0.shape[-1]
+            # A generation has several times the operations of a single step to pay for.
+            fewest = size.fewest_lanes if rows > 1 else size.fewest_lanes // 2
+            cached = (
+                2 ** (size.tile_numbers // numbers).bit_length() // 2
+            )  # a power of 2, or 0
+            widest = min(
+                widest, max(cached, fewest if numbers <= _ALONE else 1), size.most_lanes
+            )
+        widest = max(widest, 1)
+        even = math.ceil(self.size / math.ceil(self.size / widest))
+        return min(widest, self.size, math.ceil(even / _VECTOR) * _VECTOR)
+
+    def _tile(self, places: jax.Array, due: Any = True) -> Tile:
+        """That of the searches at those places."""
+        structure: Any
+        leaves, structure = jax.tree.flatten(self.problem)
+        total = self.problem.layout.searches
+        is_real = (places < self.size) & (self.first + places < total)
+        searches = jnp.minimum(self.first + places, total - 1)
+        problem = structure.unflatten(
+            to_lanes(x[searches]) if mark else jnp.asarray(x)[..., None]
+            for x, mark in zip(leaves, self.marks, strict=True)
+        )
+        if problem.layout.splits_key:
+            problem = replace(
+                problem, key_data=sampling.split(self.problem.key_data, searches)
+            )
+        if problem.bar_id is not None:
+            problem = replace(problem, bar_id=jnp.where(is_real, problem.bar_id, -1))
+        # Searches that share everything still take a lane each.
+        x0, key_data = (
+            jnp.broadcast_to(x, (len(x), len(places)))
+            for x in (problem.x0, problem.key_data)
+        )
+        return _TracedTile(self, replace(problem, x0=x0, key_data=key_data), due)
+
+    def _joined(self, parts: Any) -> Any:
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], parts)
+
+
+def _taken(state: Any, places: jax.Array) -> Any:
+    return jax.tree.map(lambda x: jnp.take(x, places, axis=0, mode="clip"), state)
+
+
+class _TracedTile(Tile):
+    def __init__(self, runner: TracedRunner, problem: Problem, due: Any) -> None:
+        super().__init__(problem, sampling.stream(problem.key_data), due)
+        self.runner, self.sizes, self.objective_stream = runner, runner.sizes, None
+        if problem.objective.is_stochastic:
+            self.objective_stream = sampling.stream(
+                problem.key_data, sampling.OBJECTIVE
+            )
+
+    def evaluate(self, points: Any, first: Any, room: Any) -> Outcome:
+        return self._counted(points, jnp.arange(len(points)), first, room.max())
+
+    def population(self, draw: Callable, size: int, first: Any, room: Any) -> Any:
+        mesh = self.problem.layout.population_mesh
+        return clouds.evaluate(
+            draw,
+            lambda points, rows: self._counted(points, rows, first, room.max()),
+            clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh)),
+        )
+
+    def turn(self, part: Part, now: Running) -> Running:
+        """On an accelerator it is a block of rounds, whose draws are made at once."""
+        size, query, before = self.sizes, part.rule.queries[0], now.tally.record.nfev
+        numbers = max(q.size for q in part.rule.queries) * self.problem.x0.size
+        block = min(size.block, max(size.numbers_ahead // numbers, 2))
+        # A phase that cannot be held still at no cost lasts only a few rounds.
+        block = block if query.ignores_failures else min(block, size.short_block)
+        if block == 1:
+            return self._unless_called_off(before, self.round(part, now))
+        ahead, is_single = None, query.size == 1 and query.learns_from_part
+        if self.problem.layout.population_mesh is None:
+            clock = replace(part.clock, step=now.step)
+            steps = jnp.arange(block, dtype=jnp.int32)
+            ahead = jax.vmap(lambda step: query.foresee(clock.advanced(step)))(steps)
+        now = jax.lax.scan(
+            lambda now, ahead: (self.round(part, now, ahead), None),
+            now,
+            ahead,
+            block,
+            unroll=min(size.unroll, block) if is_single else 1,
+        )[0]
+        return self._unless_called_off(before, now)
+
+    def _unless_called_off(self, before: jax.Array, now: Running) -> Running:
+        """Asks the host whenever a search's count of evaluations passes a mark."""
+        job, objective, tally = self.runner.job, self.problem.objective, now.tally
+        if job is None:
+            return now
+        work = self.runner.size * work_of_a_point(objective, len(self.problem.x0))
+        interval = int(min(max(interrupts.WORK_BETWEEN / work, 1), 2**30))
+        nfev = tally.record.nfev
+        is_due = before // interval != nfev // interval
+        if not objective.cost.is_known:  # Then each power of 2 is a mark too.
+            is_due |= jax.lax.clz(before) != jax.lax.clz(nfev)
+        is_valid = tally.is_valid & ~interrupts.is_called_off(
+            job, is_due[(nfev - before).argmax()], nfev
+        )
+        return now._replace(tally=tally._replace(is_valid=is_valid))
+
+    def _counted(self, points: Any, rows: Any, first: Any, room: Any) -> Outcome:
+        """If calls can be seen, only those rows are evaluated that count in some lane."""
+
+        def whole(points: jax.Array, rows: jax.Array) -> Outcome:
+            return self._outcomes(points, first + rows[:, None])
+
+        def part(points: jax.Array, rows: jax.Array) -> Outcome:
+            def one(row: jax.Array, outcome: Outcome) -> Outcome:
+                new = whole(points[row][None], rows[row][None])
+                return jax.tree.map(
+                    lambda all_, x: all_.at[row].set(x[0]), outcome, new
+                )
+
+            return jax.lax.fori_loop(
+                0, jnp.sum(rows < room), one, self.unknown(len(rows))
+            )
+
+        if not self.problem.objective.is_watched:
+            return whole(points, rows)
+        return jax.lax.cond(room > rows.max(), whole, part, points, rows)
+
+    def _outcomes(self, points: jax.Array, numbers: jax.Array) -> Outcome:
+        objective, stream = self.problem.objective, self.objective_stream
+
+        def one(x: jax.Array, number: jax.Array) -> Outcome:
+            key_data = None if stream is None else sampling.fresh_key(stream, number)
+            return lanes.each(Objective.__call__, objective, x, key_data)
+
+        # Where one point in each lane is work enough, more would leave a CPU's cache.
+        is_wide = self.lanes * objective.cost.bytes >= self.sizes.row_bytes
+        if len(points) > 1 and is_wide and self.lanes >= self.sizes.fewest_lanes // 4:
+            outcome = jax.lax.map(lambda row: one(*row), (points, numbers))
+        else:
+            outcome = over_rows(one, points, numbers)
+        return outcome.astype(objective.dtype)

@@ -1,0 +1,360 @@
+"""The one buffer between the phases and a caller who asks and tells as they please.
+
+An ask has a fixed size, and a tell may hold any points, in any order. The phases differ:
+
+- Most need all of their own points back. The buffer hands those out, and keeps the values.
+- A population is any so many points. The buffer collects them.
+- The trust region and the swaps learn from each tell as it comes.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from barycenter_jax import sampling
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.meshes import varying_like
+from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive import matching
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.machine import Machine, MachineState
+from barycenter_jax.methods.adaptive.phase import End, Finding, is_better
+from barycenter_jax.methods.adaptive.population import shape
+from barycenter_jax.methods.adaptive.schedule import Stage
+from barycenter_jax.methods.cloud import Cloud, Draws, Stored
+from barycenter_jax.methods.protocol import Caller, Clock, Query, Report, Rule
+
+_PATIENCE = 64  # asks' worth of other points, after which missing ones count as lost
+_FAR = 10  # times the extent of a query's points, which no spare point reaches
+
+
+@pytree
+class BufferState:
+    machine: MachineState
+    query: Array = saved("buffer/query")  # its place in the phase's round
+    since: Array = saved("buffer/since")  # the clock's step when it was first offered
+    # Its points and what is known of them. For a population, those told, newest first.
+    rows: Archive = saved("buffer/rows")
+    needed: Array = saved("buffer/needed")  # the rows that are worth an evaluation
+    missing: Array = saved("buffer/missing")  # those of them that have not come back
+    others: Array = saved("buffer/others")  # how many points were told that have no row
+    leader: Archive = saved("buffer/leader")  # the best of those, if it may lead
+    # the widest of any query of this phase, or None if no phase needs its own points
+    extent: Array | None = saved("buffer/extent")
+    # The population's draws, or None where they are large and cheap to make again.
+    normals: Array | None = saved("offer/normals")
+
+
+class _Told(NamedTuple):
+    points: Array  # as they came, where `archive` has 0 for what is not finite
+    archive: Archive
+
+
+@pytree
+class Buffer(Rule):
+    machine: Machine
+    ask_size: int = static()
+    caller: Caller = static()
+
+    @property
+    def size(self) -> int:
+        return self.ask_size
+
+    @property
+    def family(self) -> str:  # type: ignore[override]
+        return self.machine.family
+
+    def begin(self, clock: Clock, x0: Array) -> tuple[BufferState, Array]:
+        machine, is_valid = self.machine.begin(clock, x0)
+        queries = [
+            q for p in self.machine.phases if p.needs_own_points for q in p.queries
+        ]
+        capacity = max([self.machine.size, *(query.size for query in queries)])
+        rows, none = self._blank(capacity, x0), np.zeros((capacity, 1), bool)
+        normals, count = None, 0 * machine.spent
+        if isinstance(machine.population.run.shape, shape.Full):
+            normals = xp.zeros_like(self._drawn(machine, clock))
+        state = BufferState(
+            machine=machine,
+            query=count,
+            since=count,
+            rows=rows,
+            needed=none,
+            missing=none,
+            others=count,
+            leader=self._blank(1, x0),
+            extent=0 * x0 if queries else None,
+            normals=normals,
+        )
+        return self._opened(state, clock), is_valid
+
+    def draw(self, state: BufferState, clock: Clock, rows: Array) -> Draws:
+        def offer(stage: Stage, _: Array) -> Array:
+            phase = self.machine.phase(stage)
+            if stage == Stage.POPULATION:
+                return self._offered_draws(state, clock, rows)
+            if phase.needs_own_points:
+                return self._offered_rows(state, clock, rows)
+            return phase.draw(state.machine.of(stage), clock, rows).points
+
+        x = state.machine.schedule.handover.x
+        blank = xp.broadcast_to(x, (len(rows), *x.shape))
+        return Draws(self.machine.in_phase(state.machine, offer, blank))
+
+    def learn(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
+        told = _Told(cloud.points(), Archive.of(cloud.points(), cloud.outcome))
+        count = len(told.points)
+
+        def learn(stage: Stage, state: BufferState) -> BufferState:
+            phase = self.machine.phase(stage)
+            if stage == Stage.POPULATION:
+                return self._pooled(state, clock, told.archive)
+            if phase.needs_own_points:
+                return self._matched(stage, state, clock, told)
+            own = phase.learn(state.machine.of(stage), clock, cloud)
+            return replace(
+                state, machine=self.machine.updated(stage, state.machine, own)
+            )
+
+        state = self.machine.in_phase(state.machine, learn, state)
+        has_ended = state.machine.end != End.NOT_YET.value
+        state = replace(
+            state, machine=self.machine.advanced(state.machine, clock, count)
+        )
+        if self.machine.schedule.restarts is None:
+            return state
+        return lanes.if_any(has_ended, lambda state: self._opened(state, clock), state)
+
+    def report(self, state: BufferState) -> Report:
+        return self.machine.report(state.machine)
+
+    def moved_to(self, state: BufferState, x: Array) -> BufferState:
+        shift = x - self.report(state).estimate
+        leader = replace(state.leader, points=state.leader.points + shift[None])
+        state = replace(state, machine=self.machine.moved_to(state.machine, x))
+        return self._with_population(
+            replace(state, leader=leader), state.machine.population
+        )
+
+    def informed(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
+        machine = self.machine.informed(state.machine, clock, cloud)
+        return self._opened(replace(state, machine=machine), clock)
+
+    def _blank(self, count: int, like: Array) -> Archive:
+        return Archive.empty(count, like, self.machine.schedule.domain.counts.rows)
+
+    def _opened(self, state: BufferState, clock: Clock) -> BufferState:
+        """Empty, with the first offer of a phase that has just started."""
+
+        def offer(stage: Stage, state: BufferState) -> BufferState:
+            if stage == Stage.POPULATION:
+                return self._offering_draws(state, clock)
+            if self.machine.phase(stage).needs_own_points:
+                return self._offering_rows(stage, 0, state, clock)
+            return state
+
+        x = state.machine.schedule.handover.x
+        empty = replace(
+            state,
+            rows=self._blank(len(state.needed), x),
+            others=0 * state.others,
+            leader=self._blank(1, x),
+            extent=None if state.extent is None else xp.zeros_like(x),
+        )
+        return self.machine.in_phase(state.machine, offer, varying_like(empty, state))
+
+    # Phases that need their own points.
+
+    def _offering_rows(
+        self, stage: Stage, index: int, state: BufferState, clock: Clock
+    ) -> BufferState:
+        query, own = self.machine.phase(stage).queries[index], state.machine.of(stage)
+        capacity, zero = len(state.needed), 0 * state.query
+        points = query.draw(own, clock, xp.arange(query.size, zero)).points
+        points = xp.where(xp.isfinite(points), points, state.rows.points[:1])
+        places = np.arange(capacity)
+        rows = np.minimum(places, query.size - 1)
+        needed = query.needs(own)[rows] & (places == rows)[:, None]
+        return replace(
+            state,
+            query=zero + index,
+            since=zero + clock.step,
+            rows=replace(self._blank(capacity, points[0]), points=points[rows]),
+            needed=needed,
+            missing=needed,
+            others=zero,
+            extent=xp.maximum(state.extent, xp.ptp(points)),
+        )
+
+    def _offered_rows(self, state: BufferState, clock: Clock, rows: Array) -> Array:
+        """Rows that the query has no point for get random ones near by, or NaN."""
+        wanted, places, points = state.missing, rows[:, None], state.rows.points
+        if self.caller.runs_ahead:
+            wanted, places = (
+                state.needed,
+                places + (clock.step - state.since) * self.size,
+            )
+        chosen = wanted[None] & (xp.cumsum(wanted, axis=0)[None] == places[:, None] + 1)
+        own, has_own = lanes.pick(points, chosen.argmax(axis=1)), chosen.any(axis=1)
+
+        def with_spares(own: Array) -> Array:
+            spare: Any = np.nan
+            if not self.caller.skips_nan:
+                normals = sampling.normal(
+                    clock.stream, clock.step, rows, points.shape[1]
+                )
+                spare = points[:1] + xp.ptp(points) * normals / 2
+                spare = self.machine.schedule.domain.nearest(spare)
+            return xp.where(has_own[:, None], own, spare)
+
+        return lanes.where_due(~has_own.all(axis=0), with_spares, own)
+
+    def _matched(
+        self, stage: Stage, state: BufferState, clock: Clock, told: _Told
+    ) -> BufferState:
+        """Files the points, and lets the phase learn if that completes its query."""
+        state, queries = self._filed(state, told), self.machine.phase(stage).queries
+        is_complete, now = ~state.missing.any(axis=0), state.query
+        for index, query in enumerate(queries):
+
+            def learn(
+                state: BufferState, index: int = index, query: Query = query
+            ) -> BufferState:
+                rows = state.rows.rows(slice(query.size))
+                cloud = Stored(
+                    Draws(rows.points), rows.outcome.where(state.needed[: query.size])
+                )
+                own = query.learn(state.machine.of(stage), clock, cloud)
+                state = replace(
+                    state, machine=self.machine.updated(stage, state.machine, own)
+                )
+                return self._offering_rows(
+                    stage, (index + 1) % len(queries), state, clock
+                )
+
+            state = lanes.if_any(is_complete & (now == index), learn, state)
+        return self._interrupted(stage, state) if self.caller.is_anyone else state
+
+    def _filed(self, state: BufferState, told: _Told) -> BufferState:
+        """Puts each value in the row of its point. One that has none may become the leader."""
+        points, resolution = state.rows.points, self.machine.schedule.domain.resolution
+        pairs = matching.pairs(told.points, points, resolution, state.missing)
+        is_back, is_other = pairs.any(axis=0), ~pairs.any(axis=1)
+
+        def filed(new: Array, old: Array) -> Array:
+            here = is_back if old.ndim == 2 else is_back[:, None]
+            return xp.where(here, lanes.pick(new, pairs.argmax(axis=0)), old)
+
+        outcome = jax.tree.map(filed, told.archive.outcome, state.rows.outcome)
+        state = replace(
+            state,
+            rows=Archive(points, *outcome),
+            missing=state.missing & ~is_back,
+            others=state.others + xp.count(is_other),
+        )
+        if not self.caller.is_anyone:
+            return state
+        is_far = (xp.abs(told.archive.points - points[0]) > _FAR * state.extent).any(
+            axis=1
+        )
+        far = Archive.of(told.points, told.archive.outcome.where(is_far))
+        return replace(
+            state,
+            leader=lanes.if_any(
+                is_far.any(axis=0), lambda old: old.best(far), state.leader
+            ),
+        )
+
+    def _interrupted(self, stage: Stage, state: BufferState) -> BufferState:
+        """Ends the phase if the leader beats all else, or if its points do not come back."""
+        own = state.machine.of(stage)
+        end, here, nu = self.machine.phase(stage).finding(own)
+        there = here.moved(state.leader)
+        leads = is_better(there, here) & (there.value < here.record)
+        end = xp.where(state.others > _PATIENCE * self.size, End.ROUGH.value, end)
+        end = xp.where(leads & (here.value < np.inf), End.STUCK.value, end)
+        finding = Finding(end, lanes.select(leads, there, here), nu)
+        return replace(state, machine=state.machine.with_phase(stage, own, finding))
+
+    # The population.
+
+    def _drawn(self, machine: MachineState, clock: Clock) -> Array:
+        rows = xp.arange(self.machine.size, machine.end)
+        return self.machine.generations.normals(machine.population, clock, rows)
+
+    def _normals(self, state: BufferState, clock: Clock) -> Array:
+        if state.normals is not None:
+            return state.normals
+        return self._drawn(state.machine, replace(clock, step=state.since))
+
+    def _offering_draws(self, state: BufferState, clock: Clock) -> BufferState:
+        normals = None if state.normals is None else self._drawn(state.machine, clock)
+        return replace(state, since=0 * state.since + clock.step, normals=normals)
+
+    def _offered_draws(self, state: BufferState, clock: Clock, rows: Array) -> Array:
+        """Asks may run ahead of tells, and then get further draws."""
+        generations, own = self.machine.generations, state.machine.population
+        places, size = (
+            (clock.step - state.since) * self.size + rows[:, None],
+            generations.size,
+        )
+        normals = lanes.pick(self._normals(state, clock), xp.minimum(places, size - 1))
+
+        def with_further(normals: Array) -> Array:
+            further = generations.further_normals(own, clock, rows)
+            return xp.where((places < size)[:, None], normals, further)
+
+        normals = lanes.where_due((places >= size).any(axis=0), with_further, normals)
+        points = generations.place(own, normals).points
+        # A driver skips NaN at no cost, so a run that had overflowed would never end.
+        return xp.where(xp.isnan(points), own.handover.x, points)
+
+    def _pooled(self, state: BufferState, clock: Clock, told: Archive) -> BufferState:
+        """A whole population is learned from at once. Fewer points wait for the rest."""
+        size = self.machine.size
+        if len(told.values) >= size:
+            return self._absorbed(state, clock, told)
+
+        def complete(state: BufferState) -> BufferState:
+            latest = state.rows.rows(slice(size - 1, None, -1))
+            blank = self._blank(1, state.leader.points[0])
+            state = replace(state, others=0 * state.others, leader=blank)
+            return self._absorbed(state, clock, latest)
+
+        def take(index: Any, state: BufferState) -> BufferState:
+            one = jax.tree.map(lambda x: xp.of(index).asarray(x)[index][None], told)
+            state = replace(
+                state,
+                rows=state.rows.pushed(one),
+                others=state.others + 1,
+                leader=state.leader.best(one),
+            )
+            # A failure alone must not move the estimate, so it cannot end a population.
+            usable = state.rows.outcome.is_informative()[:size]
+            is_due = (state.others >= size) & (usable[0] | ~usable.any(axis=0))
+            return lanes.if_any(is_due, complete, state)
+
+        state = xp.fori_loop(len(told.values), take, varying_like(state, state, told))
+        return self._with_population(state, state.machine.population)
+
+    def _absorbed(self, state: BufferState, clock: Clock, told: Archive) -> BufferState:
+        generations, own = self.machine.generations, state.machine.population
+        offered = generations.place(own, self._normals(state, clock))
+        own = generations.absorb(own, clock, told.cloud, offered)
+        return self._offering_draws(self._with_population(state, own), clock)
+
+    def _with_population(self, state: BufferState, own: Any) -> BufferState:
+        """A waiting point that beats all before it stands in until its population ends."""
+        found = self.machine.generations.finding(own)
+        there = found.handover.moved(state.leader)
+        leads = (there.violation == 0) & (there.value < own.run.watch.best)
+        leads = (
+            leads & is_better(there, found.handover) & (found.end == End.NOT_YET.value)
+        )
+        found = found._replace(handover=lanes.select(leads, there, found.handover))
+        return replace(
+            state, machine=state.machine.with_phase(Stage.POPULATION, own, found)
+        )

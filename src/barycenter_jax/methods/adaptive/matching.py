@@ -1,0 +1,41 @@
+"""Recognizing test points that come back from a user, in any order and perhaps rounded."""
+
+import numpy as np
+
+from barycenter_jax.base import xp
+from barycenter_jax.base.types import Array
+
+_ROUNDINGS = 4  # by which a point may have changed on its way through the user's hands
+
+
+def pairs(
+    points: Array, offered: Array, resolution: float, is_open: Array | None = None
+) -> Array:
+    """Which of the points is which offered one, as (points, offered, lanes) flags.
+
+    Each is in one pair at most. Clipping and rounding make equal points out of different
+    draws, and those are paired in their order.
+
+    Args:
+      points: (n, d, lanes).
+      offered: (m, d, lanes).
+      resolution: The relative spacing of the numbers that the user holds.
+      is_open: (m, lanes), which offered points may be paired. By default all may.
+    """
+    kind = np.finfo(points.dtype)
+    spacing = _ROUNDINGS * max(resolution, float(kind.eps))
+    slack = spacing * (xp.abs(points) + xp.ptp(offered)) + kind.tiny
+
+    apart = (xp.abs(points[:, None] - offered[None]) / slack[:, None]).max(axis=2)
+    is_close = apart <= 1 if is_open is None else (apart <= 1) & is_open
+
+    def pair_nearest(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Some offered points lie only a few roundings from each other."""
+        paired, free = carry
+        nearest = free & (apart == xp.where(free, apart, 1).min(axis=1, keepdims=True))
+        new = nearest & (xp.cumsum(nearest, axis=0) == xp.cumsum(nearest, axis=1))
+        is_taken = new.any(axis=0, keepdims=True) | new.any(axis=1, keepdims=True)
+        return paired | new, free & ~is_taken
+
+    first = is_close & False, is_close
+    return xp.while_loop(lambda carry: carry[1].any(), pair_nearest, first)[0]

@@ -1,0 +1,62 @@
+"""One search that goes on an ask or a tell at a time, on flat vectors and on either engine.
+
+`Method`, the black box and the adapters all step a search through this.
+"""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+
+from barycenter_jax.base import xp
+from barycenter_jax.base.pytrees import pytree
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.cloud import Draws, Stored
+from barycenter_jax.methods.protocol import Clock, Report, Rule
+from barycenter_jax.problem.constraints import Outcome
+
+
+@pytree
+class Stepper:
+    """Its fields have one lane, and the arguments and results of its methods have none."""
+
+    rule: Rule
+    clock: Clock
+    state: Any
+
+    @classmethod
+    @xp.lenient()
+    def begin(cls, rule: Rule, key_data: Array, x0: Array) -> tuple[Self, Array]:
+        """The search at x0, (d,), and whether its settings, which may be traced, are valid."""
+        clock = Clock.of(key_data[:, None])
+        state, is_valid = rule.begin(clock, x0[:, None])
+        return cls(rule, clock, state), is_valid
+
+    @xp.lenient()
+    def ask(self) -> tuple[Array, Self]:
+        """The next points, (size, d), and the search after that."""
+        rows = xp.arange(self.rule.size, self.clock.stream)
+        points = self.rule.draw(self.state, self.clock, rows).points
+        return points[..., 0], replace(self, clock=self.clock.advanced())
+
+    @xp.lenient()
+    def tell(self, points: Array, outcome: Outcome) -> Self:
+        """Learns from (n, d) points."""
+        state = self.rule.learn(self.state, self.clock, _cloud(points, outcome))
+        return replace(self, state=state)
+
+    @xp.lenient()
+    def informed(self, points: Array, outcome: Outcome) -> Self:
+        """Takes in points that were evaluated before the first ask."""
+        state = self.rule.informed(self.state, self.clock, _cloud(points, outcome))
+        return replace(self, state=state)
+
+    @xp.lenient()
+    def report(self) -> Report:
+        report = self.rule.report(self.state)
+        return jax.tree.map(lambda x: x if isinstance(x, int) else x[..., 0], report)
+
+
+def _cloud(points: Array, outcome: Outcome) -> Stored:
+    in_lane = Outcome(*(x if x is None else x[..., None] for x in outcome))
+    return Stored(Draws(points[..., None]), in_lane)

@@ -37,7 +37,7 @@ class Bundle:
         lengths, places = [], []
         for index, leaf in enumerate(leaves):
             shape, count = leaf.shape[:-1], math.prod(leaf.shape[:-1])
-            home = leaf.dtype.name if count <= _LARGEST else index
+            home = leaf.dtype if count <= _LARGEST else index
             if (number := numbers.setdefault(home, len(numbers))) == len(groups):
                 groups.append([])
                 lengths.append(0)

@@ -68,6 +68,11 @@ def pick(rows: Array, index: Array) -> Array:
     """Each lane's own row, of (n, ..., lanes) by (lanes,), or its own rows by (k, lanes)."""
     if index.shape[-1] == 1 and not xp.is_jax(rows, index):
         return rows[index[..., 0]]
+    if rows.shape[-1] == index.shape[-1] and not xp.is_jax(rows, index):
+        found = rows[
+            index, ..., np.arange(index.shape[-1])
+        ]  # Its lanes follow the index's.
+        return np.ascontiguousarray(np.moveaxis(found, index.ndim - 1, -1))
     between = (1,) * (rows.ndim - 2)
     found = xp.take_along_axis(rows, index.reshape(-1, *between, index.shape[-1]), 0)
     return found[0] if index.ndim == 1 else found

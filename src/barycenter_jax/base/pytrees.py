@@ -30,6 +30,13 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
+def replace(tree: T, **changes: Any) -> T:
+    """`dataclasses.replace` for a `pytree` class. NumPy's rounds make hundreds of these calls."""
+    new = object.__new__(type(tree))
+    vars(new).update(vars(tree), **changes)
+    return new
+
+
 def shift_levels(tree: T, by: jax.Array) -> T:
     """Adds `by` to every field that is marked as a level."""
     if not dataclasses.is_dataclass(tree) or isinstance(tree, type):

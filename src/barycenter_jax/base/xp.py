@@ -90,18 +90,22 @@ def either(on_numpy: Function, on_jax: Function) -> Function:
     return function
 
 
+def _unary(name: str) -> Function:
+    on_numpy, on_jax = getattr(np, name), getattr(jnp, name)
+    return lambda x: on_jax(x) if _IS_JAX[type(x)] else on_numpy(x)
+
+
 def _shared(name: str) -> Function:
     return either(getattr(np, name), getattr(jnp, name))
 
 
-abs, sign, copysign = map(_shared, ("abs", "sign", "copysign"))
-sqrt, exp, log = map(_shared, ("sqrt", "exp", "log"))
-round, ceil, spacing = map(_shared, ("rint", "ceil", "spacing"))
-isfinite, isinf, isnan = map(_shared, ("isfinite", "isinf", "isnan"))
+abs, sign, sqrt, exp, log = map(_unary, ("abs", "sign", "sqrt", "exp", "log"))
+round, ceil, spacing = map(_unary, ("rint", "ceil", "spacing"))
+isfinite, isinf, isnan = map(_unary, ("isfinite", "isinf", "isnan"))
 maximum, minimum, fmax, fmin = map(_shared, ("maximum", "minimum", "fmax", "fmin"))
 sort, cumsum, searchsorted = map(_shared, ("sort", "cumsum", "searchsorted"))
 broadcast_to, moveaxis, tile = map(_shared, ("broadcast_to", "moveaxis", "tile"))
-diag, hypot, nansum = map(_shared, ("diag", "hypot", "nansum"))
+copysign, hypot, diag, nansum = map(_shared, ("copysign", "hypot", "diag", "nansum"))
 take_along_axis = either(
     np.take_along_axis, functools.partial(jnp.take_along_axis, mode="clip")
 )

@@ -32,9 +32,12 @@ def solve_nu(values: Array, size: Any, halvings: int = 14) -> Array:
     low = xp.clip(math.log(1e-3) - xp.log(widest), -limit, limit)
     high = xp.clip(math.log(30.0) - xp.log(closest), -limit, limit)
 
+    closeness = -distance
+
     def halve(_: int, bracket: tuple[Any, Any]) -> tuple[Any, Any]:
         middle, reach = bracket
-        too_even = effective_size(xp.exp(-xp.exp(middle) * distance)) > size
+        weights = xp.exp(xp.exp(middle) * closeness)
+        too_even = xp.sum(weights, axis=0) ** 2 > size * xp.sum(weights**2, axis=0)
         return middle + xp.where(too_even, reach, -reach), reach / 2
 
     start = varying_like(((low + high) / 2, (high - low) / 4), size)

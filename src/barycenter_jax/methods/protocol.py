@@ -1,14 +1,13 @@
 """What loops need of a method: a few members, on flat vectors with searches in lanes."""
 
 import abc
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.status import Status
@@ -32,7 +31,7 @@ class Clock:
         return type(self)(sampling.branch(self.stream, number), np.int32(0))
 
     def advanced(self, asks: Any = 1) -> Self:
-        return dataclasses.replace(self, step=self.step + asks, ahead=None)
+        return replace(self, step=self.step + asks, ahead=None)
 
 
 class Caller(NamedTuple):

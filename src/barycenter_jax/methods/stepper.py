@@ -3,13 +3,12 @@
 `Method`, the black box and the adapters all step a search through this.
 """
 
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree
+from barycenter_jax.base.pytrees import pytree, replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.protocol import Clock, Report, Rule

@@ -14,13 +14,15 @@ from barycenter_jax import sampling
 from barycenter_jax.base import sizes
 from barycenter_jax.drivers.compiled import errors, phases
 from barycenter_jax.drivers.compiled.tile import (
+    Part,
     Problem,
+    Running,
     Task,
     Tile,
     from_lanes,
     to_lanes,
 )
-from barycenter_jax.methods.protocol import Query
+from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import Objective
 from barycenter_jax.search.result import Result
@@ -28,7 +30,11 @@ from barycenter_jax.search.result import Result
 _MOST_SEARCHES = 4096  # whose states are held at once
 _TILE_NUMBERS = 2**18  # in a tile's test points. Larger arrays leave the cache.
 _LEAVES = 0.5  # With so few still running, a tile is worth gathering anew.
-_CALL_NUMBERS = 2**16  # in the points that one call of the compiled objective takes
+_AHEAD_NUMBERS, _MOST_AHEAD = (
+    2**14,
+    32,
+)  # the most draws that are made at once, and rounds
+_CALL_NUMBERS = 2**15  # in the points that one call of the compiled objective takes
 _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 # The compiled objective maps over so many points at once, if that is no more work than this.
 _WIDEST_CHUNK, _CHUNK_WORK = 64, 1e5
@@ -72,26 +78,31 @@ class _Evaluator:
             else None
         )
         self.inputs = jax.tree.map(_on_device, (objective, streams))
+        self.points = np.zeros((d, self.capacity), problem.x0.dtype)
+        self.indices = np.zeros((2, self.capacity), np.int32)
 
-    def __call__(
-        self, points: np.ndarray, searches: np.ndarray, numbers: np.ndarray
-    ) -> np.ndarray:
-        """(functions, n), at (d, n) points that are those evaluations of those searches."""
+    def __call__(self, points: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """(functions, n) at (d, n) points. `indices` has each one's search, and its number there."""
         tables = []
-        for start in range(0, len(searches), self.capacity):
-            part = slice(start, start + self.capacity)
-            count = len(searches[part])
-            padded = np.zeros((len(points), self.capacity), points.dtype)
-            indices = np.zeros((3, self.capacity), np.int32)
-            padded[:, :count], indices[2, 0] = points[:, part], count
-            indices[0, :count], indices[1, :count] = searches[part], numbers[part]
-            tables.append(
-                (
-                    _outcomes(self.marks, self.chunk, *self.inputs, padded, indices),
-                    count,
-                )
+        for start in range(0, points.shape[1], self.capacity):
+            part = np.s_[:, start : start + self.capacity]
+            count = points[part].shape[1]
+            self.points[:, :count], self.indices[:, :count] = (
+                points[part],
+                indices[part],
             )
-        return np.concatenate([np.asarray(t)[:, :count] for t, count in tables], axis=1)
+            # The last chunk is filled with a point that the search did ask for.
+            padding = np.s_[:, count : count + self.chunk - 1]
+            self.points[padding], self.indices[padding] = (
+                points[:, -1:],
+                indices[:, -1:],
+            )
+            chunks = np.int32(-(-count // self.chunk))
+            table = _outcomes(
+                self.marks, self.chunk, *self.inputs, self.points, self.indices, chunks
+            )
+            tables.append(np.asarray(table)[:, :count])
+        return np.concatenate(tables, axis=1)
 
 
 def _on_device(leaf: Any) -> Any:
@@ -106,56 +117,98 @@ def _outcomes(
     streams: jax.Array | None,
     points: jax.Array,
     indices: jax.Array,
+    chunks: jax.Array,
 ) -> jax.Array:
-    """`indices` has each point's search, its number there, and then the count of points."""
+    """Evaluates the first so many chunks of the points. Plain `lax` is traced soonest."""
     leaves, structure = jax.tree.flatten(objective)
+    row = functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
 
     def one(x: jax.Array, search: jax.Array, number: jax.Array) -> jax.Array:
-        own = (
-            leaf[search] if mark else leaf
-            for leaf, mark in zip(leaves, marks, strict=True)
+        pairs = zip(leaves, marks, strict=True)
+        own = structure.unflatten(
+            row(leaf, search) if mark else leaf for leaf, mark in pairs
         )
         key_data = (
-            None if streams is None else sampling.fresh_key(streams[:, search], number)
+            None
+            if streams is None
+            else sampling.fresh_key(row(streams, search, 1), number)
         )
-        return jnp.hstack(jax.tree.leaves(structure.unflatten(own)(x, key_data)))
+        value, constraints = own(x, key_data).astype(objective.dtype)
+        return value[None] if constraints is None else jnp.append(value, constraints)
 
     def evaluate(index: jax.Array, table: jax.Array) -> jax.Array:
-        x, (searches, numbers, _) = (
-            jax.lax.dynamic_slice_in_dim(a, index * chunk, chunk, axis=1)
+        start = jax.lax.mul(index, np.int32(chunk))
+        x, (searches, numbers) = (
+            jax.lax.dynamic_slice_in_dim(
+                a, start, chunk, 1, allow_negative_indices=False
+            )
             for a in (points, indices)
         )
         if chunk == 1:
             found = one(x[:, 0], searches[0], numbers[0])[:, None]
         else:
             found = jax.vmap(one, (1, 0, 0), 1)(x, searches, numbers)
-        return jax.lax.dynamic_update_slice_in_dim(table, found, index * chunk, axis=1)
+        return jax.lax.dynamic_update_slice_in_dim(
+            table, found, start, 1, allow_negative_indices=False
+        )
 
     table = jnp.zeros((1 + objective.counts.rows, points.shape[1]), objective.dtype)
-    return jax.lax.fori_loop(0, -(-indices[2, 0] // chunk), evaluate, table)
+    return jax.lax.fori_loop(np.int32(0), chunks, evaluate, table)
 
 
 class _HostTile(Tile):
     def __init__(self, runner: "HostRunner", places: np.ndarray) -> None:
         self.evaluator, self.searches = runner.evaluator, runner.searches[places]
         super().__init__(runner.in_lanes(self.searches), runner.stream[:, places])
+        self.ahead: list[Any] = []
+
+    def turn(self, part: Part, now: Running) -> Running:
+        """A draw is some hundred calls of NumPy, so those of the next rounds are made at once."""
+        if not self.ahead:
+            query = part.rule.queries[0]
+            rounds = int(
+                np.clip(
+                    _AHEAD_NUMBERS // (query.size * self.problem.x0.size),
+                    1,
+                    _MOST_AHEAD,
+                )
+            )
+            steps = (
+                now.step
+                + np.arange(rounds, dtype=np.int32)[:, None]
+                + 0 * now.tally.ticks
+            )
+            draws = query.foresee(
+                Clock(np.tile(part.clock.stream, rounds), steps.ravel())
+            )
+            self.ahead = (
+                [None] * _MOST_AHEAD
+                if draws is None
+                else np.split(draws, rounds, axis=-1)
+            )
+        return self.round(part, now, self.ahead.pop(0))
 
     def evaluate(self, points: Any, first: Any, room: Any) -> Outcome:
         """The points that do not count are not evaluated."""
-        count, d = points.shape[:2]
-        counted = np.flatnonzero(np.arange(count)[:, None] < room)
-        table = np.full(
-            (1 + self.problem.objective.counts.rows, count * self.lanes),
-            np.nan,
-            self.problem.objective.dtype,
-        )
-        if len(counted):
-            rows, lanes = np.divmod(counted, self.lanes)
-            flat = points.swapaxes(0, 1).reshape(d, -1)
-            chosen = slice(None) if len(counted) == flat.shape[1] else counted
-            table[:, chosen] = self.evaluator(
-                flat[:, chosen], self.searches[lanes], first[lanes] + rows
+        (count, d, _), objective = points.shape, self.problem.objective
+        rows = np.arange(count, dtype=np.int32)[:, None]
+        counted = (rows < room).ravel()
+        flat = points.swapaxes(0, 1).reshape(d, -1)
+        indices = np.empty((2, count, self.lanes), np.int32)
+        indices[0], indices[1] = self.searches, first + rows
+        indices = indices.reshape(2, -1)
+        if counted.all():
+            table = self.evaluator(flat, indices)
+        else:
+            table = np.full(
+                (1 + objective.counts.rows, len(counted)), np.nan, objective.dtype
             )
+            if counted.any():
+                table[:, counted] = self.evaluator(
+                    *(x.compress(counted, 1) for x in (flat, indices))
+                )
         table = table.reshape(-1, count, self.lanes)
         return Outcome(table[0], table[1:].swapaxes(0, 1) if len(table) > 1 else None)
 

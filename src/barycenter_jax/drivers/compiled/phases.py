@@ -6,7 +6,6 @@ join another tile. So the time of a batch follows the evaluations that count.
 """
 
 import functools
-from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, meshes, xp
 from barycenter_jax.base.bundles import Bundle
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.machine import Machine
@@ -50,9 +50,9 @@ def run(runner: Runner) -> Result:
     advances = [functools.partial(_advance, runner, stage) for stage in stages]
 
     def turn(searches: _Searches) -> _Searches:
-        """The phase that most searches wait for comes first, so that its tiles are full."""
-        counts = xp.count(searches.waits_for[:, None] == np.array(stages, np.int32))
-        return _plan(runner, xp.switch(counts.argmax(), advances, searches))
+        """Short phases come first, so that the long populations run in full tiles."""
+        is_awaited = (searches.waits_for[:, None] == np.array(stages)).any(axis=0)
+        return _plan(runner, xp.switch(is_awaited.argmax(), advances, searches))
 
     first = meshes.varying_like(_begin(runner), runner.problem)
     last = xp.while_loop(lambda s: (s.waits_for != _NOTHING).any(), turn, first)

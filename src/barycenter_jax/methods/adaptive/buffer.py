@@ -7,7 +7,6 @@ An ask has a fixed size, and a tell may hold any points, in any order. The phase
 - The trust region and the swaps learn from each tell as it comes.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.archive import Archive

@@ -1,12 +1,11 @@
 """Opening a search from points that were evaluated before it began, on NumPy."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import Handover

@@ -8,13 +8,12 @@ programming, and the frame learns the Lagrangian's curvature.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import frames, programs, stencil
 from barycenter_jax.methods.adaptive.archive import Archive, table
@@ -240,6 +239,9 @@ class Local(Phase):
             handover, rounding_error=state.rounding_error, widths=widths, frame=shape
         )
         return Finding(state.end, handover)
+
+    def is_running(self, state: LocalState) -> Array:
+        return state.end == End.NOT_YET.value
 
     def _stencil(self, state: LocalState) -> Stencil:
         steps = state.spacing * state.frame

@@ -1,14 +1,13 @@
 """The schedule and its phases as one state, for a search that is stepped from outside."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import known
 from barycenter_jax.methods.adaptive.archive import Archive

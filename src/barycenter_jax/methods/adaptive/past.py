@@ -1,13 +1,12 @@
 """The best that any phase has reported, and whether one has vouched for it."""
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import End, Handover, is_better
 from barycenter_jax.methods.protocol import Settled

@@ -3,14 +3,13 @@
 import abc
 import enum
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.protocol import Clock, Query

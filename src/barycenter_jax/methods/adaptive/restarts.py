@@ -1,13 +1,12 @@
 """The kinds of restart, whose turn it is, and where each one starts."""
 
 import enum
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.past import Past

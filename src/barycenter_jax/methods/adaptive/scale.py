@@ -4,12 +4,10 @@ A long step can leave the data or saturate, and what it learns there is false. A
 needs no such care. x itself is tested twice, which shows any noise.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.archive import Archive, table
@@ -161,6 +159,9 @@ class Scale(Phase):
         measured = (state.slopes != 0) & (widths > 0) & (widths < np.inf)
         widths = xp.where(measured, widths, handover.widths)
         return Finding(state.end, replace(handover, widths=widths))
+
+    def is_running(self, state: ScaleState) -> Array:
+        return state.end == End.NOT_YET.value
 
     def _shortest(self, precision: Array) -> Array:
         """The first step, for an x of 1."""

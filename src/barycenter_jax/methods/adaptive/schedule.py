@@ -1,7 +1,6 @@
 """Which phase comes next. This is the only place that knows their order."""
 
 import enum
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import restarts
 from barycenter_jax.methods.adaptive.past import Past

@@ -4,14 +4,13 @@ A population soon commits to its choices. Taking one item out and putting anothe
 limit often demands, then needs several changes at once.
 """
 
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (

@@ -3,13 +3,11 @@
 Where f is about a sum over its coordinates, that finds the best of very many minima.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (

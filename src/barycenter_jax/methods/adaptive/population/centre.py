@@ -1,11 +1,10 @@
 """Where a run stands: its barycenter, with its mass."""
 
-import dataclasses
 import math
 from typing import Self
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem.bounds import Box, clip
 
@@ -35,7 +34,7 @@ class Centre:
         if offset is not None and cut is not None:
             offset = offset + (cut - offset) / self.mass
         estimate = clip(self.estimate + move / self.mass, box)
-        return dataclasses.replace(self, estimate=estimate, offset=offset)
+        return replace(self, estimate=estimate, offset=offset)
 
     def within_reach(self, deviations: Array, whole: Array | None) -> Self:
         """Some draws must still fall inside the box, to show if the optimum is on a face."""
@@ -44,8 +43,8 @@ class Centre:
         limit = math.sqrt(2 * math.log(len(deviations) + 4)) * deviations
         if whole is not None:  # Half a unit inside still rounds to the face.
             limit = xp.where(whole, xp.maximum(limit - 0.5, 0), limit)
-        return dataclasses.replace(self, offset=xp.clip(self.offset, -limit, limit))
+        return replace(self, offset=xp.clip(self.offset, -limit, limit))
 
     def weighted(self, factor: Array) -> Self:
         mass = xp.clip(self.mass * factor, 1, LARGEST_MASS)
-        return dataclasses.replace(self, mass=mass)
+        return replace(self, mass=mass)

@@ -1,11 +1,10 @@
 """Making a population out of points whose draws are not known."""
 
-from dataclasses import replace
-
 import jax
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import failures_last
 from barycenter_jax.methods.adaptive import matching

@@ -1,13 +1,11 @@
 """The population phase: one generation, from top to bottom."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods import reach as reaches
 from barycenter_jax.methods.adaptive.phase import (

@@ -6,13 +6,12 @@ feasible. Each constraint is measured against its own slope, so its units do not
 """
 
 import math
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import programs
 from barycenter_jax.methods.cloud import Cloud, Draws

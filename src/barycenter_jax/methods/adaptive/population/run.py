@@ -1,14 +1,13 @@
 """One descent: its parts, where they put test points, and how they learn from them."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import weighted_sum
 from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end

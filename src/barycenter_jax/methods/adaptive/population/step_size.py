@@ -4,12 +4,11 @@ If selection is blind, the barycenter's whitened steps add up like a random walk
 longer path asks for a larger step, and a shorter one for a smaller step.
 """
 
-import dataclasses
 import math
 from typing import Any, Self
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import FLIGHT
 from barycenter_jax.problem.bounds import Box
@@ -57,7 +56,7 @@ class StepSize:
         path = extend(self.path, step, rate / mass)
         excess = xp.sqrt(xp.sum(path**2, axis=0)) / _blind_length(d) - 1
         growth = xp.exp(xp.minimum(rate / (damping * mass) * excess, 1))
-        return dataclasses.replace(self, sigma=self.sigma * growth, path=path)
+        return replace(self, sigma=self.sigma * growth, path=path)
 
     @property
     def is_steady(self) -> Array:
@@ -65,7 +64,7 @@ class StepSize:
         return xp.mean(self.path**2, axis=0) < 2 + 4 / (len(self.path) + 1)
 
     def with_sigma(self, sigma: Array) -> Self:
-        return dataclasses.replace(self, sigma=sigma)
+        return replace(self, sigma=sigma)
 
 
 def _blind_length(d: int) -> float:

@@ -3,14 +3,13 @@
 Its estimate is its best point: the barycenter as nu grows without limit.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import programs
 from barycenter_jax.methods.adaptive.archive import Archive

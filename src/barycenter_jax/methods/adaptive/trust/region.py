@@ -6,7 +6,6 @@ and progress is judged by f plus each violation at a price above its multiplier.
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.base.xp import dot
 from barycenter_jax.methods.adaptive import programs

@@ -19,18 +19,25 @@ class Closure:
     captured: tuple[jax.Array | np.ndarray, ...]
     program: Constant = static()
     outputs: Any = static()
+    # For each thing that it captures, None for an array, or else the `Ref`, which is no leaf.
+    refs: tuple[Constant | None, ...] = static()
 
     @classmethod
     def of(cls, function: Callable, *examples: PyTree) -> Self:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        if any(map(jaxprs.hides_arrays, traced.jaxpr.eqns)):
+            traced = jax.make_jaxpr(jaxprs.inlined(traced))(*jax.tree.leaves(examples))
         # Compilation caches keep the program, so it must not hold the arrays. Nor may we
         # hold JAX's own copy of a NumPy array: while that lives, JAX reads no change to it.
         jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
-        captured = (
-            x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts
-        )
+        refs = [
+            Constant(x, id(x)) if isinstance(x, jax.Ref) else None
+            for x in traced.consts
+        ]
+        arrays = (x for x in traced.consts if not isinstance(x, jax.Ref))
+        captured = tuple(x if isinstance(x, jax.Array) else np.array(x) for x in arrays)
         program = Constant(jaxpr, key=id(jaxpr))
-        return cls(tuple(captured), program, jax.tree.structure(shapes))
+        return cls(captured, program, jax.tree.structure(shapes), tuple(refs))
 
     def by_content(self) -> Self:
         """The same closure, equal to any other whose program computes the same."""
@@ -46,6 +53,7 @@ class Closure:
         )
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        inputs = jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(self.program.value, self.captured, *inputs)
+        arrays, inputs = iter(self.captured), jax.tree.leaves(arguments)
+        captured = [next(arrays) if ref is None else ref.value for ref in self.refs]
+        results = jax.core.eval_jaxpr(self.program.value, captured, *inputs)
         return self.outputs.unflatten(results)

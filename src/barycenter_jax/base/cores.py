@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from barycenter_jax.base import checks, sizes, xp
+from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.pytrees import PyTree
 
 T = TypeVar("T")
@@ -47,9 +48,13 @@ def shares(most: int) -> int:
     return max(min(available, most), 1) if sizes.is_cpu() else 1
 
 
-def on_each(
-    solve: Any, request: PyTree, shares: int, options: dict[str, Any] | None = None
-) -> list[PyTree]:
+@functools.lru_cache(maxsize=16)
+def _compiled(traced: Constant, options: tuple[tuple[str, Any], ...]) -> Any:
+    """JAX keeps the code itself, but a new handle on it takes a millisecond to call."""
+    return traced.value.lower().compile(dict(options) or None)
+
+
+def on_each(solve: Any, request: PyTree, shares: int, **options: Any) -> list[PyTree]:
     """The jitted `solve(request, index, shares)` for each share, or for a single one.
 
     This thread only waits for them, where Ctrl-C can reach it. `options` are XLA's.
@@ -64,7 +69,10 @@ def on_each(
         return [solve(request, 0, 1)]
 
     # JAX's settings belong to a thread, so compile here and only run over there.
-    compiled, x64 = traced.lower().compile(options), settings.jax_enable_x64
+    places = (getattr(x, "sharding", None) for x in jax.tree.leaves(request))
+    key = traced.jaxpr, settings.jax_default_device, *places
+    compiled = _compiled(Constant(traced, key), tuple(options.items()))
+    x64 = settings.jax_enable_x64
 
     def run(index: int) -> PyTree:
         with jax.enable_x64(x64), xp.lenient():

@@ -1,11 +1,12 @@
 """Reading a traced program: what it calls, and whether another computes the same."""
 
 import hashlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from barycenter_jax.base.constants import Constant
 
@@ -33,6 +34,52 @@ def calls_out(program: Any) -> bool:
     return bool(program.effects) or any(
         "callback" in name for name in primitives(program)
     )
+
+
+def inlined(program: Any) -> Callable[..., Any]:
+    """The program as a function that makes no call of `jit` with arrays captured inside.
+
+    Traced again, it captures those arrays itself, where they can be seen and let go of.
+    """
+
+    def run(*inputs: Any) -> list[Any]:
+        jaxpr = program.jaxpr
+        known = dict(zip(jaxpr.constvars, program.consts, strict=True))
+        known |= zip(
+            jaxpr.invars[len(jaxpr.invars) - len(inputs) :], inputs, strict=True
+        )
+
+        def read(variables: Any) -> list[Any]:
+            return [v.val if hasattr(v, "val") else known[v] for v in variables]
+
+        for step in jaxpr.eqns:
+            if hides_arrays(step):
+                results = inlined(step.params["jaxpr"])(*read(step.invars))
+            else:
+                free = list(
+                    dict.fromkeys(v for v in step.invars if not hasattr(v, "val"))
+                )
+                alone = Jaxpr(
+                    (),
+                    free,
+                    step.outvars,
+                    [step],
+                    step.effects,
+                    jaxpr.debug_info.with_unknown_names(),
+                )
+                results = jax.core.eval_jaxpr(alone, (), *read(free))
+            known |= zip(step.outvars, results, strict=True)
+        return read(jaxpr.outvars)
+
+    return run
+
+
+def hides_arrays(step: Any) -> bool:
+    """Whether an operation is a call of `jit` that has captured arrays, at any depth."""
+    if step.primitive.name != "jit":
+        return False
+    inner = step.params["jaxpr"]
+    return bool(inner.consts) or any(map(hides_arrays, inner.jaxpr.eqns))
 
 
 def content(program: Any) -> Hashable:

@@ -14,6 +14,9 @@ from jax.sharding import Mesh
 class Sizes(NamedTuple):
     most_searches: int  # whose states are held at once
     tile_numbers: int  # in the populations of one tile
+    tile_work: (
+        float  # of the objective, for a point in each lane, that fills the vector units
+    )
     fewest_lanes: int
     most_lanes: int
     tile_bytes: int  # that the objective may take for one tile
@@ -41,6 +44,7 @@ class Sizes(NamedTuple):
 CPU = Sizes(
     most_searches=2**12,
     tile_numbers=2**10,
+    tile_work=5e4,
     fewest_lanes=64,
     most_lanes=256,
     tile_bytes=2**26,
@@ -60,6 +64,7 @@ CPU = Sizes(
 ACCELERATOR = Sizes(
     most_searches=2**30,
     tile_numbers=2**25,
+    tile_work=2.0**80,
     fewest_lanes=2,
     most_lanes=2**30,
     tile_bytes=2**31,

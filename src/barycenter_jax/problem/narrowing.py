@@ -26,6 +26,7 @@ _WRONG = 0.01  # of the value
 _SAMPLE = 2**12  # numbers of one array that are looked at, about
 
 
+@xp.lenient()
 def check(
     functions: Functions,
     space: Space,
@@ -55,15 +56,13 @@ def check(
         own = jax.tree.map(
             lambda a, mark, row=row: a[row] if mark else a, objective, marks
         )
-        # A function that fails in 64 bits has no values there to be compared with.
-        values = None
-        with contextlib.suppress(Exception):
-            values = _in_both(functions, space, arguments, own, x[row])
-        if values is not None and _differ(*values):
+        if (
+            difference := _difference(functions, space, arguments, own, x[row])
+        ) is not None:
             checks.warn(
-                f"32 bits cannot carry this problem: near the answer fun is {values[0][0]:.6g}"
-                f" in float32 and {values[1][0]:.6g} in float64. Call jax.config.update("
-                "'jax_enable_x64', True) first, or shift and scale the data to be near 1."
+                f"32 bits cannot carry this problem: near the answer fun is {difference}. Call "
+                "jax.config.update('jax_enable_x64', True) first, or shift and scale the data "
+                "to be near 1."
             )
             return
 
@@ -83,16 +82,54 @@ def _gives_cause(leaf: Any) -> bool:
     return not 1 / _EXTREME < size < _EXTREME or 0 < high - low < _CROWDED * size
 
 
-def _in_both(
+def _difference(
     functions: Functions, space: Space, arguments: Arguments, narrow: Objective, x: Any
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Random draws differ between the precisions, and a call that can be seen would count."""
+) -> str | None:
+    """In words, if there is one."""
     names = jaxprs.primitives(narrow.program.program.value)
+    # Random draws differ between the precisions, and a call that can be seen would count.
     if narrow.is_watched or any(name.startswith("random") for name in names):
         return None
     signs = np.where(np.arange(len(x)) % 3 == 1, -1, 1)
     points = np.stack([x, x * (1 + _ASIDE * signs)]).astype(x.dtype)
-    first = _values(narrow, points)
+    first = np.asarray(_values(narrow, points))
+    other, how = None, "in float64"
+    with contextlib.suppress(Exception):  # `fun` may fail in 64 bits.
+        other = _wide_values(functions, space, arguments, narrow, points)
+    if other is None:
+        captured = tuple(map(_rounded_otherwise, narrow.program.captured))
+        nudged = replace(narrow, program=replace(narrow.program, captured=captured))
+        other, how = (
+            np.asarray(_values(nudged, points)),
+            "if its data are rounded otherwise",
+        )
+    differ = np.isfinite(other) & ~(abs(first - other) <= _WRONG * abs(other))
+    return (
+        f"{first[0]:.6g} in float32 and {other[0]:.6g} {how}" if differ.all() else None
+    )
+
+
+def _is_narrowed(leaf: Any) -> bool:
+    return (
+        isinstance(leaf, np.ndarray) and leaf.dtype == np.float32 and _gives_cause(leaf)
+    )
+
+
+def _rounded_otherwise(leaf: Any) -> Any:
+    """With every other number moved to its neighbour."""
+    if not _is_narrowed(leaf):
+        return leaf
+    return leaf + np.spacing(leaf) * (np.arange(leaf.size) % 2 == 1).reshape(leaf.shape)
+
+
+def _wide_values(
+    functions: Functions,
+    space: Space,
+    arguments: Arguments,
+    narrow: Objective,
+    points: Any,
+) -> np.ndarray | None:
+    """None if `fun` is jitted, and JAX has kept the float32 copy of an array that it captures."""
     fixed, shared, own = jax.tree.map(
         _widened, (narrow.fixed, narrow.shared, narrow.own)
     )
@@ -108,9 +145,9 @@ def _in_both(
     with jax.enable_x64():
         space = Space(fixed, tuple(slots), space.structure)
         wide = trace(functions, space, arguments, False, narrow.tolerance)
-        return np.asarray(first), np.asarray(
-            _values(replace(wide, own=own), _widened(points))
-        )
+        if any(map(_is_narrowed, wide.program.captured)):
+            return None
+        return np.asarray(_values(replace(wide, own=own), _widened(points)))
 
 
 def _widened(leaf: Any) -> Any:
@@ -125,10 +162,3 @@ def _widened(leaf: Any) -> Any:
 @jax.jit
 def _values(objective: Objective, points: jax.Array) -> jax.Array:
     return jax.vmap(lambda x: objective(x, None).values)(points)
-
-
-def _differ(narrow: np.ndarray, wide: np.ndarray) -> bool:
-    with np.errstate(invalid="ignore"):
-        return bool(
-            np.all(np.isfinite(wide) & ~(abs(narrow - wide) <= _WRONG * abs(wide)))
-        )

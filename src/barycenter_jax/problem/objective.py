@@ -29,12 +29,6 @@ _PROGRAMS_KEPT = 16
 _PLAIN = (
     str | bytes | int | float | complex | enum.Enum | type | np.dtype | range | None
 )
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_numpy_rank_promotion",
-    "jax_numpy_dtype_promotion",
-)
 
 
 class Functions(NamedTuple):
@@ -157,7 +151,7 @@ def trace(
         _known(functions) if _is_stable(functions, space, arguments) else ({}, ())
     )
     layout = jax.tree.structure((space, arguments)), stochastic, others
-    settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
+    settings = tuple(jax.config.values.values())
     key = examples, layout, settings, jax.sharding.get_abstract_mesh()
     if key in known:
         program, counts = known[key]

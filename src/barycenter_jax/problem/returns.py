@@ -1,6 +1,7 @@
 """Calling the user's function, and checking what it returns."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -52,6 +53,19 @@ def call(name: str, function: Callable, *args: Any, **kwargs: Any) -> Any:
             "jax.numpy, with jnp.where for branches, or use minimize_blackbox, which "
             "takes any Python function."
         ) from error
+
+
+@contextlib.contextmanager
+def callbacks_explained() -> Iterator[None]:
+    """For a search that maps `fun` over its points."""
+    try:
+        yield
+    except NotImplementedError as error:
+        if "vmap_method" in str(error):
+            error.add_note(
+                "For a function that calls Python, use minimize_blackbox or jit=False."
+            )
+        raise
 
 
 def over_rows(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -15,7 +15,7 @@ from barycenter_jax.drivers.compiled import launch
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.errors.loss import Kind
 from barycenter_jax.methods.method import Method
-from barycenter_jax.problem import narrowing
+from barycenter_jax.problem import narrowing, returns
 from barycenter_jax.problem.arguments import Arguments
 from barycenter_jax.problem.constraints import EQUALITY_TOL
 from barycenter_jax.problem.objective import Functions, trace
@@ -217,7 +217,8 @@ def _search(
             searches,
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
-    result = launch.run(options, objective, jit)
+    with returns.callbacks_explained():
+        result = launch.run(options, objective, jit)
     if options.bar_id is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()

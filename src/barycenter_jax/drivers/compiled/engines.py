@@ -16,11 +16,12 @@ from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
 from barycenter_jax.problem.objective import Objective
 from barycenter_jax.search.options import Options
 
-_COMPILING = 6.0  # the seconds that the compiler takes for `adaptive`
+# The seconds that the compiler takes for `adaptive`: for one search, and for a batch.
+_COMPILING, _COMPILING_TILES = 6.0, 11.0
 # NumPy's seconds: for an ask and its tell, however many searches make them together; for
-# each coordinate of a test point; for a step of one trust region; and for a unit of
-# `Cost.work` in the objective, beyond what it takes in a compiled search on all cores.
-_QUERY, _COORDINATE, _MODEL, _WORK = 6e-4, 1e-7, 1e-3, 1e-10
+# a test point, and for each of its coordinates; for a step of one trust region; and for a
+# unit of `Cost.work` in the objective, beyond what that takes in a compiled search.
+_QUERY, _POINT, _COORDINATE, _MODEL, _WORK = 9e-4, 3e-7, 3e-8, 1e-3, 1e-10
 _FIRST_MINIMUM = 60  # evaluations for each dimension, as a rule
 
 # NumPy's seconds so far, for the latest functions. They only ever decide a warning.
@@ -52,7 +53,7 @@ def runs_on_host(
     evaluations = np.broadcast_to(options.max_evals, options.searches or 1)
     if options.method.runs_once and not options.stochastic:
         evaluations = np.minimum(evaluations, _FIRST_MINIMUM * options.space.dimension)
-    return _host_seconds(options, objective, evaluations) < _COMPILING
+    return _host_seconds(options, objective, evaluations) < _compiling(options)
 
 
 def note_host_call(options: Options, objective: Objective, nfev: Any) -> None:
@@ -67,7 +68,7 @@ def note_host_call(options: Options, objective: Objective, nfev: Any) -> None:
     _spent[function] = seconds
     if len(_spent) > _FUNCTIONS_KEPT:
         _spent.popitem(last=False)
-    if before is not None and before < _COMPILING <= seconds:
+    if before is not None and before < _compiling(options) <= seconds:
         checks.warn(
             "Repeated searches of this function have now taken longer than compiling the "
             "search would. Pass jit=True to compile it once, or give all of the searches to "
@@ -75,10 +76,14 @@ def note_host_call(options: Options, objective: Objective, nfev: Any) -> None:
         )
 
 
+def _compiling(options: Options) -> float:
+    return _COMPILING_TILES if options.searches else _COMPILING
+
+
 def _host_seconds(options: Options, objective: Objective, evaluations: Any) -> float:
     """For searches that make so many evaluations each."""
     d, method = options.space.dimension, options.method
-    point = _COORDINATE * d + _WORK * objective.cost.work
+    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work
     if getattr(method, "surrogate", False) and d <= LARGEST_FRAME:
         point += _MODEL
     rows = getattr(method, "population", None) or default_population(d)

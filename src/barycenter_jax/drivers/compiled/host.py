@@ -37,7 +37,7 @@ _AHEAD_NUMBERS, _MOST_AHEAD = (
 _CALL_NUMBERS = 2**15  # in the points that one call of the compiled objective takes
 _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 # The compiled objective maps over so many points at once, if that is no more work than this.
-_WIDEST_CHUNK, _CHUNK_WORK = 64, 1e5
+_WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
 
 
 def run(problem: Problem, stacked: Problem) -> Result:

@@ -111,9 +111,8 @@ def _on_cores(options: Options, objective: Objective) -> Result:
         request = options, objective, job
         if job is None and shares == 1 and not has_many_leaves:
             return _traced(request, 0, 1)
-        parts = cores.on_each(
-            _traced, request, shares, _MANY_KERNELS if has_many_leaves else None
-        )
+        flags = _MANY_KERNELS if has_many_leaves else {}
+        parts = cores.on_each(_traced, request, shares, **flags)
     return parts[0] if len(parts) == 1 else _concatenated(parts, count)
 
 

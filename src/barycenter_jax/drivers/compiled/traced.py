@@ -131,12 +131,16 @@ class TracedRunner:
             numbers = rows * self.problem.x0.shape[-1]
             # A generation has several times the operations of a single step to pay for.
             fewest = size.fewest_lanes if rows > 1 else size.fewest_lanes // 2
-            cached = (
-                2 ** (size.tile_numbers // numbers).bit_length() // 2
-            )  # a power of 2, or 0
-            widest = min(
-                widest, max(cached, fewest if numbers <= _ALONE else 1), size.most_lanes
+            # The last searches of a batch pay for a whole tile, so heavy work narrows it.
+            heavy = max(
+                _power_of_2(size.tile_work / (1 + self.problem.objective.cost.work)),
+                _VECTOR,
             )
+            wanted = max(
+                _power_of_2(size.tile_numbers / numbers),
+                fewest if numbers <= _ALONE else 1,
+            )
+            widest = min(widest, wanted, heavy, size.most_lanes)
         widest = max(widest, 1)
         even = math.ceil(self.size / math.ceil(self.size / widest))
         return min(widest, self.size, math.ceil(even / _VECTOR) * _VECTOR)
@@ -167,6 +171,11 @@ class TracedRunner:
 
     def _joined(self, parts: Any) -> Any:
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], parts)
+
+
+def _power_of_2(most: float) -> int:
+    """The largest, or 0."""
+    return 2 ** int(most).bit_length() // 2
 
 
 def _taken(state: Any, places: jax.Array) -> Any:

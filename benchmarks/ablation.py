@@ -16,8 +16,6 @@ import jax
 import numpy as np
 
 import barycenter_jax as bj
-from barycenter_jax.drivers.blackbox import stepper
-from barycenter_jax.drivers.compiled import direct
 from barycenter_jax.methods.adaptive import restarts
 from barycenter_jax.methods.adaptive.restarts import Kind
 from barycenter_jax.methods.adaptive.schedule import Stage
@@ -38,9 +36,8 @@ class Without(NamedTuple):
 
     @contextmanager
     def method(self, surrogate: bool) -> Iterator[bj.Method]:
-        """The shares are compiled in, so no earlier program may be used again."""
-        direct._cache.cache_clear()
-        stepper._programs.cache_clear()
+        """The shares may be compiled in, so no earlier program may be used again."""
+        jax.clear_caches()
         method = bj.adaptive(surrogate=surrogate)
         with mock.patch.dict(restarts.SHARES, dict.fromkeys(self.kinds, 0)):
             yield dataclasses.replace(method, without=self.stages)
@@ -69,7 +66,6 @@ def everyday(without: Without, _: int) -> str:
             points = np.asarray(solvers.compiled(name, drawn, method).x, float)
             losses = list(map(model.loss, points, drawn.data))
             shares.append(np.mean(losses <= solvers.CLOSE * drawn.least))
-    jax.clear_caches()
     means = np.reshape(shares, (-1, len(WILDNESS))).mean(axis=0)
     return " / ".join(f"{mean:.3f}" for mean in means)
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +18,9 @@ def traced_loss(name: str) -> Callable:
     return lambda p, data: MODELS[name].loss(p, data, jnp)
 
 
-def compiled(name: str, drawn: Sample, method: bj.Method) -> bj.Result:
-    return bj.minimize_many(
-        traced_loss(name), drawn.guesses, args=(drawn.data,), in_axes=0, method=method
-    )
+def compiled(name: str, drawn: Sample, method: bj.Method, **options: Any) -> bj.Result:
+    options |= {"args": (drawn.data,), "in_axes": 0, "method": method}
+    return bj.minimize_many(traced_loss(name), drawn.guesses, **options)
 
 
 def black_box(name: str, drawn: Sample, count: int) -> float:

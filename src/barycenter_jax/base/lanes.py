@@ -154,8 +154,9 @@ def if_any(due: Array, change: Callable[[T], T], state: T) -> T:
 
     if not xp.is_jax(due):
         return changed(state) if np.count_nonzero(due) else state
+    state = varying_like(state, state, due)
     return jax.lax.cond(
-        due.any(), changed, lambda same: same, varying_like(state, state, due)
+        due.any(), lambda old: varying_like(changed(old), old), lambda same: same, state
     )
 
 

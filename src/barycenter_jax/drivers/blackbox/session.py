@@ -13,6 +13,7 @@ from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.settings import Settings
 from barycenter_jax.drivers.blackbox.task import Answer
 from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.protocol import Report
 from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
@@ -43,8 +44,12 @@ class Session:
             )
         self.ledger = self._resumed() or self._begun()
         self.report = self.ledger.search.report()  # It says how the method stands.
-        self.book(Purpose.ESTIMATE)
-        self.book(Purpose.ERRORS)
+        for purpose in (
+            Purpose.ESTIMATE,
+            Purpose.ERRORS,
+        ):  # An interrupt may have come first.
+            calls = self.ledger.of(purpose)
+            self.ledger = self.ledger.booked(calls, self._last_report().estimate)
         self.save()  # A path that cannot be written fails before anything is paid for.
         self.memory = None
         if memory.is_wanted(options):
@@ -144,10 +149,7 @@ class Session:
     def close(self) -> None:
         """Books the end of a population that was cut short. It stays, for a larger budget."""
         self.learn()
-        calls = self.ledger.of(Purpose.SEARCH)
-        has_news = any(call.outcome is not None for call in calls)
-        if has_news and self.ledger.search.rule.learns_from_part:
-            self.report = self.ledger.taught(calls).report()
+        self.report = self._last_report()
         self.book(Purpose.SEARCH)
 
     def add(self, calls: list[Call]) -> None:
@@ -159,6 +161,14 @@ class Session:
     def save(self) -> None:
         if self.file is not None:
             self.file.write(self.ledger, self.counts)
+
+    def _last_report(self) -> Report:
+        """The report if the search ends here, with what it can learn from part of an ask."""
+        calls = self.ledger.of(Purpose.SEARCH)
+        has_news = any(call.outcome is not None for call in calls)
+        if has_news and self.ledger.search.rule.learns_from_part:
+            return self.ledger.taught(calls).report()
+        return self.report
 
     def _is_new(self, call: Call, running: Collection[Call]) -> bool:
         return self.memory is None or self.memory.admits(call, running)

@@ -65,7 +65,7 @@ def time_to_target() -> None:
         {
             "adaptive": lambda: (
                 bj.minimize_many(
-                    rosenbrock, starts, target=TARGET, max_evals=BUDGET
+                    rosenbrock, starts, target=TARGET, max_evals=BUDGET, jit=True
                 ).fun
             ),
             "evosax CMA_ES": lambda: evosax(starts),

@@ -1,19 +1,23 @@
-"""The black-box driver: its own cost beside pycma's, and what workers gain.
+"""The black-box driver: its own cost beside pycma's and COBYQA's, and what workers gain.
 
 python -m benchmarks.blackbox
 """
 
-import functools
+import itertools
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import cma
 import numpy as np
+from scipy.optimize import minimize
 
 import barycenter_jax as bj
 from benchmarks import common
 
-EVALUATIONS = 600
+EVALUATIONS = 1000
+BOX = 0.3, 4  # The least value lies on its faces.
 
 
 def rugged(x: np.ndarray) -> float:
@@ -21,45 +25,69 @@ def rugged(x: np.ndarray) -> float:
     return float(x @ x + 3 * np.sum(np.sin(5 * x) ** 2))
 
 
-def ours(surrogate: bool, x0: np.ndarray) -> int:
+def ours(fun: Callable, x0: np.ndarray, surrogate: bool, box: Any) -> None:
     method = bj.adaptive(surrogate=surrogate)
-    return int(
-        bj.minimize_blackbox(rugged, x0, method=method, max_evals=EVALUATIONS).nfev
-    )
+    bj.minimize_blackbox(fun, x0, method=method, bounds=box, max_evals=EVALUATIONS)
 
 
-def pycma(surrogate: bool, x0: np.ndarray) -> int:
-    calls = []
-    (cma.fmin_lq_surr2 if surrogate else cma.fmin2)(
-        lambda x: calls.append(x) or rugged(x),
-        x0,
-        1.0,
-        {"maxfevals": EVALUATIONS, "verbose": -9, "seed": 1},
-        restarts=9,
+def peer(fun: Callable, x0: np.ndarray, surrogate: bool, box: Any) -> None:
+    """SciPy's COBYQA beside the trust region, and else pycma. Both restart."""
+    if not surrogate:
+        options = {
+            "maxfevals": EVALUATIONS,
+            "verbose": -9,
+            "seed": 1,
+            "bounds": box or [None, None],
+        }
+        cma.fmin2(fun, x0, 1.0, options, restarts=9)
+    starts = itertools.chain(
+        [x0], np.random.default_rng(0).uniform(*BOX, (EVALUATIONS, len(x0)))
     )
-    return len(calls)
+    while surrogate and (left := EVALUATIONS - fun.calls) > 0:
+        bounds = box and [box] * len(x0)
+        minimize(
+            fun, next(starts), method="COBYQA", bounds=bounds, options={"maxfev": left}
+        )
+
+
+def evaluations(solver: Callable, d: int, surrogate: bool, box: Any) -> int:
+    def fun(x: np.ndarray) -> float:
+        fun.calls += 1
+        return rugged(x)
+
+    fun.calls = 0
+    solver(fun, np.full(d, 3.0), surrogate, box)
+    return fun.calls
 
 
 def overhead() -> None:
-    rows = []
-    for d in 2, 10:
-        for surrogate in False, True:
-            calls = {
-                f.__name__: functools.partial(f, surrogate, np.full(d, 3.0))
-                for f in (ours, pycma)
-            }
-            timings = common.race(calls, 3)
-            costs = [1e6 * t.median / t.result for t in timings.values()]
-            name = "surrogate, lq-CMA-ES" if surrogate else "adaptive, CMA-ES"
-            rows.append(
-                [
-                    f"{d}-D {name}",
-                    *map(round, costs),
-                    costs[0] / costs[1],
-                    timings["ours"].compile,
-                ]
+    """Each run is the first of a new process."""
+
+    def row(d: int, surrogate: bool, box: Any) -> list[object]:
+        def cost(solver: str) -> float:
+            call = f"evaluations({solver}, {d}, {surrogate}, {box})"
+            seconds, count = common.first_call(
+                "from benchmarks.blackbox import *\nimport jax", call, report="found"
             )
-    common.table(["µs per evaluation", "ours", "pycma", "ratio", "our compile s"], rows)
+            return 1e6 * seconds / count
+
+        costs = np.median([[cost("ours"), cost("peer")] for _ in range(3)], axis=0)
+        name = "the default, COBYQA" if surrogate else "adaptive(), pycma"
+        return [
+            f"{d}-D{' in a box' * bool(box)}: {name}",
+            *map(round, costs),
+            costs[0] / costs[1],
+        ]
+
+    cases = (
+        (d, surrogate, box)
+        for surrogate in (False, True)
+        for d, box in ((2, None), (5, None), (5, BOX), (10, None))
+    )
+    common.table(
+        ["µs per evaluation", "ours", "the peer", "ratio"],
+        itertools.starmap(row, cases),
+    )
 
 
 def workers() -> None:

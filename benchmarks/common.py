@@ -74,13 +74,14 @@ start = time.perf_counter()
 found = jax.block_until_ready({call})
 print(time.perf_counter() - start, {report})
 """
-    settings = {
+    environment = os.environ | {
         "PYTHONPATH": str(checkout / "src"),
         "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "PYTHONDONTWRITEBYTECODE": "",  # pip installs a package with its bytecode.
     }
     command = [sys.executable, "-c", script]
     seconds, reported = subprocess.check_output(
-        command, env=os.environ | settings, cwd=ROOT
+        command, env=environment, cwd=ROOT
     ).split()
     return float(seconds), float(reported)
 

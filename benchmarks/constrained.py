@@ -94,7 +94,7 @@ def batch() -> None:
     starts = np.random.default_rng(0).uniform(-3, 3, (SEARCHES, 5))
     options = {"constraints": limits, "target": goal, "max_evals": BATCH_BUDGET}
     ours = common.race(
-        {"": lambda: bj.minimize_many(bowl, starts, **options).success}, 3
+        {"": lambda: bj.minimize_many(bowl, starts, jit=True, **options).success}, 3
     )[""]
 
     def solves(x0: np.ndarray, seed: int) -> bool:

@@ -5,6 +5,7 @@ python -m benchmarks.data_sets [first compiled everyday errors scaling]
 
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,13 @@ from examples import diffusion_tensor as mri
 
 ONCE = bj.adaptive(restarts=0)
 SAMPLE = 1000  # A loop takes time in proportion, so so many of its fits are scaled up.
-MRI_BUDGET = 400  # for each voxel, in the races
+SIZES = 10, 100, 1000, 10_000, 100_000
+# Free water has 3e-3 mm^2/s.
+BOUNDS = [0, 0, 0, 0, -3e-3, -3e-3, -3e-3], [5000, *[5e-3] * 3, *[3e-3] * 3]
 SETUP = """
 import jax
 from benchmarks.data_sets import *
-problem = scan({count})
+problem, bounds = scan({count}), {bounds}
 sample = problem[0][:SAMPLE], problem[1], problem[2][:SAMPLE]
 """
 
@@ -38,31 +41,42 @@ def scan(count: int) -> tuple[np.ndarray, ...]:
 
 
 def ours(*problem: np.ndarray, **options: object) -> jax.Array:
-    return mri.fit_all(*problem, **{"max_evals": MRI_BUDGET} | options).fun
+    return mri.fit_all(*problem, **options).fun
 
 
-def share_fitted(values: jax.Array, problem: tuple[np.ndarray, ...]) -> float:
+def scipy_loop(*problem: np.ndarray, bounds: Any = None) -> np.ndarray:
+    """Levenberg-Marquardt takes no bounds. With them, SciPy's default is told to scale x."""
+    options = {"method": "trf", "x_scale": "jac", "bounds": bounds} if bounds else {}
+    return mri.fit_with_scipy(*problem, **options)
+
+
+def share_fitted(
+    values: jax.Array, problem: tuple[np.ndarray, ...], bounds: Any = None
+) -> float:
     """Within 0.1% of SciPy's residual, of the last voxels."""
     starts, design, signals = problem
-    least = mri.fit_with_scipy(starts[-SAMPLE:], design, signals[-SAMPLE:])
+    least = scipy_loop(starts[-SAMPLE:], design, signals[-SAMPLE:], bounds=bounds)
     return float(np.mean(values[-SAMPLE:] <= solvers.CLOSE * least))
 
 
 def first() -> None:
     """From the first call to the answer, in new processes."""
 
-    def row(count: int) -> list[object]:
-        setup, runs = SETUP.format(count=count), []
+    def row(count: int, bounds: Any = None) -> list[object]:
+        setup, runs = SETUP.format(count=count, bounds=bounds), []
         for _ in range(3):
-            report = "share_fitted(found, problem)"
-            seconds, fitted = common.first_call(setup, "ours(*problem)", report=report)
-            loop = common.first_call(setup, "mri.fit_with_scipy(*sample)")[0]
-            runs.append([seconds, loop * count / SAMPLE])
+            report = "share_fitted(found, problem, bounds)"
+            seconds, fitted = common.first_call(
+                setup, "ours(*problem, bounds=bounds)", report=report
+            )
+            loop = common.first_call(setup, "scipy_loop(*sample, bounds=bounds)")[0]
+            runs.append([seconds, loop * max(count / SAMPLE, 1)])
         seconds, loop = np.median(runs, axis=0)
-        return [count, seconds, loop, loop / seconds, f"{fitted:.1%}"]
+        name = f"{count}, with bounds" if bounds else count
+        return [name, seconds, loop, loop / seconds, f"{fitted:.1%}"]
 
     header = ["voxels", "ours, with compiling", "SciPy loop", "over ours", "fitted"]
-    common.table(header, map(row, (1000, 100_000)))
+    common.table(header, [*map(row, SIZES), row(1000, BOUNDS)])
 
 
 def levenberg_marquardt(residuals: Callable) -> Callable:
@@ -84,11 +98,12 @@ def compiled() -> None:
     peer = levenberg_marquardt(lambda p, signal: mri.residuals(p, design, signal, jnp))
     losses = jax.vmap(mri.misfit, (0, None, 0))
     calls = {
-        "minimize_many": lambda: ours(*problem),
+        "minimize_many": lambda: ours(*problem, jit=True),
+        "with jit=False": lambda: ours(*problem, jit=False),
         "optimistix": lambda: peer(starts, signals),
         "SciPy loop": lambda: mri.fit_with_scipy(*problem),
     }
-    timings = common.race(calls, 5)
+    timings = common.race(calls, 9)
     values = {name: t.result for name, t in timings.items()}
     values["optimistix"] = losses(values["optimistix"], design, signals)
     base = timings["minimize_many"].median
@@ -111,7 +126,7 @@ def everyday() -> None:
             lambda u, y: model.residuals(u * units, y, jnp) / noise
         )
         calls = {
-            "ours": lambda: solvers.compiled(name, drawn, ONCE).x,
+            "ours": lambda: solvers.compiled(name, drawn, ONCE, jit=True).x,
             "optimistix": lambda: units * peer(drawn.guesses / units, drawn.data),
         }
         own, other = common.race(calls, 3).values()
@@ -140,9 +155,9 @@ def errors() -> None:
         return np.array(minuit.migrad().hesse().errors) * (minuit.fval / freedom) ** 0.5
 
     calls = {
-        "without errors": lambda: mri.fit_all(*problem).fun,
+        "without errors": lambda: mri.fit_all(*problem, jit=True).fun,
         "with errors": lambda: (
-            mri.fit_all(*problem, errors="squares", observations=65).std
+            mri.fit_all(*problem, errors="squares", observations=65, jit=True).std
         ),
         "iminuit loop": lambda: np.array(
             list(map(with_iminuit, starts[:200], signals))
@@ -158,10 +173,12 @@ def errors() -> None:
 
 def scaling() -> None:
     def row(count: int) -> list[object]:
-        setup = SETUP.format(count=count) + "ours(*problem)\n"
+        setup = SETUP.format(count=count, bounds=None) + "ours(*problem, jit=True)\n"
         return [
             count,
-            *common.first_call(setup, "ours(*problem)", report=common.PEAK_MIB),
+            *common.first_call(
+                setup, "ours(*problem, jit=True)", report=common.PEAK_MIB
+            ),
         ]
 
     common.table(["voxels", "seconds", "peak MiB"], map(row, (10_000, 100_000)))

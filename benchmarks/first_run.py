@@ -1,17 +1,13 @@
-"""First calls in new processes, which are mostly spent compiling; and a repeated short one.
+"""First calls in new processes, compiling included; and repeated short ones.
 
-python -m benchmarks.first_run [OTHER_CHECKOUT] [--fusions]
+python -m benchmarks.first_run [OTHER_CHECKOUT]
 """
 
 import argparse
 from pathlib import Path
-from unittest import mock
 
-import jax
 import numpy as np
 
-import barycenter_jax as bj
-from barycenter_jax.drivers.compiled import direct
 from benchmarks import common
 
 SETUP = """
@@ -27,18 +23,33 @@ x0, leaves = np.zeros(5, "float32"), [np.ones((4, 4), "float32")] * 500
 opt, whole = bj.pseudo_gradient(), [np.concatenate(leaves)]
 total = lambda leaves: sum((leaf**2).sum() for leaf in leaves)
 step = lambda p: opt.update(None, opt.init(p), p, value_fn=total)
-short = lambda: bj.minimize(rosenbrock, x0, max_evals=100).fun.block_until_ready()
+compiled = {"jit": True} if "jit" in bj.minimize.__kwdefaults__ else {}
+short = lambda: bj.minimize(rosenbrock, x0, max_evals=100, **compiled).fun.block_until_ready()
+
+def asks_and_tells(method=bj.adaptive()):
+    state = method.init(0, x0)
+    for _ in range(30):
+        points, state = method.ask(state)
+        state = method.tell(state, points, rosen(np.asarray(points).T))
+    return state
+
+def readme(times=np.linspace(0, 0.02, 40)):
+    signals = 800 * np.exp(-np.linspace(100, 400, 1000)[:, None] * times)
+    misfit = lambda p, signal: ((p[0] * jax.numpy.exp(-p[1] * times) - signal) ** 2).sum()
+    return bj.minimize_many(misfit, np.tile([500.0, 50], (1000, 1)), args=signals, in_axes=0)
 """
 CALLS = {
     "minimize, restarts=0": "bj.minimize(rosenbrock, x0, method=bj.adaptive(restarts=0))",
     "minimize": "bj.minimize(rosenbrock, x0)",
     "minimize with classic": "bj.minimize(rosenbrock, x0, method=bj.classic())",
     "1000 black-box evaluations": "bj.minimize_blackbox(rosen, x0, max_evals=1000)",
-    "an Optuna study's first two trials": "study.optimize(trial, 2)",
+    "30 asks and tells": "asks_and_tells()",
+    "20 Optuna trials": "study.optimize(trial, 20)",
+    "the README's 1000 decays": "readme()",
     "pseudo_gradient, 500 leaves": "step(leaves)",
     "the same as one array": "step(whole)",
     "that model's loss alone, under jit": "jax.jit(total)(leaves)",
-    "1000 more short calls of minimize": "[short() for _ in range(1000)]",
+    "1000 more short calls, with jit=True": "[short() for _ in range(1000)]",
 }
 
 
@@ -56,31 +67,11 @@ def times(checkouts: list[Path]) -> None:
     common.table(header, (row(*case) for case in CALLS.items()))
 
 
-def fusions() -> None:
-    """Compiling takes about the same time for each."""
-    columns = []
-    for lead, driver in ((), bj.minimize), ((1000,), bj.minimize_many):
-        with mock.patch.object(direct, "_cache", return_value=(made := [])):
-            jax.block_until_ready(driver(bj.problems.rosenbrock, np.zeros((*lead, 5))))
-        compiled = {
-            getattr(k, "name", k).lower(): f for k, f in made[0].compiled.items()
-        }
-        columns.append(
-            [f.result().as_text().count(" fusion(") for f in compiled.values()]
-        )
-    common.table(
-        ["fusions in 5-D", "one search", "1000"], zip(compiled, *columns, strict=True)
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "other", nargs="?", type=Path, help="a checkout to compare with"
     )
-    parser.add_argument("--fusions", action="store_true", help="count those instead")
-    options = parser.parse_args()
+    other = parser.parse_args().other
     common.announce()
-    fusions() if options.fusions else times(
-        [common.ROOT, *filter(None, [options.other])]
-    )
+    times([common.ROOT, *filter(None, [other])])

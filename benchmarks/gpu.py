@@ -17,12 +17,12 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
-from barycenter_jax.drivers.compiled.tiles import Share
 from jax.experimental import topologies
 
 import barycenter_jax as bj
 from barycenter_jax.base import sizes
-from barycenter_jax.drivers.compiled import stages
+from barycenter_jax.drivers.compiled import phases
+from barycenter_jax.drivers.compiled.tile import Runner
 from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.problems import rosenbrock
 from benchmarks import common, speed
@@ -127,13 +127,12 @@ def ours(method: bj.Method, fun: Callable) -> Callable:
 def phase(stage: Stage, fun: Callable) -> Callable:
     """A search in which that one phase is all that runs."""
 
-    def alone(share: Share) -> bj.Result:
-        return stages.finish(
-            share, stages.advance(stage, share, blind(stages.begin(share)))
-        )
+    def alone(runner: Runner) -> bj.Result:
+        searches = phases.advance(runner, stage, blind(phases.begin(runner)))
+        return phases.finish(runner, searches)
 
     def search(keys: jax.Array, starts: jax.Array) -> jax.Array:
-        with mock.patch.object(stages, "run", alone):
+        with mock.patch.object(phases, "run", alone):
             return ours(bj.adaptive(), lambda x: fun(x) + stage.value)(keys, starts)
 
     blind = jax.lax.optimization_barrier  # or the compiler would see that it is not due

@@ -37,6 +37,7 @@ def ours(seed: int) -> float:
         cigar,
         x0,
         args=(axis,),
+        jit=True,
         method=method,
         key=seed,
         target=TARGET,

@@ -54,10 +54,10 @@ def fit_all(starts, design, signals, **options):
     )
 
 
-def fit_with_scipy(starts, design, signals):
+def fit_with_scipy(starts, design, signals, method="lm", **options):
     """Each voxel's least sum of squares, by Levenberg-Marquardt."""
     fits = (
-        least_squares(residuals, start, method="lm", args=(design, signal))
+        least_squares(residuals, start, method=method, args=(design, signal), **options)
         for start, signal in zip(starts, signals, strict=True)
     )
     return np.array([2 * fit.cost for fit in fits])

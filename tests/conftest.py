@@ -41,22 +41,27 @@ def fewer_programs():
 
 
 @pytest.fixture
-def no_compiles():
+def compiled():
+    """A list that gains an entry for each program that is compiled, or read from the cache."""
+    events = []
+
+    def listen(event, _, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def no_compiles(compiled):
     """A context in which compiling anything is a failure."""
 
     @contextlib.contextmanager
     def guard():
-        events = []
-
-        def listen(event, _, **__):
-            if event.endswith("backend_compile_duration"):
-                events.append(event)
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        try:
-            yield
-        finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
-        assert not events
+        compiled.clear()
+        yield
+        assert not compiled
 
     return guard

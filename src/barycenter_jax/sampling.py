@@ -18,7 +18,9 @@ from barycenter_jax.base.types import Array
 
 # The fewest rounds that the generator's authors report to pass BigCrush.
 _ROUNDS = 13
-_ROTATIONS = [np.uint32([n, 32 - n]) for n in (13, 15, 26, 6, 17, 29, 16, 24)]
+_ROTATIONS = [
+    (np.uint32(n), np.uint32(32 - n)) for n in (13, 15, 26, 6, 17, 29, 16, 24)
+]
 OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
 _PARITY = np.uint32(0x1BD11BDA)
 # log(1 + t) / t for 1 + t in [sqrt(1/2), sqrt(2)], highest power first.
@@ -130,7 +132,7 @@ def cosine(half_turns: Array) -> Array:
     return folded * _polynomial(_SINE, folded * folded)
 
 
-def normal(stream: Array, step: Any, rows: Array, dimension: int) -> Array:
+def normal(stream: Array, step: Any, rows: Array, dimension: int) -> Any:
     """Standard normals of shape (rows, dimension, lanes), in float32, by Box-Muller.
 
     `stream` is (2, lanes), and `step` a number or one for each lane.
@@ -145,7 +147,7 @@ def normal(stream: Array, step: Any, rows: Array, dimension: int) -> Array:
     return materialize(both).reshape(len(rows), 2 * pairs, -1)[:, :dimension]
 
 
-def mirror(rows: Array) -> tuple[Array, Array]:
+def mirror(rows: Array) -> tuple[Any, Any]:
     """Each row's draw and its sign, where row 2k + 1 is the mirror image of row 2k."""
     return rows // 2, (1 - 2 * (rows % 2)).astype(np.float32)[:, None, None]
 
@@ -160,7 +162,7 @@ def branch(stream: Array, number: Any) -> Array:
     return materialize(fresh_key(stream, -1 - number))
 
 
-def typed_key(words: Array) -> Array:
+def typed_key(words: Any) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

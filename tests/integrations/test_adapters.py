@@ -285,3 +285,13 @@ def test_optuna_searches_the_rest_when_some_parameters_are_fixed_or_enqueued():
         )
         study.enqueue_trial({"b": -2.0})
     assert study.best_params == pytest.approx({"a": 0, "b": 1, "c": 1}, abs=0.01)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_optuna_searches_an_integer_too_wide_to_count_in_floats(step):
+    def objective(trial):
+        return abs(trial.suggest_int("n", -(2**61), 2**61 + 2, step=step) / 2**60 - 1)
+
+    study = optuna.create_study(sampler=BarycenterSampler(seed=0))
+    study.optimize(objective, n_trials=25)
+    assert study.best_value < 0.01 and (study.best_params["n"] + 2**61) % step == 0

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import named
-from tests.data import write, write_phases
+from tests.data import write, write_phases, write_stages
+from tests.helpers import assert_same
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
 CASES = [
@@ -106,6 +107,80 @@ def test_a_checkpoint_from_any_stage_goes_on_to_the_minimum(stem, tmp_path):
     )
     assert result.success and result.fun == min(values) and result.nfev == len(values)
     assert_array_equal(result.history.values[: len(values)], values)
+
+
+THIRD = Path(write.__file__).parent / "phases-3"
+WRITTEN = json.loads((THIRD / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("stem", [stem for stem in WRITTEN if stem.endswith("state")])
+def test_a_state_of_format_3_asks_for_what_it_would_have(stem):
+    case, then = write_stages.CASES[stem.split("-")[0]], WRITTEN[stem]
+    state = bj.load(THIRD / stem, write_phases.start(case))
+    assert_allclose(case.method.estimate(state), then["estimate"], 1e-6)
+    points, ahead = case.method.ask(state)
+    assert_allclose(points, then["next"], 1e-5, 1e-6)
+    assert_allclose(case.method.ask(ahead)[0], then["after"], 1e-5, 1e-6)
+    for _ in range(12):
+        state, _ = write_phases.step(case, state)
+    assert np.isfinite(case.method.estimate(state)).all()
+
+
+@pytest.mark.parametrize(
+    "stem", [stem for stem in WRITTEN if stem.endswith("checkpoint")]
+)
+@pytest.mark.slow
+def test_a_checkpoint_of_format_3_goes_on_as_the_unbroken_run(stem, tmp_path):
+    """That run is the later file of the same search, as far as rounding lets them agree."""
+    name, values = stem.split("-")[0], list(WRITTEN[stem]["values"])
+    case, paid = write_stages.CASES[name], len(values)
+    result = write_phases.search(
+        case, shutil.copy(THIRD / stem, tmp_path), values, max_evals=paid + 30
+    )
+    assert result.nfev == len(values) == paid + 30 and result.fun == min(values)
+    assert_array_equal(result.history.values, values)
+    runs = (
+        then["values"]
+        for other, then in WRITTEN.items()
+        if other.startswith(name) and "values" in then
+    )
+    unbroken = max(runs, key=len)[: paid + (3 if case.method.surrogate else 20)]
+    assert_allclose(values[: len(unbroken)], unbroken, 1e-6)
+
+
+@pytest.mark.parametrize("name", write_stages.EXTRAS)
+def test_a_checkpoint_of_format_3_keeps_its_workers_errors_and_known_points(
+    name, tmp_path
+):
+    values = list(WRITTEN[name]["values"])
+    options = {} if name == "errors" else {"max_evals": len(values) + 20}
+    result = write_stages.extra(
+        name, shutil.copy(THIRD / name, tmp_path), values, **options
+    )
+    assert result.nfev == len(values) and result.fun <= min(WRITTEN[name]["values"])
+    assert_array_equal(np.sort(result.history.values[: len(values)]), np.sort(values))
+    assert (result.std is not None) == (name == "errors")
+
+
+@pytest.mark.parametrize("folder", [None, FOLDERS[-1]], ids=["today", "format-3"])
+def test_a_file_with_one_wrong_bit_is_refused_or_read_right(folder, tmp_path):
+    like, path = write.start("classic", "free"), tmp_path / "state"
+    state = bj.load((folder or FOLDERS[-1]) / "classic-free", like)
+    bj.save(path, state)
+    data = (path if folder is None else folder / "classic-free").read_bytes()
+    index = data.index(
+        b"PK\1\2"
+    )  # Every byte of the archive's index, and some of the rest.
+    for place in *range(0, index, 11), *range(index, len(data)):
+        wrong = bytearray(data)
+        wrong[place] ^= 0x80 >> place % 8 * (place % 3 > 0)
+        path.write_bytes(wrong)
+        try:
+            loaded = bj.load(path, like)
+        except ValueError as error:
+            assert "damaged" in str(error)
+        else:
+            assert_same(loaded, state)
 
 
 def test_a_part_that_a_file_lacks_starts_from_its_initial_value(tmp_path):

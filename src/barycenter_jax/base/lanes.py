@@ -38,6 +38,7 @@ def drop_lane(tree: T) -> T:
 
 def each(function: Callable[..., T], *arguments: Any) -> T:
     """Applies a function of one search to every lane. On NumPy that is a Python loop."""
+    structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     count = max(x.shape[-1] for x in leaves)
 
@@ -58,7 +59,7 @@ def each(function: Callable[..., T], *arguments: Any) -> T:
 def select(condition: Array, yes: T, no: T) -> T:
     """The leaves of one tree where the condition holds, and of the other elsewhere."""
     if not xp.is_jax(condition) and np.count_nonzero(condition) in (0, condition.size):
-        return yes if condition.flat[0] else no
+        return yes if condition.item(0) else no
     return jax.tree.map(
         lambda a, b: a if a is b else xp.where(condition, a, b), yes, no
     )
@@ -72,7 +73,7 @@ def pick(rows: Array, index: Array) -> Array:
         found = rows[
             index, ..., np.arange(index.shape[-1])
         ]  # Its lanes follow the index's.
-        return np.ascontiguousarray(np.moveaxis(found, index.ndim - 1, -1))
+        return np.ascontiguousarray(xp.moveaxis(found, index.ndim - 1, -1))
     between = (1,) * (rows.ndim - 2)
     found = xp.take_along_axis(rows, index.reshape(-1, *between, index.shape[-1]), 0)
     return found[0] if index.ndim == 1 else found

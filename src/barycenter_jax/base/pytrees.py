@@ -31,7 +31,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def replace(tree: T, **changes: Any) -> T:
-    """`dataclasses.replace` for a `pytree` class. NumPy's rounds make hundreds of these calls."""
+    """A quicker `dataclasses.replace`, since a round on NumPy makes many such calls."""
     new = object.__new__(type(tree))
     vars(new).update(vars(tree), **changes)
     return new

@@ -186,7 +186,7 @@ def count(flags: Array, axis: int = 0) -> Array:
 
 def _erfc_on_numpy(x: np.ndarray) -> np.ndarray:
     """Importing SciPy's would take longer than most searches do."""
-    return np.frompyfunc(math.erfc, 1, 1)(x).astype(x.dtype)
+    return np.asarray(np.frompyfunc(math.erfc, 1, 1)(x), x.dtype)
 
 
 def ndtr(x: Array) -> Array:
@@ -247,7 +247,7 @@ def while_loop(goes_on: Callable[[T], Any], turn: Callable[[T], T], state: T) ->
     return jax.lax.while_loop(goes_on, turn, state)
 
 
-def fori_loop(turns: int, turn: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(turns: int, turn: Callable[[Any, Any], Any], state: T) -> T:
     if holds_jax(state):
         return jax.lax.fori_loop(0, turns, turn, state)
     for index in range(turns):

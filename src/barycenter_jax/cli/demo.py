@@ -17,14 +17,17 @@ _LONG_BUDGET = 1000
 _BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
 _MOST_FITS = 100_000
 _MOST_DRAWN = 500  # estimates on a map
-_ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>15}"
+_ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>10}"
 # estimates and their values
 _Finals = dict[str, dict[str, tuple[np.ndarray, np.ndarray]]]
 
 
 def _numbered(x: jax.Array, index: jax.Array) -> jax.Array:
-    """All three functions in one, so that `adaptive` compiles once."""
+    """All three functions in one, so that they share what is compiled."""
     return jax.lax.switch(index, [e.fun for e in EXPERIMENTS.values()], x)
+
+
+_values = jax.jit(jax.vmap(_numbered, (0, None)))
 
 
 def run(searches: int, seed: int, out: Path) -> int:
@@ -34,13 +37,9 @@ def run(searches: int, seed: int, out: Path) -> int:
         f"{searches} searches each on {output.device_name()}: f at the final estimate."
     )
     print(
-        "classic has the paper's settings, and adaptive none. Rates leave out compiling.\n"
+        "classic has the paper's settings, and adaptive none. Times include compiling.\n"
     )
-    print(
-        _ROW.format(
-            "function", "method", "evals", "10%", "median", "90%", "evaluations/s"
-        )
-    )
+    print(_ROW.format("function", "method", "evals", "10%", "median", "90%", "seconds"))
     finals: _Finals = {}
     for index, (name, experiment) in enumerate(EXPERIMENTS.items()):
         starts = jnp.tile(jnp.array(experiment.x0, float), (searches, 1))
@@ -50,21 +49,19 @@ def run(searches: int, seed: int, out: Path) -> int:
             ("adaptive", None, _LONG_BUDGET),
         ):
             options: dict[str, Any] = {"method": method, "key": seed, "args": (index,)}
-            for _ in range(2):  # A phase is compiled when a search first gets to it.
-                start = time.perf_counter()
-                result = minimize_many(_numbered, starts, max_evals=budget, **options)
-                jax.block_until_ready(result)
-            rate = np.sum(np.asarray(result.nfev), dtype=float) / (
-                time.perf_counter() - start
-            )
-            values = np.asarray(jax.jit(jax.vmap(experiment.fun))(result.estimate))
+            start = time.perf_counter()
+            result = minimize_many(_numbered, starts, max_evals=budget, **options)
+            jax.block_until_ready(result)
+            seconds = time.perf_counter() - start
+            values = np.asarray(_values(result.estimate, index))
             finals.setdefault(name, {})[f"{label}, {budget} evaluations"] = (
                 np.asarray(result.estimate),
                 values,
             )
             quantiles = (f"{q:z.3g}" for q in np.quantile(values, [0.1, 0.5, 0.9]))
             print(
-                _ROW.format(name, label, budget, *quantiles, f"{rate:,.0f}"), flush=True
+                _ROW.format(name, label, budget, *quantiles, f"{seconds:.1f}"),
+                flush=True,
             )
     decays = fits.run(min(searches, _MOST_FITS), seed)
     try:

@@ -96,7 +96,7 @@ def summarize(
     if weighing.turns is not None:
         origin = _as_origin(origin, points)
         points = jax.tree.map(
-            lambda x, o: _above(x, o, weighing.moduli > 0), points, origin
+            lambda x, o: _above(x, o, jnp.asarray(weighing.moduli > 0)), points, origin
         )
     summary = core.summarize_points(points, weighing, nu, origin)
     if offset is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes
 from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.method import make_rule
@@ -67,10 +68,10 @@ class Barycenter(base.DistributionBasedAlgorithm):
         method = adaptive(sigma=params.std_init, population=self.population_size)
         return make_rule(method._as_step(False), self._space, Domain(), foreign=False)
 
-    def _clock(self, key: jax.Array, asks: Any) -> Clock:
+    def _clock(self, key: Array, asks: Any) -> Clock:
         return Clock.of(lanes.add_lane(sampling.single_key_data(key))).advanced(asks)
 
-    def init(self, key: jax.Array, mean: Any, params: Params) -> State:
+    def init(self, key: Array, mean: Any, params: Params) -> State:
         size = sum(map(np.size, jax.tree.leaves(mean)))
         if size != self.num_dims:
             raise ValueError(
@@ -79,7 +80,7 @@ class Barycenter(base.DistributionBasedAlgorithm):
             )
         return super().init(key, mean, params)
 
-    def _init(self, key: jax.Array, params: Params) -> State:
+    def _init(self, key: Array, params: Params) -> State:
         origin = jnp.zeros(self.num_dims, self._space.dtype)
         search, _ = self._rule(params).begin(
             self._clock(key, 0), lanes.add_lane(origin)
@@ -93,9 +94,7 @@ class Barycenter(base.DistributionBasedAlgorithm):
             generation_counter=0,
         )
 
-    def _ask(
-        self, key: jax.Array, state: Any, params: Params
-    ) -> tuple[jax.Array, State]:
+    def _ask(self, key: Array, state: Any, params: Params) -> tuple[Array, State]:
         rule = self._rule(params)
         # evosax's init, and its users, set the mean from outside.
         search = rule.moved_to(state.search, lanes.add_lane(state.mean))
@@ -108,9 +107,9 @@ class Barycenter(base.DistributionBasedAlgorithm):
 
     def _tell(
         self,
-        key: jax.Array,
-        population: jax.Array,
-        fitness: jax.Array,
+        key: Array,
+        population: Array,
+        fitness: Array,
         state: Any,
         params: Params,
     ) -> State:

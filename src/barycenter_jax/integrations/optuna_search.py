@@ -9,6 +9,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes
 from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.stepper import Stepper
@@ -115,8 +116,8 @@ class Search:
             lanes.add_lane(domain).nearest(x0[:, None]),
         )
         self.stepper = Stepper.begin(rule, sampling.key_data(seed), x0[:, 0])[0]
-        self.asked: dict[int, np.ndarray] = {}
-        self.untried: list[np.ndarray] = []  # proposals of which a trial took nothing
+        self.asked: dict[int, Array] = {}
+        self.untried: list[Array] = []  # proposals of which a trial took nothing
 
     def propose(self, number: int) -> dict[str, Any]:
         if number not in self.asked and self.untried:

@@ -114,7 +114,7 @@ class ClassicRule(Rule):
     def _normals(self, clock: Clock, rows: Array) -> Array:
         return sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
 
-    def sigma_at(self, step: Array) -> Array:
+    def sigma_at(self, step: Any) -> Array:
         if not isinstance(self.sigma, Closure):
             return self.sigma
 

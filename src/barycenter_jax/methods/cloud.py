@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import Summary, merge_across, merge_pair
 from barycenter_jax.problem.constraints import Outcome
 
@@ -17,7 +18,7 @@ T = TypeVar("T")
 class Draws(NamedTuple):
     """Test points, (rows, d, lanes), and what the method that drew them noted."""
 
-    points: jax.Array
+    points: Array
     notes: PyTree = None
 
 
@@ -36,7 +37,7 @@ class Cloud(Protocol):
         """
         ...
 
-    def points(self) -> jax.Array:
+    def points(self) -> Array:
         """All test points at once, for a method that keeps them."""
         ...
 
@@ -52,7 +53,7 @@ class Stored(NamedTuple):
     ) -> T:
         return digest(self.draws, per_row)
 
-    def points(self) -> jax.Array:
+    def points(self) -> Array:
         return self.draws.points
 
 
@@ -73,13 +74,13 @@ class Split(NamedTuple):
         chunks = -(-share // max(most, 1))
         return cls(size, -(-share // chunks), chunks, devices, axes)
 
-    def rows(self) -> jax.Array:
+    def rows(self) -> Array:
         """This device's rows, (chunks, chunk). Those from `size` on are padding."""
         share = self.chunks * self.chunk
         first = jax.lax.axis_index(self.axes) * share if self.axes else 0
         return first + jnp.arange(share).reshape(self.chunks, self.chunk)
 
-    def gather(self, function: Callable[[jax.Array], T]) -> T:
+    def gather(self, function: Callable[[Array], T]) -> T:
         """`function(rows)` for every row, on every device."""
         rows = jnp.minimum(self.rows(), self.size - 1)
         if self.chunks == 1:
@@ -95,20 +96,20 @@ class Split(NamedTuple):
 class Streamed(NamedTuple):
     """A population that is drawn again when needed, so that it is never all stored."""
 
-    draw: Callable[[jax.Array], Draws]
+    draw: Callable[[Array], Draws]
     outcome: Outcome
     split: Split
 
     def fold(
         self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
     ) -> T:
-        def part(rows: jax.Array) -> Any:
+        def part(rows: Array) -> Any:
             data = jax.tree.map(
                 lambda x: jnp.take(x, rows, axis=0, fill_value=fill), per_row
             )
             return digest(self.draw(jnp.minimum(rows, self.split.size - 1)), data)
 
-        def add(total: Any, rows: jax.Array) -> tuple[Any, None]:
+        def add(total: Any, rows: Array) -> tuple[Any, None]:
             if isinstance(total, Summary):
                 return merge_pair(total, part(rows)), None
             return jax.tree.map(jnp.add, total, part(rows)), None
@@ -122,13 +123,13 @@ class Streamed(NamedTuple):
         across: Any = merge_across if isinstance(total, Summary) else jax.lax.psum
         return across(total, self.split.axes)
 
-    def points(self) -> jax.Array:
+    def points(self) -> Array:
         return self.draw(jnp.arange(self.split.size)).points
 
 
 def evaluate(
-    draw: Callable[[jax.Array], Draws],
-    objective: Callable[[jax.Array, jax.Array], Outcome],
+    draw: Callable[[Array], Draws],
+    objective: Callable[[Array, Array], Outcome],
     split: Split,
 ) -> Stored | Streamed:
     """Draws a population and calls `objective(points, rows)` on it."""

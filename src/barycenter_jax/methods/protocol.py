@@ -18,7 +18,7 @@ class Clock:
     """All that draws depend on, beside the state."""
 
     stream: Array = saved("clock/stream")
-    step: Array = saved("clock/asks")  # one number, or one for each lane
+    step: Any = saved("clock/asks")  # one number, or one for each lane
     ahead: Array | None = None  # what `Query.foresee` gave for this step
 
     @classmethod

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
         return Outcome(xp.where(counted, self.values, np.nan), constraints)
 
     def astype(self, dtype: Any) -> "Outcome":
-        return self._make(x if x is None else x.astype(dtype) for x in self)
+        return Outcome(*(x if x is None else x.astype(dtype) for x in self))
 
     def feasible_values(self) -> Any:
         """The values, with NaN where a constraint is missed."""

@@ -129,7 +129,7 @@ def _wide_values(
     narrow: Objective,
     points: Any,
 ) -> np.ndarray | None:
-    """None if `fun` is jitted, and JAX has kept the float32 copy of an array that it captures."""
+    """None if `fun` is jitted, and JAX has kept a captured array in float32."""
     fixed, shared, own = jax.tree.map(
         _widened, (narrow.fixed, narrow.shared, narrow.own)
     )

@@ -87,7 +87,7 @@ class Objective:
     counts: Counts = static()
     is_stochastic: bool = static()
 
-    def __call__(self, x: jax.Array, key_data: jax.Array | None) -> Outcome:
+    def __call__(self, x: jax.Array, key_data: Any) -> Outcome:
         key_data = np.zeros(2, np.uint32) if key_data is None else key_data
         value, g, h = self.program(x, key_data, self.fixed, self.shared, self.own)
         return Outcome(value, constraints.as_rows(g, h, self.tolerance))

@@ -131,7 +131,7 @@ class Space:
             for part, slot in zip(parts, self.free, strict=True)
         ]
 
-    def rounded(self, vector: jax.Array) -> jax.Array:
+    def rounded(self, vector: Any) -> Any:
         """With those digits alone that the leaves' own dtypes keep."""
         if all(slot.dtype == self.dtype for slot in self.free):
             return vector

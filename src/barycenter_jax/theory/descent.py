@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 
-import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, pytree
-from barycenter_jax.base.types import Key, Objective
+from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject, Terms
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
-def mean_step(terms: Terms) -> jax.Array:
+def mean_step(terms: Terms) -> Array:
     """E[step] is the mean of F zbar - nu Sigma F (1 - F) grad f."""
     f = terms.share
     pull = lanes.small_product(terms.covariance, terms.gradient)
@@ -32,7 +31,7 @@ def check_descent(
     covariance: ArrayLike | None = None,
     mass: ArrayLike | None = None,
     drift: PyTree = 0.0,
-    formula: Callable[[Terms], jax.Array] = mean_step,
+    formula: Callable[[Terms], Array] = mean_step,
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Check:
@@ -77,7 +76,7 @@ class _Descent:
     subject: Subject
 
     def sampler(self) -> engine.Sampler:
-        def sample(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+        def sample(stream: Array, step: Array) -> tuple[Array, ...]:
             move, predicted, weight = self.subject.step(stream, step)
             return move, move - predicted, weight
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.constants import Packed
 from barycenter_jax.base.pytrees import pytree
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem.returns import call_traced
 from barycenter_jax.problem.space import Space
 
@@ -20,13 +21,13 @@ class Function:
 
     packed: Packed
     space: Space
-    x: jax.Array
+    x: Array
 
-    def value(self, z: jax.Array) -> jax.Array:
+    def value(self, z: Array) -> Array:
         point = self.space.unravel(self.x + z)
         return call_traced("fun", self.packed.unpack(), point).astype(z.dtype)
 
-    def gradient(self, z: jax.Array) -> jax.Array:
+    def gradient(self, z: Array) -> Array:
         try:
             return jax.grad(self.value)(z)
         except (ValueError, TypeError, NotImplementedError) as error:
@@ -36,11 +37,11 @@ class Function:
             ) from error
 
     @jax.jit(static_argnums=2)
-    def is_smooth(self, probes: jax.Array, order: int) -> jax.Array:
+    def is_smooth(self, probes: Array, order: int) -> Array:
         """Looks between pairs of probes for jumps in f and, for order 2, in its slope."""
         starts, ends = jnp.split(probes, 2)
 
-        def curves(t: jax.Array, start: jax.Array, direction: jax.Array) -> jax.Array:
+        def curves(t: Array, start: Array, direction: Array) -> Array:
             """The value at t[0] and, for order 2, the slope at t[1]."""
             value = self.value(start + t[0] * direction)
             if order == 1:
@@ -48,7 +49,7 @@ class Function:
             slope = jnp.sum(self.gradient(start + t[1] * direction) * direction)
             return jnp.stack([value, slope])
 
-        def hunt(start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def hunt(start: Array, end: Array) -> tuple[Array, Array]:
             zero = jnp.zeros(order, start.dtype)
             return _largest_jump(lambda t: curves(t, start, end - start), zero)
 
@@ -62,14 +63,14 @@ class Function:
         )
 
 
-def _largest_jump(curve: Callable, zero: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _largest_jump(curve: Callable, zero: Array) -> tuple[Array, Array]:
     """Closes in on the place in [0, 1] where the derivative explains the least.
 
     Returns what is left unexplained, which vanishes if the curve is continuous, and the
     curve's height there.
     """
 
-    def at(t: jax.Array) -> Any:
+    def at(t: Array) -> Any:
         return jax.jvp(curve, (t,), (jnp.ones_like(t),))
 
     def halve(_: int, carry: Any) -> Any:

@@ -9,23 +9,19 @@ from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.base.types import Key, Objective
+from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.theory import engine
 from barycenter_jax.theory.subject import Subject
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
-def gaussian_discount(
-    nu: jax.Array, gradient: jax.Array, covariance: jax.Array
-) -> jax.Array:
+def gaussian_discount(nu: Array, gradient: Array, covariance: Array) -> Array:
     """exp(-b^2 g' Sigma g / 2), for nu = a + ib."""
     return jnp.exp(-(nu.imag**2) * (gradient @ covariance @ gradient) / 2)
 
 
-def box_discount(
-    nu: jax.Array, gradient: jax.Array, half_width: jax.Array
-) -> jax.Array:
+def box_discount(nu: Array, gradient: Array, half_width: Array) -> Array:
     """The product over k of (a / |nu|) sqrt(1 + sin^2(b g_k h) / sinh^2(a g_k h))."""
     rise = jnp.maximum(jnp.abs(gradient * half_width), 1e-15 / nu.real)
     ripple = jnp.sin(nu.imag * rise) / jnp.sinh(nu.real * rise)
@@ -42,7 +38,7 @@ def check_interference(
     sigma: PyTree = None,
     covariance: ArrayLike | None = None,
     half_width: PyTree = None,
-    formula: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None = None,
+    formula: Callable[[Array, Array, Array], Array] | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Check:
@@ -86,18 +82,18 @@ class _Interference:
     is_box: bool = static()
 
     @property
-    def widths(self) -> jax.Array:
+    def widths(self) -> Array:
         return self.subject.rule.sigma_at(jnp.int32(0))
 
     @property
-    def gradient(self) -> jax.Array:
+    def gradient(self) -> Array:
         return self.subject.function.gradient(jnp.zeros_like(self.subject.x))
 
     def sampler(self) -> engine.Sampler:
         subject, widths, gradient = self.subject, self.widths, self.gradient
         nu, level = subject.rule.nu, subject.function.value(jnp.zeros_like(subject.x))
 
-        def sample(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+        def sample(stream: Array, step: Array) -> tuple[Array, ...]:
             z = subject.curiosity(stream, step)
             z = widths * jax.lax.erf(z / widths / 2**0.5) if self.is_box else z
             values = lanes.materialize(lanes.each(subject.function.value, z))
@@ -112,7 +108,7 @@ class _Interference:
 
         return sample
 
-    def conclude(self, found: engine.Moments) -> tuple[Sides, jax.Array]:
+    def conclude(self, found: engine.Moments) -> tuple[Sides, Array]:
         """The two sides, and whether the function is linear over the cloud."""
         subject, nu = self.subject, self.subject.rule.nu[0]
         (real, imaginary, size), products, bend = found.mean

@@ -11,6 +11,7 @@ import numpy as np
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.constants import Packed
 from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.method import Method, make_rule
@@ -29,12 +30,12 @@ _ROUNDINGS = 4  # how many a value may have gathered
 class Terms(NamedTuple):
     """What a prediction may use of one draw. Vectors are flat."""
 
-    share: jax.Array  # F = w / (m + w)
-    gradient: jax.Array
-    hessian: jax.Array
-    nu: jax.Array
-    covariance: jax.Array
-    drift: jax.Array  # the curiosity's mean
+    share: Array  # F = w / (m + w)
+    gradient: Array
+    hessian: Array
+    nu: Array
+    covariance: Array
+    drift: Array  # the curiosity's mean
 
 
 @pytree
@@ -45,7 +46,7 @@ class Subject:
     prediction: Packed
     method: Method
     mass: Any
-    drift: jax.Array
+    drift: Array
 
     @classmethod
     def of(
@@ -80,7 +81,7 @@ class Subject:
         return self.prediction.unpack()
 
     @property
-    def x(self) -> jax.Array:
+    def x(self) -> Array:
         return self.function.x
 
     @property
@@ -88,7 +89,7 @@ class Subject:
         return make_rule(self.method, self.function.space, Domain(), foreign=False)  # type: ignore[return-value]
 
     @property
-    def covariance(self) -> jax.Array:
+    def covariance(self) -> Array:
         rule = lanes.drop_lane(self.rule)
         factor = (
             jnp.eye(len(self.x), dtype=self.x.dtype)
@@ -112,11 +113,11 @@ class Subject:
         last_move = state.last_move + self.drift[:, None] / rule.momentum
         return dataclasses.replace(state, summary=summary, last_move=last_move)
 
-    def curiosity(self, stream: jax.Array, step: jax.Array) -> jax.Array:
+    def curiosity(self, stream: Array, step: Array) -> Array:
         clock = Clock(stream, step)
         return self.rule.draw(self.state(clock), clock, jnp.arange(1)).points[0]
 
-    def step(self, stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+    def step(self, stream: Array, step: Array) -> tuple[Array, ...]:
         """One real step in each lane, with the formula's prediction and F (1 - F)."""
         clock = Clock(stream, step)
         rule, state = self.rule, self.state(clock)
@@ -133,7 +134,7 @@ class Subject:
             jnp.where(jnp.isfinite(values), jax.nn.sigmoid(-excess), jnp.nan)
         )
 
-        def predict(z: jax.Array, share: jax.Array) -> jax.Array:
+        def predict(z: Array, share: Array) -> Array:
             # Under jit, a Hessian that the formula does not use is never computed.
             derivatives = (
                 self.function.gradient(z),
@@ -147,17 +148,17 @@ class Subject:
             predicted = lanes.materialize(lanes.each(predict, z, share))
         return lanes.materialize(move), predicted, share * (1 - share)
 
-    def rounding(self, power: int = 1) -> jax.Array:
+    def rounding(self, power: int = 1) -> Array:
         """The relative error that rounding could put into a mean of steps to that power."""
         return _rounding(self, power)
 
-    def is_smooth(self, order: int, is_box: bool = False) -> jax.Array:
+    def is_smooth(self, order: int, is_box: bool = False) -> Array:
         """Whether the function has that many derivatives where the curiosity goes."""
         return self.function.is_smooth(_probes(self, is_box), order)
 
 
 @jax.jit(static_argnums=1)
-def _probes(subject: Subject, is_box: bool) -> jax.Array:
+def _probes(subject: Subject, is_box: bool) -> Array:
     fixed = np.random.default_rng(0).standard_normal((512, len(subject.x)))
     normals = jnp.asarray(fixed, subject.x.dtype)
     if is_box:
@@ -167,7 +168,7 @@ def _probes(subject: Subject, is_box: bool) -> jax.Array:
 
 
 @jax.jit(static_argnums=1)
-def _rounding(subject: Subject, power: int) -> jax.Array:
+def _rounding(subject: Subject, power: int) -> Array:
     x, kind = subject.x, jnp.finfo(subject.x.dtype)
     eps = _ROUNDINGS * max(resolution(subject.function.space), float(kind.eps))
     rule: Any = lanes.drop_lane(subject.rule)

@@ -12,7 +12,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.base.types import Key, Objective
+from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
@@ -41,7 +41,7 @@ class _Settings:
     population: int = static()
     rank: int | None = static()
 
-    def sigma_at(self, steps: jax.Array) -> PyTree:
+    def sigma_at(self, steps: Array) -> PyTree:
         return self.sigma(steps) if isinstance(self.sigma, Closure) else self.sigma
 
 
@@ -128,11 +128,11 @@ def formed_leaves(
     }
 
 
-def _begin(settings: _Settings, space: Space, words: jax.Array, free: list[Any]) -> Any:
+def _begin(settings: _Settings, space: Space, words: Array, free: list[Any]) -> Any:
     return jnp.ones((), space.dtype), ()
 
 
-def _excess(settings: _Settings, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _excess(settings: _Settings, values: Array) -> tuple[Array, Array]:
     """The barycenter's weights less their mean, and their nu.
 
     Whole pairs sum to 0, so taking off the even share changes nothing but rounding:
@@ -153,13 +153,13 @@ def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outco
     sigma = scales(space, settings.sigma_at(state.steps), None)
     stream = sampling.stream(state.words)[:, None]
 
-    def draw(rows: jax.Array) -> Draws:
+    def draw(rows: Array) -> Draws:
         pairs, signs = sampling.mirror(rows)
         noise = signs * sampling.normal(stream, state.steps, pairs, space.dimension)
         curiosity = sigma[None, :, None] * noise.astype(x.dtype)
         return Draws(x[None] + curiosity, curiosity)
 
-    def digest(draws: Draws, excess: jax.Array) -> jax.Array:
+    def digest(draws: Draws, excess: Array) -> Array:
         return lanes.matmul(excess[None], draws.notes)[0]
 
     cloud = step.evaluate(draw, settings.population)

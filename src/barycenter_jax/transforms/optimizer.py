@@ -8,7 +8,7 @@ import optax
 from jax.sharding import Mesh
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Key, Objective
+from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.methods.method import Method, check_method, make_rule
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
@@ -65,16 +65,16 @@ def as_optax(
 
 @jax.jit
 @xp.lenient()
-def _start(method: Method, space: Space, words: jax.Array, x: jax.Array) -> Any:
+def _start(method: Method, space: Space, words: Array, x: Array) -> Any:
     rule = make_rule(method, space, Domain(), foreign=False)
     search, _ = rule.begin(Clock.of(words[:, None]), x)
     return rule.report(search).nu[0], search
 
 
-def _swapped(search: Any, to_finite: bool) -> tuple[jax.Array, ...]:
+def _swapped(search: Any, to_finite: bool) -> tuple[Array, ...]:
     """A state holds the largest number for inf, which `jax_debug_infs` would blame."""
 
-    def swap(x: jax.Array) -> jax.Array:
+    def swap(x: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return x
         most = jnp.finfo(x.dtype).max
@@ -85,7 +85,7 @@ def _swapped(search: Any, to_finite: bool) -> tuple[jax.Array, ...]:
     return tuple(map(swap, jax.tree.leaves(search)))
 
 
-def _begin(method: Method, space: Space, words: jax.Array, free: list[Any]) -> Any:
+def _begin(method: Method, space: Space, words: Array, free: list[Any]) -> Any:
     nu, search = _start(method, space, words, space.ravel(free)[:, None])
     return nu, _swapped(search, to_finite=True)
 
@@ -99,7 +99,7 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
         jax.tree.structure(layout), _swapped(state.search, to_finite=False)
     )
 
-    def rounded(vector: jax.Array) -> jax.Array:
+    def rounded(vector: Array) -> Array:
         return space.rounded(vector[:, 0])[:, None]
 
     # Others may have moved the parameters. Where they have not, the estimate keeps the

@@ -17,6 +17,7 @@ from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import effective_size
 from barycenter_jax.methods import cloud as clouds
@@ -56,19 +57,19 @@ class Step:
     """One update's parameters and loss."""
 
     space: Space
-    free: list[jax.Array]
+    free: list[Array]
     loss: Closure
     chunk_size: int | None = static()
     mesh: Mesh | None = static()
     population_axes: tuple[str, ...] = static()  # those of the mesh that shard no leaf
 
     @property
-    def x(self) -> jax.Array:
+    def x(self) -> Array:
         """The parameters as a flat vector, in one lane."""
         return self.space.ravel(self.free)[:, None]
 
     def evaluate(
-        self, draw: Callable[[jax.Array], clouds.Draws], size: int
+        self, draw: Callable[[Array], clouds.Draws], size: int
     ) -> clouds.Stored | clouds.Streamed:
         most = self.chunk_size or min(
             _CHUNK_NUMBERS // self.space.dimension, _CHUNK_POINTS
@@ -77,7 +78,7 @@ class Step:
             size, most, meshes.size(self.mesh), meshes.axes(self.mesh)
         )
 
-        def losses(points: jax.Array, rows: jax.Array) -> constraints.Outcome:
+        def losses(points: Array, rows: Array) -> constraints.Outcome:
             values = over_rows(self.loss, self.space.split(points[..., 0]))
             return constraints.Outcome(values.astype(self.space.dtype)[:, None])
 
@@ -87,10 +88,10 @@ class Step:
 class Outcome(NamedTuple):
     """What a transform's step gives. Its values and nu are in one lane."""
 
-    updates: jax.Array | list[jax.Array]  # a flat vector, or the searched leaves
-    values: jax.Array
-    nu: jax.Array
-    search: tuple[jax.Array, ...]
+    updates: Array | list[Array]  # a flat vector, or the searched leaves
+    values: Array
+    nu: Array
+    search: tuple[Array, ...]
 
 
 Advance = Callable[[Any, Step, BarycenterState], Outcome]
@@ -108,9 +109,7 @@ class OnEachDevice:
 
 def transformation(
     settings: Any,
-    begin: Callable[
-        [Any, Space, jax.Array, list[Any]], tuple[Any, tuple[jax.Array, ...]]
-    ],
+    begin: Callable[[Any, Space, Array, list[Any]], tuple[Any, tuple[Array, ...]]],
     advance: Advance,
     value_fn: Callable[..., Any] | None,
     key: Any,
@@ -203,7 +202,7 @@ def trace(
         stream = sampling.stream(jnp.asarray(state.words), sampling.OBJECTIVE)
         accepted["key"] = sampling.typed_key(sampling.fresh_key(stream, state.steps))
 
-    def loss(free: list[jax.Array]) -> jax.Array:
+    def loss(free: list[Array]) -> Array:
         return call_traced("value_fn", value_fn, space.assemble(free), **accepted)
 
     closure = Closure.of(loss, varying_like(free, free, state))
@@ -217,11 +216,11 @@ def _advance(
     settings: Any,
     step: Step,
     state: BarycenterState,
-) -> tuple[list[jax.Array], BarycenterState]:
+) -> tuple[list[Array], BarycenterState]:
     updates, values, nu, search = advance(settings, step, state)
     finite, usable = jnp.isfinite(values), (values < jnp.inf).any()
 
-    def safe(move: jax.Array) -> jax.Array:
+    def safe(move: Array) -> Array:
         return jnp.where(usable & jnp.isfinite(move), move, 0)
 
     if isinstance(updates, list):
@@ -240,7 +239,7 @@ def _advance(
 
 
 def _like_params(
-    space: Space, moves: list[jax.Array], params: optax.Params
+    space: Space, moves: list[Array], params: optax.Params
 ) -> optax.Updates:
     """The moves in the tree of `params`, with no move for leaves that are not searched."""
 

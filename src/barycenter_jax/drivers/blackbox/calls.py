@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.search.record import Batch, Record
@@ -29,7 +30,7 @@ class Purpose(enum.IntEnum):
 class Call:
     purpose: Purpose
     number: int  # A stochastic function's key is made from it.
-    point: np.ndarray
+    point: Array
     # The value and then the constraints, once it has returned. One NaN stands for all.
     outcome: np.ndarray | None = None
     is_booked: bool = False  # whether the record includes it, or it was free
@@ -56,7 +57,7 @@ class Log(NamedTuple):
     length: int
 
     def extended(
-        self, points: np.ndarray, outcomes: np.ndarray, estimate: np.ndarray
+        self, points: np.ndarray, outcomes: np.ndarray, estimate: Array
     ) -> Self:
         estimates = np.broadcast_to(estimate, points.shape)
         self.shared[self.length :] = np.hstack(
@@ -91,7 +92,7 @@ class Ledger(NamedTuple):
     def of(self, purpose: Purpose) -> list[Call]:
         return [call for call in self.calls if call.purpose == purpose]
 
-    def evaluations(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def evaluations(self) -> Iterator[tuple[Array, np.ndarray]]:
         """Each point in the log or evaluated since, with its outcome."""
         d = len(self.record.x)
         for row in self.log.table(self.width) if self.log else ():
@@ -113,7 +114,7 @@ class Ledger(NamedTuple):
         points = np.array([call.point for call in calls])
         return self.search.tell(points, as_outcome(outcomes_of(calls, self.functions)))
 
-    def booked(self, calls: Sequence[Call], estimate: np.ndarray) -> Self:
+    def booked(self, calls: Sequence[Call], estimate: Array) -> Self:
         """Counts those of these calls, all of one purpose, that have returned and are new."""
         new = [c for c in calls if c.outcome is not None and not c.is_booked]
         if not new:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from barycenter_jax.methods.adaptive.phase import Handover
 from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.errors import bars
+from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.errors.survey import Survey
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.result import Result
@@ -22,7 +23,7 @@ def measured(
     session: Session, result: Result, evaluate: Callable[[list[Call]], None]
 ) -> Any:
     """The errors at the best point, and the covariance. A resumed run replays its calls."""
-    options, x = session.options, result.x[:, None]
+    options, x, clock = session.options, result.x[:, None], session.ledger.search.clock
     domain = options.domain.constrained(session.counts or Counts())
     is_due, numbers = bars.are_due(result.code, domain), itertools.count(-1, -1)
     domain, loss = lanes.add_lane((domain, options.loss))
@@ -35,7 +36,7 @@ def measured(
     def run(part: Any, state: Any) -> Any:
         while is_due and state.end == 0:
             with xp.lenient():
-                points = part.draw(state, None, np.arange(part.size)).points
+                points = part.draw(state, clock, np.arange(part.size)).points
             needed = part.needs(state)[:, 0]
             calls = list(map(call_at, points[needed, :, 0]))
             new = [call for call in calls if call.outcome is None]
@@ -46,10 +47,10 @@ def measured(
             table = np.full((len(points), session.ledger.functions), np.nan)
             table[needed] = outcomes_of(calls, session.ledger.functions)
             cloud = Stored(Draws(points), lanes.add_lane(as_outcome(table)))
-            state = xp.lenient()(part.learn)(state, None, cloud)
+            state = xp.lenient()(part.learn)(state, clock, cloud)
         return state
 
-    scale, survey = Scale(domain, len(x)), Survey(domain, loss, len(x))
-    scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), None))
+    scale, survey = Scale(domain, len(x)), Survey(domain, cast(Loss, loss), len(x))
+    scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
     surveyed = run(survey, xp.lenient()(lambda: survey.after(scale.finding(scaled)))())
     return lanes.drop_lane(xp.lenient()(bars.of)(survey, surveyed))

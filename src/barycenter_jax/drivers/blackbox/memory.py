@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
+from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.blackbox.calls import Call
 from barycenter_jax.search.options import Options
 
@@ -18,13 +19,13 @@ def is_wanted(options: Options) -> bool:
     return kinds is not None and all(kinds.whole) and not options.stochastic
 
 
-def _key(x: np.ndarray) -> bytes:
+def _key(x: Array) -> bytes:
     return (x + 0.0).tobytes()  # -0.0 is 0.0
 
 
 class Memory:
     def __init__(
-        self, options: Options, known: Iterable[tuple[np.ndarray, np.ndarray]]
+        self, options: Options, known: Iterable[tuple[Array, np.ndarray]]
     ) -> None:
         self.outcomes = {_key(x): outcome for x, outcome in known}
         self.box, self.repeats = options.domain.box, 0
@@ -40,10 +41,10 @@ class Memory:
         """How many points are left, up to more than any budget."""
         return int(min(self.size - len(self.outcomes), 2**31))
 
-    def recall(self, x: np.ndarray) -> np.ndarray | None:
+    def recall(self, x: Array) -> np.ndarray | None:
         return self.outcomes.get(_key(x))
 
-    def note(self, x: np.ndarray, outcome: np.ndarray) -> None:
+    def note(self, x: Array, outcome: np.ndarray) -> None:
         self.outcomes[_key(x)] = outcome
 
     def fill_in(self, calls: Iterable[Call]) -> None:
@@ -60,7 +61,7 @@ class Memory:
         """Whether a call is worth making. After many repeats, it is moved to a new point."""
         taken = {_key(other.point) for other in running}
 
-        def is_new(x: np.ndarray) -> bool:
+        def is_new(x: Array) -> bool:
             return _key(x) not in self.outcomes and _key(x) not in taken
 
         self.repeats += 1
@@ -69,7 +70,7 @@ class Memory:
             return False
         self.repeats, x = 0, call.point
         # A random walk, seeded by the count so that a resumed search takes it too.
-        random, x = np.random.default_rng(len(self.outcomes)), x.copy()
+        random, x = np.random.default_rng(len(self.outcomes)), np.array(x)
         for steps in range(_PATIENCE * (len(self.outcomes) + len(x))):
             if is_new(x):
                 call.point = x

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from barycenter_jax import sampling
+from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.blackbox.calls import Call
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts
@@ -45,7 +46,7 @@ class Task(NamedTuple):
     tolerance: float
     catch: tuple[type[Exception], ...]
     space: Space
-    stream: np.ndarray | None  # that the keys come from, if `fun` takes any
+    stream: Array | None  # that the keys come from, if `fun` takes any
 
     @property
     def is_one_function(self) -> bool:
@@ -56,7 +57,7 @@ class Task(NamedTuple):
         """Where it can, `fun` itself, so that workers need not have this package."""
         return self.functions.fun if self.is_one_function else _Together(self.functions)
 
-    def inputs(self, points: np.ndarray, numbers: Any) -> tuple[Any, dict[str, Any]]:
+    def inputs(self, points: Array, numbers: Any) -> tuple[Any, dict[str, Any]]:
         """x and the keywords, for the point and the number of a call, or for stacks of them."""
         if self.stream is None:
             return self.space.unravel(points), {}

@@ -12,6 +12,7 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import sizes
+from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled import errors, phases
 from barycenter_jax.drivers.compiled.tile import (
     Part,
@@ -82,7 +83,7 @@ class _Evaluator:
         self.indices = np.zeros((2, self.capacity), np.int32)
 
     def __call__(self, points: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """(functions, n) at (d, n) points. `indices` has each one's search, and its number there."""
+        """(functions, n) at (d, n) points. `indices` has their searches and their numbers."""
         tables = []
         for start in range(0, points.shape[1], self.capacity):
             part = np.s_[:, start : start + self.capacity]
@@ -120,6 +121,7 @@ def _outcomes(
     chunks: jax.Array,
 ) -> jax.Array:
     """Evaluates the first so many chunks of the points. Plain `lax` is traced soonest."""
+    structure: Any
     leaves, structure = jax.tree.flatten(objective)
     row = functools.partial(
         jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
@@ -165,7 +167,7 @@ class _HostTile(Tile):
         self.ahead: list[Any] = []
 
     def turn(self, part: Part, now: Running) -> Running:
-        """A draw is some hundred calls of NumPy, so those of the next rounds are made at once."""
+        """A draw takes some hundred calls, so those of the next rounds are made at once."""
         if not self.ahead:
             query = part.rule.queries[0]
             rounds = int(
@@ -220,7 +222,7 @@ class HostRunner:
     problem: Problem
     stacked: Problem  # for each leaf, whether it leads with searches
     searches: np.ndarray  # the numbers of those that it runs
-    stream: np.ndarray  # (2, searches)
+    stream: Array  # (2, searches)
     evaluator: _Evaluator
 
     def with_problem(self, problem: Problem) -> "HostRunner":

@@ -91,11 +91,7 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
 
 def _on_host(options: Options, objective: Objective) -> Result:
     problem, stacked = _problem(options, objective)
-    if not options.searches:
-        problem, stacked = (
-            replace(problem, x0=problem.x0[None]),
-            replace(stacked, x0=True),
-        )  # type: ignore[arg-type]
+
     result = host.run(problem, stacked)
     result = result if options.searches else jax.tree.map(lambda x: x[0], result)
     return map_points(options.space.split, result)

@@ -35,7 +35,9 @@ class _Search(NamedTuple):
     since: Array  # its evaluations when the phase started
 
 
-class _Searches(NamedTuple):
+class Searches(NamedTuple):
+    """Every leaf leads with searches, or inside a tile ends in lanes."""
+
     waits_for: Array
     search: Bundle
     # For each stage, the state of its phase, or None where tiles run it to its end.
@@ -47,23 +49,17 @@ def run(runner: Runner) -> Result:
     if not isinstance(runner.problem.rule, Machine):
         return _run_rule(runner)
     stages = runner.problem.rule.schedule.stages
-    advances = [functools.partial(_advance, runner, stage) for stage in stages]
+    advances = [functools.partial(advance, runner, stage) for stage in stages]
 
-    def turn(searches: _Searches) -> _Searches:
+    def turn(searches: Searches) -> Searches:
         """Short phases come first, so that the long populations run in full tiles."""
         is_awaited = (searches.waits_for[:, None] == np.array(stages)).any(axis=0)
-        return _plan(runner, xp.switch(is_awaited.argmax(), advances, searches))
+        return plan(runner, xp.switch(is_awaited.argmax(), advances, searches))
 
-    first = meshes.varying_like(_begin(runner), runner.problem)
-    last = xp.while_loop(lambda s: (s.waits_for != _NOTHING).any(), turn, first)
-
-    def finish(tile: Tile, bundle: Bundle) -> Result:
-        search = bundle.opened()
-        return tile.finish(
-            _machine(tile).schedule.report(search.schedule, 1), search.tally
-        )
-
-    return runner.map(finish, (), last.search)
+    first = meshes.varying_like(begin(runner), runner.problem)
+    return finish(
+        runner, xp.while_loop(lambda s: (s.waits_for != _NOTHING).any(), turn, first)
+    )
 
 
 def _machine(holder: Tile | Runner) -> Machine:
@@ -77,32 +73,33 @@ def _next_stage(tile: Tile, search: _Search) -> Array:
     )
 
 
-def _begin(runner: Runner) -> _Searches:
-    def begin(tile: Tile, _: None) -> _Searches:
+def begin(runner: Runner) -> Searches:
+    def task(tile: Tile, _: None) -> Searches:
         machine, problem = _machine(tile), tile.problem
         schedule, is_valid = machine.schedule.begin(problem.domain.nearest(problem.x0))
         zero = xp.zeros_like(schedule.stage)
         search = _Search(schedule, tile.tally(is_valid), zero, zero, zero)
 
         def blank(stage: Stage) -> Bundle | None:
-            if not runner.leaves(machine.phase(stage).queries):
+            phase = machine.phase(stage)
+            if phase.is_short or not runner.leaves(phase.queries):
                 return None
-            state = machine.phase(stage).start(schedule.handover, tile.clock)
+            state = phase.start(schedule.handover, tile.clock)
             return jax.tree.map(xp.zeros_like, Bundle.of(state, tile.lanes))
 
         phases = {stage: blank(stage) for stage in machine.schedule.stages}
-        return _Searches(
+        return Searches(
             _next_stage(tile, search), Bundle.of(search, tile.lanes), phases
         )
 
-    return runner.map(begin, ())
+    return runner.map(task, ())
 
 
-def _advance(runner: Runner, stage: Stage, searches: _Searches) -> _Searches:
+def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
     """Runs the phase of that stage, for the searches that wait for it."""
     queries = _machine(runner).phase(stage).queries
 
-    def advance(tile: Tile, old: tuple[Array, Bundle, Bundle | None]) -> Any:
+    def task(tile: Tile, old: tuple[Array, Bundle, Bundle | None]) -> Any:
         search, stored, machine = old[1].opened(), old[2], _machine(tile)
         phase, clock = machine.phase(stage), tile.clock.branched(search.schedule.phases)
 
@@ -116,7 +113,8 @@ def _advance(runner: Runner, stage: Stage, searches: _Searches) -> _Searches:
         if stored is not None:
             state = lanes.select(search.step == 0, now.state, stored.opened())
             now = Running(state, search.step, search.tally)
-        now = tile.run(Part(phase, clock, estimate), now, runner.leaves(queries))
+        leaves = 0 if stored is None else runner.leaves(queries)
+        now = tile.run(Part(phase, clock, estimate), now, leaves)
 
         end, handover, _ = phase.finding(now.state)
         schedule = replace(search.schedule, handover=handover)
@@ -131,16 +129,14 @@ def _advance(runner: Runner, stage: Stage, searches: _Searches) -> _Searches:
         )
 
     old = searches.waits_for, searches.search, searches.phases[stage]
-    waits_for, search, state = runner.update(
-        advance, queries, old, old[0] == stage.value
-    )
-    return _Searches(waits_for, search, searches.phases | {stage: state})
+    waits_for, search, state = runner.update(task, queries, old, old[0] == stage.value)
+    return Searches(waits_for, search, searches.phases | {stage: state})
 
 
-def _plan(runner: Runner, searches: _Searches) -> _Searches:
+def plan(runner: Runner, searches: Searches) -> Searches:
     """Asks the schedule, for the searches whose phase has ended."""
 
-    def plan(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+    def task(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
         search = old[1].opened()
         nfev, end = search.tally.record.nfev, xp.where(tile.due, search.end, 0)
         schedule = _machine(tile).schedule.next(
@@ -149,8 +145,19 @@ def _plan(runner: Runner, searches: _Searches) -> _Searches:
         search = _Search(schedule, search.tally, 0 * end, 0 * end, nfev)
         return _next_stage(tile, search), Bundle.of(search, tile.lanes)
 
-    new = runner.update(plan, (), searches[:2], searches.waits_for == _SCHEDULE)
-    return _Searches(*new, searches.phases)
+    due = searches.waits_for == _SCHEDULE
+    waits_for, search = runner.update(task, (), searches[:2], due)
+    return Searches(waits_for, search, searches.phases)
+
+
+def finish(runner: Runner, searches: Searches) -> Result:
+    def task(tile: Tile, bundle: Bundle) -> Result:
+        search = bundle.opened()
+        return tile.finish(
+            _machine(tile).schedule.report(search.schedule, 1), search.tally
+        )
+
+    return runner.map(task, (), searches.search)
 
 
 def _run_rule(runner: Runner) -> Result:
@@ -179,12 +186,12 @@ def _run_rule(runner: Runner) -> Result:
         now = now._replace(step=now.step + 0 * now.tally.ticks)
         return tile.goes_on(part_of(tile), now), Bundle.of(now, tile.lanes)
 
-    def advance(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+    def advanced(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
         return stored(tile, tile.run(part_of(tile), old[1].opened(), leaves))
 
     last = xp.while_loop(
         lambda old: old[0].any(),
-        lambda old: runner.update(advance, queries, old, old[0]),
+        lambda old: runner.update(advanced, queries, old, old[0]),
         meshes.varying_like(
             runner.map(lambda t, _: stored(t, begun(t)), ()), runner.problem
         ),

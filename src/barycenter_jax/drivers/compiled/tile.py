@@ -126,7 +126,7 @@ class Tile(abc.ABC):
             Tally(record, history, is_valid, record.nfev), problem
         )
 
-    def room(self, tally: Tally, is_running: Array) -> Array:
+    def room(self, tally: Tally, is_running: Any) -> Array:
         """For each search, how many more test points count. It is 0 once it has ended."""
         room = tally.record.room(self.problem.budget)
         return xp.where(is_running & self._wants_more(tally), room, 0)
@@ -135,14 +135,14 @@ class Tile(abc.ABC):
         return self.room(now.tally, part.rule.is_running(now.state)) > 0
 
     def run(self, part: Part, now: Running, leaves: float = 0) -> Running:
-        """Turns until the part has ended in all of the lanes but for the share that it `leaves`."""
+        """Until the part has ended in all of the lanes, but for a share that it `leaves`."""
         most = (
             (leaves * xp.count(self.goes_on(part, now))).astype(np.int32)
             if leaves
             else 0
         )
 
-        def is_busy(now: Running) -> Array:
+        def is_busy(now: Running) -> Any:
             lanes = self.goes_on(part, now)
             return xp.count(lanes) > most if leaves else lanes.any()
 
@@ -287,7 +287,7 @@ class Runner(Protocol):
         ...
 
     def leaves(self, queries: Sequence[Query]) -> float:
-        """The share of a tile's searches that should wait for another, once the rest have ended."""
+        """The share of a tile's searches that may be left running, to join another tile."""
         ...
 
     def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:

@@ -30,8 +30,11 @@ class Archive:
 
     @classmethod
     def of(cls, points: Array, outcome: Outcome) -> Self:
-        values, constraints = (x if x is None else failures_last(x) for x in outcome)
-        return cls(xp.where(xp.isfinite(points), points, 0), values, constraints)
+        values, constraints = outcome
+        constraints = None if constraints is None else failures_last(constraints)
+        return cls(
+            xp.where(xp.isfinite(points), points, 0), failures_last(values), constraints
+        )
 
     @classmethod
     def of_table(cls, points: Array, values: Array) -> Self:

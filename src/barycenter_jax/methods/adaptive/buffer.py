@@ -7,7 +7,7 @@ An ask has a fixed size, and a tell may hold any points, in any order. The phase
 - The trust region and the swaps learn from each tell as it comes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -256,9 +256,8 @@ class Buffer(Rule):
         )
         if not self.caller.is_anyone:
             return state
-        is_far = (xp.abs(told.archive.points - points[0]) > _FAR * state.extent).any(
-            axis=1
-        )
+        reach = _FAR * cast(Array, state.extent)
+        is_far = (xp.abs(told.archive.points - points[0]) > reach).any(axis=1)
         far = Archive.of(told.points, told.archive.outcome.where(is_far))
         return replace(
             state,

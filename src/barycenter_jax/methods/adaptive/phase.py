@@ -119,6 +119,8 @@ class Phase(Query):
 
     # Whether it can learn from no other points than those that it drew, all at once.
     needs_own_points: ClassVar[bool] = True
+    # Whether it ends within a few rounds, so that a batch may as well wait for its slowest.
+    is_short: ClassVar[bool] = False
 
     @property
     def queries(self) -> Sequence[Query]:

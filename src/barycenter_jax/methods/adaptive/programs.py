@@ -1,7 +1,7 @@
 """The two small convex programs that steps are planned with."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,7 +117,7 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
             xp.where(meets & (now.row >= 0), most_missed(step, closed), now.row),
         )
 
-    def goes_on(carry: tuple[_ActiveSet, int]) -> Array:
+    def goes_on(carry: tuple[_ActiveSet, int]) -> Any:
         return (carry[0].row >= 0).any() & (carry[1] < _TURNS_PER_LIMIT * len(levels))
 
     first = _ActiveSet(

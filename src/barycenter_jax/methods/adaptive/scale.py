@@ -56,6 +56,8 @@ class Scale(Phase):
     domain: Domain
     dimension: int = static()
 
+    is_short = True
+
     @property
     def size(self) -> int:
         return 2 + stencil.size(self.dimension)

@@ -193,7 +193,7 @@ class Schedule:
         past, last = state.past, state.handover
         turns = state.turns.passed_on(lanes.stored(self._shares(state)))
         turns = replace(turns, kind=lanes.stored(turns.kind))
-        row, d = np.int32([_RESTART_ROW]), len(last.x)
+        row, d = np.array([_RESTART_ROW], np.int32), len(last.x)
         normals = sampling.normal(clock.stream, turns.runs, row, d + 1)[0].astype(
             last.x.dtype
         )

@@ -42,6 +42,8 @@ class Sweep(Phase):
     domain: Domain
     dimension: int = static()
 
+    is_short = True
+
     @property
     def size(self) -> int:
         return _GRID

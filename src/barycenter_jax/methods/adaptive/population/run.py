@@ -164,7 +164,7 @@ class Run:
         """Fits the constraints' models to the points that kept to the settled choices."""
         if self.merit is None:
             return self
-        coordinates, jumped = metric.coordinates, np.False_
+        coordinates, jumped = metric.coordinates, np.zeros((), bool)
         if metric.whole is not None:
             moved = coordinates.numbers(cloud.points()) != xp.round(
                 self.centre.estimate

@@ -1,1 +1,1 @@
-"""The trust region phase, for expensive objectives: a quadratic model proposes the test points."""
+"""The trust region, for expensive objectives: a quadratic model proposes the test points."""

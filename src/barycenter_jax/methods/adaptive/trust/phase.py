@@ -3,8 +3,6 @@
 Its estimate is its best point: the barycenter as nu grows without limit.
 """
 
-from typing import Any
-
 import numpy as np
 
 from barycenter_jax import sampling
@@ -119,17 +117,12 @@ class Trust(Phase):
         centre = lanes.if_any(~modelled, lambda old: old.best(evaluated), region.centre)
         region = replace(region, centre=centre)
 
-        def advance(
-            region: Region, evaluated: Archive, archive: Archive, *settings: Any
-        ) -> Region:
-            equalities = self.domain.counts.equalities
-            return region.advanced(
-                evaluated, archive, RunSettings(*settings, equalities)
-            )  # type: ignore[call-arg]
-
         def advanced(region: Region) -> Region:
-            settings = start.widths, self.domain.box, start.record, start.precision
-            return lanes.each(advance, region, evaluated, archive, *settings)
+            box, equalities = self.domain.box, self.domain.counts.equalities
+            settings = RunSettings(
+                start.widths, box, start.record, start.precision, equalities
+            )
+            return lanes.each(Region.advanced, region, evaluated, archive, settings)
 
         asked = (state.unseen == 0) & (clock.step > state.since) & state.proposes
         awaited = state.awaited.after(asked, region.proposal, evaluated)

@@ -6,14 +6,14 @@ and progress is judged by f plus each violation at a price above its multiplier.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
-from barycenter_jax.base.pytrees import pytree, replace, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.base.xp import dot
 from barycenter_jax.methods.adaptive import programs
@@ -43,14 +43,15 @@ _OUTDONE = 1e-3  # the gain left, over the way to the record, at which a run is 
 _MARGIN = 0.1  # the most that a step keeps away from a constraint, over its length
 
 
-class RunSettings(NamedTuple):
+@pytree
+class RunSettings:
     """What stays the same through a run."""
 
     units: Array
     box: Box | None
     record: Array  # the value at which the best earlier run ended
     precision: Array
-    equalities: int
+    equalities: int = static()
 
 
 @pytree
@@ -263,7 +264,7 @@ class Region:
         return xp.fori_loop(2, refine, (0 * self.gradients[0], 0 * self.multipliers))
 
     def _within_bounds(self, telling: Array, settings: RunSettings) -> Array:
-        """As much of a telling step as the bounds allow, or of its opposite if they block it."""
+        """What the bounds allow of a telling step, or of its opposite if they block it."""
         if settings.box is None:
             return telling
         limits = self._limits(telling[:0], self.frame[:0], settings)

@@ -40,7 +40,8 @@ def misfit(p, design, signal):
 
 def guesses(signals):
     """The unweighted signal, and free diffusion as in tissue."""
-    return np.array([[max(s[0], 1), 1e-3, 1e-3, 1e-3, 0, 0, 0] for s in signals])
+    tensor = np.broadcast_to([1e-3, 1e-3, 1e-3, 0, 0, 0], (*signals.shape[:-1], 6))
+    return np.concatenate([np.maximum(signals[..., :1], 1), tensor], axis=-1)
 
 
 def fit_all(starts, design, signals, **options):
@@ -58,7 +59,9 @@ def fit_with_scipy(starts, design, signals, method="lm", **options):
     """Each voxel's least sum of squares, by Levenberg-Marquardt."""
     fits = (
         least_squares(residuals, start, method=method, args=(design, signal), **options)
-        for start, signal in zip(starts, signals, strict=True)
+        for start, signal in (
+            (starts[k], signals[k]) for k in np.ndindex(signals.shape[:-1])
+        )
     )
     return np.array([2 * fit.cost for fit in fits])
 
@@ -77,22 +80,23 @@ def anisotropy(entries):
 
 def with_errors(measure, fits):
     """A function of the tensor in each voxel, and its error to first order."""
-    values, slopes = jax.vmap(jax.value_and_grad(lambda p: measure(p[1:])))(fits.x)
-    return values, jnp.einsum("vi,vij,vj->v", slopes, fits.covariance, slopes) ** 0.5
+    at_voxel = jax.value_and_grad(lambda p: measure(p[1:]))
+    values, slopes = jnp.vectorize(at_voxel, signature="(p)->(),(p)")(fits.x)
+    return values, jnp.einsum("...i,...ij,...j", slopes, fits.covariance, slopes) ** 0.5
 
 
-def draw(fits, shape, path):
+def draw(fits, path):
     canvas = Figure(figsize=(10, 7.4), layout="constrained")
     rows = iter(canvas.subplots(4, 5))
     for name, measure in (
         ("anisotropy", anisotropy),
         ("diffusivity, mm²/s", diffusivity),
     ):
-        for label, values in zip(
+        for label, volume in zip(
             (name, "its error"), with_errors(measure, fits), strict=True
         ):
-            axes, volume = next(rows), np.reshape(values, shape)
-            scale = {"vmin": 0, "vmax": np.nanquantile(values, 0.99)}
+            axes = next(rows)
+            scale = {"vmin": 0, "vmax": np.nanquantile(volume, 0.99)}
             for z, ax in zip(range(0, 10, 2), axes, strict=True):
                 image = ax.imshow(
                     volume[:, :, z].T, cmap="magma", origin="lower", **scale
@@ -106,13 +110,12 @@ def draw(fits, shape, path):
 
 def main():
     design, scan = load_scan()
-    signals = scan.reshape(-1, scan.shape[-1])
-    problem = guesses(signals), design, signals
-    fits = fit_all(*problem, errors="squares", observations=len(design))
-    close = np.mean(np.asarray(fits.fun) <= 1.001 * fit_with_scipy(*problem))
+    problem = guesses(scan), design, scan
+    fits = fit_all(*problem, batch_dims=3, errors="squares", observations=len(design))
+    close = np.mean(np.ravel(fits.fun) <= 1.001 * fit_with_scipy(*problem))
     print(fits)
     print(f"{close:.1%} of the voxels are within 0.1% of SciPy's residual.")
-    draw(fits, scan.shape[:3], "diffusion-tensor.png")
+    draw(fits, "diffusion-tensor.png")
     print("Saved diffusion-tensor.png")
     return 0 if min(close, np.isfinite(fits.std).mean()) >= 0.99 else 1
 

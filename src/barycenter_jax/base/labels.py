@@ -1,15 +1,20 @@
-"""pandas objects as arrays with labels. pandas is never imported unless the user has."""
+"""Any holder of numbers as an array, with its labels if it is a pandas object.
+
+pandas is never imported unless the user has.
+"""
 
 import operator
 import sys
 from collections.abc import Callable, Iterator
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import checks, precision
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 
 
@@ -114,11 +119,29 @@ def is_labelled(node: Any) -> bool:
     return isinstance(node, Labelled) or is_pandas(node)
 
 
+def as_numbers(leaf: Any) -> Any:
+    """Whatever holds an array of numbers, as an array that JAX takes. All else stays."""
+    if isinstance(leaf, jax.Array | np.generic | type) or not hasattr(
+        leaf, "__array__"
+    ):
+        return leaf
+    numbers = np.asanyarray(leaf)
+    if numbers.dtype == object and all(
+        isinstance(x, Real | Decimal) for x in numbers.flat
+    ):
+        numbers = np.array(numbers.tolist())
+        numbers = precision.as_reals(numbers)
+    if numbers.dtype.kind not in "biufc":
+        return leaf
+    return numbers.astype(numbers.dtype.newbyteorder("="), copy=False)
+
+
 def split(leaf: Any) -> tuple[Any, tuple[Axis, ...]]:
     """The numbers of a leaf and its labels. A table with other things stays as it is.
 
     What pandas calls missing, and what NumPy has masked, becomes NaN.
     """
+    leaf = leaf if is_labelled(leaf) else as_numbers(leaf)
     if isinstance(leaf, np.ma.MaskedArray):
         return np.where(
             leaf.mask, np.nan, leaf.data
@@ -135,7 +158,7 @@ def split(leaf: Any) -> tuple[Any, tuple[Axis, ...]]:
             return leaf, ()
     if numbers.dtype.kind not in "biuf":
         return leaf, ()
-    return numbers, tuple(map(Axis, leaf.axes))
+    return as_numbers(numbers), tuple(map(Axis, leaf.axes))
 
 
 def join(numbers: Any, axes: tuple[Axis, ...]) -> Any:
@@ -150,13 +173,15 @@ def join(numbers: Any, axes: tuple[Axis, ...]) -> Any:
 
 
 def stand_in(tree: PyTree) -> PyTree:
-    """The tree with a `Labelled` for each pandas object, less its columns of text."""
+    """The tree with a `Labelled` for each pandas object, less its columns of text; and
+    an array for any other holder of numbers.
+    """
 
     def convert(leaf: Any) -> Any:
         if is_pandas(leaf) and leaf.ndim == 2 and not split(leaf)[1]:
             leaf = leaf.select_dtypes(["number", "bool"])
         numbers, axes = split(leaf)
-        return Labelled(numbers, axes) if axes else leaf
+        return Labelled(numbers, axes) if axes else numbers
 
     return jax.tree.map(convert, tree)
 

@@ -22,7 +22,7 @@ def has_dtype(leaf: Any, kind: Any) -> bool:
 
 def is_array(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUM"
+        return leaf.dtype.kind not in "OSUMmT"
     return isinstance(leaf, jax.Array)
 
 

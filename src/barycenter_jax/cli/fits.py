@@ -37,7 +37,8 @@ def run(count: int, seed: int) -> Decays:
     signals = random.normal(800 * np.exp(-rates[:, None] * _SECONDS), _NOISE)
     fits = minimize_many(
         _misfit,
-        {"height": np.full(count, 500.0), "rate": np.full(count, 50.0)},
+        {"height": 500.0, "rate": 50.0},
+        x0_axes=None,
         args=(signals,),
         in_axes=0,
         method=adaptive(restarts=0),

@@ -68,6 +68,10 @@ class Method(abc.ABC):
         """The method for a driver that says how it asks and tells."""
         return self
 
+    def _for_nonnegative(self) -> "Method":
+        """The method for a function that is known never to be negative."""
+        return self
+
     def init(
         self,
         key: Key,
@@ -92,6 +96,7 @@ class Method(abc.ABC):
           The first `State`.
         """
         space, free = Space.of(x0)
+        space.check_unsearched("x0", x0)
         counts = Counts(
             checks.check_size("constraints", constraints, least=0),
             checks.check_size("equalities", equalities, least=0),

@@ -1,7 +1,8 @@
 """The further arguments of the user's function: shared, or one for each search."""
 
 import functools
-import operator
+import math
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -18,6 +19,7 @@ from barycenter_jax.base.leaves import (
     is_number_list,
 )
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.problem import batches
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -38,35 +40,17 @@ class Arguments:
         cls,
         args: Any,
         in_axes: Any = None,
-        searches: int | None = None,
+        batch: tuple[int, ...] = (),
         rows: labels.Axis | None = None,
     ) -> Self:
         """`rows` are the searches' labels, if they have any."""
-        args = as_args(args)
-        if not isinstance(in_axes, tuple | list):
-            in_axes = (in_axes,) * len(args)
-        if len(in_axes) != len(args):
-            raise ValueError(
-                f"in_axes must have one entry for each of the {len(args)} args, got "
-                f"{len(in_axes)}. It has none for x0s."
-            )
-        axes, structure = jax.tree.flatten_with_path(
-            tuple(in_axes), is_leaf=lambda axis: axis is None
-        )
-        try:
-            pieces = structure.flatten_up_to(args)  # type: ignore[attr-defined]
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"in_axes must hold None, an axis, or a tree of them like its argument, "
-                f"got {in_axes!r}: {error}"
-            ) from None
+        pieces, structure = _pieces(args, in_axes)
         shared, own = [], []
-        for (path, axis), piece in zip(axes, pieces, strict=True):
-            name = f"args{jax.tree_util.keystr(path)}"
+        for name, piece, axis in pieces:
             piece = jax.tree.map(functools.partial(_unmasked, name), piece)
             if axis is not None:
-                check_unlisted(name, piece, searches)
-                piece = _leading(name, piece, axis, searches, rows)
+                check_unlisted(name, piece, math.prod(batch))
+                piece = _leading(name, piece, axis, batch, rows)
             for leaf in Packed.of(piece).numbers:
                 precision.check_narrowing(name, leaf)
             shared.append(piece if axis is None else None)
@@ -78,7 +62,67 @@ class Arguments:
         return self.structure.unflatten(b if a is None else a for a, b in pairs)
 
 
+def _pieces(args: Any, in_axes: Any) -> tuple[list[tuple[str, Any, int | None]], Any]:
+    """The name, the value and the axis of each piece that `in_axes` names; and their tree."""
+    args = as_args(args)
+    if not isinstance(in_axes, tuple | list):
+        in_axes = (in_axes,) * len(args)
+    if len(in_axes) != len(args):
+        raise ValueError(
+            f"in_axes must have one entry for each of the {len(args)} args, got "
+            f"{len(in_axes)}. It has none for x0s."
+        )
+    structure: Any
+    axes, structure = jax.tree.flatten_with_path(
+        tuple(in_axes), is_leaf=lambda axis: axis is None
+    )
+    try:
+        pieces = structure.flatten_up_to(args)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"in_axes must hold None, an axis, or a tree of them like its argument, "
+            f"got {in_axes!r}: {error}"
+        ) from None
+    return [
+        (
+            f"args{jax.tree_util.keystr(path)}",
+            piece,
+            None if axis is None else batches.as_axis("in_axes", axis),
+        )
+        for (path, axis), piece in zip(axes, pieces, strict=True)
+    ], structure
+
+
+def batch_shapes(args: Any, in_axes: Any, dims: int) -> Iterator[tuple[int, ...]]:
+    """The shape of the batch, by each array that `in_axes` maps."""
+    for _, piece, axis in _pieces(args, in_axes)[0]:
+        for leaf in jax.tree.leaves(piece, is_leaf=_is_one_array):
+            if axis is not None and (shape := np.shape(labels.split(leaf)[0])):
+                yield batches.shape_at(shape, axis, dims)
+
+
+def check_numeric(name: str, tree: PyTree) -> None:
+    """Raises for an array of dates or of text."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        is_column = (
+            hasattr(leaf, "__array__")
+            and hasattr(leaf, "dtype")
+            and not isinstance(leaf, type)
+        )
+        if is_column and not is_array(labels.split(leaf)[0]):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} has the dtype {leaf.dtype}, and JAX takes "
+                "numbers alone. Convert dates with (t - t[0]) / np.timedelta64(1, 's'), text "
+                "with .astype(float), and names with np.unique(names, return_inverse=True)."
+            )
+
+
+def _is_one_array(node: Any) -> bool:
+    return is_number_list(node) or labels.is_labelled(node)
+
+
 def _unmasked(name: str, leaf: Any) -> Any:
+    leaf = labels.as_numbers(leaf) if is_array(leaf) else leaf
     if not isinstance(leaf, np.ma.MaskedArray):
         return leaf
     if leaf.mask.any():
@@ -90,13 +134,14 @@ def _unmasked(name: str, leaf: Any) -> Any:
 
 
 def _leading(
-    name: str, piece: PyTree, axis: Any, searches: int | None, rows: labels.Axis | None
+    name: str,
+    piece: PyTree,
+    axis: int,
+    batch: tuple[int, ...],
+    rows: labels.Axis | None,
 ) -> PyTree:
-    """The piece with the axis of searches first in each of its arrays."""
-    try:
-        axis = operator.index(axis)
-    except TypeError:
-        raise TypeError(f"in_axes must hold None or integers, got {axis!r}.") from None
+    """The piece with one axis of searches first in each of its arrays."""
+    check_numeric(name, piece)
     is_model = holds_model(piece)
 
     def move(leaf: Any) -> Any:
@@ -106,24 +151,21 @@ def _leading(
         if not is_array(numbers) and (is_model or isinstance(numbers, str)):
             return numbers
         shape = numbers.shape if is_array(numbers) else ()
-        if not -len(shape) <= axis < len(shape) or shape[axis] != searches:
+        if batches.shape_at(shape, axis, len(batch)) != batch:
             got = f"shape {shape}" if is_array(numbers) else f"a {type(leaf).__name__}"
+            length = " x ".join(map(str, batch))
             raise ValueError(
-                f"{name} must be an array with length {searches} along axis {axis}, one "
+                f"{name} must be an array with length {length} along axis {axis}, one "
                 f"for each search, as in_axes says; got {got}. {STACKING}"
             )
         place = axis % len(shape)
-        if len(axes) == len(shape):
+        if len(batch) > 1:
+            axes = ()
+        elif len(axes) == len(shape):
             order = [rows if k == place else None for k in range(len(shape))]
             numbers = labels.matched(name, labels.Labelled(numbers, axes), tuple(order))
             axes = axes[:place] + axes[place + 1 :]
-        if place:
-            xp = jnp if isinstance(numbers, jax.Array) else np
-            numbers = xp.moveaxis(numbers, place, 0)
+        numbers = batches.leading(numbers, place, batch)
         return labels.Labelled(numbers, axes) if axes else numbers
 
-    return jax.tree.map(
-        move,
-        piece,
-        is_leaf=lambda node: is_number_list(node) or labels.is_labelled(node),
-    )
+    return jax.tree.map(move, piece, is_leaf=_is_one_array)

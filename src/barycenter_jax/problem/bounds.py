@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks, xp
+from barycenter_jax.base import checks, labels, xp
 from barycenter_jax.base.leaves import is_number
 from barycenter_jax.base.pytrees import PyTree, pytree, saved
 from barycenter_jax.base.types import Array
@@ -30,8 +30,8 @@ def clip(x: Array, box: Box | None) -> Array:
     return x if box is None else xp.minimum(xp.maximum(x, box.lower), box.upper)
 
 
-def make_box(space: Space, bounds: Any, searches: int | None = None) -> Box | None:
-    """Checks `bounds` and flattens them. Given `searches`, each may have its own."""
+def make_box(space: Space, bounds: Any, batch: tuple[int, ...] = ()) -> Box | None:
+    """Checks `bounds` and flattens them. Each search of a batch may have its own."""
     if bounds is None:
         return None
     sides = zip(
@@ -42,7 +42,7 @@ def make_box(space: Space, bounds: Any, searches: int | None = None) -> Box | No
             f"the {name} of bounds",
             _closed(side, far),
             far,
-            searches=searches,
+            batch=batch,
             exact=True,
         )
         for name, side, far in sides
@@ -65,6 +65,7 @@ def make_box(space: Space, bounds: Any, searches: int | None = None) -> Box | No
 def _as_pair(space: Space, bounds: Any) -> Any:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return [x.item() if np.size(x) == 1 else x for x in (bounds.lb, bounds.ub)]
+    bounds = bounds if labels.is_labelled(bounds) else labels.as_numbers(bounds)
     if (
         not isinstance(bounds, tuple | list | np.ndarray | jax.Array)
         or len(bounds) != 2

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks
-from barycenter_jax.base.labels import is_labelled
+from barycenter_jax.base.labels import as_numbers, is_labelled
 from barycenter_jax.base.leaves import has_dtype, holds_model, is_array, is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 
@@ -39,7 +39,9 @@ def normalize(tree: PyTree) -> PyTree:
 
 
 def _convert(leaf: Any) -> Any:
-    if is_array(leaf) or is_labelled(leaf) or isinstance(leaf, type):
+    if is_labelled(leaf) or isinstance(leaf, type):
+        return leaf
+    if is_array(leaf := as_numbers(leaf)):
         return leaf
     if is_number_list(leaf):
         return (jnp if checks.is_traced(leaf) else np).asarray(leaf, float)
@@ -48,7 +50,7 @@ def _convert(leaf: Any) -> Any:
     if dataclasses.is_dataclass(leaf):
         values = {f.name: getattr(leaf, f.name) for f in dataclasses.fields(leaf)}
         return _Fields(normalize(values), type(leaf))
-    if hasattr(leaf, "__array__") or isinstance(leaf, array.array | collections.deque):
+    if isinstance(leaf, array.array | collections.deque):
         numbers = np.asarray(np.asarray(leaf).tolist())
         return numbers if has_dtype(numbers, jnp.floating) else leaf
     return leaf

@@ -1,6 +1,7 @@
 """Where x may go: all that a method is told of the problem, beside the layout."""
 
 import dataclasses
+import math
 from typing import Any, Self
 
 from barycenter_jax.base import checks, xp
@@ -29,15 +30,15 @@ class Domain:
         bounds: Any = None,
         integers: PyTree = None,
         categories: PyTree = None,
-        searches: int | None = None,
+        batch: tuple[int, ...] = (),
     ) -> Self:
         """Checks the options, and the start or starts `free` against them."""
-        box = boxes.make_box(space, bounds, searches)
+        box = boxes.make_box(space, bounds, batch)
         kinds = make_kinds(space, integers, categories)
         whole = whole_box(space, box, kinds)
         boxes.check_start(name, space, free, box)
         if kinds is not None and not checks.is_traced(free):
-            x = space.ravel(xp.to_numpy(free), (searches,) if searches else ())
+            x = space.ravel(xp.to_numpy(free), (math.prod(batch),) if batch else ())
             check_whole_start(name, space, x, kinds)
         return cls(whole, kinds, resolution=boxes.resolution(space))
 

@@ -6,7 +6,7 @@ it is made only where the numbers give cause.
 
 import contextlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,20 +23,53 @@ _EXTREME = 1e9  # Its fourth power nearly fills a float32.
 _CROWDED = 1e-3  # a range, over the size of the numbers, that leaves it four digits
 _ASIDE = 1e-3  # of x. A second point tells lost digits from a step, or from f = 0.
 _WRONG = 0.01  # of the value
+_COARSE = (
+    1e-3  # of an error's rise: rounding that can keep a curvature from being measured
+)
+_EXACT = 1e-25  # a rise that says that the data were matched exactly
+_NEARBY = 16  # points, within so many roundings of x
+_MOST_SEARCHES = 8
+_REMEDY = "For float64, call jax.config.update('jax_enable_x64', True) first"
 _SAMPLE = 2**12  # numbers of one array that are looked at, about
+
+
+class Evidence(NamedTuple):
+    """A function as it was given, and as it was traced in 32 bits."""
+
+    functions: Functions
+    space: Space
+    arguments: Arguments
+    narrow: Objective
+
+    def of_search(self, row: int, searches: int | None) -> "Evidence":
+        marks = self.narrow.stacked(searches)
+        own = jax.tree.map(lambda a, mark: a[row] if mark else a, self.narrow, marks)
+        return self._replace(narrow=own)
+
+    def values(self, points: np.ndarray, wide_points: np.ndarray) -> tuple[Any, Any]:
+        """In 32 and in 64 bits. Either is None if it cannot be had."""
+        names = jaxprs.primitives(self.narrow.program.program.value)
+        # Random draws differ between the precisions, and a call that can be seen would count.
+        if self.narrow.is_watched or any(name.startswith("random") for name in names):
+            return None, None
+        wide = None
+        with contextlib.suppress(Exception):  # `fun` may fail in 64 bits.
+            wide = _wide_values(*self, wide_points)
+        return np.asarray(_values(self.narrow, points)), wide
 
 
 @xp.lenient()
 def check(
-    functions: Functions,
-    space: Space,
-    arguments: Arguments,
-    objective: Objective,
-    starts: list[Any],
-    answers: list[Any],
+    evidence: Evidence, starts: list[Any], answers: list[Any], rises: Any
 ) -> None:
-    """Warns if 64 bits give other values. Of a batch, it looks at three searches."""
+    """Warns if 32 bits have cost the answer, or its error bars. It looks at a few searches.
+
+    Args:
+      starts: The searched leaves, and likewise `answers`.
+      rises: For each search that has no errors, the rise of one; else NaN. Or None.
+    """
     settings: Any = jax.config
+    space, objective = evidence.space, evidence.narrow
     if settings.jax_enable_x64 or checks.is_traced((objective, starts, answers)):
         return
     lead = answers[0].shape[: answers[0].ndim - len(space.free[0].shape)]
@@ -44,27 +77,44 @@ def check(
         space.ravel(xp.to_numpy(part), lead).reshape(-1, space.dimension)
         for part in (starts, answers)
     )
+    searches = lead[0] if lead else None
     is_suspect = any(
         map(_gives_cause, (*objective.program.captured, *objective.shared))
     )
     for row in sorted({0, len(x) // 2, len(x) - 1}):
         data = x0[row], *(leaf[row] for leaf in objective.own)
-        has_moved = (x[row] != x0[row]).any()
-        if has_moved and not is_suspect and not any(map(_gives_cause, data)):
-            continue
-        marks = objective.stacked(lead[0] if lead else None)
-        own = jax.tree.map(
-            lambda a, mark, row=row: a[row] if mark else a, objective, marks
+        has_cause = (
+            is_suspect or (x[row] == x0[row]).all() or any(map(_gives_cause, data))
         )
-        if (
-            difference := _difference(functions, space, arguments, own, x[row])
-        ) is not None:
+        if has_cause and (
+            found := _difference(evidence.of_search(row, searches), x[row])
+        ):
             checks.warn(
-                f"32 bits cannot carry this problem: near the answer fun is {difference}. Call "
-                "jax.config.update('jax_enable_x64', True) first, or shift and scale the data "
-                "to be near 1."
+                f"32 bits cannot carry this problem: near the answer fun is {found}. "
+                f"{_REMEDY}, or shift and scale the data to be near 1."
             )
             return
+    rows = np.flatnonzero(() if rises is None else rises > _EXACT)
+    for row in rows[:: -(-len(rows) // _MOST_SEARCHES) or 1]:
+        rounding = _rounding(evidence.of_search(row, searches), x[row])
+        if rounding > _COARSE * rises[row]:
+            checks.warn(
+                f"{len(rows)} of {len(x)} searches have no error bars. In float32, rounding "
+                f"changes fun by {rounding:.2g}, where one error raises it by "
+                f"{rises[row]:.2g}. {_REMEDY}, or take large constants out of fun."
+            )
+            return
+
+
+def _rounding(evidence: Evidence, x: np.ndarray) -> float:
+    """By how much f scatters near x, through the rounding of x and in its own arithmetic."""
+    offsets = np.random.default_rng(0).uniform(-_NEARBY, _NEARBY, (_NEARBY, len(x)))
+    wide_points = x + offsets * np.spacing(x)
+    narrow, wide = evidence.values(wide_points.astype(x.dtype), wide_points)
+    if narrow is None:
+        return 0
+    least = float(np.spacing(np.abs(narrow).max())) / 4
+    return least if wide is None else max(float(np.std(narrow - wide)), least)
 
 
 def _gives_cause(leaf: Any) -> bool:
@@ -82,20 +132,13 @@ def _gives_cause(leaf: Any) -> bool:
     return not 1 / _EXTREME < size < _EXTREME or 0 < high - low < _CROWDED * size
 
 
-def _difference(
-    functions: Functions, space: Space, arguments: Arguments, narrow: Objective, x: Any
-) -> str | None:
-    """In words, if there is one."""
-    names = jaxprs.primitives(narrow.program.program.value)
-    # Random draws differ between the precisions, and a call that can be seen would count.
-    if narrow.is_watched or any(name.startswith("random") for name in names):
-        return None
-    signs = np.where(np.arange(len(x)) % 3 == 1, -1, 1)
+def _difference(evidence: Evidence, x: Any) -> str | None:
+    """Between the precisions, in words, if there is one."""
+    signs, narrow = np.where(np.arange(len(x)) % 3 == 1, -1, 1), evidence.narrow
     points = np.stack([x, x * (1 + _ASIDE * signs)]).astype(x.dtype)
-    first = np.asarray(_values(narrow, points))
-    other, how = None, "in float64"
-    with contextlib.suppress(Exception):  # `fun` may fail in 64 bits.
-        other = _wide_values(functions, space, arguments, narrow, points)
+    (first, other), how = evidence.values(points, points), "in float64"
+    if first is None:
+        return None
     if other is None:
         captured = tuple(map(_rounded_otherwise, narrow.program.captured))
         nudged = replace(narrow, program=replace(narrow.program, captured=captured))

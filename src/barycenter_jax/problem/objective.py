@@ -1,9 +1,8 @@
 """The user's functions and their arguments, traced into one program on a flat vector."""
 
 import dataclasses
-import enum
 import functools
-import inspect
+import operator
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -13,22 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, costs, jaxprs, labels
+from barycenter_jax.base import checks, costs, jaxprs, labels, variables
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.constants import Constant
+from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.problem import constraints, returns
-from barycenter_jax.problem.arguments import Arguments
+from barycenter_jax.problem.arguments import Arguments, check_numeric
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.problem.space import Space
 
 # Programs for each function that is still alive, so that dropping it frees its data.
 _traced: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 _PROGRAMS_KEPT = 16
-_PLAIN = (
-    str | bytes | int | float | complex | enum.Enum | type | np.dtype | range | None
-)
 
 
 class Functions(NamedTuple):
@@ -153,14 +150,16 @@ def trace(
     layout = jax.tree.structure((space, arguments)), stochastic, others
     settings = tuple(jax.config.values.values())
     key = examples, layout, settings, jax.sharding.get_abstract_mesh()
-    if key in known:
-        program, counts = known[key]
-    else:
+    read = variables.read_by(*functions, *_constants(space, arguments))
+    # A cache that held `fun` would keep it alive.
+    read = [value for value in read if value is not functions.fun]
+    program, counts, then = known.get(key, (None, None, None))
+    if program is None or not _is_current(program, then, read):
         program, counts = _trace(functions, space, arguments, stochastic, examples)
         if not checks.is_traced(program):
             if len(known) >= _PROGRAMS_KEPT:
                 del known[next(iter(known))]
-            known[key] = program, counts
+            known[key] = program, counts, read
     return Objective(program, *leaves, tolerance, counts, stochastic)
 
 
@@ -173,22 +172,31 @@ def _known(functions: Functions) -> tuple[dict[Any, Any], tuple[Any, ...]]:
         return {}, ()
 
 
-def _is_frozen(value: Any) -> bool:
-    """A function counts as frozen, as under `jit`. A method or an object does not."""
-    if isinstance(value, _PLAIN) or inspect.isfunction(value):
-        return True
-    if inspect.isbuiltin(value):
-        return inspect.ismodule(value.__self__)
-    is_jitted = callable(value) and type(value).__module__.startswith("jax")
-    return is_jitted and jax.tree_util.all_leaves([value])
+def _has_stand_in(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not is_array(leaf)
+
+
+def _constants(space: Space, arguments: Arguments) -> list[Any]:
+    holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
+    return [holder.value for holder in holders if isinstance(holder, Constant)]
 
 
 def _is_stable(functions: Functions, space: Space, arguments: Arguments) -> bool:
-    """Whether all that is not traced is of a kind that cannot be changed in place."""
-    holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
-    values = (holder.value for holder in holders if isinstance(holder, Constant))
+    """Whether all that is given and not traced is of a kind that cannot be changed in place."""
     is_manual = jax.sharding.get_abstract_mesh().manual_axes
-    return not is_manual and all(map(_is_frozen, (*functions, *values)))
+    given = *functions, *_constants(space, arguments)
+    return not is_manual and all(map(variables.is_frozen, given))
+
+
+def _is_current(program: Closure, then: list[Any], now: list[Any]) -> bool:
+    """Whether the functions read the same values as when they were traced.
+
+    One that may have changed in place is read again, unless that would compile again.
+    """
+    is_same = len(then) == len(now) and all(map(operator.is_, then, now))
+    return is_same and (
+        all(map(variables.is_frozen, now)) or bool(program.program.value.effects)
+    )
 
 
 def _trace(
@@ -211,12 +219,16 @@ def _trace(
             try:
                 return returns.call(name, function, point, *args, **keywords)
             except (TypeError, ValueError):
-                if not any(map(labels.is_pandas, jax.tree.leaves(args))):
+                if not any(map(_has_stand_in, jax.tree.leaves(args))):
                     raise
-            # pandas does no arithmetic with tracers, but its stand-ins do.
-            return returns.call(
-                name, function, point, *labels.stand_in(args), **keywords
-            )
+            # pandas and xarray do no arithmetic with tracers, but their stand-ins do.
+            try:
+                return returns.call(
+                    name, function, point, *labels.stand_in(args), **keywords
+                )
+            except (TypeError, ValueError):
+                check_numeric("args", args)
+                raise
 
         parts = functions.call(invoke)
         flat = functions.flat(parts, (), jnp)

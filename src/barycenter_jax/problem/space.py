@@ -17,7 +17,7 @@ from barycenter_jax.base.leaves import (
     is_number,
     is_number_list,
 )
-from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, saved, static
 from barycenter_jax.problem.containers import hides_floats, normalize, restore
 
 
@@ -29,7 +29,7 @@ class Free(NamedTuple):
     axes: tuple[labels.Axis, ...] = ()
 
 
-def _searched(leaves: list[Any], is_model: bool) -> list[bool]:
+def are_searched(leaves: list[Any], is_model: bool) -> list[bool]:
     """Float arrays; outside models also Python numbers, and integers if that is all."""
     floats = [has_dtype(leaf, jnp.floating) for leaf in leaves]
     if is_model:
@@ -74,7 +74,9 @@ class Space:
         slots: list[Free | Constant | None] = []
         free, fixed = [], []
         model = model or holds_model(x0)
-        for (leaf, axes), searched in zip(parts, _searched(leaves, model), strict=True):
+        for (leaf, axes), searched in zip(
+            parts, are_searched(leaves, model), strict=True
+        ):
             if searched or axes:
                 own = leaf.dtype if has_dtype(leaf, jnp.floating) else float
                 kind = jax.dtypes.canonicalize_dtype(dtype or own)
@@ -111,6 +113,24 @@ class Space:
         """The flat vector's type: that of the widest leaf, and float32 at least."""
         wide = any(slot.dtype == np.float64 for slot in self.free)
         return np.dtype(np.float64 if wide else np.float32)
+
+    def check_unsearched(self, name: str, x0: PyTree) -> None:
+        """Warns of integer arrays that stay fixed, which may have been meant as guesses."""
+        if any(has_dtype(leaf, jnp.integer) for leaf in self.fixed) and not holds_model(
+            x0
+        ):
+            checks.warn(
+                f"{name} has an integer array beside float arrays, and it is held fixed. To "
+                "have it searched, give it as .astype(float), with integers=... if it must "
+                "stay whole. If it is meant to be fixed, pass it in args."
+            )
+
+    def of_errors(self) -> Self:
+        """The space of errors, where a leaf that is held fixed has 0."""
+        zeros = (
+            xp.zeros_like(x) if has_dtype(x, jnp.number) else x for x in self.fixed
+        )
+        return replace(self, fixed=tuple(zeros))
 
     def ravel(
         self, free: list[Any], lead: tuple[int, ...] = (), dtype: Any = None
@@ -171,19 +191,18 @@ class Space:
         tree: PyTree,
         missing: float = np.nan,
         *,
-        searches: int | None = None,
+        batch: tuple[int, ...] = (),
         exact: bool = False,
     ) -> Any:
         """A number or a pytree like x0 as a flat vector; in NumPy if it is concrete.
 
-        Given `searches`, it may be like a stack of x0s, and gives a stack of vectors.
+        Given a `batch`, it may lead with that shape, and then gives a vector for each search.
         With `exact`, concrete numbers stay in float64.
         """
         library: Any = jnp if checks.is_traced(tree) else np
         dtype = np.dtype(float) if exact and library is np else self.dtype
         pairs = list(zip(self.entries(name, tree, missing), self.free, strict=True))
-        stacked = searches and any(np.ndim(e) > len(slot.shape) for e, slot in pairs)
-        lead = (searches,) if searches and stacked else ()
+        lead = batch if any(np.ndim(e) > len(slot.shape) for e, slot in pairs) else ()
         parts = []
         for entry, slot in pairs:
             try:
@@ -193,12 +212,12 @@ class Space:
                     )
                 )
             except (ValueError, TypeError):
-                each = f", or {(searches, *slot.shape)} for one in each search"
+                each = f", or {(*batch, *slot.shape)} for one in each search"
                 raise ValueError(
                     f"{name} must be a number or match x0's shape {slot.shape}"
-                    f"{each if searches else ''}, got {np.shape(entry) or entry!r}."
+                    f"{each if batch else ''}, got {np.shape(entry) or entry!r}."
                 ) from None
-        return self.ravel(parts, lead, dtype)
+        return self.ravel(parts, (math.prod(lead),) if lead else (), dtype)
 
     def stack(self, name: str, points: PyTree, count: int) -> list[Any]:
         """The searched leaves of `count` points like x0, given on a leading axis."""

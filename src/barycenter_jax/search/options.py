@@ -1,6 +1,7 @@
 """The options of all drivers, checked in one place."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,10 +12,11 @@ from jax.sharding import Mesh
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, labels, meshes
 from barycenter_jax.base import progress as bars
-from barycenter_jax.base.leaves import check_unlisted, is_number_list
+from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.methods.errors import bars as error_bars
 from barycenter_jax.methods.errors.loss import KINDS, Loss
+from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space
@@ -25,6 +27,7 @@ _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
     lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
+_LITTLE = 5  # One part in so many of a budget is little.
 _FEWEST_PASSES = 2  # that error bars need, as a rule
 
 
@@ -46,7 +49,9 @@ class Given(NamedTuple):
     errors: str | None
     observations: Any
     mesh: Mesh | None = None
-    is_batch: bool = False  # whether x0 is a stack of starts
+    batch: tuple[
+        int, ...
+    ] = ()  # its shape, if x0 is a stack of starts on one leading axis
 
 
 @pytree
@@ -73,30 +78,30 @@ class Options:
     @classmethod
     def of(cls, given: Given, dtype: Any = None) -> Self:
         """`dtype` overrides that of x0."""
-        name = "x0s" if given.is_batch else "x0"
-        given = _aligned(given) if given.is_batch else given
-        space, starts = Space.of(
-            given.x0, name=name, batched=given.is_batch, dtype=dtype
-        )
-        searches = _searches(starts) if given.is_batch else None
-        check_unlisted(name, given.x0, searches)
+        batch = given.batch
+        name, given = ("x0s", _aligned(given)) if batch else ("x0", given)
+        space, starts = Space.of(given.x0, name=name, batched=bool(batch), dtype=dtype)
+        space.check_unsearched(name, given.x0)
         kinds = given.integers, given.categories
-        most = _budget(given.max_evals, space.dimension, searches)
-        loss = _loss(given.errors, given.observations, searches)
+        most = _budget(given.max_evals, space.dimension, batch)
+        loss = _loss(given.errors, given.observations, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
+        method = check_method(given.method)
         return cls(
             space=space,
             starts=starts,
-            domain=Domain.of(name, space, starts, given.bounds, *kinds, searches),
-            method=check_method(given.method),
-            key_data=_words(given.key, searches),
+            domain=Domain.of(name, space, starts, given.bounds, *kinds, batch),
+            method=method._for_nonnegative()
+            if given.errors in ("squares", "chi2")
+            else method,
+            key_data=_key_data(given.key, batch),
             max_evals=most,
             budget=most if loss is None else _less_errors(most, space.dimension),
-            target=_target(given.target, searches),
+            target=_target(given.target, batch),
             equality_tol=checks.as_float(given.equality_tol),
             loss=loss,
             bar_id=bars.new_id() if given.progress else None,
-            searches=searches,
+            searches=math.prod(batch) if batch else None,
             has_target=given.target is not None,
             stochastic=bool(given.stochastic),
             history=_history(most) if given.history else 0,
@@ -108,7 +113,7 @@ class Options:
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
         if self.loss is not None:
-            survey = error_bars.cost(d) * d * dtype.itemsize
+            survey = error_bars.cost(d, NARROW_PASSES) * d * dtype.itemsize
             checks.check_fits("The errors", survey, "Leave out errors.")
         checks.check_fits(
             "One population", population * d * dtype.itemsize, "Lower population."
@@ -144,66 +149,56 @@ def _aligned(given: Given) -> Given:
     )
 
 
-def _searches(starts: list[Any]) -> int:
-    counts = {np.shape(leaf)[:1] for leaf in starts}
-    if len(counts) > 1 or counts & {(), (0,)}:
-        raise ValueError(
-            "x0s must have one leading axis of searches, got shapes "
-            f"{[np.shape(leaf) for leaf in starts]}."
-        )
-    return len(starts[0])
-
-
-def _words(key: Any, searches: int | None) -> Any:
-    if searches is None:
+def _key_data(key: Any, batch: tuple[int, ...]) -> Any:
+    if not batch:
         return sampling.single_key_data(key)
     key_data = sampling.key_data(labels.split(key)[0])
-    if key_data.shape[:-1] not in ((), (searches,)):
+    if key_data.shape[:-1] not in ((), batch):
         raise ValueError(
-            f"key must be one key or {searches}, one for each search, got shape "
+            f"key must be one key, or have the shape {batch} for one in each search; got shape "
             f"{key_data.shape[:-1]}."
         )
-    return key_data
+    return key_data.reshape(-1, key_data.shape[-1]) if key_data.ndim > 2 else key_data
 
 
 def _numbers(
-    name: str, value: Any, expected: checks.Range, searches: int | None
+    name: str, value: Any, expected: checks.Range, batch: tuple[int, ...]
 ) -> Any:
     """One number or, in a batch, perhaps one for each search."""
     value = labels.split(value)[0]
     if is_number_list(value):
         value = (jnp if checks.is_traced(value) else np).asarray(value)
-    if searches is None or not getattr(value, "ndim", 0):
+    if not batch or not getattr(value, "ndim", 0):
         checks.check_number(name, value, expected)
         return value
-    if value.shape != (searches,):
+    if value.shape != batch:
         raise ValueError(
-            f"{name} must be one number or {searches}, one for each search, got shape "
-            f"{value.shape}."
+            f"{name} must be one number, or have the shape {batch} for one in each search; "
+            f"got shape {value.shape}."
         )
     checks.check_values(name, value, expected)
-    return value
+    return value.reshape(-1)
 
 
-def _budget(max_evals: Any, dimension: int, searches: int | None) -> Any:
+def _budget(max_evals: Any, dimension: int, batch: tuple[int, ...]) -> Any:
     if max_evals is None:
         wanted = _EVALS_PER_DIMENSION * dimension
         return np.int32(min(max(wanted, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT))
-    budget = _numbers("max_evals", max_evals, _BUDGET, searches)
+    budget = _numbers("max_evals", max_evals, _BUDGET, batch)
     return (jnp if checks.is_traced(budget) else np).asarray(budget).astype(np.int32)
 
 
-def _target(target: Any, searches: int | None) -> Any:
+def _target(target: Any, batch: tuple[int, ...]) -> Any:
     if target is None:
         return -np.inf
-    return checks.as_float(_numbers("target", target, checks.NOT_NAN, searches))
+    return checks.as_float(_numbers("target", target, checks.NOT_NAN, batch))
 
 
 def _history(budget: Any) -> int:
     return checks.check_size("With history, max_evals", budget.max())
 
 
-def _loss(errors: Any, observations: Any, searches: int | None) -> Loss | None:
+def _loss(errors: Any, observations: Any, batch: tuple[int, ...]) -> Loss | None:
     if errors is not None and not (isinstance(errors, str) and errors in KINDS):
         raise ValueError(
             "errors must say what kind of loss fun is: 'squares' for unweighted ones, "
@@ -216,7 +211,7 @@ def _loss(errors: Any, observations: Any, searches: int | None) -> Loss | None:
             f"observations={observations!r}."
         )
     if observations is not None:
-        count = _numbers("observations", observations, checks.COUNT, searches)
+        count = _numbers("observations", observations, checks.COUNT, batch)
         observations = (jnp if checks.is_traced(count) else np).asarray(
             count, np.float32
         )
@@ -224,12 +219,19 @@ def _loss(errors: Any, observations: Any, searches: int | None) -> Loss | None:
 
 
 def _less_errors(max_evals: Any, dimension: int) -> Any:
-    """The search keeps half at least. What it leaves unspent goes to the errors too."""
+    """The search keeps half at least. What it leaves unspent goes to the errors too.
+
+    They get enough for the narrow passes, and for the wide ones if that costs it little.
+    """
     least = 2 * error_bars.cost(dimension, _FEWEST_PASSES)
     if not checks.is_traced(max_evals) and max_evals.min() < least:
         checks.warn(
             f"max_evals={max_evals.min()} may leave too little for the errors, which are "
             f"then NaN. In {dimension} dimensions, give at least {least}."
         )
-    most = min(error_bars.cost(dimension), MOST_EVALS)
-    return max_evals - (max_evals // 2).clip(None, most)
+    narrow, every = (
+        min(error_bars.cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
+    )
+    return max_evals - (max_evals // 2).clip(
+        None, (max_evals // _LITTLE).clip(narrow, every)
+    )

@@ -14,6 +14,7 @@ from barycenter_jax.base.extras import needs_extra
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array
+from barycenter_jax.problem.space import Space
 from barycenter_jax.search import parameters
 from barycenter_jax.status import Status
 
@@ -82,7 +83,7 @@ class Rows(NamedTuple):
 
 @pytree
 class Result:
-    """The end of one search, or of many along a leading axis.
+    """The end of one search, or of many along leading axes.
 
     >>> import barycenter_jax as bj
     >>> chi_squared = lambda p: ((p["mass"] - 3) / 0.2) ** 2
@@ -104,10 +105,10 @@ class Result:
       history: A `History` if one was asked for.
       converged: The run that found x settled there, or the target was met.
       violation: The most by which x misses a constraint; 0 if it is feasible.
-      std: With `errors`, the standard errors, shaped like x. One that cannot be trusted is
-        no plausible number: it is inf for a parameter that the data do not determine, 0
-        for one that its bounds fix, and NaN for one on a bound, for an integer or a
-        category, and for all if x is no smooth minimum or a constraint is active.
+      std: With `errors`, the standard errors, shaped like x. A number has been checked one
+        error away from x. It is inf where f was seen not to rise, 0 for a parameter that is
+        held fixed, and NaN for all else: on a bound, for an integer or a category, and for
+        all if x is not near a minimum, rounding hides it, or a constraint is active.
       covariance: With `errors`, a (d, d) array in the order of the flattened x.
     """
 
@@ -151,7 +152,7 @@ class Result:
         return labels.to_pandas(jax.tree.map(pick, self))
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A pandas table with one row for each search.
+        """A pandas table with one row for each search, in the order of `np.ravel`.
 
         Returns:
           A column for each parameter, under its name or label; with `errors`, one more
@@ -234,16 +235,18 @@ def _brief(tree: PyTree) -> str:
     return text if len(text) < 200 else text[:197] + "..."
 
 
-def map_points(function: Callable[[Any], Any], result: Result) -> Result:
-    """Applies `function` to each field that holds points."""
+def map_points(
+    function: Callable[[Space, Any], Any], space: Space, result: Result
+) -> Result:
+    """Applies a method of the space to each field that holds points."""
     history = None
     if rows := Rows.of(result.history):
-        points, estimates = function(rows.points), function(rows.estimates)
+        points, estimates = (function(space, x) for x in rows[1:3])
         history = rows._replace(points=points, estimates=estimates).as_history()
     return dataclasses.replace(
         result,
-        x=function(result.x),
-        estimate=function(result.estimate),
+        x=function(space, result.x),
+        estimate=function(space, result.estimate),
         history=history,
-        std=None if result.std is None else function(result.std),
+        std=None if result.std is None else function(space.of_errors(), result.std),
     )

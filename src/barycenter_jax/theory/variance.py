@@ -24,7 +24,7 @@ def step_square(exact: Any, terms: Terms) -> jax.Array:
     """
     f, sigma, nu = terms.share, terms.covariance, terms.nu
     theorem = f**2 * (sigma - 2 * nu * (1 - f) * (sigma @ terms.hessian @ sigma))
-    pull = sigma @ terms.gradient
+    pull = jnp.matmul(sigma, terms.gradient)
     factor = 2 * nu**2 * (2 * f - 3 * f**2) * f * (1 - f)
     return theorem + jnp.where(exact, factor, 0) * jnp.outer(pull, pull)
 
@@ -75,7 +75,7 @@ class _Variance:
     exact: Any
 
     def sampler(self) -> engine.Sampler:
-        def sample(stream: jax.Array, step: jax.Array) -> tuple[jax.Array, ...]:
+        def sample(stream: jax.Array, step: jax.Array) -> tuple[Any, ...]:
             move, predicted, weight = self.subject.step(stream, step)
             square = move[:, None] * move[None]
             return square, square - predicted, weight, move

@@ -172,8 +172,8 @@ def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcom
     assert settings.rank is not None
     sigmas = leaf_scales(step.space, settings.sigma_at(state.steps))
     plan = Plan.of(step.loss, step.free, sigmas, settings.rank)
-    stream = sampling.stream(state.words)[:, None]
+    stream = jnp.asarray(sampling.stream(state.words))[:, None]
     population = Population(plan, sigmas, stream, state.steps, settings.population)
     values = population.losses(step).astype(step.space.dtype)[:, None]
     excess, nu = _excess(settings, values)
-    return Outcome(population.mean(step, -excess[:, 0]), values, nu, ())
+    return Outcome(population.mean(step, -jnp.asarray(excess)[:, 0]), values, nu, ())

@@ -88,7 +88,7 @@ class Step:
 class Outcome(NamedTuple):
     """What a transform's step gives. Its values and nu are in one lane."""
 
-    updates: Array | list[Array]  # a flat vector, or the searched leaves
+    updates: Array | list[jax.Array]  # a flat vector, or the searched leaves
     values: Array
     nu: Array
     search: tuple[Array, ...]

@@ -52,7 +52,7 @@ def _calls_of(ledger: Ledger) -> Arrays:
     calls = [
         c for c in ledger.calls if c.outcome is not None or c.purpose == Purpose.SEARCH
     ]
-    columns = (
+    columns: tuple[Any, ...] = (
         np.array([call.purpose for call in calls], np.int8),
         np.array([call.number for call in calls], np.int64),
         np.array([call.point for call in calls]),

@@ -6,11 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from barycenter_jax.base import lanes, xp
+from barycenter_jax.base import lanes
+from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.blackbox.calls import Call, Purpose, as_outcome, outcomes_of
 from barycenter_jax.drivers.blackbox.session import Session
-from barycenter_jax.methods.adaptive.phase import Handover
-from barycenter_jax.methods.adaptive.scale import Scale
+from barycenter_jax.methods.adaptive.phase import Handover, Phase
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.errors import bars
 from barycenter_jax.methods.errors.loss import Loss
@@ -29,28 +29,37 @@ def measured(
     domain, loss = lanes.add_lane((domain, options.loss))
     paid = {(c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)}
 
-    def call_at(point: np.ndarray) -> Call:
+    def call_at(point: Any) -> Call:
         call = Call(Purpose.ERRORS, next(numbers), point)
         return paid.get((call.number, point.tobytes()), call)
 
-    def run(part: Any, state: Any) -> Any:
-        while is_due and state.end == 0:
-            with xp.lenient():
-                points = part.draw(state, clock, np.arange(part.size)).points
-            needed = part.needs(state)[:, 0]
-            calls = list(map(call_at, points[needed, :, 0]))
-            new = [call for call in calls if call.outcome is None]
-            if new and len(new) <= options.max_evals - session.ledger.nfev:
+    def outcomes_at(points: Array, needed: Array) -> np.ndarray | None:
+        """None if the budget or the time runs out."""
+        calls = list(map(call_at, points[needed]))
+        new = [call for call in calls if call.outcome is None]
+        if new and len(new) <= options.max_evals - session.ledger.nfev:
+            with np.errstate(**callers):
                 evaluate(new)
-            if any(call.outcome is None for call in new):
+        table = np.full((len(points), session.ledger.functions), np.nan)
+        table[needed] = outcomes_of(calls, session.ledger.functions)
+        return None if any(call.outcome is None for call in new) else table
+
+    def run(phase: Phase, state: Any) -> Any:
+        for query in itertools.cycle(phase.queries):
+            if not is_due or not phase.is_running(state):
                 break
-            table = np.full((len(points), session.ledger.functions), np.nan)
-            table[needed] = outcomes_of(calls, session.ledger.functions)
+            points = query.draw(state, clock, np.arange(query.size)).points
+            table = outcomes_at(points[..., 0], query.needs(state)[:, 0])
+            if table is None:
+                break
             cloud = Stored(Draws(points), lanes.add_lane(as_outcome(table)))
-            state = xp.lenient()(part.learn)(state, clock, cloud)
+            state = query.learn(state, clock, cloud)
         return state
 
-    scale, survey = Scale(domain, len(x)), Survey(domain, cast(Loss, loss), len(x))
-    scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
-    surveyed = run(survey, xp.lenient()(lambda: survey.after(scale.finding(scaled)))())
-    return lanes.drop_lane(xp.lenient()(bars.of)(survey, surveyed))
+    survey = Survey(domain, cast(Loss, loss), len(x))
+    scale = survey.scale
+    callers: Any = np.geterr()
+    with np.errstate(all="ignore"):
+        scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
+        surveyed = run(survey, survey.after(scale.finding(scaled)))
+        return lanes.drop_lane(bars.of(surveyed, domain))

@@ -9,6 +9,7 @@ import numpy as np
 from barycenter_jax.drivers.blackbox.calls import as_outcome
 from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.methods.protocol import Settled
+from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import History, Result, Rows, map_points
 from barycenter_jax.status import Status
 
@@ -34,7 +35,7 @@ def final(session: Session, status: Status | None, std: Any, covariance: Any) ->
     result = verdict(session, status)
     result = replace(result, history=_history(session), std=std, covariance=covariance)
     result = jax.tree.map(lambda x: np.asarray(x)[()], result)
-    return map_points(session.options.space.unravel, result)
+    return map_points(Space.unravel, session.options.space, result)
 
 
 def so_far(session: Session) -> Result:

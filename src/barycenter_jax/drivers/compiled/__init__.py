@@ -1,28 +1,36 @@
 """`minimize` and `minimize_many`: searches of a JAX function."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, labels, meshes
+from barycenter_jax.base import checks, labels, meshes, xp
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.drivers.compiled import launch
 from barycenter_jax.methods.adaptive import adaptive
+from barycenter_jax.methods.errors import bars
 from barycenter_jax.methods.errors.loss import Kind
 from barycenter_jax.methods.method import Method
-from barycenter_jax.problem import narrowing, returns
-from barycenter_jax.problem.arguments import Arguments
+from barycenter_jax.problem import batches, narrowing, returns
+from barycenter_jax.problem.arguments import Arguments, batch_shapes
 from barycenter_jax.problem.constraints import EQUALITY_TOL
 from barycenter_jax.problem.objective import Functions, trace
+from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result, map_points
 
 _DEFAULT = adaptive()
+_IMAGE_HINT = (
+    "One leading axis counts searches. For each pixel of an image, pass batch_dims=2."
+)
 
 
 def minimize(
@@ -115,6 +123,8 @@ def minimize_many(
     key: Key | Sequence[Key] = 0,
     args: tuple[object, ...] = (),
     in_axes: int | Sequence[PyTree] | None = None,
+    x0_axes: PyTree = 0,
+    batch_dims: int = 1,
     bounds: Bounds = None,
     max_evals: Numbers | None = None,
     target: Numbers | None = None,
@@ -131,34 +141,39 @@ def minimize_many(
     observations: Numbers | None = None,
     jit: bool | None = None,
 ) -> Result:
-    """Runs one independent search from each start along the leading axis of `x0s`.
+    """Runs many independent searches, each with its own start, its own data, or both.
 
     >>> import jax.numpy as jnp, numpy as np
     >>> rows = np.array([[1.0, 2.0, 3.0], [5.0, 7.0, 9.0]])
     >>> squares = lambda x, row: jnp.sum((x - row) ** 2)
-    >>> fits = minimize_many(squares, np.zeros(2), args=(rows,), in_axes=(0,))
+    >>> fits = minimize_many(squares, 0.0, x0_axes=None, args=(rows,), in_axes=0)
     >>> np.round(fits.x, 1).tolist()
     [2.0, 7.0]
 
     The options are those of `minimize`, with these differences:
 
     Args:
-      x0s: The starts: like an `x0`, with a leading axis on every array.
+      x0s: The starts: like an `x0`, with a leading axis on every array, or as `x0_axes` says.
       in_axes: For each of `args`, None if all searches share it, or the axis along which
         each has its own, as in `jax.vmap`.
+      x0_axes: The same for `x0s`: None, an axis, or a tree of them like `x0s`.
+      batch_dims: How many axes count searches, from each of those axes on: 2 for an image.
       key: One key to split, or one for each search.
-      bounds: A side that is shaped like `x0s` is one for each search.
+      bounds: A side that leads with the axes of the searches is one for each search.
       max_evals: One number, or one for each search.
       target: Likewise.
       observations: Likewise.
       mesh: Split the searches over these devices.
 
     Returns:
-      A `Result` whose every field has a leading axis of searches. `best()` picks one, and
+      A `Result` whose every field leads with the axes of the searches. `best()` picks one, and
       `to_frame()` makes a table.
     """
+    dims = checks.check_size("batch_dims", batch_dims)
+    others = itertools.chain(batch_shapes(args, in_axes, dims), batches.of_keys(key))
+    starts, batch = batches.starts(x0s, x0_axes, dims, others)
     given = Given(
-        x0=x0s,
+        x0=starts,
         method=_DEFAULT if method is None else method,
         key=key,
         bounds=bounds,
@@ -173,9 +188,20 @@ def minimize_many(
         errors=errors,
         observations=observations,
         mesh=mesh,
-        is_batch=True,
+        batch=batch,
     )
-    return _run(Functions.of(fun, constraints, equalities), given, args, in_axes, jit)
+    try:
+        return _run(
+            Functions.of(fun, constraints, equalities), given, args, in_axes, jit
+        )
+    except (TypeError, ValueError) as error:
+        if (
+            dims == 1
+            and batches.looks_like_an_image(x0s, args)
+            and len(error.args) == 1
+        ):
+            error.args = (f"{error.args[0]}\n{_IMAGE_HINT}",)
+        raise
 
 
 def _run(
@@ -186,7 +212,7 @@ def _run(
     if (explicit := meshes.explicit_mesh(arrays)) is None:
         return _search(functions, given, args, in_axes, jit)
     mesh = given.mesh
-    if given.is_batch and mesh is None and not checks.is_traced(arrays):
+    if given.batch and mesh is None and not checks.is_traced(arrays):
         mesh = meshes.devices_of(arrays)
     if isinstance(mesh, Mesh):
         mesh = Mesh(mesh.devices, mesh.axis_names)
@@ -205,8 +231,8 @@ def _search(
 ) -> Result:
     options = Options.of(given)
     space, searches = options.space, options.searches
-    rows = labels.first_rows(given.x0) if given.is_batch else None
-    arguments = Arguments.of(args, in_axes, searches, rows)
+    rows = labels.first_rows(given.x0) if given.batch else None
+    arguments = Arguments.of(args, in_axes, given.batch, rows)
     with meshes.left_for(options.mesh):
         objective = trace(
             functions,
@@ -223,7 +249,32 @@ def _search(
         jax.block_until_ready(result)
         jax.effects_barrier()
     if not options.stochastic and options.mesh is None:
+        evidence = narrowing.Evidence(functions, space, arguments, objective)
         narrowing.check(
-            functions, space, arguments, objective, options.starts, result.x
+            evidence, options.starts, result.x, _unmeasured(options, result)
         )
-    return labels.with_rows(map_points(space.assemble, result), rows)
+    if len(given.batch) > 1:
+        result, space = jax.tree.map(
+            lambda x: _unflattened(x, given.batch), (result, space)
+        )
+    return labels.with_rows(map_points(Space.assemble, space, result), rows)
+
+
+def _unflattened(leaf: Any, batch: tuple[int, ...]) -> Any:
+    is_stacked = leaf.shape[:1] == (math.prod(batch),)
+    return leaf.reshape(*batch, *leaf.shape[1:]) if is_stacked else leaf
+
+
+@xp.lenient()
+def _unmeasured(options: Options, result: Result) -> np.ndarray | None:
+    """The rise of one error for each search that is left without errors; NaN for the others."""
+    if options.loss is None or checks.is_traced(result):
+        return None
+    loss, values, codes, std = xp.to_numpy(
+        (options.loss, result.fun, result.code, result.std)
+    )
+    has_some = (options.space.ravel(std, values.shape) > 0).any(axis=-1)
+    rises = loss.rise(values, np.int32(options.space.dimension))
+    return np.ravel(
+        np.where(bars.are_due(codes, options.domain) & ~has_some, rises, np.nan)
+    )

@@ -1,82 +1,111 @@
 """Error bars for the results of a batch of searches, on both runners."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
-from barycenter_jax.base import meshes, xp
+from barycenter_jax.base import meshes, progress, xp
+from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.phase import End, Handover
-from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.errors import bars
 from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
 from barycenter_jax.search.result import Result, Rows
 
-
-class _Surveys(NamedTuple):
-    state: SurveyState
-    tally: Tally
-    estimate: Array
+# The survey's end, or ROUGH once the budget is spent; and its state, tally and the estimate.
+_Surveys = tuple[Array, Bundle]
 
 
-def added(runner: Runner, result: Result) -> Result:
-    """The result, which leads with searches, with its errors. x stays as it is."""
+def added(runner: Runner, result: Result, last: Handover | None) -> Result:
+    """The result with its errors. x stays as it is.
+
+    `last` is where each search's last phase ended, if it had phases. Both lead with searches.
+    """
     problem = runner.problem
     if problem.loss is None:
         return result
     # They may use all that is left, whatever the target.
-    target = xp.full_like(problem.target, -np.inf)
-    runner = runner.with_problem(
-        replace(problem, budget=problem.max_evals + 1, target=target)
-    )
-    survey = Survey(problem.domain, problem.loss, problem.x0.shape[-1])
+    budget, target = problem.max_evals + 1, xp.full_like(problem.target, -np.inf)
+    runner = runner.with_problem(replace(problem, budget=budget, target=target))
+    survey = _survey(runner)
 
-    def due(surveys: _Surveys) -> Array:
-        return survey.is_running(surveys.state)
+    def turn(old: _Surveys) -> _Surveys:
+        """A round is run for those alone that need another."""
+        old = xp.cond(
+            (is_stuck := old[0] == End.STUCK.value).any(),
+            lambda old: runner.update(_scaled, survey.scale.queries, old, is_stuck),
+            lambda old: old,
+            old,
+        )
+        return runner.update(
+            _surveyed, survey.queries, old, old[0] == End.NOT_YET.value
+        )
 
-    # A pass is run for those alone that need another.
-    surveys = xp.while_loop(
-        lambda surveys: due(surveys).any(),
-        lambda surveys: runner.update(_passed, survey.queries, surveys, due(surveys)),
-        meshes.varying_like(runner.map(_begun, survey.queries, result), problem),
+    def goes_on(now: _Surveys) -> Any:
+        return ((now[0] == End.NOT_YET.value) | (now[0] == End.STUCK.value)).any()
+
+    first = meshes.varying_like(runner.map(_begun, (), (result, last)), problem)
+    nfev, history, std, covariance = runner.map(
+        _concluded, (), xp.while_loop(goes_on, turn, first)
     )
-    std, covariance = runner.map(_concluded, survey.queries, surveys.state)
-    record, history = surveys.tally[:2]
     history = history and history.as_history()
-    return replace(
-        result, nfev=record.nfev, history=history, std=std, covariance=covariance
-    )
+    return replace(result, nfev=nfev, history=history, std=std, covariance=covariance)
 
 
-def _parts(tile: Tile) -> tuple[Scale, Survey]:
-    problem = tile.problem
-    d, loss = len(problem.x0), cast(Loss, problem.loss)
-    return Scale(problem.domain, d), Survey(problem.domain, loss, d)
+def _survey(holder: Runner | Tile) -> Survey:
+    problem = holder.problem
+    return Survey(problem.domain, cast(Loss, problem.loss), problem.layout.dimension)
 
 
-def _begun(tile: Tile, result: Result) -> _Surveys:
-    scale, survey = _parts(tile)
-    tile.problem = replace(tile.problem, bar_id=None)
+def _stored(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Surveys:
+    end = xp.where(tile.room(tally, np.True_) > 0, state.end, End.ROUGH.value)
+    return end, Bundle.of((state, tally, estimate), tile.lanes)
+
+
+def _begun(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
+    result, last = given
     tally = tile.tally(bars.are_due(result.code, tile.problem.domain))
     record = replace(tally.record, nfev=result.nfev)
-    tally = tally._replace(record=record, history=Rows.of(result.history))
-    first = scale.start(Handover.at(result.x, 0 * result.x, False), tile.clock)
-    part = Part(scale, tile.clock, lambda _: result.estimate)
+    tally = tally._replace(
+        record=record,
+        history=Rows.of(result.history),
+        ticks=tally.ticks + progress.TICKS,
+    )
+    start = Handover.at(result.x, 0 * result.x, False)
+    if last is not None and last.curvature is not None:
+        value = result.fun.astype(result.x.dtype)
+        is_there = xp.abs(
+            last.value - value
+        ) <= last.rounding_error / last.precision ** (1 / 3)
+        curvature = xp.where(is_there, last.curvature, 0)
+        start = replace(last, x=result.x, value=value, curvature=curvature)
+    state = _survey(tile).start(start, tile.clock)
+    state = replace(state, start=replace(state.start, frame=None, curvature=None))
+    state = replace(state, end=xp.where(tally.is_valid, state.end, End.ROUGH.value))
+    return _stored(tile, state, tally, result.estimate)
+
+
+def _scaled(tile: Tile, old: _Surveys) -> _Surveys:
+    (state, tally, estimate), survey = old[1].opened(), _survey(tile)
+    scale = survey.scale
+    first = scale.start(
+        Handover.at(state.start.x, 0 * state.start.x, False), tile.clock
+    )
+    part = Part(scale, tile.clock, lambda _: estimate)
     scaled, _, tally = tile.run(part, Running(first, tile.clock.step, tally))
-    return _Surveys(survey.after(scale.finding(scaled)), tally, result.estimate)
+    return _stored(tile, survey.after(scale.finding(scaled)), tally, estimate)
 
 
-def _passed(tile: Tile, old: _Surveys) -> _Surveys:
-    survey = _parts(tile)[1]
-    tile.due = fits = tile.room(old.tally, np.True_) >= survey.size
-    part = Part(survey, tile.clock, lambda _: old.estimate)
-    state, _, tally = tile.once(part, Running(old.state, tile.clock.step, old.tally))
-    end = xp.where(fits, state.end, End.SLOW.value)
-    return _Surveys(replace(state, end=end), tally, old.estimate)
+def _surveyed(tile: Tile, old: _Surveys) -> _Surveys:
+    state, tally, estimate = old[1].opened()
+    part = Part(_survey(tile), tile.clock, lambda _: estimate)
+    state, _, tally = tile.once(part, Running(state, tile.clock.step, tally))
+    return _stored(tile, state, tally, estimate)
 
 
-def _concluded(tile: Tile, state: SurveyState) -> Any:
-    return bars.of(_parts(tile)[1], state)
+def _concluded(tile: Tile, last: _Surveys) -> Any:
+    state, tally, _ = last[1].opened()
+    return tally.record.nfev, tally.history, *bars.of(state, tile.problem.domain)

@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import sizes
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.compiled import errors, phases
+from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
     Part,
     Problem,
@@ -52,7 +52,7 @@ def run(problem: Problem, stacked: Problem) -> Result:
     for searches in np.array_split(np.arange(count), -(-count // _MOST_SEARCHES)):
         stream = sampling.stream(key_data[:, searches])
         runner = HostRunner(problem, stacked, searches, stream, evaluator)
-        parts.append(errors.added(runner, phases.run(runner)))
+        parts.append(phases.run(runner))
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 

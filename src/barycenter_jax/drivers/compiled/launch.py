@@ -15,6 +15,7 @@ from barycenter_jax.drivers.compiled.traced import TracedRunner
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Options, check_history
 from barycenter_jax.search.result import Result, map_points
 
@@ -46,6 +47,7 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
     """The problem, and for each of its leaves whether it leads with searches."""
     space, domain, count = options.space, options.domain, options.searches
     layout = Layout(
+        dimension=space.dimension,
         history=options.history,
         searches=count or 1,
         splits_key=bool(count) and options.key_data.ndim == 1,
@@ -94,7 +96,7 @@ def _on_host(options: Options, objective: Objective) -> Result:
 
     result = host.run(problem, stacked)
     result = result if options.searches else jax.tree.map(lambda x: x[0], result)
-    return map_points(options.space.split, result)
+    return map_points(Space.split, options.space, result)
 
 
 def _on_cores(options: Options, objective: Objective) -> Result:
@@ -129,7 +131,7 @@ def _traced(request: tuple[Options, Objective, Any], index: Any, shares: int) ->
         result = _on_devices(runner, options.mesh)
     else:
         result = _alone(problem, job)
-    return map_points(options.space.split, result)
+    return map_points(Space.split, options.space, result)
 
 
 def _on_devices(runner: TracedRunner, mesh: Mesh | None) -> Result:

@@ -15,9 +15,10 @@ from barycenter_jax.base import lanes, meshes, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
+from barycenter_jax.drivers.compiled import errors
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.machine import Machine
-from barycenter_jax.methods.adaptive.phase import End
+from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.adaptive.schedule import ScheduleState, Stage
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
@@ -45,9 +46,9 @@ class Searches(NamedTuple):
 
 
 def run(runner: Runner) -> Result:
-    """Runs every search from its start to its end."""
+    """Runs every search from its start to its end, and measures its errors."""
     if not isinstance(runner.problem.rule, Machine):
-        return _run_rule(runner)
+        return errors.added(runner, _run_rule(runner), None)
     stages = runner.problem.rule.schedule.stages
     advances = [functools.partial(advance, runner, stage) for stage in stages]
 
@@ -151,13 +152,12 @@ def plan(runner: Runner, searches: Searches) -> Searches:
 
 
 def finish(runner: Runner, searches: Searches) -> Result:
-    def task(tile: Tile, bundle: Bundle) -> Result:
+    def task(tile: Tile, bundle: Bundle) -> tuple[Result, Handover]:
         search = bundle.opened()
-        return tile.finish(
-            _machine(tile).schedule.report(search.schedule, 1), search.tally
-        )
+        report = _machine(tile).schedule.report(search.schedule, 1)
+        return tile.finish(report, search.tally), search.schedule.handover
 
-    return runner.map(task, (), searches.search)
+    return errors.added(runner, *runner.map(task, (), searches.search))
 
 
 def _run_rule(runner: Runner) -> Result:

@@ -28,6 +28,7 @@ from barycenter_jax.status import Status
 class Layout(NamedTuple):
     """The options that decide the shapes of the arrays and the loops."""
 
+    dimension: int
     history: int  # its length, or 0
     searches: int  # in the whole call
     splits_key: bool  # whether each takes its own key from a shared one

@@ -12,7 +12,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import interrupts, lanes, meshes, sizes
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.sizes import Sizes
-from barycenter_jax.drivers.compiled import errors, phases
+from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
     Part,
     Problem,
@@ -75,7 +75,7 @@ class TracedRunner:
                 is_off = interrupts.is_called_off(self.job, True, index)
                 budget = jnp.where(is_off, 0, self.problem.budget)
                 runner = runner.with_problem(replace(self.problem, budget=budget))
-            return errors.added(runner, phases.run(runner))
+            return phases.run(runner)
 
         return (
             run(0) if parts == 1 else self._joined(jax.lax.map(run, jnp.arange(parts)))

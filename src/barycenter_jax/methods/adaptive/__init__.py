@@ -42,6 +42,7 @@ class Adaptive(Method):
     surrogate: bool = static()
     # as a step in another's loop: populations alone
     is_step: bool = static(default=False)
+    is_nonnegative: bool = static(default=False)
     caller: Caller = static(default=_ANYONE)
     # left out, to measure what they earn
     without: tuple[Stage, ...] = static(default=())
@@ -72,6 +73,7 @@ class Adaptive(Method):
             scales(space, self.sigma, None) if has_sigma else None,
             None if self.restarts is None else xp.asarray(self.restarts, np.int32),
             tuple(phases),
+            self.is_nonnegative,
             runs_once,
         )
         family = "surrogate" if has_model else "adaptive"
@@ -95,6 +97,9 @@ class Adaptive(Method):
         """A population that was given is the size of every ask."""
         skips_nan = caller.skips_nan and self.population is None
         return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))
+
+    def _for_nonnegative(self) -> Method:
+        return dataclasses.replace(self, is_nonnegative=True)
 
     def _as_step(self, restarts: bool) -> Method:
         limit = self.restarts if restarts else None

@@ -228,16 +228,17 @@ class Local(Phase):
         # What stopped this run may be a pit, so look further than it could.
         fall = xp.abs(state.handover.value - handover.value)
         fall = xp.where(fall < np.inf, fall, 0)
-        frame = state.frame * xp.maximum(
-            _FEWEST_STEPS * state.spacing, _FIRST_RADIUS * fall**0.5
-        )
+        reach = xp.maximum(_FEWEST_STEPS * state.spacing, _FIRST_RADIUS * fall**0.5)
+        frame = state.frame * reach
         # An axis that had no effect keeps the width that it came with.
         frame = frame + diagonal(xp.where(handover.steps > 0, 0, handover.widths))
         widths = programs.length(frame, axis=0)
-        shape = None if handover.frame is None else frame / widths[None]
-        handover = replace(
-            handover, rounding_error=state.rounding_error, widths=widths, frame=shape
-        )
+        handover = replace(handover, rounding_error=state.rounding_error, widths=widths)
+        if handover.frame is not None:
+            curvature = xp.where(state.end == End.SETTLED.value, reach**2, 0)
+            handover = replace(
+                handover, frame=frame / widths[None], curvature=curvature
+            )
         return Finding(state.end, handover)
 
     def is_running(self, state: LocalState) -> Array:
@@ -371,7 +372,8 @@ class _Line(Query):
             & (plan.share == 1)
             & progress.falls_short(plan.gain, behind),
             End.STUCK: blind & has_fallen & (progress.idle > 0),
-            End.SETTLED: is_calm & ~blind,
+            End.SETTLED: is_calm & ~blind
+            | feasible & progress.has_vanished(centre.values[0], start),
             End.ROUGH: is_calm | progress.is_rough(len(x)) | ~xp.isfinite(plan.gain),
             End.SLOW: progress.is_long(len(x)),
         }

@@ -55,6 +55,8 @@ class Handover:
     steps: Array = saved("steps")
     widths: Array = saved("widths")  # for each axis, how far it is worth looking
     frame: Array | None = saved("frame")  # rows that are conjugate directions
+    # That along each of them, times the widths, if a local run has settled here; else 0.
+    curvature: Array | None = saved("curvature")
     mass: Array = saved("mass")  # that a population should start with
     record: Array = saved("record", level=True)  # to beat; inf if this run leads
 
@@ -74,6 +76,7 @@ class Handover:
             steps=xp.zeros_like(x),
             widths=widths + zero,
             frame=diagonal(xp.ones_like(x)) if framed else None,
+            curvature=zero if framed else None,
             mass=zero + 1,
             record=unknown,
         )
@@ -137,6 +140,11 @@ class Phase(Query):
 
     def is_running(self, state: Any) -> Array:
         return self.finding(state).end == End.NOT_YET.value
+
+
+def is_nil(value: Array, precision: Array, first: Array) -> Array:
+    """Whether f has gone from its `first` value to 0, or far nearer than rounding explains."""
+    return (value >= 0) & (value <= precision**4 * xp.minimum(first, 1))
 
 
 def has_fled(x: Array, start: Handover) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.phase import Handover, is_nil
 
 # Calm rounds in a row that show a minimum: enough to pair any two of a few rows.
 _FEWEST_CALM, _MOST_CALM = 3, 6
@@ -27,12 +28,13 @@ class Progress:
     calm: Array = saved("calm")  # those of them in which nothing said that it could
     misses: Array = saved("misses")
     pace: Array = saved("pace")  # a fading maximum of the falls
+    last_fall: Array = saved("last fall")  # of the last round in which f fell at all
     descent: Array = saved("descent")  # a fading mean of them, each as a share of f
 
     @classmethod
     def begin(cls, zero: Array) -> Self:
         count = zero.astype(np.int32)
-        return cls(count, count, count, count, zero, zero)
+        return cls(count, count, count, count, zero, zero, zero)
 
     def after(
         self,
@@ -55,11 +57,23 @@ class Progress:
             xp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
             xp.maximum(self.misses + xp.where(poor, 1, -1), 0),
             xp.maximum(fall, _FADING * self.pace),
+            xp.where(fall > 0, fall, self.last_fall),
             self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
         )
 
     def is_calm(self, rows: Array) -> Array:
         return self.calm >= xp.clip(rows, _FEWEST_CALM, _MOST_CALM)
+
+    def has_vanished(self, value: Array, start: Handover) -> Array:
+        """Whether f has died away to 0, as in an exact fit, where no rounding ever stops it."""
+        is_gentle = (self.last_fall > 0) & (
+            self.last_fall < start.precision * start.value
+        )
+        return (
+            is_gentle
+            & is_nil(value, start.precision, start.value)
+            & ((value > 0) | (self.idle > 0))
+        )
 
     def is_rough(self, dimension: int) -> Array:
         """A smooth f keeps its promises, and brings the frame into tune in a few sweeps."""

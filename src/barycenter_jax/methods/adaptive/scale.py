@@ -55,6 +55,8 @@ class ScaleState:
 class Scale(Phase):
     domain: Domain
     dimension: int = static()
+    # The size of the values that matter, where f(x) may be far smaller, or even 0.
+    least_value: float = static(default=0.0)
 
     is_short = True
 
@@ -102,7 +104,7 @@ class Scale(Phase):
         known = [here[None], here[None], values[2:-2], here + state.close]
         values = xp.where(state.is_stale, values, xp.concatenate(known))
         changes = values[2:] - here
-        handover, rounding_errors = _observed(state.handover, values)
+        handover, rounding_errors = _observed(state.handover, values, self.least_value)
         slopes, bends = tested.differences(changes)
 
         # Judge each step by the function that it bends most.
@@ -178,7 +180,7 @@ class Scale(Phase):
     ) -> ScaleState:
         """The next steps: by that factor, or by bisection if it would leave the bracket."""
         x, steps, box = xp.abs(handover.x), state.steps, self.domain.box
-        # What was judged at another grain no longer holds.
+        # What was judged at another precision no longer holds.
         same = handover.precision == state.handover.precision
         short = xp.where((factor > 1) & same, steps, state.too_short)
         long = xp.where((factor < 1) & same, steps, state.too_long)
@@ -199,8 +201,10 @@ class Scale(Phase):
         return replace(state, steps=steps, too_short=short, too_long=long)
 
 
-def _observed(handover: Handover, values: Array) -> tuple[Handover, Array]:
-    """With the value at x, its grain and its noise; and the blur of each function."""
+def _observed(
+    handover: Handover, values: Array, least_value: float
+) -> tuple[Handover, Array]:
+    """With the value at x, its precision and its noise; and each function's rounding error."""
     here, own, precision = values[0], values[:, 0], handover.precision
     varied = (xp.isfinite(own - own[0]) & (own != own[0])).any(axis=0)
     if own.dtype == np.float64:  # It may have been computed in float32.
@@ -212,6 +216,10 @@ def _observed(handover: Handover, values: Array) -> tuple[Handover, Array]:
     rounding_errors = xp.maximum(
         stencil.rounding_error(here, values - here, precision), apart
     )
+    if least_value:
+        rounding_errors = xp.concatenate(
+            [rounding_errors[:1] + precision * least_value, rounding_errors[1:]]
+        )
     # Noise may be small by chance, so its largest sample counts.
     largest = xp.maximum(
         rounding_errors[0], xp.where(noisy, handover.rounding_error, 0)

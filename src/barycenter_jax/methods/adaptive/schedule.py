@@ -17,6 +17,7 @@ from barycenter_jax.methods.adaptive.phase import (
     End,
     Handover,
     is_better,
+    is_nil,
 )
 from barycenter_jax.methods.adaptive.restarts import Kind, Origin, Turns
 from barycenter_jax.methods.protocol import Clock, Report
@@ -61,6 +62,7 @@ class Schedule:
     sigma: Array | None
     restarts: Any  # None: the first phase never ends
     stages: tuple[Stage, ...] = static()  # those that this search has
+    is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     runs_once: bool = static(default=False)  # Then no restart is compiled.
 
     def following(self, state: ScheduleState, end: Array, past: Past) -> Array:
@@ -165,9 +167,15 @@ class Schedule:
         floorless = (end == End.FLED.value) & before.ran_away
         # Likewise, if two have found no value at any distance, there is none.
         is_void = (past.value == np.inf) & (self.domain.counts.rows == 0)
+        is_perfect = (
+            self.is_nonnegative
+            & past.is_settled
+            & is_nil(past.value, found.precision, state.origin.value)
+        )
         stops = (stage == Stage.RESTART.value) & (
             (turns.fruitless_after >= self.restarts)
             | floorless
+            | is_perfect
             | is_void & (turns.runs > 0)
         )
         status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)

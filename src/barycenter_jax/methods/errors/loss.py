@@ -17,9 +17,14 @@ class Loss:
     observations: Any  # None unless the kind is "squares"
     kind: Kind = static()
 
-    def rise(self, value: Array, parameters: Array) -> Array:
+    @property
+    def fixed_rise(self) -> float:
+        """The rise, if it does not depend on the minimum; or else 0."""
+        return {"chi2": 1.0, "nll": 0.5}.get(self.kind, 0.0)
+
+    def rise(self, value: Array, parameters: Any) -> Array:
         """At a minimum of that value. It is NaN where no scatter is left to measure."""
-        if self.kind != "squares":
-            return xp.full_like(value, 1 if self.kind == "chi2" else 0.5)
+        if self.fixed_rise:
+            return xp.full_like(value, self.fixed_rise)
         freedom = (self.observations - parameters).astype(value.dtype)
         return xp.where((freedom > 0) & (value >= 0), value / freedom, np.nan)

@@ -35,29 +35,41 @@ def moves(frame: Array, grid: Array) -> Array:
     return xp.concatenate([line, half, -half])
 
 
-def uses(has_row: Array) -> Array:
+def uses(has_row: Array, is_wide: Array) -> Array:
     """Which points are worth an evaluation, if only those rows are not 0."""
     first, second = np.triu_indices(len(has_row), 1)
-    half = [*[has_row] * REACH, has_row[first] & has_row[second]]
-    return xp.concatenate([xp.tile(has_row.any(axis=0), (len(_LINE), 1)), *half, *half])
+    half = [
+        has_row,
+        *[has_row & ~is_wide] * (REACH - 1),
+        has_row[first] & has_row[second],
+    ]
+    return xp.concatenate([*[has_row.any(axis=0)[None]] * len(_LINE), *half, *half])
 
 
 class Reading(NamedTuple):
-    """Derivatives in the frame. Those of a row that met a failed value are 0."""
+    """Derivatives in the frame, with lanes. Those of a row that met a failed value are 0."""
 
     value: Array
     noise: Array  # a standard deviation, or NaN
-    slopes: Array
-    curvature: Array  # (rows, rows, lanes)
+    slopes: Array  # (rows,)
+    curvature: Array  # (rows, rows)
     excess: Array  # of each row's second difference over its curvature
     sixth: Array  # the part of that which is of sixth order, and bounds the rest
     failed: Array
 
+    @property
+    def bends(self) -> Array:
+        """Each row's second difference."""
+        return self.curvature.diagonal().T + self.excess
+
     @classmethod
-    def of(cls, values: Array, has_row: Array) -> Self:
+    def of(cls, values: Array, has_row: Array, is_wide: Array) -> Self:
+        """Where it `is_wide`, the differences stand as they are, and are not taken to 0."""
         d, value = len(has_row), values[len(_LINE) // 2]
         line, rest = values[: len(_LINE)] - value, values[len(_LINE) :] - value
-        fourth = sum(float(w) * line[k : k + 5] for k, w in enumerate(_FOURTH))
+        fourth = xp.stack(
+            [float(w) * line[k : k + 5] for k, w in enumerate(_FOURTH)]
+        ).sum(axis=0)
         largest = xp.abs(fourth).max(axis=0) + np.finfo(value.dtype).tiny
         noise = largest * xp.sqrt(xp.mean((fourth / largest) ** 2, axis=0))
 
@@ -66,22 +78,20 @@ class Reading(NamedTuple):
         once, twice, thrice = xp.split(even[: REACH * d], REACH)
         # Richardson's extrapolation takes out the terms of third to sixth order.
         slopes = (45 * odd[:d] - 9 * odd[d : 2 * d] + odd[2 * d : 3 * d]) / 30
-        sixth = (thrice - 6 * twice + 15 * once) / 90
-        excess = (twice - 4 * once) / 12 - sixth
+        sixth = xp.where(is_wide, 0 * once, (thrice - 6 * twice + 15 * once) / 90)
+        excess = xp.where(is_wide, 0, (twice - 4 * once) / 12 - sixth)
         places = np.zeros((d, d), int)
         places[np.triu_indices(d, 1)] = np.arange(REACH * d, len(even))
         mixed = (even[places + places.T] - once[:, None] - once[None]) / 2
         curvature = xp.where(np.eye(d, dtype=bool)[..., None], once - excess, mixed)
 
-        both = has_row[:, None] & has_row[None]
         failed = has_row & ~xp.isfinite(sixth)
         sound = has_row & ~failed
         failed = failed | (sound[:, None] & sound[None] & ~xp.isfinite(curvature)).any(
             axis=0
         )
-        both = both & (~failed[:, None] & ~failed[None])
-        slopes, excess, sixth = (
-            xp.where(has_row & ~failed, x, 0) for x in (slopes, excess, sixth)
-        )
-        curvature = xp.where(both, curvature, 0)
+        sound = has_row & ~failed
+        excess, sixth = (xp.where(sound, x, 0) for x in (excess, sixth))
+        slopes = xp.where(sound & ~is_wide, slopes, 0)
+        curvature = xp.where(sound[:, None] & sound[None], curvature, 0)
         return cls(value, noise, slopes, curvature, excess, sixth, failed)

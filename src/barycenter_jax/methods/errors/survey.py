@@ -1,117 +1,78 @@
-"""The survey: passes that measure the curvature, until it is known along every row.
+"""The survey: a phase that measures the curvature at the answer, and checks it one error away.
 
-Each pass makes the frame conjugate, sets its rows to a length that stands clear of the
-noise, and moves its centre to the minimum. So correlation and rounding cost passes, and
-not accuracy. A row that never comes clear is a direction that the data leave open.
+A round has two queries. A pass makes the frame conjugate, sets the length of its rows, and
+moves its centre to the minimum, so correlation and rounding cost passes and not accuracy.
+The check then goes one error along each row. The passes are narrow at first, and turn wide
+if they meet a kink, come to no end, or fail their check.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.lanes import select
-from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import pytree, replace, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import stencil
+from barycenter_jax.methods.adaptive import programs, stencil
 from barycenter_jax.methods.adaptive.phase import (
     End,
     Finding,
     Handover,
+    Phase,
     diagonal,
     first_end,
 )
+from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.errors import pattern
+from barycenter_jax.methods.errors import passes, pattern
+from barycenter_jax.methods.errors.conjugate import AMPLIFIED, Conjugate
 from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.errors.passes import Conclusion, Pass
 from barycenter_jax.methods.errors.pattern import Reading
 from barycenter_jax.methods.protocol import Clock, Query
-from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
-PASSES = 6
-_CLEARANCE = 200  # times the noise, by which a row should bend f
-_AMPLIFIED = 3  # the noise of a second difference, over that of a value
-# A curvature that is so many times its own doubt is known, to 2.5% of an error bar; or
-# is at least good enough to take its row out of the others.
-_KNOWN, _USABLE = 20, 4
-_CENTRED = 0.02  # of a row's bend: what is left to gain at a centre that need not move
+NARROW_PASSES, PASSES = 6, 12
 _NEAR = 0.25  # of the rise: x is within half an error of the minimum
-_KINKED = 0.08  # of a second difference. At a kink, the excess is minus a sixth of it.
+_ROUNDING = 0.1  # of the rise: noise that leaves x that near, as a rule
 _CHANCE = 10  # the most by which the noise's samples may fall short of it
-_FEWEST_GRID_STEPS = 2  # of the grid, in a row
-_SHORTER = 0.1  # the most by which a pass shortens a row
+_FINE = 30  # steps of the grid in each axis's step, where a search's own frame will do
+# The shares of its claim by which f must rise at a check. A straight line leaves a bent
+# valley, so a narrow pass has no upper limit. A lone kink rises by twice a wide pass's claim.
+_LEAST_RISE, _LEAST_WIDE_RISE, _MOST_WIDE_RISE = 0.8, 0.6, 1.7
+# An open row is checked so many times as far out, where a bend rises far more than a kink.
+_BEYOND, _QUARTIC_SHARE = 12, 0.2
 
 
 @pytree
 class SurveyState:
     start: Handover  # the answer, with a step for each axis
+    held: Array  # the coordinates that are not varied
+    # The next pass: within the bounds, and on a grid.
     centre: Array
     frame: Array
-    held: Array  # the coordinates that are not varied
-    noise: Array
+    grid: Array
+    is_shifted: Array  # whether a bound keeps the centre from the minimum
+    is_borrowed: Array  # whether the frame is the search's own, which gets one pass
+    is_wide: Array
     passes: Array
-    end: Array
-    # What the last pass found. A known row has unit curvature, and is conjugate to the rest.
+    # What the last pass found. Its rows are conjugate, and a known one is one error long.
+    noise: Array
+    rise: Array
+    minimum: Array
     rows: Array
+    claims: Array  # by how much f should rise at the end of each row
     is_known: Array
-
-
-class _Conjugate(NamedTuple):
-    """New rows, as combinations of the frame's, with their curvatures."""
-
-    weights: Array
-    curvatures: Array
-    uncertainties: Array  # by how much those may be wrong
-    least_uncertainties: Array  # were the frame conjugate already
-
-    @classmethod
-    def of(cls, reading: Reading, noise: Array) -> Self:
-        """Symmetric Gaussian elimination, which passes over a pivot that is in doubt."""
-        d, excess = len(reading.slopes), xp.abs(reading.excess)
-        index, own = np.arange(d), _diagonal_of(reading.curvature) + reading.excess
-        # A gain g above the floor of a bent valley makes f curve along it by about
-        # sqrt(2 g excess). That can pass for the curvature only where the excess leads.
-        gains = xp.where(own > 0, reading.slopes * (reading.slopes / own), 0) / 2
-        aside = xp.sqrt(2 * (gains.sum(axis=0) - gains)) * xp.sqrt(excess)
-        left = xp.abs(reading.sixth) + aside * xp.fmin(excess / xp.abs(own), 1)
-
-        def uncertainties(weights: Array) -> Array:
-            # Terms of higher order stay in the mixed differences, so they come in by pairs.
-            sizes = xp.abs(weights)
-            pairs = xp.sum(sizes * excess, axis=1) * (sizes.sum(axis=1) - 1)
-            return _AMPLIFIED * noise * xp.sum(sizes**2, axis=1) + 2 * pairs + left
-
-        def eliminate(row: Array, carry: Any) -> Any:
-            weights, curvature = carry
-            pivot = curvature[row, row]
-            acts = (pivot > _USABLE * uncertainties(weights)[row]) & (index != row)[
-                :, None
-            ]
-            shares = xp.where(acts, curvature[row] / pivot, 0)
-            curvature = curvature - shares[:, None] * curvature[row]
-            curvature = curvature - shares[None] * curvature[:, row][:, None]
-            return weights - shares[:, None] * weights[row], curvature
-
-        first = diagonal(xp.ones_like(excess)), reading.curvature
-        weights, curvature = xp.fori_loop(d, eliminate, varying_like(first, reading))
-        least = _AMPLIFIED * noise + left
-        return cls(
-            weights,
-            _diagonal_of(curvature),
-            lanes.stored(uncertainties(weights)),
-            least,
-        )
-
-
-def _diagonal_of(matrix: Array) -> Array:
-    return matrix.diagonal().T
+    is_open: Array
+    is_ready: Array  # to be checked
+    end: Array  # DONE; ROUGH if there are no errors; STUCK if it needs steps for the axes
 
 
 @pytree
-class Survey(Query):
+class Survey(Phase):
+    """As a query, it is the pass."""
+
     domain: Domain
     loss: Loss
     dimension: int = static()
@@ -121,129 +82,237 @@ class Survey(Query):
         return pattern.size(self.dimension)
 
     @property
-    def queries(self) -> tuple[Query, ...]:
-        return (self,)
+    def queries(self) -> Sequence[Query]:
+        return self, _Check(self)
+
+    @property
+    def scale(self) -> Scale:
+        """The phase that finds it a step for each axis."""
+        return Scale(self.domain, self.dimension, self.loss.fixed_rise)
+
+    def start(self, handover: Handover, clock: Clock) -> SurveyState:
+        """From the frame of a local run that has settled there, if the handover has one."""
+        state = self.after(Finding(0 * handover.noisy + End.DONE.value, handover))
+        if handover.frame is None or handover.curvature is None:
+            return replace(state, end=0 * state.end + End.STUCK.value)
+        bend = passes.narrow_bend(
+            handover.rounding_error, state.rise, handover.precision
+        )
+        frame = handover.frame * handover.widths * xp.sqrt(bend / handover.curvature)
+        frame = xp.where(state.held[:, None] | state.held[None], 0, frame)
+        is_fine = (state.held | (handover.steps > _FINE * state.grid)).all(axis=0)
+        is_usable = (handover.curvature > 0) & is_fine & self.is_running(state)
+        state = self._laid_out(state, handover.x, xp.where(is_usable, frame, 0))
+        return replace(
+            state, is_borrowed=is_usable, end=first_end({End.STUCK: ~is_usable})
+        )
 
     def after(self, scaled: Finding) -> SurveyState:
-        """The first state, from what the scale phase found at the answer."""
-        handover = scaled.handover
-        x, count = handover.x, xp.zeros_like(handover.rounding_error, np.int32)
-        held = self._held(x, handover)
-        steps = xp.where(held, 0, handover.steps)
-        is_cut = (scaled.end == End.NOT_YET.value) | ~xp.isfinite(handover.value)
-        end = first_end({End.ROUGH: is_cut, End.DONE: ~steps.any(axis=0)})
-        frame = diagonal(steps)
-        return SurveyState(
-            handover, x, frame, held, 0 * x[0], count, end, 0 * frame, x < x
+        """The first state, from the steps that the scale phase has found at the answer."""
+        start = scaled.handover
+        x, zero = start.x, xp.zeros_like(start.value)
+        held, no = ~self.domain.is_real(x) | self.domain.touches(x), zero > 0
+        frame = diagonal(xp.where(held, 0, start.steps))
+        has_row = frame.any(axis=1)
+        rise = self.loss.rise(start.value, xp.count(has_row))
+        is_sound = (
+            (scaled.end != End.NOT_YET.value) & xp.isfinite(start.value) & (rise > 0)
         )
+        is_sound = is_sound & (start.precision * xp.abs(start.value) < _ROUNDING * rise)
+        state = SurveyState(
+            start=start,
+            held=held,
+            centre=x,
+            frame=frame,
+            grid=x,
+            is_shifted=no,
+            is_borrowed=no,
+            is_wide=no,
+            passes=zero.astype(np.int32),
+            noise=zero,
+            rise=rise,
+            minimum=x,
+            rows=0 * frame,
+            claims=0 * x,
+            is_known=held & no,
+            is_open=held & no,
+            is_ready=no,
+            end=first_end({End.ROUGH: ~is_sound, End.DONE: ~has_row.any(axis=0)}),
+        )
+        return self._laid_out(state, x, frame)
 
-    def is_running(self, state: SurveyState) -> Array:
-        return state.end == End.NOT_YET.value
+    def finding(self, state: SurveyState) -> Finding:
+        return Finding(state.end, state.start)
 
     def draw(self, state: SurveyState, clock: Clock, rows: Array) -> Draws:
-        centre, frame, grid = self._laid_out(state)
-        return Draws(clip(centre + pattern.moves(frame, grid), self.domain.box)[rows])
+        points = state.centre + pattern.moves(state.frame, state.grid)
+        return Draws(clip(points, self.domain.box)[rows])
 
     def needs(self, state: SurveyState) -> Array:
-        return pattern.uses(state.frame.any(axis=1))
+        return pattern.uses(state.frame.any(axis=1), state.is_wide)
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
+        found, count = self._measured(state, cloud), state.passes + 1
+        narrow = passes.narrow(found, count >= NARROW_PASSES)
+        said = lanes.select(state.is_wide, passes.wide(found), narrow)
+        # With the centre off the minimum, f there cannot tell how far x is.
+        gains = xp.sum(said.step**2 * found.conjugate.curvatures, axis=0) / 2
+        is_far = state.start.value - found.reading.value + gains > _NEAR * found.rise
+        is_far = is_far & ~state.is_wide & ~said.is_kinked
+        target = state.centre + lanes.weighted(said.step, said.rows)
+        later = self._claiming(replace(state, passes=count), found, said, target)
+
+        turns_wide = ~state.is_wide & (said.is_kinked | (count >= NARROW_PASSES))
+        turns_wide = turns_wide & ~later.is_ready
+        is_wide = state.is_wide | turns_wide
+        frame = xp.where(
+            turns_wide, passes.widened(found), said.factors[:, None] * said.rows
+        )
+        # A coordinate whose minimum has turned out to lie on a bound is held there.
+        is_beyond = is_far & (later.minimum != target)
+        again, held = is_beyond.any(axis=0), state.held | is_beyond
+        frame = xp.where(again, diagonal(xp.where(held, 0, state.start.steps)), frame)
+
+        has_none = is_far & ~again | ~xp.isfinite(found.reading.value)
+        if (violations := cloud.outcome.violations()) is not None:
+            has_none = has_none | ((violations > 0) & self.needs(state)).any(axis=0)
+        is_ready = later.is_ready & ~is_far
+        ends = {
+            End.STUCK: state.is_borrowed & ~(is_ready & ~has_none),
+            End.ROUGH: has_none | (count >= PASSES) & ~is_ready,
+        }
+        later = replace(
+            later, held=held, is_wide=is_wide, is_ready=is_ready, end=first_end(ends)
+        )
+        return self._laid_out(
+            later, xp.where(is_wide, state.start.x, later.minimum), frame
+        )
+
+    def turned_wide(self, state: SurveyState) -> SurveyState:
+        """Once a narrow pass has failed its check."""
+        frame = xp.where(state.is_known[:, None], passes.WIDE * state.rows, state.frame)
+        state = replace(state, is_wide=state.is_wide | True)
+        return self._laid_out(state, state.start.x, frame)
+
+    def _measured(self, state: SurveyState, cloud: Cloud) -> Pass:
         start, has_row = state.start, state.frame.any(axis=1)
-        centre, frame, grid = lanes.stored(self._laid_out(state))
-        reading = lanes.stored(Reading.of(cloud.outcome.values, has_row))
-        # Five samples of the noise may all be small by chance, though not by far. The blur
-        # may be far larger: it includes the rounding of x, from which the grid is free.
+        reading = lanes.stored(Reading.of(cloud.outcome.values, has_row, state.is_wide))
+        # Five samples of the noise may all be small by chance, though not by far. The search's
+        # rounding error may be far larger: it includes that of x, which is on a grid here.
         least = xp.fmin(start.rounding_error, _CHANCE * reading.noise)
-        least = xp.maximum(least, start.precision * xp.abs(start.value))
+        least = xp.maximum(
+            least, start.precision * (xp.abs(start.value) + self.loss.fixed_rise)
+        )
         noise = xp.fmax(reading.noise, xp.maximum(state.noise / 2, least))
         rise = self.loss.rise(start.value, xp.count(has_row))
-        aim = xp.fmax(_CLEARANCE * noise, rise * start.precision**0.5)
-        weights, curvatures, uncertainties, least_uncertainties = _Conjugate.of(
-            reading, noise
-        )
-        is_known = curvatures > _KNOWN * uncertainties
-        rows = lanes.matmul(weights, frame)
+        conjugate = Conjugate.of(reading, noise)
+        return Pass(start, state.frame, state.grid, reading, conjugate, noise, rise)
 
-        # Newton's step along the rows that are known, and what it would gain.
-        slopes = xp.sum(weights * reading.slopes, axis=1)
-        step = lanes.stored(xp.where(is_known, -slopes / curvatures, 0))
-        gains = -step * slopes / 2
-        is_far = start.value - reading.value + gains.sum(axis=0) > _NEAR * rise + aim
-        # The centre stays on the grid, so it cannot take a step of less than the grid's.
-        grid_steps = xp.abs(_diagonal_of(rows)) / grid
-        within_reach = xp.where(xp.abs(step) * grid_steps >= 1, gains, 0)
-        is_centred = within_reach.sum(axis=0) <= _CENTRED * aim
-
-        bend = _diagonal_of(reading.curvature) + reading.excess
-        excess = xp.maximum(reading.excess - _AMPLIFIED * noise, 0)
-        factors = xp.minimum(
-            xp.sqrt(aim / xp.maximum(xp.abs(curvatures), _AMPLIFIED * noise)),
-            (aim / excess) ** 0.25,
-        )
-        factors = xp.where(reading.failed, _SHORTER, xp.maximum(factors, _SHORTER))
-        # A shorter row would lose its own coordinate on the grid.
-        factors = xp.maximum(factors, xp.fmin(_FEWEST_GRID_STEPS / grid_steps, 1))
-        # The points of a longer row would be rounded by as much as the others bend f.
-        lengths = xp.where(start.steps > 0, xp.abs(rows) / start.steps, 0).max(axis=1)
-        room = start.precision ** (-2 / 3) / lengths
-
-        # A row is open if a higher order bends it most, or if nothing does at any length.
-        is_bent = (excess > bend / 2) & (
-            curvatures + uncertainties < _USABLE * least_uncertainties
-        )
-        is_open = is_bent & (factors > 0.7) | (room < 2)
-        is_kinked = reading.excess < -_KINKED * xp.abs(bend) - _AMPLIFIED * noise
-        is_saddle = curvatures < -_KNOWN * uncertainties
-        is_rough = (reading.failed | is_kinked | is_saddle).any(axis=0)
-        is_last = state.passes + 1 >= PASSES
-        is_clear = (is_known | is_open | ~has_row).all(axis=0) | is_last
-        is_off = is_far | ~xp.isfinite(reading.value)
-        if (violations := cloud.outcome.violations()) is not None:
-            is_off = is_off | ((violations > 0) & self.needs(state)).any(axis=0)
-        end = first_end(
-            {
-                End.ROUGH: is_off,
-                End.DONE: is_clear & is_centred & ~is_rough,
-                End.STUCK: is_last,
-            }
-        )
-        later = replace(
+    def _claiming(
+        self, state: SurveyState, found: Pass, said: Conclusion, target: Array
+    ) -> SurveyState:
+        """With what the pass claims of f, for the check."""
+        to_one_error = xp.sqrt(2 * found.rise / found.conjugate.curvatures)
+        quartic = xp.maximum(found.reading.excess - AMPLIFIED * found.noise, 0) / 2
+        is_clear = (said.is_known | said.is_open | ~found.has_row).all(axis=0)
+        return replace(
             state,
-            centre=clip(centre + lanes.weighted(step, rows), self.domain.box),
-            frame=xp.where(has_row, xp.minimum(factors, room), 0)[:, None] * rows,
-            noise=noise,
-            passes=state.passes + 1,
-            end=end,
-            rows=rows * xp.rsqrt(xp.where(is_known, curvatures, aim))[:, None],
-            is_known=is_known,
+            noise=found.noise,
+            rise=found.rise,
+            minimum=xp.where(
+                state.is_wide, state.start.x, clip(target, self.domain.box)
+            ),
+            rows=xp.where(said.is_known, to_one_error, _BEYOND)[:, None] * said.rows,
+            claims=xp.where(
+                said.is_known, found.rise, _QUARTIC_SHARE * _BEYOND**4 * quartic
+            ),
+            is_known=said.is_known,
+            is_open=said.is_open,
+            is_ready=said.is_ready | state.is_shifted & is_clear & ~said.is_kinked,
         )
-        return self._clear_of_bounds(later)
 
-    def _held(self, x: Array, start: Handover) -> Array:
-        """Coordinates that cannot vary, or that a bound leaves no room to."""
-        held, box = ~self.domain.is_real(x), self.domain.box
-        if box is None:
-            return held
-        return held | (xp.minimum(x - box.lower, box.upper - x) <= start.steps)
-
-    def _clear_of_bounds(self, state: SurveyState) -> SurveyState:
-        """Holds a coordinate whose minimum has turned out to lie on a bound."""
-        if self.domain.box is None:
-            return state
-        held = state.held | self._held(state.centre, state.start)
-        frame = diagonal(xp.where(held, 0, state.start.steps))
-        again = (held != state.held).any(axis=0) & self.is_running(state)
-        return select(again, replace(state, held=held, frame=frame), state)
-
-    def _laid_out(self, state: SurveyState) -> tuple[Array, Array, Array]:
-        """The centre and the frame, within the bounds and on a grid; and its step."""
-        centre, frame, box = state.centre, state.frame, self.domain.box
+    def _laid_out(self, state: SurveyState, centre: Array, frame: Array) -> SurveyState:
+        """With a pass about that centre. Beside a bound, it moves to the side that is free."""
+        wanted, box = centre, self.domain.box
+        rows = xp.where(state.is_wide, 2, pattern.REACH).astype(frame.dtype)
         if box is not None:
-            ends = pattern.REACH * frame, -pattern.REACH * frame
-            room = xp.minimum(*(stencil.room(centre, end, box) for end in ends))
-            frame = frame * xp.minimum(room, 1)[:, None]
+            ranges = box.upper / 2 - box.lower / 2
+            shares = stencil.room(0 * centre, rows * frame, Box(-ranges, ranges))
+            frame = frame * xp.minimum(shares, 1)[:, None]
+            reach = rows * xp.abs(frame).max(axis=0)
+            inner = Box(box.lower + reach, box.upper - reach)
+            limits = programs.Limits(centre[:0], frame[:0]).boxed(centre, frame, inner)
+            # The shortest move in a conjugate frame is the one that raises f least.
+            move = lanes.weighted(programs.project(0 * centre, limits)[0], frame)
+            centre = xp.where(reach > 0, clip(centre + move, inner), centre)
         precision = xp.maximum(state.start.precision, self.domain.resolution)
-        reach = xp.abs(centre) + pattern.REACH * xp.abs(frame).max(axis=0)
-        grid = xp.spacing(reach) * (precision / np.finfo(centre.dtype).eps)
-        centre = xp.where(state.held, centre, pattern.on_grid(centre, grid))
-        return centre, pattern.on_grid(frame, grid), grid
+        extent = xp.abs(centre) + rows * xp.abs(frame).max(axis=0)
+        grid = xp.spacing(extent) * (precision / np.finfo(centre.dtype).eps)
+        return replace(
+            state,
+            centre=xp.where(state.held, centre, pattern.on_grid(centre, grid)),
+            frame=pattern.on_grid(frame, grid),
+            grid=grid,
+            is_shifted=(centre != wanted).any(axis=0),
+        )
+
+
+@pytree
+class _Check(Query):
+    """The minimum, and both ends of each row, as far as the bounds allow."""
+
+    survey: Survey
+
+    @property
+    def size(self) -> int:
+        return 2 * self.survey.dimension + 1
+
+    def draw(self, state: SurveyState, clock: Clock, rows: Array) -> Draws:
+        moves = self._shares(state)[:, None] * xp.concatenate([state.rows, -state.rows])
+        moves = xp.where(xp.isfinite(moves) & state.is_ready, moves, 0)
+        points = state.minimum + xp.concatenate([0 * moves[:1], moves])
+        return Draws(clip(points, self.survey.domain.box)[rows])
+
+    def needs(self, state: SurveyState) -> Array:
+        has_claim = state.is_ready & (state.claims > 0)
+        return xp.concatenate([state.is_ready[None], has_claim, has_claim])
+
+    def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
+        values, shares = cloud.outcome.values, self._shares(state)
+        rises, is_known = values[1:] - values[0], xp.concatenate([state.is_known] * 2)
+        claimed = xp.where(xp.isnan(rises), 0, xp.where(is_known, shares**2, shares**4))
+        # x is within half an error of the minimum if f falls towards neither end.
+        slack = (
+            AMPLIFIED * state.noise + state.start.rounding_error
+        )  # which includes x's
+        falls = is_known & (shares >= 1) & (rises < -slack)
+        seen, claimed = (
+            sum(xp.split(x, 2)) for x in (xp.where(xp.isnan(rises), 0, rises), claimed)
+        )
+        claimed = claimed * state.claims
+        least = xp.where(
+            state.is_wide, _LEAST_WIDE_RISE * claimed, _LEAST_RISE * claimed - slack
+        )
+        holds = (
+            (claimed > 0)
+            & (seen >= least)
+            & ~(state.is_wide & (seen > _MOST_WIDE_RISE * claimed))
+        )
+        holds = (holds | ~(state.claims > 0)).all(axis=0) & ~falls.any(axis=0)
+        ends = {
+            End.DONE: holds & (state.noise < _ROUNDING * state.rise),
+            End.STUCK: state.is_borrowed,
+            End.ROUGH: holds | state.is_wide,
+        }
+        end = xp.where(state.is_ready, first_end(ends), End.NOT_YET.value)
+        fails = state.is_ready & (end == End.NOT_YET.value)
+        return replace(
+            lanes.select(fails, self.survey.turned_wide(state), state), end=end
+        )
+
+    def _shares(self, state: SurveyState) -> Array:
+        """Of each row and then of its opposite, that lie within the bounds."""
+        rows, box = xp.concatenate([state.rows, -state.rows]), self.survey.domain.box
+        if box is None:
+            return xp.ones_like(rows[:, 0])
+        return xp.minimum(stencil.room(state.minimum, rows, box), 1)

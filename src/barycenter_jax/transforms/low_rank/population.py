@@ -43,7 +43,7 @@ class Population(NamedTuple):
             signed = [sign.reshape(()) * sigma for sigma in self.sigmas]
             return self.plan.value(step.loss, step.free, signed, normals)
 
-        def chunk(rows: jax.Array) -> jax.Array:
+        def chunk(rows: Any) -> jax.Array:
             pairs, signs = sampling.mirror(rows)
             return deal(
                 jax.vmap(loss)(deal(self.normals(pairs), *axes), deal(signs, *axes))
@@ -58,14 +58,14 @@ class Population(NamedTuple):
         numbers = max(step.space.dimension // 2, _FEWEST_SUMMED)
         chunks = Split.of(len(weights), numbers // self.plan.draws).rows()
 
-        def part(pairs: jax.Array) -> list[jax.Array]:
+        def part(pairs: Any) -> list[jax.Array]:
             own = jnp.take(weights, pairs, fill_value=0)
-            dealt = zip(step.free, self.plan.dealt(self.normals(pairs)), strict=True)
+            dealt: Any = zip(
+                step.free, self.plan.dealt(self.normals(pairs)), strict=True
+            )
             return [leaf.total(x, normals, own) for x, (leaf, normals) in dealt]
 
-        def add(
-            sums: list[jax.Array], pairs: jax.Array
-        ) -> tuple[list[jax.Array], None]:
+        def add(sums: list[jax.Array], pairs: Any) -> tuple[list[jax.Array], None]:
             return jax.tree.map(jnp.add, sums, part(pairs)), None
 
         sums = part(chunks[0])

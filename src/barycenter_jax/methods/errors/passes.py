@@ -1,0 +1,145 @@
+"""What one pass of the survey concludes from its reading, and the frame for the next.
+
+A narrow pass has rows that just stand clear of the noise, and finds the Hessian of a smooth
+f. A wide pass has rows several errors long, over which many small kinks make a parabola.
+"""
+
+from typing import NamedTuple
+
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.phase import Handover
+from barycenter_jax.methods.errors.conjugate import AMPLIFIED, USABLE, Conjugate
+from barycenter_jax.methods.errors.pattern import Reading
+
+WIDE = 3  # errors in a wide row. Fewer would take in too few kinks.
+_CLEARANCE = 200  # times the noise, by which a narrow row should bend f
+# Curvatures of so many times their uncertainty give an error bar to 2.5%, and to 7%. The
+# latter must do after the last pass.
+_KNOWN, _FAIR = 20, 7
+_CENTRED = 0.02  # of a row's bend: what is left to gain at a centre that need not move
+_KINKED = 0.08  # of a second difference. At a kink, the excess is minus a sixth of it.
+_FEWEST_GRID_STEPS = 2  # in a row
+_SHORTER, _LONGER = (
+    0.1,
+    10,
+)  # the most by which a pass changes a row; a narrow one may grow more
+_ABOUT = 2.0  # the factor within which a wide row has its bend
+_COUPLED = 0.15  # the most of a wide row's bend that may come from the other rows
+
+
+class Pass(NamedTuple):
+    """What a pass has measured."""
+
+    start: Handover  # the answer, with a step for each axis
+    frame: Array  # (rows, d, lanes)
+    grid: Array  # (d, lanes)
+    reading: Reading
+    conjugate: Conjugate
+    noise: Array
+    rise: Array  # of f, at one error
+
+    @property
+    def has_row(self) -> Array:
+        return self.frame.any(axis=1)
+
+
+class Conclusion(NamedTuple):
+    """Its flags and numbers are (rows, lanes), but for the last two."""
+
+    rows: Array  # conjugate ones, (rows, d, lanes)
+    factors: Array  # on them, for the next pass
+    step: Array  # along them, to the minimum
+    is_known: Array  # whether the row's curvature is
+    is_open: Array  # whether f does not rise along it, but for a bend of its valley
+    is_ready: Array  # whether nothing is left but to check it
+    is_kinked: Array
+
+
+def narrow(found: Pass, is_last: Array) -> Conclusion:
+    start, reading, noise, has_row = (
+        found.start,
+        found.reading,
+        found.noise,
+        found.has_row,
+    )
+    weights, curvatures, uncertainties, least_uncertainties = found.conjugate
+    aim = narrow_bend(noise, found.rise, start.precision)
+    is_known = xp.where(
+        is_last, curvatures > _FAIR * uncertainties, curvatures > _KNOWN * uncertainties
+    )
+    rows = lanes.matmul(weights, found.frame)
+
+    # Newton's step along the known rows. The centre cannot move by less than the grid's step.
+    slopes = xp.sum(weights * reading.slopes, axis=1)
+    step = lanes.stored(xp.where(is_known, -slopes / curvatures, 0))
+    grid_steps = xp.abs(rows.diagonal().T) / found.grid
+    gains = xp.where(xp.abs(step) * grid_steps >= 1, -step * slopes / 2, 0)
+    is_centred = gains.sum(axis=0) <= _CENTRED * aim
+
+    excess = xp.maximum(reading.excess - AMPLIFIED * noise, 0)
+    factors = xp.minimum(
+        xp.sqrt(aim / xp.maximum(xp.abs(curvatures), AMPLIFIED * noise)),
+        (aim / excess) ** 0.25,
+    )
+    factors = xp.where(reading.failed, _SHORTER, xp.maximum(factors, _SHORTER))
+    # A shorter row would lose its own coordinate on the grid.
+    factors = xp.maximum(factors, xp.fmin(_FEWEST_GRID_STEPS / grid_steps, 1))
+    # The points of a longer row would be rounded by as much as the others bend f.
+    lengths = xp.where(start.steps > 0, xp.abs(rows) / start.steps, 0).max(axis=1)
+    room = start.precision ** (-2 / 3) / lengths
+
+    # A row is open if a higher order bends it most, or if nothing does at any length.
+    is_unseen = curvatures + uncertainties < USABLE * least_uncertainties
+    is_bent = (excess > reading.bends / 2) & is_unseen & (factors > 0.7)
+    is_flat = (room < 2) | is_last & is_unseen & (factors > 2)
+    is_open = has_row & ~is_known & ~reading.failed & (is_bent | is_flat)
+    is_saddle = curvatures < -_KNOWN * uncertainties
+    is_kinked = reading.excess < -_KINKED * xp.abs(reading.bends) - AMPLIFIED * noise
+    is_clear = ((is_known | is_open | ~has_row) & ~is_saddle & ~is_kinked).all(axis=0)
+    factors = xp.where(has_row, xp.minimum(factors, room), 0)
+    return Conclusion(
+        rows,
+        factors,
+        step,
+        is_known,
+        is_open,
+        is_clear & is_centred,
+        is_kinked.any(axis=0),
+    )
+
+
+def wide(found: Pass) -> Conclusion:
+    """It is ready if its rows were about conjugate, and of the right length."""
+    weights, curvatures = found.conjugate[:2]
+    aim, has_row = 2 * WIDE**2 * found.rise, found.has_row
+
+    def is_right(bends: Array) -> Array:
+        return (bends > aim / _ABOUT) & (bends < aim * _ABOUT)
+
+    is_conjugate = xp.abs(curvatures / found.reading.bends - 1) < _COUPLED
+    is_known, none = is_right(curvatures) & is_conjugate, has_row & False
+    factors = xp.clip(xp.sqrt(aim / xp.abs(curvatures)), _SHORTER, _LONGER)
+    return Conclusion(
+        rows=lanes.matmul(weights, found.frame),
+        factors=xp.where(found.reading.failed, _SHORTER, factors),
+        step=xp.zeros_like(factors),
+        is_known=is_known,
+        is_open=none,
+        is_ready=(is_known | ~has_row).all(axis=0),
+        is_kinked=none[0],
+    )
+
+
+def widened(found: Pass) -> Array:
+    """The first wide frame. A row's bend grows as its square, or at a kink as the row does."""
+    bends = xp.maximum(xp.abs(found.reading.bends), AMPLIFIED * found.noise)
+    is_kinked = found.reading.excess < -_KINKED * bends
+    wanted = 2 * WIDE**2 * found.rise / bends
+    return (
+        xp.where(is_kinked, wanted ** (2 / 3), xp.sqrt(wanted))[:, None] * found.frame
+    )
+
+
+def narrow_bend(noise: Array, rise: Array, precision: Array) -> Array:
+    return xp.fmax(_CLEARANCE * noise, rise * precision**0.5)

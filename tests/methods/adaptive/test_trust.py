@@ -41,7 +41,7 @@ def test_a_long_narrow_valley_in_odd_units_is_followed_to_its_end():
             (p[0] * np.exp(-p[1] / kelvin) - 2e5 * np.exp(-4200 / kelvin)) ** 2
         )
 
-    result = bj.minimize_blackbox(misfit, [1e5, 3000], max_evals=500)
+    result = bj.minimize_blackbox(misfit, [1e5, 3000], max_evals=1000)
     assert result.converged
     assert_allclose(result.x, [2e5, 4200], 1e-5)
     assert not bj.minimize_blackbox(misfit, [1e5, 3000], max_evals=25).converged

@@ -147,7 +147,7 @@ class Session:
         return True
 
     def close(self) -> None:
-        """Books the end of a population that was cut short. It stays, for a larger budget."""
+        """Records the end of a population that was cut short. It stays, for a larger budget."""
         self.learn()
         self.report = self._last_report()
         self.book(Purpose.SEARCH)

@@ -45,7 +45,7 @@ _IN_TUNE = 1.25
 _FIRST_RADIUS = 0.1
 _FEWEST_STEPS = 5  # stencil steps in the first radius, and in a move off a saddle
 _GROWTH, _RETREAT = 2.0, 0.25  # of the radius: over the last move, and at most
-_FADING = 0.5  # of the blur, whose samples may be small by chance
+_FADING = 0.5  # of the rounding error, whose samples may be small by chance
 _SIGNIFICANT = 4  # in a change that counts, and in the margin inside a constraint
 _PRICE = 1.5  # of a violation, over its multiplier
 

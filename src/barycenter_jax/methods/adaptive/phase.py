@@ -51,7 +51,7 @@ class Handover:
     precision: Array = saved("grain")  # the relative precision of f's values
     noisy: Array = saved("noisy")  # whether two tests of one point differ
     varied: Array = saved("varied")  # whether two finite values have differed
-    # For each axis, a step that stands clear of the blur; 0 if it has no effect.
+    # For each axis, a step that stands clear of that; 0 if it has no effect.
     steps: Array = saved("steps")
     widths: Array = saved("widths")  # for each axis, how far it is worth looking
     frame: Array | None = saved("frame")  # rows that are conjugate directions

@@ -1,6 +1,6 @@
 """Test points on both sides of x along each row of a frame, and what their values say.
 
-One more pair lies only a few roundings from x. What it changes is the blur, against which
+One more pair lies only a few roundings from x. It shows the rounding error, against which
 every other change is measured, so nothing here depends on the units of x or f.
 """
 
@@ -22,7 +22,7 @@ _STRAIGHT = 3  # times the clearance squared: about 1% of the size of f in float
 def clearance(precision: Array, noisy: Array) -> Array:
     """The blurs by which a step should bend f.
 
-    At grain^(-1/3), a central difference errs as much by truncation as by rounding.
+    At precision^(-1/3), a central difference errs as much by truncation as by rounding.
     """
     return xp.where(noisy, _NOISY_CLEARANCE, precision ** (-1 / 3))
 

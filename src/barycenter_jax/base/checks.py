@@ -1,5 +1,6 @@
 """Argument checks that raise on concrete input and let traced input pass."""
 
+import contextlib
 import itertools
 import operator
 import sys
@@ -99,7 +100,10 @@ def as_float(value: Any) -> Any:
 
 def warn(message: str) -> None:
     """Warns at the user's own line, however deep in the package the cause was found."""
-    package = str(Path(__file__).parents[1])
+    # A context manager that decorates a function of ours adds a frame of its own.
+    places = str(Path(__file__).parents[1]), contextlib.__file__
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    ours = itertools.takewhile(lambda f: package in f.f_code.co_filename, frames)
+    ours = itertools.takewhile(
+        lambda f: f.f_code.co_filename.startswith(places), frames
+    )
     warnings.warn(message, stacklevel=len(list(ours)) + 1)

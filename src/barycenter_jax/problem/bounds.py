@@ -108,6 +108,8 @@ def _closed(side: PyTree, far: float) -> PyTree:
 def _inward(space: Space, bound: Any, sign: int) -> tuple[Any, Any]:
     """A bound rounded inward to each leaf's type, so no cast crosses it; and to nearest."""
     library = xp.of(bound)
+    if checks.is_traced(bound):  # In jax 0.10, nextafter has no derivative.
+        bound = jax.lax.stop_gradient(bound)
     with np.errstate(all="ignore"):
         near = space.split(bound)
         further = [library.nextafter(x, xp.full_like(x, sign * np.inf)) for x in near]

@@ -75,8 +75,9 @@ def test_a_faint_peak_has_errors_in_float32():
 
 
 def test_a_bright_peak_has_none_in_float32_and_the_warning_gives_the_cure():
-    with pytest.warns(UserWarning, match="no error bars.*float64"):
+    with pytest.warns(UserWarning, match="no error bars.*float64") as said:
         fits, _ = count_fits(1e6)
+    assert said[0].filename == __file__
     assert np.isnan(fits.std).all()
 
 

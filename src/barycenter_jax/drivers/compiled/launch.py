@@ -40,7 +40,7 @@ def run(options: Options, objective: Objective, jit: bool | None) -> Result:
         )
     if is_direct:
         return _on_cores(options, objective)
-    return _traced((options, objective, None), 0, 1)
+    return _traced((options, objective, None), 0, 1, may_be_mapped=True)
 
 
 def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
@@ -119,8 +119,14 @@ def _concatenated(parts: list[Result], count: int) -> Result:
     return jax.tree.map(lambda *part: jnp.concatenate(part)[:count], *parts)
 
 
-@jax.jit(static_argnums=2)
-def _traced(request: tuple[Options, Objective, Any], index: Any, shares: int) -> Result:
+@jax.jit(static_argnums=2, static_argnames="may_be_mapped")
+def _traced(
+    request: tuple[Options, Objective, Any],
+    index: Any,
+    shares: int,
+    *,
+    may_be_mapped: bool = False,
+) -> Result:
     """Runs share number `index` as one program."""
     options, objective, job = request
     problem, stacked = _problem(options, objective)
@@ -130,7 +136,7 @@ def _traced(request: tuple[Options, Objective, Any], index: Any, shares: int) ->
         runner = TracedRunner.of(problem, stacked, job).part(index, shares)
         result = _on_devices(runner, options.mesh)
     else:
-        result = _alone(problem, job)
+        result = (_mappable if may_be_mapped else _alone)(problem, job)
     return map_points(Space.split, options.space, result)
 
 
@@ -158,14 +164,17 @@ def _stacked(count: int, stacked: Any, problem: Problem, job: Any) -> Result:
     return meshes.on_each_device(TracedRunner.run, layout.population_mesh, runner)
 
 
-@jax.custom_batching.custom_vmap
 def _alone(problem: Problem, job: Any) -> Result:
-    """Runs one search. Under `vmap` it becomes a batch, in the tuned layout."""
     result = _stacked(1, jax.tree.map(lambda _: False, problem), problem, job)
     return jax.tree.map(lambda x: x[0], result)
 
 
-@_alone.def_vmap
+# Under `vmap` one search becomes a batch, in the tuned layout. A direct call goes without
+# this, since jax 0.10 cannot pass a `Ref` through it.
+_mappable = jax.custom_batching.custom_vmap(_alone)
+
+
+@_mappable.def_vmap
 def _mapped(count: int, stacked: Any, problem: Problem, job: Any) -> tuple[Result, Any]:
     result = _stacked(count, stacked[0], problem, job)
     return result, jax.tree.map(lambda _: True, result)

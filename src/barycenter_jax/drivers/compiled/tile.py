@@ -104,6 +104,9 @@ class Tile(abc.ABC):
         """All that lies between two checks for the end."""
         return self.round(part, now)
 
+    def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
+        return xp.while_loop(is_busy, turn, now)
+
     def unknown(self, rows: int) -> Outcome:
         """The outcome of so many points that were not evaluated."""
         objective, library = self.problem.objective, xp.of(self.problem.x0)
@@ -151,9 +154,7 @@ class Tile(abc.ABC):
             now = self.turn(part, now)
             return now._replace(tally=self._ticked(now.tally, is_last=False))
 
-        return self._with_flat_history(
-            lambda now: xp.while_loop(is_busy, turn, now), now
-        )
+        return self._with_flat_history(lambda now: self.loop(is_busy, turn, now), now)
 
     def once(self, part: Part, now: Running) -> Running:
         return self._with_flat_history(lambda now: self.round(part, now), now)

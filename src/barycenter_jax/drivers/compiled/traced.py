@@ -132,9 +132,10 @@ class TracedRunner:
             # A generation has several times the operations of a single step to pay for.
             fewest = size.fewest_lanes if rows > 1 else size.fewest_lanes // 2
             # The last searches of a batch pay for a whole tile, so heavy work narrows it.
+            work = self.problem.objective.cost.work
             heavy = max(
-                _power_of_2(size.tile_work / (1 + self.problem.objective.cost.work)),
-                _VECTOR,
+                _power_of_2(size.tile_work / (1 + work)),
+                _VECTOR if rows > 1 else fewest,
             )
             wanted = max(
                 _power_of_2(size.tile_numbers / numbers),
@@ -204,42 +205,56 @@ class _TracedTile(Tile):
 
     def turn(self, part: Part, now: Running) -> Running:
         """On an accelerator it is a block of rounds, whose draws are made at once."""
-        size, query, before = self.sizes, part.rule.queries[0], now.tally.record.nfev
+        size, query = self.sizes, part.rule.queries[0]
         numbers = max(q.size for q in part.rule.queries) * self.problem.x0.size
         block = min(size.block, max(size.numbers_ahead // numbers, 2))
         # A phase that cannot be held still at no cost lasts only a few rounds.
         block = block if query.ignores_failures else min(block, size.short_block)
         if block == 1:
-            return self._unless_called_off(before, self.round(part, now))
+            return self.round(part, now)
         ahead, is_single = None, query.size == 1 and query.learns_from_part
         if self.problem.layout.population_mesh is None:
             clock = replace(part.clock, step=now.step)
             steps = jnp.arange(block, dtype=jnp.int32)
             ahead = jax.vmap(lambda step: query.foresee(clock.advanced(step)))(steps)
-        now = jax.lax.scan(
+        return jax.lax.scan(
             lambda now, ahead: (self.round(part, now, ahead), None),
             now,
             ahead,
             block,
             unroll=min(size.unroll, block) if is_single else 1,
         )[0]
-        return self._unless_called_off(before, now)
 
-    def _unless_called_off(self, before: jax.Array, now: Running) -> Running:
-        """Asks the host whenever a search's count of evaluations passes a mark."""
-        job, objective, tally = self.runner.job, self.problem.objective, now.tally
+    def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
+        """Asks the host whenever a search's count of evaluations has passed a mark.
+
+        The question stands in an outer loop, since it would slow each turn of the inner one.
+        """
+        job, objective = self.runner.job, self.problem.objective
         if job is None:
-            return now
+            return jax.lax.while_loop(is_busy, turn, now)
         work = self.runner.size * work_of_a_point(objective, len(self.problem.x0))
         interval = int(min(max(interrupts.WORK_BETWEEN / work, 1), 2**30))
-        nfev = tally.record.nfev
-        is_due = before // interval != nfev // interval
-        if not objective.cost.is_known:  # Then each power of 2 is a mark too.
-            is_due |= jax.lax.clz(before) != jax.lax.clz(nfev)
-        is_valid = tally.is_valid & ~interrupts.is_called_off(
-            job, is_due[(nfev - before).argmax()], nfev
-        )
-        return now._replace(tally=tally._replace(is_valid=is_valid))
+
+        def stretch(now: Running) -> Running:
+            before = now.tally.record.nfev
+            # If the cost is not known, each power of 2 is a mark too.
+            gap = interval if objective.cost.is_known else jnp.clip(before, 1, interval)
+            now = jax.lax.while_loop(
+                lambda now: is_busy(now) & (now.tally.record.nfev - before < gap).all(),
+                turn,
+                now,
+            )
+            tally, nfev = now.tally, now.tally.record.nfev
+            is_due = before // interval != nfev // interval
+            if not objective.cost.is_known:
+                is_due |= jax.lax.clz(before) != jax.lax.clz(nfev)
+            is_off = interrupts.is_called_off(
+                job, is_due[(nfev - before).argmax()], nfev
+            )
+            return now._replace(tally=tally._replace(is_valid=tally.is_valid & ~is_off))
+
+        return jax.lax.while_loop(is_busy, stretch, now)
 
     def _counted(self, points: Any, rows: Any, first: Any, room: Any) -> Outcome:
         """If calls can be seen, only those rows are evaluated that count in some lane."""

@@ -27,7 +27,7 @@ class Box:
 
 
 def clip(x: Array, box: Box | None) -> Array:
-    return x if box is None else xp.minimum(xp.maximum(x, box.lower), box.upper)
+    return x if box is None else xp.clip(x, box.lower, box.upper)
 
 
 def make_box(space: Space, bounds: Any, batch: tuple[int, ...] = ()) -> Box | None:
@@ -108,8 +108,7 @@ def _closed(side: PyTree, far: float) -> PyTree:
 def _inward(space: Space, bound: Any, sign: int) -> tuple[Any, Any]:
     """A bound rounded inward to each leaf's type, so no cast crosses it; and to nearest."""
     library = xp.of(bound)
-    if checks.is_traced(bound):  # In jax 0.10, nextafter has no derivative.
-        bound = jax.lax.stop_gradient(bound)
+    bound = xp.stop_gradient(bound)  # In jax 0.10, nextafter has no derivative.
     with np.errstate(all="ignore"):
         near = space.split(bound)
         further = [library.nextafter(x, xp.full_like(x, sign * np.inf)) for x in near]

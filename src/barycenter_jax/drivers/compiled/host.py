@@ -15,6 +15,7 @@ from barycenter_jax.base import sizes
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
+    LEAVES,
     Part,
     Problem,
     Running,
@@ -28,9 +29,7 @@ from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import Objective
 from barycenter_jax.search.result import Result
 
-_MOST_SEARCHES = 4096  # whose states are held at once
 _TILE_NUMBERS = 2**18  # in a tile's test points. Larger arrays leave the cache.
-_LEAVES = 0.5  # With so few still running, a tile is worth gathering anew.
 _AHEAD_NUMBERS, _MOST_AHEAD = (
     2**14,
     32,
@@ -49,7 +48,9 @@ def run(problem: Problem, stacked: Problem) -> Result:
         key_data = sampling.split(problem.key_data, np.arange(count))
     key_data = np.broadcast_to(key_data, (len(key_data), count))
     evaluator = _Evaluator(problem, stacked.objective, key_data)
-    for searches in np.array_split(np.arange(count), -(-count // _MOST_SEARCHES)):
+    for searches in np.array_split(
+        np.arange(count), -(-count // sizes.CPU.most_searches)
+    ):
         stream = sampling.stream(key_data[:, searches])
         runner = HostRunner(problem, stacked, searches, stream, evaluator)
         parts.append(phases.run(runner))
@@ -238,7 +239,7 @@ class HostRunner:
         return replace(jax.tree.map(take, *trees), objective=self.problem.objective)
 
     def leaves(self, queries: Sequence[Query]) -> float:
-        return _LEAVES if len(self.searches) > 1 else 0
+        return LEAVES if len(self.searches) > 1 else 0
 
     def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
         tiles = self._tiles(np.arange(len(self.searches)), queries)

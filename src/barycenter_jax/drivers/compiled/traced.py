@@ -14,6 +14,7 @@ from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
+    LEAVES,
     Part,
     Problem,
     Running,
@@ -32,7 +33,6 @@ from barycenter_jax.search.result import Result
 _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
 _ALONE = 2**14  # numbers in a population that fills a CPU's vector units by itself
 _METHOD_WORK = 200  # that a method does for each number of a population, about
-_LEAVES = 0.5  # With so few still running, a tile is worth gathering anew.
 
 
 def work_of_a_point(objective: Objective, dimension: int) -> float:
@@ -85,7 +85,7 @@ class TracedRunner:
         return replace(self, problem=problem)
 
     def leaves(self, queries: Sequence[Query]) -> float:
-        return _LEAVES if self._width(queries) < self.size else 0
+        return LEAVES if self._width(queries) < self.size else 0
 
     def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
         width = self._width(queries)

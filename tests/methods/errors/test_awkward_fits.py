@@ -107,6 +107,24 @@ def test_the_median_of_laplace_noise_has_an_error_of_one_over_root_n():
     assert np.nanmedian(fits.std) == pytest.approx(2000**-0.5, 0.1)
 
 
+@pytest.mark.parametrize("count", [60, 150])
+def test_a_line_through_few_absolute_deviations_has_the_errors_of_its_scatter(count):
+    t = np.linspace(1, 4, count)
+    data = 2 + t + np.random.default_rng(count).laplace(size=(400, count))
+    fits = fit_each(
+        lambda p, y: jnp.abs(p[0] + p[1] * t - y).sum(), [1, 1], data, errors="nll"
+    )
+    ratios = np.asarray(fits.std / fits.x.std(axis=0))
+    assert np.isfinite(ratios).mean() > 0.9
+    assert np.mean((ratios < 1 / 1.5) | (ratios > 1.5)) < 0.01
+
+
+def test_a_median_that_may_lie_anywhere_between_two_points_is_not_undetermined():
+    data = np.random.default_rng(7).laplace(3, size=(400, 100))
+    fits = fit_each(lambda m, y: jnp.abs(y - m).sum(), 1, data, errors="nll")
+    assert np.isinf(fits.std).mean() < 0.01
+
+
 def test_a_nuisance_parameter_widens_the_error_of_a_signal():
     def deviance(p, n):
         mean = jnp.stack([p[0] + p[1], p[1]])

@@ -92,6 +92,7 @@ def narrow(found: Pass, is_last: Array) -> Conclusion:
     # A row is open if a higher order bends it most, or if nothing does at any length.
     is_unseen = curvatures + uncertainties < USABLE * least_uncertainties
     is_bent = (excess > reading.bends / 2) & is_unseen & (factors > 0.7)
+    is_bent = is_bent & is_known.any(axis=0)  # A valley needs a direction to bend into.
     is_flat = (room < 2) | is_last & is_unseen & (factors > 2)
     is_open = has_row & ~is_known & ~reading.failed & (is_bent | is_flat)
     is_saddle = curvatures < -_KNOWN * uncertainties

@@ -15,6 +15,9 @@ REACH = 3  # rows, from the centre, as the differences in `Reading` need
 _LINE = np.arange(-4, 5)
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 70**0.5  # It takes unit noise to unit noise.
 _SHORT = 8  # So much shorter than a row, the line's steps bend f too little to matter.
+# Far out, a loss with kinks is more like a cone than a bowl, and on a cone two equal rows would
+# pass for conjugate. So a wide pass shortens a + b to the length of a row.
+_WIDE_PAIR = 0.5**0.5
 
 
 def size(dimension: int) -> int:
@@ -26,10 +29,12 @@ def on_grid(numbers: Array, grid: Array) -> Array:
     return xp.where(grid > 0, xp.round(numbers / grid) * grid, numbers)
 
 
-def moves(frame: Array, grid: Array) -> Array:
+def moves(frame: Array, grid: Array, is_wide: Array) -> Array:
     """From the centre to each point, for a frame of shape (rows, d, lanes)."""
     first, second = np.triu_indices(len(frame), 1)
-    half = xp.concatenate([frame, 2 * frame, 3 * frame, frame[first] + frame[second]])
+    pairs = frame[first] + frame[second]
+    pairs = xp.where(is_wide, pairs * _WIDE_PAIR, pairs)
+    half = xp.concatenate([frame, 2 * frame, 3 * frame, pairs])
     short = on_grid(frame.sum(axis=0) / (_SHORT * len(frame) ** 0.5), grid)
     line = _LINE.astype(frame.dtype)[:, None, None] * short
     return xp.concatenate([line, half, -half])
@@ -38,12 +43,9 @@ def moves(frame: Array, grid: Array) -> Array:
 def uses(has_row: Array, is_wide: Array) -> Array:
     """Which points are worth an evaluation, if only those rows are not 0."""
     first, second = np.triu_indices(len(has_row), 1)
-    half = [
-        has_row,
-        *[has_row & ~is_wide] * (REACH - 1),
-        has_row[first] & has_row[second],
-    ]
-    return xp.concatenate([*[has_row.any(axis=0)[None]] * len(_LINE), *half, *half])
+    half = [has_row, has_row, has_row & ~is_wide, has_row[first] & has_row[second]]
+    line = has_row.any(axis=0) & ((_LINE == 0)[:, None] | ~is_wide)
+    return xp.concatenate([line, *half, *half])
 
 
 class Reading(NamedTuple):
@@ -64,7 +66,7 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, has_row: Array, is_wide: Array) -> Self:
-        """Where it `is_wide`, the differences stand as they are, and are not taken to 0."""
+        """Where it `is_wide`, the differences are not extrapolated to a step of 0."""
         d, value = len(has_row), values[len(_LINE) // 2]
         line, rest = values[: len(_LINE)] - value, values[len(_LINE) :] - value
         fourth = xp.stack(
@@ -82,8 +84,14 @@ class Reading(NamedTuple):
         excess = xp.where(is_wide, 0, (twice - 4 * once) / 12 - sixth)
         places = np.zeros((d, d), int)
         places[np.triu_indices(d, 1)] = np.arange(REACH * d, len(even))
-        mixed = (even[places + places.T] - once[:, None] - once[None]) / 2
+        pairs = xp.where(is_wide, even / _WIDE_PAIR**2, even)[places + places.T]
+        mixed = (pairs - once[:, None] - once[None]) / 2
         curvature = xp.where(np.eye(d, dtype=bool)[..., None], once - excess, mixed)
+
+        # Kinks sharpen a loss near its own minimum, and terms of higher order do so far from
+        # it. So of a wide row's two lengths, the one with less curvature is nearer the truth.
+        shares = xp.where(is_wide, xp.sqrt(xp.fmin(xp.abs(twice / once) / 4, 1)), 1)
+        curvature = shares[:, None] * curvature * shares[None]
 
         failed = has_row & ~xp.isfinite(sixth)
         sound = has_row & ~failed

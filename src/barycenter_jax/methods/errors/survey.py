@@ -39,8 +39,8 @@ _ROUNDING = 0.1  # of the rise: noise that leaves x that near, as a rule
 _CHANCE = 10  # the most by which the noise's samples may fall short of it
 _FINE = 30  # steps of the grid in each axis's step, where a search's own frame will do
 # The shares of its claim by which f must rise at a check. A straight line leaves a bent
-# valley, so a narrow pass has no upper limit. A lone kink rises by twice a wide pass's claim.
-_LEAST_RISE, _LEAST_WIDE_RISE, _MOST_WIDE_RISE = 0.8, 0.6, 1.7
+# valley, so a narrow pass has no upper limit. A lone kink rises by 6 times a wide pass's claim.
+_LEAST_RISE, _LEAST_WIDE_RISE, _MOST_WIDE_RISE = 0.8, 0.6, 2.5
 # An open row is checked so many times as far out, where a bend rises far more than a kink.
 _BEYOND, _QUARTIC_SHARE = 12, 0.2
 
@@ -145,7 +145,7 @@ class Survey(Phase):
         return Finding(state.end, state.start)
 
     def draw(self, state: SurveyState, clock: Clock, rows: Array) -> Draws:
-        points = state.centre + pattern.moves(state.frame, state.grid)
+        points = state.centre + pattern.moves(state.frame, state.grid, state.is_wide)
         return Draws(clip(points, self.domain.box)[rows])
 
     def needs(self, state: SurveyState) -> Array:
@@ -204,6 +204,8 @@ class Survey(Phase):
             least, start.precision * (xp.abs(start.value) + self.loss.fixed_rise)
         )
         noise = xp.fmax(reading.noise, xp.maximum(state.noise / 2, least))
+        # A wide pass would take the kinks that it crosses for noise.
+        noise = xp.where(state.is_wide, state.noise, noise)
         rise = self.loss.rise(start.value, xp.count(has_row))
         conjugate = Conjugate.of(reading, noise)
         return Pass(start, state.frame, state.grid, reading, conjugate, noise, rise)

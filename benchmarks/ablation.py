@@ -82,7 +82,7 @@ def coco(without: Without, instances: int) -> str:
         hits = np.array(
             [[bbob.with_restarts(solver, Trial(c)) for c in row] for row in cases]
         )
-    return bbob.score(bbob.shares(hits, 1000 * DIMENSION))
+    return common.score(bbob.shares(hits, 1000 * DIMENSION))
 
 
 def more_wild(without: Without, _: int) -> str:

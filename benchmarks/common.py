@@ -142,3 +142,11 @@ def figure(columns: int, **options: Any) -> tuple[Any, Any]:
 def save(canvas: Any, name: str) -> None:
     canvas.savefig(FIGURES / name, dpi=90)
     print(f"\nSaved docs/figures/{name}")
+
+
+def score(runs: np.ndarray) -> str:
+    """The mean, its standard error with the rows fixed, and the number of columns."""
+    if runs.shape[1] == 1:
+        return f"{runs.mean():.3f} (1)"
+    error = np.sqrt(runs.var(axis=1, ddof=1).sum() / runs.shape[1]) / len(runs)
+    return f"{runs.mean():.3f} ± {error:.3f} ({runs.shape[1]})"

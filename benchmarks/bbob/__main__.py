@@ -49,14 +49,6 @@ def shares(hits: np.ndarray, evaluations: float) -> np.ndarray:
     return np.mean((hits > 0) & (hits <= evaluations), axis=-1)
 
 
-def score(runs: np.ndarray) -> str:
-    """The mean, its standard error with the functions fixed, and the number of instances."""
-    if runs.shape[1] == 1:
-        return f"{runs.mean():.3f} (1)"
-    error = np.sqrt(runs.var(axis=1, ddof=1).sum() / runs.shape[1]) / len(runs)
-    return f"{runs.mean():.3f} ± {error:.3f} ({runs.shape[1]})"
-
-
 def report(hits: dict[int, dict[str, np.ndarray]]) -> None:
     for budget in BUDGETS:
         runs = {
@@ -64,7 +56,7 @@ def report(hits: dict[int, dict[str, np.ndarray]]) -> None:
             for d, found in hits.items()
         }
         rows = [
-            [n, *(score(r[n]) if n in r else "" for r in runs.values())]
+            [n, *(common.score(r[n]) if n in r else "" for r in runs.values())]
             for n in SOLVERS
         ]
         for name, rival in RIVALS.items():

@@ -57,7 +57,9 @@ def cost(solver: Callable, problem: Problem, seed: int) -> float:
     return len(values) / len(x0) if values[-1] <= target else np.inf
 
 
-def costs(solver: Callable, problems: list[Problem], starts: int, seed: int = 0) -> np.ndarray:
+def costs(
+    solver: Callable, problems: list[Problem], starts: int, seed: int = 0
+) -> np.ndarray:
     """(problems, starts). No two runs share a start."""
     seeds = np.random.default_rng(seed).integers(2**30, size=(len(problems), starts))
     pairs = zip(problems, seeds.tolist(), strict=True)
@@ -73,7 +75,12 @@ if __name__ == "__main__":
 
     def row(name: str) -> list[str]:
         found = costs(SOLVERS[name], PROBLEMS, options.starts, options.seed)
-        return [name, *(common.score(found[s] <= b) for s in sets.values() for b in BUDGETS)]
+        return [
+            name,
+            *(common.score(found[s] <= b) for s in sets.values() for b in BUDGETS),
+        ]
 
-    columns = (f"{len(PROBLEMS[s])} {n}, {b} d" for n, s in sets.items() for b in BUDGETS)
+    columns = (
+        f"{len(PROBLEMS[s])} {n}, {b} d" for n, s in sets.items() for b in BUDGETS
+    )
     common.table(["solved", *columns], map(row, SOLVERS))

@@ -143,13 +143,20 @@ HARTMANN = {
 @problem(0, 1, {3: -3.86278, 6: -3.322368}.get, (3, 6))
 def hartmann(x):
     sharpness, centres = map(np.array, HARTMANN[len(x)])
-    return -exp(-np.sum(sharpness * (x - centres / 1e4) ** 2, axis=1)) @ [1, 1.2, 3, 3.2]
+    return -exp(-np.sum(sharpness * (x - centres / 1e4) ** 2, axis=1)) @ [
+        1,
+        1.2,
+        3,
+        3.2,
+    ]
 
 
 @problem(0, 10, -10.1532, (4,))
 def shekel(x):
     centres = np.array([[4] * 4, [1] * 4, [8] * 4, [6] * 4, [3, 7] * 2])
-    return -np.sum(1 / (np.sum((x - centres) ** 2, axis=1) + [0.1, 0.2, 0.2, 0.4, 0.4]))
+    return -np.sum(
+        1 / (np.sum((x - centres) ** 2, axis=1) + np.array([1, 2, 2, 4, 4]) / 10)
+    )
 
 
 @problem(-20, 20, -1)
@@ -164,14 +171,18 @@ def schaffer(x):
 
 @problem(0, 10, -5.162126)
 def langermann(x):
-    squares = np.sum((x - np.array([[3, 5], [5, 2], [2, 1], [1, 4], [7, 9]])) ** 2, axis=1)
+    squares = np.sum(
+        (x - np.array([[3, 5], [5, 2], [2, 1], [1, 4], [7, 9]])) ** 2, axis=1
+    )
     return -(exp(-squares / pi) * cos(pi * squares)) @ [1, 2, 5, 2, 3]
 
 
 @problem(-65.536, 65.536, 0.998004)
 def foxholes(x):
     holes = 16 * np.array(np.divmod(np.arange(25), 5)).T - 32
-    return 1 / (0.002 + np.sum(1 / (np.arange(1, 26) + np.sum((x - holes) ** 6, axis=1))))
+    return 1 / (
+        0.002 + np.sum(1 / (np.arange(1, 26) + np.sum((x - holes) ** 6, axis=1)))
+    )
 
 
 @problem(0, 10, lambda d: -(2.808131**d), (3,))
@@ -282,7 +293,9 @@ def xin_she_yang(x):
 @problem(-10, 10, 0)
 def freudenstein_roth(x):
     a, b = x
-    return (a - 13 + ((5 - b) * b - 2) * b) ** 2 + (a - 29 + ((b + 1) * b - 14) * b) ** 2
+    return (a - 13 + ((5 - b) * b - 2) * b) ** 2 + (
+        a - 29 + ((b + 1) * b - 14) * b
+    ) ** 2
 
 
 @problem(-2, pi, 0, (4,))

@@ -43,13 +43,25 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def message_at_minimum(status: Status) -> str:
+    """The message of a search whose x has converged. A spent budget is then no failure."""
+    endings = {
+        Status.CONVERGED: "The search ended by itself.",
+        Status.MAX_EVALS: "The search looked for lower ones until max_evals was spent.",
+        Status.TIME_LIMIT: "The search looked for lower ones until the time was up.",
+    }
+    if status not in endings:
+        return status.message
+    return f"x has converged to a minimum. {endings[status]}"
+
+
 _MESSAGES = {
     Status.RUNNING: "The search can go on.",
     Status.TARGET_REACHED: "A value at or below the target was found.",
     Status.MAX_EVALS: "The budget is spent. Raise max_evals to search further.",
     Status.CONVERGED: (
-        "The search ended by itself: as many restarts as it may make found nothing "
-        "better. result.converged says whether x is a minimum."
+        "The search ended by itself, since restarts found nothing better. "
+        "result.converged says whether x is a minimum."
     ),
     Status.TIME_LIMIT: "The time is up. Raise time_limit to search further.",
     Status.FLAT: (

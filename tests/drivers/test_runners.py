@@ -132,7 +132,13 @@ def test_repeated_calls_get_one_warning_unless_the_choice_was_made():
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             for key in range(16):
-                bj.minimize(lambda x: bumpy(x) + 0.375, np.zeros(5), key=key, **options)
+                bj.minimize(
+                    lambda x: bumpy(x) + 0.375,
+                    np.zeros(5),
+                    key=key,
+                    max_evals=5000,
+                    **options,
+                )
         return [str(warning.message) for warning in said]
 
     assert not warned(jit=False)

@@ -182,4 +182,4 @@ def test_a_bad_data_set_has_no_errors_and_changes_no_other():
     assert_array_equal(fits.std[3:], good.std[3:])
     assert fits.status[0] == bj.Status.NO_FINITE_VALUE and not fits.converged[0]
     assert not np.isfinite(fits.std[:3]).any()
-    assert fits.nfev[0] < good.nfev.min() / 2
+    assert fits.nfev[0] < 1500  # half of its budget

@@ -119,8 +119,9 @@ def test_a_state_of_format_3_asks_for_what_it_would_have(stem):
     state = bj.load(THIRD / stem, write_phases.start(case))
     assert_allclose(case.method.estimate(state), then["estimate"], 1e-6)
     points, ahead = case.method.ask(state)
-    assert_allclose(points, then["next"], 1e-5, 1e-6)
-    assert_allclose(case.method.ask(ahead)[0], then["after"], 1e-5, 1e-6)
+    if "sweep" not in stem:  # A sweep is cut short.
+        assert_allclose(points, then["next"], 1e-5, 1e-6)
+        assert_allclose(case.method.ask(ahead)[0], then["after"], 1e-5, 1e-6)
     for _ in range(12):
         state, _ = write_phases.step(case, state)
     assert np.isfinite(case.method.estimate(state)).all()
@@ -144,7 +145,8 @@ def test_a_checkpoint_of_format_3_goes_on_as_the_unbroken_run(stem, tmp_path):
         for other, then in WRITTEN.items()
         if other.startswith(name) and "values" in then
     )
-    unbroken = max(runs, key=len)[: paid + (3 if case.method.surrogate else 20)]
+    agreeing = 3 if case.method.surrogate or "sweep" in stem else 20
+    unbroken = max(runs, key=len)[: paid + agreeing]
     assert_allclose(values[: len(unbroken)], unbroken, 1e-6)
 
 

@@ -68,8 +68,9 @@ class Method(abc.ABC):
         """The method for a driver that says how it asks and tells."""
         return self
 
-    def _for_nonnegative(self) -> "Method":
-        """The method for a function that is known never to be negative."""
+    def _for_goal(self, is_nonnegative: bool, is_open_ended: bool) -> "Method":
+        """The method for a driver that knows whether f can be negative, and whether the user
+        has left it open when to stop."""
         return self
 
     def init(

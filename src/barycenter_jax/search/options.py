@@ -86,14 +86,15 @@ class Options:
         most = _budget(given.max_evals, space.dimension, batch)
         loss = _loss(given.errors, given.observations, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
-        method = check_method(given.method)
+        method = check_method(given.method)._for_goal(
+            is_nonnegative=given.errors in ("squares", "chi2"),
+            is_open_ended=given.max_evals is None and given.target is None,
+        )
         return cls(
             space=space,
             starts=starts,
             domain=Domain.of(name, space, starts, given.bounds, *kinds, batch),
-            method=method._for_nonnegative()
-            if given.errors in ("squares", "chi2")
-            else method,
+            method=method,
             key_data=_key_data(given.key, batch),
             max_evals=most,
             budget=most if loss is None else _less_errors(most, space.dimension),

@@ -16,7 +16,7 @@ from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search import parameters
-from barycenter_jax.status import Status
+from barycenter_jax.status import Status, message_at_minimum
 
 if TYPE_CHECKING:
     import pandas
@@ -134,7 +134,8 @@ class Result:
     @property
     def message(self) -> str | np.ndarray:
         """The status in words; for a batch, an array of them."""
-        return np.array([s.message for s in Status], object)[np.asarray(self.code)]
+        table = np.array([[s.message, message_at_minimum(s)] for s in Status], object)
+        return table[np.asarray(self.code), np.asarray(self.converged, int)]
 
     def best(self) -> "Result":
         """Returns the search of a batch with the least value, among the least violating."""

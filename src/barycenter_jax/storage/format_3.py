@@ -1,4 +1,4 @@
-"""Opening format 3, in which each phase had a buffer of its own.
+"""Opening format 3, in which each phase had a buffer of its own, and restarts had six kinds.
 
 A checkpoint also kept its calls in three places, by their purpose.
 """
@@ -13,6 +13,8 @@ from barycenter_jax.storage.names import Arrays
 # By the number of the stage, where its queue was.
 _QUEUES = {0: "scale/queue/", 2: "descent/queue/", 3: "sweep/queue/"}
 _POPULATION = 5
+_ALL_ROUNDS = 700  # of a sweep, in the most dimensions that have one
+_KINDS, _WIDE = np.array([0, 1, 0, 2, 3, 4], np.int32), 1  # today's number of each kind
 _QUEUE_PARTS = {"beat": "query", "strangers": "others"}
 _POOL_PARTS = {"archive": "rows", "leader": "leader", "waiting": "others"}
 _SEARCH, _ESTIMATE, _ERRORS = range(3)
@@ -23,11 +25,30 @@ def migrated(document: Document, like: Arrays) -> Document:
     if document.format > 3:
         return document
     arrays = dict(document.arrays)
+    if "turns/counts" in like:
+        arrays |= _turns(document.arrays, like)
+    if (
+        "sweep/rounds" in like
+    ):  # It went by other grids, so it ends with its open points.
+        arrays["sweep/rounds"] = like["sweep/rounds"] + _ALL_ROUNDS
     if "buffer/needed" in like:
         arrays |= _buffer(document.arrays, like)
     if "pending/points" in arrays:
         arrays |= _calls(document.arrays)
     return document._replace(arrays=arrays)
+
+
+def _turns(old: Arrays, like: Arrays) -> Arrays:
+    """Restarts near x0 and anywhere have become scouts. Formats before 3 have no turns."""
+    counts = like["turns/counts"].copy()
+    counts[_WIDE] = old.get("turns/wide runs", counts[_WIDE])
+    # Nothing says which runs have returned to the best point, so the count starts afresh.
+    new = {"turns/counts": counts, "course/coarse": np.zeros(1, bool)}
+    if "turns/kind" in old:
+        new["turns/kind"] = _KINDS[old["turns/kind"]]
+        first = np.unique(_KINDS, return_index=True)[1]
+        new |= {name: old[name][first] for name in ("turns/spent", "turns/credit")}
+    return new
 
 
 def _buffer(old: Arrays, like: Arrays) -> Arrays:

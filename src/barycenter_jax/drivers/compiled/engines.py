@@ -22,7 +22,8 @@ _COMPILING, _COMPILING_TILES = 6.0, 11.0
 # a test point, and for each of its coordinates; for a step of one trust region; and for a
 # unit of `Cost.work` in the objective, beyond what that takes in a compiled search.
 _QUERY, _POINT, _COORDINATE, _MODEL, _WORK = 9e-4, 3e-7, 3e-8, 1e-3, 1e-10
-_FIRST_MINIMUM = 60  # evaluations for each dimension, as a rule
+# Evaluations for each dimension, as a rule: to the first minimum, and until a search is sure.
+_FIRST_MINIMUM, _UNTIL_SURE = 60, 400
 
 # NumPy's seconds so far, for the latest functions. They only ever decide a warning.
 _spent: collections.OrderedDict[int, float] = collections.OrderedDict()
@@ -53,6 +54,8 @@ def runs_on_host(
     evaluations = np.broadcast_to(options.max_evals, options.searches or 1)
     if options.method.runs_once and not options.stochastic:
         evaluations = np.minimum(evaluations, _FIRST_MINIMUM * options.space.dimension)
+    elif options.method.stops_when_sure and not options.stochastic:
+        evaluations = np.minimum(evaluations, _UNTIL_SURE * options.space.dimension)
     return _host_seconds(options, objective, evaluations) < _compiling(options)
 
 

@@ -68,7 +68,7 @@ def _machine(holder: Tile | Runner) -> Machine:
 
 
 def _next_stage(tile: Tile, search: _Search) -> Array:
-    is_running = search.schedule.status == Status.RUNNING.value
+    is_running = _machine(tile).schedule.status(search.schedule) == Status.RUNNING.value
     return xp.where(
         tile.room(search.tally, is_running) > 0, search.schedule.stage, _NOTHING
     )

@@ -15,6 +15,7 @@ from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
 from barycenter_jax.methods.adaptive.population.generations import Generations
 from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
+from barycenter_jax.methods.adaptive.scout import Scout
 from barycenter_jax.methods.adaptive.swaps import Swaps
 from barycenter_jax.methods.adaptive.sweep import Sweep
 from barycenter_jax.methods.adaptive.trust.phase import Trust
@@ -25,6 +26,7 @@ from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
 
 _ANYONE = Caller()
+_RESTARTS = 20  # fruitless ones in a row, after which a search ends by default
 _FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
 
@@ -43,6 +45,8 @@ class Adaptive(Method):
     # as a step in another's loop: populations alone
     is_step: bool = static(default=False)
     is_nonnegative: bool = static(default=False)
+    has_own_limit: bool = static(default=False)  # whether the user gave `restarts`
+    stops_when_sure: bool = static(default=False)
     caller: Caller = static(default=_ANYONE)
     # left out, to measure what they earn
     without: tuple[Stage, ...] = static(default=())
@@ -64,6 +68,9 @@ class Adaptive(Method):
             Stage.LOCAL: has_reals and Local(domain, d),
             Stage.SWEEP: has_sweeps and Sweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
+            Stage.SCOUT: is_small
+            and not (runs_once or self.is_step)
+            and Scout(domain, asked),
             Stage.POPULATION: Generations(domain, d, size, not self.is_step),
         }
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
@@ -74,6 +81,7 @@ class Adaptive(Method):
             None if self.restarts is None else xp.asarray(self.restarts, np.int32),
             tuple(phases),
             self.is_nonnegative,
+            self.stops_when_sure,
             runs_once,
         )
         family = "surrogate" if has_model else "adaptive"
@@ -98,8 +106,11 @@ class Adaptive(Method):
         skips_nan = caller.skips_nan and self.population is None
         return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))
 
-    def _for_nonnegative(self) -> Method:
-        return dataclasses.replace(self, is_nonnegative=True)
+    def _for_goal(self, is_nonnegative: bool, is_open_ended: bool) -> Method:
+        stops = is_open_ended and not self.has_own_limit
+        return dataclasses.replace(
+            self, is_nonnegative=is_nonnegative, stops_when_sure=stops
+        )
 
     def _as_step(self, restarts: bool) -> Method:
         limit = self.restarts if restarts else None
@@ -111,7 +122,7 @@ def adaptive(
     sigma: PyTree = None,
     population: int | None = None,
     surrogate: bool = False,
-    restarts: int = 20,
+    restarts: int | None = None,
 ) -> Method:
     """The search that tunes itself, in any units.
 
@@ -133,15 +144,24 @@ def adaptive(
       surrogate: Spend arithmetic on a trust region, to spare evaluations. It is not used
         above 100 dimensions, nor with integers or categories.
       restarts: Stop after this many restarts in a row that found nothing better. 0 stops at
-        the first minimum.
+        the first minimum. The default is 20, but a driver that has neither `max_evals` nor a
+        `target` stops sooner if the restarts keep returning to one minimum.
 
     Returns:
       A `Method`, for a driver, for `as_optax`, or to ask and tell.
     """
     if population is not None:
         population = checks.check_size("population", population)
-    runs_once = False
+    runs_once, has_own_limit = False, restarts is not None
+    restarts = restarts if has_own_limit else _RESTARTS
     if not checks.is_traced(restarts):
         restarts = checks.check_size("restarts", restarts, least=0)
         runs_once = restarts == 0
-    return Adaptive(as_scales(sigma), restarts, runs_once, population, bool(surrogate))
+    return Adaptive(
+        as_scales(sigma),
+        restarts,
+        runs_once,
+        population,
+        bool(surrogate),
+        has_own_limit=has_own_limit,
+    )

@@ -25,6 +25,7 @@ from barycenter_jax.methods.adaptive.phase import (
     diagonal,
     first_end,
     has_fled,
+    has_returned,
 )
 from barycenter_jax.methods.adaptive.progress import Progress
 from barycenter_jax.methods.adaptive.stencil import Stencil
@@ -365,17 +366,22 @@ class _Line(Query):
         # An axis that had no effect at the start may have one by now.
         blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
         has_fallen = centre.values[0] < start.value - _SIGNIFICANT * tolerance
-        behind = centre.values[0] - start.record + tolerance
+        value = centre.values[0]
+        behind = value - start.record + tolerance
         ends = {
             End.FLED: has_fled(x, start),
+            End.RETURNED: feasible & has_returned(x, value, start),
             End.OUTDONE: feasible
             & (plan.share == 1)
-            & progress.falls_short(plan.gain, behind),
+            & progress.falls_short(plan.gain, behind, start),
             End.STUCK: blind & has_fallen & (progress.idle > 0),
             End.SETTLED: is_calm & ~blind
-            | feasible & progress.has_vanished(centre.values[0], start),
+            | feasible & progress.has_vanished(value, start),
             End.ROUGH: is_calm | progress.is_rough(len(x)) | ~xp.isfinite(plan.gain),
-            End.SLOW: progress.is_long(len(x)),
+            End.SLOW: progress.is_long(len(x))
+            | start.is_coarse
+            & feasible
+            & progress.is_nearly_down(plan.gain, value, start),
         }
         return replace(
             state,

@@ -11,9 +11,9 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import known
 from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.origin import Origin
 from barycenter_jax.methods.adaptive.phase import End, Finding, Phase
 from barycenter_jax.methods.adaptive.population.generations import Generations
-from barycenter_jax.methods.adaptive.restarts import Origin
 from barycenter_jax.methods.adaptive.schedule import Schedule, ScheduleState, Stage
 from barycenter_jax.methods.adaptive.trust.phase import Trust
 from barycenter_jax.methods.cloud import Cloud, Draws
@@ -35,6 +35,7 @@ class MachineState:
     local: Any = saved("descent", default=None)
     sweep: Any = saved("sweep", default=None)
     swaps: Any = saved("swaps", default=None)
+    scout: Any = saved("scout", default=None)
     population: Any = None
 
     def of(self, stage: Stage) -> Any:

@@ -52,9 +52,10 @@ class Past:
     def is_matched_by(self, found: Handover) -> Array:
         return ~is_better(self, found, _margin(self.value, self.rounding_error))
 
-    def including(self, found: Handover, end: Array) -> Self:
+    def including(self, found: Handover, end: Array, is_cut: Array) -> Self:
+        """With a phase's finding. It `is_cut` if its descent has left the last digits."""
         settles, fled = end == End.SETTLED.value, end == End.FLED.value
-        is_slow = end == End.SLOW.value
+
         # Where values near 0, a run along a ridge may end lower by nothing that matters.
         plunges = (
             found.value < self.value - 2 * xp.abs(self.value) - self.rounding_error
@@ -70,12 +71,13 @@ class Past:
             found.rounding_error,
             settles,
             ran_away,
-            is_slow,
+            self.was_cut,
         )
         lower = is_better(found, self)
         past = select(lanes.stored(claims | lower & (settles | ~stands)), there, self)
+        leads = self.is_beaten_by(found) | (found.record == np.inf)
         return replace(
             past,
             estimate=xp.where(lower, found.x, past.estimate),
-            was_cut=xp.where(self.is_matched_by(found), is_slow, past.was_cut),
+            was_cut=xp.where(leads, is_cut, self.was_cut),
         )

@@ -29,7 +29,8 @@ class End(enum.IntEnum):
     STUCK = 4  # It could do more from here with fresh scales.
     OUTDONE = 5  # It would settle no lower than the record.
     FLED = 6  # Its steps grew without limit.
-    SLOW = 7  # It is still going down, but has had a long turn.
+    SLOW = 7  # It is still going down, but has had its turn.
+    RETURNED = 8  # It has come back to the incumbent.
 
 
 def first_end(ends: dict[End, Array]) -> Array:
@@ -59,6 +60,9 @@ class Handover:
     curvature: Array | None = saved("curvature")
     mass: Array = saved("mass")  # that a population should start with
     record: Array = saved("record", level=True)  # to beat; inf if this run leads
+    incumbent: Array = saved("incumbent")  # the point that has the record
+    vicinity: Array = saved("vicinity")  # for each axis, what counts as near to that
+    is_coarse: Array = saved("coarse")  # whether a descent may leave the last digits
 
     @classmethod
     def at(cls, x: Array, widths: Array, framed: bool) -> Self:
@@ -79,6 +83,9 @@ class Handover:
             curvature=zero if framed else None,
             mass=zero + 1,
             record=unknown,
+            incumbent=x,
+            vicinity=xp.zeros_like(x),
+            is_coarse=no,
         )
 
     def moved(self, best: Archive) -> Self:
@@ -145,6 +152,12 @@ class Phase(Query):
 def is_nil(value: Array, precision: Array, first: Array) -> Array:
     """Whether f has gone from its `first` value to 0, or far nearer than rounding explains."""
     return (value >= 0) & (value <= precision**4 * xp.minimum(first, 1))
+
+
+def has_returned(x: Array, value: Array, start: Handover) -> Array:
+    """Whether a descent has come near to the incumbent, and is no lower."""
+    is_near = (xp.abs(x - start.incumbent) <= start.vicinity).all(axis=0)
+    return is_near & (value >= start.record) & (value < np.inf)
 
 
 def has_fled(x: Array, start: Handover) -> Array:

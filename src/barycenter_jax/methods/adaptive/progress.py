@@ -18,7 +18,9 @@ _FADING = 0.6  # of the pace
 # unless another such turn would take off this share of f, at the pace of the last rounds.
 _LONG, _LONG_PER_DIMENSION = 30, 8
 _WORTHWHILE, _MEMORY = 0.05, 8
-_HORIZON = 30  # rounds at that pace, in which a run should be able to reach the record
+# Rounds at that pace, in which a run must be able to reach the record; and a coarse run.
+_HORIZON, _COARSE_HORIZON = 30, 5
+_NEARLY = 0.03  # of a coarse run's fall, that it may leave to be polished
 
 
 @pytree
@@ -88,5 +90,18 @@ class Progress:
             & (turn * self.descent < _WORTHWHILE)
         )
 
-    def falls_short(self, gain: Array, behind: Array) -> Array:
-        return _HORIZON * (gain + self.pace) < behind
+    def falls_short(self, gain: Array, behind: Array, start: Handover) -> Array:
+        """Whether a run that is so far `behind` the record will not reach it."""
+        ahead = gain + self.pace
+        return (
+            xp.where(start.is_coarse, _COARSE_HORIZON * ahead, _HORIZON * ahead)
+            < behind
+        )
+
+    def is_nearly_down(self, gain: Array, value: Array, start: Handover) -> Array:
+        """Whether a run that leads has little left to gain, beside its lead and beside f.
+
+        A fit falls by orders of magnitude, so its lead alone would say too soon.
+        """
+        lead = xp.minimum(start.value, start.record) - value
+        return gain + self.pace < _NEARLY * xp.minimum(lead, xp.abs(value))

@@ -1,4 +1,9 @@
-"""Which phase comes next. This is the only place that knows their order."""
+"""Which phase comes next, where it starts, and when the search is over.
+
+A search is a sequence of runs, and a run is a sequence of phases. Within close bounds it
+explores coarsely: a descent is cut short once it has all but reached its floor, and only the
+best point is polished, in a run of its own.
+"""
 
 import enum
 from typing import Any
@@ -10,7 +15,7 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import restarts
+from barycenter_jax.methods.adaptive.origin import Origin, Ranges, guess, scattered
 from barycenter_jax.methods.adaptive.past import Past
 from barycenter_jax.methods.adaptive.phase import (
     LARGEST_FRAME,
@@ -19,13 +24,21 @@ from barycenter_jax.methods.adaptive.phase import (
     is_better,
     is_nil,
 )
-from barycenter_jax.methods.adaptive.restarts import Kind, Origin, Turns
+from barycenter_jax.methods.adaptive.restarts import Kind, Turns
 from barycenter_jax.methods.protocol import Clock, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
-_BOXED = 0.75  # of the near restarts, that those from anywhere in a close box replace
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
+_VICINITY = (
+    0.08  # of a basin's width: a descent that comes this near to a minimum ends in it
+)
+_ZOOM, _ZOOMS = (
+    3,
+    3,
+)  # Sweeps take turns to cover the range, a third of it, and a ninth.
+_FIRST_MASS = 1.5  # of a wide run. It doubles with each.
+_HEAVIEST = 14  # doublings; a step of 1 / mass is then near float32's rounding
 
 
 class Stage(enum.IntEnum):
@@ -38,6 +51,7 @@ class Stage(enum.IntEnum):
     SWAPS = 4
     POPULATION = 5
     RESTART = 6  # not a phase: the run is over
+    SCOUT = 7
 
 
 @pytree
@@ -46,24 +60,39 @@ class ScheduleState:
 
     stage: Array = saved("course/stage")
     handover: Handover = saved("course")
-    # whether this phase is its run's first
-    is_opening: Array = saved("course/opening")
+    is_opening: Array = saved("course/opening")  # whether its run has yet to descend
     phases: Array = saved("course/phases")  # how many have ended
     status: Array = saved("status")
+    # Whether the stopping rule holds. It is no status, so a search can resume with a budget.
+    is_sure: Array = saved("course/sure")
     has_sigma: Array = saved("course/has sigma")  # for the migrations
     past: Past
     origin: Origin
     turns: Turns
+
+    def is_at(self, stage: Stage) -> Array:
+        return self.stage == stage.value
 
 
 @pytree
 class Schedule:
     domain: Domain
     sigma: Array | None
-    restarts: Any  # None: the first phase never ends
+    restarts: Any  # the most fruitless ones in a row. None: the first phase never ends.
     stages: tuple[Stage, ...] = static()  # those that this search has
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
+    stops_when_sure: bool = static(default=False)
     runs_once: bool = static(default=False)  # Then no restart is compiled.
+
+    @property
+    def first(self) -> Stage:
+        """A sigma says how wide to start, so it takes the place of the scale phase."""
+        if self.sigma is not None:
+            return Stage.TRUST if Stage.TRUST in self.stages else Stage.POPULATION
+        if self.domain.is_discrete and Stage.SWAPS in self.stages:
+            return Stage.SWAPS
+        is_smooth = Stage.SCALE in self.stages and self.domain.kinds is None
+        return Stage.SCALE if is_smooth else Stage.POPULATION
 
     def following(self, state: ScheduleState, end: Array, past: Past) -> Array:
         """The stage after one that has ended so. `past` includes what it found."""
@@ -76,66 +105,58 @@ class Schedule:
             end == e.value
             for e in (End.DONE, End.SETTLED, End.ROUGH, End.STUCK, End.SLOW)
         )
-        scale, trust, _, sweep, swaps, population = (
-            state.stage == stage.value for stage in list(Stage)[:-1]
-        )
+        scale, trust, _, sweep, swaps, population, _, scout = map(state.is_at, Stage)
+        usable = (found.violation == 0) & (found.value < np.inf)
+        smooth = ~found.noisy & (self.domain.kinds is None)
         # The first line that holds, and whose phase the search has, decides.
         lines = [
+            (trust & found.is_coarse & usable, Stage.RESTART),
             (stuck, Stage.SCALE),
             ((rough | slow) & outside, Stage.POPULATION),
             (slow & (self.restarts == 0), Stage.SCALE),
-            (scale & done & state.is_opening, Stage.TRUST),
+            (scout & ~found.noisy & self.domain.is_discrete, Stage.SWAPS),
+            (scout & smooth | scale & done & state.is_opening, Stage.TRUST),
+            (scout & smooth, Stage.SCALE),
             (scale & done, Stage.LOCAL),
             (trust & done & unproven, Stage.SCALE),
             ((sweep | swaps) & gains, Stage.SCALE),
             (population & settled & gains & ~found.noisy, Stage.SCALE),
             (population & settled & gains & ~found.noisy, Stage.SWAPS),
-            ((rough | stuck) & unproven, Stage.POPULATION),
+            (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]
         return self._first_of(lines, Stage.RESTART)
 
-    def opening(self, kind: Array, noisy: Array) -> Array:
-        """The first stage of a restart of that kind."""
-        light = (kind == Kind.NEAR.value) | (kind == Kind.ANYWHERE.value)
-        smooth = light & ~noisy & (self.domain.kinds is None)
+    def opening(self, turns: Turns) -> Array:
+        """The first stage of a restart."""
         lines = [
-            (kind == Kind.SWEEP.value, Stage.SWEEP),
-            (kind == Kind.SWAPS.value, Stage.SWAPS),
-            (kind == Kind.ONWARD.value, Stage.SCALE),
-            (light & ~noisy & self.domain.is_discrete, Stage.SWAPS),
-            (smooth, Stage.TRUST),
-            (smooth, Stage.SCALE),
+            (turns.is_of(Kind.SCOUT), Stage.SCOUT),
+            (turns.is_of(Kind.SWEEP), Stage.SWEEP),
+            (turns.is_of(Kind.SWAPS), Stage.SWAPS),
+            (turns.is_of(Kind.POLISH), Stage.SCALE),
         ]
         return self._first_of(lines, Stage.POPULATION)
 
-    @property
-    def first(self) -> Stage:
-        """A sigma says how wide to start, so it takes the place of the scale phase."""
-        if self.sigma is not None:
-            return Stage.TRUST if Stage.TRUST in self.stages else Stage.POPULATION
-        if self.domain.is_discrete and Stage.SWAPS in self.stages:
-            return Stage.SWAPS
-        is_smooth = Stage.SCALE in self.stages and self.domain.kinds is None
-        return Stage.SCALE if is_smooth else Stage.POPULATION
-
     def begin(self, x0: Array) -> tuple[ScheduleState, Array]:
-        """The first state, and whether sigma is valid."""
-        widths = restarts.guess(x0, self.domain) if self.sigma is None else self.sigma
-        handover = self._handover(x0, widths)
-        count = xp.zeros_like(x0[0], np.int32)
-        # With real and whole variables, a light restart is a population too, and not cheap.
+        """The first state at x0, (d, lanes), and whether sigma is valid."""
+        widths = guess(x0, self.domain) if self.sigma is None else self.sigma
+        handover, past = self._handover(x0, widths), Past.begin(x0)
+        origin, zero = Origin.of(handover), xp.zeros_like(x0[0], np.int32)
+        is_coarse = self._is_coarse(origin.ranges(past.value, self.domain))
+        # With real and whole variables, a scout's descent is a population, and not cheap.
         is_boxed = self.domain.box is not None and self.domain.kinds is None
-        cheap_first = is_boxed or self.domain.is_discrete
         state = ScheduleState(
-            count + self.first.value,
-            handover,
-            count == 0,
-            count,
-            count,
-            (count == 0) & (self.sigma is not None),
-            Past.begin(x0),
-            Origin.of(handover),
-            Turns.begin(x0, cheap_first, int(self.first == Stage.POPULATION)),
+            stage=zero + self.first.value,
+            handover=replace(handover, is_coarse=is_coarse),
+            is_opening=zero == 0,
+            phases=zero,
+            status=zero,
+            is_sure=zero > 0,
+            has_sigma=(zero == 0) & (self.sigma is not None),
+            past=past,
+            origin=origin,
+            turns=Turns.begin(
+                x0, is_boxed or self.domain.is_discrete, self.first == Stage.POPULATION
+            ),
         )
         return state, checks.POSITIVE.holds(widths).all(axis=0)
 
@@ -144,85 +165,17 @@ class Schedule:
     ) -> ScheduleState:
         """The next phase and its handover, once a phase has ended so after that many."""
         state = self._reviewed(state, end, evaluations)
-        is_over = (state.stage == Stage.RESTART.value) & (end != End.NOT_YET.value)
+        is_over = state.is_at(Stage.RESTART) & (end != End.NOT_YET.value)
         if self.runs_once:
             return state
         return lanes.if_any(is_over, lambda state: self._restarted(state, clock), state)
 
-    def _reviewed(
-        self, state: ScheduleState, end: Array, evaluations: Array
-    ) -> ScheduleState:
-        """Takes in the finding that a phase has left in the handover."""
-        found, turns, before = state.handover, state.turns, state.past
-        # One noisy value is no record: a lucky one could never be beaten.
-        counts = ~found.noisy | (state.stage == Stage.POPULATION.value)
-        past = lanes.stored(select(counts, before.including(found, end), before))
-        turns = turns.charged(
-            evaluations, counts & before.is_beaten_by(found), len(found.x)
-        )
-        is_origin = (state.phases == 0) & (state.stage == Stage.SCALE.value)
-        stage = lanes.stored(self.following(state, end, past))
-
-        # One run may follow a ridge for ever. If another does too, there is no floor.
-        floorless = (end == End.FLED.value) & before.ran_away
-        # Likewise, if two have found no value at any distance, there is none.
-        is_void = (past.value == np.inf) & (self.domain.counts.rows == 0)
-        is_perfect = (
-            self.is_nonnegative
-            & past.is_settled
-            & is_nil(past.value, found.precision, state.origin.value)
-        )
-        stops = (stage == Stage.RESTART.value) & (
-            (turns.fruitless_after >= self.restarts)
-            | floorless
-            | is_perfect
-            | is_void & (turns.runs > 0)
-        )
-        status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
-        status = xp.where(is_void, Status.NO_FINITE_VALUE.value, status)
-        status = xp.where(past.ran_away, Status.DIVERGED.value, status)
-        return replace(
-            state,
-            stage=stage,
-            handover=replace(
-                found,
-                record=xp.where(past.is_matched_by(found), np.inf, found.record),
-            ),
-            is_opening=state.is_opening & (stage == state.stage),
-            phases=state.phases + 1,
-            status=xp.where(stops, status, state.status).astype(np.int32),
-            past=past,
-            origin=select(is_origin, Origin.of(found), state.origin),
-            turns=turns,
-        )
-
-    def _restarted(self, state: ScheduleState, clock: Clock) -> ScheduleState:
-        """The state at the start of the next run, once the stage is `RESTART`."""
-        past, last = state.past, state.handover
-        turns = state.turns.passed_on(lanes.stored(self._shares(state)))
-        turns = replace(turns, kind=lanes.stored(turns.kind))
-        row, d = np.array([_RESTART_ROW], np.int32), len(last.x)
-        normals = sampling.normal(clock.stream, turns.runs, row, d + 1)[0].astype(
-            last.x.dtype
-        )
-        x, widths, mass = state.origin.start(
-            turns, past, normals, self.domain, self.sigma
-        )
-        stage = self.opening(turns.kind, last.noisy)
-        is_onward = turns.kind == Kind.ONWARD.value
-        handover = replace(
-            self._handover(x, widths),
-            value=xp.where(turns.is_from_best, past.value, np.inf),
-            violation=xp.where(turns.is_from_best, past.violation, np.inf),
-            rounding_error=past.rounding_error,
-            precision=last.precision,
-            noisy=last.noisy,
-            varied=last.varied,
-            mass=mass,
-            record=xp.where(is_onward, np.inf, past.record),
-        )
-        return replace(
-            state, stage=stage, handover=handover, is_opening=~is_onward, turns=turns
+    def status(self, state: ScheduleState) -> Array:
+        if not self.stops_when_sure:
+            return state.status
+        is_running = state.status == Status.RUNNING.value
+        return xp.where(
+            is_running & state.is_sure, Status.CONVERGED.value, state.status
         )
 
     def report(self, state: ScheduleState, nu: Any) -> Report:
@@ -233,35 +186,153 @@ class Schedule:
         return Report(
             self.domain.nearest(xp.where(leads, now.x, past.estimate)),
             nu + 0 * now.rounding_error,
-            state.status,
+            self.status(state),
             past.settled,
             xp.where(now.varied | (state.turns.runs == 0), at_rest, Status.FLAT.value),
         )
 
+    def _reviewed(
+        self, state: ScheduleState, end: Array, evaluations: Array
+    ) -> ScheduleState:
+        """Takes in the finding that a phase has left in the handover."""
+        found, before = state.handover, state.past
+        # One noisy value is no record: a lucky one could never be beaten.
+        counts = ~found.noisy | state.is_at(Stage.POPULATION)
+        gains = counts & before.is_beaten_by(found)
+        turns = state.turns.charged(evaluations, gains, len(found.x))
+        is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
+        past = before.including(found, end, is_cut & turns.has_gained)
+        past = lanes.stored(select(counts, past, before))
+
+        stage = lanes.stored(self.following(state, end, past))
+        is_over, leads = stage == Stage.RESTART.value, past.is_matched_by(found)
+        turns = select(
+            is_over, turns.closed(leads | (end == End.RETURNED.value)), turns
+        )
+        is_origin = (state.phases == 0) & state.is_at(Stage.SCALE)
+        later = replace(
+            state,
+            stage=stage,
+            handover=replace(found, record=xp.where(leads, np.inf, found.record)),
+            is_opening=state.is_opening
+            & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
+            phases=state.phases + 1,
+            is_sure=is_over & past.is_settled & found.varied & turns.is_sure,
+            past=past,
+            origin=select(is_origin, Origin.of(found), state.origin),
+            turns=turns,
+        )
+        # One run may follow a ridge for ever. If another does too, there is no floor.
+        status = self._final_status(later, (end == End.FLED.value) & before.ran_away)
+        is_running = state.status == Status.RUNNING.value
+        return replace(
+            later, status=xp.where(is_over & is_running, status, state.status)
+        )
+
+    def _final_status(self, state: ScheduleState, is_floorless: Array) -> Array:
+        """`RUNNING`, unless the run that is over was the search's last."""
+        past, found, turns = state.past, state.handover, state.turns
+        # If two runs have found no value at any distance, there is none.
+        is_void = (past.value == np.inf) & (self.domain.counts.rows == 0)
+        is_perfect = past.is_settled & is_nil(
+            past.value, found.precision, state.origin.value
+        )
+        stops = (
+            (turns.fruitless >= self.restarts) & ~past.was_cut
+            | is_floorless
+            | is_perfect & self.is_nonnegative
+            | is_void & (turns.runs > 0)
+        )
+        status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
+        status = xp.where(is_void, Status.NO_FINITE_VALUE.value, status)
+        status = xp.where(past.ran_away, Status.DIVERGED.value, status)
+        return xp.where(stops, status, Status.RUNNING.value).astype(np.int32)
+
+    def _restarted(self, state: ScheduleState, clock: Clock) -> ScheduleState:
+        """The state at the start of the next run, once the stage is `RESTART`."""
+        past, last = state.past, state.handover
+        turns = lanes.stored(state.turns.passed_on(self._can_run(state)))
+        ranges, is_polish = (
+            state.origin.ranges(past.value, self.domain),
+            turns.is_of(Kind.POLISH),
+        )
+        handover = replace(
+            self._handover(*self._start(state, turns, ranges, clock)),
+            value=xp.where(turns.is_fresh, np.inf, past.value),
+            violation=xp.where(turns.is_fresh, np.inf, past.violation),
+            rounding_error=past.rounding_error,
+            precision=last.precision,
+            noisy=last.noisy,
+            varied=last.varied,
+            mass=self._mass(turns, len(last.x)),
+            record=xp.where(is_polish, np.inf, past.record),
+            incumbent=past.estimate,
+            vicinity=_VICINITY * ranges.near,
+            is_coarse=self._is_coarse(ranges) & ~is_polish,
+        )
+        stage = self.opening(turns)
+        return replace(
+            state, stage=stage, handover=handover, is_opening=~is_polish, turns=turns
+        )
+
+    def _can_run(self, state: ScheduleState) -> dict[Kind, Array]:
+        past, turns, is_exact = state.past, state.turns, ~state.handover.noisy
+        may_try = turns.fruitless < self.restarts
+        # While every scout returns, nothing shows that there is a second minimum to look for.
+        explores = may_try & ~(
+            self.stops_when_sure & turns.have_all_returned & past.is_settled
+        )
+        has_best = is_exact & ~past.ran_away & (past.value < np.inf)
+        return {
+            Kind.SCOUT: may_try,
+            Kind.WIDE: explores,
+            Kind.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
+            Kind.SWAPS: may_try & has_best & (Stage.SWAPS in self.stages),
+            Kind.POLISH: past.was_cut & (Stage.SCALE in self.stages),
+        }
+
+    def _start(
+        self, state: ScheduleState, turns: Turns, ranges: Ranges, clock: Clock
+    ) -> tuple[Array, Array]:
+        """The point and the widths of the run that `turns` has opened, each (d, lanes)."""
+        x0, is_scout = state.origin.x0, turns.is_of(Kind.SCOUT)
+        near, wide = ranges[:2] if self.sigma is None else (self.sigma, self.sigma)
+        scouting = xp.where(ranges.is_close, ranges.wide, near)
+        row = np.array([_RESTART_ROW], np.int32)
+        normals = sampling.normal(clock.stream, turns.runs, row, len(x0) + 1)
+        random = scattered(x0, scouting, normals.astype(x0.dtype), self.domain)[0]
+        x = xp.where(state.past.ran_away, random, state.past.estimate)
+        x = xp.where(is_scout, x0 if Stage.SCOUT in self.stages else random, x)
+
+        zoom = _ZOOM ** ((turns.counts[Kind.SWEEP] - 1) % _ZOOMS).astype(x0.dtype)
+        # The best point is seldom central, and a bound cuts off what goes beyond it.
+        is_halved = ranges.is_close & turns.is_of(Kind.WIDE) & (self.sigma is None)
+        widths = wide / xp.where(
+            turns.is_of(Kind.SWEEP), zoom, xp.where(is_halved, 2, 1)
+        )
+        return self.domain.nearest(x), xp.where(is_scout, scouting, widths)
+
+    def _mass(self, turns: Turns, dimension: int) -> Array:
+        """That which a population starts with."""
+        # In very few dimensions, more runs do more than heavier ones. So they do with
+        # discrete variables, where a run soon commits to its choices.
+        first = min(dimension / 3, _FIRST_MASS) if self.domain.kinds is None else 1 / 4
+        doublings = xp.minimum(turns.counts[Kind.WIDE], _HEAVIEST) - 1
+        mass = xp.maximum(first * 2 ** doublings.astype(turns.spent.dtype), 1)
+        return xp.where(turns.is_of(Kind.WIDE), mass, 1)
+
+    def _is_coarse(self, ranges: Ranges) -> Array:
+        """Whether descents are cut short. That takes close bounds, and a run to polish in."""
+        can_polish = Stage.SCALE in self.stages and self.domain.kinds is None
+        return ranges.is_close.all(axis=0) & (can_polish and self.restarts > 0)
+
     def _first_of(self, lines: list[tuple[Array, Stage]], otherwise: Stage) -> Array:
         chosen = xp.full_like(lines[0][0], otherwise.value, np.int32)
         for holds, stage in reversed(lines):
-            if stage in self.stages:
+            if stage in (*self.stages, Stage.RESTART):
                 chosen = xp.where(holds, stage.value, chosen)
         return chosen
 
     def _handover(self, x: Array, widths: Array) -> Handover:
         framed = Stage.LOCAL in self.stages and self.domain.kinds is None
         return Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)
-
-    def _shares(self, state: ScheduleState) -> Array:
-        """Each kind's share of the evaluations; 0 for one that cannot run."""
-        past, boxed = state.past, state.origin.ranges(state.past, self.domain)[2]
-        has_best = ~state.handover.noisy & ~past.ran_away & (past.value < np.inf)
-        is_new = has_best & ~state.turns.has_tried
-        can_run = {
-            Kind.NEAR: 1 - _BOXED * xp.mean(boxed.astype(past.value.dtype)),
-            Kind.ANYWHERE: boxed.any(axis=0),
-            Kind.SWEEP: is_new[Kind.SWEEP] & (Stage.SWEEP in self.stages),
-            Kind.ONWARD: past.was_cut & (Stage.SCALE in self.stages),
-            # Beside real variables, which would have to follow, few swaps gain anything.
-            Kind.SWAPS: (has_best if self.domain.is_discrete else is_new[Kind.SWAPS])
-            & (Stage.SWAPS in self.stages),
-        }
-        one = xp.ones_like(past.rounding_error)
-        return xp.stack([restarts.SHARES[k] * one * can_run.get(k, True) for k in Kind])

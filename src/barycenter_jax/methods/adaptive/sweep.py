@@ -1,12 +1,14 @@
-"""The sweep phase: ever finer grids along one axis at a time, from the best point.
+"""The sweep phase: a search along one axis at a time, from the best point.
 
-Where f is about a sum over its coordinates, that finds the best of very many minima.
+A grid covers the axis. Its lowest dips, other than the one that the point is in, are narrowed
+down by bisection, and the point jumps to the best if that is lower. Where f is about a sum over
+its coordinates, this finds the best of very many minima.
 """
 
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import xp
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
@@ -21,20 +23,28 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-# points in a grid, grids for an axis, and their ratio
-_GRID, _LEVELS, _ZOOM = 32, 4, 2.5
+_DIPS = 4  # that are narrowed down. Each round has two points for each.
+_GRID_ROUNDS, _ROUNDS = 4, 7  # on each axis: those of the grid, and all
+_GRID = 2 * _DIPS * _GRID_ROUNDS
 _SPAN = 4  # widths, on either side of the point
-# axes in a row with nothing better, after which f is taken for no such sum
-_PATIENCE = 3
+_PATIENCE = 3  # axes with no jump, after which f is taken for no such sum
 
 
 @pytree
 class SweepState:
+    """A position along the present axis is counted in steps of the grid."""
+
     handover: Handover = saved("run")
-    # in (0, 1): it sets the first axis, and the grids
-    shift: Array = saved("shift")
-    grids: Array = saved("grids")
-    idle: Array = saved("idle")  # grids in a row with nothing better
+    shift: Array = saved(
+        "shift"
+    )  # in (0, 1): it sets the first axis, and moves the grids
+    rounds: Array = saved("rounds")
+    has_jumped: Array = saved("jumped")
+    grid_values: Array = saved("grid", level=True)  # (_GRID, lanes)
+    dips: Array = saved("dips")  # their positions, (_DIPS, lanes)
+    dip_values: Array = saved(
+        "dip values", level=True
+    )  # inf where there are fewer dips
 
 
 @pytree
@@ -46,47 +56,106 @@ class Sweep(Phase):
 
     @property
     def size(self) -> int:
-        return _GRID
+        return 2 * _DIPS
 
     def start(self, handover: Handover, clock: Clock) -> SweepState:
+        zero = xp.zeros_like(handover.x[0])
         normal = sampling.normal(clock.stream, clock.step, np.arange(1), 1)[0, 0]
-        shift = xp.ndtr(normal).astype(handover.x.dtype)
-        count = xp.zeros_like(handover.x[0], np.int32)
-        return SweepState(handover, shift + 0 * handover.mass, count, count)
+        grid = xp.broadcast_to(zero, (_GRID, len(zero)))
+        return SweepState(
+            handover=handover,
+            shift=zero + xp.ndtr(normal).astype(zero.dtype),
+            rounds=zero.astype(np.int32),
+            has_jumped=zero > 0,
+            grid_values=grid,
+            dips=grid[:_DIPS],
+            dip_values=grid[:_DIPS],
+        )
 
     def draw(self, state: SweepState, clock: Clock, rows: Array) -> Draws:
-        x, d, box = state.handover.x, self.dimension, self.domain.box
-        axis = (state.grids // _LEVELS + (state.shift * d).astype(np.int32)) % d
-        span = (
-            _SPAN
-            * state.handover.widths
-            / _ZOOM ** (state.grids % _LEVELS).astype(x.dtype)
-        )
-        low, high = x - span, x + span
-        if box is not None:
-            low, high = xp.maximum(low, box.lower), xp.minimum(high, box.upper)
-        shares = ((rows.astype(x.dtype)[:, None] + state.shift * d % 1) / _GRID)[
-            :, None
-        ]
-        grid = self.domain.nearest(low + shares * (high - low))
-        return Draws(xp.where(np.arange(d)[:, None] == axis, grid, x))
+        return Draws(self._points(state, _positions(state))[rows])
 
     def needs(self, state: SweepState) -> Array:
-        """Rounding to whole numbers makes repeats."""
-        points = self.draw(state, None, np.arange(_GRID)).points  # type: ignore[arg-type]
-        before = xp.concatenate([state.handover.x[None], points[:-1]])
-        new = (points != before).any(axis=1) & (points != before[0]).any(axis=1)
-        return xp.concatenate([new[:1] | ~new.any(axis=0), new[1:]])
+        """Rounding to whole numbers makes repeats, which count as no dip."""
+        points = self._points(state, _positions(state))
+        is_new = (points[1:] != points[:-1]).any(axis=1)
+        is_dip = xp.concatenate([state.dip_values < np.inf] * 2)
+        is_due = is_new & (is_dip[1:] | (state.rounds % _ROUNDS < _GRID_ROUNDS))
+        return xp.concatenate([xp.ones_like(is_due[:1]), is_due])
 
     def learn(self, state: SweepState, clock: Clock, cloud: Cloud) -> SweepState:
-        handover, better = state.handover.improved(
-            Archive.of(cloud.points(), cloud.outcome)
+        tested, turn = Archive.of(cloud.points(), cloud.outcome), state.rounds % _ROUNDS
+        grid_values = xp.concatenate([state.grid_values[self.size :], tested.values])
+        dips, values = lanes.select(
+            turn < _GRID_ROUNDS,
+            self._lowest_dips(state, grid_values),
+            _bisected(state, tested.values),
         )
-        idle = xp.where(better, 0, state.idle + 1)
-        return replace(state, handover=handover, grids=state.grids + 1, idle=idle)
+        final = xp.where(turn == _ROUNDS - 1, values, np.inf)
+        handover, jumps = state.handover.improved(
+            Archive(self._points(state, dips), final, None)
+        )
+        return replace(
+            state,
+            handover=replace(handover, varied=handover.improved(tested)[0].varied),
+            rounds=state.rounds + 1,
+            has_jumped=state.has_jumped | jumps,
+            grid_values=grid_values,
+            dips=dips,
+            dip_values=values,
+        )
 
     def finding(self, state: SweepState) -> Finding:
-        # Once an axis has paid, all are tried.
-        futile = (state.idle == state.grids) & (state.idle >= _PATIENCE * _LEVELS)
-        over = futile | (state.grids >= _LEVELS * self.dimension)
-        return Finding(first_end({End.DONE: over}), state.handover)
+        axes = xp.where(
+            state.has_jumped, self.dimension, min(self.dimension, _PATIENCE)
+        )
+        is_over = state.rounds >= _ROUNDS * axes
+        return Finding(first_end({End.DONE: is_over}), state.handover)
+
+    def _grid(self, state: SweepState) -> tuple[Array, Array, Array]:
+        """Which axis is swept; and each axis's first point and step. All are (d, lanes)."""
+        x, d, box = state.handover.x, self.dimension, self.domain.box
+        axis = (state.rounds // _ROUNDS + (state.shift * d).astype(np.int32)) % d
+        low, high = x - _SPAN * state.handover.widths, x + _SPAN * state.handover.widths
+        if box is not None:
+            low, high = xp.maximum(low, box.lower), xp.minimum(high, box.upper)
+        step = high / _GRID - low / _GRID
+        return np.arange(d)[:, None] == axis, low + state.shift * d % 1 * step, step
+
+    def _points(self, state: SweepState, positions: Array) -> Array:
+        """(n, d, lanes), at positions of shape (n, lanes)."""
+        is_swept, first, step = self._grid(state)
+        moved = self.domain.nearest(first + positions[:, None] * step)
+        return xp.where(is_swept, moved, state.handover.x)
+
+    def _lowest_dips(self, state: SweepState, values: Array) -> tuple[Array, Array]:
+        """Their positions and values, from the values on the grid."""
+        is_swept, first, step = self._grid(state)
+        own = xp.where(is_swept, (state.handover.x - first) / step, 0).sum(axis=0)
+        is_own = xp.abs(np.arange(_GRID, dtype=own.dtype)[:, None] - own) <= 1
+        edge = xp.full_like(values[:1], np.inf)
+        padded = xp.concatenate([edge, values, edge])
+        is_dip = (values < padded[:-2]) & (values <= padded[2:]) & ~is_own
+        values = xp.where(is_dip, values, np.inf)
+        order = values.argsort(axis=0, stable=True)[:_DIPS]
+        return order.astype(own.dtype), lanes.pick(values, order)
+
+
+def _positions(state: SweepState) -> Array:
+    """Of this round's points: the next of the grid, or one on each side of each dip."""
+    turn = (state.rounds % _ROUNDS).astype(state.dips.dtype)
+    on_grid = 2 * _DIPS * turn + np.arange(2 * _DIPS, dtype=turn.dtype)[:, None]
+    step = 2 ** (_GRID_ROUNDS - 1 - turn)
+    beside = xp.concatenate([state.dips - step, state.dips + step])
+    return xp.where(turn < _GRID_ROUNDS, on_grid, beside)
+
+
+def _bisected(state: SweepState, tested: Array) -> tuple[Array, Array]:
+    """Each dip's position and value, after it has moved to a lower side."""
+    dips, least = state.dips, state.dip_values
+    for side, values in zip(
+        xp.split(_positions(state), 2), xp.split(tested, 2), strict=True
+    ):
+        is_lower = (values < least) & (least < np.inf)
+        dips, least = xp.where(is_lower, side, dips), xp.where(is_lower, values, least)
+    return dips, least

@@ -17,6 +17,7 @@ from barycenter_jax.methods.adaptive.phase import (
     Handover,
     Phase,
     has_fled,
+    has_returned,
 )
 from barycenter_jax.methods.adaptive.trust.awaited import Awaited
 from barycenter_jax.methods.adaptive.trust.region import Region, RunSettings, inside
@@ -145,7 +146,9 @@ class Trust(Phase):
         region, start = state.region, state.handover
         crawls = state.length > _LONGEST + _LONGEST_PER_DIMENSION * len(start.x)
         end = xp.where(crawls, End.STUCK.value, region.end)
-        end = xp.where(has_fled(region.centre.points[0], start), End.FLED.value, end)
+        x, value = region.centre.points[0], region.centre.values[0]
+        end = xp.where(has_returned(x, value, start), End.RETURNED.value, end)
+        end = xp.where(has_fled(x, start), End.FLED.value, end)
         radii = programs.length(region.frame, axis=0)
         widths = start.widths * xp.fmin(_WIDENING * radii, xp.fmax(radii, 1))
         handover = replace(start.moved(region.centre), widths=widths)

@@ -1,0 +1,95 @@
+"""How widely to search: what x0, the bounds and the first values of f say of each axis."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from barycenter_jax.base import xp
+from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive import stencil
+from barycenter_jax.methods.adaptive.phase import Handover
+from barycenter_jax.problem.bounds import Box
+from barycenter_jax.problem.domain import Domain
+
+_SHARE_OF_START = 0.5  # People's guesses are often off by this much.
+_ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.
+_ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
+_SCATTER = 0.7  # of the logarithm of a random point's distance from x0
+
+
+def guess(x0: Array, domain: Domain) -> Array:
+    """Widths for when f has said nothing: a quarter of close bounds, or else from x0."""
+    size = xp.abs(x0)
+    common = xp.sqrt(xp.mean((size / size.max(axis=0)) ** 2, axis=0)) * size.max(axis=0)
+    size = xp.where(_ALIKE * size > common, xp.maximum(size, common), size)
+    widths = xp.where(size > np.finfo(x0.dtype).tiny ** 0.5, _SHARE_OF_START * size, 1)
+    if domain.kinds is not None:
+        widths = xp.where(domain.kinds.is_whole[:, None], xp.maximum(widths, 1), widths)
+    return _within(widths, x0, domain)[0]
+
+
+def scattered(centre: Array, widths: Array, normals: Array, domain: Domain) -> Array:
+    """Random points, (n, d, lanes), from standard normal draws, (n, d + 1, lanes).
+
+    Along an axis whose width is a quarter of its bounds, they are uniform within those. Along
+    any other they lie around the centre.
+    """
+    points = centre + widths * xp.exp(_SCATTER * normals[:, :1]) * normals[:, 1:]
+    if (box := domain.box) is not None:
+        shares = xp.ndtr(normals[:, 1:])
+        uniform = (1 - shares) * box.lower + shares * box.upper
+        points = xp.where(widths >= _quarter(box), uniform, points)
+    return domain.nearest(points)
+
+
+def _quarter(box: Box) -> Array:
+    return box.upper / 4 - box.lower / 4
+
+
+def _within(widths: Array, x0: Array, domain: Domain) -> tuple[Array, Array]:
+    """The widths, with a quarter of the bounds where those are close; and where that is."""
+    if domain.box is None:
+        return widths, widths < 0
+    quarter = _quarter(domain.box)
+    is_close = quarter < _ROOMY * xp.maximum(widths, xp.abs(x0))
+    return xp.where(is_close & (quarter > 0), quarter, widths), is_close
+
+
+class Ranges(NamedTuple):
+    """Each is (d, lanes)."""
+
+    near: Array  # about the width of a basin
+    wide: Array  # about that of the region that is worth searching
+    is_close: Array  # whether the bounds are close enough to mark that region
+
+
+@pytree
+class Origin:
+    """x0, and what the first scale phase found there."""
+
+    x0: Array = saved("past/start")
+    value: Array = saved("origin/value", level=True)
+    lengths: Array = saved("origin/lengths")  # of unit curvature; 0 if not known
+    widths: Array = saved("origin/widths")
+
+    @classmethod
+    def of(cls, found: Handover) -> Self:
+        aim = stencil.clearance(found.precision, found.noisy) * found.rounding_error
+        lengths = xp.where(found.steps > 0, found.steps * xp.rsqrt(aim), 0)
+        return cls(found.x, found.value, lengths, found.widths)
+
+    def ranges(self, least: Array, domain: Domain) -> Ranges:
+        """Near is where f would rise as far as it has fallen, but within the size of x0."""
+        fall = xp.maximum(self.value - least, xp.abs(least))
+        natural, size = self.lengths * xp.sqrt(fall), _SHARE_OF_START * xp.abs(self.x0)
+        known = (natural > 0) & (natural < np.inf)
+        most = xp.where(_ALIKE * size > natural, xp.maximum(size, self.widths), np.inf)
+        near = xp.where(known, xp.minimum(natural, most), self.widths)
+        # Many minima bend f more than their trend does, so the wide range trusts x0 instead.
+        # Only an axis that is far narrower than the others keeps its own length.
+        wide = guess(self.x0, Domain())
+        own = near / xp.minimum((near / wide).max(axis=0), 1)
+        wide = xp.where(_ALIKE * own > wide, xp.maximum(near, wide), own)
+        wide, is_close = _within(wide, self.x0, domain)
+        return Ranges(xp.minimum(near, wide), wide, is_close)

@@ -1,0 +1,63 @@
+"""The scout phase: tests random points, and hands the best one to a descent."""
+
+import numpy as np
+
+from barycenter_jax import sampling
+from barycenter_jax.base import xp
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
+from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.origin import scattered
+from barycenter_jax.methods.adaptive.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    first_end,
+)
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.domain import Domain
+
+_POINTS_PER_DIMENSION = 10  # about a fifth of what the descent will take
+
+
+@pytree
+class ScoutState:
+    handover: Handover = saved("run")  # at the best point so far
+    centre: Array = saved("centre")  # of the random points, (d, lanes)
+    count: Array = saved("count")  # of the points so far
+
+
+@pytree
+class Scout(Phase):
+    domain: Domain
+    ask_size: int = static()
+
+    needs_own_points = False
+    is_short = True
+
+    @property
+    def size(self) -> int:
+        return self.ask_size
+
+    def start(self, handover: Handover, clock: Clock) -> ScoutState:
+        return ScoutState(handover, handover.x, xp.zeros_like(handover.x[0], np.int32))
+
+    def draw(self, state: ScoutState, clock: Clock, rows: Array) -> Draws:
+        centre, widths = state.centre, state.handover.widths
+        normals = sampling.normal(clock.stream, clock.step, rows, len(centre) + 1)
+        return Draws(
+            scattered(centre, widths, normals.astype(centre.dtype), self.domain)
+        )
+
+    def learn(self, state: ScoutState, clock: Clock, cloud: Cloud) -> ScoutState:
+        tested = Archive.of(cloud.points(), cloud.outcome)
+        handover, _ = state.handover.improved(tested)
+        return replace(state, handover=handover, count=state.count + len(tested.values))
+
+    def finding(self, state: ScoutState) -> Finding:
+        """The widths are halved, since the descent is meant to stay in its basin."""
+        is_over = state.count >= _POINTS_PER_DIMENSION * len(state.centre)
+        handover = replace(state.handover, widths=state.handover.widths / 2)
+        return Finding(first_end({End.DONE: is_over}), handover)

@@ -1,0 +1,98 @@
+"""Exploring coarsely, polishing last, and stopping when sure."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import barycenter_jax as bj
+from barycenter_jax.methods.adaptive.restarts import doubt
+
+X0 = [3.0, -2.0]
+
+
+def bowl(x):
+    return 1 + (x[0] - 1) ** 2 + 10 * (x[0] + x[1]) ** 2
+
+
+def rastrigin(x):
+    return (x**2 + 10 - 10 * x.__array_namespace__().cos(2 * np.pi * x)).sum()
+
+
+@pytest.mark.parametrize("n, r", [(1, 0), (1, 1), (4, 4), (9, 5), (30, 2), (200, 7)])
+def test_the_doubt_is_that_of_snyman_and_fatti(n, r):
+    f = math.factorial
+    published = f(n + 1) * f(2 * n - r) / (f(2 * n + 1) * f(n - r))
+    assert_allclose(doubt(np.array([n]), np.array([r])), published, 1e-6)
+
+
+@pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])
+@pytest.mark.parametrize("bounds", [None, (-5, 5)])
+def test_a_search_with_one_minimum_ends_by_itself(driver, bounds):
+    found = driver(bowl, X0, bounds=bounds)
+    assert found.status == bj.Status.CONVERGED and found.converged
+    assert found.nfev < 700
+    assert_allclose(found.x, [1, -1], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"max_evals": 2000}, {"target": 0}, {"method": bj.adaptive(restarts=20)}],
+)
+def test_a_search_goes_on_if_the_user_has_said_when_to_stop(options):
+    found = bj.minimize(bowl, X0, **options)
+    assert found.nfev == 2000 and found.status == bj.Status.MAX_EVALS
+
+
+def test_a_spent_budget_reads_as_a_failure_only_if_x_has_not_converged():
+    starts = np.array([X0, X0])
+    early, late = bj.minimize_many(bowl, starts, max_evals=np.array([20, 900])).message
+    assert "Raise max_evals" in early and "converged" not in early
+    assert late.startswith("x has converged") and "Raise" not in late
+
+
+def test_a_search_that_was_sure_resumes_with_a_budget(tmp_path):
+    options = {"checkpoint": tmp_path / "search", "method": bj.adaptive()}
+    first = bj.minimize_blackbox(bowl, X0, **options)
+    assert bj.minimize_blackbox(bowl, X0, **options).nfev == first.nfev < 1000
+    assert bj.minimize_blackbox(bowl, X0, max_evals=1000, **options).nfev == 1000
+
+
+def test_a_search_is_not_sure_too_soon_among_many_minima():
+    starts = np.random.default_rng(0).uniform(-4, 6, (32, 3))
+    found = bj.minimize_many(rastrigin, starts, bounds=(-4, 6))
+    assert np.mean(found.fun < 1e-4) > 0.9
+
+
+def test_within_bounds_other_minima_are_tried_before_the_first_is_polished():
+    starts = np.random.default_rng(1).uniform(-4, 6, (32, 3))
+    options = {"bounds": (-4, 6), "max_evals": 360}
+    first = bj.minimize_many(
+        rastrigin, starts, method=bj.adaptive(restarts=0), **options
+    )
+    assert first.converged.all() and np.median(first.fun) > 10
+    assert np.median(bj.minimize_many(rastrigin, starts, **options).fun) < 3
+
+
+@pytest.mark.parametrize("surrogate", [False, True])
+@pytest.mark.parametrize("restarts", [1, 2])
+def test_the_last_restart_does_not_leave_the_best_point_unpolished(surrogate, restarts):
+    method = bj.adaptive(restarts=restarts, surrogate=surrogate)
+    for key in range(3):
+        found = bj.minimize_blackbox(
+            lambda x: 50 + rastrigin(x),
+            X0,
+            bounds=(-4, 6),
+            method=method,
+            key=key,
+            max_evals=9000,
+        )
+        assert found.status == bj.Status.CONVERGED and found.converged
+
+
+@pytest.mark.parametrize("level", [0.0, 3.0])
+def test_constant_data_ends_early_without_errors_too(level):
+    t = np.linspace(0, 1, 40)
+    found = bj.minimize(lambda p: ((p[0] * t + p[1] - level) ** 2).sum(), [1.0, 1.0])
+    assert found.fun < 1e-9 and found.nfev < 1500

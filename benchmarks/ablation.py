@@ -1,6 +1,6 @@
 """What each part of `adaptive` earns: the scores with that part switched off.
 
-python -m benchmarks.ablation [--sets fits bbob more-wild] [--parts P ...] [--instances N]
+python -m benchmarks.ablation [--sets S ...] [--parts P ...] [--instances N]
 """
 
 import argparse
@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 from unittest import mock
 
@@ -18,13 +18,15 @@ import numpy as np
 import barycenter_jax as bj
 from barycenter_jax.methods.adaptive import restarts
 from barycenter_jax.methods.adaptive.restarts import Kind
-from barycenter_jax.methods.adaptive.schedule import Stage
+from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
 from benchmarks import common
 from benchmarks.bbob import __main__ as bbob
 from benchmarks.bbob.trial import BOX, FUNCTIONS, Case, Trial
 from benchmarks.everyday import models, solvers
 from benchmarks.fits import __main__ as fits
 from benchmarks.fits import problems
+from benchmarks.many_minima import __main__ as minima
+from benchmarks.many_minima.problems import PROBLEMS
 
 DATA_SETS, DIMENSION, FIRST_INSTANCE = 48, 10, 16
 WILDNESS = 1, 4  # The usual guesses leave restarts next to nothing to do.
@@ -33,13 +35,23 @@ WILDNESS = 1, 4  # The usual guesses leave restarts next to nothing to do.
 class Without(NamedTuple):
     stages: tuple[Stage, ...] = ()
     kinds: tuple[Kind, ...] = ()  # of restart
+    coarse_descents: bool = False
 
     @contextmanager
     def method(self, surrogate: bool) -> Iterator[bj.Method]:
         """The shares may be compiled in, so no earlier program may be used again."""
         jax.clear_caches()
         method = bj.adaptive(surrogate=surrogate)
-        with mock.patch.dict(restarts.SHARES, dict.fromkeys(self.kinds, 0)):
+        with ExitStack() as stack:
+            stack.enter_context(
+                mock.patch.dict(restarts.SHARES, dict.fromkeys(self.kinds, 0))
+            )
+            if self.coarse_descents:
+                stack.enter_context(
+                    mock.patch.object(
+                        Schedule, "_is_coarse", lambda _, r: r.is_close[0] & False
+                    )
+                )
             yield dataclasses.replace(method, without=self.stages)
 
 
@@ -48,8 +60,8 @@ PARTS = {
     "scale and local runs": Without((Stage.SCALE, Stage.LOCAL)),
     "trust region": Without((Stage.TRUST,)),
     "sweep": Without((Stage.SWEEP,)),
-    "restarts near x0": Without(kinds=(Kind.NEAR,)),
-    "restarts anywhere": Without(kinds=(Kind.ANYWHERE,)),
+    "scouts": Without(kinds=(Kind.SCOUT,)),
+    "coarse descents": Without(coarse_descents=True),
     "wide populations": Without(kinds=(Kind.WIDE,)),
 }
 
@@ -57,7 +69,7 @@ sample = functools.cache(models.sample)
 
 
 def everyday(without: Without, _: int) -> str:
-    if Stage.TRUST in without.stages or Kind.ANYWHERE in without.kinds:
+    if Stage.TRUST in without.stages or without.coarse_descents:
         return ""  # These fits have no use for it.
     shares = []
     with without.method(surrogate=False) as method:
@@ -86,7 +98,7 @@ def coco(without: Without, instances: int) -> str:
 
 
 def more_wild(without: Without, _: int) -> str:
-    if without.kinds or Stage.SWEEP in without.stages:
+    if without.kinds or without.coarse_descents or Stage.SWEEP in without.stages:
         return ""  # Its budget leaves next to nothing for restarts.
     with without.method(surrogate=True) as method:
         solver = functools.partial(fits.ours, method=method)
@@ -96,7 +108,15 @@ def more_wild(without: Without, _: int) -> str:
     return " / ".join(str(np.sum(costs <= budget)) for budget in fits.BUDGETS)
 
 
-SETS = {"fits": everyday, "bbob": coco, "more-wild": more_wild}
+def many_minima(without: Without, starts: int) -> str:
+    with without.method(surrogate=True) as method:
+        costs = minima.costs(
+            functools.partial(minima.ours, method=method), PROBLEMS, starts
+        )
+    return " / ".join(f"{np.mean(costs <= budget):.2f}" for budget in minima.BUDGETS)
+
+
+SETS = {"fits": everyday, "bbob": coco, "minima": many_minima, "more-wild": more_wild}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -37,6 +37,7 @@ OURS = {
     "adaptive": functools.partial(ours, method=bj.adaptive(sigma=SIGMA)),
     "adaptive no sigma": functools.partial(ours, method=bj.adaptive()),
     "adaptive in the box": functools.partial(ours, method=bj.adaptive(), bounds=BOX),
+    "black box in the box": functools.partial(ours, bounds=BOX),
     "adaptive surrogate": functools.partial(
         ours, method=bj.adaptive(sigma=SIGMA, surrogate=True)
     ),
@@ -91,7 +92,7 @@ def draw(hits: dict[int, dict[str, np.ndarray]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, nargs=2, default=(16, 25))
+    parser.add_argument("--instances", type=int, nargs=2, default=(6, 15))
     parser.add_argument("--dimensions", type=int, nargs="+", default=(2, 5, 10, 20))
     parser.add_argument("--run", nargs="+", default=[], choices=list(SOLVERS))
     options = parser.parse_args()
@@ -103,7 +104,7 @@ def main() -> None:
             d: {
                 name: runs
                 for name in SOLVERS
-                if (runs := cache.read(name, d)) is not None
+                if (runs := cache.read(name, d, instances)) is not None
             }
             for d in options.dimensions
         }

@@ -8,8 +8,6 @@ import numpy as np
 
 from benchmarks.bbob.trial import FUNCTIONS, Case, Trial
 
-_TUNED = 5  # Runs of the instances up to this one serve only to choose our defaults.
-
 
 def _path(name: str, dimension: int) -> Path:
     stem = re.sub(r"\W", "_", name.lower())
@@ -30,9 +28,9 @@ def fill(
         np.savez_compressed(path, **_load(path) | {str(instance): hits})
 
 
-def read(name: str, dimension: int) -> np.ndarray | None:
-    """(functions, instances, targets), for all stored instances but those used in tuning."""
-    runs = [
-        hits for n, hits in _load(_path(name, dimension)).items() if int(n) > _TUNED
-    ]
-    return np.stack(runs, axis=1) if runs else None
+def read(name: str, dimension: int, instances: range) -> np.ndarray | None:
+    """(functions, instances, targets), or None unless all of those instances are stored."""
+    runs = _load(_path(name, dimension))
+    if any(str(n) not in runs for n in instances):
+        return None
+    return np.stack([runs[str(n)] for n in instances], axis=1)

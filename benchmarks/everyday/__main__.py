@@ -21,14 +21,19 @@ def main() -> None:
     )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    rows = {}
+    rows, costs = {}, []
     for name in MODELS:
         drawn = sample(name, options.data_sets, options.seed)
-        once = compiled(name, drawn, bj.adaptive(restarts=0))
+        default, once = (
+            compiled(name, drawn, bj.adaptive(restarts=n)) for n in (None, 0)
+        )
+        d = drawn.guesses.shape[1]
+        costs += list(np.asarray(default.nfev) / d)
         rows[name] = [
-            *scores(name, drawn, compiled(name, drawn, bj.adaptive())),
+            *scores(name, drawn, default),
+            np.mean(default.status == bj.Status.CONVERGED),
             *scores(name, drawn, once),
-            np.median(once.nfev) / drawn.guesses.shape[1],
+            np.median(once.nfev) / d,
             black_box(name, drawn, options.black_box),
         ]
     rows["all"] = np.nanmean(list(rows.values()), axis=0)
@@ -37,11 +42,15 @@ def main() -> None:
         [
             "",
             *columns,
+            "ended by itself",
             *(f"restarts=0: {c}" for c in columns),
             "its evaluations / d",
             "black box",
         ],
         ([name, *row] for name, row in rows.items()),
+    )
+    print(
+        f"With no settings, the median fit takes {np.median(costs):.0f} d evaluations."
     )
 
 

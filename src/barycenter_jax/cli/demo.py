@@ -14,6 +14,9 @@ from barycenter_jax.drivers.compiled import minimize_many
 from barycenter_jax.problems import EXPERIMENTS
 
 _LONG_BUDGET = 1000
+_SCATTER = (
+    0.3  # of the starts, since the first descent of `adaptive` draws nothing at random
+)
 _BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
 _MOST_FITS = 100_000
 _MOST_DRAWN = 500  # estimates on a map
@@ -37,12 +40,14 @@ def run(searches: int, seed: int, out: Path) -> int:
         f"{searches} searches each on {output.device_name()}: f at the final estimate."
     )
     print(
-        "classic has the paper's settings, and adaptive none. Times include compiling.\n"
+        "Their starts are scattered. classic has the paper's settings, and adaptive none.\n"
+        "Times include compiling.\n"
     )
     print(_ROW.format("function", "method", "evals", "10%", "median", "90%", "seconds"))
     finals: _Finals = {}
+    offsets = np.random.default_rng(seed).normal(0, _SCATTER, (searches, 2))
     for index, (name, experiment) in enumerate(EXPERIMENTS.items()):
-        starts = jnp.tile(jnp.array(experiment.x0, float), (searches, 1))
+        starts = jnp.asarray(np.array(experiment.x0) + offsets)
         for label, method, budget in (
             ("classic", experiment.method, experiment.max_evals),
             ("adaptive", None, experiment.max_evals),

@@ -28,5 +28,5 @@ def draw(ax: Any, name: str) -> None:
 
 def mark(ax: Any, name: str) -> None:
     style = {"markerfacecolor": "none", "markersize": 13, "markeredgewidth": 1.5}
-    ax.plot(*EXPERIMENTS[name].x0, "ks", label="start", **style)
+    ax.plot(*EXPERIMENTS[name].x0, "ks", label="mean start", **style)
     ax.plot(*_PLACES[name][0], "o", color="C3", label="minimizer", **style)

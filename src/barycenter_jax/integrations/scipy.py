@@ -58,7 +58,8 @@ def barycenter_method(
     array([1., 1.])
 
     Given a tolerance, it stops at the first minimum, once its latest points and their
-    values both lie that close. Without one it restarts while `maxfev` lasts. `success`
+    values both lie that close. Without one it restarts while `maxfev` lasts, or, with no
+    `maxfev`, until the restarts keep returning to one minimum. `success`
     says that it converged at a feasible point. An iteration is one evaluation.
 
     The options are `maxfev`, `maxiter`, `xatol`, `fatol` and `catol` under any of SciPy's

@@ -161,10 +161,8 @@ def plot_sweep(sweep: Sweep, *, ax: Axes | None = None) -> Axes:
       The axes.
     """
     ax = _axes(ax)
-    error, margin = (
-        np.asarray(sweep.checks.relative_error),
-        np.asarray(sweep.checks.margin),
-    )
+    error = np.asarray(sweep.checks.relative_error)
+    margin = np.asarray(sweep.checks.margin)
     ax.plot(sweep.parameters, error, "o-", label=f"measured, order {sweep.order:.2f}")
     ax.plot(sweep.parameters, margin, ":", color="0.5", label="sampling margin")
     ax.axhline(TOLERANCE, color="k", linestyle="--", linewidth=0.8, label="5%")

@@ -62,7 +62,7 @@ threefry = xp.either(_threefry, jax.jit(_threefry, static_argnames="rounds"))
 
 
 def key_data(key: Any) -> Any:
-    """The raw words of an int, a typed key or a legacy key, or of an array of them."""
+    """The key data of an int, a typed key or a legacy key, or of an array of them."""
     if isinstance(key, int | np.integer):
         high, low = divmod(int(key) % 2**64, 2**32)
         return np.array([high, low], np.uint32)
@@ -87,10 +87,10 @@ def single_key_data(key: Any) -> Any:
     return data
 
 
-def stream(words: Array, purpose: int = 0) -> Array:
-    """A stream of shape (2, ...) from key words on axis 0, one for each purpose."""
-    counter = words[-2] ^ np.uint32(purpose), words[-1]
-    return materialize(xp.stack(threefry(words[0], words[1], *counter)))
+def stream(key_data: Array, purpose: int = 0) -> Array:
+    """A stream of shape (2, ...) from key data on axis 0, one for each purpose."""
+    counter = key_data[-2] ^ np.uint32(purpose), key_data[-1]
+    return materialize(xp.stack(threefry(key_data[0], key_data[1], *counter)))
 
 
 def _word(x: Any) -> Array:
@@ -153,7 +153,7 @@ def mirror(rows: Array) -> tuple[Any, Any]:
 
 
 def fresh_key(stream: Array, index: Any) -> Array:
-    """The words, on axis 0, of the key for evaluation number `index`."""
+    """The key data, on axis 0, for evaluation number `index`."""
     return xp.stack(threefry(stream[0], stream[1], _word(index), np.uint32(0)))
 
 
@@ -162,11 +162,11 @@ def branch(stream: Array, number: Any) -> Array:
     return materialize(fresh_key(stream, -1 - number))
 
 
-def typed_key(words: Any) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def typed_key(key_data: Any) -> Array:
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
-def split(words: Array, indices: Array) -> Array:
-    """The words, on axis 0, of `jax.random.split(key, n)[indices]` alone."""
-    key = words[:2] if len(words) == 2 else stream(words)
+def split(key_data: Array, indices: Array) -> Array:
+    """The key data, on axis 0, of `jax.random.split(key, n)[indices]` alone."""
+    key = key_data[:2] if len(key_data) == 2 else stream(key_data)
     return xp.stack(threefry(key[0], key[1], np.uint32(0), _word(indices), rounds=20))

@@ -233,12 +233,21 @@ def test_memory_does_not_grow_with_the_budget_and_is_small_for_a_million_searche
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 100 * 2**20
 
 
-def test_strict_promotion_finds_nothing():
-    def run(x):
-        return bj.minimize_many(bowl, x, bounds=(-3, 3), history=True, max_evals=50)
+@pytest.mark.parametrize(
+    "run", [lambda f: f(STARTS), lambda f: jax.eval_shape(f, STARTS)]
+)
+def test_a_user_may_have_strict_promotion_on(run):
+    """The search relaxes it for its own arithmetic, but `fun` is still held to it."""
+
+    def search(fun):
+        return lambda x: bj.minimize_many(
+            fun, x, bounds=(-3, 3), history=True, max_evals=50
+        )
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        assert jax.eval_shape(run, STARTS).x.dtype == np.float32
+        assert run(search(bowl)).x.dtype == np.float32
+        with pytest.raises(ValueError, match="promotion"):
+            run(search(lambda x: jnp.sum(x * jnp.arange(len(x)))))
 
 
 @pytest.mark.slow

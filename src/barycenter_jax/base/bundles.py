@@ -30,7 +30,7 @@ class Bundle:
 
     @classmethod
     def of(cls, tree: PyTree, lanes: int) -> Self:
-        """Every leaf ends in that many lanes, or in one."""
+        """Packs a tree whose every leaf ends in that many lanes, or in one."""
         leaves, structure = jax.tree.flatten(tree)
         numbers: dict[Any, int] = {}
         groups: list[list[Array]] = []
@@ -54,6 +54,7 @@ class Bundle:
         return cls(tuple(arrays), tuple(places), structure)
 
     def opened(self) -> PyTree:
+        """The tree again."""
         lanes = self.arrays[0].shape[-1]
         return self.structure.unflatten(
             self.arrays[array][start:end].reshape(*shape, lanes)

@@ -86,6 +86,7 @@ def check_size(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_fits(what: str, nbytes: float, remedy: str) -> None:
+    """Raises if `what` would take more memory than the limit, and names the `remedy`."""
     if nbytes > MEMORY_LIMIT:
         raise ValueError(
             f"{what} would take {nbytes / 2**30:.1f} GiB, and the limit is "

@@ -24,6 +24,7 @@ class Closure:
 
     @classmethod
     def of(cls, function: Callable, *examples: PyTree) -> Self:
+        """Traces `function` on arguments like the `examples`."""
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         if any(map(jaxprs.hides_arrays, traced.jaxpr.eqns)):
             traced = jax.make_jaxpr(jaxprs.inlined(traced))(*jax.tree.leaves(examples))

@@ -47,6 +47,7 @@ class Packed:
         )
 
     def unpack(self) -> PyTree:
+        """The tree again."""
         numbers = iter(self.numbers)
         leaves = [next(numbers) if c is None else c.value for c in self.constants]
         return self.structure.unflatten(leaves)

@@ -1,4 +1,4 @@
-"""Using every CPU core. XLA runs a loop over small tiles on one, so each gets a call."""
+"""Using every CPU core: XLA runs a loop on one, so each gets a call of its own."""
 
 import functools
 import os
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 def _in_a_thread(task: Callable[[], T]) -> Future[T]:
-    """A pool would refuse this once the main thread has ended."""
+    """Starts the task in a new thread. A pool would refuse once the main thread has ended."""
     future: Future[T] = Future()
 
     def run() -> None:
@@ -33,6 +33,7 @@ def _in_a_thread(task: Callable[[], T]) -> Future[T]:
 
 @functools.cache
 def _untransformed() -> Any:
+    """JAX's trace state under no transformation, as a new thread has it."""
     return _in_a_thread(get_opaque_trace_state).result()
 
 
@@ -50,7 +51,7 @@ def shares(most: int) -> int:
 
 @functools.lru_cache(maxsize=16)
 def _compiled(traced: Constant, options: tuple[tuple[str, Any], ...]) -> Any:
-    """JAX keeps the code itself, but a new handle on it takes a millisecond to call."""
+    """The executable of a traced call. It is cached, since a new handle is slow to call."""
     return traced.value.lower().compile(dict(options) or None)
 
 

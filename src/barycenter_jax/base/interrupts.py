@@ -35,7 +35,10 @@ def _answer(job: Any, _: Any) -> np.bool_:
 
 
 def is_called_off(job: jax.Array, is_due: Any, when: jax.Array) -> jax.Array:
-    """Asks the host if that is due. `when` differs each time, so that XLA keeps no answer."""
+    """Whether Ctrl-C has ended the job. The host is asked only if that `is_due`.
+
+    `when` must differ each time, so that XLA keeps no answer.
+    """
 
     def ask() -> jax.Array:
         return jax.pure_callback(_answer, jax.ShapeDtypeStruct((), bool), job, when)

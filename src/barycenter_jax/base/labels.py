@@ -120,7 +120,7 @@ def is_labelled(node: Any) -> bool:
 
 
 def as_numbers(leaf: Any) -> Any:
-    """Whatever holds an array of numbers, as an array that JAX takes. All else stays."""
+    """Any holder of numbers as an array that JAX takes. Anything else stays as it is."""
     if isinstance(leaf, jax.Array | np.generic | type) or not hasattr(
         leaf, "__array__"
     ):
@@ -137,9 +137,9 @@ def as_numbers(leaf: Any) -> Any:
 
 
 def split(leaf: Any) -> tuple[Any, tuple[Axis, ...]]:
-    """The numbers of a leaf and its labels. A table with other things stays as it is.
+    """The numbers of a leaf, and its labels. What pandas or NumPy calls missing becomes NaN.
 
-    What pandas calls missing, and what NumPy has masked, becomes NaN.
+    A table that holds other things than numbers stays as it is.
     """
     leaf = leaf if is_labelled(leaf) else as_numbers(leaf)
     if isinstance(leaf, np.ma.MaskedArray):
@@ -196,7 +196,7 @@ def to_pandas(tree: PyTree) -> PyTree:
 
 
 def matched(name: str, leaf: Any, axes: tuple[Axis | None, ...]) -> Any:
-    """The numbers of a leaf. Where it has labels too, in the order of these last axes."""
+    """The numbers of a leaf, put in the order of the last `axes` if it has labels too."""
     numbers, own = split(leaf)
     pairs = zip(own[::-1], axes[::-1], strict=False)
     for back, (have, want) in enumerate(pairs, start=1):

@@ -29,10 +29,12 @@ _LONGEST_FUSED = 200
 
 
 def add_lane(tree: T) -> T:
+    """The tree of one search, with a last axis of length 1 on each leaf."""
     return jax.tree.map(lambda x: xp.asarray(x)[..., None], tree)
 
 
 def drop_lane(tree: T) -> T:
+    """The reverse of `add_lane`."""
     return jax.tree.map(lambda x: x[..., 0], tree)
 
 
@@ -66,7 +68,10 @@ def select(condition: Array, yes: T, no: T) -> T:
 
 
 def pick(rows: Array, index: Array) -> Array:
-    """Each lane's own row, of (n, ..., lanes) by (lanes,), or its own rows by (k, lanes)."""
+    """Each lane's own row of `rows`, (n, ..., lanes).
+
+    `index` is (lanes,) for one row each, or (k, lanes) for k of them.
+    """
     if index.shape[-1] == 1 and not xp.is_jax(rows, index):
         return rows[index[..., 0]]
     if rows.shape[-1] == index.shape[-1] and not xp.is_jax(rows, index):
@@ -104,7 +109,7 @@ def stored(tree: T) -> T:
 
 
 def shared(tree: T) -> T:
-    """`stored` for what many kernels read, where that costs less than one more kernel."""
+    """`stored` for an array that many kernels read, on platforms where that pays."""
     return stored(tree) if xp.holds_jax(tree) and sizes.is_cpu() else tree
 
 
@@ -130,7 +135,7 @@ def small_product(matrix: Array, vector: Array) -> Array:
 
 
 def total(x: Array, axis: int = 0) -> Array:
-    """A sum of floats. On a CPU, XLA's own must have all of its terms stored first."""
+    """`sum` for floats, written so that XLA on a CPU need not store the terms first."""
     if not xp.is_jax(x):
         return np.add.reduce(x, axis)
     if x.shape[-1] < sizes.of().lanes_to_unroll or x.shape[axis] > _LONGEST_UNROLLED:

@@ -1,4 +1,4 @@
-"""Running one function on every device of a mesh."""
+"""Helpers for device meshes: which arrays lie where, and running on every device."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -45,7 +45,10 @@ def axes_in_use(arrays: list[Any]) -> set[str]:
 
 
 def dealer(mesh: Mesh | None, beside: list[Any]) -> Callable[..., jax.Array]:
-    """`deal(x, *axes)` shards x's first axis over those, to be used with these arrays."""
+    """A function `deal(x, *axes)` that shards the first axis of x over those mesh axes.
+
+    Its result can be used together with the arrays `beside`.
+    """
 
     def deal(x: jax.Array, *axes: str) -> jax.Array:
         spec = PartitionSpec(axes or None)
@@ -99,7 +102,10 @@ def explicit_mesh(arrays: list[Any]) -> Any:
 
 @contextlib.contextmanager
 def untyped(mesh: Any) -> Iterator[Callable[[PyTree], PyTree]]:
-    """A context where the compiler places arrays, with the way to bring a tree into it."""
+    """A context in which the compiler places arrays, as on a mesh without explicit axes.
+
+    It gives a function that brings a tree into that context.
+    """
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
     def whole(leaf: Any) -> Any:

@@ -50,7 +50,7 @@ def as_reals(values: Any) -> Any:
 
 
 def least_apart(values: Any) -> tuple[Any, Any]:
-    """Host values less their least finite one, and that one. Others stay, with None."""
+    """Wide host values less their least finite one, and that one. Others stay, with None."""
     if isinstance(values, jax.Array) or checks.is_traced(values):
         return values, None
     values = as_reals(np.asarray(values))

@@ -83,7 +83,13 @@ ACCELERATOR = Sizes(
 )
 
 
+def power_of_2(most: float) -> int:
+    """The largest that is no more than `most`, or 0."""
+    return 2 ** int(most).bit_length() // 2
+
+
 def is_cpu(mesh: Mesh | None = None) -> bool:
+    """Whether the mesh, or else the default device, is a CPU."""
     if mesh is not None:
         return mesh.devices.flat[0].platform == "cpu"
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
@@ -99,4 +105,5 @@ def host() -> Any:
 
 
 def of(mesh: Mesh | None = None) -> Sizes:
+    """The sizes for the mesh, or else for the default device."""
     return CPU if is_cpu(mesh) else ACCELERATOR

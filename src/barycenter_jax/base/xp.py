@@ -180,6 +180,12 @@ def norm(x: Array, axis: int = 0) -> Array:
     return sqrt(sum(x * x, axis=axis))
 
 
+def safe_norm(x: Array, axis: int = 0) -> Array:
+    """The Euclidean norm, with no overflow in the squares."""
+    largest = abs(x).max(axis=axis, keepdims=True)
+    return largest.squeeze(axis) * norm(x / where(largest > 0, largest, 1), axis)
+
+
 def count(flags: Array, axis: int = 0) -> Array:
     return sum(flags, axis=axis, dtype=np.int32)
 

@@ -111,10 +111,8 @@ class Search:
             layout, free = Layout.of(x0)
             domain = Domain.of("x0", layout, free, (0, upper), steps > 0, categories)
         domain = domain.constrained(Counts(len(limits)))
-        rule, x0 = (
-            make_rule(method, layout, domain, foreign=True),
-            lanes.add_lane(domain).nearest(x0[:, None]),
-        )
+        rule = make_rule(method, layout, domain, foreign=True)
+        x0 = lanes.add_lane(domain).nearest(x0[:, None])
         self.stepper = Stepper.begin(rule, sampling.key_data(seed), x0[:, 0])[0]
         self.asked: dict[int, Array] = {}
         self.untried: list[Array] = []  # proposals of which a trial took nothing
@@ -212,10 +210,8 @@ class Follower:
             n: d for n, d in sorted(trial.distributions.items()) if not d.single()
         }
         known = latest if self.space is None else self.space
-        before, self.changed = (
-            self.changed,
-            {n for n in known if latest.get(n) != known[n]},
-        )
+        before = self.changed
+        self.changed = {n for n in known if latest.get(n) != known[n]}
         return {
             n: latest[n]
             for n in known

@@ -16,9 +16,9 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.formula import summary as formula
 from barycenter_jax.formula.summary import Interference, Summary
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.failures import widened
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Clock, Report, Rule
-from barycenter_jax.methods.reach import widened
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales

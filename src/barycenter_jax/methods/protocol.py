@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.status import Status
+
+State = TypeVar(
+    "State"
+)  # that of a phase or a method: a pytree whose leaves end in lanes
 
 
 @pytree
@@ -60,7 +64,7 @@ class Report(NamedTuple):
     at_rest: Any = Status.MAX_EVALS.value  # the status if the budget ends now
 
 
-class Query(abc.ABC):
+class Query(abc.ABC, Generic[State]):
     """One kind of ask, and what is learned from its values."""
 
     # Whether the few rows that end a budget are worth learning from.
@@ -75,14 +79,14 @@ class Query(abc.ABC):
         """The number of points that one ask returns."""
 
     @abc.abstractmethod
-    def draw(self, state: Any, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: State, clock: Clock, rows: Array) -> Draws:
         """Some rows of the population that this clock asks for."""
 
     @abc.abstractmethod
-    def learn(self, state: Any, clock: Clock, cloud: Cloud) -> Any:
+    def learn(self, state: State, clock: Clock, cloud: Cloud) -> State:
         """Takes in evaluated points. The clock has advanced past their ask."""
 
-    def needs(self, state: Any) -> Array:
+    def needs(self, state: State) -> Array:
         """Which of the rows are worth an expensive evaluation, (size, lanes)."""
         return np.ones((self.size, 1), bool)
 
@@ -91,7 +95,7 @@ class Query(abc.ABC):
         return None
 
 
-class Rule(Query):
+class Rule(Query[State]):
     """Where to test next, from the start of a search to its end."""
 
     ignores_failures = True
@@ -99,24 +103,24 @@ class Rule(Query):
     family: ClassVar[str] = "adaptive"
 
     @property
-    def queries(self) -> Sequence[Query]:
+    def queries(self) -> Sequence[Query[State]]:
         return (self,)
 
     @abc.abstractmethod
-    def begin(self, clock: Clock, x0: Array) -> tuple[Any, Array]:
+    def begin(self, clock: Clock, x0: Array) -> tuple[State, Array]:
         """The first state, and whether the settings, which may be traced, are valid."""
 
     @abc.abstractmethod
-    def report(self, state: Any) -> Report:
+    def report(self, state: State) -> Report:
         """The estimate, and how the search stands."""
 
     @abc.abstractmethod
-    def moved_to(self, state: Any, x: Array) -> Any:
+    def moved_to(self, state: State, x: Array) -> State:
         """The state with its estimate at `x`."""
 
-    def informed(self, state: Any, clock: Clock, cloud: Cloud) -> Any:
+    def informed(self, state: State, clock: Clock, cloud: Cloud) -> State:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
 
-    def is_running(self, state: Any) -> Array:
+    def is_running(self, state: State) -> Array:
         return self.report(state).status == Status.RUNNING.value

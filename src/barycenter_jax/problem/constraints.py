@@ -65,10 +65,8 @@ class Outcome(NamedTuple):
         if violations is not None:
             violation = violations.min(axis=0)
             rivals = violations == violation
-            values, rows = (
-                xp.where(rivals, values, np.inf),
-                xp.where(rivals, rows, len(rows)),
-            )
+            values = xp.where(rivals, values, np.inf)
+            rows = xp.where(rivals, rows, len(rows))
         value = values.min(axis=0)
         # An argmin would not fuse with its neighbours.
         return xp.where(values == value, rows, len(rows)).min(axis=0), value, violation

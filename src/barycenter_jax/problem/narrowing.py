@@ -142,10 +142,8 @@ def _difference(evidence: Evidence, x: Any) -> str | None:
     if other is None:
         captured = tuple(map(_rounded_otherwise, narrow.program.captured))
         nudged = replace(narrow, program=replace(narrow.program, captured=captured))
-        other, how = (
-            np.asarray(_values(nudged, points)),
-            "if its data are rounded otherwise",
-        )
+        other = np.asarray(_values(nudged, points))
+        how = "if its data are rounded otherwise"
     differ = np.isfinite(other) & ~(abs(first - other) <= _WRONG * abs(other))
     return (
         f"{first[0]:.6g} in float32 and {other[0]:.6g} {how}" if differ.all() else None

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, costs, jaxprs, labels, variables
+from barycenter_jax.base import checks, jaxprs, labels, variables
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.leaves import is_array
@@ -102,7 +102,7 @@ class Objective:
         return jaxprs.calls_out(self.program.program.value)
 
     @functools.cached_property
-    def cost(self) -> costs.Cost:
+    def cost(self) -> jaxprs.Cost:
         """That of one evaluation, less what all have in common."""
         varying = (
             True,
@@ -110,7 +110,7 @@ class Objective:
             *[False] * (len(self.fixed) + len(self.shared)),
             *[True] * len(self.own),
         )
-        return costs.of(self.program.program.value, varying)
+        return jaxprs.cost(self.program.program.value, varying)
 
     def stacked(self, searches: int | None) -> Self:
         """For each leaf, whether it leads with searches."""

@@ -10,11 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, labels, meshes
-from barycenter_jax.base import progress as bars
+from barycenter_jax.base import checks, labels, meshes, progress_bars
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.methods.errors import bars as error_bars
+from barycenter_jax.methods.errors import bars
 from barycenter_jax.methods.errors.loss import KINDS, Loss
 from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
@@ -101,7 +100,7 @@ class Options:
             target=_target(given.target, batch),
             equality_tol=checks.as_float(given.equality_tol),
             loss=loss,
-            bar_id=bars.new_id() if given.progress else None,
+            bar_id=progress_bars.new_id() if given.progress else None,
             searches=math.prod(batch) if batch else None,
             has_target=given.target is not None,
             stochastic=bool(given.stochastic),
@@ -114,7 +113,7 @@ class Options:
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
         if self.loss is not None:
-            survey = error_bars.cost(d, NARROW_PASSES) * d * dtype.itemsize
+            survey = bars.cost(d, NARROW_PASSES) * d * dtype.itemsize
             checks.check_fits("The errors", survey, "Leave out errors.")
         checks.check_fits(
             "One population", population * d * dtype.itemsize, "Lower population."
@@ -224,14 +223,14 @@ def _less_errors(max_evals: Any, dimension: int) -> Any:
 
     They get enough for the narrow passes, and for the wide ones if that costs it little.
     """
-    least = 2 * error_bars.cost(dimension, _FEWEST_PASSES)
+    least = 2 * bars.cost(dimension, _FEWEST_PASSES)
     if not checks.is_traced(max_evals) and max_evals.min() < least:
         checks.warn(
             f"max_evals={max_evals.min()} may leave too little for the errors, which are "
             f"then NaN. In {dimension} dimensions, give at least {least}."
         )
     narrow, every = (
-        min(error_bars.cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
+        min(bars.cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
     )
     return max_evals - (max_evals // 2).clip(
         None, (max_evals // _LITTLE).clip(narrow, every)

@@ -24,10 +24,8 @@ def _each(tree: PyTree, lead: int) -> Iterator[tuple[str, np.ndarray]]:
         if not has_dtype(numbers, jnp.floating):
             continue
         numbers = np.asarray(numbers, np.result_type(numbers.dtype, np.float32))
-        stem, shape = (
-            jax.tree_util.keystr(path, simple=True, separator="."),
-            numbers.shape[lead:],
-        )
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        shape = numbers.shape[lead:]
         axes = axes[len(axes) - len(shape) :] if len(axes) >= len(shape) else ()
         for index in np.ndindex(shape):
             if axes:

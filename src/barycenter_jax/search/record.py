@@ -74,7 +74,7 @@ class Record:
         """The evaluations left, but for the one that is kept for the estimate."""
         return budget - 1 - self.nfev
 
-    def booked(self, batch: Batch) -> Self:
+    def recorded(self, batch: Batch) -> Self:
         outcome = batch.outcome.where(batch.counted)
         row, value, violation = outcome.best()
         better = value < self.value

@@ -35,16 +35,16 @@ def digest(tree: Any) -> str:
 
 
 def fingerprint(
-    value: Any, doubts: list[str] | None = None, by_name: bool = False
+    value: Any, unreadable: list[str] | None = None, by_name: bool = False
 ) -> str:
-    """A digest of the contents, the same in every process. `doubts` gets what it skips.
+    """A digest of the contents, the same in every process. `unreadable` gets what it skips.
 
     `by_name` gives that of format 2, which knew anything that has a name by that alone.
     """
     summary = hashlib.sha256()
     for piece in _pieces(value, (), _named if by_name else _object):
-        if isinstance(piece, _Doubt) and doubts is not None:
-            doubts.append(piece)
+        if isinstance(piece, _Doubt) and unreadable is not None:
+            unreadable.append(piece)
         piece = (
             piece if isinstance(piece, bytes) else str(piece).encode(errors="replace")
         )

@@ -88,6 +88,8 @@ def _migrate_checkpoint(arrays: Arrays) -> None:
     """A population was asked for when it was told, and paid for before it was booked."""
     arrays["clock/asks"] = arrays["clock/asks"] + np.int32(1)
     arrays["pending/points"] = arrays["pending/points"][..., 0]
-    unbooked = arrays["pending/evaluated"] & ~arrays["pending/booked"]
-    arrays["evaluations"] = np.asarray(arrays["evaluations"] - unbooked.sum(), np.int32)
+    unrecorded = arrays["pending/evaluated"] & ~arrays["pending/booked"]
+    arrays["evaluations"] = np.asarray(
+        arrays["evaluations"] - unrecorded.sum(), np.int32
+    )
     arrays["closed at"] = arrays["closed at"].astype(np.int32)

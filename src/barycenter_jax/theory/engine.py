@@ -17,8 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, cores, meshes, sizes, xp
-from barycenter_jax.base import progress as bars
+from barycenter_jax.base import checks, cores, meshes, progress_bars, sizes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.formula.summary import Rounding, Summary, merge_across, merge_pair
@@ -56,7 +55,7 @@ class Run:
         width = min(width, size.most_samples)
         if samples // width >= 2**31 - 2**20:
             raise ValueError(f"samples must be under {width * 2**30}, got {samples}.")
-        bar_id = bars.new_id() if progress else None
+        bar_id = progress_bars.new_id() if progress else None
         stream = _stream(sampling.single_key_data(key))
         chunks, remainder = map(np.int32, divmod(samples, width))
         return cls(
@@ -188,8 +187,12 @@ def _share(
         )
         block = as_summary(sums, ((last - first) * run.lanes - short).astype(dtype))
         if run.bar_id is not None:
-            done = jnp.maximum(jnp.stack([turn, turn + 1]), 0) / turns * bars.TICKS
-            bars.report(
+            done = (
+                jnp.maximum(jnp.stack([turn, turn + 1]), 0)
+                / turns
+                * progress_bars.TICKS
+            )
+            progress_bars.report(
                 run.bar_id, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=shares
             )
         pilot = jax.tree.map(lambda x: x / run.lanes, sums[0])

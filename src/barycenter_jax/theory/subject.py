@@ -178,10 +178,8 @@ def _rounding(subject: Subject, power: int) -> Array:
     of_points = eps * jnp.max((jnp.abs(x) + jnp.abs(subject.drift)) / widths)
     values = jax.vmap(subject.function.value)(_probes(subject, False))
     values = jnp.where(jnp.isfinite(values), values, jnp.nan)
-    level, scatter = (
-        jnp.nanmin(jnp.abs(values)),
-        jnp.nanmax(values) - jnp.nanmin(values),
-    )
+    level = jnp.nanmin(jnp.abs(values))
+    scatter = jnp.nanmax(values) - jnp.nanmin(values)
     # Values err in the weights, and in the slope that their differences show.
     of_weights = jnp.minimum(eps * level * jnp.abs(rule.nu), 1 / 2)
     of_values = of_weights + jnp.where(scatter > 0, eps * level / scatter, 0)

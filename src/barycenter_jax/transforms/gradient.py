@@ -128,7 +128,7 @@ def formed_leaves(
     }
 
 
-def _begin(settings: _Settings, space: Space, words: Array, free: list[Any]) -> Any:
+def _begin(settings: _Settings, space: Space, key_data: Array, free: list[Any]) -> Any:
     return jnp.ones((), space.dtype), ()
 
 

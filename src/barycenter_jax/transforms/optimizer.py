@@ -65,9 +65,9 @@ def as_optax(
 
 @jax.jit
 @xp.lenient()
-def _start(method: Method, space: Space, words: Array, x: Array) -> Any:
+def _start(method: Method, space: Space, key_data: Array, x: Array) -> Any:
     rule = make_rule(method, space, Domain(), foreign=False)
-    search, _ = rule.begin(Clock.of(words[:, None]), x)
+    search, _ = rule.begin(Clock.of(key_data[:, None]), x)
     return rule.report(search).nu[0], search
 
 
@@ -85,8 +85,8 @@ def _swapped(search: Any, to_finite: bool) -> tuple[Array, ...]:
     return tuple(map(swap, jax.tree.leaves(search)))
 
 
-def _begin(method: Method, space: Space, words: Array, free: list[Any]) -> Any:
-    nu, search = _start(method, space, words, space.ravel(free)[:, None])
+def _begin(method: Method, space: Space, key_data: Array, free: list[Any]) -> Any:
+    nu, search = _start(method, space, key_data, space.ravel(free)[:, None])
     return nu, _swapped(search, to_finite=True)
 
 

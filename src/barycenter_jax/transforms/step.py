@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -44,12 +43,12 @@ class BarycenterState(NamedTuple):
       search: The method's own state.
     """
 
-    loss: chex.Array
-    nu: chex.Array
-    effective_size: chex.Array
-    steps: chex.Array
-    words: chex.Array
-    search: tuple[chex.Array, ...]
+    loss: jax.Array
+    nu: jax.Array
+    effective_size: jax.Array
+    steps: jax.Array
+    words: jax.Array
+    search: tuple[Array, ...]
 
 
 @pytree

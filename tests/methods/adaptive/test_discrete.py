@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import barycenter_jax as bj
-from barycenter_jax.methods.adaptive.population import integers
-from barycenter_jax.methods.adaptive.population.categories import Categories
+from barycenter_jax.methods.adaptive.population import discrete
+from barycenter_jax.methods.adaptive.population.discrete import Categories
 from tests.helpers import assert_same
 
 pytestmark = pytest.mark.slow
@@ -46,7 +46,7 @@ def test_the_numbering_of_categories_does_not_matter():
 
 
 def test_a_settled_run_changes_its_share_of_the_points():
-    draws = integers.least_deviation(7) * np.random.default_rng(0).normal(
+    draws = discrete.least_deviation(7) * np.random.default_rng(0).normal(
         size=(40_000, 7)
     )
     assert np.round(draws).any(axis=1).mean() == pytest.approx(0.2, abs=4 * 0.4 / 200)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.methods.adaptive import frames, programs
+from barycenter_jax.methods.adaptive import frames, quadratic
 from barycenter_jax.methods.adaptive.local import Local
 from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.adaptive.scale import Scale
@@ -198,7 +198,7 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
     slopes, curvatures = 2 * random.normal(size=3), random.random(3)
     normals = random.normal(size=(7, 3))
     levels = -normals @ random.normal(size=3) / 6 - random.random(7) / 3
-    limits = programs.Limits(levels[:, None], normals[..., None])
+    limits = quadratic.Limits(levels[:, None], normals[..., None])
 
     def exact(curvatures, radius):
         def room(u):
@@ -214,10 +214,10 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
     peer = exact(np.ones(3), 99)
     for engine in xp.lenient(), jax.jit:
         step, pushes = lanes.drop_lane(
-            engine(programs.project)(-slopes[:, None], limits)
+            engine(quadratic.project)(-slopes[:, None], limits)
         )
         assert_allclose([*step, *pushes], [*peer.x, *peer.multipliers[:7]], atol=1e-3)
-        step, _ = engine(programs.in_ball)(slopes, curvatures, limits)
+        step, _ = engine(quadratic.in_ball)(slopes, curvatures, limits)
         assert_allclose(step, exact(curvatures, 1).x, atol=0.04)
 
 
@@ -246,7 +246,7 @@ def test_the_schedule_follows_what_the_phases_report(story, expected):
         course = schedule.next(replace(course, handover=found), *report, CLOCK)
     is_over = expected is None
     assert (course.status != 0) == is_over and (is_over or course.stage == expected)
-    assert course.past.is_settled == (End.SETTLED in [end for end, _ in story])
+    assert course.incumbent.is_settled == (End.SETTLED in [end for end, _ in story])
 
 
 def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
@@ -258,11 +258,11 @@ def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
         found = replace(course.handover, value=value, violation=violation)
         report = np.int32([[end.value], [10]])
         course = schedule.next(replace(course, handover=found), *report, CLOCK)
-    assert course.stage == Stage.POPULATION and course.past.value == 9
+    assert course.stage == Stage.POPULATION and course.incumbent.value == 9
 
 
 def test_a_bound_far_away_does_not_keep_a_step_from_nearing_a_constraint():
     normals = jnp.array([[-1, 1e-4], [1.0, 0]])
-    limits = lanes.add_lane(programs.Limits(jnp.array([10.0, -9]), normals))
-    step, _ = programs.in_ball(jnp.zeros(2), jnp.ones(2), limits)
+    limits = lanes.add_lane(quadratic.Limits(jnp.array([10.0, -9]), normals))
+    step, _ = quadratic.in_ball(jnp.zeros(2), jnp.ones(2), limits)
     assert_allclose(step, [0.8, 0], atol=1e-3)

@@ -15,8 +15,8 @@ from barycenter_jax.methods.adaptive.population import (
     noise,
     selection,
     shape,
+    stagnation,
     step_size,
-    watch,
 )
 
 select = jax.jit(selection.weighed)
@@ -131,12 +131,12 @@ def test_a_low_rank_shape_is_linear_in_size_and_matches_its_matrix():
 )
 def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
     state, sigma = (
-        watch.Watch.begin(jnp.ones(1, "float32")),
+        stagnation.Stagnation.begin(jnp.ones(1, "float32")),
         jnp.full(1, sigma, "float32"),
     )
     for n in range(10):
         seen = select(level(n) + width * column(0, 0.3, 0.6, 1, 2, 3))
-        state, found = state.observe(seen, sigma, 1e-7, record, watch.Pace(2, 5))
+        state, found = state.observe(seen, sigma, 1e-7, record, stagnation.Pace(2, 5))
     assert [name for name, flag in found._asdict().items() if flag] == [expected]
 
 

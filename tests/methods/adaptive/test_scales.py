@@ -115,13 +115,12 @@ def test_ask_and_tell_find_the_scales_from_points_in_any_order():
     assert_allclose(method.estimate(state) / units, 1, atol=1e-3)
 
 
-def test_in_many_dimensions_the_probe_is_short_and_still_tells_units_apart():
+def test_in_many_dimensions_the_start_tells_units_apart():
+    """Above 100 dimensions no scales are measured, so the widths come from x0 alone."""
     units = np.where(np.arange(400) % 2, 1e-6, 1e6).astype("float32")
-    result = bj.minimize(
-        lambda x: bowl(x / units), 3 * units, max_evals=4000, history=True
-    )
-    moved = np.sum(result.history.points != 3 * units, axis=1)
-    assert np.sum(moved < 400) < 100 and result.fun < 0.5 * 1600
+    result = bj.minimize(lambda x: bowl(x / units), 3 * units, max_evals=4000)
+    errors = (np.asarray(result.x) / units - 1).reshape(-1, 2) ** 2
+    assert (errors.mean(axis=0) < 0.6 * 4).all()  # Each kind of axis began at 4.
 
 
 WAVELENGTHS = np.linspace(5885, 5895, 90, dtype="float32")

@@ -159,3 +159,28 @@ def test_above_200_dimensions_a_batch_learns_a_rotated_valley():
         max_evals=40_000,
     )
     assert result.success.all()
+
+
+@pytest.mark.parametrize("asks", [1, 4, 8])
+def test_a_better_point_from_near_by_is_not_dropped(asks):
+    """It lies in a well so narrow that the search would never find it."""
+
+    def tell(state, points):
+        values = np.sum((np.asarray(points) - 1) ** 2, axis=1) + 1
+        return method.tell(state, points, np.where(is_in_well(points), -5, values))
+
+    def is_in_well(points):
+        return np.abs(points - well).max(axis=1) < 1e-5
+
+    method, well = bj.adaptive(), np.float32([np.inf, np.inf])
+    state = method.init(0, [3.0, -2.0])
+    for _ in range(asks):
+        points, state = method.ask(state)
+        state = tell(state, points)
+    well = np.asarray(method.estimate(state)) + np.float32(2e-3)
+    state = tell(state, well[None])
+    assert_allclose(method.estimate(state), well)
+    for _ in range(60):
+        points, state = method.ask(state)
+        state = tell(state, points)
+    assert_allclose(method.estimate(state), well, atol=1e-5)

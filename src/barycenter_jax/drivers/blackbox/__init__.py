@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, xp
-from barycenter_jax.base import progress as bars
+from barycenter_jax.base import checks, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
 from barycenter_jax.drivers.blackbox import loop
@@ -172,7 +171,7 @@ def _run(
         if settings.workers and executor is None:
             executor = stack.enter_context(Workers(settings.workers))
         if options.bar_id is not None:
-            bar = stack.enter_context(bars.open_bar(int(options.max_evals)))
+            bar = stack.enter_context(progress_bars.open_bar(int(options.max_evals)))
         evaluator: Any = Here(task) if executor is None else Pooled(task, executor)
         if settings.vectorized:
             evaluator = Vectorized(task)

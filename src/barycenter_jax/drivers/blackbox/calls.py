@@ -28,12 +28,14 @@ class Purpose(enum.IntEnum):
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Call:
+    """One evaluation of `fun`, from when it is wanted."""
+
     purpose: Purpose
     number: int  # A stochastic function's key is made from it.
     point: Array
     # The value and then the constraints, once it has returned. One NaN stands for all.
     outcome: np.ndarray | None = None
-    is_booked: bool = False  # whether the record includes it, or it was free
+    is_recorded: bool = False  # whether the record includes it, or it was free
 
 
 def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
@@ -59,6 +61,7 @@ class Log(NamedTuple):
     def extended(
         self, points: np.ndarray, outcomes: np.ndarray, estimate: Array
     ) -> Self:
+        """The log with a row for each of the points, (n, d), and outcomes, (n, functions)."""
         estimates = np.broadcast_to(estimate, points.shape)
         self.shared[self.length :] = np.hstack(
             [outcomes[:, :1], points, estimates, outcomes[:, 1:]]
@@ -66,6 +69,7 @@ class Log(NamedTuple):
         return self._replace(length=len(self.shared))
 
     def table(self, width: int, start: int = 0) -> np.ndarray:
+        """The rows from `start` on, as one array."""
         return np.reshape(self.shared[start : self.length], (-1, width))
 
 
@@ -81,12 +85,15 @@ class Ledger(NamedTuple):
 
     @property
     def nfev(self) -> int:
-        unbooked = (c for c in self.calls if c.outcome is not None and not c.is_booked)
-        return int(self.record.nfev) + sum(1 for _ in unbooked)
+        """The evaluations so far, whether or not the record includes them yet."""
+        unrecorded = (
+            c for c in self.calls if c.outcome is not None and not c.is_recorded
+        )
+        return int(self.record.nfev) + sum(1 for _ in unrecorded)
 
     @property
     def width(self) -> int:
-        """That of the log."""
+        """The length of a row of the log."""
         return self.functions + 2 * len(self.record.x)
 
     def of(self, purpose: Purpose) -> list[Call]:
@@ -102,7 +109,7 @@ class Ledger(NamedTuple):
                 yield call.point, call.outcome
 
     def asked(self) -> Self:
-        """With calls for the method's next points. It has no use for a row of NaN."""
+        """The ledger with a call for each point of the method's next ask, but for NaN rows."""
         first = int(self.search.clock.step) * self.search.rule.size
         points, search = self.search.ask()
         rows = np.flatnonzero(~np.isnan(points[:, 0])).tolist()
@@ -114,19 +121,22 @@ class Ledger(NamedTuple):
         points = np.array([call.point for call in calls])
         return self.search.tell(points, as_outcome(outcomes_of(calls, self.functions)))
 
-    def booked(self, calls: Sequence[Call], estimate: Array) -> Self:
-        """Counts those of these calls, all of one purpose, that have returned and are new."""
-        new = [c for c in calls if c.outcome is not None and not c.is_booked]
+    def recorded(self, calls: Sequence[Call], estimate: Array) -> Self:
+        """The ledger with those calls counted that have returned and are new.
+
+        They must all have one purpose.
+        """
+        new = [c for c in calls if c.outcome is not None and not c.is_recorded]
         if not new:
             return self
         points, purpose = np.array([call.point for call in new]), new[0].purpose
         outcomes = outcomes_of(new, self.functions)
-        record = self.record.booked(Batch.of(points, as_outcome(outcomes)))
+        record = self.record.recorded(Batch.of(points, as_outcome(outcomes)))
         if purpose == Purpose.ERRORS:  # x stays as it is.
             record = replace(self.record, nfev=record.nfev)
         stale = Purpose.ESTIMATE if purpose == Purpose.SEARCH else None
         kept = (
-            replace(call, is_booked=True) if call in new else call
+            replace(call, is_recorded=True) if call in new else call
             for call in self.calls
             if call.purpose != stale
         )

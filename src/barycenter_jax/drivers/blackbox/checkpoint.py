@@ -1,4 +1,4 @@
-"""Keeping a black-box search in a file, and knowing the file for its own."""
+"""Keeping a black-box search in a file, and refusing a file of another search."""
 
 from collections.abc import Callable
 from dataclasses import astuple, replace
@@ -36,19 +36,21 @@ _ROW_TYPE = np.dtype("<f8")
 
 
 def _state_of(ledger: Ledger) -> Arrays:
+    """The arrays of the method and of the record, by their names in files."""
     return (
         named(ledger.search.clock) | named(ledger.search.state) | named(ledger.record)
     )
 
 
 def _with_state(ledger: Ledger, restored: Callable[[Any], Any]) -> Ledger:
+    """The ledger with `restored` applied to each part that `_state_of` stores."""
     search = ledger.search
     search = replace(search, clock=restored(search.clock), state=restored(search.state))
     return ledger._replace(search=search, record=restored(ledger.record))
 
 
 def _calls_of(ledger: Ledger) -> Arrays:
-    """Calls that have not returned are kept if the search waits for them."""
+    """The table of calls as arrays. One that has not returned is kept if the search waits."""
     calls = [
         c for c in ledger.calls if c.outcome is not None or c.purpose == Purpose.SEARCH
     ]
@@ -58,12 +60,13 @@ def _calls_of(ledger: Ledger) -> Arrays:
         np.array([call.point for call in calls]),
         outcomes_of(calls, ledger.functions),
         np.array([call.outcome is not None for call in calls], bool),
-        np.array([call.is_booked for call in calls], bool),
+        np.array([call.is_recorded for call in calls], bool),
     )
     return {f"calls/{name}": x for name, x in zip(_COLUMNS, columns, strict=True)}
 
 
 def _calls_in(arrays: Arrays) -> tuple[Call, ...]:
+    """The reverse of `_calls_of`."""
     rows = zip(*(arrays[f"calls/{name}"] for name in _COLUMNS), strict=True)
     return tuple(
         Call(
@@ -94,6 +97,7 @@ def carried_over(old: Ledger, fresh: Ledger) -> Ledger:
 
 
 def _schedule(options: Options) -> str | None:
+    """A fingerprint of the method's schedule for sigma, if it has one."""
     if not isinstance(sigma := getattr(options.method, "sigma", None), Closure):
         return None
     values = jax.tree.leaves(jax.jit(jax.vmap(sigma))(_STEPS))
@@ -112,7 +116,7 @@ class Checkpoint:
         self.path, self.journal, self.args = path, journal.Journal(path), args
         self.written: tuple[Ledger, int] | None = None  # with its count of evaluations
         self.domain = options.domain
-        doubts: list[str] = []
+        unreadable: list[str] = []
         kinds, counts = options.domain.kinds, options.domain.counts
         self.problem = {
             "shape of x0": describe(options.space),
@@ -126,7 +130,7 @@ class Checkpoint:
             _SCHEDULE: _schedule(options),
             "kind of method": rule.family,
             "key": digest(options.key_data),
-            "args": fingerprint(args, doubts),
+            "args": fingerprint(args, unreadable),
             "stochastic option": options.stochastic,
             "history option": bool(options.history),
             "known option": known and digest(known[:2]),
@@ -134,8 +138,8 @@ class Checkpoint:
             "use of constraints": list(map(bool, counts)) if counts.rows else None,
             "equality_tol": float(options.equality_tol) if counts.equalities else None,
         }
-        if doubts:
-            self._doubt(", ".join(dict.fromkeys(doubts)))
+        if unreadable:
+            self._warn_of(", ".join(dict.fromkeys(unreadable)))
 
     def read(self) -> tuple[Document, np.ndarray] | None:
         """What the file holds, and its rows end to end. It is never changed by this."""
@@ -161,7 +165,7 @@ class Checkpoint:
         document = format_1.migrated(document, self.domain.box)
         document.check(self.path, problem | {"args": digest(numbers)})
         if len(numbers) < len(leaves):
-            self._doubt("objects that the release which wrote it took no note of")
+            self._warn_of("objects that the release which wrote it took no note of")
         return document, document.arrays.pop("history")
 
     def resumed(self, fresh: Ledger, document: Document, rows: np.ndarray) -> Ledger:
@@ -180,7 +184,10 @@ class Checkpoint:
         return ledger
 
     def write(self, ledger: Ledger, counts: Counts | None) -> None:
-        """`counts` is None until an evaluation has shown how many constraints there are."""
+        """Saves the ledger, if it has changed.
+
+        `counts` is None until an evaluation has shown how many constraints there are.
+        """
         before, nfev = self.written or (None, 0)
         if ledger is before and ledger.nfev == nfev:
             return
@@ -196,7 +203,7 @@ class Checkpoint:
             self.journal.rewrite(state, log.table(width).astype(_ROW_TYPE).tobytes())
         self.written = ledger, ledger.nfev
 
-    def _doubt(self, what: str) -> None:
+    def _warn_of(self, what: str) -> None:
         checks.warn(
             f"args holds {what}, which cannot be compared with what {self.path} was "
             "written for. If that changes, give the search a new checkpoint."

@@ -39,7 +39,7 @@ class Evaluator(Protocol):
 
 
 class Here:
-    """One call after another, in this thread."""
+    """Makes one call after another, in this thread."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.running = task, collections.deque[Call]()
@@ -60,7 +60,7 @@ class Here:
             self.running.popleft()
 
     def salvage(self, keep: Keep, seconds: float) -> None:
-        """Ctrl-C may come between a return and its record."""
+        """Keeps an answer that Ctrl-C caught between its return and its record."""
         with contextlib.suppress(Exception):
             self._keep_paid(keep)
         self.running.clear()
@@ -85,7 +85,7 @@ class Here:
 
 
 class Vectorized(Here):
-    """All calls as one, on a leading axis."""
+    """Makes all waiting calls as one, with the points on a leading axis."""
 
     def _next(self) -> list[Call]:
         return list(self.running)
@@ -109,7 +109,7 @@ class Vectorized(Here):
 
 
 class Pooled:
-    """Each call as a task of an executor."""
+    """Makes each call as a task of an executor."""
 
     def __init__(self, task: Task, executor: Any) -> None:
         self.task, self.executor = task, executor

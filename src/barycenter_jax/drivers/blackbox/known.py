@@ -17,7 +17,7 @@ class Known(NamedTuple):
 
     @classmethod
     def of(cls, known: Any, options: Options) -> Self | None:
-        """Leaves out the points that the search could not return. None if that is all."""
+        """From the user's `known`, less any points outside the domain. None if none is left."""
         if known is None:
             return None
         used = dict(

@@ -37,7 +37,7 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
                 waiting, workers and workers - len(running)
             ),
         )
-        session.book(calls[0].purpose)
+        session.record(calls[0].purpose)
 
     _loop(session, evaluator, test_points, learn)
     session.close()

@@ -1,4 +1,4 @@
-"""Where every variable is an integer or a category, no point is paid for twice."""
+"""A cache of outcomes for searches of integers and categories, which often repeat a point."""
 
 import math
 from collections.abc import Collection, Iterable
@@ -42,6 +42,7 @@ class Memory:
         return int(min(self.size - len(self.outcomes), 2**31))
 
     def recall(self, x: Array) -> np.ndarray | None:
+        """The outcome at x, if it has been evaluated."""
         return self.outcomes.get(_key(x))
 
     def note(self, x: Array, outcome: np.ndarray) -> None:
@@ -54,7 +55,7 @@ class Memory:
                 call in self.repeated
                 and (outcome := self.recall(call.point)) is not None
             ):
-                call.is_booked, call.outcome = True, outcome
+                call.is_recorded, call.outcome = True, outcome
                 self.repeated.remove(call)
 
     def admits(self, call: Call, running: Collection[Call]) -> bool:

@@ -15,7 +15,7 @@ from barycenter_jax.status import Status
 
 
 def verdict(session: Session, status: Status | None) -> Result:
-    """On flat vectors. `status` is the caller's reason for ending, if it has one."""
+    """The result on flat vectors. `status` is the caller's reason for ending, if any."""
     record, report = session.ledger.record, session.report
     report = report._replace(
         status=np.int32(report.status if status is None else status)
@@ -32,6 +32,7 @@ def verdict(session: Session, status: Status | None) -> Result:
 
 
 def final(session: Session, status: Status | None, std: Any, covariance: Any) -> Result:
+    """The result for the user, shaped like x0."""
     result = verdict(session, status)
     result = replace(result, history=_history(session), std=std, covariance=covariance)
     result = jax.tree.map(lambda x: np.asarray(x)[()], result)
@@ -39,6 +40,7 @@ def final(session: Session, status: Status | None, std: Any, covariance: Any) ->
 
 
 def so_far(session: Session) -> Result:
+    """The result for a callback."""
     record, unravel = session.ledger.record, session.options.space.unravel
     numbers: dict[str, Any] = {
         "fun": np.float64(record.value),
@@ -54,11 +56,9 @@ def so_far(session: Session) -> Result:
 
 
 def _history(session: Session) -> History | None:
-    log, width, d = (
-        session.ledger.log,
-        session.ledger.width,
-        session.options.space.dimension,
-    )
+    log = session.ledger.log
+    width = session.ledger.width
+    d = session.options.space.dimension
     if log is None or not session.options.history:
         return None
     table = np.full((max(session.options.history, log.length), width), np.nan)

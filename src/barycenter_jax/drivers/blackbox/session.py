@@ -22,7 +22,10 @@ from barycenter_jax.status import Status
 
 
 class Session:
-    """Until an evaluation shows how many constraints there are, `options` says one of each."""
+    """The one mutable object of a search, which the loop drives.
+
+    Until an evaluation shows how many constraints there are, `options` says one of each kind.
+    """
 
     def __init__(
         self,
@@ -49,7 +52,7 @@ class Session:
             Purpose.ERRORS,
         ):  # An interrupt may have come first.
             calls = self.ledger.of(purpose)
-            self.ledger = self.ledger.booked(calls, self._last_report().estimate)
+            self.ledger = self.ledger.recorded(calls, self._last_report().estimate)
         self.save()  # A path that cannot be written fails before anything is paid for.
         self.memory = None
         if memory.is_wanted(options):
@@ -58,7 +61,7 @@ class Session:
 
     @property
     def seconds_left(self) -> float:
-        """Without workers, which can be left behind, there is always time for one value."""
+        """The time that is left. Without workers, there is always time for the first value."""
         if self.settings.deadline == np.inf or not (
             self.settings.workers or self.ledger.nfev
         ):
@@ -85,7 +88,7 @@ class Session:
             and self.memory.recall(self.report.estimate) is not None
         ):
             return False
-        is_paid = any(call.is_booked for call in ledger.of(Purpose.ESTIMATE))
+        is_paid = any(call.is_recorded for call in ledger.of(Purpose.ESTIMATE))
         return (
             not is_paid
             and ledger.record.score() > options.target
@@ -120,7 +123,7 @@ class Session:
                 self.ledger = self.ledger.asked()
 
     def keep(self, call: Call, answer: Answer) -> None:
-        """Takes the answer to a call, and saves it. It bears being called twice."""
+        """Takes the answer to a call, and saves it. Calling this twice does no harm."""
         self._expect(answer.counts)
         call.outcome = answer.outcome
         if self.memory is not None:
@@ -138,25 +141,25 @@ class Session:
         ):
             return False
         search = self.ledger.taught(returned)
-        report, rest = (
-            search.report(),
-            (c for c in self.ledger.calls if c not in returned),
-        )
+        report = search.report()
+        rest = (c for c in self.ledger.calls if c not in returned)
         ledger = self.ledger._replace(search=search, calls=tuple(rest))
-        self.ledger, self.report = ledger.booked(returned, report.estimate), report
+        self.ledger, self.report = ledger.recorded(returned, report.estimate), report
         return True
 
     def close(self) -> None:
         """Records the end of a population that was cut short. It stays, for a larger budget."""
         self.learn()
         self.report = self._last_report()
-        self.book(Purpose.SEARCH)
+        self.record(Purpose.SEARCH)
 
     def add(self, calls: list[Call]) -> None:
         self.ledger = self.ledger._replace(calls=(*self.ledger.calls, *calls))
 
-    def book(self, purpose: Purpose) -> None:
-        self.ledger = self.ledger.booked(self.ledger.of(purpose), self.report.estimate)
+    def record(self, purpose: Purpose) -> None:
+        self.ledger = self.ledger.recorded(
+            self.ledger.of(purpose), self.report.estimate
+        )
 
     def save(self) -> None:
         if self.file is not None:
@@ -174,6 +177,7 @@ class Session:
         return self.memory is None or self.memory.admits(call, running)
 
     def _fresh(self, counts: Counts) -> Ledger:
+        """The ledger of a search that has not begun, with so many constraints."""
         options, known = self.options, self.known
         domain = options.domain.constrained(counts)
         rule = make_rule(options.method, options.space, domain, foreign=True)
@@ -182,12 +186,13 @@ class Session:
         if known is not None:
             search = search.informed(known.points, known.outcome)
             record = replace(
-                record.booked(Batch.of(known.points, known.outcome)), nfev=record.nfev
+                record.recorded(Batch.of(known.points, known.outcome)), nfev=record.nfev
             )
         logs = options.history or memory.is_wanted(options)
         return Ledger(search, record, (), Log([], 0) if logs else None, 1 + counts.rows)
 
     def _resumed(self) -> Ledger | None:
+        """The ledger in the checkpoint, or None if there is none."""
         if self.file is None or (stored := self.file.read()) is None:
             return None
         if self.counts is None and (
@@ -198,7 +203,7 @@ class Session:
         return self.file.resumed(self.ledger, *stored)
 
     def _begun(self) -> Ledger:
-        """With the first ask. Known points may move the search, but x0 gets its test."""
+        """The ledger with the first ask. Known points may move the search, but x0 is tested."""
         ledger = self.ledger.asked()
         if (
             self.known is not None

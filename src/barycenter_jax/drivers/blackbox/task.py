@@ -41,6 +41,8 @@ class _Together:
 
 
 class Task(NamedTuple):
+    """The user's functions with their arguments, and the way to and from flat vectors."""
+
     functions: Functions
     args: tuple[Any, ...]
     tolerance: float
@@ -54,7 +56,7 @@ class Task(NamedTuple):
 
     @property
     def function(self) -> Callable[..., Any]:
-        """Where it can, `fun` itself, so that workers need not have this package."""
+        """What is called. If possible it is `fun` itself, which needs no import of ours."""
         return self.functions.fun if self.is_one_function else _Together(self.functions)
 
     def inputs(self, points: Array, numbers: Any) -> tuple[Any, dict[str, Any]]:
@@ -66,6 +68,7 @@ class Task(NamedTuple):
         return self.space.unravel(points), {"key": sampling.typed_key(key_data)}
 
     def answer(self, returned: Any) -> Answer:
+        """The flat outcome of what `function` returned."""
         if isinstance(returned, float) and self.functions[1:] == (None, None):
             return Answer(np.array([returned]), Counts())
         named = {"fun": returned} if self.is_one_function else returned

@@ -1,4 +1,4 @@
-"""Processes of our own. They take closures, are replaced if they die, and end with us."""
+"""Worker processes that take closures, are replaced if they die, and end with their parent."""
 
 import multiprocessing
 import re
@@ -21,7 +21,7 @@ cloudpickle.register_pickle_by_value(remote)
 
 
 def _environment() -> dict[str, str]:
-
+    """The variables that give a worker this process's JAX settings."""
     return {
         name.upper(): str(getattr(value, "value", value))
         for name, value in jax.config.values.items()
@@ -30,7 +30,7 @@ def _environment() -> dict[str, str]:
 
 
 class Workers(futures.Executor):
-    """Each has a pool to itself, so that a death is of one point and harms no other."""
+    """An executor with one pool for each worker, so that a crash costs only its own point."""
 
     def __init__(self, count: int) -> None:
         self.environment = _environment()
@@ -51,7 +51,7 @@ class Workers(futures.Executor):
         return pool
 
     def submit(self, task: Callable, /, *args: Any, **keywords: Any) -> futures.Future:
-        """To an idle worker. There must be one."""
+        """Gives the task to an idle worker. There must be one."""
         idle = next(
             k for k, last in enumerate(self.tasks) if last is None or last.done()
         )

@@ -208,7 +208,7 @@ def minimize_many(
 def _run(
     functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
 ) -> Result:
-    """Lanes carry no sharding in their types, so inputs that do are made whole first."""
+    """Runs `_search`, once any inputs with a sharding in their types are replicated."""
     arrays = [x for x in jax.tree.leaves((given.x0, args)) if isinstance(x, jax.Array)]
     if (explicit := meshes.explicit_mesh(arrays)) is None:
         return _search(functions, given, args, in_axes, jit)
@@ -230,6 +230,7 @@ def _run(
 def _search(
     functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
 ) -> Result:
+    """Checks the options, traces `fun`, runs the searches, and shapes the result like x0."""
     options = Options.of(given)
     space, searches = options.space, options.searches
     rows = labels.first_rows(given.x0) if given.batch else None
@@ -262,6 +263,7 @@ def _search(
 
 
 def _unflattened(leaf: Any, batch: tuple[int, ...]) -> Any:
+    """The leaf with its axis of searches, if it has one, in the shape of the batch."""
     is_stacked = leaf.shape[:1] == (math.prod(batch),)
     return leaf.reshape(*batch, *leaf.shape[1:]) if is_stacked else leaf
 

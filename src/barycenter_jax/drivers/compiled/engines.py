@@ -80,11 +80,12 @@ def note_host_call(options: Options, objective: Objective, nfev: Any) -> None:
 
 
 def _compiling(options: Options) -> float:
+    """The seconds that compiling the search would take."""
     return _COMPILING_TILES if options.searches else _COMPILING
 
 
 def _host_seconds(options: Options, objective: Objective, evaluations: Any) -> float:
-    """For searches that make so many evaluations each."""
+    """The seconds that NumPy would take, for searches of so many evaluations each."""
     d, method = options.space.dimension, options.method
     point = _POINT + _COORDINATE * d + _WORK * objective.cost.work
     if getattr(method, "surrogate", False) and d <= LARGEST_FRAME:

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from barycenter_jax.base import meshes, progress, xp
+from barycenter_jax.base import meshes, progress_bars, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
@@ -61,18 +61,20 @@ def _survey(holder: Runner | Tile) -> Survey:
 
 
 def _stored(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Surveys:
+    """The surveys as the loop carries them."""
     end = xp.where(tile.room(tally, np.True_) > 0, state.end, End.ROUGH.value)
     return end, Bundle.of((state, tally, estimate), tile.lanes)
 
 
 def _begun(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
+    """The surveys at their start, from the search's last frame where that is at x."""
     result, last = given
     tally = tile.tally(bars.are_due(result.code, tile.problem.domain))
     record = replace(tally.record, nfev=result.nfev)
     tally = tally._replace(
         record=record,
         history=Rows.of(result.history),
-        ticks=tally.ticks + progress.TICKS,
+        ticks=tally.ticks + progress_bars.TICKS,
     )
     start = Handover.at(result.x, 0 * result.x, False)
     if last is not None and last.curvature is not None:
@@ -89,6 +91,7 @@ def _begun(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
 
 
 def _scaled(tile: Tile, old: _Surveys) -> _Surveys:
+    """The surveys after a scale phase, for those that had no frame to start from."""
     (state, tally, estimate), survey = old[1].opened(), _survey(tile)
     scale = survey.scale
     first = scale.start(
@@ -100,6 +103,7 @@ def _scaled(tile: Tile, old: _Surveys) -> _Surveys:
 
 
 def _surveyed(tile: Tile, old: _Surveys) -> _Surveys:
+    """The surveys after one more pass and its check."""
     state, tally, estimate = old[1].opened()
     part = Part(_survey(tile), tile.clock, lambda _: estimate)
     state, _, tally = tile.once(part, Running(state, tile.clock.step, tally))
@@ -107,5 +111,6 @@ def _surveyed(tile: Tile, old: _Surveys) -> _Surveys:
 
 
 def _concluded(tile: Tile, last: _Surveys) -> Any:
+    """The evaluations, the history, the errors and the covariance."""
     state, tally, _ = last[1].opened()
     return tally.record.nfev, tally.history, *bars.of(state, tile.problem.domain)

@@ -15,7 +15,7 @@ from barycenter_jax.base import sizes
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
-    LEAVES,
+    SHARE_LEFT,
     Part,
     Problem,
     Running,
@@ -71,7 +71,7 @@ class _Evaluator:
         # A chunk is padded, and a call that can be seen would count.
         chunk = 1 if objective.is_watched else int(np.clip(fitting, 1, _WIDEST_CHUNK))
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
-        self.chunk = min(2 ** int(np.log2(chunk)), max(most // 4, 1))
+        self.chunk = min(sizes.power_of_2(chunk), max(most // 4, 1))
         self.capacity = max(most // self.chunk, 1) * self.chunk
         self.marks = tuple(jax.tree.leaves(stacked))
         streams = (
@@ -168,7 +168,7 @@ class _HostTile(Tile):
         self.ahead: list[Any] = []
 
     def turn(self, part: Part, now: Running) -> Running:
-        """A draw takes some hundred calls, so those of the next rounds are made at once."""
+        """Runs one round. A draw takes many NumPy calls, so it makes those of the next too."""
         if not self.ahead:
             query = part.rule.queries[0]
             rounds = int(
@@ -194,7 +194,7 @@ class _HostTile(Tile):
         return self.round(part, now, self.ahead.pop(0))
 
     def evaluate(self, points: Any, first: Any, room: Any) -> Outcome:
-        """The points that do not count are not evaluated."""
+        """The outcomes, with NaN for the points that do not count, which are not evaluated."""
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
         counted = (rows < room).ravel()
@@ -238,8 +238,8 @@ class HostRunner:
         trees = (replace(p, objective=None) for p in (self.problem, self.stacked))  # type: ignore[arg-type]
         return replace(jax.tree.map(take, *trees), objective=self.problem.objective)
 
-    def leaves(self, queries: Sequence[Query]) -> float:
-        return LEAVES if len(self.searches) > 1 else 0
+    def share_left(self, queries: Sequence[Query]) -> float:
+        return SHARE_LEFT if len(self.searches) > 1 else 0
 
     def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
         tiles = self._tiles(np.arange(len(self.searches)), queries)

@@ -92,6 +92,7 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
 
 
 def _on_host(options: Options, objective: Objective) -> Result:
+    """Runs the searches on NumPy."""
     problem, stacked = _problem(options, objective)
 
     result = host.run(problem, stacked)
@@ -155,6 +156,7 @@ def _on_devices(runner: TracedRunner, mesh: Mesh | None) -> Result:
 
 @xp.lenient()
 def _stacked(count: int, stacked: Any, problem: Problem, job: Any) -> Result:
+    """Runs so many searches, where `stacked` marks the leaves that have one entry for each."""
     layout = problem.layout
     check_history(layout.history * count, problem.x0.shape[-1], problem.x0.dtype)
     layout = layout._replace(
@@ -165,6 +167,7 @@ def _stacked(count: int, stacked: Any, problem: Problem, job: Any) -> Result:
 
 
 def _alone(problem: Problem, job: Any) -> Result:
+    """Runs a single search as a batch of one."""
     result = _stacked(1, jax.tree.map(lambda _: False, problem), problem, job)
     return jax.tree.map(lambda x: x[0], result)
 

@@ -37,7 +37,7 @@ class _Search(NamedTuple):
 
 
 class Searches(NamedTuple):
-    """Every leaf leads with searches, or inside a tile ends in lanes."""
+    """The state of a batch. Every leaf leads with searches, or inside a tile ends in lanes."""
 
     waits_for: Array
     search: Bundle
@@ -68,6 +68,7 @@ def _machine(holder: Tile | Runner) -> Machine:
 
 
 def _next_stage(tile: Tile, search: _Search) -> Array:
+    """The stage that each search waits for, or `_NOTHING` once it has ended."""
     is_running = _machine(tile).schedule.status(search.schedule) == Status.RUNNING.value
     return xp.where(
         tile.room(search.tally, is_running) > 0, search.schedule.stage, _NOTHING
@@ -75,6 +76,8 @@ def _next_stage(tile: Tile, search: _Search) -> Array:
 
 
 def begin(runner: Runner) -> Searches:
+    """The searches before their first evaluation."""
+
     def task(tile: Tile, _: None) -> Searches:
         machine, problem = _machine(tile), tile.problem
         schedule, is_valid = machine.schedule.begin(problem.domain.nearest(problem.x0))
@@ -83,7 +86,7 @@ def begin(runner: Runner) -> Searches:
 
         def blank(stage: Stage) -> Bundle | None:
             phase = machine.phase(stage)
-            if phase.is_short or not runner.leaves(phase.queries):
+            if phase.is_short or not runner.share_left(phase.queries):
                 return None
             state = phase.start(schedule.handover, tile.clock)
             return jax.tree.map(xp.zeros_like, Bundle.of(state, tile.lanes))
@@ -114,8 +117,8 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
         if stored is not None:
             state = lanes.select(search.step == 0, now.state, stored.opened())
             now = Running(state, search.step, search.tally)
-        leaves = 0 if stored is None else runner.leaves(queries)
-        now = tile.run(Part(phase, clock, estimate), now, leaves)
+        share_left = 0 if stored is None else runner.share_left(queries)
+        now = tile.run(Part(phase, clock, estimate), now, share_left)
 
         end, handover, _ = phase.finding(now.state)
         schedule = replace(search.schedule, handover=handover)
@@ -152,6 +155,8 @@ def plan(runner: Runner, searches: Searches) -> Searches:
 
 
 def finish(runner: Runner, searches: Searches) -> Result:
+    """The results, with their errors, once every search has ended."""
+
     def task(tile: Tile, bundle: Bundle) -> tuple[Result, Handover]:
         search = bundle.opened()
         report = _machine(tile).schedule.report(search.schedule, 1)
@@ -161,9 +166,9 @@ def finish(runner: Runner, searches: Searches) -> Result:
 
 
 def _run_rule(runner: Runner) -> Result:
-    """The same for a method that has no phases."""
+    """Runs every search of a method that has no phases, such as `classic`."""
     queries = runner.problem.rule.queries
-    leaves = runner.leaves(queries) if runner.problem.layout.end_apart else 0
+    share_left = runner.share_left(queries) if runner.problem.layout.end_apart else 0
 
     def part_of(tile: Tile) -> Part:
         rule = tile.problem.rule
@@ -177,7 +182,7 @@ def _run_rule(runner: Runner) -> Result:
     def finished(tile: Tile, now: Running) -> Result:
         return tile.finish(tile.problem.rule.report(now.state), now.tally)
 
-    if not leaves:
+    if not share_left:
         return runner.map(
             lambda t, _: finished(t, t.run(part_of(t), begun(t))), queries
         )
@@ -187,7 +192,7 @@ def _run_rule(runner: Runner) -> Result:
         return tile.goes_on(part_of(tile), now), Bundle.of(now, tile.lanes)
 
     def advanced(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
-        return stored(tile, tile.run(part_of(tile), old[1].opened(), leaves))
+        return stored(tile, tile.run(part_of(tile), old[1].opened(), share_left))
 
     last = xp.while_loop(
         lambda old: old[0].any(),

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from barycenter_jax.base import lanes, meshes, progress, xp
+from barycenter_jax.base import lanes, meshes, progress_bars, xp
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
@@ -24,7 +24,7 @@ from barycenter_jax.search.record import Batch, Record
 from barycenter_jax.search.result import Result, Rows
 from barycenter_jax.status import Status
 
-LEAVES = 0.5  # With this share still running, a tile is worth gathering anew.
+SHARE_LEFT = 0.5  # With this share still running, a tile is worth gathering anew.
 
 
 class Layout(NamedTuple):
@@ -56,7 +56,7 @@ class Problem:
 
 
 class Tally(NamedTuple):
-    """What a search has paid for."""
+    """What a search has evaluated so far."""
 
     record: Record
     history: Rows | None
@@ -65,7 +65,7 @@ class Tally(NamedTuple):
 
 
 class Running(NamedTuple):
-    """A phase, or a whole rule, on its way."""
+    """The state of a phase, or of a method without phases, with the search's tally."""
 
     state: Any
     step: Array  # of its clock: one number, or one for each lane
@@ -73,7 +73,7 @@ class Running(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A phase, or a whole rule, as a tile runs it."""
+    """A phase, or a method without phases, as a tile runs it."""
 
     rule: Any  # it has `queries` and `is_running`
     clock: Clock
@@ -81,7 +81,7 @@ class Part(NamedTuple):
 
 
 class Tile(abc.ABC):
-    """Every leaf of its problem ends in a lane axis."""
+    """Some searches that are stepped together. Every leaf of its problem ends in lanes."""
 
     def __init__(self, problem: Problem, stream: Array, due: Any = True) -> None:
         """Lanes that are not `due` only pad the tile."""
@@ -103,7 +103,7 @@ class Tile(abc.ABC):
         return Stored(draws, self.evaluate(draws.points, first, room))
 
     def turn(self, part: Part, now: Running) -> Running:
-        """All that lies between two checks for the end."""
+        """Runs the rounds between two checks for the end."""
         return self.round(part, now)
 
     def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
@@ -118,7 +118,7 @@ class Tile(abc.ABC):
         return meshes.varying_like(blank, self.problem)
 
     def tally(self, is_valid: Array) -> Tally:
-        """An empty one. `is_valid` speaks of the method's settings."""
+        """An empty tally. `is_valid` says whether the method's settings are."""
         problem, history, x0 = self.problem, None, self.problem.x0
         is_valid = is_valid & problem.domain.admits(x0) & (problem.budget >= 1)
         constrained = bool(problem.objective.counts.rows)
@@ -138,19 +138,20 @@ class Tile(abc.ABC):
         return xp.where(is_running & self._wants_more(tally), room, 0)
 
     def goes_on(self, part: Part, now: Running) -> Array:
+        """Which searches still have work in this part."""
         return self.room(now.tally, part.rule.is_running(now.state)) > 0
 
-    def run(self, part: Part, now: Running, leaves: float = 0) -> Running:
-        """Until the part has ended in all of the lanes, but for a share that it `leaves`."""
+    def run(self, part: Part, now: Running, share_left: float = 0) -> Running:
+        """Runs the part until it has ended in all lanes but that share of them."""
         most = (
-            (leaves * xp.count(self.goes_on(part, now))).astype(np.int32)
-            if leaves
+            (share_left * xp.count(self.goes_on(part, now))).astype(np.int32)
+            if share_left
             else 0
         )
 
         def is_busy(now: Running) -> Any:
             lanes = self.goes_on(part, now)
-            return xp.count(lanes) > most if leaves else lanes.any()
+            return xp.count(lanes) > most if share_left else lanes.any()
 
         def turn(now: Running) -> Running:
             now = self.turn(part, now)
@@ -159,10 +160,11 @@ class Tile(abc.ABC):
         return self._with_flat_history(lambda now: self.loop(is_busy, turn, now), now)
 
     def once(self, part: Part, now: Running) -> Running:
+        """Runs a single round of the part."""
         return self._with_flat_history(lambda now: self.round(part, now), now)
 
     def round(self, part: Part, now: Running, ahead: Any = None) -> Running:
-        """`ahead` is what `Query.foresee` gave for this round."""
+        """Runs each of the part's queries. `ahead` is what `Query.foresee` gave for it."""
         for query in part.rule.queries:
             now = self._query(part, query, now, ahead)
         return now
@@ -188,12 +190,13 @@ class Tile(abc.ABC):
         status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
         self._ticked(tally, is_last=True)
         report = report._replace(estimate=estimate, status=status)
-        return record.booked(batch).result(report, self.problem.target, history)
+        return record.recorded(batch).result(report, self.problem.target, history)
 
     def _wants_more(self, tally: Tally) -> Array:
         return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
 
     def _query(self, part: Part, query: Query, now: Running, ahead: Any) -> Running:
+        """Draws, evaluates, learns and records one query."""
         old, step, tally = now
         room, first = self.room(tally, part.rule.is_running(old)), tally.record.nfev
         clock = Clock(part.clock.stream, step, ahead)
@@ -224,13 +227,13 @@ class Tile(abc.ABC):
                 history,
                 batch.rows(cloud.points(), part.estimate(state)),
             )
-        tally = tally._replace(record=tally.record.booked(batch), history=history)
+        tally = tally._replace(record=tally.record.recorded(batch), history=history)
         return Running(state, step + 1, tally)
 
     def _with_flat_history(
         self, rounds: Callable[[Running], Running], now: Running
     ) -> Running:
-        """Rows are written at each search's own count, which is quick if they lie in a line."""
+        """Runs `rounds` with the history as one long array, where rows are quick to write."""
 
         def flat(x: Array) -> Array:
             return xp.moveaxis(x, -1, 0).copy().reshape(-1, *x.shape[1:-1])
@@ -254,10 +257,12 @@ class Tile(abc.ABC):
         share = (
             1 if is_last else xp.minimum(tally.record.nfev / self.problem.budget, 0.99)
         )
-        now = xp.where(self.due & (bar_id >= 0), share * progress.TICKS, 0)
+        now = xp.where(self.due & (bar_id >= 0), share * progress_bars.TICKS, 0)
         now = xp.maximum(now.astype(np.int32), tally.ticks)
         total = layout.searches * meshes.size(layout.population_mesh)
-        progress.report(bar_id.max(), (now - tally.ticks).sum(), weight=1, total=total)
+        progress_bars.report(
+            bar_id.max(), (now - tally.ticks).sum(), weight=1, total=total
+        )
         return tally._replace(ticks=now)
 
 
@@ -290,7 +295,7 @@ class Runner(Protocol):
         """That of the whole batch, where some leaves lead with searches."""
         ...
 
-    def leaves(self, queries: Sequence[Query]) -> float:
+    def share_left(self, queries: Sequence[Query]) -> float:
         """The share of a tile's searches that may be left running, to join another tile."""
         ...
 
@@ -308,10 +313,13 @@ class Runner(Protocol):
 
 
 def to_lanes(tree: Any) -> Any:
+    """Moves each leaf's first axis, of searches, to the end."""
     return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), tree)
 
 
 def from_lanes(tree: Any, count: int) -> Any:
+    """The reverse of `to_lanes`, for so many searches. A shared lane is repeated."""
+
     def leading(x: Array) -> Array:
         x = x if x.shape[-1] == count else xp.broadcast_to(x, (*x.shape[:-1], count))
         return x.transpose(-1, *range(x.ndim - 1))

@@ -14,7 +14,7 @@ from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
-    LEAVES,
+    SHARE_LEFT,
     Part,
     Problem,
     Running,
@@ -36,6 +36,7 @@ _METHOD_WORK = 200  # that a method does for each number of a population, about
 
 
 def work_of_a_point(objective: Objective, dimension: int) -> float:
+    """The cost of one test point, in the units of `Cost.work`."""
     return objective.cost.work + _METHOD_WORK * dimension
 
 
@@ -66,7 +67,7 @@ class TracedRunner:
         return replace(self, first=self.first + index * size, size=size)
 
     def run(self) -> Result:
-        """Its searches, a part at a time, so that few states are held at once."""
+        """The results of its searches, run a part at a time so that few states are held."""
         parts = math.ceil(self.size / self.sizes.most_searches)
 
         def run(index: Any) -> Result:
@@ -84,8 +85,8 @@ class TracedRunner:
     def with_problem(self, problem: Problem) -> Self:
         return replace(self, problem=problem)
 
-    def leaves(self, queries: Sequence[Query]) -> float:
-        return LEAVES if self._width(queries) < self.size else 0
+    def share_left(self, queries: Sequence[Query]) -> float:
+        return SHARE_LEFT if self._width(queries) < self.size else 0
 
     def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
         width = self._width(queries)
@@ -134,11 +135,11 @@ class TracedRunner:
             # The last searches of a batch pay for a whole tile, so heavy work narrows it.
             work = self.problem.objective.cost.work
             heavy = max(
-                _power_of_2(size.tile_work / (1 + work)),
+                sizes.power_of_2(size.tile_work / (1 + work)),
                 _VECTOR if rows > 1 else fewest,
             )
             wanted = max(
-                _power_of_2(size.tile_numbers / numbers),
+                sizes.power_of_2(size.tile_numbers / numbers),
                 fewest if numbers <= _ALONE else 1,
             )
             widest = min(widest, wanted, heavy, size.most_lanes)
@@ -147,7 +148,7 @@ class TracedRunner:
         return min(widest, self.size, math.ceil(even / _VECTOR) * _VECTOR)
 
     def _tile(self, places: jax.Array, due: Any = True) -> Tile:
-        """That of the searches at those places."""
+        """The tile of the searches at those places."""
         structure: Any
         leaves, structure = jax.tree.flatten(self.problem)
         total = self.problem.layout.searches
@@ -171,12 +172,8 @@ class TracedRunner:
         return _TracedTile(self, replace(problem, x0=x0, key_data=key_data), due)
 
     def _joined(self, parts: Any) -> Any:
+        """Merges the two leading axes, of parts and their searches, and drops the padding."""
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], parts)
-
-
-def _power_of_2(most: float) -> int:
-    """The largest, or 0."""
-    return 2 ** int(most).bit_length() // 2
 
 
 def _taken(state: Any, places: jax.Array) -> Any:
@@ -204,7 +201,7 @@ class _TracedTile(Tile):
         )
 
     def turn(self, part: Part, now: Running) -> Running:
-        """On an accelerator it is a block of rounds, whose draws are made at once."""
+        """Runs one round; or on an accelerator several, whose draws are made at once."""
         size, query = self.sizes, part.rule.queries[0]
         numbers = max(q.size for q in part.rule.queries) * self.problem.x0.size
         block = min(size.block, max(size.numbers_ahead // numbers, 2))
@@ -257,7 +254,10 @@ class _TracedTile(Tile):
         return jax.lax.while_loop(is_busy, stretch, now)
 
     def _counted(self, points: Any, rows: Any, first: Any, room: Any) -> Outcome:
-        """If calls can be seen, only those rows are evaluated that count in some lane."""
+        """The outcomes.
+
+        If `fun` has effects, only rows that count in some lane are evaluated.
+        """
 
         def whole(points: jax.Array, rows: jax.Array) -> Outcome:
             return self._outcomes(points, first + rows[:, None])

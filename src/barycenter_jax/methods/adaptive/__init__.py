@@ -1,4 +1,13 @@
-"""The self-tuning search."""
+"""`adaptive`, the self-tuning search: its options, and which phases a problem gets.
+
+A search is a sequence of phases (`phase.py`), in the order that `schedule.py` decides.
+`scale.py` finds a step for each axis. `local.py` and `trust/` descend where f is smooth, and
+`population/` where it is not. `scout.py`, `sweep.py` and `swaps.py` look for other minima.
+`machine.py` and `buffer.py` join them for ask and tell.
+
+Inside this package every array ends in an axis of searches, called lanes. A point is (d,
+lanes), n points are (n, d, lanes), and a number or a flag is (lanes,).
+"""
 
 import dataclasses
 import math
@@ -37,6 +46,8 @@ def default_population(dimension: int) -> int:
 
 @pytree
 class Adaptive(Method):
+    """The checked options of `adaptive`, with what a driver has added to them."""
+
     sigma: Any
     restarts: Any
     runs_once: bool = static()  # whether restarts is known to be 0

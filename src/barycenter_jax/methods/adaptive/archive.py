@@ -1,4 +1,4 @@
-"""The latest evaluations, for the parts that need more than sums of them."""
+"""A few evaluated points with their outcomes, as one pytree."""
 
 from typing import Self
 
@@ -15,7 +15,10 @@ from barycenter_jax.problem.constraints import Outcome
 
 @pytree
 class Archive:
-    """Newest first. An empty or failed one has the value inf."""
+    """Points (n, d, lanes), values (n, lanes) and constraints (n, rows, lanes).
+
+    The newest come first. An empty place, or a failed point, has the value inf.
+    """
 
     points: Array = saved("points")
     values: Array = saved("values", level=True)
@@ -23,6 +26,7 @@ class Archive:
 
     @classmethod
     def empty(cls, capacity: int, like: Array, constraints: int) -> Self:
+        """One with so many places, for points `like` that one, (d, lanes)."""
         points = xp.broadcast_to(like, (capacity, *like.shape))
         values = xp.full_like(points[:, 0], np.inf)
         rows = xp.broadcast_to(values[:, None], (capacity, constraints, like.shape[-1]))
@@ -38,6 +42,7 @@ class Archive:
 
     @classmethod
     def of_table(cls, points: Array, values: Array) -> Self:
+        """From `values` in the form that `table` gives."""
         return cls.of(
             points,
             Outcome(values[:, 0], values[:, 1:] if values.shape[1] > 1 else None),
@@ -55,6 +60,7 @@ class Archive:
         return jax.tree.map(lambda x: x[index], self)
 
     def pushed(self, evaluated: Self) -> Self:
+        """The archive with the `evaluated` points in place of its oldest."""
         return jax.tree.map(
             lambda new, old: xp.concatenate([new[::-1], old])[: len(old)],
             evaluated,
@@ -69,7 +75,7 @@ class Archive:
         return jax.tree.map(lambda x: lanes.pick(x, row[None]), self)
 
     def best(self, others: Self) -> Self:
-        """The one best point of both."""
+        """The one best point of this archive and of `others`."""
         return jax.tree.map(lambda *parts: xp.concatenate(parts), self, others).least()
 
 

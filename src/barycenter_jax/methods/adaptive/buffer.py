@@ -22,11 +22,13 @@ from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.machine import Machine, MachineState
 from barycenter_jax.methods.adaptive.phase import End, Finding, is_better
 from barycenter_jax.methods.adaptive.population import shape
+from barycenter_jax.methods.adaptive.population.generations import PopulationState
 from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Caller, Clock, Query, Report, Rule
 
 _PATIENCE = 64  # asks' worth of other points, after which missing ones count as lost
+_CLEARLY = 10  # rounding errors, by which another point must beat a phase's own
 _FAR = 10  # times the extent of a query's points, which no spare point reaches
 
 
@@ -47,13 +49,13 @@ class BufferState:
     normals: Array | None = saved("offer/normals")
 
 
-class _Told(NamedTuple):
+class _Returned(NamedTuple):
     points: Array  # as they came, where `archive` has 0 for what is not finite
     archive: Archive
 
 
 @pytree
-class Buffer(Rule):
+class Buffer(Rule[BufferState]):
     machine: Machine
     ask_size: int = static()
     caller: Caller = static()
@@ -104,15 +106,15 @@ class Buffer(Rule):
         return Draws(self.machine.in_phase(state.machine, offer, blank))
 
     def learn(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
-        told = _Told(cloud.points(), Archive.of(cloud.points(), cloud.outcome))
-        count = len(told.points)
+        returned = _Returned(cloud.points(), Archive.of(cloud.points(), cloud.outcome))
+        count = len(returned.points)
 
         def learn(stage: Stage, state: BufferState) -> BufferState:
             phase = self.machine.phase(stage)
             if stage == Stage.POPULATION:
-                return self._pooled(state, clock, told.archive)
+                return self._pooled(state, clock, returned.archive)
             if phase.needs_own_points:
-                return self._matched(stage, state, clock, told)
+                return self._matched(stage, state, clock, returned)
             own = phase.learn(state.machine.of(stage), clock, cloud)
             return replace(
                 state, machine=self.machine.updated(stage, state.machine, own)
@@ -143,10 +145,11 @@ class Buffer(Rule):
         return self._opened(replace(state, machine=machine), clock)
 
     def _blank(self, count: int, like: Array) -> Archive:
+        """An empty archive of so many places."""
         return Archive.empty(count, like, self.machine.schedule.domain.counts.rows)
 
     def _opened(self, state: BufferState, clock: Clock) -> BufferState:
-        """Empty, with the first offer of a phase that has just started."""
+        """The buffer emptied, with the first offer of the phase that has just started."""
 
         def offer(stage: Stage, state: BufferState) -> BufferState:
             if stage == Stage.POPULATION:
@@ -170,6 +173,7 @@ class Buffer(Rule):
     def _offering_rows(
         self, stage: Stage, index: int, state: BufferState, clock: Clock
     ) -> BufferState:
+        """The buffer with the points of the phase's query number `index` on offer."""
         query, own = self.machine.phase(stage).queries[index], state.machine.of(stage)
         capacity, zero = len(state.needed), 0 * state.query
         points = query.draw(own, clock, xp.arange(query.size, zero)).points
@@ -189,13 +193,11 @@ class Buffer(Rule):
         )
 
     def _offered_rows(self, state: BufferState, clock: Clock, rows: Array) -> Array:
-        """Rows that the query has no point for get random ones near by, or NaN."""
+        """Those rows of an ask. Where the query has no point, a random one near by, or NaN."""
         wanted, places, points = state.missing, rows[:, None], state.rows.points
         if self.caller.runs_ahead:
-            wanted, places = (
-                state.needed,
-                places + (clock.step - state.since) * self.size,
-            )
+            wanted = state.needed
+            places = places + (clock.step - state.since) * self.size
         chosen = wanted[None] & (xp.cumsum(wanted, axis=0)[None] == places[:, None] + 1)
         own, has_own = lanes.pick(points, chosen.argmax(axis=1)), chosen.any(axis=1)
 
@@ -212,10 +214,10 @@ class Buffer(Rule):
         return lanes.where_due(~has_own.all(axis=0), with_spares, own)
 
     def _matched(
-        self, stage: Stage, state: BufferState, clock: Clock, told: _Told
+        self, stage: Stage, state: BufferState, clock: Clock, returned: _Returned
     ) -> BufferState:
         """Files the points, and lets the phase learn if that completes its query."""
-        state, queries = self._filed(state, told), self.machine.phase(stage).queries
+        state, queries = self._filed(state, returned), self.machine.phase(stage).queries
         is_complete, now = ~state.missing.any(axis=0), state.query
         for index, query in enumerate(queries):
 
@@ -237,17 +239,17 @@ class Buffer(Rule):
             state = lanes.if_any(is_complete & (now == index), learn, state)
         return self._interrupted(stage, state) if self.caller.is_anyone else state
 
-    def _filed(self, state: BufferState, told: _Told) -> BufferState:
+    def _filed(self, state: BufferState, returned: _Returned) -> BufferState:
         """Puts each value in the row of its point. One that has none may become the leader."""
         points, resolution = state.rows.points, self.machine.schedule.domain.resolution
-        pairs = matching.pairs(told.points, points, resolution, state.missing)
+        pairs = matching.pairs(returned.points, points, resolution, state.missing)
         is_back, is_other = pairs.any(axis=0), ~pairs.any(axis=1)
 
         def filed(new: Array, old: Array) -> Array:
             here = is_back if old.ndim == 2 else is_back[:, None]
             return xp.where(here, lanes.pick(new, pairs.argmax(axis=0)), old)
 
-        outcome = jax.tree.map(filed, told.archive.outcome, state.rows.outcome)
+        outcome = jax.tree.map(filed, returned.archive.outcome, state.rows.outcome)
         state = replace(
             state,
             rows=Archive(points, *outcome),
@@ -256,34 +258,37 @@ class Buffer(Rule):
         )
         if not self.caller.is_anyone:
             return state
-        reach = _FAR * cast(Array, state.extent)
-        is_far = (xp.abs(told.archive.points - points[0]) > reach).any(axis=1)
-        far = Archive.of(told.points, told.archive.outcome.where(is_far))
-        return replace(
-            state,
-            leader=lanes.if_any(
-                is_far.any(axis=0), lambda old: old.best(far), state.leader
-            ),
-        )
+        others = Archive.of(returned.points, returned.archive.outcome.where(is_other))
+        return replace(state, leader=state.leader.best(others))
 
     def _interrupted(self, stage: Stage, state: BufferState) -> BufferState:
-        """Ends the phase if the leader beats all else, or if its points do not come back."""
+        """Lets a better point from elsewhere stand in for the phase's own.
+
+        One from near by takes over once the phase ends, since spare points are often a little
+        better. One from far away ends the phase at once. So does the loss of its own points.
+        """
         own = state.machine.of(stage)
         end, here, nu = self.machine.phase(stage).finding(own)
         there = here.moved(state.leader)
-        leads = is_better(there, here) & (there.value < here.record)
+        leads = is_better(there, here, _CLEARLY * here.rounding_error)
+        leads = leads & (there.value < here.best_value)
+        reach = _FAR * cast(Array, state.extent)
+        is_far = (xp.abs(there.x - state.rows.points[0]) > reach).any(axis=0)
+        starts_afresh = is_far & (here.value < np.inf) | (end == End.SETTLED.value)
         end = xp.where(state.others > _PATIENCE * self.size, End.ROUGH.value, end)
-        end = xp.where(leads & (here.value < np.inf), End.STUCK.value, end)
+        end = xp.where(leads & starts_afresh, End.STUCK.value, end)
         finding = Finding(end, lanes.select(leads, there, here), nu)
         return replace(state, machine=state.machine.with_phase(stage, own, finding))
 
     # The population.
 
     def _drawn(self, machine: MachineState, clock: Clock) -> Array:
+        """The standard normal draws of a whole population."""
         rows = xp.arange(self.machine.size, machine.end)
         return self.machine.generations.normals(machine.population, clock, rows)
 
     def _normals(self, state: BufferState, clock: Clock) -> Array:
+        """The draws of the population that is on offer."""
         if state.normals is not None:
             return state.normals
         return self._drawn(state.machine, replace(clock, step=state.since))
@@ -293,12 +298,10 @@ class Buffer(Rule):
         return replace(state, since=0 * state.since + clock.step, normals=normals)
 
     def _offered_draws(self, state: BufferState, clock: Clock, rows: Array) -> Array:
-        """Asks may run ahead of tells, and then get further draws."""
+        """Those rows of an ask. Asks that run ahead of tells get further draws."""
         generations, own = self.machine.generations, state.machine.population
-        places, size = (
-            (clock.step - state.since) * self.size + rows[:, None],
-            generations.size,
-        )
+        places = (clock.step - state.since) * self.size + rows[:, None]
+        size = generations.size
         normals = lanes.pick(self._normals(state, clock), xp.minimum(places, size - 1))
 
         def with_further(normals: Array) -> Array:
@@ -310,11 +313,13 @@ class Buffer(Rule):
         # A driver skips NaN at no cost, so a run that had overflowed would never end.
         return xp.where(xp.isnan(points), own.handover.x, points)
 
-    def _pooled(self, state: BufferState, clock: Clock, told: Archive) -> BufferState:
-        """A whole population is learned from at once. Fewer points wait for the rest."""
+    def _pooled(
+        self, state: BufferState, clock: Clock, returned: Archive
+    ) -> BufferState:
+        """Collects points for the population, which learns whenever it has enough."""
         size = self.machine.size
-        if len(told.values) >= size:
-            return self._absorbed(state, clock, told)
+        if len(returned.values) >= size:
+            return self._absorbed(state, clock, returned)
 
         def complete(state: BufferState) -> BufferState:
             latest = state.rows.rows(slice(size - 1, None, -1))
@@ -323,7 +328,7 @@ class Buffer(Rule):
             return self._absorbed(state, clock, latest)
 
         def take(index: Any, state: BufferState) -> BufferState:
-            one = jax.tree.map(lambda x: xp.of(index).asarray(x)[index][None], told)
+            one = jax.tree.map(lambda x: xp.of(index).asarray(x)[index][None], returned)
             state = replace(
                 state,
                 rows=state.rows.pushed(one),
@@ -335,20 +340,29 @@ class Buffer(Rule):
             is_due = (state.others >= size) & (usable[0] | ~usable.any(axis=0))
             return lanes.if_any(is_due, complete, state)
 
-        state = xp.fori_loop(len(told.values), take, varying_like(state, state, told))
+        state = xp.fori_loop(
+            len(returned.values), take, varying_like(state, state, returned)
+        )
         return self._with_population(state, state.machine.population)
 
-    def _absorbed(self, state: BufferState, clock: Clock, told: Archive) -> BufferState:
+    def _absorbed(
+        self, state: BufferState, clock: Clock, returned: Archive
+    ) -> BufferState:
+        """Lets the population learn from those points, and offers its next draws."""
         generations, own = self.machine.generations, state.machine.population
         offered = generations.place(own, self._normals(state, clock))
-        own = generations.absorb(own, clock, told.cloud, offered)
+        own = generations.absorb(own, clock, returned.cloud, offered)
         return self._offering_draws(self._with_population(state, own), clock)
 
-    def _with_population(self, state: BufferState, own: Any) -> BufferState:
-        """A waiting point that beats all before it stands in until its population ends."""
+    def _with_population(self, state: BufferState, own: PopulationState) -> BufferState:
+        """The buffer with the population's state `own`.
+
+        A waiting point that beats all before it stands in as the estimate until its
+        population ends.
+        """
         found = self.machine.generations.finding(own)
         there = found.handover.moved(state.leader)
-        leads = (there.violation == 0) & (there.value < own.run.watch.best)
+        leads = (there.violation == 0) & (there.value < own.run.stagnation.best)
         leads = (
             leads & is_better(there, found.handover) & (found.end == End.NOT_YET.value)
         )

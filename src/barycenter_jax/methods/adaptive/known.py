@@ -23,9 +23,11 @@ def _median(x: Array, axis: int) -> Array:
 def opening(
     known: Archive, start: Handover, domain: Domain, keeps_scales: bool
 ) -> tuple[Handover, Archive, Array]:
-    """The start, the points with the nearest last, and whether they span the space.
+    """Where to start, given the `known` points.
 
-    Their scatter gives the coordinates' relative scales, and those of `start` the overall one.
+    It returns the handover at the best of them, the points in order with the nearest last,
+    and whether they span the space. Their scatter gives the coordinates' relative scales,
+    unless it `keeps_scales`. `start` gives the overall scale.
     """
     best, guess, d = known.least(), start.widths, len(start.x)
     usable = known.outcome.is_informative()

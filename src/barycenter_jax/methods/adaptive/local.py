@@ -15,8 +15,9 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import frames, programs, stencil
+from barycenter_jax.methods.adaptive import frames, quadratic, stencil
 from barycenter_jax.methods.adaptive.archive import Archive, table
+from barycenter_jax.methods.adaptive.convergence import Convergence
 from barycenter_jax.methods.adaptive.phase import (
     End,
     Finding,
@@ -27,7 +28,6 @@ from barycenter_jax.methods.adaptive.phase import (
     has_fled,
     has_returned,
 )
-from barycenter_jax.methods.adaptive.progress import Progress
 from barycenter_jax.methods.adaptive.stencil import Stencil
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Query
@@ -52,8 +52,8 @@ _PRICE = 1.5  # of a violation, over its multiplier
 
 
 @pytree
-class Plan:
-    """The move that the last measurement calls for."""
+class Move:
+    """The move that the last measurement calls for: Newton's step, within the limits."""
 
     step: Array = saved("step")  # in the frame
     move: Array = saved("move")  # in x
@@ -75,12 +75,13 @@ class LocalState:
     slopes: Array = saved("slopes")
     multipliers: Array = saved("multipliers")
     prices: Array = saved("prices")
-    plan: Plan = saved("plan")
-    progress: Progress = saved("progress")
+    plan: Move = saved("plan")
+    convergence: Convergence = saved("progress")
     end: Array = saved("end")
 
     @property
     def here(self) -> Array:
+        """f and the constraints at x, (functions, lanes)."""
         return table(self.centre.outcome)[0]
 
     @property
@@ -89,11 +90,12 @@ class LocalState:
 
     @property
     def clearance(self) -> Array:
+        """The rounding errors by which a step should bend f."""
         return stencil.clearance(self.handover.precision, self.handover.noisy)
 
     @property
     def rounding_error(self) -> Array:
-        """That of the merit."""
+        """The rounding error of the merit, which includes the active constraints."""
         return self.rounding_errors[0] + xp.sum(
             self.multipliers * self.rounding_errors[1:], axis=0
         )
@@ -101,7 +103,7 @@ class LocalState:
     @property
     def spacing(self) -> Array:
         """The length of the stencil's steps, in the frame."""
-        doubling = 1 + self.progress.rounds % 2
+        doubling = 1 + self.convergence.rounds % 2
         return xp.sqrt(self.clearance * self.rounding_error) * doubling.astype(
             self.radius.dtype
         )
@@ -114,14 +116,15 @@ class LocalState:
         return values[..., 1:, :] + margins
 
     def merit(self, values: Array, equalities: int) -> Array:
+        """f plus each violation at its price, for `values` of shape (..., functions, lanes)."""
         missed = xp.maximum(self.levels(values, equalities), 0)
         merit = values[..., 0, :] + xp.sum(self.prices * missed, axis=-2)
         return xp.where(xp.isnan(merit), np.inf, merit)
 
 
 @pytree
-class Local(Phase):
-    """As a query, it is the measurement."""
+class Local(Phase[LocalState]):
+    """The phase. It is also its own first query, which measures along each row."""
 
     domain: Domain
     dimension: int = static()
@@ -152,8 +155,8 @@ class Local(Phase):
             slopes=0 * x,
             multipliers=none,
             prices=none,
-            plan=Plan(0 * x, 0 * x, zero, zero, zero > 0),
-            progress=Progress.begin(zero),
+            plan=Move(0 * x, 0 * x, zero, zero, zero > 0),
+            convergence=Convergence.begin(zero),
             end=zero.astype(np.int32),
         )
 
@@ -165,18 +168,17 @@ class Local(Phase):
 
     def needs(self, state: LocalState) -> Array:
         rows = state.handover.steps > 0
-        first = [state.progress.rounds[None] == 0] * bool(self.domain.counts.rows)
+        first = [state.convergence.rounds[None] == 0] * bool(self.domain.counts.rows)
         return xp.concatenate([*first, rows, rows, *[xp.ones_like(rows[:1])] * 2])
 
     def learn(self, state: LocalState, clock: Clock, cloud: Cloud) -> LocalState:
-        values, tested, spacing = (
-            table(cloud.outcome),
-            self._stencil(state),
-            state.spacing,
-        )
+        """Takes slopes and curvatures from the values, updates the frame, and plans a move."""
+        values = table(cloud.outcome)
+        tested = self._stencil(state)
+        spacing = state.spacing
         if self.domain.counts.rows:
             centre = Archive.of_table(state.x[None], values[:1])
-            centre = select(state.progress.rounds == 0, centre, state.centre)
+            centre = select(state.convergence.rounds == 0, centre, state.centre)
             state, values = replace(state, centre=centre), values[1:]
         changes = values - state.here
         rounding_errors = stencil.rounding_error(
@@ -198,7 +200,7 @@ class Local(Phase):
             xp.abs(curvatures), slopes, state.rounding_errors, state.clearance
         )
         factors = xp.clip(xp.where(sound, factors, 0), _SHORTER, _LONGER)
-        factors = xp.where(state.progress.idle > 0, factors, factors**_ON_THE_WAY)
+        factors = xp.where(state.convergence.idle > 0, factors, factors**_ON_THE_WAY)
         factors = xp.minimum(factors, _LONGER * tested.shares)
         factors = lanes.stored(xp.where(has_row, factors, 1))
         slopes = xp.where(sound[:, None], slopes, _one_sided(tested, changes))
@@ -225,6 +227,7 @@ class Local(Phase):
         return self._planned(replace(state, frame=frame), slopes, wanted, in_tune)
 
     def finding(self, state: LocalState) -> Finding:
+        """The point, with the frame as a shape for a population or for the error bars."""
         handover = state.handover.moved(state.centre)
         # What stopped this run may be a pit, so look further than it could.
         fall = xp.abs(state.handover.value - handover.value)
@@ -233,7 +236,7 @@ class Local(Phase):
         frame = state.frame * reach
         # An axis that had no effect keeps the width that it came with.
         frame = frame + diagonal(xp.where(handover.steps > 0, 0, handover.widths))
-        widths = programs.length(frame, axis=0)
+        widths = xp.safe_norm(frame, axis=0)
         handover = replace(handover, rounding_error=state.rounding_error, widths=widths)
         if handover.frame is not None:
             curvature = xp.where(state.end == End.SETTLED.value, reach**2, 0)
@@ -252,19 +255,22 @@ class Local(Phase):
     def _planned(
         self, state: LocalState, slopes: Array, wanted: Array, in_tune: Array
     ) -> LocalState:
-        """With the step nearest to `wanted` that the bounds and the constraints allow."""
+        """The state with the move nearest to `wanted` that the bounds and constraints allow.
+
+        `wanted` is (rows, lanes) and `slopes` (rows, functions, lanes), both in the frame.
+        """
         box, counts = self.domain.box, self.domain.counts
         levels = state.levels(state.here, counts.equalities)
 
-        step, pushes = wanted, levels
+        step, duals = wanted, levels
         if box is not None or counts.rows:
-            limits = programs.Limits(levels, slopes[:, 1:].swapaxes(0, 1))
-            step, pushes = programs.project(
+            limits = quadratic.Limits(levels, slopes[:, 1:].swapaxes(0, 1))
+            step, duals = quadratic.project(
                 wanted, limits.boxed(state.x, state.frame, box)
             )
-        move, multipliers = lanes.weighted(step, state.frame), pushes[: counts.rows]
+        move, multipliers = lanes.weighted(step, state.frame), duals[: counts.rows]
         if box is not None:  # Land on a bound exactly.
-            low, high = xp.split(pushes[counts.rows :] > 0, 2)
+            low, high = xp.split(duals[counts.rows :] > 0, 2)
             face = xp.where(low, box.lower, box.upper)
             move = xp.where(low | high, face - state.x, move)
 
@@ -274,7 +280,7 @@ class Local(Phase):
         gain = gain + xp.sum(prices * xp.maximum(levels, 0), axis=0)
         size = xp.sqrt(xp.sum(step**2, axis=0))
         first = xp.maximum(_FIRST_RADIUS * size, _FEWEST_STEPS * state.spacing)
-        radius = xp.where(state.progress.rounds == 0, first, state.radius)
+        radius = xp.where(state.convergence.rounds == 0, first, state.radius)
         share = xp.where(size > radius, radius / size, 1)
         return replace(
             state,
@@ -282,7 +288,7 @@ class Local(Phase):
             slopes=slopes[:, 0] + xp.sum(multipliers * slopes[:, 1:], axis=1),
             multipliers=multipliers,
             prices=prices,
-            plan=Plan(*lanes.stored((step, move, share)), gain, in_tune),
+            plan=Move(*lanes.stored((step, move, share)), gain, in_tune),
         )
 
 
@@ -297,8 +303,8 @@ def _one_sided(tested: Stencil, changes: Array) -> Array:
 
 
 @pytree
-class _Line(Query):
-    """The move at a few lengths."""
+class _Line(Query[LocalState]):
+    """The second query: a line search, which tries the planned move at a few lengths."""
 
     domain: Domain
 
@@ -311,12 +317,40 @@ class _Line(Query):
         return Draws(self._along(state, shares))
 
     def learn(self, state: LocalState, clock: Clock, cloud: Cloud) -> LocalState:
-        plan, start, equalities = (
-            state.plan,
-            state.handover,
-            self.domain.counts.equalities,
+        """Moves to the best point, and decides whether the run is over."""
+        plan, start = state.plan, state.handover
+        centre, share, fall = self._best(state, cloud)
+        size = xp.sqrt(xp.sum(plan.step**2, axis=0))
+        radius = xp.maximum(_GROWTH * share * size, _RETREAT * state.radius)
+        # As f falls towards 0, so does its rounding.
+        fading = xp.abs(centre.values[0] / state.centre.values[0])
+        fading = xp.sqrt(xp.fmin(xp.fmax(fading, start.precision), 1))
+        errors = state.rounding_errors
+
+        tolerance = _SIGNIFICANT * state.rounding_error
+        feasible = (table(centre.outcome)[0, 1:] <= 0).all(axis=0)
+        convergence = state.convergence.after(
+            centre.values[0],
+            fall,
+            plan.gain,
+            plan.share,
+            tolerance,
+            plan.in_tune & feasible,
         )
-        values = table(cloud.outcome)
+        later = replace(
+            self._reframed(
+                state, centre.points[0], share * plan.step, fall > tolerance
+            ),
+            centre=centre,
+            rounding_errors=xp.concatenate([errors[:1] * fading, errors[1:]]),
+            radius=xp.maximum(radius, state.spacing),
+            convergence=convergence,
+        )
+        return replace(later, end=self._end(later, feasible, tolerance))
+
+    def _best(self, state: LocalState, cloud: Cloud) -> tuple[Archive, Array, Array]:
+        """The point of least merit, its share of the planned move, and the merit's fall."""
+        values, equalities = table(cloud.outcome), self.domain.counts.equalities
         merits = state.merit(values, equalities)
         least = merits.min(axis=0)
         fall = lanes.stored(state.merit(state.here, equalities) - least)
@@ -327,76 +361,57 @@ class _Line(Query):
             xp.where(chosen, a, 0).sum(axis=0) for a in (cloud.points(), values)
         )
         centre = select(moves, Archive.of_table(x[None], there[None]), state.centre)
-        x, share = centre.points[0], xp.where(moves, length * plan.share, 0)
+        return (
+            centre,
+            xp.where(moves, length * state.plan.share, 0),
+            xp.where(moves, fall, 0),
+        )
 
-        size = xp.sqrt(xp.sum(plan.step**2, axis=0))
-        radius = xp.maximum(_GROWTH * share * size, _RETREAT * state.radius)
-        radius = xp.maximum(radius, state.spacing)
-        # As f falls towards 0, so does its rounding.
-        fading = xp.abs(centre.values[0] / state.centre.values[0])
-        fading = xp.sqrt(xp.fmin(xp.fmax(fading, start.precision), 1))
-        errors = state.rounding_errors
-        rounding_errors = xp.concatenate([errors[:1] * fading, errors[1:]])
-
-        frame, taken = state.frame, share * plan.step
-        held = (start.steps == 0) | self.domain.touches(x)
+    def _reframed(
+        self, state: LocalState, x: Array, taken: Array, has_fallen: Array
+    ) -> LocalState:
+        """The state with its frame at x, which the step `taken` in the frame has reached."""
+        frame, held = state.frame, (state.handover.steps == 0) | self.domain.touches(x)
         if self.domain.box is not None:  # A move that met a bound teaches nothing.
             due = held & ~state.held
             frame = frames.pinned(frame, state.held & held, due)
             taken = xp.where(due.any(axis=0), 0, taken)
         # When the move teaches nothing more, turning the rows checks that they are conjugate.
-        both = xp.concatenate([frame, taken[:, None], state.slopes[:, None]], axis=1)
-        turn = state.progress.rounds
-        both = frames.turned(
-            both, turn, held | (fall > _SIGNIFICANT * state.rounding_error)
+        rows = xp.concatenate([frame, taken[:, None], state.slopes[:, None]], axis=1)
+        rows = lanes.shared(
+            frames.turned(rows, state.convergence.rounds, held | has_fallen)
         )
-        both = lanes.shared(both)
+        return replace(
+            state, frame=rows[:, :-2], held=held, taken=rows[:, -2], slopes=rows[:, -1]
+        )
 
-        feasible = (table(centre.outcome)[0, 1:] <= 0).all(axis=0)
-        tolerance = _SIGNIFICANT * state.rounding_error
-        progress = state.progress.after(
-            centre.values[0],
-            xp.where(moves, fall, 0),
-            plan.gain,
-            plan.share,
-            tolerance,
-            plan.in_tune & feasible,
-        )
-        is_calm = progress.is_calm(xp.count(~held))
+    def _end(self, state: LocalState, feasible: Array, tolerance: Array) -> Array:
+        """How the run has ended with this round, if it has."""
+        plan, start, convergence = state.plan, state.handover, state.convergence
+        x, value = state.x, state.centre.values[0]
+        is_calm = convergence.is_calm(xp.count(~state.held))
         # An axis that had no effect at the start may have one by now.
         blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
-        has_fallen = centre.values[0] < start.value - _SIGNIFICANT * tolerance
-        value = centre.values[0]
-        behind = value - start.record + tolerance
+        has_fallen = value < start.value - _SIGNIFICANT * tolerance
+        behind = value - start.best_value + tolerance
+        falls_short = (plan.share == 1) & convergence.falls_short(
+            plan.gain, behind, start
+        )
+        is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
         ends = {
             End.FLED: has_fled(x, start),
             End.RETURNED: feasible & has_returned(x, value, start),
-            End.OUTDONE: feasible
-            & (plan.share == 1)
-            & progress.falls_short(plan.gain, behind, start),
-            End.STUCK: blind & has_fallen & (progress.idle > 0),
+            End.OUTDONE: feasible & falls_short,
+            End.STUCK: blind & has_fallen & (convergence.idle > 0),
             End.SETTLED: is_calm & ~blind
-            | feasible & progress.has_vanished(value, start),
-            End.ROUGH: is_calm | progress.is_rough(len(x)) | ~xp.isfinite(plan.gain),
-            End.SLOW: progress.is_long(len(x))
-            | start.is_coarse
-            & feasible
-            & progress.is_nearly_down(plan.gain, value, start),
+            | feasible & convergence.has_vanished(value, start),
+            End.ROUGH: is_calm | convergence.is_rough(len(x)) | ~xp.isfinite(plan.gain),
+            End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
         }
-        return replace(
-            state,
-            centre=centre,
-            frame=both[:, :-2],
-            held=held,
-            rounding_errors=rounding_errors,
-            radius=radius,
-            taken=both[:, -2],
-            slopes=both[:, -1],
-            progress=progress,
-            end=first_end(ends),
-        )
+        return first_end(ends)
 
     def _along(self, state: LocalState, shares: Array) -> Array:
+        """The points, (n, d, lanes), at those shares of the move, (n, 1, lanes)."""
         x, move, box = state.x, state.plan.move, self.domain.box
         points = x + shares * xp.where(xp.isfinite(move), move, 0)
         if box is not None:  # x + (bound - x) may round to just inside the bound.

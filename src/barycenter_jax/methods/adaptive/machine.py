@@ -11,11 +11,19 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import known
 from barycenter_jax.methods.adaptive.archive import Archive
+from barycenter_jax.methods.adaptive.local import LocalState
 from barycenter_jax.methods.adaptive.origin import Origin
 from barycenter_jax.methods.adaptive.phase import End, Finding, Phase
-from barycenter_jax.methods.adaptive.population.generations import Generations
+from barycenter_jax.methods.adaptive.population.generations import (
+    Generations,
+    PopulationState,
+)
+from barycenter_jax.methods.adaptive.scale import ScaleState
 from barycenter_jax.methods.adaptive.schedule import Schedule, ScheduleState, Stage
-from barycenter_jax.methods.adaptive.trust.phase import Trust
+from barycenter_jax.methods.adaptive.scout import ScoutState
+from barycenter_jax.methods.adaptive.swaps import SwapsState
+from barycenter_jax.methods.adaptive.sweep import SweepState
+from barycenter_jax.methods.adaptive.trust.phase import Trust, TrustState
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 
@@ -30,15 +38,16 @@ class MachineState:
     end: Array = saved("course/end")  # of the present phase
     spent: Array = saved("course/spent")  # its evaluations
     nu: Array = saved("course/nu")
-    scale: Any = saved("scale", default=None)
-    trust: Any = saved("trust", default=None)
-    local: Any = saved("descent", default=None)
-    sweep: Any = saved("sweep", default=None)
-    swaps: Any = saved("swaps", default=None)
-    scout: Any = saved("scout", default=None)
-    population: Any = None
+    scale: ScaleState | None = saved("scale", default=None)
+    trust: TrustState | None = saved("trust", default=None)
+    local: LocalState | None = saved("descent", default=None)
+    sweep: SweepState | None = saved("sweep", default=None)
+    swaps: SwapsState | None = saved("swaps", default=None)
+    scout: ScoutState | None = saved("scout", default=None)
+    population: PopulationState = None  # type: ignore[assignment]
 
     def of(self, stage: Stage) -> Any:
+        """The state of that stage's phase."""
         return getattr(self, stage.name.lower())
 
     def with_phase(self, stage: Stage, own: Any, finding: Finding) -> "MachineState":
@@ -53,8 +62,11 @@ class MachineState:
 
 
 @pytree
-class Machine(Rule):
-    """By itself it draws and learns for populations alone. `Buffer` does so for all phases."""
+class Machine(Rule[MachineState]):
+    """Runs the present phase, and starts the next when the schedule says so.
+
+    Its own `draw` and `learn` serve populations alone. `Buffer` has them for all phases.
+    """
 
     schedule: Schedule
     phases: tuple[Phase, ...]  # one for each of the schedule's stages
@@ -110,6 +122,7 @@ class Machine(Rule):
         return value
 
     def updated(self, stage: Stage, state: MachineState, own: Any) -> MachineState:
+        """The state in which that stage's phase has the state `own`."""
         return state.with_phase(stage, own, self.phase(stage).finding(own))
 
     def advanced(self, state: MachineState, clock: Clock, spent: int) -> MachineState:
@@ -131,11 +144,11 @@ class Machine(Rule):
         return self.schedule.report(state.schedule, state.nu)
 
     def moved_to(self, state: MachineState, x: Array) -> MachineState:
-        """For a search of populations alone."""
+        """The state with its estimate at x. The search must consist of populations alone."""
         shift, plan = x - self.report(state).estimate, state.schedule
-        past = replace(plan.past, estimate=plan.past.estimate + shift)
+        incumbent = replace(plan.incumbent, estimate=plan.incumbent.estimate + shift)
         own = self.generations.shifted(state.population, shift)
-        state = replace(state, schedule=replace(plan, past=past))
+        state = replace(state, schedule=replace(plan, incumbent=incumbent))
         return self.updated(Stage.POPULATION, state, own)
 
     def informed(self, state: MachineState, clock: Clock, cloud: Cloud) -> MachineState:
@@ -157,5 +170,6 @@ class Machine(Rule):
         return self.updated(Stage.TRUST, replace(state, schedule=plan), own)
 
     def _started(self, stage: Stage, state: MachineState, clock: Clock) -> MachineState:
+        """The state with that stage's phase at its start."""
         own = self.phase(stage).start(state.schedule.handover, clock)
         return self.updated(stage, state, own)

@@ -80,7 +80,11 @@ class Origin:
         return cls(found.x, found.value, lengths, found.widths)
 
     def ranges(self, least: Array, domain: Domain) -> Ranges:
-        """Near is where f would rise as far as it has fallen, but within the size of x0."""
+        """The ranges, once f has fallen to `least`.
+
+        The near one is where f would rise by as much as it has fallen, but within the size of
+        x0.
+        """
         fall = xp.maximum(self.value - least, xp.abs(least))
         natural, size = self.lengths * xp.sqrt(fall), _SHARE_OF_START * xp.abs(self.x0)
         known = (natural > 0) & (natural < np.inf)

@@ -12,7 +12,7 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.protocol import Clock, Query
+from barycenter_jax.methods.protocol import Clock, Query, State
 
 # A frame has d^2 numbers, and takes about as many evaluations to learn.
 LARGEST_FRAME = 100
@@ -27,14 +27,14 @@ class End(enum.IntEnum):
     SETTLED = 2  # at a minimum
     ROUGH = 3  # f has a kink, a step or a hole here, or is noisy.
     STUCK = 4  # It could do more from here with fresh scales.
-    OUTDONE = 5  # It would settle no lower than the record.
+    OUTDONE = 5  # It would settle no lower than the best value.
     FLED = 6  # Its steps grew without limit.
     SLOW = 7  # It is still going down, but has had its turn.
     RETURNED = 8  # It has come back to the incumbent.
 
 
 def first_end(ends: dict[End, Array]) -> Array:
-    """The first of these that holds."""
+    """For each lane, the number of the first `End` whose flag holds, or `NOT_YET`."""
     code: Any = End.NOT_YET.value
     for end, holds in reversed(ends.items()):
         code = xp.where(holds, end.value, code)
@@ -43,7 +43,7 @@ def first_end(ends: dict[End, Array]) -> Array:
 
 @pytree
 class Handover:
-    """Where a run stands, and what is known of f there."""
+    """What one phase passes to the next: a point, and what is known of f there."""
 
     x: Array = saved("point")
     value: Array = saved("value", level=True)  # inf if it is not known
@@ -59,14 +59,14 @@ class Handover:
     # That along each of them, times the widths, if a local run has settled here; else 0.
     curvature: Array | None = saved("curvature")
     mass: Array = saved("mass")  # that a population should start with
-    record: Array = saved("record", level=True)  # to beat; inf if this run leads
-    incumbent: Array = saved("incumbent")  # the point that has the record
+    best_value: Array = saved("record", level=True)  # to beat; inf if this run leads
+    best_x: Array = saved("incumbent")  # the point that has the best value
     vicinity: Array = saved("vicinity")  # for each axis, what counts as near to that
     is_coarse: Array = saved("coarse")  # whether a descent may leave the last digits
 
     @classmethod
     def at(cls, x: Array, widths: Array, framed: bool) -> Self:
-        """A start of which nothing is known."""
+        """A start at x, (d, lanes), of which nothing is known. It has a frame if `framed`."""
         zero = xp.zeros_like(x[0])
         unknown, no = zero + np.inf, zero > 0
         return cls(
@@ -82,14 +82,14 @@ class Handover:
             frame=diagonal(xp.ones_like(x)) if framed else None,
             curvature=zero if framed else None,
             mass=zero + 1,
-            record=unknown,
-            incumbent=x,
+            best_value=unknown,
+            best_x=x,
             vicinity=xp.zeros_like(x),
             is_coarse=no,
         )
 
     def moved(self, best: Archive) -> Self:
-        """To that one point."""
+        """The handover at the one point in `best`."""
         violations = best.outcome.violations()
         violation = 0 * self.rounding_error if violations is None else violations[0]
         return replace(
@@ -97,7 +97,7 @@ class Handover:
         )
 
     def improved(self, evaluated: Archive) -> tuple[Self, Array]:
-        """At the best of the points if that is better, and whether it is."""
+        """The handover at the best of the points if that is better; and whether it is."""
         there = self.moved(evaluated.least())
         better = is_better(there, self)
         differs = (evaluated.values < np.inf) & (evaluated.values != there.value)
@@ -106,26 +106,29 @@ class Handover:
 
 
 def is_better(one: Any, other: Any, by: Any = 0) -> Array:
-    """Less violation beats a lower value. A failed value beats nothing."""
+    """Whether `one` has less violation than `other`, or a value that is lower `by` a margin.
+
+    Each has a `value` and a `violation`. A failed value beats nothing.
+    """
     lower = (one.violation == other.violation) & (one.value < other.value - by)
     return (lower | (one.violation < other.violation)) & (one.value < np.inf)
 
 
 def diagonal(lengths: Array) -> Array:
-    """The frame of the axes, with those lengths."""
+    """The frame, (d, d, lanes), whose rows are the axes with those lengths, (d, lanes)."""
     return xp.eye(len(lengths), lengths)[..., None] * lengths[None]
 
 
 class Finding(NamedTuple):
-    """What a phase reports."""
+    """What a phase reports: whether and how it has ended, and where it stands."""
 
     end: Array
     handover: Handover
     nu: Any = np.inf  # To keep the best point is to take the barycenter at this nu.
 
 
-class Phase(Query):
-    """One way to go on from a handover. It knows no other phase."""
+class Phase(Query[State]):
+    """A part of a search that goes on from a handover. It knows no other phase."""
 
     # Whether it can learn from no other points than those that it drew, all at once.
     needs_own_points: ClassVar[bool] = True
@@ -133,31 +136,31 @@ class Phase(Query):
     is_short: ClassVar[bool] = False
 
     @property
-    def queries(self) -> Sequence[Query]:
+    def queries(self) -> Sequence[Query[State]]:
         """The asks of one round, in their order."""
         return (self,)
 
     @abc.abstractmethod
-    def start(self, handover: Handover, clock: Clock) -> Any:
-        """Its first state."""
+    def start(self, handover: Handover, clock: Clock) -> State:
+        """The phase's first state."""
 
     @abc.abstractmethod
-    def finding(self, state: Any) -> Finding:
-        """How it stands."""
+    def finding(self, state: State) -> Finding:
+        """The report of a state, at any time."""
 
-    def is_running(self, state: Any) -> Array:
+    def is_running(self, state: State) -> Array:
         return self.finding(state).end == End.NOT_YET.value
 
 
 def is_nil(value: Array, precision: Array, first: Array) -> Array:
-    """Whether f has gone from its `first` value to 0, or far nearer than rounding explains."""
+    """Whether f has fallen from its `first` value to 0, or nearer than rounding explains."""
     return (value >= 0) & (value <= precision**4 * xp.minimum(first, 1))
 
 
 def has_returned(x: Array, value: Array, start: Handover) -> Array:
     """Whether a descent has come near to the incumbent, and is no lower."""
-    is_near = (xp.abs(x - start.incumbent) <= start.vicinity).all(axis=0)
-    return is_near & (value >= start.record) & (value < np.inf)
+    is_near = (xp.abs(x - start.best_x) <= start.vicinity).all(axis=0)
+    return is_near & (value >= start.best_value) & (value < np.inf)
 
 
 def has_fled(x: Array, start: Handover) -> Array:

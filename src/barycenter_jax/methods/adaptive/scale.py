@@ -37,6 +37,8 @@ _FLOAT32_PRECISION = float(np.finfo(np.float32).eps)
 
 @pytree
 class ScaleState:
+    """A bracket around the right step of each axis. Its arrays are (d, lanes) or (lanes,)."""
+
     handover: Handover = saved("run")
     steps: Array = saved("steps")
     too_short: Array = saved("too short")
@@ -52,7 +54,7 @@ class ScaleState:
 
 
 @pytree
-class Scale(Phase):
+class Scale(Phase[ScaleState]):
     domain: Domain
     dimension: int = static()
     # The size of the values that matter, where f(x) may be far smaller, or even 0.
@@ -89,6 +91,7 @@ class Scale(Phase):
         )
 
     def draw(self, state: ScaleState, clock: Clock, rows: Array) -> Draws:
+        """x twice, and then a stencil along the axes."""
         x = state.handover.x[None]
         points = self._stencil(state).points(state.handover.precision, self.domain)
         return Draws(xp.concatenate([x, x, points])[rows])
@@ -99,6 +102,7 @@ class Scale(Phase):
         return xp.concatenate([again, again, state.due, state.due, close, close])
 
     def learn(self, state: ScaleState, clock: Clock, cloud: Cloud) -> ScaleState:
+        """Judges each step by its second difference, and keeps it or tries another."""
         values, tested = table(cloud.outcome), self._stencil(state)
         here = xp.where(state.is_stale, values[0], table(state.centre.outcome)[0])
         known = [here[None], here[None], values[2:-2], here + state.close]
@@ -152,7 +156,7 @@ class Scale(Phase):
         )
 
     def finding(self, state: ScaleState) -> Finding:
-        """Where an axis has a slope, that says how far it is worth looking."""
+        """The steps; and where an axis has a slope, a width that follows from it."""
         handover = state.handover
         aim = (
             stencil.clearance(handover.precision, handover.noisy)
@@ -161,6 +165,10 @@ class Scale(Phase):
         way = _WAY * xp.sqrt(xp.mean(state.slopes**2, axis=0) / aim)
         widths = handover.steps * xp.fmax(way, 1)
         measured = (state.slopes != 0) & (widths > 0) & (widths < np.inf)
+        if (
+            self.domain.counts.rows
+        ):  # They decide how far to go, so close bounds say more than f.
+            measured = measured & ~handover.is_coarse
         widths = xp.where(measured, widths, handover.widths)
         return Finding(state.end, replace(handover, widths=widths))
 
@@ -204,7 +212,10 @@ class Scale(Phase):
 def _observed(
     handover: Handover, values: Array, least_value: float
 ) -> tuple[Handover, Array]:
-    """With the value at x, its precision and its noise; and each function's rounding error."""
+    """The handover with the value, precision and noise at x; and the rounding errors.
+
+    `values` is (points, functions, lanes), in the order of `Scale.draw`.
+    """
     here, own, precision = values[0], values[:, 0], handover.precision
     varied = (xp.isfinite(own - own[0]) & (own != own[0])).any(axis=0)
     if own.dtype == np.float64:  # It may have been computed in float32.

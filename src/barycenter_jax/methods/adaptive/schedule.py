@@ -15,8 +15,8 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.incumbent import Incumbent
 from barycenter_jax.methods.adaptive.origin import Origin, Ranges, guess, scattered
-from barycenter_jax.methods.adaptive.past import Past
 from barycenter_jax.methods.adaptive.phase import (
     LARGEST_FRAME,
     End,
@@ -66,7 +66,7 @@ class ScheduleState:
     # Whether the stopping rule holds. It is no status, so a search can resume with a budget.
     is_sure: Array = saved("course/sure")
     has_sigma: Array = saved("course/has sigma")  # for the migrations
-    past: Past
+    incumbent: Incumbent
     origin: Origin
     turns: Turns
 
@@ -78,7 +78,9 @@ class ScheduleState:
 class Schedule:
     domain: Domain
     sigma: Array | None
-    restarts: Any  # the most fruitless ones in a row. None: the first phase never ends.
+    restarts: (
+        Array | None
+    )  # the most fruitless ones in a row. None: the first phase never ends.
     stages: tuple[Stage, ...] = static()  # those that this search has
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     stops_when_sure: bool = static(default=False)
@@ -94,13 +96,16 @@ class Schedule:
         is_smooth = Stage.SCALE in self.stages and self.domain.kinds is None
         return Stage.SCALE if is_smooth else Stage.POPULATION
 
-    def following(self, state: ScheduleState, end: Array, past: Past) -> Array:
-        """The stage after one that has ended so. `past` includes what it found."""
+    def following(
+        self, state: ScheduleState, end: Array, incumbent: Incumbent
+    ) -> Array:
+        """The stage that follows a phase with that `end`. `incumbent` includes its finding."""
         found = state.handover
-        gains, leads = state.past.is_beaten_by(found), past.is_matched_by(found)
-        unproven = leads & ~past.is_settled
+        gains = state.incumbent.is_beaten_by(found)
+        leads = incumbent.is_matched_by(found)
+        unproven = leads & ~incumbent.is_settled
         # It has gone lower than the best feasible point, but has not got back inside.
-        outside = (found.violation > 0) & (found.value < past.value)
+        outside = (found.violation > 0) & (found.value < incumbent.value)
         done, settled, rough, stuck, slow = (
             end == e.value
             for e in (End.DONE, End.SETTLED, End.ROUGH, End.STUCK, End.SLOW)
@@ -139,9 +144,9 @@ class Schedule:
     def begin(self, x0: Array) -> tuple[ScheduleState, Array]:
         """The first state at x0, (d, lanes), and whether sigma is valid."""
         widths = guess(x0, self.domain) if self.sigma is None else self.sigma
-        handover, past = self._handover(x0, widths), Past.begin(x0)
+        handover, incumbent = self._handover(x0, widths), Incumbent.begin(x0)
         origin, zero = Origin.of(handover), xp.zeros_like(x0[0], np.int32)
-        is_coarse = self._is_coarse(origin.ranges(past.value, self.domain))
+        is_coarse = self._is_coarse(origin.ranges(incumbent.value, self.domain))
         # With real and whole variables, a scout's descent is a population, and not cheap.
         is_boxed = self.domain.box is not None and self.domain.kinds is None
         state = ScheduleState(
@@ -152,7 +157,7 @@ class Schedule:
             status=zero,
             is_sure=zero > 0,
             has_sigma=(zero == 0) & (self.sigma is not None),
-            past=past,
+            incumbent=incumbent,
             origin=origin,
             turns=Turns.begin(
                 x0, is_boxed or self.domain.is_discrete, self.first == Stage.POPULATION
@@ -171,6 +176,7 @@ class Schedule:
         return lanes.if_any(is_over, lambda state: self._restarted(state, clock), state)
 
     def status(self, state: ScheduleState) -> Array:
+        """The search's `Status`, which is `RUNNING` until it has ended by itself."""
         if not self.stops_when_sure:
             return state.status
         is_running = state.status == Status.RUNNING.value
@@ -180,14 +186,18 @@ class Schedule:
 
     def report(self, state: ScheduleState, nu: Any) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
-        past, now = state.past, state.handover
-        leads = is_better(now, past) | (past.value == np.inf) & (state.turns.runs == 0)
-        at_rest = xp.where(past.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value)
+        incumbent, now = state.incumbent, state.handover
+        leads = is_better(now, incumbent) | (incumbent.value == np.inf) & (
+            state.turns.runs == 0
+        )
+        at_rest = xp.where(
+            incumbent.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
+        )
         return Report(
-            self.domain.nearest(xp.where(leads, now.x, past.estimate)),
+            self.domain.nearest(xp.where(leads, now.x, incumbent.estimate)),
             nu + 0 * now.rounding_error,
             self.status(state),
-            past.settled,
+            incumbent.settled,
             xp.where(now.varied | (state.turns.runs == 0), at_rest, Status.FLAT.value),
         )
 
@@ -195,17 +205,17 @@ class Schedule:
         self, state: ScheduleState, end: Array, evaluations: Array
     ) -> ScheduleState:
         """Takes in the finding that a phase has left in the handover."""
-        found, before = state.handover, state.past
+        found, before = state.handover, state.incumbent
         # One noisy value is no record: a lucky one could never be beaten.
         counts = ~found.noisy | state.is_at(Stage.POPULATION)
         gains = counts & before.is_beaten_by(found)
         turns = state.turns.charged(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
-        past = before.including(found, end, is_cut & turns.has_gained)
-        past = lanes.stored(select(counts, past, before))
+        incumbent = before.including(found, end, is_cut & turns.has_gained)
+        incumbent = lanes.stored(select(counts, incumbent, before))
 
-        stage = lanes.stored(self.following(state, end, past))
-        is_over, leads = stage == Stage.RESTART.value, past.is_matched_by(found)
+        stage = lanes.stored(self.following(state, end, incumbent))
+        is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
         turns = select(
             is_over, turns.closed(leads | (end == End.RETURNED.value)), turns
         )
@@ -213,12 +223,14 @@ class Schedule:
         later = replace(
             state,
             stage=stage,
-            handover=replace(found, record=xp.where(leads, np.inf, found.record)),
+            handover=replace(
+                found, best_value=xp.where(leads, np.inf, found.best_value)
+            ),
             is_opening=state.is_opening
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
-            is_sure=is_over & past.is_settled & found.varied & turns.is_sure,
-            past=past,
+            is_sure=is_over & incumbent.is_settled & found.varied & turns.is_sure,
+            incumbent=incumbent,
             origin=select(is_origin, Origin.of(found), state.origin),
             turns=turns,
         )
@@ -231,42 +243,40 @@ class Schedule:
 
     def _final_status(self, state: ScheduleState, is_floorless: Array) -> Array:
         """`RUNNING`, unless the run that is over was the search's last."""
-        past, found, turns = state.past, state.handover, state.turns
+        incumbent, found, turns = state.incumbent, state.handover, state.turns
         # If two runs have found no value at any distance, there is none.
-        is_void = (past.value == np.inf) & (self.domain.counts.rows == 0)
-        is_perfect = past.is_settled & is_nil(
-            past.value, found.precision, state.origin.value
+        is_void = (incumbent.value == np.inf) & (self.domain.counts.rows == 0)
+        is_perfect = incumbent.is_settled & is_nil(
+            incumbent.value, found.precision, state.origin.value
         )
         stops = (
-            (turns.fruitless >= self.restarts) & ~past.was_cut
+            ~self._may_restart(turns) & ~incumbent.was_cut
             | is_floorless
             | is_perfect & self.is_nonnegative
             | is_void & (turns.runs > 0)
         )
         status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
         status = xp.where(is_void, Status.NO_FINITE_VALUE.value, status)
-        status = xp.where(past.ran_away, Status.DIVERGED.value, status)
+        status = xp.where(incumbent.ran_away, Status.DIVERGED.value, status)
         return xp.where(stops, status, Status.RUNNING.value).astype(np.int32)
 
     def _restarted(self, state: ScheduleState, clock: Clock) -> ScheduleState:
         """The state at the start of the next run, once the stage is `RESTART`."""
-        past, last = state.past, state.handover
+        incumbent, last = state.incumbent, state.handover
         turns = lanes.stored(state.turns.passed_on(self._can_run(state)))
-        ranges, is_polish = (
-            state.origin.ranges(past.value, self.domain),
-            turns.is_of(Kind.POLISH),
-        )
+        ranges = state.origin.ranges(incumbent.value, self.domain)
+        is_polish = turns.is_of(Kind.POLISH)
         handover = replace(
             self._handover(*self._start(state, turns, ranges, clock)),
-            value=xp.where(turns.is_fresh, np.inf, past.value),
-            violation=xp.where(turns.is_fresh, np.inf, past.violation),
-            rounding_error=past.rounding_error,
+            value=xp.where(turns.is_fresh, np.inf, incumbent.value),
+            violation=xp.where(turns.is_fresh, np.inf, incumbent.violation),
+            rounding_error=incumbent.rounding_error,
             precision=last.precision,
             noisy=last.noisy,
             varied=last.varied,
             mass=self._mass(turns, len(last.x)),
-            record=xp.where(is_polish, np.inf, past.record),
-            incumbent=past.estimate,
+            best_value=xp.where(is_polish, np.inf, incumbent.best_value),
+            best_x=incumbent.estimate,
             vicinity=_VICINITY * ranges.near,
             is_coarse=self._is_coarse(ranges) & ~is_polish,
         )
@@ -276,19 +286,20 @@ class Schedule:
         )
 
     def _can_run(self, state: ScheduleState) -> dict[Kind, Array]:
-        past, turns, is_exact = state.past, state.turns, ~state.handover.noisy
-        may_try = turns.fruitless < self.restarts
+        """For each kind of restart, whether it may have the next turn."""
+        incumbent, turns, is_exact = state.incumbent, state.turns, ~state.handover.noisy
+        may_try = self._may_restart(turns)
         # While every scout returns, nothing shows that there is a second minimum to look for.
         explores = may_try & ~(
-            self.stops_when_sure & turns.have_all_returned & past.is_settled
+            self.stops_when_sure & turns.have_all_returned & incumbent.is_settled
         )
-        has_best = is_exact & ~past.ran_away & (past.value < np.inf)
+        has_best = is_exact & ~incumbent.ran_away & (incumbent.value < np.inf)
         return {
             Kind.SCOUT: may_try,
             Kind.WIDE: explores,
             Kind.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
             Kind.SWAPS: may_try & has_best & (Stage.SWAPS in self.stages),
-            Kind.POLISH: past.was_cut & (Stage.SCALE in self.stages),
+            Kind.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),
         }
 
     def _start(
@@ -301,7 +312,7 @@ class Schedule:
         row = np.array([_RESTART_ROW], np.int32)
         normals = sampling.normal(clock.stream, turns.runs, row, len(x0) + 1)
         random = scattered(x0, scouting, normals.astype(x0.dtype), self.domain)[0]
-        x = xp.where(state.past.ran_away, random, state.past.estimate)
+        x = xp.where(state.incumbent.ran_away, random, state.incumbent.estimate)
         x = xp.where(is_scout, x0 if Stage.SCOUT in self.stages else random, x)
 
         zoom = _ZOOM ** ((turns.counts[Kind.SWEEP] - 1) % _ZOOMS).astype(x0.dtype)
@@ -313,7 +324,7 @@ class Schedule:
         return self.domain.nearest(x), xp.where(is_scout, scouting, widths)
 
     def _mass(self, turns: Turns, dimension: int) -> Array:
-        """That which a population starts with."""
+        """The mass that the run's population starts with."""
         # In very few dimensions, more runs do more than heavier ones. So they do with
         # discrete variables, where a run soon commits to its choices.
         first = min(dimension / 3, _FIRST_MASS) if self.domain.kinds is None else 1 / 4
@@ -323,10 +334,16 @@ class Schedule:
 
     def _is_coarse(self, ranges: Ranges) -> Array:
         """Whether descents are cut short. That takes close bounds, and a run to polish in."""
-        can_polish = Stage.SCALE in self.stages and self.domain.kinds is None
-        return ranges.is_close.all(axis=0) & (can_polish and self.restarts > 0)
+        if self.restarts is None or Stage.SCALE not in self.stages or self.domain.kinds:
+            return ranges.is_close[0] & False
+        return ranges.is_close.all(axis=0) & (self.restarts > 0)
+
+    def _may_restart(self, turns: Turns) -> Array:
+        assert self.restarts is not None
+        return turns.fruitless < self.restarts
 
     def _first_of(self, lines: list[tuple[Array, Stage]], otherwise: Stage) -> Array:
+        """The first stage whose flag holds, among those that the search has."""
         chosen = xp.full_like(lines[0][0], otherwise.value, np.int32)
         for holds, stage in reversed(lines):
             if stage in (*self.stages, Stage.RESTART):

@@ -30,7 +30,7 @@ class ScoutState:
 
 
 @pytree
-class Scout(Phase):
+class Scout(Phase[ScoutState]):
     domain: Domain
     ask_size: int = static()
 

@@ -1,4 +1,4 @@
-"""Test points on both sides of x along each row of a frame, and what their values say.
+"""Finite differences: test points on both sides of x along each row of a frame.
 
 One more pair lies only a few roundings from x. It shows the rounding error, against which
 every other change is measured, so nothing here depends on the units of x or f.
@@ -20,7 +20,7 @@ _STRAIGHT = 3  # times the clearance squared: about 1% of the size of f in float
 
 
 def clearance(precision: Array, noisy: Array) -> Array:
-    """The blurs by which a step should bend f.
+    """The rounding errors by which a step should bend f.
 
     At precision^(-1/3), a central difference errs as much by truncation as by rounding.
     """
@@ -28,11 +28,12 @@ def clearance(precision: Array, noisy: Array) -> Array:
 
 
 def size(dimension: int) -> int:
+    """The number of points: two for each row, and the close pair."""
     return 2 * dimension + 2
 
 
 def room(x: Array, steps: Array, box: Box) -> Array:
-    """How many times each row of `steps` can be added to x within the box."""
+    """How many times each row of `steps`, (n, d, lanes), can be added to x within the box."""
     ahead = xp.where(steps > 0, box.upper - x, box.lower - x)
     return xp.where(steps != 0, ahead / steps, np.inf).min(axis=1)
 
@@ -55,7 +56,7 @@ class Stencil(NamedTuple):
         return cls(x, steps, sides, xp.minimum(xp.maximum(both, one), 1))
 
     def points(self, precision: Array, domain: Domain) -> Array:
-        """The first point of each row, then the second of each, then the close pair."""
+        """(2 d + 2, d, lanes): each row's first point, each one's second, the close pair."""
         x, sides, box = self.x, self.sides, domain.box
         signs = xp.where(np.arange(len(x)) % 3 == 1, -_JITTER, _JITTER)[:, None]
         jitter = signs * xp.maximum(precision, domain.resolution) * xp.abs(x)
@@ -84,7 +85,11 @@ class Stencil(NamedTuple):
 
 
 def rounding_error(here: Array, changes: Array, precision: Array) -> Array:
-    """For each function, what rounding does to it at x: in x, in its terms, or in itself."""
+    """Each function's rounding error at x, (functions, lanes).
+
+    It may come from x, from the function's terms or from its value. `here` has the values at
+    x, and `changes` those at the stencil's points less `here`.
+    """
     up, down = xp.where(xp.isfinite(changes[-2:]), changes[-2:], 0)
     # A point is rounded by about a quarter of the spacing of numbers, not by all of it.
     seen = xp.maximum(xp.abs(up + down), xp.abs(up - down) / (8 * _JITTER))
@@ -95,9 +100,10 @@ def rounding_error(here: Array, changes: Array, precision: Array) -> Array:
 
 
 def stretch(bent: Array, slopes: Array, rounding_errors: Array, clear: Array) -> Array:
-    """The factor on each step that would bring `bent`, its bend over the aim, to 1.
+    """The factor on each step, (rows, lanes), that would give its second difference the aim.
 
-    Where nothing bends, a step stops growing once it has changed some function plainly.
+    `bent` is that difference over the aim. Where nothing bends, a step stops growing once it
+    has changed some function plainly.
     """
     plain = (_STRAIGHT * clear**2 * rounding_errors[None] / xp.abs(slopes)).min(axis=1)
     return xp.minimum(xp.rsqrt(bent), xp.maximum(plain, 1))

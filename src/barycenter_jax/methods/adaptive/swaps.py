@@ -37,7 +37,7 @@ class SwapsState:
 
 
 @pytree
-class Swaps(Phase):
+class Swaps(Phase[SwapsState]):
     domain: Domain
     population: int = static()
 
@@ -49,7 +49,7 @@ class Swaps(Phase):
 
     @property
     def _neighbours(self) -> np.ndarray:
-        """The coordinate and the step of each point that differs by one choice."""
+        """(n, 2): the coordinate and the step of each point that differs by one choice."""
         kinds: Any = self.domain.kinds
         steps = (range(1, count) if count else (1, -1) for count in kinds.categories)
         return np.array(
@@ -67,11 +67,9 @@ class Swaps(Phase):
 
     def draw(self, state: SwapsState, clock: Clock, rows: Array) -> Draws:
         """The start itself comes first. Single changes go by turns, and others by chance."""
-        x, box, kinds = (
-            state.handover.x,
-            self.domain.box,
-            cast(Kinds, self.domain.kinds),
-        )
+        x = state.handover.x
+        box = self.domain.box
+        kinds = cast(Kinds, self.domain.kinds)
         normals = sampling.normal(clock.stream, clock.step, rows, 3 * len(x)).astype(
             x.dtype
         )
@@ -85,10 +83,8 @@ class Swaps(Phase):
         chosen = kinds.is_whole[:, None] & (lots <= last[:, None])
 
         # An integer's step is anything from 1 to its width. A category takes any other value.
-        shares, counts = (
-            xp.ndtr(powers),
-            np.array(kinds.categories, x.dtype)[:, None],
-        )
+        shares = xp.ndtr(powers)
+        counts = np.array(kinds.categories, x.dtype)[:, None]
         sizes = xp.maximum(xp.round(xp.abs(normals) * state.handover.widths**shares), 1)
         steps = xp.where(
             counts > 0, xp.ceil(shares * (counts - 1)), xp.copysign(sizes, normals)

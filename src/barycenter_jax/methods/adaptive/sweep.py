@@ -48,7 +48,7 @@ class SweepState:
 
 
 @pytree
-class Sweep(Phase):
+class Sweep(Phase[SweepState]):
     domain: Domain
     dimension: int = static()
 

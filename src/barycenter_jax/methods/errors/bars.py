@@ -7,7 +7,6 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import End
-from barycenter_jax.methods.adaptive.programs import length
 from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.errors import pattern
 from barycenter_jax.methods.errors.survey import SurveyState
@@ -39,8 +38,8 @@ def of(state: SurveyState, domain: Domain) -> tuple[Array, Array]:
     known, open_ = (
         xp.where(x[:, None], state.frame, 0) for x in (state.is_known, state.is_open)
     )
-    is_open = xp.abs(open_).max(axis=0) >= _INVOLVED * length(known)
-    std = xp.where(is_open, np.inf, length(rows))
+    is_open = xp.abs(open_).max(axis=0) >= _INVOLVED * xp.safe_norm(known)
+    std = xp.where(is_open, np.inf, xp.safe_norm(rows))
     std = xp.where(state.held | (state.end != End.DONE.value), np.nan, std)
     box = domain.box
     is_fixed = xp.zeros_like(state.held) | (box is not None and box.lower == box.upper)

@@ -57,12 +57,10 @@ class Conclusion(NamedTuple):
 
 
 def narrow(found: Pass, is_last: Array) -> Conclusion:
-    start, reading, noise, has_row = (
-        found.start,
-        found.reading,
-        found.noise,
-        found.has_row,
-    )
+    start = found.start
+    reading = found.reading
+    noise = found.noise
+    has_row = found.has_row
     weights, curvatures, uncertainties, least_uncertainties = found.conjugate
     aim = narrow_bend(noise, found.rise, start.precision)
     is_known = xp.where(

@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import programs, stencil
+from barycenter_jax.methods.adaptive import quadratic, stencil
 from barycenter_jax.methods.adaptive.phase import (
     End,
     Finding,
@@ -70,7 +70,7 @@ class SurveyState:
 
 
 @pytree
-class Survey(Phase):
+class Survey(Phase[SurveyState]):
     """As a query, it is the pass."""
 
     domain: Domain
@@ -243,9 +243,9 @@ class Survey(Phase):
             frame = frame * xp.minimum(shares, 1)[:, None]
             reach = rows * xp.abs(frame).max(axis=0)
             inner = Box(box.lower + reach, box.upper - reach)
-            limits = programs.Limits(centre[:0], frame[:0]).boxed(centre, frame, inner)
+            limits = quadratic.Limits(centre[:0], frame[:0]).boxed(centre, frame, inner)
             # The shortest move in a conjugate frame is the one that raises f least.
-            move = lanes.weighted(programs.project(0 * centre, limits)[0], frame)
+            move = lanes.weighted(quadratic.project(0 * centre, limits)[0], frame)
             centre = xp.where(reach > 0, clip(centre + move, inner), centre)
         precision = xp.maximum(state.start.precision, self.domain.resolution)
         extent = xp.abs(centre) + rows * xp.abs(frame).max(axis=0)
@@ -260,7 +260,7 @@ class Survey(Phase):
 
 
 @pytree
-class _Check(Query):
+class _Check(Query[SurveyState]):
     """The minimum, and both ends of each row, as far as the bounds allow."""
 
     survey: Survey

@@ -41,10 +41,8 @@ class Interpreter:
 
     def run(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         """`inputs` begin with any captured arrays that `program` does not hold itself."""
-        jaxpr, consts = (
-            getattr(program, "jaxpr", program),
-            getattr(program, "consts", ()),
-        )
+        jaxpr = getattr(program, "jaxpr", program)
+        consts = getattr(program, "consts", ())
         known = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True)
         )
@@ -129,10 +127,8 @@ class Interpreter:
                 a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
             )
 
-        carries, last = (
-            unstacked(equation.outvars, jaxpr.outvars),
-            unstacked(equation.invars, jaxpr.invars),
-        )
+        carries = unstacked(equation.outvars, jaxpr.outvars)
+        last = unstacked(equation.invars, jaxpr.invars)
         first = last - carries
         start, whole, moving = self._carried(
             body, first, inputs[first:last], "scan's carry"

@@ -29,7 +29,10 @@ class Centre:
         return self.estimate if self.offset is None else self.estimate + self.offset
 
     def merged(self, move: Array, cut: Array | None, box: Box | None) -> Self:
-        """Merges in a barycenter that is `move` away, whose points lost `cut` in the mean."""
+        """The centre after a population's barycenter, `move` away, is merged in.
+
+        `cut` is the weighted mean of what the bounds took off its points.
+        """
         offset = self.offset
         if offset is not None and cut is not None:
             offset = offset + (cut - offset) / self.mass
@@ -37,7 +40,10 @@ class Centre:
         return replace(self, estimate=estimate, offset=offset)
 
     def within_reach(self, deviations: Array, whole: Array | None) -> Self:
-        """Some draws must still fall inside the box, to show if the optimum is on a face."""
+        """The centre with its mean near enough to the box that some draws fall inside.
+
+        Those show whether the optimum is on a face.
+        """
         if self.offset is None:
             return self
         limit = math.sqrt(2 * math.log(len(deviations) + 4)) * deviations
@@ -46,5 +52,6 @@ class Centre:
         return replace(self, offset=xp.clip(self.offset, -limit, limit))
 
     def weighted(self, factor: Array) -> Self:
+        """The centre with its mass multiplied by `factor`."""
         mass = xp.clip(self.mass * factor, 1, LARGEST_MASS)
         return replace(self, mass=mass)

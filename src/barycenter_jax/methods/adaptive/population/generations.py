@@ -1,4 +1,8 @@
-"""The population phase: one generation, from top to bottom."""
+"""The population phase: the paper's search, with a curiosity that is tuned as in CMA-ES.
+
+Each generation draws Gaussian test points, weighs them by exp(-nu f), and merges their
+barycenter into the estimate. `Generations.learn` shows one from top to bottom.
+"""
 
 import numpy as np
 
@@ -7,7 +11,7 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods import reach as reaches
+from barycenter_jax.methods import failures
 from barycenter_jax.methods.adaptive.phase import (
     End,
     Finding,
@@ -17,14 +21,14 @@ from barycenter_jax.methods.adaptive.phase import (
 )
 from barycenter_jax.methods.adaptive.population import (
     curiosity,
-    foreign,
-    integers,
+    discrete,
+    injection,
     noise,
     selection,
     shape,
-    watch,
+    stagnation,
 )
-from barycenter_jax.methods.adaptive.population.coordinates import Coordinates
+from barycenter_jax.methods.adaptive.population.discrete import Coordinates
 from barycenter_jax.methods.adaptive.population.run import Metric, Run
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Clock
@@ -38,14 +42,14 @@ class PopulationState:
     # as it came, but for what was learned of f
     handover: Handover = saved("population")
     run: Run
-    reach: Array = saved("reach")
+    reach: Array = saved("reach")  # a factor on sigma while all values fail
     nu: Array = saved("nu")
     is_fresh: Array = saved("population/fresh")  # whether nothing has been told yet
     end: Array = saved("population/end")
 
 
 @pytree
-class Generations(Phase):
+class Generations(Phase[PopulationState]):
     domain: Domain
     dimension: int = static()
     population: int = static()
@@ -79,29 +83,29 @@ class Generations(Phase):
         # Weigh the points, move to their barycenter, and learn the step and the shape.
         run = drawn.modelling(cloud, metric)
         seen = selection.weighed(
-            run.values(cloud.outcome, metric), integers.middle(self.domain)
+            run.values(cloud.outcome, metric), discrete.typical_quantile(self.domain)
         )
         sums = run.sums(seen, cloud, metric)
         run = run.moved(sums, metric).tuned(seen, sums)
 
-        # Watch the values, and answer a plateau or noise.
+        # Look for stagnation, and answer a plateau or noise.
         deviations = metric.units * run.shape.deviations()
         finest = metric.finest(run.centre.estimate, deviations)
-        pace = watch.Pace.of(
+        pace = stagnation.Pace.of(
             self.dimension,
             len(seen.weights),
             run.centre.mass,
             run.tests_noise,
             self.domain,
         )
-        watched, found = run.watch.observe(
-            seen, run.step.sigma, finest, state.handover.record, pace
+        watched, found = run.stagnation.observe(
+            seen, run.step.sigma, finest, state.handover.best_value, pace
         )
-        run = replace(run, watch=watched).responding(seen, found)
+        run = replace(run, stagnation=watched).responding(seen, found)
         run = run.confined(finest, deviations, metric).planning(sums, drawn, metric)
 
         # A population that says nothing leaves the run alone, and changes the reach.
-        informative = (seen.least < np.inf) & ~old.watch.overshoots(
+        informative = (seen.least < np.inf) & ~old.stagnation.overshoots(
             seen, old.step.sigma
         )
         usable = informative & (seen.least > -np.inf)
@@ -111,16 +115,16 @@ class Generations(Phase):
             state.handover,
             value=value,
             violation=violation,
-            varied=state.handover.varied | old.watch.sees_change(seen),
+            varied=state.handover.varied | old.stagnation.sees_change(seen),
         )
-        has_found = old.watch.best < np.inf
-        gives_up = ~has_found & reaches.ends_sweep(state.reach)
+        has_found = old.stagnation.best < np.inf
+        gives_up = ~has_found & failures.ends_sweep(state.reach)
         end = xp.where(usable, end, first_end({End.OUTDONE: gives_up}))
         return replace(
             state,
             handover=select(usable, handover, state.handover),
             run=select(informative, run, old),
-            reach=xp.where(usable, 1, reaches.sought(state.reach, has_found)),
+            reach=xp.where(usable, 1, failures.sought(state.reach, has_found)),
             nu=xp.where(usable, seen.nu, state.nu),
             is_fresh=xp.zeros_like(running),
             end=xp.where(running, end, state.end),
@@ -128,7 +132,9 @@ class Generations(Phase):
 
     def finding(self, state: PopulationState) -> Finding:
         run = state.run
-        rounding_error = run.watch.spread + watch.resolution(state.handover.value)
+        rounding_error = run.stagnation.spread + stagnation.resolution(
+            state.handover.value
+        )
         handover = replace(
             state.handover,
             x=self.domain.nearest(run.estimate(self.metric(state))),
@@ -142,6 +148,7 @@ class Generations(Phase):
         return state.end == End.NOT_YET.value
 
     def shifted(self, state: PopulationState, shift: Array) -> PopulationState:
+        """The state with its estimate moved by `shift`, (d, lanes)."""
         centre = replace(state.run.centre, estimate=state.run.centre.estimate + shift)
         return replace(state, run=replace(state.run, centre=centre))
 
@@ -156,10 +163,9 @@ class Generations(Phase):
         )
 
     def normals(self, state: PopulationState, clock: Clock, rows: Array) -> Array:
-        run, z = (
-            state.run,
-            self._gaussians(clock, rows) if clock.ahead is None else clock.ahead,
-        )
+        """The standard normal draws of those rows, with any that are set on purpose."""
+        run = state.run
+        z = self._gaussians(clock, rows) if clock.ahead is None else clock.ahead
         z = z.astype(state.reach.dtype)
         if run.merit is not None:
             proposed = (rows == self.size - 1)[:, None, None] & run.merit.proposal.any(
@@ -169,7 +175,7 @@ class Generations(Phase):
         z = self._with_choices(state, clock, rows, z)
         if self.tests_start:
             z = xp.where((rows == 0)[:, None, None] & state.is_fresh, 0, z)
-        return noise.with_twins(z, rows, run.tests_noise, run.watch.filled)
+        return noise.with_twins(z, rows, run.tests_noise, run.stagnation.filled)
 
     def further_normals(
         self, state: PopulationState, clock: Clock, rows: Array
@@ -190,10 +196,12 @@ class Generations(Phase):
         return xp.concatenate([z, others.astype(z.dtype)], axis=1)
 
     def metric(self, state: PopulationState, with_reach: bool = True) -> Metric:
+        """The units of the draws. They include the widening after failures if `with_reach`."""
         units = state.handover.widths
         return Metric.of(state.reach * units if with_reach else units, self.domain)
 
     def place(self, state: PopulationState, normals: Array) -> Draws:
+        """The test points of those draws."""
         return state.run.place(normals, self.metric(state))
 
     def absorb(
@@ -203,7 +211,9 @@ class Generations(Phase):
         cloud: Stored,
         offered: Draws | None = None,
     ) -> PopulationState:
-        """Learns from any points. Those among `offered` have their draws on record."""
-        run, cloud, kept = foreign.adopt(state.run, self.metric(state), cloud, offered)
+        """Learns from any points. For those among `offered`, their draws are known."""
+        run, cloud, kept = injection.adopt(
+            state.run, self.metric(state), cloud, offered
+        )
         learned = self.learn(replace(state, run=run), clock, cloud)
         return replace(learned, reach=xp.where(kept, learned.reach, state.reach))

@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import programs
+from barycenter_jax.methods.adaptive import quadratic
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.constraints import Outcome, within_bands
 
@@ -30,7 +30,7 @@ _BEYOND = 10  # sigmas outside a constraint at which a run has not reached it
 
 @pytree
 class Merit:
-    """Row 0 of the models is f, and the others are the constraints."""
+    """Linear models in the draws. Row 0 is that of f, and the others are the constraints'."""
 
     slopes: Array = saved("merit/slopes")  # (functions, d, lanes)
     levels: Array = saved("merit/levels")  # of the constraints, at the centre
@@ -120,7 +120,10 @@ class Merit:
     def planned(
         self, move: Array, growth: Array, longest: float, equalities: int
     ) -> Self:
-        """Once the centre has made a whitened `move`, and sigma has grown by a factor."""
+        """The models once the centre has made a whitened `move`, and sigma has grown.
+
+        It also solves the quadratic program for the multipliers and the next proposal.
+        """
         levels = self.levels + xp.sum(self.slopes[1:] * move[None], axis=1)
         slopes, curvature = growth * self.slopes, growth * self.curvature
         steepness = _length(slopes[1:])
@@ -129,24 +132,22 @@ class Merit:
         normals = xp.where(acts[:, None], slopes[1:] / steepness[:, None], 0)
         gaps = xp.where(acts, (levels + margins) / steepness, -1)
         strongest = _STRONGEST_PULL * growth * self.pull / curvature
-        limits = programs.Limits(gaps, normals)
-        step, pushes = programs.project(-slopes[0] / curvature, limits)
-        pushes = xp.minimum(pushes, strongest)
+        limits = quadratic.Limits(gaps, normals)
+        step, duals = quadratic.project(-slopes[0] / curvature, limits)
+        duals = xp.minimum(duals, strongest)
         step = step * xp.minimum(1, longest / _length(step[None])[0])
         return replace(
             self,
             slopes=slopes,
             levels=levels,
-            multipliers=xp.where(
-                acts & (pushes > 0), pushes * curvature / steepness, 0
-            ),
+            multipliers=xp.where(acts & (duals > 0), duals * curvature / steepness, 0),
             curvature=curvature,
             proposal=xp.where(xp.isfinite(step), step, 0),
         )
 
 
 def _length(rows: Array) -> Array:
-    return programs.length(rows, axis=1)
+    return xp.safe_norm(rows, axis=1)
 
 
 def _scatter(changes: Array) -> Array:

@@ -1,7 +1,7 @@
 """Measuring noise by testing the centre twice, and keeping the step above it.
 
 Once values stall, two points of every fourth population are the centre itself. Equal
-values end the twinning. Otherwise the number of points ranked between the twins shows
+values end the test. Otherwise the number of points ranked between the twins shows
 how far noise drowns the curiosity, as in UH-CMA-ES (Hansen et al., 2009).
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from barycenter_jax.base import xp
 from barycenter_jax.base.types import Array
 
-_PERIOD = 4  # Twins then costs about a twentieth of the evaluations.
+_PERIOD = 4  # The twins then cost about a twentieth of the evaluations.
 _GAIN = 2.0  # Twins a whole population apart lift sigma by e^2, at a mass of 1.
 _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
@@ -38,7 +38,7 @@ def find_twins(squared_lengths: Array, ranks: Array) -> Twins:
 def respond(
     twins: Twins, tests_noise: Array, count: int, mass: Array
 ) -> tuple[Array, Array]:
-    """Whether to go on twinning, and a factor of at least 1 on sigma."""
+    """Whether to go on testing for noise, and a factor of at least 1 on sigma."""
     found = tests_noise & (twins.number == 2)
     apart = xp.sqrt(xp.maximum(2 * twins.squares - twins.ranks**2, 0))
     between = xp.where(found, xp.maximum(apart - 1, 0), 0)

@@ -1,4 +1,4 @@
-"""One descent: its parts, where they put test points, and how they learn from them."""
+"""One run of populations: its parts, where they put test points, and how they learn."""
 
 import math
 from typing import NamedTuple, Self
@@ -11,21 +11,20 @@ from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import weighted_sum
 from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end
-from barycenter_jax.methods.adaptive.population import integers, noise, shape, step_size
-from barycenter_jax.methods.adaptive.population.categories import Categories
+from barycenter_jax.methods.adaptive.population import discrete, noise, shape, step_size
 from barycenter_jax.methods.adaptive.population.centre import Centre
-from barycenter_jax.methods.adaptive.population.coordinates import Coordinates
+from barycenter_jax.methods.adaptive.population.discrete import Categories, Coordinates
 from barycenter_jax.methods.adaptive.population.merit import (
     DISCRETE_STIFFNESS,
     STIFFNESS,
     Merit,
 )
 from barycenter_jax.methods.adaptive.population.selection import Selection
+from barycenter_jax.methods.adaptive.population.stagnation import Findings, Stagnation
 from barycenter_jax.methods.adaptive.population.step_size import (
     WIDEST_UNGUIDED,
     StepSize,
 )
-from barycenter_jax.methods.adaptive.population.watch import Findings, Watch
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import Outcome
@@ -37,7 +36,7 @@ _PLATEAU_WIDENING, _STALL_WIDENING = 1.4, 1.5
 
 
 def longest(dimension: int) -> float:
-    """A whitened length that few draws exceed."""
+    """A length that few standard normal vectors exceed."""
     return math.sqrt(dimension) + 2
 
 
@@ -55,6 +54,7 @@ class Metric(NamedTuple):
 
     @property
     def whole(self) -> Array | None:
+        """Which coordinates are integers, (d, 1), or None if none is."""
         kinds = self.domain.kinds
         return kinds.is_whole[:, None] if kinds and any(kinds.whole) else None
 
@@ -62,13 +62,14 @@ class Metric(NamedTuple):
         """The sigma below which rounding swallows the step in every coordinate."""
         eps = np.finfo(x.dtype).eps
         spacing = eps * xp.abs(x)
-        spacing = (
-            spacing if self.whole is None else integers.spacing(spacing, self.whole)
-        )
+        if self.whole is not None:
+            spacing = xp.where(self.whole, discrete.SWALLOWED, spacing)
         return xp.maximum((spacing / deviations).min(axis=0), eps**2)
 
 
 class Notes(NamedTuple):
+    """How each test point was drawn. All are (n, d, lanes)."""
+
     normals: Array  # z
     steps: Array  # z F
     cut: Array | None  # what the bounds took off
@@ -95,7 +96,7 @@ class Run:
     shape: shape.Shape
     categories: Categories | None
     merit: Merit | None
-    watch: Watch
+    stagnation: Stagnation
     tests_noise: Array = saved("noise/probing")
 
     @classmethod
@@ -120,11 +121,12 @@ class Run:
             else shape.Full(start.frame, 0 * x),
             categories,
             Merit.begin(x, domain.counts.rows) if domain.counts.rows else None,
-            Watch.begin(sigma),
+            Stagnation.begin(sigma),
             start.noisy,
         )
 
     def estimate(self, metric: Metric) -> Array:
+        """The barycenter, with the likeliest choice of each category, (d, lanes)."""
         if self.categories is None:
             return self.centre.estimate
         return metric.coordinates.joined(
@@ -132,7 +134,7 @@ class Run:
         )
 
     def values(self, outcome: Outcome, metric: Metric) -> Array:
-        """What the barycenter weighs."""
+        """The values that the weights follow: f, or with constraints the merit."""
         if self.merit is None:
             return outcome.values
         is_discrete = metric.coordinates.discrete
@@ -141,8 +143,12 @@ class Run:
         )
 
     def integer_curiosity(self, metric: Metric) -> Array:
+        """The deviation that is added to each integer's, (d, lanes)."""
+        assert metric.whole is not None
         deviations = self.step.sigma * metric.units * self.shape.deviations()
-        return integers.extra(deviations, metric.whole, metric.coordinates.discrete)  # type: ignore[arg-type]
+        return discrete.missing_deviations(
+            deviations, metric.whole, metric.coordinates.discrete
+        )
 
     def place(self, draws: Array, metric: Metric) -> Draws:
         """The test points of standard normal draws: those for numbers, then for categories."""
@@ -176,6 +182,7 @@ class Run:
         return replace(self, merit=self.merit.fitted(cloud, jumped))
 
     def sums(self, seen: Selection, cloud: Cloud, metric: Metric) -> Sums:
+        """The weighted sums over the population, in one pass over its points."""
         penalty = self.shape.rates(seen.size, self.centre.mass).penalty
         coordinates, categories = metric.coordinates, self.categories
 
@@ -201,7 +208,7 @@ class Run:
         return cloud.fold(digest, (seen.weights, seen.penalties, seen.ranks), 0)
 
     def moved(self, sums: Sums, metric: Metric) -> Self:
-        """Merges the population's barycenter into the estimate."""
+        """The run with the population's barycenter merged into its estimate."""
         categories, mass = self.categories, self.centre.mass
         if categories is not None and sums.choices is not None:
             categories = categories.merged(
@@ -211,7 +218,7 @@ class Run:
         return replace(self, centre=centre, categories=categories)
 
     def tuned(self, seen: Selection, sums: Sums) -> Self:
-        """Lets the barycenter's weights tune the step and the shape."""
+        """The run with its step size and shape adapted to the weighted draws."""
         count, mass = len(seen.weights), self.centre.mass
         move = step_size.standardized(sums.normal, sums.plain, seen.size, count, mass)
         move = lanes.materialize(move)
@@ -233,7 +240,7 @@ class Run:
         )
 
     def responding(self, seen: Selection, found: Findings) -> Self:
-        """Widens on a plateau. Under noise, widens and averages twice as many points."""
+        """The run widened on a plateau; and under noise, widened with twice the mass."""
         sigma, one = self.step.sigma, xp.ones_like(self.step.sigma)
         widening = xp.where(found.stalled, _STALL_WIDENING, one)
         widening = widening * xp.where(seen.flat, _PLATEAU_WIDENING, one)
@@ -256,13 +263,11 @@ class Run:
         return replace(self, centre=centre, step=self.step.with_sigma(sigma))
 
     def planning(self, sums: Sums, before: Self, metric: Metric) -> Self:
-        """Brings the constraints' models to where the run now stands."""
+        """The run with the constraints' models moved to where it now stands."""
         if self.merit is None:
             return self
-        move, growth = (
-            sums.normal / before.centre.mass,
-            self.step.sigma / before.step.sigma,
-        )
+        move = sums.normal / before.centre.mass
+        growth = self.step.sigma / before.step.sigma
         limits = longest(len(move)), metric.domain.counts.equalities
         return replace(self, merit=self.merit.planned(move, growth, *limits))
 

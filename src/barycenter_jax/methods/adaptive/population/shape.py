@@ -68,10 +68,13 @@ def _growth(change: Array) -> Array:
 
 @pytree
 class Full:
+    """A full factor, for up to `LARGEST_FULL` dimensions."""
+
     factor: Array = saved("shape/factor")  # (d, d, lanes)
     path: Array = saved("shape/path")
 
     def color(self, normals: Array) -> Array:
+        """The steps, (n, d, lanes), of standard normal draws."""
         return lanes.matmul(normals, self.factor)
 
     def whiten(self, steps: Array) -> Array:
@@ -79,6 +82,7 @@ class Full:
         return lanes.matmul(steps, lanes.each(xp.inv, self.factor))
 
     def deviations(self) -> Array:
+        """Each coordinate's standard deviation, (d, lanes)."""
         return xp.sqrt(lanes.total(self.factor**2))
 
     def rates(self, size: Array, mass: Array) -> Rates:
@@ -148,10 +152,8 @@ class LowRank:
         return Moments(squares, lanes.matmul(weighted, normals))
 
     def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
-        path, level = (
-            extend(self.path, step, rate.path),
-            xp.mean(sums.squares, axis=0),
-        )
+        path = extend(self.path, step, rate.path)
+        level = xp.mean(sums.squares, axis=0)
         change = rate.rank_one * (path**2 - 1) + rate.rank_mu * (sums.squares - level)
         growth = _growth(change)
 
@@ -183,7 +185,7 @@ Shape = Full | LowRank
 
 
 def round_like(x: Array) -> Shape:
-    """The shape of a ball, for vectors like (d, lanes)."""
+    """The shape of a ball, for points like x, (d, lanes)."""
     if len(x) > LARGEST_FULL:
         # Any orthonormal axes will do, since they have no length yet.
         waves = (

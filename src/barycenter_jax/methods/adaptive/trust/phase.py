@@ -3,13 +3,15 @@
 Its estimate is its best point: the barycenter as nu grows without limit.
 """
 
+from typing import Self
+
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import programs
+from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -19,11 +21,42 @@ from barycenter_jax.methods.adaptive.phase import (
     has_fled,
     has_returned,
 )
-from barycenter_jax.methods.adaptive.trust.awaited import Awaited
 from barycenter_jax.methods.adaptive.trust.region import Region, RunSettings, inside
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
+
+_APART = 0.4  # radii
+_PATIENCE = 64  # points told, after which a proposal counts as lost
+
+
+@pytree
+class Awaited:
+    """The last proposal that was handed out, so that it is not proposed again meanwhile."""
+
+    point: Array = saved("awaited")
+    patience: Array = saved("patience")  # 0 once it has returned
+
+    @classmethod
+    def none(cls, x: Array) -> Self:
+        return cls(x, xp.zeros_like(x[0], np.int32))
+
+    def after(self, asked: Array, proposal: Array, evaluated: Archive) -> Self:
+        """After the points were `evaluated`. `asked` says whether `proposal` was handed out."""
+        point = xp.where(asked, proposal, self.point)
+        back = matching.pairs(evaluated.points, point[None], 0).any(axis=(0, 1))
+        patience = xp.where(asked, _PATIENCE, self.patience) - len(evaluated.values)
+        return type(self)(point, xp.where(back, 0, xp.maximum(patience, 0)))
+
+    def covers(self, proposal: Array, frame: Array, units: Array) -> Array:
+        """Whether the awaited point is so near to `proposal` that it will say the same."""
+
+        def is_near(_: Array) -> Array:
+            move = (proposal - self.point) / units
+            return xp.norm(lanes.each(xp.solve, frame.swapaxes(0, 1), move)) < _APART
+
+        return lanes.if_any(self.patience > 0, is_near, self.patience < 0)
+
 
 # A run that lasts 600 + 100 d evaluations is crawling, as along a crease or a bent valley.
 _LONGEST, _LONGEST_PER_DIMENSION = 600, 100
@@ -53,7 +86,7 @@ class TrustState:
 
 
 @pytree
-class Trust(Phase):
+class Trust(Phase[TrustState]):
     domain: Domain
     ask_size: int = static()
 
@@ -78,12 +111,13 @@ class Trust(Phase):
         )
 
     def informed(self, state: TrustState, evaluated: Archive) -> TrustState:
-        """The points told are the first design, so the next point is only a companion."""
+        """The state with the `evaluated` points in place of its first design."""
         region = replace(state.region, centre=evaluated.least())
         archive = state.archive.pushed(evaluated)
         return replace(state, region=region, archive=archive, unseen=0 * state.unseen)
 
     def draw(self, state: TrustState, clock: Clock, rows: Array) -> Draws:
+        """The first design or the proposal; and in further rows, random points near it."""
         region, d = state.region, len(state.region.frame)
         places = ((clock.step - state.since)[None] * self.size + rows[:, None])[:, None]
         # The first design is the centre, and then a step each way along each axis.
@@ -104,15 +138,11 @@ class Trust(Phase):
         return Draws(inside(region.proposal[None], moves, self.domain.box))
 
     def learn(self, state: TrustState, clock: Clock, cloud: Cloud) -> TrustState:
-        evaluated, region, start = (
-            Archive.of(cloud.points(), cloud.outcome),
-            state.region,
-            state.handover,
-        )
-        archive, designing = (
-            state.archive.pushed(evaluated),
-            state.unseen > len(evaluated.values),
-        )
+        evaluated = Archive.of(cloud.points(), cloud.outcome)
+        region = state.region
+        start = state.handover
+        archive = state.archive.pushed(evaluated)
+        designing = state.unseen > len(evaluated.values)
         # Until there is a model, there are no prices to weigh violations by.
         modelled = region.gain < np.inf
         centre = lanes.if_any(~modelled, lambda old: old.best(evaluated), region.centre)
@@ -121,7 +151,7 @@ class Trust(Phase):
         def advanced(region: Region) -> Region:
             box, equalities = self.domain.box, self.domain.counts.equalities
             settings = RunSettings(
-                start.widths, box, start.record, start.precision, equalities
+                start.widths, box, start.best_value, start.precision, equalities
             )
             return lanes.each(Region.advanced, region, evaluated, archive, settings)
 
@@ -149,7 +179,7 @@ class Trust(Phase):
         x, value = region.centre.points[0], region.centre.values[0]
         end = xp.where(has_returned(x, value, start), End.RETURNED.value, end)
         end = xp.where(has_fled(x, start), End.FLED.value, end)
-        radii = programs.length(region.frame, axis=0)
+        radii = xp.safe_norm(region.frame, axis=0)
         widths = start.widths * xp.fmin(_WIDENING * radii, xp.fmax(radii, 1))
         handover = replace(start.moved(region.centre), widths=widths)
         return Finding(end.astype(np.int32), handover)

@@ -16,10 +16,10 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.base.xp import dot
-from barycenter_jax.methods.adaptive import programs
+from barycenter_jax.methods.adaptive import quadratic
 from barycenter_jax.methods.adaptive.archive import Archive, table
 from barycenter_jax.methods.adaptive.phase import End, diagonal, first_end
-from barycenter_jax.methods.adaptive.programs import Limits
+from barycenter_jax.methods.adaptive.quadratic import Limits
 from barycenter_jax.methods.adaptive.trust.fit import Quadratics, fit
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.constraints import within_bands
@@ -36,20 +36,22 @@ _SLOPE_SHARE = 0.01  # Curvature below this share of the slope does not shape th
 _CALM = 1e-12  # relative changes of f, or of x, below which a run is at rest
 # A run gives up once poor steps have shrunk it so far. A good step earns a factor back.
 _ROUGH, _REPRIEVE = 0.002, 3.0
-_PATIENCE = 5  # telling points for each dimension, after which none will make it sure
-_TELLING = 0.8  # their distance
+_PATIENCE = 5  # geometry points for each dimension, after which none will make it sure
+_GEOMETRY_STEP = 0.8  # their distance
 _BLOCKED = 0.3  # the share of the other side's reach under which a bound blocks a side
-_OUTDONE = 1e-3  # the gain left, over the way to the record, at which a run is given up
+_OUTDONE = (
+    1e-3  # the gain left, over the way to the best value, at which a run is given up
+)
 _MARGIN = 0.1  # the most that a step keeps away from a constraint, over its length
 
 
 @pytree
 class RunSettings:
-    """What stays the same through a run."""
+    """What stays the same through one run of the trust region."""
 
     units: Array
     box: Box | None
-    record: Array  # the value at which the best earlier run ended
+    best_value: Array  # the value at which the best earlier run ended
     precision: Array
     equalities: int = static()
 
@@ -99,14 +101,17 @@ class Region:
         return Quadratics(self.gradients, self.hessians)
 
     def merit(self, values: Array) -> Array:
-        """Of (points, functions); inf where one of them failed."""
+        """f plus each violation at its price, for (points, functions); inf where one failed."""
         merit = values[:, 0] + dot(xp.maximum(values[:, 1:], 0), self.prices)
         return xp.where(xp.isnan(merit) | (values == np.inf).any(axis=1), np.inf, merit)
 
     def advanced(
         self, evaluated: Archive, archive: Archive, settings: RunSettings
     ) -> Self:
-        """`archive` has the `told` points in it."""
+        """The region after new points: judged, refitted, and with its next proposal.
+
+        `archive` has the latest points, the `evaluated` ones among them.
+        """
         inverse = xp.inv(self.frame)
 
         def steps_to(points: Array, centre: Archive) -> Array:
@@ -192,7 +197,11 @@ class Region:
         fixed: Array,
         settings: RunSettings,
     ) -> Self:
-        """Shapes the frame, and proposes the best step or, if in doubt, a telling one."""
+        """Shapes the frame, and proposes the model's best step.
+
+        If the gradient is in doubt after a poor step, it proposes a geometry step, which
+        improves the model.
+        """
         weights = xp.concatenate([np.ones(1, precision.dtype), self.multipliers])
         hessian = xp.sum(weights[:, None, None] * models.hessians, axis=0)
         hessian = hessian + xp.diag(
@@ -218,11 +227,11 @@ class Region:
             step, multipliers = region._best_step(curvatures, axes, settings)
             return region._expecting(step, multipliers), step
 
-        def telling() -> tuple[Self, Array]:
+        def geometry() -> tuple[Self, Array]:
             step = _emptier_side(directions[:, 0], tested)
             return region, region._within_bounds(step, settings)
 
-        region, step = xp.cond(exploring, telling, best)
+        region, step = xp.cond(exploring, geometry, best)
         move = dot(step, region.frame) * settings.units
         region = replace(
             region, proposal=clip(self.centre.points[0] + move, settings.box)
@@ -246,7 +255,7 @@ class Region:
             limits = limits._replace(
                 normals=dot(limits.normals[..., 0], axes)[..., None]
             )
-            step, multipliers = programs.in_ball(
+            step, multipliers = quadratic.in_ball(
                 dot(self.gradients[0], axes), curvatures, limits
             )
             return dot(axes, step), multipliers[: len(values)]
@@ -263,13 +272,15 @@ class Region:
 
         return xp.fori_loop(2, refine, (0 * self.gradients[0], 0 * self.multipliers))
 
-    def _within_bounds(self, telling: Array, settings: RunSettings) -> Array:
-        """What the bounds allow of a telling step, or of its opposite if they block it."""
+    def _within_bounds(self, geometry: Array, settings: RunSettings) -> Array:
+        """What the bounds allow of a geometry step, or of its opposite if they block it."""
         if settings.box is None:
-            return telling
-        limits = self._limits(telling[:0], self.frame[:0], settings)
-        back, forth = programs.project(xp.stack([-telling, telling]).T, limits)[0].T
-        is_blocked = xp.abs(dot(forth, telling)) < _BLOCKED * xp.abs(dot(back, telling))
+            return geometry
+        limits = self._limits(geometry[:0], self.frame[:0], settings)
+        back, forth = quadratic.project(xp.stack([-geometry, geometry]).T, limits)[0].T
+        is_blocked = xp.abs(dot(forth, geometry)) < _BLOCKED * xp.abs(
+            dot(back, geometry)
+        )
         return xp.where(is_blocked, back, forth)
 
     def _limits(self, levels: Array, normals: Array, settings: RunSettings) -> Limits:
@@ -281,11 +292,9 @@ class Region:
         )
 
     def _expecting(self, step: Array, multipliers: Array) -> Self:
-        """With the prices and the gain that go with the best step."""
-        here, steepness = (
-            table(self.centre.outcome),
-            xp.norm(self.gradients[1:], axis=1),
-        )
+        """The region with the prices and the predicted gain that go with the best step."""
+        here = table(self.centre.outcome)
+        steepness = xp.norm(self.gradients[1:], axis=1)
         there = here + self.models(step[None])
         # A step that cannot meet the constraints says nothing of their multipliers.
         missed = (there[0, 1:] > _MARGIN * steepness).any()
@@ -320,7 +329,7 @@ class Region:
         lost = (radii.max() <= 10 * eps) | (xp.abs(self.frame).max() > eps**-0.75)
         ends = {
             End.DONE: bounded & feasible & is_calm | lost,
-            End.OUTDONE: bounded & (gain < _OUTDONE * (value - settings.record)),
+            End.OUTDONE: bounded & (gain < _OUTDONE * (value - settings.best_value)),
             End.ROUGH: (self.retreat < _ROUGH) | ~xp.isfinite(value),
         }
         return replace(self, end=first_end(ends))
@@ -336,7 +345,7 @@ def _emptier_side(direction: Array, tested: Array) -> Array:
     """A step along a line, away from the near points: two sides tell slope from bend."""
     nearness = 1 / (1 + (xp.sum(tested**2, axis=1) / 2) ** 3)
     crowding = xp.nansum(nearness * dot(tested, direction) ** 3)
-    return _TELLING * xp.where(crowding > 0, -direction, direction)
+    return _GEOMETRY_STEP * xp.where(crowding > 0, -direction, direction)
 
 
 def _stretch(curvatures: Array, gradient: Array) -> Array:

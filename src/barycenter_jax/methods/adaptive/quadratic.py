@@ -1,4 +1,4 @@
-"""The two small convex programs that steps are planned with."""
+"""The two small quadratic programs that steps are planned with: a projection, and a ball."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,13 +18,13 @@ _RESTORING = 0.8  # the share of the radius that may go to meeting the limits
 
 
 class Limits(NamedTuple):
-    """levels + normals u <= 0, for a step u."""
+    """Linear constraints on a step u: levels + normals u <= 0."""
 
     levels: Array  # (limits, lanes)
     normals: Array  # (limits, d, lanes)
 
     def boxed(self, x: Array, frame: Array, box: Box | None) -> "Limits":
-        """With the lower and then the upper bounds on x + u frame."""
+        """These limits, and then the lower and the upper bounds on the point x + u frame."""
         if box is None:
             return self
         normals = xp.where((box.lower < box.upper)[:, None], frame.swapaxes(0, 1), 0)
@@ -36,18 +36,10 @@ class Limits(NamedTuple):
 
 class _ActiveSet(NamedTuple):
     step: Array
-    pushes: Array  # the multipliers
+    multipliers: Array
     duals: Array  # the dual basis of the active normals, and 0 for the others
     closed: Array  # the limits that are active, or were given up
     row: Array  # the limit that is being brought in, or -1 at the end
-
-
-def length(rows: Array, axis: int = 0) -> Array:
-    """The Euclidean norm, with no overflow in the squares."""
-    largest = xp.abs(rows).max(axis=axis, keepdims=True)
-    return largest.squeeze(axis) * xp.norm(
-        rows / xp.where(largest > 0, largest, 1), axis
-    )
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -70,10 +62,10 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
     It brings in the limit that is missed most, and lets go of any that stop pushing. One
     that conflicts with others is given up.
     """
-    wanted, no_pushes = free
+    wanted, no_multipliers = free
     slack = _ROUNDINGS * np.finfo(wanted.dtype).eps
-    sizes = length(limits.normals, axis=1)
-    acts = (sizes > 0) & xp.isfinite(sizes + limits.levels + no_pushes)
+    sizes = xp.safe_norm(limits.normals, axis=1)
+    acts = (sizes > 0) & xp.isfinite(sizes + limits.levels + no_multipliers)
     normals = xp.where(acts[:, None], limits.normals / sizes[:, None], 0)
     levels = xp.where(acts, limits.levels / sizes, -1)
     index = xp.arange(len(levels), levels)[:, None]
@@ -88,13 +80,13 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
         normal = lanes.weighted(own, normals)
         miss = xp.sum(own * levels, axis=0) + xp.sum(normal * now.step, axis=0)
         # Split its normal into the active ones and a rest. Twice, for rounding.
-        rest, shares = normal, no_pushes
+        rest, shares = normal, no_multipliers
         for _ in range(2):
             more = _times(now.duals, rest)
             rest, shares = rest - lanes.weighted(more, normals), shares + more
         square = xp.sum(rest * rest, axis=0)
         to_meet = xp.where(square > (_ROUNDINGS * slack) ** 2, miss / square, np.inf)
-        to_drop = xp.where(shares > slack, now.pushes / shares, np.inf)
+        to_drop = xp.where(shares > slack, now.multipliers / shares, np.inf)
         push = xp.minimum(to_meet, to_drop.min(axis=0))
         hopeless, meets = push == np.inf, to_meet <= to_drop.min(axis=0)
         push = xp.where(hopeless, 0, push)
@@ -105,13 +97,13 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
         overlaps = _times(now.duals, gone) / xp.sum(gone * gone, axis=0)
         left = xp.where(meets, (shares - own) / square, overlaps)
         duals = now.duals - left[:, None] * xp.where(meets, rest, gone)
-        step, closed = (
-            now.step - push * rest,
-            (now.closed | (own > 0) & meets) & ~dropped,
-        )
+        step = now.step - push * rest
+        closed = (now.closed | (own > 0) & meets) & ~dropped
         return _ActiveSet(
             step,
-            xp.where(dropped, 0, xp.maximum(now.pushes + push * (own - shares), 0)),
+            xp.where(
+                dropped, 0, xp.maximum(now.multipliers + push * (own - shares), 0)
+            ),
             xp.where(hopeless, now.duals, xp.where(dropped[:, None], 0, duals)),
             closed,
             xp.where(meets & (now.row >= 0), most_missed(step, closed), now.row),
@@ -121,14 +113,14 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
         return (carry[0].row >= 0).any() & (carry[1] < _TURNS_PER_LIMIT * len(levels))
 
     first = _ActiveSet(
-        wanted, no_pushes, 0 * normals, ~acts, most_missed(wanted, ~acts)
+        wanted, no_multipliers, 0 * normals, ~acts, most_missed(wanted, ~acts)
     )
     # A lane that has ended brings in a normal of 0, which changes nothing.
     last, _ = xp.while_loop(
         goes_on, lambda c: (turn(c[0]), c[1] + 1), (varying_like(first, first), 0)
     )
     step = last.step - lanes.weighted(levels + _times(normals, last.step), last.duals)
-    return step, xp.where(acts, last.pushes / sizes, 0)
+    return step, xp.where(acts, last.multipliers / sizes, 0)
 
 
 def in_ball(slopes: Array, curvatures: Array, limits: Limits) -> tuple[Array, Array]:
@@ -149,33 +141,31 @@ def in_ball(slopes: Array, curvatures: Array, limits: Limits) -> tuple[Array, Ar
     slopes, curvatures = slopes[:, None], curvatures[:, None]
     if len(limits.levels):
         # One beyond the ball cannot bind, but could seem to bar the way to the others.
-        is_near = limits.levels > -length(limits.normals, axis=1)
+        is_near = limits.levels > -xp.safe_norm(limits.normals, axis=1)
         limits = limits._replace(levels=xp.where(is_near, limits.levels, -np.inf))
         share = xp.minimum(_RESTORING / xp.norm(project(0 * slopes, limits)[0]), 1)
         levels = xp.where(limits.levels > 0, share * limits.levels, limits.levels)
         limits = limits._replace(levels=levels)
     curvatures = curvatures - xp.minimum(curvatures.min(), 0)
-    size = length(slopes) + curvatures.max() + np.finfo(slopes.dtype).tiny ** 0.5
+    size = xp.safe_norm(slopes) + curvatures.max() + np.finfo(slopes.dtype).tiny ** 0.5
     shares = np.arange(1, _SHIFTS + 1, dtype=slopes.dtype) / _SHIFTS
 
     def narrow(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         low, width = carry[:2]
         root = xp.rsqrt(curvatures + size * xp.exp(low + shares * width))
         scaled = limits._replace(normals=limits.normals * root)
-        steps, pushes = project(-slopes * root, scaled)
+        steps, multipliers = project(-slopes * root, scaled)
         steps = steps * root
         # The last shift is known to be enough.
         least = ((xp.norm(steps) <= 1) | (shares == 1)).argmax()
         width = width / _SHIFTS
         low = low + least.astype(width.dtype) * width
-        return low, width, steps[:, least], pushes[:, least]
+        return low, width, steps[:, least], multipliers[:, least]
 
     zero = xp.zeros_like(size)
-    low, width = (
-        zero + math.log(_LEAST_SHIFT),
-        zero + math.log(_MOST_SHIFT / _LEAST_SHIFT),
-    )
+    low = zero + math.log(_LEAST_SHIFT)
+    width = zero + math.log(_MOST_SHIFT / _LEAST_SHIFT)
     first = varying_like((low, width, slopes[:, 0], limits.levels[:, 0]), size, limits)
-    step, pushes = xp.fori_loop(_PASSES, narrow, first)[2:]
+    step, multipliers = xp.fori_loop(_PASSES, narrow, first)[2:]
     step = step / xp.maximum(xp.norm(step), 1)
-    return xp.where(xp.isfinite(step), step, 0), pushes
+    return xp.where(xp.isfinite(step), step, 0), multipliers

@@ -17,7 +17,7 @@ _lock = threading.Lock()
 
 
 def new_id() -> int:
-    """A name for one bar. It is a number, so a new bar compiles nothing."""
+    """A number for a new bar. It can be traced, so a new bar compiles nothing."""
     return next(_ids)
 
 

@@ -1,4 +1,4 @@
-"""The best that any phase has reported, and whether one has vouched for it."""
+"""The incumbent: the best point that any phase has reported, and whether it is a minimum."""
 
 from typing import Self
 
@@ -11,24 +11,27 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import End, Handover, is_better
 from barycenter_jax.methods.protocol import Settled
 
-_MARGIN = 10  # blurs by which two values must differ to be told apart
+_MARGIN = 10  # rounding errors by which two values must differ to be told apart
 _ROUNDED = 100  # roundings by which some other test point may lie below a minimum
 
 
 def _margin(value: Array, rounding_error: Array) -> Array:
+    """The least difference from `value` that is not rounding."""
     rounding = _ROUNDED * np.finfo(value.dtype).eps * xp.abs(value)
     return xp.where(value < np.inf, _MARGIN * rounding_error + rounding, 0)
 
 
 @pytree
-class Past:
+class Incumbent:
     estimate: Array = saved("past/estimate")
     value: Array = saved("past/value", level=True)
     violation: Array = saved("past/violation")
     rounding_error: Array = saved("past/blur")
-    is_settled: Array = saved("past/settled")
-    ran_away: Array = saved("past/ran away")
-    was_cut: Array = saved("past/cut short")
+    is_settled: Array = saved(
+        "past/settled"
+    )  # whether a phase has shown it to be a minimum
+    ran_away: Array = saved("past/ran away")  # whether its run found no floor
+    was_cut: Array = saved("past/cut short")  # whether it has yet to be polished
 
     @classmethod
     def begin(cls, x0: Array) -> Self:
@@ -37,23 +40,32 @@ class Past:
 
     @property
     def settled(self) -> Settled:
+        """The range of values for which a phase has shown a minimum.
+
+        It is empty if none has.
+        """
         margin = _margin(self.value, self.rounding_error)
         low = xp.where(self.is_settled, self.value - margin, np.inf)
         return Settled(low, self.value + margin)
 
     @property
-    def record(self) -> Array:
-        """The value that a restart must be able to reach."""
+    def best_value(self) -> Array:
+        """The value that a restart must be able to reach; inf if the point is no answer."""
         return xp.where((self.violation > 0) | self.ran_away, np.inf, self.value)
 
     def is_beaten_by(self, found: Handover) -> Array:
+        """Whether `found` is better by more than rounding."""
         return is_better(found, self, _margin(found.value, found.rounding_error))
 
     def is_matched_by(self, found: Handover) -> Array:
+        """Whether `found` is better, or the same but for rounding."""
         return ~is_better(self, found, _margin(self.value, self.rounding_error))
 
     def including(self, found: Handover, end: Array, is_cut: Array) -> Self:
-        """With a phase's finding. It `is_cut` if its descent has left the last digits."""
+        """The incumbent after a phase has ended at `found`.
+
+        `is_cut` says that the phase has left the last digits to be polished.
+        """
         settles, fled = end == End.SETTLED.value, end == End.FLED.value
 
         # Where values near 0, a run along a ridge may end lower by nothing that matters.
@@ -74,10 +86,12 @@ class Past:
             self.was_cut,
         )
         lower = is_better(found, self)
-        past = select(lanes.stored(claims | lower & (settles | ~stands)), there, self)
-        leads = self.is_beaten_by(found) | (found.record == np.inf)
+        incumbent = select(
+            lanes.stored(claims | lower & (settles | ~stands)), there, self
+        )
+        leads = self.is_beaten_by(found) | (found.best_value == np.inf)
         return replace(
-            past,
-            estimate=xp.where(lower, found.x, past.estimate),
+            incumbent,
+            estimate=xp.where(lower, found.x, incumbent.estimate),
             was_cut=xp.where(leads, is_cut, self.was_cut),
         )

@@ -1,4 +1,4 @@
-"""Making a population out of points whose draws are not known."""
+"""Injection: making a population out of points that it did not draw (Hansen, 2011)."""
 
 import jax
 
@@ -15,12 +15,10 @@ _FAR = 3  # times the length of a long draw
 
 
 def recall(run: Run, metric: Metric, points: Array) -> Notes:
-    """The draws that would have given these points."""
+    """The draws that would have given these points, (n, d, lanes)."""
     centre, box, cut = run.centre, metric.domain.box, None
-    points, deviations = (
-        metric.coordinates.numbers(points),
-        run.step.sigma * metric.units,
-    )
+    points = metric.coordinates.numbers(points)
+    deviations = run.step.sigma * metric.units
     offsets = points - centre.estimate[None]
     if centre.offset is not None:
         cut = xp.zeros_like(points)
@@ -45,10 +43,8 @@ def adopt(
     A far point would drag the mean to where nothing was tested. It gets no weight,
     unless it is the best of the run, and then it gets it all.
     """
-    points, values = (
-        cloud.draws.points,
-        failures_last(run.values(cloud.outcome, metric)),
-    )
+    points = cloud.draws.points
+    values = failures_last(run.values(cloud.outcome, metric))
     notes = recall(run, metric, points)
     # Where nothing is cut off, a point gives its draw away.
     if offered is not None and notes.cut is not None:
@@ -57,12 +53,10 @@ def adopt(
         recorded = jax.tree.map(lambda x: lanes.pick(x, rows), offered.notes)
         notes = select(matches.any(axis=1)[:, None], recorded, notes)
 
-    length, limit = (
-        xp.sqrt(xp.sum(notes.normals**2, axis=1)),
-        longest(len(metric.units)),
-    )
+    length = xp.sqrt(xp.sum(notes.normals**2, axis=1))
+    limit = longest(len(metric.units))
     near, least = length < _FAR * limit, values.min(axis=0)
-    leads = ~near & (values == least) & (least < run.watch.best)
+    leads = ~near & (values == least) & (least < run.stagnation.best)
     kept = xp.where(leads.any(axis=0), leads, near)
     shrink = xp.where(kept, xp.minimum(limit / length, 1), 0)[:, None]
     normals, steps = (xp.where(shrink > 0, shrink * x, 0) for x in notes[:2])

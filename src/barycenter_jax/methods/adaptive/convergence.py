@@ -1,4 +1,4 @@
-"""Watching a local run, to tell a minimum from a kink."""
+"""When a local run should end: at a minimum, at a kink, or for being too slow."""
 
 from typing import Self
 
@@ -13,22 +13,24 @@ from barycenter_jax.methods.adaptive.phase import Handover, is_nil
 _FEWEST_CALM, _MOST_CALM = 3, 6
 _POOR = 0.1  # of the expected fall
 _MOST_MISSES = 4  # poor rounds, beyond good ones
-_FADING = 0.6  # of the pace
+_FADING = 0.6  # the share of the pace that is left after a round
 # Most runs take fewer rounds. One that takes more may be following a valley with no end,
 # unless another such turn would take off this share of f, at the pace of the last rounds.
 _LONG, _LONG_PER_DIMENSION = 30, 8
 _WORTHWHILE, _MEMORY = 0.05, 8
-# Rounds at that pace, in which a run must be able to reach the record; and a coarse run.
+# Rounds at that pace, in which a run must be able to reach the best value; and a coarse run.
 _HORIZON, _COARSE_HORIZON = 30, 5
 _NEARLY = 0.03  # of a coarse run's fall, that it may leave to be polished
 
 
 @pytree
-class Progress:
+class Convergence:
+    """Counts and running means over a local run's rounds, each (lanes,)."""
+
     rounds: Array = saved("rounds")
     idle: Array = saved("idle")  # rounds in a row in which f did not fall
     calm: Array = saved("calm")  # those of them in which nothing said that it could
-    misses: Array = saved("misses")
+    misses: Array = saved("misses")  # poor rounds, less the good ones
     pace: Array = saved("pace")  # a fading maximum of the falls
     last_fall: Array = saved("last fall")  # of the last round in which f fell at all
     descent: Array = saved("descent")  # a fading mean of them, each as a share of f
@@ -47,9 +49,11 @@ class Progress:
         tolerance: Array,
         is_sound: Array,
     ) -> Self:
-        """A round tried that `share` of a step that promised that `gain`.
+        """The counts after one more round.
 
-        It fell by `fall`, to `value`.
+        The round tried that `share` of a step that promised that `gain`, and f fell by
+        `fall`, to `value`. A change below `tolerance` is rounding. `is_sound` says that the
+        point is feasible and that f curved upwards along every row.
         """
         idle, expected = fall <= tolerance, gain * share
         poor = (expected > tolerance) & (fall < _POOR * expected)
@@ -64,6 +68,7 @@ class Progress:
         )
 
     def is_calm(self, rows: Array) -> Array:
+        """Whether enough rounds have shown a minimum, in a frame with so many free rows."""
         return self.calm >= xp.clip(rows, _FEWEST_CALM, _MOST_CALM)
 
     def has_vanished(self, value: Array, start: Handover) -> Array:
@@ -78,11 +83,15 @@ class Progress:
         )
 
     def is_rough(self, dimension: int) -> Array:
-        """A smooth f keeps its promises, and brings the frame into tune in a few sweeps."""
+        """Whether f seems to have a kink.
+
+        A smooth f falls as its slopes predict, and its curvature is learned in a few rounds.
+        """
         patience = min(dimension, 2 * _MOST_CALM) + _MOST_CALM
         return (self.misses >= _MOST_MISSES) | (self.idle - self.calm >= patience)
 
     def is_long(self, dimension: int) -> Array:
+        """Whether the run has had its turn, and another would lower f by little."""
         turn = _LONG + _LONG_PER_DIMENSION * dimension
         return (
             (self.rounds > turn)
@@ -91,7 +100,7 @@ class Progress:
         )
 
     def falls_short(self, gain: Array, behind: Array, start: Handover) -> Array:
-        """Whether a run that is so far `behind` the record will not reach it."""
+        """Whether a run that is so far `behind` the best value will not reach it."""
         ahead = gain + self.pace
         return (
             xp.where(start.is_coarse, _COARSE_HORIZON * ahead, _HORIZON * ahead)
@@ -103,5 +112,5 @@ class Progress:
 
         A fit falls by orders of magnitude, so its lead alone would say too soon.
         """
-        lead = xp.minimum(start.value, start.record) - value
+        lead = xp.minimum(start.value, start.best_value) - value
         return gain + self.pace < _NEARLY * xp.minimum(lead, xp.abs(value))

@@ -1,7 +1,7 @@
-"""Watching one run's values, to tell progress from convergence and from noise.
+"""Telling a population's progress from convergence, from stagnation and from noise.
 
-Every test compares values with their own spread or resolution, so none depends on
-the units of f.
+Every test compares values with their own spread or resolution, so none depends on the units
+of f.
 """
 
 from typing import NamedTuple, Self
@@ -20,7 +20,7 @@ _STALL = 0.1  # of the spread: the least fall in a window that counts as progres
 # Within these factors of the resolution of f and of x, scatter is taken for rounding.
 _ROUNDED_VALUES, _ROUNDED_STEPS = 100, 1000
 # sigma as a share of the run's widest, below which a run has closed in on...
-_ON_A_PLATEAU, _ON_A_BASIN, _ON_A_HOLLOW, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
+_ON_A_PLATEAU, _ON_A_BASIN, _ON_A_DIP, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
 _FAR_BEHIND = 300  # spreads
 # A window is 10 + 30 d / n populations, as in CMA-ES's test for stagnation.
 _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
@@ -64,7 +64,9 @@ def resolution(value: Array) -> Array:
 
 
 @pytree
-class Watch:
+class Stagnation:
+    """Running statistics of a run's values, each (lanes,)."""
+
     least: Array = saved("watch/least", level=True)  # of the last population
     best: Array = saved("watch/best", level=True)  # of the run
     spread: Array = saved("watch/spread")  # a fading mean of median - least
@@ -80,10 +82,11 @@ class Watch:
         return cls(none, none, zero, sigma, zero, zero, none)
 
     def overshoots(self, seen: Selection, sigma: Array) -> Array:
-        """A wide population on a plateau around a known hollow tells as little as failures."""
-        return (
-            seen.flat & (seen.least > self.best) & (sigma > _ON_A_HOLLOW * self.widest)
-        )
+        """Whether a wide population saw only the plateau around a known dip.
+
+        That tells as little as failures do.
+        """
+        return seen.flat & (seen.least > self.best) & (sigma > _ON_A_DIP * self.widest)
 
     def sees_change(self, seen: Selection) -> Array:
         """Whether the population has two values that differ, or differs from the last."""
@@ -95,21 +98,19 @@ class Watch:
         seen: Selection,
         sigma: Array,
         finest: Array,
-        record: Array,
+        best_value: Array,
         pace: Pace,
     ) -> tuple[Self, Findings]:
         """Takes in one population with a finite value.
 
-        `finest` is the sigma that rounding of x would swallow, and `record` the value
+        `finest` is the sigma that rounding of x would swallow, and `best_value` the value
         where the best earlier run ended.
         """
         width = seen.median - seen.least
         faded = self.spread + _FADING * (width - self.spread)
         spread = xp.where(self.least < np.inf, faded, width)
-        best, widest = (
-            xp.minimum(self.best, seen.least),
-            xp.maximum(self.widest, sigma),
-        )
+        best = xp.minimum(self.best, seen.least)
+        widest = xp.maximum(self.widest, sigma)
         filled = self.filled + 1
         level = xp.where(
             filled > 1, self.level + (seen.median - self.level) / filled, seen.median
@@ -131,17 +132,17 @@ class Watch:
 
         brisk = full & (drop > spread) & (drop < np.inf)
         # On a bowl, the fall that is still to come is a smaller multiple of the spread.
-        hopeless = best - record > 0.5 * pace.dimension**1.5 * spread
+        hopeless = best - best_value > 0.5 * pace.dimension**1.5 * spread
         closing = sigma < _ON_A_BASIN * widest
         if pace.has_discrete:  # A settled integer leaves sigma free to drift.
             closing = (
                 full
                 if pace.is_discrete
-                else closing | (best - record > _FAR_BEHIND * spread)
+                else closing | (best - best_value > _FAR_BEHIND * spread)
             )
         outdone = hopeless & closing
         before = xp.where(full, xp.where(stalled, np.inf, level), self.level_before)
-        watch = type(self)(
+        stagnation = type(self)(
             seen.least, best, spread, widest, xp.where(full, 0, filled), level, before
         )
-        return watch, Findings(converged, outdone, stalled & ~converged, brisk)
+        return stagnation, Findings(converged, outdone, stalled & ~converged, brisk)

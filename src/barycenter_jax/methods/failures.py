@@ -1,4 +1,4 @@
-"""The reach: a factor on sigma that looks for finite values while all of them fail."""
+"""Looking for finite values while all fail, by a factor on sigma that is called the reach."""
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.types import Array

@@ -42,3 +42,9 @@ def test_example_meets_its_goal(script, monkeypatch, capfd):
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page_runs(page):
     exec(compile("\n".join(BLOCK.findall(page.read_text())), str(page), "exec"), {})
+
+
+def test_the_reference_has_todays_docstrings():
+    """If not, run `./run python docs/write_reference.py`."""
+    writer = runpy.run_path(str(ROOT / "docs/write_reference.py"))
+    assert writer["PAGE"].read_text() == writer["page"]()

@@ -1,0 +1,110 @@
+"""Writes `reference.md` from the docstrings: `./run python docs/write_reference.py`."""
+
+import importlib
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+PAGE = Path(__file__).with_name("reference.md")
+MODULES = (
+    "barycenter_jax",
+    "barycenter_jax.theory",
+    "barycenter_jax.problems",
+    "barycenter_jax.plots",
+    "barycenter_jax.integrations.scipy",
+    "barycenter_jax.integrations.optuna",
+    "barycenter_jax.integrations.evosax",
+)
+HEAD = """\
+# Reference
+
+The names on this page are public and will be kept. Other modules are private. The page is
+written by `docs/write_reference.py` from the docstrings, which `help(name)` shows too. CI runs
+their examples.
+"""
+COMMANDS = """\
+## Commands
+
+Each also takes `--seed`, `--help` and `--version`. Bad usage, a place that cannot be written
+and a size that cannot fit exit with status 2, before any work.
+
+| Command | What it does |
+| --- | --- |
+| `barycenter-jax demo [--searches N] [--out FILE]` | Both methods on the paper's three \
+functions, and then many fits with their errors |
+| `barycenter-jax verify [--samples N] [--json] [--plot DIR]` | The standard theorem checks. \
+Exits with 1 if one disagrees |
+| `barycenter-jax paper [--out DIR]` | The paper's six figures, each from the median of 1001 \
+runs |
+"""
+WIDTH = 88  # of a signature on one line
+
+
+def markdown(docstring: str) -> str:
+    """Fences the examples, and makes lists of the sections such as `Args`."""
+    text = re.sub(r"(?m)^>>> .*(\n.+)*", lambda m: f"```pycon\n{m[0]}\n```", docstring)
+
+    def section(found: re.Match) -> str:
+        body = inspect.cleandoc("\n" + found[2])
+        if found[1] != "Returns":
+            body = re.sub(r"(?m)^([*\w]+(, \w+)*): ", r"- `\1`: ", body)
+        return f"**{found[1]}**\n\n{body}"
+
+    return re.sub(
+        r"(?m)^(Args|Attributes|Returns|Raises):\n((?: .*\n?)+)",
+        lambda m: section(m) + "\n",
+        text,
+    ).strip()
+
+
+def signature(name: str, function: Any) -> str:
+    """Without annotations, which would bury the arguments."""
+    bare = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+    text = re.sub(
+        r"<function (\w+) at \w+>", r"\1", name + str(inspect.Signature(bare))
+    )
+    if len(text) > WIDTH:
+        lines = [""]
+        for part in text[len(name) + 1 : -1].split(", "):
+            if len(lines[-1] + part) > WIDTH - len("    , "):
+                lines.append("")
+            lines[-1] += f"{part}, "
+        text = "\n".join([f"{name}(", *(f"    {line.strip()}" for line in lines), ")"])
+    return f"```text\n{text}\n```"
+
+
+def entry(name: str, value: Any, level: int) -> Iterator[str]:
+    yield f"{'#' * level} `{name}`"
+    if inspect.isclass(value):
+        if "__init__" in vars(value) and "integrations" in value.__module__:
+            yield signature(name, value.__init__)
+    elif callable(value):
+        yield signature(name, value)
+    elif isinstance(value, dict):
+        yield f"A dict with the keys {', '.join(f'`{key}`' for key in value)}."
+        return
+    yield markdown(inspect.getdoc(value) or "")
+    for member, own in vars(value).items() if inspect.isclass(value) else ():
+        is_code = inspect.isfunction(own) or isinstance(own, property)
+        if is_code and own.__doc__ and not member.startswith("_"):
+            yield from entry(f"{name}.{member}", own, level + 1)
+
+
+def page() -> str:
+    parts = [HEAD.strip()]
+    for module in map(importlib.import_module, MODULES):
+        parts += [f"## `{module.__name__}`", markdown(inspect.getdoc(module) or "")]
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                parts += entry(name, value, 3)
+    return "\n\n".join([*parts, COMMANDS])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())

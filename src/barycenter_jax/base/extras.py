@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
+    """Turns a failed import into a message that names the extra to install."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 
 
 class Sizes(NamedTuple):
+    """The limits on tiles, blocks and chunks that suit one kind of device."""
+
     most_searches: int  # whose states are held at once
     tile_numbers: int  # in the populations of one tile
     tile_work: (

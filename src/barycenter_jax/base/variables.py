@@ -58,6 +58,7 @@ def _is_library(module: str | None) -> bool:
 
 
 def _values(function: types.FunctionType) -> Iterator[Any]:
+    """What one function can read: globals, cells, defaults, and attributes of modules."""
     names = list(_names(function.__code__))
     values = [
         function.__globals__[name] for name in names if name in function.__globals__
@@ -78,6 +79,7 @@ def _values(function: types.FunctionType) -> Iterator[Any]:
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
+    """The names that the code uses, with those of the functions inside it."""
     yield from code.co_names
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):

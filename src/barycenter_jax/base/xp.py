@@ -232,12 +232,14 @@ def put(x: Array, index: Any, values: Any) -> Array:
 
 
 def cond(flag: Any, yes: Callable[..., T], no: Callable[..., T], *operands: Any) -> T:
+    """`lax.cond`, or on NumPy an `if`."""
     if is_jax(flag):
         return jax.lax.cond(flag, yes, no, *operands)
     return yes(*operands) if flag else no(*operands)
 
 
 def switch(index: Any, branches: Sequence[Callable[[T], T]], state: T) -> T:
+    """`lax.switch`, or on NumPy a call of that branch."""
     return (
         jax.lax.switch(index, branches, state)
         if is_jax(index)
@@ -246,6 +248,7 @@ def switch(index: Any, branches: Sequence[Callable[[T], T]], state: T) -> T:
 
 
 def while_loop(goes_on: Callable[[T], Any], turn: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, or Python's loop as long as the condition is not JAX's."""
     while not is_jax(flag := goes_on(state)):
         if not flag:
             return state
@@ -254,6 +257,7 @@ def while_loop(goes_on: Callable[[T], Any], turn: Callable[[T], T], state: T) ->
 
 
 def fori_loop(turns: int, turn: Callable[[Any, Any], Any], state: T) -> T:
+    """`lax.fori_loop` from 0, or on NumPy a `for`."""
     if holds_jax(state):
         return jax.lax.fori_loop(0, turns, turn, state)
     for index in range(turns):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,12 @@ from barycenter_jax.base import checks, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
 from barycenter_jax.drivers.blackbox import loop
-from barycenter_jax.drivers.blackbox.evaluators import Here, Pooled, Vectorized
+from barycenter_jax.drivers.blackbox.evaluators import (
+    Evaluator,
+    Here,
+    Pooled,
+    Vectorized,
+)
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.drivers.blackbox.settings import Settings
@@ -164,6 +168,7 @@ def _adapted(options: Options, settings: Settings, functions: Functions) -> Opti
 def _run(
     task: Task, options: Options, settings: Settings, known: Known | None
 ) -> Result:
+    """Takes the checkpoint's lock, starts the workers and the bar, and runs the loop."""
     with contextlib.ExitStack() as stack:
         if settings.checkpoint is not None:
             stack.enter_context(lock.exclusive(settings.checkpoint))
@@ -172,7 +177,9 @@ def _run(
             executor = stack.enter_context(Workers(settings.workers))
         if options.bar_id is not None:
             bar = stack.enter_context(progress_bars.open_bar(int(options.max_evals)))
-        evaluator: Any = Here(task) if executor is None else Pooled(task, executor)
+        evaluator: Evaluator = (
+            Here(task) if executor is None else Pooled(task, executor)
+        )
         if settings.vectorized:
             evaluator = Vectorized(task)
         session = Session(options, settings, task.args, known)

@@ -105,6 +105,8 @@ def _schedule(options: Options) -> str | None:
 
 
 class Checkpoint:
+    """A file, and a description of the problem that the file must match."""
+
     def __init__(
         self,
         path: Path,
@@ -204,6 +206,7 @@ class Checkpoint:
         self.written = ledger, ledger.nfev
 
     def _warn_of(self, what: str) -> None:
+        """Warns that `args` holds something that has no fingerprint."""
         checks.warn(
             f"args holds {what}, which cannot be compared with what {self.path} was "
             "written for. If that changes, give the search a new checkpoint."

@@ -15,13 +15,14 @@ from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.errors import bars
 from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.errors.survey import Survey
+from barycenter_jax.methods.protocol import State
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.result import Result
 
 
 def measured(
     session: Session, result: Result, evaluate: Callable[[list[Call]], None]
-) -> Any:
+) -> tuple[Array, Array]:
     """The errors at the best point, and the covariance. A resumed run replays its calls."""
     options, x, clock = session.options, result.x[:, None], session.ledger.search.clock
     domain = options.domain.constrained(session.counts or Counts())
@@ -29,7 +30,7 @@ def measured(
     domain, loss = lanes.add_lane((domain, options.loss))
     paid = {(c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)}
 
-    def call_at(point: Any) -> Call:
+    def call_at(point: Array) -> Call:
         call = Call(Purpose.ERRORS, next(numbers), point)
         return paid.get((call.number, point.tobytes()), call)
 
@@ -44,7 +45,7 @@ def measured(
         table[needed] = outcomes_of(calls, session.ledger.functions)
         return None if any(call.outcome is None for call in new) else table
 
-    def run(phase: Phase, state: Any) -> Any:
+    def run(phase: Phase[State], state: State) -> State:
         for query in itertools.cycle(phase.queries):
             if not is_due or not phase.is_running(state):
                 break

@@ -22,6 +22,8 @@ _BREAKDOWNS = futures.BrokenExecutor, futures.CancelledError, pickle.PicklingErr
 
 
 class Evaluator(Protocol):
+    """Whatever makes the calls. The loop starts some, and then collects their answers."""
+
     @property
     def running(self) -> Collection[Call]:
         """The calls that were started and have not been collected."""
@@ -66,6 +68,7 @@ class Here:
         self.running.clear()
 
     def _keep_paid(self, keep: Keep) -> None:
+        """Hands on the answers of the last call, unless that has been done."""
         if self.paid is not None:
             calls, returned = self.paid
             for call, row in zip(calls, self._rows(returned, len(calls)), strict=True):
@@ -143,6 +146,7 @@ class Pooled:
         self.calls.clear()
 
     def _answer(self, future: futures.Future) -> Answer:
+        """The answer of a finished task. An error that is not to be caught is raised."""
         if (error := future.exception()) is None:
             return self.task.answer(future.result())
         if self._is_caught(error):

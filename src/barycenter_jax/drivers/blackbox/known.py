@@ -11,7 +11,9 @@ from barycenter_jax.search.options import Options
 
 
 class Known(NamedTuple):
-    points: Any
+    """Evaluated points, with the number of constraints that they show."""
+
+    points: np.ndarray  # (n, d)
     outcome: Outcome
     counts: Counts
 
@@ -76,6 +78,7 @@ def _values(given: Any) -> np.ndarray:
 
 
 def _are_allowed(points: np.ndarray, options: Options) -> np.ndarray:
+    """Which points are finite, within the bounds, and whole where they must be."""
     allowed, box, kinds = np.isfinite(points), options.domain.box, options.domain.kinds
     if box is not None:
         allowed &= (box.lower <= points) & (points <= box.upper)

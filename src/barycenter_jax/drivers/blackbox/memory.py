@@ -24,6 +24,8 @@ def _key(x: Array) -> bytes:
 
 
 class Memory:
+    """The outcome at each point so far, and the calls that wait for a repeat."""
+
     def __init__(
         self, options: Options, known: Iterable[tuple[Array, np.ndarray]]
     ) -> None:

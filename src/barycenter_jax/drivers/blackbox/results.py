@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.blackbox.calls import as_outcome
 from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.methods.protocol import Settled
@@ -31,7 +32,9 @@ def verdict(session: Session, status: Status | None) -> Result:
     return result
 
 
-def final(session: Session, status: Status | None, std: Any, covariance: Any) -> Result:
+def final(
+    session: Session, status: Status | None, std: Array | None, covariance: Array | None
+) -> Result:
     """The result for the user, shaped like x0."""
     result = verdict(session, status)
     result = replace(result, history=_history(session), std=std, covariance=covariance)
@@ -56,6 +59,7 @@ def so_far(session: Session) -> Result:
 
 
 def _history(session: Session) -> History | None:
+    """The log as a `History`, padded with NaN to the budget."""
     log = session.ledger.log
     width = session.ledger.width
     d = session.options.space.dimension

@@ -157,6 +157,7 @@ class Session:
         self.ledger = self.ledger._replace(calls=(*self.ledger.calls, *calls))
 
     def record(self, purpose: Purpose) -> None:
+        """Counts the calls of that purpose that have returned."""
         self.ledger = self.ledger.recorded(
             self.ledger.of(purpose), self.report.estimate
         )

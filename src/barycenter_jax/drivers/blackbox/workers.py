@@ -39,6 +39,7 @@ class Workers(futures.Executor):
         self.tasks: list[futures.Future | None] = [None] * count
 
     def _started(self) -> Any:
+        """A pool of one process, which has begun to start."""
         import loky
 
         pool = loky.ProcessPoolExecutor(

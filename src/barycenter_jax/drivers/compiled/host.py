@@ -12,6 +12,7 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import sizes
+from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
@@ -162,6 +163,8 @@ def _outcomes(
 
 
 class _HostTile(Tile):
+    """A tile on NumPy, which sends its points to the compiled objective."""
+
     def __init__(self, runner: "HostRunner", places: np.ndarray) -> None:
         self.evaluator, self.searches = runner.evaluator, runner.searches[places]
         super().__init__(runner.in_lanes(self.searches), runner.stream[:, places])
@@ -193,7 +196,7 @@ class _HostTile(Tile):
             )
         return self.round(part, now, self.ahead.pop(0))
 
-    def evaluate(self, points: Any, first: Any, room: Any) -> Outcome:
+    def evaluate(self, points: Any, first: Array, room: Array) -> Outcome:
         """The outcomes, with NaN for the points that do not count, which are not evaluated."""
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
@@ -241,12 +244,14 @@ class HostRunner:
     def share_left(self, queries: Sequence[Query]) -> float:
         return SHARE_LEFT if len(self.searches) > 1 else 0
 
-    def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
+    def map(self, task: Task, queries: Sequence[Query], state: PyTree = None) -> PyTree:
         tiles = self._tiles(np.arange(len(self.searches)), queries)
         parts = [self._run(task, state, places) for places in tiles]
         return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
-    def update(self, task: Task, queries: Sequence[Query], state: Any, due: Any) -> Any:
+    def update(
+        self, task: Task, queries: Sequence[Query], state: PyTree, due: Any
+    ) -> PyTree:
         for places in self._tiles(np.flatnonzero(due), queries):
             new = self._run(task, state, places)
             for old, rows in zip(*map(jax.tree.leaves, (state, new)), strict=True):
@@ -254,12 +259,13 @@ class HostRunner:
         return state
 
     def _tiles(self, places: np.ndarray, queries: Sequence[Query]) -> list[np.ndarray]:
+        """Those places, cut into tiles whose test points fit the cache."""
         rows = max((query.size for query in queries), default=1)
         width = max(_TILE_NUMBERS // (rows * self.problem.x0.shape[-1]), 1)
         count = -(-len(places) // width)
         return np.array_split(places, count) if count > 1 else [places] * count
 
-    def _run(self, task: Task, state: Any, places: np.ndarray) -> Any:
+    def _run(self, task: Task, state: PyTree, places: np.ndarray) -> PyTree:
         own = jax.tree.map(lambda x: _taken(x, places), state)
         return from_lanes(task(_HostTile(self, places), own), len(places))
 

@@ -5,18 +5,19 @@ The runners differ in how a tile evaluates its points, and in nothing else here.
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax.base import lanes, meshes, progress_bars, xp
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.phase import Phase
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
-from barycenter_jax.methods.protocol import Clock, Query, Report, Rule
+from barycenter_jax.methods.protocol import Clock, Query, Report, Rule, State
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import Objective
@@ -64,20 +65,21 @@ class Tally(NamedTuple):
     ticks: Array  # that the progress bar has been given
 
 
-class Running(NamedTuple):
+class Running(NamedTuple, Generic[State]):
     """The state of a phase, or of a method without phases, with the search's tally."""
 
-    state: Any
+    state: State
+
     step: Array  # of its clock: one number, or one for each lane
     tally: Tally
 
 
-class Part(NamedTuple):
+class Part(NamedTuple, Generic[State]):
     """A phase, or a method without phases, as a tile runs it."""
 
-    rule: Any  # it has `queries` and `is_running`
+    rule: Phase[State] | Rule[State]
     clock: Clock
-    estimate: Callable[[Any], Array]  # that of the search, from the part's state
+    estimate: Callable[[State], Array]  # that of the search, from the part's state
 
 
 class Tile(abc.ABC):
@@ -163,7 +165,7 @@ class Tile(abc.ABC):
         """Runs a single round of the part."""
         return self._with_flat_history(lambda now: self.round(part, now), now)
 
-    def round(self, part: Part, now: Running, ahead: Any = None) -> Running:
+    def round(self, part: Part, now: Running, ahead: PyTree = None) -> Running:
         """Runs each of the part's queries. `ahead` is what `Query.foresee` gave for it."""
         for query in part.rule.queries:
             now = self._query(part, query, now, ahead)
@@ -195,7 +197,7 @@ class Tile(abc.ABC):
     def _wants_more(self, tally: Tally) -> Array:
         return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
 
-    def _query(self, part: Part, query: Query, now: Running, ahead: Any) -> Running:
+    def _query(self, part: Part, query: Query, now: Running, ahead: PyTree) -> Running:
         """Draws, evaluates, learns and records one query."""
         old, step, tally = now
         room, first = self.room(tally, part.rule.is_running(old)), tally.record.nfev
@@ -281,7 +283,7 @@ def _point(cloud: Cloud, row: Array) -> Array:
 
 
 # What is done with one tile: from its part of a state, in lanes, to a tree in lanes.
-Task = Callable[[Tile, Any], Any]
+Task = Callable[[Tile, PyTree], PyTree]
 
 
 class Runner(Protocol):
@@ -299,25 +301,25 @@ class Runner(Protocol):
         """The share of a tile's searches that may be left running, to join another tile."""
         ...
 
-    def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
+    def map(self, task: Task, queries: Sequence[Query], state: PyTree = None) -> PyTree:
         """The task's result for every search."""
         ...
 
     def update(
-        self, task: Task, queries: Sequence[Query], state: Any, due: Array
-    ) -> Any:
+        self, task: Task, queries: Sequence[Query], state: PyTree, due: Array
+    ) -> PyTree:
         """The task's result for the searches that are due. The old state is used up."""
         ...
 
     def with_problem(self, problem: Problem) -> "Runner": ...
 
 
-def to_lanes(tree: Any) -> Any:
+def to_lanes(tree: PyTree) -> PyTree:
     """Moves each leaf's first axis, of searches, to the end."""
     return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), tree)
 
 
-def from_lanes(tree: Any, count: int) -> Any:
+def from_lanes(tree: PyTree, count: int) -> PyTree:
     """The reverse of `to_lanes`, for so many searches. A shared lane is repeated."""
 
     def leading(x: Array) -> Array:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 
 from barycenter_jax import sampling
 from barycenter_jax.base import interrupts, lanes, meshes, sizes
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.sizes import Sizes
+from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
     SHARE_LEFT,
@@ -88,7 +89,7 @@ class TracedRunner:
     def share_left(self, queries: Sequence[Query]) -> float:
         return SHARE_LEFT if self._width(queries) < self.size else 0
 
-    def map(self, task: Task, queries: Sequence[Query], state: Any = None) -> Any:
+    def map(self, task: Task, queries: Sequence[Query], state: PyTree = None) -> PyTree:
         width = self._width(queries)
 
         def run(tile: Any) -> Any:
@@ -100,7 +101,9 @@ class TracedRunner:
             return run(0)
         return self._joined(jax.lax.map(run, jnp.arange(math.ceil(self.size / width))))
 
-    def update(self, task: Task, queries: Sequence[Query], state: Any, due: Any) -> Any:
+    def update(
+        self, task: Task, queries: Sequence[Query], state: PyTree, due: Any
+    ) -> PyTree:
         width = self._width(queries)
         if width == self.size:
             old = to_lanes(state)
@@ -111,7 +114,7 @@ class TracedRunner:
         order = jnp.pad(order, (0, -self.size % width), constant_values=self.size)
         order = jnp.sort(order).reshape(-1, width)
 
-        def run(tile: jax.Array, state: Any) -> Any:
+        def run(tile: jax.Array, state: PyTree) -> Any:
             places = order[tile]
             new = task(
                 self._tile(places, places < self.size), to_lanes(_taken(state, places))
@@ -171,16 +174,18 @@ class TracedRunner:
         )
         return _TracedTile(self, replace(problem, x0=x0, key_data=key_data), due)
 
-    def _joined(self, parts: Any) -> Any:
+    def _joined(self, parts: PyTree) -> PyTree:
         """Merges the two leading axes, of parts and their searches, and drops the padding."""
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], parts)
 
 
-def _taken(state: Any, places: jax.Array) -> Any:
+def _taken(state: PyTree, places: jax.Array) -> PyTree:
     return jax.tree.map(lambda x: jnp.take(x, places, axis=0, mode="clip"), state)
 
 
 class _TracedTile(Tile):
+    """A tile inside the traced program, which calls the objective under `vmap`."""
+
     def __init__(self, runner: TracedRunner, problem: Problem, due: Any) -> None:
         super().__init__(problem, sampling.stream(problem.key_data), due)
         self.runner, self.sizes, self.objective_stream = runner, runner.sizes, None
@@ -189,10 +194,10 @@ class _TracedTile(Tile):
                 problem.key_data, sampling.OBJECTIVE
             )
 
-    def evaluate(self, points: Any, first: Any, room: Any) -> Outcome:
+    def evaluate(self, points: Any, first: Array, room: Array) -> Outcome:
         return self._counted(points, jnp.arange(len(points)), first, room.max())
 
-    def population(self, draw: Callable, size: int, first: Any, room: Any) -> Any:
+    def population(self, draw: Callable, size: int, first: Array, room: Array) -> Any:
         mesh = self.problem.layout.population_mesh
         return clouds.evaluate(
             draw,
@@ -253,13 +258,13 @@ class _TracedTile(Tile):
 
         return jax.lax.while_loop(is_busy, stretch, now)
 
-    def _counted(self, points: Any, rows: Any, first: Any, room: Any) -> Outcome:
+    def _counted(self, points: Any, rows: Array, first: Array, room: Array) -> Outcome:
         """The outcomes.
 
         If `fun` has effects, only rows that count in some lane are evaluated.
         """
 
-        def whole(points: jax.Array, rows: jax.Array) -> Outcome:
+        def whole(points: Array, rows: Array) -> Outcome:
             return self._outcomes(points, first + rows[:, None])
 
         def part(points: jax.Array, rows: jax.Array) -> Outcome:
@@ -277,7 +282,8 @@ class _TracedTile(Tile):
             return whole(points, rows)
         return jax.lax.cond(room > rows.max(), whole, part, points, rows)
 
-    def _outcomes(self, points: jax.Array, numbers: jax.Array) -> Outcome:
+    def _outcomes(self, points: Array, numbers: Array) -> Outcome:
+        """The outcomes at (rows, d, lanes). `numbers` give a random `fun` its keys."""
         objective, stream = self.problem.objective, self.objective_stream
 
         def one(x: jax.Array, number: jax.Array) -> Outcome:

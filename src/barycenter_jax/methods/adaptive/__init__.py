@@ -17,6 +17,7 @@ import numpy as np
 
 from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.buffer import Buffer
 from barycenter_jax.methods.adaptive.local import Local
 from barycenter_jax.methods.adaptive.machine import Machine
@@ -48,8 +49,8 @@ def default_population(dimension: int) -> int:
 class Adaptive(Method):
     """The checked options of `adaptive`, with what a driver has added to them."""
 
-    sigma: Any
-    restarts: Any
+    sigma: PyTree  # like x0, or one number, or None
+    restarts: int | Array | None  # None: the first run never ends
     runs_once: bool = static()  # whether restarts is known to be 0
     population: int | None = static()
     surrogate: bool = static()
@@ -63,6 +64,11 @@ class Adaptive(Method):
     without: tuple[Stage, ...] = static(default=())
 
     def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
+        """The phases that suit this problem, joined by their schedule.
+
+        `foreign` says that points may be told in any order or from elsewhere, which takes a
+        buffer.
+        """
         d = space.dimension
         is_small = d <= LARGEST_FRAME
         size, asked = self._sizes(d, domain, self.surrogate and is_small)
@@ -118,6 +124,7 @@ class Adaptive(Method):
         return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))
 
     def _for_goal(self, is_nonnegative: bool, is_open_ended: bool) -> Method:
+        """A search that is left to itself ends when it is sure, unless `restarts` was given."""
         stops = is_open_ended and not self.has_own_limit
         return dataclasses.replace(
             self, is_nonnegative=is_nonnegative, stops_when_sure=stops

@@ -34,6 +34,8 @@ _FAR = 10  # times the extent of a query's points, which no spare point reaches
 
 @pytree
 class BufferState:
+    """The machine's state, and the points that are out or have come back."""
+
     machine: MachineState
     query: Array = saved("buffer/query")  # its place in the phase's round
     since: Array = saved("buffer/since")  # the clock's step when it was first offered
@@ -56,6 +58,8 @@ class _Returned(NamedTuple):
 
 @pytree
 class Buffer(Rule[BufferState]):
+    """The machine as a rule whose asks have one size, and whose tells may hold anything."""
+
     machine: Machine
     ask_size: int = static()
     caller: Caller = static()

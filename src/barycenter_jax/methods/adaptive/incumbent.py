@@ -23,6 +23,8 @@ def _margin(value: Array, rounding_error: Array) -> Array:
 
 @pytree
 class Incumbent:
+    """`estimate` is the best point, (d, lanes). The rest says what is known of it."""
+
     estimate: Array = saved("past/estimate")
     value: Array = saved("past/value", level=True)
     violation: Array = saved("past/violation")

@@ -64,6 +64,8 @@ class Move:
 
 @pytree
 class LocalState:
+    """The best point of the run, and a frame, (rows, d, lanes), of about unit curvature."""
+
     handover: Handover = saved("start")
     centre: Archive = saved("centre")
     frame: Array = saved("frame")

@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -105,10 +105,20 @@ class Handover:
         return replace(select(better, there, self), varied=varied), better
 
 
-def is_better(one: Any, other: Any, by: Any = 0) -> Array:
+class Ranked(Protocol):
+    """A point that can be compared with another, such as a handover or the incumbent."""
+
+    @property
+    def value(self) -> Array: ...
+
+    @property
+    def violation(self) -> Array: ...
+
+
+def is_better(one: Ranked, other: Ranked, by: Array | int = 0) -> Array:
     """Whether `one` has less violation than `other`, or a value that is lower `by` a margin.
 
-    Each has a `value` and a `violation`. A failed value beats nothing.
+    A failed value beats nothing.
     """
     lower = (one.violation == other.violation) & (one.value < other.value - by)
     return (lower | (one.violation < other.violation)) & (one.value < np.inf)
@@ -124,7 +134,9 @@ class Finding(NamedTuple):
 
     end: Array
     handover: Handover
-    nu: Any = np.inf  # To keep the best point is to take the barycenter at this nu.
+    nu: Array | float = (
+        np.inf
+    )  # To keep the best point is to take the barycenter at this nu.
 
 
 class Phase(Query[State]):

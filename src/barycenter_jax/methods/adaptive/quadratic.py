@@ -35,6 +35,8 @@ class Limits(NamedTuple):
 
 
 class _ActiveSet(NamedTuple):
+    """The state of the dual method."""
+
     step: Array
     multipliers: Array
     duals: Array  # the dual basis of the active normals, and 0 for the others

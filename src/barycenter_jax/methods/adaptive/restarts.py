@@ -1,7 +1,7 @@
 """The kinds of restart, whose turn it is, and when more of them are not worth their cost."""
 
 import enum
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -120,7 +120,7 @@ class Turns:
             returns=returns + (is_at_best & self.is_of(Kind.SCOUT)),
         )
 
-    def passed_on(self, can_run: dict[Kind, Any]) -> Self:
+    def passed_on(self, can_run: dict[Kind, Array]) -> Self:
         """Opens a run of the kind that is furthest behind its share."""
         due = [
             xp.where(

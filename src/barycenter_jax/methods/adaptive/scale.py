@@ -55,6 +55,8 @@ class ScaleState:
 
 @pytree
 class Scale(Phase[ScaleState]):
+    """The phase. It ends `DONE` with steps, or `ROUGH` if f is noisy or shows none."""
+
     domain: Domain
     dimension: int = static()
     # The size of the values that matter, where f(x) may be far smaller, or even 0.
@@ -111,17 +113,10 @@ class Scale(Phase[ScaleState]):
         handover, rounding_errors = _observed(state.handover, values, self.least_value)
         slopes, bends = tested.differences(changes)
 
-        # Judge each step by the function that it bends most.
         clear = stencil.clearance(handover.precision, handover.noisy)
-        bent = (xp.abs(bends) / (clear * rounding_errors)).max(axis=1)
-        fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *bent.shape)
-        factor = stencil.stretch(bent, slopes, rounding_errors, clear)
-        factor = xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor)
-        rounding = _UNSEEN * xp.where(
-            handover.noisy, rounding_errors, handover.precision * xp.abs(here)
-        )
-        unseen = (xp.abs(slopes) + xp.abs(bends) <= rounding).all(axis=1)
-        factor, unseen = lanes.stored((factor, unseen))
+        fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *bends[:, 0].shape)
+        factor, unseen = _judged(handover, here, slopes, bends, rounding_errors)
+        factor = lanes.stored(xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor))
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
         later = self._bracketed(state, xp.where(turns, 1, factor), unseen, handover)
 
@@ -207,6 +202,22 @@ class Scale(Phase[ScaleState]):
             wanted = xp.minimum(wanted, box.upper / 4 - box.lower / 4)
         steps = xp.where(state.due, wanted, steps)
         return replace(state, steps=steps, too_short=short, too_long=long)
+
+
+def _judged(
+    handover: Handover, here: Array, slopes: Array, bends: Array, rounding_errors: Array
+) -> tuple[Array, Array]:
+    """The factor that each step needs, and whether it had no effect. Both are (d, lanes).
+
+    `slopes` and `bends` are (d, functions, lanes). The function that bends most decides.
+    """
+    clear = stencil.clearance(handover.precision, handover.noisy)
+    bent = (xp.abs(bends) / (clear * rounding_errors)).max(axis=1)
+    rounding = xp.where(
+        handover.noisy, rounding_errors, handover.precision * xp.abs(here)
+    )
+    unseen = (xp.abs(slopes) + xp.abs(bends) <= _UNSEEN * rounding).all(axis=1)
+    return stencil.stretch(bent, slopes, rounding_errors, clear), lanes.stored(unseen)
 
 
 def _observed(

@@ -6,7 +6,6 @@ best point is polished, in a run of its own.
 """
 
 import enum
-from typing import Any
 
 import numpy as np
 
@@ -76,6 +75,8 @@ class ScheduleState:
 
 @pytree
 class Schedule:
+    """The rules of one problem's search. `next` is called whenever a phase has ended."""
+
     domain: Domain
     sigma: Array | None
     restarts: (
@@ -184,7 +185,7 @@ class Schedule:
             is_running & state.is_sure, Status.CONVERGED.value, state.status
         )
 
-    def report(self, state: ScheduleState, nu: Any) -> Report:
+    def report(self, state: ScheduleState, nu: Array | int) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         incumbent, now = state.incumbent, state.handover
         leads = is_better(now, incumbent) | (incumbent.value == np.inf) & (

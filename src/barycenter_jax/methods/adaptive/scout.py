@@ -31,6 +31,8 @@ class ScoutState:
 
 @pytree
 class Scout(Phase[ScoutState]):
+    """The phase. Its handover gives the centre and the widths of the points."""
+
     domain: Domain
     ask_size: int = static()
 

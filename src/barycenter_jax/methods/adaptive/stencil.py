@@ -39,6 +39,8 @@ def room(x: Array, steps: Array, box: Box) -> Array:
 
 
 class Stencil(NamedTuple):
+    """Two test points along each row of `steps`, placed so as to stay within the bounds."""
+
     x: Array
     steps: Array  # (rows, d, lanes)
     sides: Array  # 0 for a step each way; 1 or -1 for one and two steps that way

@@ -38,6 +38,8 @@ class SwapsState:
 
 @pytree
 class Swaps(Phase[SwapsState]):
+    """The phase. It ends once every neighbour has been tried with no gain."""
+
     domain: Domain
     population: int = static()
 

@@ -49,6 +49,8 @@ class SweepState:
 
 @pytree
 class Sweep(Phase[SweepState]):
+    """The phase. It ends after every axis, or sooner if the first few bring no jump."""
+
     domain: Domain
     dimension: int = static()
 

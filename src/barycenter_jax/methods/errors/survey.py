@@ -152,28 +152,18 @@ class Survey(Phase[SurveyState]):
         return pattern.uses(state.frame.any(axis=1), state.is_wide)
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
+        """Draws this pass's conclusions, and lays out the next pass."""
         found, count = self._measured(state, cloud), state.passes + 1
         narrow = passes.narrow(found, count >= NARROW_PASSES)
         said = lanes.select(state.is_wide, passes.wide(found), narrow)
-        # With the centre off the minimum, f there cannot tell how far x is.
-        gains = xp.sum(said.step**2 * found.conjugate.curvatures, axis=0) / 2
-        is_far = state.start.value - found.reading.value + gains > _NEAR * found.rise
-        is_far = is_far & ~state.is_wide & ~said.is_kinked
         target = state.centre + lanes.weighted(said.step, said.rows)
         later = self._claiming(replace(state, passes=count), found, said, target)
-
-        turns_wide = ~state.is_wide & (said.is_kinked | (count >= NARROW_PASSES))
-        turns_wide = turns_wide & ~later.is_ready
-        is_wide = state.is_wide | turns_wide
-        frame = xp.where(
-            turns_wide, passes.widened(found), said.factors[:, None] * said.rows
-        )
+        is_far = _is_far(found, said) & ~state.is_wide
         # A coordinate whose minimum has turned out to lie on a bound is held there.
         is_beyond = is_far & (later.minimum != target)
-        again, held = is_beyond.any(axis=0), state.held | is_beyond
-        frame = xp.where(again, diagonal(xp.where(held, 0, state.start.steps)), frame)
+        later = _with_next_frame(later, found, said, is_beyond)
 
-        has_none = is_far & ~again | ~xp.isfinite(found.reading.value)
+        has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(found.reading.value)
         if (violations := cloud.outcome.violations()) is not None:
             has_none = has_none | ((violations > 0) & self.needs(state)).any(axis=0)
         is_ready = later.is_ready & ~is_far
@@ -181,12 +171,9 @@ class Survey(Phase[SurveyState]):
             End.STUCK: state.is_borrowed & ~(is_ready & ~has_none),
             End.ROUGH: has_none | (count >= PASSES) & ~is_ready,
         }
-        later = replace(
-            later, held=held, is_wide=is_wide, is_ready=is_ready, end=first_end(ends)
-        )
-        return self._laid_out(
-            later, xp.where(is_wide, state.start.x, later.minimum), frame
-        )
+        later = replace(later, is_ready=is_ready, end=first_end(ends))
+        centre = xp.where(later.is_wide, state.start.x, later.minimum)
+        return self._laid_out(later, centre, later.frame)
 
     def turned_wide(self, state: SurveyState) -> SurveyState:
         """Once a narrow pass has failed its check."""
@@ -257,6 +244,28 @@ class Survey(Phase[SurveyState]):
             grid=grid,
             is_shifted=(centre != wanted).any(axis=0),
         )
+
+
+def _is_far(found: Pass, said: Conclusion) -> Array:
+    """Whether x is over half an error from the minimum that a narrow pass points to."""
+    gains = xp.sum(said.step**2 * found.conjugate.curvatures, axis=0) / 2
+    excess = found.start.value - found.reading.value + gains
+    return (excess > _NEAR * found.rise) & ~said.is_kinked
+
+
+def _with_next_frame(
+    state: SurveyState, found: Pass, said: Conclusion, is_beyond: Array
+) -> SurveyState:
+    """The state with the next pass's rows: rescaled, widened, or afresh without some axes."""
+    is_stuck = said.is_kinked | (state.passes >= NARROW_PASSES)
+    turns_wide = is_stuck & ~state.is_wide & ~state.is_ready
+    frame = xp.where(
+        turns_wide, passes.widened(found), said.factors[:, None] * said.rows
+    )
+    held = state.held | is_beyond
+    afresh = diagonal(xp.where(held, 0, state.start.steps))
+    frame = xp.where(is_beyond.any(axis=0), afresh, frame)
+    return replace(state, frame=frame, held=held, is_wide=state.is_wide | turns_wide)
 
 
 @pytree

@@ -13,6 +13,8 @@ LARGEST_MASS = 2.0**14  # A step of 1 / mass is then near the rounding of float3
 
 @pytree
 class Centre:
+    """The estimate, (d, lanes), and its mass."""
+
     estimate: Array = saved("centre/estimate")
     # How far the curiosity's mean lies from it, beyond a bound.
     offset: Array | None = saved("centre/overhang")

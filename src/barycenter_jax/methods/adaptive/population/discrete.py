@@ -53,6 +53,8 @@ _RATE, _FASTEST = 1.2, 0.5
 
 @pytree
 class Categories:
+    """The probability of each choice of each category."""
+
     # (variables, most categories, lanes)
     chances: Array = saved("categories/chances")
     counts: tuple[int, ...] = static()
@@ -69,6 +71,7 @@ class Categories:
 
     @property
     def are_settled(self) -> Array:
+        """For each category, whether one choice has nearly all that the margin allows."""
         return (
             self.chances.max(axis=1) > 1 - 2 * CHANGED_SHARE / len(self.counts) ** 0.5
         )

@@ -39,6 +39,8 @@ _CHOICE_ROWS = 2**29  # rows of draws that no population has
 
 @pytree
 class PopulationState:
+    """A run of populations, with the handover that it started from."""
+
     # as it came, but for what was learned of f
     handover: Handover = saved("population")
     run: Run
@@ -50,6 +52,8 @@ class PopulationState:
 
 @pytree
 class Generations(Phase[PopulationState]):
+    """The phase. Each of its rounds is one generation, of `population` points."""
+
     domain: Domain
     dimension: int = static()
     population: int = static()
@@ -156,6 +160,7 @@ class Generations(Phase[PopulationState]):
         return self._gaussians(clock, xp.arange(self.size, clock.stream))
 
     def _gaussians(self, clock: Clock, rows: Array) -> Array:
+        """The mirrored standard normal draws of those rows, for the numbers in x."""
         d = Coordinates(self.domain).count(self.dimension)
         orthogonal = d <= shape.LARGEST_FULL
         return curiosity.normals(

@@ -1,4 +1,4 @@
-"""Injection: making a population out of points that it did not draw (Hansen, 2011)."""
+"""Injection: making a population out of points that it did not draw ."""
 
 import jax
 

@@ -6,7 +6,7 @@ feasible. Each constraint is measured against its own slope, so its units do not
 """
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Merit:
     def is_out_of_reach(self) -> Array:
         return (self.levels > _BEYOND * self.steepness).any(axis=0)
 
-    def values(self, outcome: Outcome, stiffness: Any) -> Array:
+    def values(self, outcome: Outcome, stiffness: Array | float) -> Array:
         """f + sum((max(0, l + m g)^2 - l^2) / 2m). A failed f counts as the worst one."""
         values, steepness = outcome.values, self.steepness
         assert outcome.constraints is not None

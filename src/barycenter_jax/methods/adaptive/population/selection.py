@@ -15,6 +15,8 @@ _MOST_COMPARED = 64  # Up to this many values, comparing all pairs beats a sort.
 
 
 class Selection(NamedTuple):
+    """Arrays for the points are (n, lanes), and the others (lanes,)."""
+
     nu: Array
     weights: Array  # exp(-nu f), summing to 1, or all 0 if every value failed
     size: Array  # their effective sample size

@@ -86,12 +86,14 @@ class Full:
         return xp.sqrt(lanes.total(self.factor**2))
 
     def rates(self, size: Array, mass: Array) -> Rates:
+        """The learning rates, for weights of that effective size in a run of that mass."""
         d = len(self.path)
         rate = _rates(d, ((d + 1.3) ** 2, (d + 2) ** 2), size, mass)
         # A penalized direction must shrink, not vanish.
         return rate._replace(penalty=xp.minimum(rate.penalty, 1.5 / (d * rate.rank_mu)))
 
     def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
+        """The sums that `adapted` needs, from draws and steps, (n, d, lanes), with weights."""
         weighted = weights[:, None] * normals
         products = lanes.matmul(weighted.swapaxes(0, 1), steps)
         return Moments(lanes.total(weighted * normals), products)
@@ -152,6 +154,7 @@ class LowRank:
         return Moments(squares, lanes.matmul(weighted, normals))
 
     def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
+        """The shape after one population, and the scale that was taken out of it."""
         path = extend(self.path, step, rate.path)
         level = xp.mean(sums.squares, axis=0)
         change = rate.rank_one * (path**2 - 1) + rate.rank_mu * (sums.squares - level)

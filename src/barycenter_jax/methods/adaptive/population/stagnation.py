@@ -27,6 +27,8 @@ _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 
 
 class Findings(NamedTuple):
+    """What the values say of a run. Each is a flag for each lane."""
+
     converged: Array  # nothing more can be resolved here
     outdone: Array  # the run is settling above an earlier one
     stalled: Array  # values still differ, but no longer fall: noise, or ruggedness

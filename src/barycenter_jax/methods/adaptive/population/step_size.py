@@ -5,7 +5,7 @@ longer path asks for a larger step, and a shorter one for a smaller step.
 """
 
 import math
-from typing import Any, Self
+from typing import Self
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
@@ -40,6 +40,8 @@ def extend(path: Array, step: Array, rate: Array) -> Array:
 
 @pytree
 class StepSize:
+    """sigma, and the path of the recent steps, (d, lanes)."""
+
     sigma: Array = saved("step/sigma")
     path: Array = saved("step/path")
 
@@ -72,7 +74,7 @@ def _blind_length(d: int) -> float:
     return math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
 
 
-def widest(box: Box | None, deviations: Array) -> Any:
+def widest(box: Box | None, deviations: Array) -> Array | float:
     """The sigma at which every coordinate's deviation spans its bounds."""
     if box is None:
         return FLIGHT

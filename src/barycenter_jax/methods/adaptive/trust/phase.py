@@ -75,6 +75,8 @@ def capacity(d: int) -> int:
 
 @pytree
 class TrustState:
+    """The region, and the latest points, to which its models are fitted."""
+
     handover: Handover = saved("start")
     region: Region
     awaited: Awaited
@@ -87,6 +89,8 @@ class TrustState:
 
 @pytree
 class Trust(Phase[TrustState]):
+    """The phase. It learns from any points, as they come."""
+
     domain: Domain
     ask_size: int = static()
 

@@ -58,6 +58,8 @@ class RunSettings:
 
 @pytree
 class Region:
+    """The best point, an ellipsoid around it, and quadratic models within that."""
+
     centre: Archive = saved("centre")
     frame: Array = saved("frame")  # A step u is a move of (u frame) units.
     gradients: Array = saved("gradients")

@@ -1,4 +1,7 @@
-"""A tree of many small arrays as a few large ones, which are far quicker to gather."""
+"""Packing a tree of many small arrays into a few large ones.
+
+The runners keep moving searches between tiles, and one gather is far quicker than a hundred.
+"""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -14,6 +17,8 @@ _LARGEST = 256
 
 
 class _Place(NamedTuple):
+    """Where a leaf is kept: in which array and which rows, and its shape without lanes."""
+
     array: int
     start: int
     end: int
@@ -22,7 +27,7 @@ class _Place(NamedTuple):
 
 @pytree
 class Bundle:
-    """The small leaves of one dtype are the rows of one array, (rows, lanes)."""
+    """A packed tree. Its small leaves of one dtype are the rows of one array, (rows, lanes)."""
 
     arrays: tuple[Array, ...]
     places: tuple[_Place, ...] = static()
@@ -54,7 +59,7 @@ class Bundle:
         return cls(tuple(arrays), tuple(places), structure)
 
     def opened(self) -> PyTree:
-        """The tree again."""
+        """The tree that was packed."""
         lanes = self.arrays[0].shape[-1]
         return self.structure.unflatten(
             self.arrays[array][start:end].reshape(*shape, lanes)

@@ -36,6 +36,7 @@ AT_LEAST_ONE = Range("at least 1", lambda x: x >= 1)
 
 
 def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose values cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

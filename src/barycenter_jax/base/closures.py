@@ -1,4 +1,4 @@
-"""Traced functions as pytrees."""
+"""A traced function as a pytree, so that new data in its closure compile nothing."""
 
 import dataclasses
 from collections.abc import Callable
@@ -41,17 +41,15 @@ class Closure:
         return cls(captured, program, jax.tree.structure(shapes), tuple(refs))
 
     def by_content(self) -> Self:
-        """The same closure, equal to any other whose program computes the same."""
+        """The same closure, but equal to any other whose program computes the same."""
         jaxpr = self.program.value
         try:
             key = None if jaxpr.effects else jaxprs.content(jaxpr)
         except TypeError:
             key = None
-        return (
-            self
-            if key is None
-            else dataclasses.replace(self, program=Constant(jaxpr, key))
-        )
+        if key is None:
+            return self
+        return dataclasses.replace(self, program=Constant(jaxpr, key))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         arrays, inputs = iter(self.captured), jax.tree.leaves(arguments)

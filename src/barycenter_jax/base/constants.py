@@ -28,7 +28,7 @@ class Constant:
 
 @pytree
 class Packed:
-    """A tree of anything: its numbers are traced and the rest is static."""
+    """A tree of any objects, split into traced numbers and static constants."""
 
     numbers: tuple[Any, ...]
     constants: tuple[Constant | None, ...] = static()
@@ -36,6 +36,7 @@ class Packed:
 
     @classmethod
     def of(cls, tree: PyTree) -> Self:
+        """Splits a tree. The Python numbers of a model are its settings, so they are static."""
         leaves, structure = jax.tree.flatten(tree)
         traced = () if holds_model(tree) else (int, float, complex)
         marks = [is_array(leaf) or type(leaf) in traced for leaf in leaves]
@@ -47,7 +48,7 @@ class Packed:
         )
 
     def unpack(self) -> PyTree:
-        """The tree again."""
+        """The tree that was split."""
         numbers = iter(self.numbers)
         leaves = [next(numbers) if c is None else c.value for c in self.constants]
         return self.structure.unflatten(leaves)

@@ -43,7 +43,7 @@ def is_direct(inputs: PyTree) -> bool:
 
 
 def shares(most: int) -> int:
-    """Into how many shares to cut a call that could use up to `most`."""
+    """How many threads to use for a call that could keep up to `most` of them busy."""
     affinity = getattr(os, "sched_getaffinity", None)
     available = len(affinity(0)) if affinity else os.cpu_count() or 1
     return max(min(available, most), 1) if sizes.is_cpu() else 1
@@ -56,9 +56,10 @@ def _compiled(traced: Constant, options: tuple[tuple[str, Any], ...]) -> Any:
 
 
 def on_each(solve: Any, request: PyTree, shares: int, **options: Any) -> list[PyTree]:
-    """The jitted `solve(request, index, shares)` for each share, or for a single one.
+    """Calls the jitted `solve(request, index, shares)` in a thread for each share.
 
-    This thread only waits for them, where Ctrl-C can reach it. `options` are XLA's.
+    It returns their results, or a single one where threads cannot be used. The calling thread
+    only waits, so Ctrl-C can reach it. `options` go to the XLA compiler.
     """
     settings: Any = jax.config
     if settings.jax_disable_jit:

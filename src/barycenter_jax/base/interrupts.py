@@ -10,16 +10,17 @@ import numpy as np
 
 from barycenter_jax.base import sizes
 
-WORK_BETWEEN = 2e9  # numbers read and written: some tenths of a second on a core
+# The numbers read and written between two questions: some tenths of a second on a core.
+WORK_BETWEEN = 2e9
 _numbers = itertools.count()
 _called_off: set[int] = set()
 
 
 @contextlib.contextmanager
 def job(work: float) -> Iterator[np.int32 | None]:
-    """A number for the loops of one call. They stop if the call ends in an exception.
+    """Gives a call a job number, which is cancelled if the call ends in an exception.
 
-    A call with so little work that nobody would interrupt it gets None. So does one that
+    A call with so little `work` that nobody would interrupt it gets None. So does one that
     cannot ask the host, since JAX's callbacks need the CPU as a device.
     """
     number = next(_numbers)
@@ -35,9 +36,10 @@ def _answer(job: Any, _: Any) -> np.bool_:
 
 
 def is_called_off(job: jax.Array, is_due: Any, when: jax.Array) -> jax.Array:
-    """Whether Ctrl-C has ended the job. The host is asked only if that `is_due`.
+    """Inside a compiled loop: whether Ctrl-C has cancelled the job.
 
-    `when` must differ each time, so that XLA keeps no answer.
+    The host is asked only if `is_due` holds. `when` is any array that differs from one
+    question to the next, so that XLA cannot reuse an answer.
     """
 
     def ask() -> jax.Array:

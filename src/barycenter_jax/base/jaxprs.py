@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 
 from barycenter_jax.base.constants import Constant
 
-# Nothing is differentiated, and these rules are new objects in every trace.
+# Parameters that `content` ignores: they are new objects in every trace, and are never used.
 _DERIVATIVES = {
     "jvp_jaxpr_fun",
     "jvp_jaxpr_thunk",
@@ -23,7 +23,7 @@ _DERIVATIVES = {
 
 
 def primitives(program: Any) -> Iterator[str]:
-    """The names of its operations, and of those in the programs inside it."""
+    """The names of a jaxpr's operations, and of those in the jaxprs inside it."""
     for equation in getattr(program, "jaxpr", program).eqns:
         yield equation.primitive.name
         for value in jax.tree.leaves(list(equation.params.values())):
@@ -32,7 +32,7 @@ def primitives(program: Any) -> Iterator[str]:
 
 
 def calls_out(program: Any) -> bool:
-    """Whether it has effects, or calls back into Python."""
+    """Whether a jaxpr has effects, or calls back into Python."""
     return bool(program.effects) or any(
         "callback" in name for name in primitives(program)
     )
@@ -85,9 +85,10 @@ def hides_arrays(step: Any) -> bool:
 
 
 def content(program: Any) -> Hashable:
-    """Equal only for programs that compute the same. Raises TypeError if it holds tracers.
+    """A key that is equal only for jaxprs that compute the same.
 
-    A program's text will not do: it shows an exported or foreign function by name alone.
+    It raises TypeError if the jaxpr holds tracers. Its text would not do as a key, since that
+    shows an exported or foreign function by name alone.
     """
     jaxpr = getattr(program, "jaxpr", program)
     numbers: dict[Any, int] = {}
@@ -116,6 +117,7 @@ def content(program: Any) -> Hashable:
 
 
 def _numbers(value: Any) -> Hashable:
+    """A key for the values of an array."""
     array = np.asarray(value)
     data = array.tobytes()
     return (
@@ -126,6 +128,7 @@ def _numbers(value: Any) -> Hashable:
 
 
 def _option(value: Any) -> Hashable:
+    """A key for one parameter of an operation."""
     if hasattr(getattr(value, "jaxpr", value), "eqns"):
         return content(value)
     if isinstance(value, tuple | list):
@@ -139,11 +142,11 @@ _WHILE_TURNS = 100  # a guess at a loop whose length is not known
 
 
 class Cost(NamedTuple):
+    """What one run of a program takes."""
+
     bytes: int  # of the largest arrays that an operation reads and writes together
     work: float  # numbers read and written in all
-    is_known: (
-        bool  # False if it has a loop of unknown length, for which `work` is a guess
-    )
+    is_known: bool  # False if a loop has no known length, so that `work` is a guess
 
 
 def _bytes(variable: Any) -> int:

@@ -1,6 +1,7 @@
-"""Any holder of numbers as an array, with its labels if it is a pandas object.
+"""Converting pandas, xarray and other holders of numbers to arrays, and back.
 
-pandas is never imported unless the user has.
+The labels of a pandas object are kept, so that arguments are matched by label and results get
+them again. pandas is never imported unless the user has.
 """
 
 import operator
@@ -32,6 +33,8 @@ class Axis:
 
 
 def _operator(function: Callable, reflected: bool = False) -> Callable:
+    """An operator of `Labelled`, which first matches the other operand by label."""
+
     def apply(self: "Labelled", other: Any) -> "Labelled":
         pair = self.values, matched("the other operand", other, self.axes)
         return Labelled(function(*pair[:: -1 if reflected else 1]), self.axes)
@@ -116,6 +119,7 @@ def is_pandas(node: Any) -> bool:
 
 
 def is_labelled(node: Any) -> bool:
+    """Whether the node is a pandas object, or a `Labelled` that stands for one."""
     return isinstance(node, Labelled) or is_pandas(node)
 
 
@@ -129,8 +133,7 @@ def as_numbers(leaf: Any) -> Any:
     if numbers.dtype == object and all(
         isinstance(x, Real | Decimal) for x in numbers.flat
     ):
-        numbers = np.array(numbers.tolist())
-        numbers = precision.as_reals(numbers)
+        numbers = precision.as_reals(np.array(numbers.tolist()))
     if numbers.dtype.kind not in "biufc":
         return leaf
     return numbers.astype(numbers.dtype.newbyteorder("="), copy=False)
@@ -143,9 +146,10 @@ def split(leaf: Any) -> tuple[Any, tuple[Axis, ...]]:
     """
     leaf = leaf if is_labelled(leaf) else as_numbers(leaf)
     if isinstance(leaf, np.ma.MaskedArray):
-        return np.where(
-            leaf.mask, np.nan, leaf.data
-        ) if leaf.mask.any() else leaf.data, ()
+        filled = (
+            np.where(leaf.mask, np.nan, leaf.data) if leaf.mask.any() else leaf.data
+        )
+        return filled, ()
     if isinstance(leaf, Labelled):
         return leaf.values, leaf.axes
     if not is_pandas(leaf):
@@ -173,8 +177,9 @@ def join(numbers: Any, axes: tuple[Axis, ...]) -> Any:
 
 
 def stand_in(tree: PyTree) -> PyTree:
-    """The tree with a `Labelled` for each pandas object, less its columns of text; and
-    an array for any other holder of numbers.
+    """The tree with a `Labelled` for each pandas object, and arrays for other holders.
+
+    Columns of text are dropped.
     """
 
     def convert(leaf: Any) -> Any:
@@ -218,7 +223,7 @@ def first_rows(tree: PyTree) -> Axis | None:
 
 
 def by_rows(name: str, tree: PyTree, rows: Axis | None) -> PyTree:
-    """The tree with the rows of its pandas objects in that order."""
+    """The tree with the rows of its pandas objects in the order of the labels `rows`."""
 
     def convert(leaf: Any) -> Any:
         if not is_pandas(leaf) or rows is None or len(leaf) != len(rows.labels):

@@ -39,7 +39,7 @@ def drop_lane(tree: T) -> T:
 
 
 def each(function: Callable[..., T], *arguments: Any) -> T:
-    """Applies a function of one search to every lane. On NumPy that is a Python loop."""
+    """`vmap` over the lanes, for a function of one search. On NumPy it is a Python loop."""
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     count = max(x.shape[-1] for x in leaves)
@@ -75,42 +75,39 @@ def pick(rows: Array, index: Array) -> Array:
     if index.shape[-1] == 1 and not xp.is_jax(rows, index):
         return rows[index[..., 0]]
     if rows.shape[-1] == index.shape[-1] and not xp.is_jax(rows, index):
-        found = rows[
-            index, ..., np.arange(index.shape[-1])
-        ]  # Its lanes follow the index's.
+        found = rows[index, ..., np.arange(index.shape[-1])]
         return np.ascontiguousarray(xp.moveaxis(found, index.ndim - 1, -1))
     between = (1,) * (rows.ndim - 2)
     found = xp.take_along_axis(rows, index.reshape(-1, *between, index.shape[-1]), 0)
     return found[0] if index.ndim == 1 else found
 
 
-def materialize(x: Array) -> Array:
-    """Returns `x`, computed once and stored.
+def materialize(tree: T) -> T:
+    """Returns the arrays of a tree, each computed once and stored.
 
     XLA repeats cheap arithmetic inside every operation that reads its result, which
     here would repeat the sampler and the objective many times a step. It does not
     repeat a division. (`lax.optimization_barrier` does not stop this in jax 0.10.)
+    Signed integers must be small enough for float32.
     """
-    if not xp.is_jax(x):
-        return x
-    if x.dtype == np.uint32:
-        return jax.lax.div(x, jax.lax.optimization_barrier(jnp.ones_like(x)))
-    return x / jnp.where(x == x, jnp.ones_like(x), 2)
+
+    def divided_by_one(x: Array) -> Array:
+        if not xp.is_jax(x):
+            return x
+        if x.dtype == np.uint32:
+            return jax.lax.div(x, jax.lax.optimization_barrier(jnp.ones_like(x)))
+        if not jnp.issubdtype(x.dtype, jnp.inexact):
+            return divided_by_one(x.astype(jnp.float32)).astype(x.dtype)
+        return x / jnp.where(x == x, jnp.ones_like(x), 2)
+
+    if type(tree) is np.ndarray or not xp.holds_jax(tree):
+        return tree
+    return jax.tree.map(divided_by_one, tree)
 
 
-def stored(tree: T) -> T:
-    """`materialize` for a tree of floats, flags and small counts."""
-
-    def one(x: Array) -> Array:
-        is_float = jnp.issubdtype(x.dtype, jnp.floating)
-        return materialize(x if is_float else x.astype(jnp.float32)).astype(x.dtype)
-
-    return jax.tree.map(one, tree) if xp.holds_jax(tree) else tree
-
-
-def shared(tree: T) -> T:
-    """`stored` for an array that many kernels read, on platforms where that pays."""
-    return stored(tree) if xp.holds_jax(tree) and sizes.is_cpu() else tree
+def materialize_on_cpu(tree: T) -> T:
+    """`materialize`, but not on an accelerator, where it would cost one more kernel."""
+    return materialize(tree) if xp.holds_jax(tree) and sizes.is_cpu() else tree
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -143,8 +140,8 @@ def total(x: Array, axis: int = 0) -> Array:
     return materialize(functools.reduce(jax.lax.add, jnp.unstack(x, axis=axis)))
 
 
-def weighted(weights: Array, rows: Array) -> Array:
-    """The sum of (n, d, lanes) rows by (n, lanes) weights."""
+def weighted_sum(weights: Array, rows: Array) -> Array:
+    """The sum of (n, d, lanes) rows by (n, lanes) weights, of shape (d, lanes)."""
     if rows.shape[-1] == 1 and rows.shape[1] > _LONGEST_FUSED:
         return matmul(weights[None], rows)[0]
     if not xp.is_jax(weights, rows):

@@ -17,10 +17,12 @@ STACKING = (
 
 
 def has_dtype(leaf: Any, kind: Any) -> bool:
+    """Whether the leaf is an array whose dtype is of that kind, such as `jnp.floating`."""
     return is_array(leaf) and jnp.issubdtype(leaf.dtype, kind)
 
 
 def is_array(leaf: Any) -> bool:
+    """Whether the leaf is an array that JAX can take: not one of objects, text or dates."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMmT"
     return isinstance(leaf, jax.Array)
@@ -43,7 +45,10 @@ def is_number_list(node: Any) -> bool:
 
 
 def check_unlisted(name: str, node: Any, searches: int | None) -> None:
-    """A list with an item for each search would be read as a pytree, across the searches."""
+    """Raises or warns if `node` is a list with one item for each of so many searches.
+
+    Such a list is a pytree, so each search would get a row of every item, and not one item.
+    """
     if type(node) not in (list, tuple) or len(node) != searches or searches == 1:
         return
     if not all(is_array(item) or is_number_list(item) for item in node):

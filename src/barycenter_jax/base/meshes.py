@@ -14,16 +14,19 @@ T = TypeVar("T")
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
+    """Returns the user's `mesh`, or raises if it is no mesh."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {mesh!r}.")
     return mesh
 
 
 def axes(mesh: Mesh | None) -> tuple[str, ...]:
+    """The names of the mesh's axes."""
     return () if mesh is None else tuple(mesh.axis_names)
 
 
 def size(mesh: Mesh | None) -> int:
+    """The number of devices."""
     return 1 if mesh is None else mesh.size
 
 
@@ -45,12 +48,12 @@ def axes_in_use(arrays: list[Any]) -> set[str]:
 
 
 def dealer(mesh: Mesh | None, beside: list[Any]) -> Callable[..., jax.Array]:
-    """A function `deal(x, *axes)` that shards the first axis of x over those mesh axes.
+    """Returns a function `shard(x, *axes)` that splits the first axis of x over mesh axes.
 
     Its result can be used together with the arrays `beside`.
     """
 
-    def deal(x: jax.Array, *axes: str) -> jax.Array:
+    def shard(x: jax.Array, *axes: str) -> jax.Array:
         spec = PartitionSpec(axes or None)
         if mesh is None:
             return x
@@ -59,7 +62,7 @@ def dealer(mesh: Mesh | None, beside: list[Any]) -> Callable[..., jax.Array]:
         automatic = Mesh(mesh.devices, mesh.axis_names)
         return jax.lax.with_sharding_constraint(x, NamedSharding(automatic, spec))
 
-    return deal
+    return shard
 
 
 def on_each_device(function: Callable, mesh: Mesh | None, *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Cutting a vector into many pieces, and joining them, without much code for each."""
+"""Splitting a vector into hundreds of leaves and joining them, with little to compile."""
 
 import itertools
 from typing import Any
@@ -11,7 +11,7 @@ from barycenter_jax.base import lanes, sizes, xp
 
 
 def cut(vector: Any, lengths: list[int]) -> list[Any]:
-    """Consecutive pieces of the last axis of a NumPy or JAX array."""
+    """Consecutive pieces of those lengths, from the last axis of a NumPy or JAX array."""
     if isinstance(vector, jax.core.Tracer) and len(lengths) > sizes.of().fixed_slices:
         return _cut_at_run_time(vector, lengths)
     edges = itertools.accumulate(lengths, initial=0)
@@ -29,7 +29,7 @@ def joined(pieces: list[Any]) -> Any:
 
 
 def _cut_at_run_time(vector: Any, lengths: list[int]) -> list[jax.Array]:
-    """XLA compiles equal kernels once, and they are equal if it cannot see their offsets."""
+    """`split` with offsets that XLA cannot see, so that equal pieces share one kernel."""
     one = jax.lax.optimization_barrier(jnp.int32(1))
     vector, start, pieces = lanes.materialize(vector), one - 1, []
     for length in lengths:

@@ -50,7 +50,10 @@ def as_reals(values: Any) -> Any:
 
 
 def least_apart(values: Any) -> tuple[Any, Any]:
-    """Wide host values less their least finite one, and that one. Others stay, with None."""
+    """Subtracts the least finite value from 64-bit NumPy values, and returns both.
+
+    float32 then keeps their differences. Other values are returned as they are, with None.
+    """
     if isinstance(values, jax.Array) or checks.is_traced(values):
         return values, None
     values = as_reals(np.asarray(values))
@@ -65,7 +68,7 @@ def least_apart(values: Any) -> tuple[Any, Any]:
 
 
 def as_terms(number: Any, dtype: Any) -> np.ndarray:
-    """Numbers of `dtype`, largest first, whose sum is a host number, as far as it fits."""
+    """`TERMS` numbers of `dtype`, largest first, whose sum is the 64-bit `number`."""
     largest = float(np.finfo(dtype).max)
     rest, terms = min(max(np.asarray(number).item(), -largest), largest), []
     for _ in range(TERMS):
@@ -75,7 +78,7 @@ def as_terms(number: Any, dtype: Any) -> np.ndarray:
 
 
 def saturated(values: Any, dtype: Any) -> Any:
-    """Host values in `dtype`, where a finite one that is too large stays finite."""
+    """NumPy values cast to `dtype`, where a finite one that is too large stays finite."""
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
         return values
     largest = np.finfo(dtype).max

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from barycenter_jax.base import xp
 
-TICKS = 100
+TICKS = 100  # that each worker reports, from its start to its end
 
 _ids = itertools.count()
 _bars: dict[int, Any] = {}
@@ -22,6 +22,7 @@ def new_id() -> int:
 
 
 def open_bar(total: float) -> Any:
+    """A bar on standard error, which is full at `total`."""
     layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     return tqdm(total=total, bar_format=layout)
 

@@ -1,8 +1,8 @@
-"""All that depends on the platform. These are sizes only, so results do not.
+"""The sizes of tiles and chunks for each platform. No result depends on them.
 
 A CPU runs one operation after another at little cost, and wants its numbers in cache. An
-accelerator pays for each kernel that it launches and for each time that it waits for the
-host to decide a loop or a branch, and wants as many numbers at once as will fit.
+accelerator pays for each kernel that it launches and for each time that it waits for the host
+to decide a loop or a branch, and wants as many numbers at once as will fit.
 """
 
 from typing import Any, NamedTuple
@@ -14,31 +14,25 @@ from jax.sharding import Mesh
 class Sizes(NamedTuple):
     """The limits on tiles, blocks and chunks that suit one kind of device."""
 
-    most_searches: int  # whose states are held at once
-    tile_numbers: int  # in the populations of one tile
-    tile_work: (
-        float  # of the objective, for a point in each lane, that fills the vector units
-    )
+    most_searches: int  # the searches whose states are held at once
+    tile_numbers: int  # the numbers in the test points of one tile
+    tile_work: float  # the objective's work, over a tile, that fills the vector units
     fewest_lanes: int
     most_lanes: int
-    tile_bytes: int  # that the objective may take for one tile
-    row_bytes: (
-        int  # that it takes for a point in each lane, from which rows go one by one
-    )
-    # Generations between two checks for the end. A search that has ended is evaluated on
-    # to the next check, uncounted. Their draws are made at once, so many at most.
+    tile_bytes: int  # the memory that the objective may take for one tile
+    row_bytes: int  # If one row of points takes so much, rows are evaluated one by one.
+    # The generations between two checks for the end. A search that has ended is evaluated,
+    # uncounted, until the next check.
     block: int
-    short_block: int  # the same for the rounds of a short phase
-    numbers_ahead: int
-    unroll: int  # generations of one point in a turn of the block's loop
-    inner_unroll: int  # turns of the short loops inside a generation
-    lanes_to_unroll: int  # from which a short sum is written out
-    # numbers in one layer's, for a chunk of a small model's test points
-    activations: int
-    chunk_numbers: int  # in one chunk of a theorem check
-    most_samples: int  # in such a chunk
-    # between two checks for the end; 0 for a check after each chunk
-    counted_samples: int
+    short_block: int  # the same, for the rounds of a short phase
+    numbers_ahead: int  # the most random numbers that are drawn at once for a block
+    unroll: int  # the generations of one point in each turn of a block's loop
+    inner_unroll: int  # the same, for the short loops inside a generation
+    lanes_to_unroll: int  # From so many lanes on, a short sum is written out.
+    activations: int  # the numbers in one layer of a small model, for a chunk of points
+    chunk_numbers: int  # the numbers in one chunk of a theorem check
+    most_samples: int  # the samples in such a chunk
+    counted_samples: int  # the samples between two checks for its end; 0 for each chunk
     fixed_slices: int  # the most leaves whose places in x are compiled in
 
 
@@ -86,7 +80,7 @@ ACCELERATOR = Sizes(
 
 
 def power_of_2(most: float) -> int:
-    """The largest that is no more than `most`, or 0."""
+    """The largest power of 2 that is no more than `most`, or 0."""
     return 2 ** int(most).bit_length() // 2
 
 

@@ -27,7 +27,7 @@ _LIBRARIES = "jax", "numpy"  # whose variables no user rebinds
 
 
 def read_by(*functions: Any) -> list[Any]:
-    """The values of their globals, cells and defaults, and so on for functions among them."""
+    """The values of the functions' globals, cells and defaults, followed through functions."""
     found, waiting, seen = [], list(functions), set()
     while waiting:
         function = waiting.pop()
@@ -44,7 +44,7 @@ def read_by(*functions: Any) -> list[Any]:
 
 
 def is_frozen(value: Any) -> bool:
-    """Whether it cannot be changed in place. A function counts as frozen, as under `jit`."""
+    """Whether a value cannot be changed in place. A function cannot, as under `jit`."""
     if isinstance(value, _PLAIN | jax.Array | types.FunctionType | types.ModuleType):
         return True
     if inspect.isbuiltin(value):

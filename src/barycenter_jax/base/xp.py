@@ -43,6 +43,7 @@ def is_jax(*values: Any) -> bool:
 
 
 def holds_jax(tree: Any) -> bool:
+    """Whether any leaf of the tree is a JAX array."""
     return is_jax(*jax.tree.leaves(tree))
 
 
@@ -52,7 +53,7 @@ def of(*trees: Any) -> Any:
 
 
 def to_numpy(tree: T) -> T:
-    """With a NumPy array for each of JAX's, but for random keys, which have no such form."""
+    """The tree with NumPy arrays in place of JAX's. Random keys have no such form, and stay."""
 
     def convert(leaf: Any) -> Any:
         is_plain = is_jax(leaf) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
@@ -63,9 +64,9 @@ def to_numpy(tree: T) -> T:
 
 @contextlib.contextmanager
 def lenient() -> Iterator[None]:
-    """For our own arithmetic, and never the user's.
+    """A context that turns off JAX's and NumPy's strict checks, for our own arithmetic.
 
-    It relies on NumPy's promotion rules, which a user may have made errors in JAX. It also
+    That relies on NumPy's promotion rules, which a user may have made errors in JAX. It also
     uses NaN and inf for what is missing, which both libraries can take for faults.
     """
     with (
@@ -79,7 +80,7 @@ def lenient() -> Iterator[None]:
 
 
 def either(on_numpy: Function, on_jax: Function) -> Function:
-    """The function that calls one of the two, by its positional arguments."""
+    """A function that calls `on_jax` if a positional argument is JAX's, or else `on_numpy`."""
 
     def function(*arguments: Any, **options: Any) -> Any:
         for argument in arguments:
@@ -187,11 +188,12 @@ def safe_norm(x: Array, axis: int = 0) -> Array:
 
 
 def count(flags: Array, axis: int = 0) -> Array:
+    """The number of true flags along the axis, as int32."""
     return sum(flags, axis=axis, dtype=np.int32)
 
 
 def _erfc_on_numpy(x: np.ndarray) -> np.ndarray:
-    """Importing SciPy's would take longer than most searches do."""
+    """erfc from the standard library: importing SciPy takes longer than most searches."""
     return np.asarray(np.frompyfunc(math.erfc, 1, 1)(x), x.dtype)
 
 

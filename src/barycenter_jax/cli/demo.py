@@ -21,7 +21,7 @@ _BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
 _MOST_FITS = 100_000
 _MOST_DRAWN = 500  # estimates on a map
 _ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>10}"
-# estimates and their values
+# The estimates and their values, by problem and method.
 _Finals = dict[str, dict[str, tuple[np.ndarray, np.ndarray]]]
 
 

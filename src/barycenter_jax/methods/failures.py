@@ -1,4 +1,4 @@
-"""Looking for finite values while all fail, by a factor on sigma that is called the reach."""
+"""Looking for finite values while all fail: the reach, a factor on sigma, is varied."""
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.types import Array
@@ -15,7 +15,7 @@ def widened(reach: Array) -> Array:
 
 
 def _swung(reach: Array) -> Array:
-    """Narrower and wider in turn: the estimate may lie in a thin region, or in a hole."""
+    """The next reach, narrower and wider in turn: x may lie in a thin region, or in a hole."""
     turned = xp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
     return xp.where(reach > _WIDEST_SWING, 1, turned)
 

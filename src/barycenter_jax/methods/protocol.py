@@ -12,9 +12,8 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.status import Status
 
-State = TypeVar(
-    "State"
-)  # that of a phase or a method: a pytree whose leaves end in lanes
+# The state of a phase or a method: a pytree whose leaves end in lanes.
+State = TypeVar("State")
 
 
 @pytree
@@ -41,7 +40,7 @@ class Clock:
 class Caller(NamedTuple):
     """What a rule may expect of whoever evaluates its points. The default is ask and tell."""
 
-    is_anyone: bool = True  # who may tell other points, or never tell some
+    is_anyone: bool = True  # may tell points of its own, and never tell some of ours
     runs_ahead: bool = True  # may ask again before it has told
     skips_nan: bool = False  # does not evaluate a row that is NaN
     singly: bool = False  # wants one point at a time
@@ -58,7 +57,7 @@ class Report(NamedTuple):
     """What a state says of its search."""
 
     estimate: Array  # the barycenter
-    nu: Array  # that of the last weights
+    nu: Array  # the nu of the last weights
     status: Any = Status.RUNNING.value
     settled: Settled | None = None
     at_rest: Any = Status.MAX_EVALS.value  # the status if the budget ends now

@@ -20,6 +20,11 @@ class Box:
     lower: Array = saved("bounds/lower")
     upper: Array = saved("bounds/upper")
 
+    @property
+    def quarter(self) -> Array:
+        """A quarter of each range. It does not overflow between the largest floats."""
+        return self.upper / 4 - self.lower / 4
+
     def holds(self, x: Any, eps: Any) -> Any:
         """Whether x is inside, or only as far out as rounding the bounds inward put it."""
         slack = eps * abs(x) + float(np.finfo(x.dtype).tiny)
@@ -57,7 +62,6 @@ def make_box(space: Space, bounds: Any, batch: tuple[int, ...] = ()) -> Box | No
     lower, near_lower = _inward(space, lower, 1)
     upper, near_upper = _inward(space, upper, -1)
     # Where no number of the leaf's type lies between the two, the nearest must do.
-
     crossed = (lower > upper) & (near_lower <= near_upper)
     return Box(*(xp.where(crossed, near_lower, side) for side in (lower, upper)))
 

@@ -21,16 +21,15 @@ from barycenter_jax.problem.space import Free, Space
 _LARGE_WHOLE = 2**10  # Its cube fills an int32.
 _EXTREME = 1e9  # Its fourth power nearly fills a float32.
 _CROWDED = 1e-3  # a range, over the size of the numbers, that leaves it four digits
-_ASIDE = 1e-3  # of x. A second point tells lost digits from a step, or from f = 0.
-_WRONG = 0.01  # of the value
-_COARSE = (
-    1e-3  # of an error's rise: rounding that can keep a curvature from being measured
-)
+# A second point, this share of x away, tells lost digits from a step or from f = 0.
+_ASIDE = 1e-3
+_WRONG = 0.01  # A value that changes by this share with the precision is wrong.
+_COARSE = 1e-3  # Rounding of this share of an error's rise can hide a curvature.
 _EXACT = 1e-25  # a rise that says that the data were matched exactly
-_NEARBY = 16  # points, within so many roundings of x
+_NEARBY = 16  # So many points, within so many roundings of x, show the scatter of f.
 _MOST_SEARCHES = 8
 _REMEDY = "For float64, call jax.config.update('jax_enable_x64', True) first"
-_SAMPLE = 2**12  # numbers of one array that are looked at, about
+_SAMPLE = 2**12  # About so many numbers of one array are looked at.
 
 
 class Evidence(NamedTuple):

@@ -71,6 +71,6 @@ def callbacks_explained() -> Iterator[None]:
 def over_rows(function: Callable[..., Any], *arrays: Any) -> Any:
     """Maps over the leading axis, and adds no axis for one row: that compiles tighter."""
     if len(jax.tree.leaves(arrays)[0]) > 1:
-        return jax.tree.map(lanes.materialize, jax.vmap(function)(*arrays))
+        return lanes.materialize(jax.vmap(function)(*arrays))
     one = function(*jax.tree.map(lambda x: x[0], arrays))
     return jax.tree.map(lambda x: lanes.materialize(x)[None], one)

@@ -21,8 +21,9 @@ def scales(space: Space, sigma: PyTree, box: Box | None) -> Array:
         return space.spread("sigma", sigma)
     if box is None:
         return np.ones(space.dimension, space.dtype)
-    quarter = box.upper / 4 - box.lower / 4
-    return xp.where((quarter > 0) & (quarter < _STANDS_FOR_NONE), quarter, 1)
+    return xp.where(
+        (box.quarter > 0) & (box.quarter < _STANDS_FOR_NONE), box.quarter, 1
+    )
 
 
 def leaf_scales(space: Space, sigma: PyTree) -> list[jax.Array]:

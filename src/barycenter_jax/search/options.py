@@ -26,8 +26,8 @@ _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
     lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
-_LITTLE = 5  # One part in so many of a budget is little.
-_FEWEST_PASSES = 2  # that error bars need, as a rule
+_LITTLE = 5  # The wide passes of the error bars may take a fifth of the budget.
+_FEWEST_PASSES = 2  # Error bars seldom need fewer.
 
 
 class Given(NamedTuple):
@@ -48,9 +48,8 @@ class Given(NamedTuple):
     errors: str | None
     observations: Any
     mesh: Mesh | None = None
-    batch: tuple[
-        int, ...
-    ] = ()  # its shape, if x0 is a stack of starts on one leading axis
+    # The shape of the batch, if x0 is a stack of starts on one leading axis.
+    batch: tuple[int, ...] = ()
 
 
 @pytree

@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-22  # of the first value
 
 
 class Batch(NamedTuple):
-    """Evaluations to book. Those that are not `counted` were not paid for."""
+    """Evaluations to record. Those that are not `counted` were not paid for."""
 
     outcome: Outcome
     counted: Any

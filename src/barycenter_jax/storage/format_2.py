@@ -12,7 +12,7 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import Arrays
 
-# the numbers of that stage, and of the end that asks for scales
+# The numbers that files have for `Stage.POPULATION` and `End.STUCK`.
 _POPULATION, _STUCK = 5, 4
 _DROPPED = re.compile(r"^(probe|local|scales|model)/")
 

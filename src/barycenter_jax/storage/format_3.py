@@ -27,9 +27,8 @@ def migrated(document: Document, like: Arrays) -> Document:
     arrays = dict(document.arrays)
     if "turns/counts" in like:
         arrays |= _turns(document.arrays, like)
-    if (
-        "sweep/rounds" in like
-    ):  # It went by other grids, so it ends with its open points.
+    if "sweep/rounds" in like:
+        # Its sweep had other grids, so it ends once its open points are back.
         arrays["sweep/rounds"] = like["sweep/rounds"] + _ALL_ROUNDS
     if "buffer/needed" in like:
         arrays |= _buffer(document.arrays, like)

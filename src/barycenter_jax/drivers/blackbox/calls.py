@@ -19,7 +19,7 @@ from barycenter_jax.search.record import Batch, Record
 
 
 class Purpose(enum.IntEnum):
-    """Files keep these numbers."""
+    """Why a point is evaluated. Files keep these numbers."""
 
     SEARCH = 0
     ESTIMATE = 1
@@ -39,7 +39,7 @@ class Call:
 
 
 def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
-    """(calls, functions), with NaN for what has not returned."""
+    """The table of their outcomes, (calls, functions), with NaN where none has come."""
     table = np.full((len(calls), functions), np.nan)
     for row, call in enumerate(calls):
         if call.outcome is not None:
@@ -48,12 +48,15 @@ def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
 
 
 def as_outcome(table: np.ndarray) -> Outcome:
-    """Of (points, functions)."""
+    """Splits a table, (points, functions), into values and constraints."""
     return Outcome(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)
 
 
 class Log(NamedTuple):
-    """Rows of value, point, estimate and constraints, in a list that later logs share."""
+    """The history: a row of value, point, estimate and constraints for each evaluation.
+
+    Later logs share the list, so that adding a row copies nothing.
+    """
 
     shared: list[np.ndarray]
     length: int
@@ -78,10 +81,10 @@ class Ledger(NamedTuple):
 
     search: Stepper
     record: Record
-    # Those that the search has not learned from, and those for the estimate and the errors.
+    # The calls that the search has yet to learn from, and those for the estimate and errors.
     calls: tuple[Call, ...]
     log: Log | None
-    functions: int  # f and the rows of its constraints
+    functions: int  # the numbers in an outcome: f, and the rows of its constraints
 
     @property
     def nfev(self) -> int:
@@ -97,6 +100,7 @@ class Ledger(NamedTuple):
         return self.functions + 2 * len(self.record.x)
 
     def of(self, purpose: Purpose) -> list[Call]:
+        """The calls of that purpose."""
         return [call for call in self.calls if call.purpose == purpose]
 
     def evaluations(self) -> Iterator[tuple[Array, np.ndarray]]:
@@ -109,7 +113,7 @@ class Ledger(NamedTuple):
                 yield call.point, call.outcome
 
     def asked(self) -> Self:
-        """The ledger with a call for each point of the method's next ask, but for NaN rows."""
+        """The ledger with a call for each point of the method's next ask. NaN rows get none."""
         first = int(self.search.clock.step) * self.search.rule.size
         points, search = self.search.ask()
         rows = np.flatnonzero(~np.isnan(points[:, 0])).tolist()

@@ -74,14 +74,18 @@ def _calls_in(arrays: Arrays) -> tuple[Call, ...]:
             int(number),
             point,
             outcome if returned else None,
-            bool(booked),
+            bool(is_recorded),
         )
-        for purpose, number, point, outcome, returned, booked in rows
+        for purpose, number, point, outcome, returned, is_recorded in rows
     )
 
 
 def carried_over(old: Ledger, fresh: Ledger) -> Ledger:
-    """`old` with the number of constraints of `fresh`. All of its calls so far have failed."""
+    """`old`, resized to the number of constraints that `fresh` has.
+
+    That number shows with the first evaluation that succeeds, so all calls in `old` have
+    failed.
+    """
     shapes = {name: array.shape for name, array in _state_of(fresh).items()}
     arrays = {n: a for n, a in _state_of(old).items() if a.shape == shapes.get(n)}
     log = old.log
@@ -144,7 +148,7 @@ class Checkpoint:
             self._warn_of(", ".join(dict.fromkeys(unreadable)))
 
     def read(self) -> tuple[Document, np.ndarray] | None:
-        """What the file holds, and its rows end to end. It is never changed by this."""
+        """The file's document and its history as a flat array; None if there is no file."""
         try:
             data = self.path.read_bytes()
         except FileNotFoundError:

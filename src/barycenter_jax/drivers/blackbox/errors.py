@@ -23,7 +23,10 @@ from barycenter_jax.search.result import Result
 def measured(
     session: Session, result: Result, evaluate: Callable[[list[Call]], None]
 ) -> tuple[Array, Array]:
-    """The errors at the best point, and the covariance. A resumed run replays its calls."""
+    """The errors at the best point, (d,), and their covariance, (d, d).
+
+    `evaluate` makes new calls. A resumed search takes the earlier ones from its checkpoint.
+    """
     options, x, clock = session.options, result.x[:, None], session.ledger.search.clock
     domain = options.domain.constrained(session.counts or Counts())
     is_due, numbers = bars.are_due(result.code, domain), itertools.count(-1, -1)
@@ -35,7 +38,7 @@ def measured(
         return paid.get((call.number, point.tobytes()), call)
 
     def outcomes_at(points: Array, needed: Array) -> np.ndarray | None:
-        """None if the budget or the time runs out."""
+        """(points, functions), or None if the budget or the time runs out."""
         calls = list(map(call_at, points[needed]))
         new = [call for call in calls if call.outcome is None]
         if new and len(new) <= options.max_evals - session.ledger.nfev:

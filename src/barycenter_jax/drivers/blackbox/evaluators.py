@@ -29,14 +29,16 @@ class Evaluator(Protocol):
         """The calls that were started and have not been collected."""
         ...
 
-    def start(self, call: Call) -> None: ...
+    def start(self, call: Call) -> None:
+        """Starts a call, or queues it."""
+        ...
 
     def collect(self, keep: Keep, seconds: float) -> None:
-        """Hands `keep` the next answer, unless that takes more than so long to come."""
+        """Hands the next answer to `keep`, unless it takes more than so many seconds."""
         ...
 
     def salvage(self, keep: Keep, seconds: float) -> None:
-        """Keeps what is paid for, waits so long for what has begun, and drops the rest."""
+        """Hands on the answers that have come or come within so long, and drops the rest."""
         ...
 
 
@@ -45,6 +47,7 @@ class Here:
 
     def __init__(self, task: Task) -> None:
         self.task, self.running = task, collections.deque[Call]()
+        # The last calls and what `fun` returned for them, until that has been handed on.
         self.paid: tuple[list[Call], Any] | None = None
 
     def start(self, call: Call) -> None:
@@ -76,9 +79,11 @@ class Here:
             self.paid = None
 
     def _next(self) -> list[Call]:
+        """The calls to make together."""
         return [self.running[0]]
 
     def _called(self, calls: list[Call]) -> Any:
+        """What `fun` returns for those calls."""
         x, keywords = self.task.inputs(calls[0].point, calls[0].number)
         return self.task.function(x, *self.task.args, **keywords)
 
@@ -168,7 +173,11 @@ class Pooled:
         return isinstance(self.executor, workers.Workers) and workers.has_died(error)
 
     def _is_caught(self, error: Any) -> bool:
-        """A death is caught by name alone: `Exception` would hide a broken installation."""
+        """Whether the error counts as a failed evaluation.
+
+        A dead worker does only if `catch` names it: `Exception` would hide a broken
+        installation.
+        """
         catch = self.task.catch
         if self._is_death(error):
             return any(issubclass(kind, futures.BrokenExecutor) for kind in catch)

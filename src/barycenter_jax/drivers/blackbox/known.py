@@ -64,7 +64,7 @@ class Known(NamedTuple):
 
 
 def _values(given: Any) -> np.ndarray:
-    """None, like NaN, is a failed evaluation."""
+    """The known values as floats, (n,). None, like NaN, is a failed evaluation."""
     try:
         values = np.asarray(
             precision.as_reals(np.asarray(labels.split(given)[0])), float

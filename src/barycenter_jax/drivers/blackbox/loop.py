@@ -13,7 +13,7 @@ from barycenter_jax.status import Status
 
 
 def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
-    """The search, one evaluation of its estimate, and the error bars."""
+    """Runs the search, evaluates its estimate, and measures the error bars."""
     workers, is_stopped = session.settings.workers, False
 
     def test_points(running: Collection[Call]) -> Iterable[Call]:
@@ -29,14 +29,12 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     def evaluate(calls: list[Call]) -> None:
         """Makes calls that are settled in advance, all for one purpose."""
         waiting = iter(calls)
+
+        def due(running: Collection[Call]) -> Iterable[Call]:
+            return itertools.islice(waiting, workers and workers - len(running))
+
         session.add(calls)
-        _loop(
-            session,
-            evaluator,
-            lambda running: itertools.islice(
-                waiting, workers and workers - len(running)
-            ),
-        )
+        _loop(session, evaluator, due)
         session.record(calls[0].purpose)
 
     _loop(session, evaluator, test_points, learn)
@@ -44,11 +42,8 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     if session.owes_estimate and not is_stopped:
         evaluate([Call(Purpose.ESTIMATE, session.ledger.nfev, session.report.estimate)])
     status = Status.STOPPED if is_stopped else None
-    if (
-        not is_stopped
-        and not session.seconds_left
-        and (session.room or session.owes_estimate)
-    ):
+    has_more = session.room or session.owes_estimate
+    if has_more and not is_stopped and not session.seconds_left:
         status = Status.TIME_LIMIT
     std = covariance = None
     if session.options.loss is not None:
@@ -66,7 +61,7 @@ def _loop(
     due: Callable[[Collection[Call]], Iterable[Call]],
     after_answer: Callable[[], None] = lambda: None,
 ) -> None:
-    """Until nothing is left to evaluate, or no time."""
+    """Starts the calls that `due(running)` gives, until no call or no time is left."""
     patience = 0.0
     try:
         while session.seconds_left > 0:
@@ -84,7 +79,7 @@ def _loop(
 
 
 def _calls_off(session: Session) -> bool:
-    """Asks the user's callback."""
+    """Whether the user's callback asks to stop."""
     callback = session.settings.callback
     try:
         return callback is not None and bool(callback(results.so_far(session)))

@@ -15,6 +15,7 @@ _PATIENCE = 30
 
 
 def is_wanted(options: Options) -> bool:
+    """Whether a search repeats points with the same outcome, so that a cache pays."""
     kinds = options.domain.kinds
     return kinds is not None and all(kinds.whole) and not options.stochastic
 
@@ -32,11 +33,9 @@ class Memory:
         self.outcomes = {_key(x): outcome for x, outcome in known}
         self.box, self.repeats = options.domain.box, 0
         self.repeated: set[Call] = set()  # those that wait for an outcome from here
-        self.size = (
-            math.inf
-            if self.box is None
-            else math.prod((self.box.upper - self.box.lower + 1).tolist())
-        )
+        self.size = math.inf  # the number of points in the domain
+        if self.box is not None:
+            self.size = math.prod((self.box.upper - self.box.lower + 1).tolist())
 
     @property
     def untried(self) -> int:
@@ -48,15 +47,14 @@ class Memory:
         return self.outcomes.get(_key(x))
 
     def note(self, x: Array, outcome: np.ndarray) -> None:
+        """Stores the outcome at x."""
         self.outcomes[_key(x)] = outcome
 
     def fill_in(self, calls: Iterable[Call]) -> None:
         """Answers the calls whose points are known, at no cost."""
         for call in calls:
-            if (
-                call in self.repeated
-                and (outcome := self.recall(call.point)) is not None
-            ):
+            outcome = self.recall(call.point)
+            if call in self.repeated and outcome is not None:
                 call.is_recorded, call.outcome = True, outcome
                 self.repeated.remove(call)
 
@@ -71,16 +69,15 @@ class Memory:
         self.repeated.add(call)
         if not is_new(call.point) and self.repeats <= _PATIENCE * len(call.point):
             return False
-        self.repeats, x = 0, call.point
+        self.repeats = 0
         # A random walk, seeded by the count so that a resumed search takes it too.
-        random, x = np.random.default_rng(len(self.outcomes)), np.array(x)
+        random, x = np.random.default_rng(len(self.outcomes)), np.array(call.point)
         for steps in range(_PATIENCE * (len(self.outcomes) + len(x))):
             if is_new(x):
                 call.point = x
                 self.repeated.remove(call)
                 return True
-            x[random.integers(len(x))] += random.choice([-1, 1]) * random.integers(
-                1, 2 + steps // _PATIENCE
-            )
+            axis, sign = random.integers(len(x)), random.choice([-1, 1])
+            x[axis] += sign * random.integers(1, 2 + steps // _PATIENCE)
             x = x if self.box is None else np.clip(x, self.box.lower, self.box.upper)
         return False

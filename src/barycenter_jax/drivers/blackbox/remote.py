@@ -14,7 +14,10 @@ _PR_SET_PDEATHSIG = 1
 
 
 def end_with_parent(lifeline: Any) -> None:
-    """`lifeline` is the reading end of a pipe that only the parent can write to."""
+    """Makes this process end with its parent.
+
+    `lifeline` is the reading end of a pipe that only the parent can write to.
+    """
 
     def watch() -> None:
         with contextlib.suppress(EOFError, OSError):
@@ -28,7 +31,7 @@ def end_with_parent(lifeline: Any) -> None:
 
 
 def guarded(dumps: Callable, task: Callable, /, *args: Any, **keywords: Any) -> Any:
-    """Calls the task. Whatever it raises can be sent back by `dumps`."""
+    """Calls the task, and makes any exception one that `dumps` can send to the parent."""
 
     def survives(value: Any, same: Callable[[Any], Any] = type) -> bool:
         try:
@@ -50,14 +53,14 @@ def guarded(dumps: Callable, task: Callable, /, *args: Any, **keywords: Any) -> 
 
 
 class _InTransit(Exception):
-    """It arrives as the exception that it stands for."""
+    """An exception that is unpickled as the one that it stands for."""
 
     def __reduce__(self) -> Any:
         return _rebuilt, self.args
 
 
 def _rebuilt(kind: Any, args: tuple[Any, ...], state: dict[str, Any]) -> BaseException:
-    """Without its `__init__`, which may want other arguments than it hands on."""
+    """An exception made without its `__init__`, which may take other arguments."""
     native = next(base for base in kind.__mro__ if base.__module__ == "builtins")
     error = native.__new__(kind, *args)
     error.args = args

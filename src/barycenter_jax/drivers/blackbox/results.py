@@ -22,9 +22,8 @@ def verdict(session: Session, status: Status | None) -> Result:
         status=np.int32(report.status if status is None else status)
     )
     if session.memory is not None and not session.memory.untried:
-        settled = Settled(
-            record.value, record.value
-        )  # No point is left that could be better.
+        # No point is left that could be better.
+        settled = Settled(record.value, record.value)
         report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
     result = record.result(report, session.options.target, None)
     if status == Status.TIME_LIMIT and not record.nfev and session.known is None:

@@ -46,11 +46,9 @@ class Session:
                 settings.checkpoint, options, rule, args, known
             )
         self.ledger = self._resumed() or self._begun()
-        self.report = self.ledger.search.report()  # It says how the method stands.
-        for purpose in (
-            Purpose.ESTIMATE,
-            Purpose.ERRORS,
-        ):  # An interrupt may have come first.
+        self.report = self.ledger.search.report()
+        # An interrupt may have come between the return of these calls and their record.
+        for purpose in Purpose.ESTIMATE, Purpose.ERRORS:
             calls = self.ledger.of(purpose)
             self.ledger = self.ledger.recorded(calls, self._last_report().estimate)
         self.save()  # A path that cannot be written fails before anything is paid for.
@@ -62,11 +60,9 @@ class Session:
     @property
     def seconds_left(self) -> float:
         """The time that is left. Without workers, there is always time for the first value."""
-        if self.settings.deadline == np.inf or not (
-            self.settings.workers or self.ledger.nfev
-        ):
-            return np.inf
-        return self.settings.seconds_left
+        settings = self.settings
+        is_timed = settings.deadline < np.inf and (settings.workers or self.ledger.nfev)
+        return settings.seconds_left if is_timed else np.inf
 
     @property
     def room(self) -> int:
@@ -74,19 +70,15 @@ class Session:
         record, options = self.ledger.record, self.options
         if self.report.status != Status.RUNNING or record.score() <= options.target:
             return 0
-        room = (
-            int(options.budget) - 1 - self.ledger.nfev
-        )  # One is kept for the estimate.
+        # One evaluation is kept for the estimate.
+        room = int(options.budget) - 1 - self.ledger.nfev
         return max(room if self.memory is None else min(room, self.memory.untried), 0)
 
     @property
     def owes_estimate(self) -> bool:
         """Whether the last evaluation, which goes to the estimate, is still to come."""
-        ledger, options = self.ledger, self.options
-        if (
-            self.memory is not None
-            and self.memory.recall(self.report.estimate) is not None
-        ):
+        ledger, options, estimate = self.ledger, self.options, self.report.estimate
+        if self.memory is not None and self.memory.recall(estimate) is not None:
             return False
         is_paid = any(call.is_recorded for call in ledger.of(Purpose.ESTIMATE))
         return (
@@ -108,10 +100,9 @@ class Session:
             len(running) < (most := min(workers or np.inf, self.room))
             and self.seconds_left > 0
         ):
+            asked = self.ledger.of(Purpose.SEARCH)
             calls = [
-                c
-                for c in self.ledger.of(Purpose.SEARCH)
-                if c.outcome is None and c not in seen
+                call for call in asked if call.outcome is None and call not in seen
             ]
             for call in calls:
                 if len(running) < most and self._is_new(call, running):
@@ -131,14 +122,13 @@ class Session:
         self.save()
 
     def learn(self) -> bool:
-        """Tells the search of the calls that have returned, if they make an ask's worth."""
+        """Tells the search of the returned calls if they fill an ask, and says if it did."""
         calls = self.ledger.of(Purpose.SEARCH)
         if self.memory is not None:
             self.memory.fill_in(calls)
         returned = [call for call in calls if call.outcome is not None]
-        if not returned or len(returned) < min(
-            len(calls), self.ledger.search.rule.size
-        ):
+        enough = min(len(calls), self.ledger.search.rule.size)
+        if not returned or len(returned) < enough:
             return False
         search = self.ledger.taught(returned)
         report = search.report()
@@ -154,6 +144,7 @@ class Session:
         self.record(Purpose.SEARCH)
 
     def add(self, calls: list[Call]) -> None:
+        """Adds calls that the method did not ask for."""
         self.ledger = self.ledger._replace(calls=(*self.ledger.calls, *calls))
 
     def record(self, purpose: Purpose) -> None:
@@ -163,6 +154,7 @@ class Session:
         )
 
     def save(self) -> None:
+        """Writes the checkpoint, if there is one."""
         if self.file is not None:
             self.file.write(self.ledger, self.counts)
 
@@ -196,20 +188,16 @@ class Session:
         """The ledger in the checkpoint, or None if there is none."""
         if self.file is None or (stored := self.file.read()) is None:
             return None
-        if self.counts is None and (
-            counts := stored[0].problem["number of constraints"]
-        ):
+        counts = stored[0].problem.get("number of constraints")
+        if self.counts is None and counts:
             self.counts = Counts(*counts)
             self.ledger = self._fresh(self.counts)
         return self.file.resumed(self.ledger, *stored)
 
     def _begun(self) -> Ledger:
         """The ledger with the first ask. Known points may move the search, but x0 is tested."""
-        ledger = self.ledger.asked()
-        if (
-            self.known is not None
-            and not (self.known.points == self.x0).all(axis=1).any()
-        ):
+        ledger, known = self.ledger.asked(), self.known
+        if known is not None and not (known.points == self.x0).all(axis=1).any():
             ledger.calls[0].point = self.x0
         return ledger
 

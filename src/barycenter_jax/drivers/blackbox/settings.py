@@ -15,6 +15,8 @@ _SECONDS = checks.Range("a positive number of seconds", lambda x: x > 0)
 
 
 class Settings(NamedTuple):
+    """The checked options. `minimize_blackbox` describes each."""
+
     callback: Callable[..., Any] | None
     executor: Any
     catch: tuple[type[Exception], ...]
@@ -58,6 +60,7 @@ class Settings(NamedTuple):
 
 
 def _executor(executor: Any) -> Any:
+    """The user's executor, as one with `submit`."""
     # A Dask client's own futures are not Python's.
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
@@ -69,6 +72,7 @@ def _executor(executor: Any) -> Any:
 
 
 def _deadline(limit: Any) -> float:
+    """The time at which `time_limit` runs out."""
     if limit is None:
         return np.inf
     seconds = limit.total_seconds() if hasattr(limit, "total_seconds") else limit
@@ -77,6 +81,7 @@ def _deadline(limit: Any) -> float:
 
 
 def _catch(catch: Any) -> tuple[type[Exception], ...]:
+    """The user's `catch`, as a tuple of exception classes."""
     kinds = catch if isinstance(catch, tuple) else (catch,)
     if not all(isinstance(k, type) and issubclass(k, Exception) for k in kinds):
         raise TypeError(
@@ -86,7 +91,7 @@ def _catch(catch: Any) -> tuple[type[Exception], ...]:
 
 
 def _path(checkpoint: Any) -> Path | None:
-    """Resolved at once: `fun` may change the directory, and a link must stay a link."""
+    """The checkpoint's real path: `fun` may change the directory, and a link must stay one."""
     if checkpoint is None:
         return None
     if not isinstance(checkpoint, str | bytes | os.PathLike):

@@ -18,12 +18,15 @@ from barycenter_jax.problem.space import Space
 
 
 class Answer(NamedTuple):
+    """What one evaluation gave."""
+
     outcome: np.ndarray  # the value, and then the constraints
     counts: Counts | None  # None if the evaluation failed before it could show them
 
 
 FAILED = Answer(np.array([np.nan]), None)
-Keep = Callable[[Call, Answer], None]  # It must bear being called twice.
+# What takes an answer. An interrupt may make it get the same one twice.
+Keep = Callable[[Call, Answer], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Task(NamedTuple):
     tolerance: float
     catch: tuple[type[Exception], ...]
     space: Space
-    stream: Array | None  # that the keys come from, if `fun` takes any
+    stream: Array | None  # the source of the keys, if `fun` takes any
 
     @property
     def is_one_function(self) -> bool:

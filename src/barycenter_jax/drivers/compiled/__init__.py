@@ -191,16 +191,12 @@ def minimize_many(
         mesh=mesh,
         batch=batch,
     )
+    functions = Functions.of(fun, constraints, equalities)
     try:
-        return _run(
-            Functions.of(fun, constraints, equalities), given, args, in_axes, jit
-        )
+        return _run(functions, given, args, in_axes, jit)
     except (TypeError, ValueError) as error:
-        if (
-            dims == 1
-            and batches.looks_like_an_image(x0s, args)
-            and len(error.args) == 1
-        ):
+        is_image = dims == 1 and batches.looks_like_an_image(x0s, args)
+        if is_image and len(error.args) == 1:
             error.args = (f"{error.args[0]}\n{_IMAGE_HINT}",)
         raise
 
@@ -217,14 +213,9 @@ def _run(
         mesh = meshes.devices_of(arrays)
     if isinstance(mesh, Mesh):
         mesh = Mesh(mesh.devices, mesh.axis_names)
-    with meshes.untyped(explicit) as whole:
-        return _search(
-            whole(functions),
-            whole(given._replace(mesh=mesh)),
-            whole(args),
-            in_axes,
-            jit,
-        )
+    with meshes.untyped(explicit) as replicate:
+        functions, given, args = replicate((functions, given._replace(mesh=mesh), args))
+        return _search(functions, given, args, in_axes, jit)
 
 
 def _search(
@@ -270,7 +261,7 @@ def _unflattened(leaf: Any, batch: tuple[int, ...]) -> Any:
 
 @xp.lenient()
 def _unmeasured(options: Options, result: Result) -> np.ndarray | None:
-    """The rise of one error for each search that is left without errors; NaN for the others."""
+    """For each search that got no errors, how far f rises at one error; NaN for the others."""
     if options.loss is None or checks.is_traced(result):
         return None
     loss, values, codes, std = xp.to_numpy(

@@ -18,11 +18,12 @@ from barycenter_jax.search.options import Options
 
 # The seconds that the compiler takes for `adaptive`: for one search, and for a batch.
 _COMPILING, _COMPILING_TILES = 6.0, 11.0
-# NumPy's seconds: for an ask and its tell, however many searches make them together; for
-# a test point, and for each of its coordinates; for a step of one trust region; and for a
-# unit of `Cost.work` in the objective, beyond what that takes in a compiled search.
-_QUERY, _POINT, _COORDINATE, _MODEL, _WORK = 9e-4, 3e-7, 3e-8, 1e-3, 1e-10
-# Evaluations for each dimension, as a rule: to the first minimum, and until a search is sure.
+# The seconds that NumPy takes:
+_QUERY = 9e-4  # for an ask and its tell, however many searches make them together
+_POINT, _COORDINATE = 3e-7, 3e-8  # for a test point, and for each of its coordinates
+_MODEL = 1e-3  # for a step of one trust region
+_WORK = 1e-10  # for a unit of `Cost.work`, beyond what a compiled search takes
+# The usual evaluations for each dimension, to the first minimum and to the stopping rule.
 _FIRST_MINIMUM, _UNTIL_SURE = 60, 400
 
 # NumPy's seconds so far, for the latest functions. They only ever decide a warning.

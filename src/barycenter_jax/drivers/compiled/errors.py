@@ -1,4 +1,4 @@
-"""Error bars for the results of a batch of searches, on both runners."""
+"""Running the error bars' survey for a batch of searches, on either runner."""
 
 from dataclasses import replace
 from typing import Any, cast
@@ -15,7 +15,7 @@ from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
 from barycenter_jax.search.result import Result, Rows
 
-# The survey's end, or ROUGH once the budget is spent; and its state, tally and the estimate.
+# What the loop carries: each survey's `End`, and a bundle of its state, tally and estimate.
 _Surveys = tuple[Array, Bundle]
 
 
@@ -33,7 +33,7 @@ def added(runner: Runner, result: Result, last: Handover | None) -> Result:
     survey = _survey(runner)
 
     def turn(old: _Surveys) -> _Surveys:
-        """A round is run for those alone that need another."""
+        """Finds scales for the surveys that lack them, and runs a round of the unfinished."""
         old = xp.cond(
             (is_stuck := old[0] == End.STUCK.value).any(),
             lambda old: runner.update(_scaled, survey.scale.queries, old, is_stuck),
@@ -61,7 +61,7 @@ def _survey(holder: Runner | Tile) -> Survey:
 
 
 def _stored(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Surveys:
-    """The surveys as the loop carries them."""
+    """Packs the surveys for the loop. One whose budget is spent has ended, without errors."""
     end = xp.where(tile.room(tally, np.True_) > 0, state.end, End.ROUGH.value)
     return end, Bundle.of((state, tally, estimate), tile.lanes)
 
@@ -79,10 +79,8 @@ def _begun(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
     start = Handover.at(result.x, 0 * result.x, False)
     if last is not None and last.curvature is not None:
         value = result.fun.astype(result.x.dtype)
-        is_there = xp.abs(
-            last.value - value
-        ) <= last.rounding_error / last.precision ** (1 / 3)
-        curvature = xp.where(is_there, last.curvature, 0)
+        slack = last.rounding_error / last.precision ** (1 / 3)
+        curvature = xp.where(xp.abs(last.value - value) <= slack, last.curvature, 0)
         start = replace(last, x=result.x, value=value, curvature=curvature)
     state = _survey(tile).start(start, tile.clock)
     state = replace(state, start=replace(state.start, frame=None, curvature=None))

@@ -30,19 +30,21 @@ from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import Objective
 from barycenter_jax.search.result import Result
 
-_TILE_NUMBERS = 2**18  # in a tile's test points. Larger arrays leave the cache.
-_AHEAD_NUMBERS, _MOST_AHEAD = (
-    2**14,
-    32,
-)  # the most draws that are made at once, and rounds
-_CALL_NUMBERS = 2**15  # in the points that one call of the compiled objective takes
+_TILE_NUMBERS = 2**18  # The test points of a larger tile would leave the cache.
+# The most random numbers that are drawn at once, and the most rounds that they are for.
+_AHEAD_NUMBERS, _MOST_AHEAD = 2**14, 32
+_CALL_NUMBERS = 2**15  # the most numbers in the points of one call of the objective
 _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 # The compiled objective maps over so many points at once, if that is no more work than this.
 _WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
 
 
 def run(problem: Problem, stacked: Problem) -> Result:
-    """The result in NumPy, leading with searches. `stacked` marks the leaves that do so."""
+    """Runs all searches, and returns a result of NumPy arrays that lead with searches.
+
+    `stacked` is a tree like `problem`, which says of each leaf whether it leads with
+    searches.
+    """
     count, parts = problem.layout.searches, []
     key_data = problem.key_data.reshape(-1, problem.key_data.shape[-1]).T
     if problem.layout.splits_key:
@@ -69,7 +71,7 @@ class _Evaluator:
             _CHUNK_WORK / max(objective.cost.work, 1),
             sizes.CPU.tile_bytes / max(objective.cost.bytes, 1),
         )
-        # A chunk is padded, and a call that can be seen would count.
+        # Chunks are padded, so a function with side effects would see extra calls.
         chunk = 1 if objective.is_watched else int(np.clip(fitting, 1, _WIDEST_CHUNK))
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
         self.chunk = min(sizes.power_of_2(chunk), max(most // 4, 1))
@@ -85,21 +87,20 @@ class _Evaluator:
         self.indices = np.zeros((2, self.capacity), np.int32)
 
     def __call__(self, points: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """(functions, n) at (d, n) points. `indices` has their searches and their numbers."""
+        """f and the constraints, (functions, n), at points of shape (d, n).
+
+        `indices`, (2, n), has the search of each point, and its number within that search.
+        """
         tables = []
         for start in range(0, points.shape[1], self.capacity):
             part = np.s_[:, start : start + self.capacity]
             count = points[part].shape[1]
-            self.points[:, :count], self.indices[:, :count] = (
-                points[part],
-                indices[part],
-            )
+            self.points[:, :count] = points[part]
+            self.indices[:, :count] = indices[part]
             # The last chunk is filled with a point that the search did ask for.
             padding = np.s_[:, count : count + self.chunk - 1]
-            self.points[padding], self.indices[padding] = (
-                points[:, -1:],
-                indices[:, -1:],
-            )
+            self.points[padding] = points[:, -1:]
+            self.indices[padding] = indices[:, -1:]
             chunks = np.int32(-(-count // self.chunk))
             table = _outcomes(
                 self.marks, self.chunk, *self.inputs, self.points, self.indices, chunks
@@ -122,7 +123,11 @@ def _outcomes(
     indices: jax.Array,
     chunks: jax.Array,
 ) -> jax.Array:
-    """Evaluates the first so many chunks of the points. Plain `lax` is traced soonest."""
+    """Evaluates the first `chunks` chunks of the points, and returns (functions, capacity).
+
+    `marks` says which leaves of the objective lead with searches. This is written in plain
+    `lax`, which is traced soonest.
+    """
     structure: Any
     leaves, structure = jax.tree.flatten(objective)
     row = functools.partial(
@@ -171,30 +176,21 @@ class _HostTile(Tile):
         self.ahead: list[Any] = []
 
     def turn(self, part: Part, now: Running) -> Running:
-        """Runs one round. A draw takes many NumPy calls, so it makes those of the next too."""
-        if not self.ahead:
-            query = part.rule.queries[0]
-            rounds = int(
-                np.clip(
-                    _AHEAD_NUMBERS // (query.size * self.problem.x0.size),
-                    1,
-                    _MOST_AHEAD,
-                )
-            )
-            steps = (
-                now.step
-                + np.arange(rounds, dtype=np.int32)[:, None]
-                + 0 * now.tally.ticks
-            )
-            draws = query.foresee(
-                Clock(np.tile(part.clock.stream, rounds), steps.ravel())
-            )
-            self.ahead = (
-                [None] * _MOST_AHEAD
-                if draws is None
-                else np.split(draws, rounds, axis=-1)
-            )
+        """Runs one round. Drawing takes many NumPy calls, so it is done for several at once."""
+        self.ahead = self.ahead or self._presample(part, now)
         return self.round(part, now, self.ahead.pop(0))
+
+    def _presample(self, part: Part, now: Running) -> list[Any]:
+        """The random draws of each of the next rounds, or None for each if there are none."""
+        query = part.rule.queries[0]
+        fitting = _AHEAD_NUMBERS // (query.size * self.problem.x0.size)
+        rounds = min(max(fitting, 1), _MOST_AHEAD)
+        steps = now.step + np.arange(rounds, dtype=np.int32)[:, None]
+        steps = np.broadcast_to(steps, (rounds, self.lanes)).ravel()
+        draws = query.foresee(Clock(np.tile(part.clock.stream, rounds), steps))
+        if draws is None:
+            return [None] * _MOST_AHEAD
+        return np.split(draws, rounds, axis=-1)
 
     def evaluate(self, points: Any, first: Array, room: Array) -> Outcome:
         """The outcomes, with NaN for the points that do not count, which are not evaluated."""
@@ -225,7 +221,7 @@ class HostRunner:
 
     problem: Problem
     stacked: Problem  # for each leaf, whether it leads with searches
-    searches: np.ndarray  # the numbers of those that it runs
+    searches: np.ndarray  # the indices of the searches that it runs
     stream: Array  # (2, searches)
     evaluator: _Evaluator
 
@@ -266,10 +262,11 @@ class HostRunner:
         return np.array_split(places, count) if count > 1 else [places] * count
 
     def _run(self, task: Task, state: PyTree, places: np.ndarray) -> PyTree:
+        """Runs the task on one tile, made of the searches at those places."""
         own = jax.tree.map(lambda x: _taken(x, places), state)
         return from_lanes(task(_HostTile(self, places), own), len(places))
 
 
 def _taken(leaf: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Those rows, in lanes."""
+    """Those rows of a leaf that leads with searches, moved into lanes."""
     return np.ascontiguousarray(to_lanes(leaf[places]))

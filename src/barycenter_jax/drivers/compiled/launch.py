@@ -26,7 +26,10 @@ _MANY_KERNELS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 @xp.lenient()
 def run(options: Options, objective: Objective, jit: bool | None) -> Result:
-    """The result in JAX's arrays, with each point as the searched leaves of x."""
+    """Runs the searches on the engine that suits the call.
+
+    The result holds JAX arrays, and each of its points is a list of the searched leaves of x.
+    """
     is_direct = cores.is_direct((options, objective))
     if engines.runs_on_host(jit, options, objective, is_direct):
         result = _on_host(xp.to_numpy(options), objective)
@@ -93,9 +96,7 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
 
 def _on_host(options: Options, objective: Objective) -> Result:
     """Runs the searches on NumPy."""
-    problem, stacked = _problem(options, objective)
-
-    result = host.run(problem, stacked)
+    result = host.run(*_problem(options, objective))
     result = result if options.searches else jax.tree.map(lambda x: x[0], result)
     return map_points(Space.split, options.space, result)
 
@@ -117,6 +118,7 @@ def _on_cores(options: Options, objective: Objective) -> Result:
 
 @jax.jit(static_argnums=1)
 def _concatenated(parts: list[Result], count: int) -> Result:
+    """Joins the shares' results, and drops the padding beyond `count` searches."""
     return jax.tree.map(lambda *part: jnp.concatenate(part)[:count], *parts)
 
 
@@ -128,7 +130,7 @@ def _traced(
     *,
     may_be_mapped: bool = False,
 ) -> Result:
-    """Runs share number `index` as one program."""
+    """Runs part `index` of so many `shares` of the searches, as one program."""
     options, objective, job = request
     problem, stacked = _problem(options, objective)
     problem = jax.lax.stop_gradient(problem)
@@ -142,7 +144,7 @@ def _traced(
 
 
 def _on_devices(runner: TracedRunner, mesh: Mesh | None) -> Result:
-    """Deals the searches to the devices."""
+    """Runs an equal part of the searches on each device, and gathers the results."""
     if mesh is None:
         return runner.run()
 
@@ -179,5 +181,6 @@ _mappable = jax.custom_batching.custom_vmap(_alone)
 
 @_mappable.def_vmap
 def _mapped(count: int, stacked: Any, problem: Problem, job: Any) -> tuple[Result, Any]:
+    """The rule of `vmap` for one search: it becomes a batch of `count`."""
     result = _stacked(count, stacked[0], problem, job)
     return result, jax.tree.map(lambda _: True, result)

@@ -31,16 +31,16 @@ class _Search(NamedTuple):
 
     schedule: ScheduleState
     tally: Tally
-    end: Array  # of its last phase
-    step: Array  # of its phase's clock
-    since: Array  # its evaluations when the phase started
+    end: Array  # how its last phase ended
+    step: Array  # the step of its phase's clock
+    since: Array  # its count of evaluations when the phase started
 
 
 class Searches(NamedTuple):
     """The state of a batch. Every leaf leads with searches, or inside a tile ends in lanes."""
 
-    waits_for: Array
-    search: Bundle
+    waits_for: Array  # a stage, `_SCHEDULE` or `_NOTHING`
+    search: Bundle  # a `_Search`
     # For each stage, the state of its phase, or None where tiles run it to its end.
     phases: dict[Stage, Bundle | None]
 

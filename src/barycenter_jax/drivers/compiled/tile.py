@@ -48,11 +48,11 @@ class Problem:
     domain: Domain
     x0: Array
     key_data: Array
-    budget: Array  # of the search
-    max_evals: Array  # of the search and its error bars
+    budget: Array  # the evaluations for the search
+    max_evals: Array  # the evaluations for the search and its error bars
     target: Array
     loss: Loss | None  # if there are to be error bars
-    bar_id: Array | None  # of the progress bar; negative in a lane that only pads
+    bar_id: Array | None  # the progress bar; negative in a lane that only pads
     layout: Layout = static()
 
 
@@ -61,16 +61,15 @@ class Tally(NamedTuple):
 
     record: Record
     history: Rows | None
-    is_valid: Array
-    ticks: Array  # that the progress bar has been given
+    is_valid: Array  # whether its start and its settings are
+    ticks: Array  # how far it has moved the progress bar
 
 
 class Running(NamedTuple, Generic[State]):
     """The state of a phase, or of a method without phases, with the search's tally."""
 
     state: State
-
-    step: Array  # of its clock: one number, or one for each lane
+    step: Array  # the step of its clock: one number, or one for each lane
     tally: Tally
 
 
@@ -79,7 +78,7 @@ class Part(NamedTuple, Generic[State]):
 
     rule: Phase[State] | Rule[State]
     clock: Clock
-    estimate: Callable[[State], Array]  # that of the search, from the part's state
+    estimate: Callable[[State], Array]  # the search's estimate, from the part's state
 
 
 class Tile(abc.ABC):
@@ -92,15 +91,15 @@ class Tile(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, points: Array, first: Array, room: Array) -> Outcome:
-        """The outcome at (rows, d, lanes), which are the evaluations from number `first` on.
+        """The outcome at points (rows, d, lanes), which are evaluations number `first` on.
 
-        In each lane, only the first `room` rows count.
+        In each lane, only the first `room` rows count. `first` and `room` are (lanes,).
         """
 
     def population(
         self, draw: Callable[[Array], Draws], size: int, first: Array, room: Array
     ) -> Stored | Streamed:
-        """Draws and evaluates so many points."""
+        """Draws `size` points by `draw(rows)` and evaluates them, as `evaluate` does."""
         draws = draw(xp.arange(size, room))
         return Stored(draws, self.evaluate(draws.points, first, room))
 
@@ -109,6 +108,7 @@ class Tile(abc.ABC):
         return self.round(part, now)
 
     def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
+        """Repeats `turn` while `is_busy` holds."""
         return xp.while_loop(is_busy, turn, now)
 
     def unknown(self, rows: int) -> Outcome:
@@ -145,11 +145,9 @@ class Tile(abc.ABC):
 
     def run(self, part: Part, now: Running, share_left: float = 0) -> Running:
         """Runs the part until it has ended in all lanes but that share of them."""
-        most = (
-            (share_left * xp.count(self.goes_on(part, now))).astype(np.int32)
-            if share_left
-            else 0
-        )
+        most: Any = 0
+        if share_left:
+            most = (share_left * xp.count(self.goes_on(part, now))).astype(np.int32)
 
         def is_busy(now: Running) -> Any:
             lanes = self.goes_on(part, now)
@@ -172,7 +170,7 @@ class Tile(abc.ABC):
         return now
 
     def finish(self, report: Report, tally: Tally) -> Result:
-        """Spends the last evaluation on the estimate, and gives the verdict."""
+        """Spends the last evaluation on the estimate, and returns the result in lanes."""
         record, due, history = tally.record, self._wants_more(tally), tally.history
         estimate = xp.where(tally.is_valid, report.estimate, self.problem.x0)
         estimate = lanes.materialize(estimate)
@@ -182,19 +180,21 @@ class Tile(abc.ABC):
             is_last = due & (
                 xp.arange(len(history.values), due)[:, None] == record.nfev
             )
-            history = jax.tree.map(
-                lambda old, new: xp.where(
+
+            def with_last(old: Array, new: Array) -> Array:
+                return xp.where(
                     is_last if old.ndim == 2 else is_last[:, None], new, old
-                ),
-                history,
-                batch.rows(estimate[None], estimate),
-            ).as_history()
+                )
+
+            last = batch.rows(estimate[None], estimate)
+            history = jax.tree.map(with_last, history, last).as_history()
         status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
         self._ticked(tally, is_last=True)
         report = report._replace(estimate=estimate, status=status)
         return record.recorded(batch).result(report, self.problem.target, history)
 
     def _wants_more(self, tally: Tally) -> Array:
+        """Which searches are due, are valid, and have not met their target."""
         return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
 
     def _query(self, part: Part, query: Query, now: Running, ahead: PyTree) -> Running:
@@ -208,16 +208,15 @@ class Tile(abc.ABC):
         rows = xp.arange(query.size, room)[:, None]
         batch = Batch(cloud.outcome, rows < room[None], lambda row: _point(cloud, row))
 
-        is_whole = lanes.shared(room >= query.size)[None]
+        # A search that has ended keeps its state: by failed values if it can, else by a mask.
+        is_whole = lanes.materialize_on_cpu(room >= query.size)[None]
         counted = batch.counted if query.learns_from_part else is_whole
-        outcome = (
-            cloud.outcome.where(counted) if query.ignores_failures else cloud.outcome
-        )
-        outcome = outcome.astype(self.problem.x0.dtype)
+        outcome = cloud.outcome.astype(self.problem.x0.dtype)
+        if query.ignores_failures:
+            outcome = outcome.where(counted)
         state = query.learn(old, clock.advanced(), cloud._replace(outcome=outcome))
-        state = (
-            state if query.ignores_failures else lanes.select(counted[0], state, old)
-        )
+        if not query.ignores_failures:
+            state = lanes.select(counted[0], state, old)
 
         history = tally.history
         if history is not None:
@@ -247,9 +246,8 @@ class Tile(abc.ABC):
             history = jax.tree.map(change, now.tally.history)
             return now._replace(tally=now.tally._replace(history=history))
 
-        return changed(
-            rounds(meshes.varying_like(changed(now, flat), self.problem)), in_lanes
-        )
+        now = rounds(meshes.varying_like(changed(now, flat), self.problem))
+        return changed(now, in_lanes)
 
     def _ticked(self, tally: Tally, is_last: bool) -> Tally:
         """Moves the progress bar on to the share of each budget that is spent."""
@@ -282,19 +280,20 @@ def _point(cloud: Cloud, row: Array) -> Array:
     return cloud.fold(pick, xp.arange(count, row)[:, None] == row[None], False)
 
 
-# What is done with one tile: from its part of a state, in lanes, to a tree in lanes.
+# The work on one tile. It takes the tile's part of a state, and returns a tree, both in lanes.
 Task = Callable[[Tile, PyTree], PyTree]
 
 
 class Runner(Protocol):
-    """A batch of searches, which it deals to tiles. States and results lead with searches.
+    """Runs tasks over a batch of searches, in tiles. States and results lead with searches.
 
-    `queries` are those that a task makes, which decide how many lanes a tile can have.
+    `queries` are the asks that a task makes, whose sizes decide how many lanes a tile can
+    have.
     """
 
     @property
     def problem(self) -> Problem:
-        """That of the whole batch, where some leaves lead with searches."""
+        """The problem of the whole batch, in which some leaves lead with searches."""
         ...
 
     def share_left(self, queries: Sequence[Query]) -> float:
@@ -311,7 +310,9 @@ class Runner(Protocol):
         """The task's result for the searches that are due. The old state is used up."""
         ...
 
-    def with_problem(self, problem: Problem) -> "Runner": ...
+    def with_problem(self, problem: Problem) -> "Runner":
+        """The runner of the same searches, with another budget or target."""
+        ...
 
 
 def to_lanes(tree: PyTree) -> PyTree:

@@ -32,8 +32,8 @@ from barycenter_jax.problem.returns import over_rows
 from barycenter_jax.search.result import Result
 
 _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
-_ALONE = 2**14  # numbers in a population that fills a CPU's vector units by itself
-_METHOD_WORK = 200  # that a method does for each number of a population, about
+_ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by itself.
+_METHOD_WORK = 200  # about the work that a method does for each number in a population
 
 
 def work_of_a_point(objective: Objective, dimension: int) -> float:
@@ -47,10 +47,9 @@ class TracedRunner:
 
     problem: Problem
     first: Any
-    job: Any  # the number under which it can be called off, or None
-    marks: tuple[bool, ...] = (
-        static()
-    )  # which of the problem's leaves lead with searches
+    job: Any  # the number by which Ctrl-C cancels it, or None
+    # For each of the problem's leaves, whether it leads with searches.
+    marks: tuple[bool, ...] = static()
     size: int = static()
     sizes: Sizes = static()
 
@@ -79,9 +78,9 @@ class TracedRunner:
                 runner = runner.with_problem(replace(self.problem, budget=budget))
             return phases.run(runner)
 
-        return (
-            run(0) if parts == 1 else self._joined(jax.lax.map(run, jnp.arange(parts)))
-        )
+        if parts == 1:
+            return run(0)
+        return self._joined(jax.lax.map(run, jnp.arange(parts)))
 
     def with_problem(self, problem: Problem) -> Self:
         return replace(self, problem=problem)
@@ -128,7 +127,7 @@ class TracedRunner:
         return jax.lax.fori_loop(0, (due.sum() + width - 1) // width, run, state)
 
     def _width(self, queries: Sequence[Query]) -> int:
-        """The lanes in a tile."""
+        """The number of lanes in a tile that makes those queries."""
         size, rows = self.sizes, max((query.size for query in queries), default=1)
         widest = size.tile_bytes // max(rows * self.problem.objective.cost.bytes, 1)
         if queries:  # Without any, one tile takes the compiler least time.
@@ -180,6 +179,7 @@ class TracedRunner:
 
 
 def _taken(state: PyTree, places: jax.Array) -> PyTree:
+    """The state of the searches at those places."""
     return jax.tree.map(lambda x: jnp.take(x, places, axis=0, mode="clip"), state)
 
 
@@ -228,7 +228,7 @@ class _TracedTile(Tile):
         )[0]
 
     def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
-        """Asks the host whenever a search's count of evaluations has passed a mark.
+        """The loop, which now and then asks the host whether Ctrl-C has cancelled the job.
 
         The question stands in an outer loop, since it would slow each turn of the inner one.
         """
@@ -240,7 +240,7 @@ class _TracedTile(Tile):
 
         def stretch(now: Running) -> Running:
             before = now.tally.record.nfev
-            # If the cost is not known, each power of 2 is a mark too.
+            # If the cost is not known, it also asks whenever the count has doubled.
             gap = interval if objective.cost.is_known else jnp.clip(before, 1, interval)
             now = jax.lax.while_loop(
                 lambda now: is_busy(now) & (now.tally.record.nfev - before < gap).all(),
@@ -259,9 +259,10 @@ class _TracedTile(Tile):
         return jax.lax.while_loop(is_busy, stretch, now)
 
     def _counted(self, points: Any, rows: Array, first: Array, room: Array) -> Outcome:
-        """The outcomes.
+        """The outcomes at points (n, d, lanes), which are those `rows` of a population.
 
-        If `fun` has effects, only rows that count in some lane are evaluated.
+        If `fun` has side effects, only the first `room` rows, which count in some lane, are
+        evaluated.
         """
 
         def whole(points: Array, rows: Array) -> Outcome:

@@ -36,12 +36,12 @@ from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
 
 _ANYONE = Caller()
-_RESTARTS = 20  # fruitless ones in a row, after which a search ends by default
+_RESTARTS = 20  # By default, a search ends after so many fruitless restarts in a row.
 _FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
 
 def default_population(dimension: int) -> int:
-    """More than CMA-ES's 4 + 3 ln d, since mirrored pairs try half as many directions."""
+    """About 4 + 4 ln d. CMA-ES has 4 + 3 ln d, but mirrored pairs try fewer directions."""
     return 4 + 2 * round(2 * math.log(dimension))
 
 
@@ -54,13 +54,13 @@ class Adaptive(Method):
     runs_once: bool = static()  # whether restarts is known to be 0
     population: int | None = static()
     surrogate: bool = static()
-    # as a step in another's loop: populations alone
+    # Whether it is a step in another's loop, as in optax. It then runs populations alone.
     is_step: bool = static(default=False)
-    is_nonnegative: bool = static(default=False)
+    is_nonnegative: bool = static(default=False)  # whether f is known to be
     has_own_limit: bool = static(default=False)  # whether the user gave `restarts`
     stops_when_sure: bool = static(default=False)
     caller: Caller = static(default=_ANYONE)
-    # left out, to measure what they earn
+    # Phases that are left out, for the ablation benchmark.
     without: tuple[Stage, ...] = static(default=())
 
     def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
@@ -85,9 +85,7 @@ class Adaptive(Method):
             Stage.LOCAL: has_reals and Local(domain, d),
             Stage.SWEEP: has_sweeps and Sweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
-            Stage.SCOUT: is_small
-            and not (runs_once or self.is_step)
-            and Scout(domain, asked),
+            Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
             Stage.POPULATION: Generations(domain, d, size, not self.is_step),
         }
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
@@ -119,7 +117,7 @@ class Adaptive(Method):
         return size, 1 if self.caller.singly else asked
 
     def _for(self, caller: Caller) -> Method:
-        """A population that was given is the size of every ask."""
+        """The method for that caller. If `population` was given, every ask has that size."""
         skips_nan = caller.skips_nan and self.population is None
         return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))
 

@@ -26,7 +26,7 @@ class Archive:
 
     @classmethod
     def empty(cls, capacity: int, like: Array, constraints: int) -> Self:
-        """One with so many places, for points `like` that one, (d, lanes)."""
+        """An archive of `capacity` empty places, for points shaped `like` that, (d, lanes)."""
         points = xp.broadcast_to(like, (capacity, *like.shape))
         values = xp.full_like(points[:, 0], np.inf)
         rows = xp.broadcast_to(values[:, None], (capacity, constraints, like.shape[-1]))
@@ -34,6 +34,7 @@ class Archive:
 
     @classmethod
     def of(cls, points: Array, outcome: Outcome) -> Self:
+        """An archive of evaluated points, (n, d, lanes)."""
         values, constraints = outcome
         constraints = None if constraints is None else failures_last(constraints)
         return cls(
@@ -42,7 +43,7 @@ class Archive:
 
     @classmethod
     def of_table(cls, points: Array, values: Array) -> Self:
-        """From `values` in the form that `table` gives."""
+        """An archive of points whose `values` are (n, functions, lanes), as from `table`."""
         return cls.of(
             points,
             Outcome(values[:, 0], values[:, 1:] if values.shape[1] > 1 else None),
@@ -68,7 +69,7 @@ class Archive:
         )
 
     def least(self) -> Self:
-        """The one best point: the least violating, and then the lowest."""
+        """An archive of the one best point: the least violating, and then the lowest."""
         if len(self.values) == 1:
             return self
         row = self.outcome.best()[0]
@@ -80,7 +81,7 @@ class Archive:
 
 
 def table(outcome: Outcome) -> Array:
-    """(points, functions, ...): f, and then the constraints."""
+    """The outcome as one array, (points, functions, ...): f, and then the constraints."""
     values = outcome.values[:, None]
     if outcome.constraints is None:
         return values

@@ -27,9 +27,11 @@ from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Caller, Clock, Query, Report, Rule
 
-_PATIENCE = 64  # asks' worth of other points, after which missing ones count as lost
-_CLEARLY = 10  # rounding errors, by which another point must beat a phase's own
-_FAR = 10  # times the extent of a query's points, which no spare point reaches
+_PATIENCE = 64  # After so many asks' worth of other points, missing ones count as lost.
+_CLEARLY = (
+    10  # A point from elsewhere leads if it is better by so many rounding errors.
+)
+_FAR = 10  # No spare point lies so many times the extent of a query's points away.
 
 
 @pytree
@@ -37,7 +39,7 @@ class BufferState:
     """The machine's state, and the points that are out or have come back."""
 
     machine: MachineState
-    query: Array = saved("buffer/query")  # its place in the phase's round
+    query: Array = saved("buffer/query")  # the index of the phase's query on offer
     since: Array = saved("buffer/since")  # the clock's step when it was first offered
     # Its points and what is known of them. For a population, those told, newest first.
     rows: Archive = saved("buffer/rows")
@@ -45,13 +47,15 @@ class BufferState:
     missing: Array = saved("buffer/missing")  # those of them that have not come back
     others: Array = saved("buffer/others")  # how many points were told that have no row
     leader: Archive = saved("buffer/leader")  # the best of those, if it may lead
-    # the widest of any query of this phase, or None if no phase needs its own points
+    # The range of this phase's points along each axis; None if no phase needs its own points.
     extent: Array | None = saved("buffer/extent")
     # The population's draws, or None where they are large and cheap to make again.
     normals: Array | None = saved("offer/normals")
 
 
 class _Returned(NamedTuple):
+    """The points of one tell."""
+
     points: Array  # as they came, where `archive` has 0 for what is not finite
     archive: Archive
 
@@ -197,7 +201,11 @@ class Buffer(Rule[BufferState]):
         )
 
     def _offered_rows(self, state: BufferState, clock: Clock, rows: Array) -> Array:
-        """Those rows of an ask. Where the query has no point, a random one near by, or NaN."""
+        """Those rows of an ask, (rows, d, lanes), from the query on offer.
+
+        Where the query has no point left, a row is a spare one, at random near by; or NaN if
+        the caller skips those.
+        """
         wanted, places, points = state.missing, rows[:, None], state.rows.points
         if self.caller.runs_ahead:
             wanted = state.needed
@@ -220,7 +228,7 @@ class Buffer(Rule[BufferState]):
     def _matched(
         self, stage: Stage, state: BufferState, clock: Clock, returned: _Returned
     ) -> BufferState:
-        """Files the points, and lets the phase learn if that completes its query."""
+        """Stores the values, and lets the phase learn if that completes its query."""
         state, queries = self._filed(state, returned), self.machine.phase(stage).queries
         is_complete, now = ~state.missing.any(axis=0), state.query
         for index, query in enumerate(queries):
@@ -244,7 +252,7 @@ class Buffer(Rule[BufferState]):
         return self._interrupted(stage, state) if self.caller.is_anyone else state
 
     def _filed(self, state: BufferState, returned: _Returned) -> BufferState:
-        """Puts each value in the row of its point. One that has none may become the leader."""
+        """Stores each value in the row of its point. Any other point may become the leader."""
         points, resolution = state.rows.points, self.machine.schedule.domain.resolution
         pairs = matching.pairs(returned.points, points, resolution, state.missing)
         is_back, is_other = pairs.any(axis=0), ~pairs.any(axis=1)
@@ -298,11 +306,12 @@ class Buffer(Rule[BufferState]):
         return self._drawn(state.machine, replace(clock, step=state.since))
 
     def _offering_draws(self, state: BufferState, clock: Clock) -> BufferState:
+        """The buffer with the draws of a new population on offer."""
         normals = None if state.normals is None else self._drawn(state.machine, clock)
         return replace(state, since=0 * state.since + clock.step, normals=normals)
 
     def _offered_draws(self, state: BufferState, clock: Clock, rows: Array) -> Array:
-        """Those rows of an ask. Asks that run ahead of tells get further draws."""
+        """Those rows of an ask, from the population. Asks that run ahead get further draws."""
         generations, own = self.machine.generations, state.machine.population
         places = (clock.step - state.since) * self.size + rows[:, None]
         size = generations.size

@@ -11,16 +11,16 @@ from barycenter_jax.methods.adaptive.phase import Handover, is_nil
 
 # Calm rounds in a row that show a minimum: enough to pair any two of a few rows.
 _FEWEST_CALM, _MOST_CALM = 3, 6
-_POOR = 0.1  # of the expected fall
-_MOST_MISSES = 4  # poor rounds, beyond good ones
+_POOR = 0.1  # A round is poor if f falls by less than this share of what was expected.
+_MOST_MISSES = 4  # So many more poor rounds than good ones show a kink.
 _FADING = 0.6  # the share of the pace that is left after a round
 # Most runs take fewer rounds. One that takes more may be following a valley with no end,
 # unless another such turn would take off this share of f, at the pace of the last rounds.
 _LONG, _LONG_PER_DIMENSION = 30, 8
 _WORTHWHILE, _MEMORY = 0.05, 8
-# Rounds at that pace, in which a run must be able to reach the best value; and a coarse run.
+# A run must be able to reach the best value in so many rounds, and a coarse one in fewer.
 _HORIZON, _COARSE_HORIZON = 30, 5
-_NEARLY = 0.03  # of a coarse run's fall, that it may leave to be polished
+_NEARLY = 0.03  # A coarse run leaves this share of its fall to be polished.
 
 
 @pytree

@@ -1,14 +1,19 @@
-"""Changes to a frame, (rows, d, lanes), that make its rows conjugate and of unit curvature."""
+"""Changes to a frame that make its rows conjugate and of unit curvature.
+
+A frame, (rows, d, lanes), is a factor F of the inverse Hessian, H^-1 = F'F. Its rows are
+directions in x, with their lengths.
+"""
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.types import Array
 
 
 def secant(step: Array, change: Array, noise: Array) -> Array:
-    """BFGS in product form (Brodlie, Gourlay and Greenstadt, 1973).
+    """The BFGS update in product form (Brodlie, Gourlay and Greenstadt, 1973).
 
-    A `step` in the frame has changed the slopes by `change`, give or take `noise`. The new
-    frame is the old one plus the outer product of what this returns and the step in x.
+    A `step` in the frame has changed the slopes by `change`, give or take `noise`. Both are
+    (rows, lanes), and so is the result. The new frame is the old one plus the outer product
+    of the result and the step in x.
     """
     square, bend = xp.sum(step**2, axis=0), xp.sum(step * change, axis=0)
     pull = step * xp.rsqrt(square) * xp.rsqrt(bend) - change / bend
@@ -16,10 +21,11 @@ def secant(step: Array, change: Array, noise: Array) -> Array:
 
 
 def turned(rows: Array, turn: Array, held: Array) -> Array:
-    """Replaces pairs of rows by their sum and difference. Any two pair up once in d turns.
+    """Replaces pairs of rows by their sum and difference, but for those that are `held`.
 
-    If two directions have one curvature, their sum and difference are conjugate. So turning
-    and rescaling in turn is Jacobi's eigenvalue method, on second differences alone.
+    Any two pair up once in d values of `turn`. If two directions have one curvature, their
+    sum and difference are conjugate. So rotating and rescaling in turn is Jacobi's eigenvalue
+    method, on second differences alone.
     """
 
     def mixed(rows: Array, turn: Array, held: Array) -> Array:
@@ -47,7 +53,7 @@ def pinned(frame: Array, held: Array, due: Array) -> Array:
         size = xp.norm(column)
         mirror = column / size + own * xp.where(column[axis] < 0, -1, 1)
         mirror = mirror / xp.sqrt(xp.sum(mirror**2, axis=0) / 2)
-        new = frame - mirror[:, None] * lanes.weighted(mirror, frame)[None]
+        new = frame - mirror[:, None] * lanes.weighted_sum(mirror, frame)[None]
         new = xp.where(own[:, None] | own[None], (own[:, None] & own[None]) * size, new)
         acts = due[axis] & (size > 0)
         return xp.where(acts, new, frame), held | own & acts, due

@@ -11,8 +11,8 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import End, Handover, is_better
 from barycenter_jax.methods.protocol import Settled
 
-_MARGIN = 10  # rounding errors by which two values must differ to be told apart
-_ROUNDED = 100  # roundings by which some other test point may lie below a minimum
+_MARGIN = 10  # Two values must differ by so many rounding errors to be told apart.
+_ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
 
 
 def _margin(value: Array, rounding_error: Array) -> Array:
@@ -29,23 +29,19 @@ class Incumbent:
     value: Array = saved("past/value", level=True)
     violation: Array = saved("past/violation")
     rounding_error: Array = saved("past/blur")
-    is_settled: Array = saved(
-        "past/settled"
-    )  # whether a phase has shown it to be a minimum
+    is_settled: Array = saved("past/settled")  # whether it is shown to be a minimum
     ran_away: Array = saved("past/ran away")  # whether its run found no floor
     was_cut: Array = saved("past/cut short")  # whether it has yet to be polished
 
     @classmethod
     def begin(cls, x0: Array) -> Self:
+        """The incumbent before any evaluation, at x0, (d, lanes)."""
         zero = xp.zeros_like(x0[0])
         return cls(x0, zero + np.inf, zero + np.inf, zero, *[zero > 0] * 3)
 
     @property
     def settled(self) -> Settled:
-        """The range of values for which a phase has shown a minimum.
-
-        It is empty if none has.
-        """
+        """The range of values at which a phase has shown a minimum. It may be empty."""
         margin = _margin(self.value, self.rounding_error)
         low = xp.where(self.is_settled, self.value - margin, np.inf)
         return Settled(low, self.value + margin)
@@ -89,7 +85,7 @@ class Incumbent:
         )
         lower = is_better(found, self)
         incumbent = select(
-            lanes.stored(claims | lower & (settles | ~stands)), there, self
+            lanes.materialize(claims | lower & (settles | ~stands)), there, self
         )
         leads = self.is_beaten_by(found) | (found.best_value == np.inf)
         return replace(

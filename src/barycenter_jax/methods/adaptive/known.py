@@ -11,12 +11,12 @@ from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import Handover
 from barycenter_jax.problem.domain import Domain
 
-# for each dimension: the points that the first steps reach about as far as
+# The first steps reach about as far as the nearest known points, so many for each dimension.
 _NEIGHBOURS = 2
 
 
 def _median(x: Array, axis: int) -> Array:
-    """That of the numbers that are not NaN; inf if there are none."""
+    """The median of the numbers that are not NaN; inf if there are none."""
     return np.nanmedian(np.where(np.isnan(x).all(axis), np.inf, x), axis)
 
 

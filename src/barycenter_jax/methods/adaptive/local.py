@@ -35,7 +35,8 @@ from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import within_bands
 from barycenter_jax.problem.domain import Domain
 
-_LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)  # of the planned move
+# The line search tries these multiples of the planned move.
+_LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)
 _SHORTER, _LONGER = 0.1, 3.0  # the most that one measurement changes a row
 # While x moves, the curvature here says less than the secant does, and has only this power.
 _ON_THE_WAY = 0.4
@@ -44,11 +45,18 @@ _ON_THE_WAY = 0.4
 _IN_TUNE = 1.25
 # The first radius is this share of the Newton step. A whole one often leaves the basin.
 _FIRST_RADIUS = 0.1
-_FEWEST_STEPS = 5  # stencil steps in the first radius, and in a move off a saddle
-_GROWTH, _RETREAT = 2.0, 0.25  # of the radius: over the last move, and at most
-_FADING = 0.5  # of the rounding error, whose samples may be small by chance
-_SIGNIFICANT = 4  # in a change that counts, and in the margin inside a constraint
-_PRICE = 1.5  # of a violation, over its multiplier
+_FEWEST_STEPS = (
+    5  # The first radius, and a move off a saddle, span so many stencil steps.
+)
+# The next radius is so many times the last move, but at least this share of the last radius.
+_GROWTH, _RETREAT = 2.0, 0.25
+_FADING = (
+    0.5  # A sample of the rounding error may be small by chance, so old ones fade.
+)
+_SIGNIFICANT = (
+    4  # A change counts, and a constraint is cleared, by so many rounding errors.
+)
+_PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 
 
 @pytree
@@ -57,8 +65,8 @@ class Move:
 
     step: Array = saved("step")  # in the frame
     move: Array = saved("move")  # in x
-    share: Array = saved("share")  # of it, that the radius allows
-    gain: Array = saved("gain")  # that all of it should bring
+    share: Array = saved("share")  # the share of it that the radius allows
+    gain: Array = saved("gain")  # the fall that all of it should bring
     in_tune: Array = saved("in tune")  # whether each row had unit curvature
 
 
@@ -91,11 +99,6 @@ class LocalState:
         return self.centre.points[0]
 
     @property
-    def clearance(self) -> Array:
-        """The rounding errors by which a step should bend f."""
-        return stencil.clearance(self.handover.precision, self.handover.noisy)
-
-    @property
     def rounding_error(self) -> Array:
         """The rounding error of the merit, which includes the active constraints."""
         return self.rounding_errors[0] + xp.sum(
@@ -106,9 +109,8 @@ class LocalState:
     def spacing(self) -> Array:
         """The length of the stencil's steps, in the frame."""
         doubling = 1 + self.convergence.rounds % 2
-        return xp.sqrt(self.clearance * self.rounding_error) * doubling.astype(
-            self.radius.dtype
-        )
+        length = xp.sqrt(self.handover.clearance * self.rounding_error)
+        return length * doubling.astype(length.dtype)
 
     def levels(self, values: Array, equalities: int) -> Array:
         """The constraints in (..., functions, lanes), with a margin against rounding."""
@@ -140,11 +142,9 @@ class Local(Phase[LocalState]):
         return self, _Line(self.domain)
 
     def start(self, handover: Handover, clock: Clock) -> LocalState:
+        """A frame along the axes, whose rows have about unit curvature."""
         x, zero, rows = handover.x, 0 * handover.rounding_error, self.domain.counts.rows
-        aim = (
-            stencil.clearance(handover.precision, handover.noisy)
-            * handover.rounding_error
-        )
+        aim = handover.bend
         none = np.zeros((rows, 1), x.dtype) + zero
         return LocalState(
             handover=handover,
@@ -169,6 +169,7 @@ class Local(Phase[LocalState]):
         return Draws(points[rows])
 
     def needs(self, state: LocalState) -> Array:
+        """The rows of axes that have an effect; and x itself once, if there are constraints."""
         rows = state.handover.steps > 0
         first = [state.convergence.rounds[None] == 0] * bool(self.domain.counts.rows)
         return xp.concatenate([*first, rows, rows, *[xp.ones_like(rows[:1])] * 2])
@@ -188,7 +189,7 @@ class Local(Phase[LocalState]):
         )
         state = replace(
             state,
-            rounding_errors=lanes.stored(
+            rounding_errors=lanes.materialize(
                 xp.maximum(rounding_errors, _FADING * state.rounding_errors)
             ),
         )
@@ -199,12 +200,12 @@ class Local(Phase[LocalState]):
         curvatures = xp.sum(weights * bends, axis=1) / spacing**2
         sound, has_row = xp.isfinite(curvatures), state.handover.steps > 0
         factors = stencil.stretch(
-            xp.abs(curvatures), slopes, state.rounding_errors, state.clearance
+            xp.abs(curvatures), slopes, state.rounding_errors, state.handover.clearance
         )
         factors = xp.clip(xp.where(sound, factors, 0), _SHORTER, _LONGER)
         factors = xp.where(state.convergence.idle > 0, factors, factors**_ON_THE_WAY)
         factors = xp.minimum(factors, _LONGER * tested.shares)
-        factors = lanes.stored(xp.where(has_row, factors, 1))
+        factors = lanes.materialize(xp.where(has_row, factors, 1))
         slopes = xp.where(sound[:, None], slopes, _one_sided(tested, changes))
         slopes = lanes.materialize(slopes * (factors / spacing)[:, None])
         frame = factors[:, None] * state.frame
@@ -216,7 +217,9 @@ class Local(Phase[LocalState]):
         pull = frames.secant(
             taken, change, _SIGNIFICANT * state.rounding_error / spacing
         )[:, None]
-        frame, slopes = (x + pull * lanes.weighted(taken, x) for x in (frame, slopes))
+        frame, slopes = (
+            x + pull * lanes.weighted_sum(taken, x) for x in (frame, slopes)
+        )
 
         # At a minimum, a row that is free to move both ways curves upwards.
         free = ~state.held & ~state.multipliers.any(axis=0)
@@ -225,7 +228,7 @@ class Local(Phase[LocalState]):
         is_saddle = free & (curvatures < 0)
         least = xp.where(is_saddle, _FEWEST_STEPS * spacing, 0)
         wanted = -xp.copysign(xp.maximum(xp.abs(slopes[:, 0]), least), slopes[:, 0])
-        wanted = lanes.shared(wanted)
+        wanted = lanes.materialize_on_cpu(wanted)
         return self._planned(replace(state, frame=frame), slopes, wanted, in_tune)
 
     def finding(self, state: LocalState) -> Finding:
@@ -251,6 +254,7 @@ class Local(Phase[LocalState]):
         return state.end == End.NOT_YET.value
 
     def _stencil(self, state: LocalState) -> Stencil:
+        """The test points of this round."""
         steps = state.spacing * state.frame
         return Stencil.of(state.x, steps, xp.zeros_like(state.x), self.domain.box)
 
@@ -270,7 +274,7 @@ class Local(Phase[LocalState]):
             step, duals = quadratic.project(
                 wanted, limits.boxed(state.x, state.frame, box)
             )
-        move, multipliers = lanes.weighted(step, state.frame), duals[: counts.rows]
+        move, multipliers = lanes.weighted_sum(step, state.frame), duals[: counts.rows]
         if box is not None:  # Land on a bound exactly.
             low, high = xp.split(duals[counts.rows :] > 0, 2)
             face = xp.where(low, box.lower, box.upper)
@@ -290,7 +294,7 @@ class Local(Phase[LocalState]):
             slopes=slopes[:, 0] + xp.sum(multipliers * slopes[:, 1:], axis=1),
             multipliers=multipliers,
             prices=prices,
-            plan=Move(*lanes.stored((step, move, share)), gain, in_tune),
+            plan=Move(*lanes.materialize((step, move, share)), gain, in_tune),
         )
 
 
@@ -355,7 +359,7 @@ class _Line(Query[LocalState]):
         values, equalities = table(cloud.outcome), self.domain.counts.equalities
         merits = state.merit(values, equalities)
         least = merits.min(axis=0)
-        fall = lanes.stored(state.merit(state.here, equalities) - least)
+        fall = lanes.materialize(state.merit(state.here, equalities) - least)
         moves = fall > 0
         length = xp.where(merits == least, _LENGTHS[:, None], 0).max(axis=0)
         chosen = (_LENGTHS[:, None] == length)[:, None]
@@ -380,7 +384,7 @@ class _Line(Query[LocalState]):
             taken = xp.where(due.any(axis=0), 0, taken)
         # When the move teaches nothing more, turning the rows checks that they are conjugate.
         rows = xp.concatenate([frame, taken[:, None], state.slopes[:, None]], axis=1)
-        rows = lanes.shared(
+        rows = lanes.materialize_on_cpu(
             frames.turned(rows, state.convergence.rounds, held | has_fallen)
         )
         return replace(

@@ -85,6 +85,7 @@ class Machine(Rule[MachineState]):
         return cast(Generations, self.phase(Stage.POPULATION))
 
     def phase(self, stage: Stage) -> Phase:
+        """The phase of that stage."""
         return self.phases[self.schedule.stages.index(stage)]
 
     def begin(self, clock: Clock, x0: Array) -> tuple[MachineState, Array]:

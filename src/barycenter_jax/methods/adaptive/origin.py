@@ -7,19 +7,17 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.phase import Handover
-from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
 _ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.
 _ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
-_SCATTER = 0.7  # of the logarithm of a random point's distance from x0
+_SCATTER = 0.7  # the deviation of the logarithm of a random point's distance from x0
 
 
 def guess(x0: Array, domain: Domain) -> Array:
-    """Widths for when f has said nothing: a quarter of close bounds, or else from x0."""
+    """Widths, (d, lanes), before f is known: a quarter of close bounds, or else from x0."""
     size = xp.abs(x0)
     common = xp.sqrt(xp.mean((size / size.max(axis=0)) ** 2, axis=0)) * size.max(axis=0)
     size = xp.where(_ALIKE * size > common, xp.maximum(size, common), size)
@@ -39,25 +37,21 @@ def scattered(centre: Array, widths: Array, normals: Array, domain: Domain) -> A
     if (box := domain.box) is not None:
         shares = xp.ndtr(normals[:, 1:])
         uniform = (1 - shares) * box.lower + shares * box.upper
-        points = xp.where(widths >= _quarter(box), uniform, points)
+        points = xp.where(widths >= box.quarter, uniform, points)
     return domain.nearest(points)
 
 
-def _quarter(box: Box) -> Array:
-    return box.upper / 4 - box.lower / 4
-
-
 def _within(widths: Array, x0: Array, domain: Domain) -> tuple[Array, Array]:
-    """The widths, with a quarter of the bounds where those are close; and where that is."""
+    """The widths, with a quarter of the bounds where those are close; and which are close."""
     if domain.box is None:
         return widths, widths < 0
-    quarter = _quarter(domain.box)
+    quarter = domain.box.quarter
     is_close = quarter < _ROOMY * xp.maximum(widths, xp.abs(x0))
     return xp.where(is_close & (quarter > 0), quarter, widths), is_close
 
 
 class Ranges(NamedTuple):
-    """Each is (d, lanes)."""
+    """How far to look along each axis. Each is (d, lanes)."""
 
     near: Array  # about the width of a basin
     wide: Array  # about that of the region that is worth searching
@@ -75,8 +69,8 @@ class Origin:
 
     @classmethod
     def of(cls, found: Handover) -> Self:
-        aim = stencil.clearance(found.precision, found.noisy) * found.rounding_error
-        lengths = xp.where(found.steps > 0, found.steps * xp.rsqrt(aim), 0)
+        """The origin, from the handover at x0."""
+        lengths = xp.where(found.steps > 0, found.steps * xp.rsqrt(found.bend), 0)
         return cls(found.x, found.value, lengths, found.widths)
 
     def ranges(self, least: Array, domain: Domain) -> Ranges:

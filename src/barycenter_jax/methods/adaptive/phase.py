@@ -11,6 +11,7 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.protocol import Clock, Query, State
 
@@ -52,14 +53,14 @@ class Handover:
     precision: Array = saved("grain")  # the relative precision of f's values
     noisy: Array = saved("noisy")  # whether two tests of one point differ
     varied: Array = saved("varied")  # whether two finite values have differed
-    # For each axis, a step that stands clear of that; 0 if it has no effect.
+    # For each axis, a step whose effect stands clear of rounding; 0 if it has no effect.
     steps: Array = saved("steps")
     widths: Array = saved("widths")  # for each axis, how far it is worth looking
     frame: Array | None = saved("frame")  # rows that are conjugate directions
-    # That along each of them, times the widths, if a local run has settled here; else 0.
+    # The curvature along each row, times the widths, if a local run has settled here; else 0.
     curvature: Array | None = saved("curvature")
-    mass: Array = saved("mass")  # that a population should start with
-    best_value: Array = saved("record", level=True)  # to beat; inf if this run leads
+    mass: Array = saved("mass")  # the mass that a population starts with
+    best_value: Array = saved("record", level=True)  # inf if this run leads
     best_x: Array = saved("incumbent")  # the point that has the best value
     vicinity: Array = saved("vicinity")  # for each axis, what counts as near to that
     is_coarse: Array = saved("coarse")  # whether a descent may leave the last digits
@@ -87,6 +88,16 @@ class Handover:
             vicinity=xp.zeros_like(x),
             is_coarse=no,
         )
+
+    @property
+    def clearance(self) -> Array:
+        """By how many rounding errors a step of a finite difference should bend f."""
+        return stencil.clearance(self.precision, self.noisy)
+
+    @property
+    def bend(self) -> Array:
+        """The second difference that `steps` are chosen to have."""
+        return self.clearance * self.rounding_error
 
     def moved(self, best: Archive) -> Self:
         """The handover at the one point in `best`."""
@@ -130,13 +141,12 @@ def diagonal(lengths: Array) -> Array:
 
 
 class Finding(NamedTuple):
-    """What a phase reports: whether and how it has ended, and where it stands."""
+    """What a phase reports: its `End`, and where it stands."""
 
     end: Array
     handover: Handover
-    nu: Array | float = (
-        np.inf
-    )  # To keep the best point is to take the barycenter at this nu.
+    # To keep the best point is to take the barycenter at an infinite nu.
+    nu: Array | float = np.inf
 
 
 class Phase(Query[State]):
@@ -158,7 +168,7 @@ class Phase(Query[State]):
 
     @abc.abstractmethod
     def finding(self, state: State) -> Finding:
-        """The report of a state, at any time."""
+        """What the phase reports from that state. It may be asked at any time."""
 
     def is_running(self, state: State) -> Array:
         return self.finding(state).end == End.NOT_YET.value

@@ -10,9 +10,9 @@ from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem.bounds import Box
 
-_ROUNDINGS = 8  # by which a limit may be missed, and a normal depend on others
+_ROUNDINGS = 8  # A limit that is missed by so many roundings counts as met.
 _TURNS_PER_LIMIT = 3  # Rounding can make an active set cycle.
-_LEAST_SHIFT, _MOST_SHIFT = 1e-12, 10.0  # of the slope's length
+_LEAST_SHIFT, _MOST_SHIFT = 1e-12, 10.0  # the range of shifts, over the slope's length
 _PASSES, _SHIFTS = 3, 10  # So many passes over so many shifts find the right one to 3%.
 _RESTORING = 0.8  # the share of the radius that may go to meeting the limits
 
@@ -46,7 +46,7 @@ class _ActiveSet(NamedTuple):
 
 def _times(matrix: Array, vector: Array) -> Array:
     """(n, d, lanes) times (d, lanes)."""
-    return lanes.weighted(vector, matrix.swapaxes(0, 1))
+    return lanes.weighted_sum(vector, matrix.swapaxes(0, 1))
 
 
 def project(wanted: Array, limits: Limits) -> tuple[Array, Array]:
@@ -59,10 +59,10 @@ def project(wanted: Array, limits: Limits) -> tuple[Array, Array]:
 
 
 def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Array]:
-    """Goldfarb and Idnani's (1983), from the step and the multipliers without limits.
+    """Goldfarb and Idnani's (1983) dual method, from the step and multipliers without limits.
 
-    It brings in the limit that is missed most, and lets go of any that stop pushing. One
-    that conflicts with others is given up.
+    It brings in the limit that is missed most, and lets go of any that stop pushing. One that
+    conflicts with others is given up.
     """
     wanted, no_multipliers = free
     slack = _ROUNDINGS * np.finfo(wanted.dtype).eps
@@ -79,13 +79,13 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
 
     def turn(now: _ActiveSet) -> _ActiveSet:
         own = (index == now.row).astype(levels.dtype)
-        normal = lanes.weighted(own, normals)
+        normal = lanes.weighted_sum(own, normals)
         miss = xp.sum(own * levels, axis=0) + xp.sum(normal * now.step, axis=0)
         # Split its normal into the active ones and a rest. Twice, for rounding.
         rest, shares = normal, no_multipliers
         for _ in range(2):
             more = _times(now.duals, rest)
-            rest, shares = rest - lanes.weighted(more, normals), shares + more
+            rest, shares = rest - lanes.weighted_sum(more, normals), shares + more
         square = xp.sum(rest * rest, axis=0)
         to_meet = xp.where(square > (_ROUNDINGS * slack) ** 2, miss / square, np.inf)
         to_drop = xp.where(shares > slack, now.multipliers / shares, np.inf)
@@ -95,17 +95,16 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
 
         # Either change of the active set is one of rank one in the dual basis.
         dropped = (index == to_drop.argmin(axis=0)) & ~meets
-        gone = lanes.weighted(dropped.astype(levels.dtype), now.duals)
+        gone = lanes.weighted_sum(dropped.astype(levels.dtype), now.duals)
         overlaps = _times(now.duals, gone) / xp.sum(gone * gone, axis=0)
         left = xp.where(meets, (shares - own) / square, overlaps)
         duals = now.duals - left[:, None] * xp.where(meets, rest, gone)
         step = now.step - push * rest
         closed = (now.closed | (own > 0) & meets) & ~dropped
+        multipliers = xp.maximum(now.multipliers + push * (own - shares), 0)
         return _ActiveSet(
             step,
-            xp.where(
-                dropped, 0, xp.maximum(now.multipliers + push * (own - shares), 0)
-            ),
+            xp.where(dropped, 0, multipliers),
             xp.where(hopeless, now.duals, xp.where(dropped[:, None], 0, duals)),
             closed,
             xp.where(meets & (now.row >= 0), most_missed(step, closed), now.row),
@@ -121,7 +120,9 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
     last, _ = xp.while_loop(
         goes_on, lambda c: (turn(c[0]), c[1] + 1), (varying_like(first, first), 0)
     )
-    step = last.step - lanes.weighted(levels + _times(normals, last.step), last.duals)
+    step = last.step - lanes.weighted_sum(
+        levels + _times(normals, last.step), last.duals
+    )
     return step, xp.where(acts, last.multipliers / sizes, 0)
 
 

@@ -11,7 +11,7 @@ from barycenter_jax.base.types import Array
 
 
 class Kind(enum.IntEnum):
-    """Files keep these numbers. The first run counts as a scout's."""
+    """The kinds of run. Files keep these numbers. The first run counts as a scout."""
 
     SCOUT = 0  # a descent from the best of some random points
     WIDE = 1  # an ever heavier population, for a trend under many minima
@@ -26,7 +26,7 @@ SHARES = {Kind.SCOUT: 1, Kind.WIDE: 1, Kind.SWEEP: 0.5, Kind.SWAPS: 1, Kind.POLI
 # kinds go before it.
 _HANDICAPS = {Kind.POLISH: 20, Kind.WIDE: 60}
 _REWARD = 4.0  # a kind's credit after a gain, where all begin with 1
-_MEMORY = 300  # fruitless evaluations for each dimension, in which credit falls by e
+_MEMORY = 300  # Credit falls by a factor e in so many evaluations for each dimension.
 _DOUBT = 0.01  # the chance of a lower minimum at which a search may end by itself
 _ENOUGH_RETURNS = 7  # So many leave less doubt than that, among any number of descents.
 
@@ -48,19 +48,16 @@ class Turns:
 
     spent: Array = saved("turns/spent")  # evaluations
     credit: Array = saved("turns/credit")  # a factor on the kind's share
-    counts: Array = saved("turns/counts")  # of the runs, with the present one
+    counts: Array = saved("turns/counts")  # runs, with the present one
     kind: Array = saved("turns/kind")  # of the present run
     has_gained: Array = saved("turns/gained")  # whether that has found a better point
-    runs: Array = saved("past/runs")  # before the present one
-    fruitless: Array = saved(
-        "past/fruitless"
-    )  # fresh runs in a row, with nothing better
-    returns: Array = saved(
-        "turns/returns"
-    )  # scouts' runs that have ended at the best point
+    runs: Array = saved("past/runs")  # all runs before the present one
+    fruitless: Array = saved("past/fruitless")  # fresh runs in a row with no gain
+    returns: Array = saved("turns/returns")  # scouts that ended at the best point
 
     @classmethod
     def begin(cls, x0: Array, cheap_first: bool, opens_wide: bool) -> Self:
+        """The account during the first run. If `cheap_first`, costly kinds start in debt."""
         zero = xp.zeros_like(x0[0], np.int32)
         handicaps = [_HANDICAPS.get(kind, 0) * len(x0) * cheap_first for kind in Kind]
         counts = [
@@ -88,6 +85,7 @@ class Turns:
 
     @property
     def have_all_returned(self) -> Array:
+        """Whether every scout has ended at the best point."""
         return self.returns >= self.counts[Kind.SCOUT]
 
     @property
@@ -96,7 +94,7 @@ class Turns:
         return doubt(self.counts[Kind.SCOUT], self.returns) < _DOUBT
 
     def charged(self, evaluations: Array, gains: Array, dimension: int) -> Self:
-        """After a phase of so many evaluations. It `gains` if it found a better point."""
+        """The account after a phase of so many evaluations, which `gains` or not."""
         own = np.arange(len(Kind))[:, None] == self.kind
         cost = xp.where(own, evaluations.astype(self.spent.dtype), 0)
         credit = self.credit * xp.exp(-xp.minimum(cost / (_MEMORY * dimension), 1))
@@ -111,7 +109,7 @@ class Turns:
         )
 
     def closed(self, is_at_best: Array) -> Self:
-        """Once the present run has ended, at the best point or not."""
+        """The account once the present run has ended, at the best point or not."""
         is_new_minimum = self.has_gained & ~self.is_of(Kind.POLISH)
         returns = xp.where(is_new_minimum, 0, self.returns)
         return replace(
@@ -122,15 +120,12 @@ class Turns:
 
     def passed_on(self, can_run: dict[Kind, Array]) -> Self:
         """Opens a run of the kind that is furthest behind its share."""
-        due = [
-            xp.where(
-                can_run[k] & (SHARES[k] > 0),
-                self.spent[k] / (SHARES[k] * self.credit[k]),
-                np.inf,
-            )
-            for k in Kind
-        ]
-        kind = xp.stack(due).argmin(axis=0).astype(np.int32)
+
+        def used(k: Kind) -> Array:
+            shares = self.spent[k] / (SHARES[k] * self.credit[k])
+            return xp.where(can_run[k] & (SHARES[k] > 0), shares, np.inf)
+
+        kind = xp.stack([used(k) for k in Kind]).argmin(axis=0).astype(np.int32)
         return replace(
             self,
             counts=self.counts + (np.arange(len(Kind))[:, None] == kind),

@@ -24,14 +24,14 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-_ROUNDS = 10
+_ROUNDS = 10  # After so many, every axis keeps the step that it has.
 _LEAP = 1e3  # the most by which a round changes a step
 _CLOSE_ENOUGH = 6.0  # Within this factor, a parabola is trusted to say the rest.
 _CLEAR_OF_NOISE = 1.5  # Noise bends a short step too; one sample proves little.
-_FURTHEST = 1e6  # times |x| or 1: where the hunt for any effect of an axis ends
-_UNSEEN = 4  # roundings, below which a step has had no effect
-_ROUNDINGS = 30  # by which two tests of one point may differ without noise
-_WAY = 0.3  # the share of the way that the slope points, which is worth a first look
+_FURTHEST = 1e6  # An axis with no effect at so many times |x|, or 1, is given up.
+_UNSEEN = 4  # A step that changes f by fewer roundings has had no effect.
+_ROUNDINGS = 30  # Two tests of one point may differ by so many roundings without noise.
+_WAY = 0.3  # The first width is this share of the Newton step.
 _FLOAT32_PRECISION = float(np.finfo(np.float32).eps)
 
 
@@ -113,10 +113,11 @@ class Scale(Phase[ScaleState]):
         handover, rounding_errors = _observed(state.handover, values, self.least_value)
         slopes, bends = tested.differences(changes)
 
-        clear = stencil.clearance(handover.precision, handover.noisy)
         fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *bends[:, 0].shape)
         factor, unseen = _judged(handover, here, slopes, bends, rounding_errors)
-        factor = lanes.stored(xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor))
+        factor = lanes.materialize(
+            xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor)
+        )
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
         later = self._bracketed(state, xp.where(turns, 1, factor), unseen, handover)
 
@@ -129,11 +130,13 @@ class Scale(Phase[ScaleState]):
         ratio = later.steps / state.steps
         cornered = (ratio > 1 / _CLEAR_OF_NOISE) & (ratio < _CLEAR_OF_NOISE) & ~turns
         due = state.due & ~right & ~cornered & (state.rounds + 1 < _ROUNDS)
-        due = lanes.stored(due)
+        due = lanes.materialize(due)
         factor = xp.clip(factor, 1 / _CLOSE_ENOUGH, _CLOSE_ENOUGH)
         found = state.due & ~due & ~unseen
         steps = xp.where(found, factor * state.steps, handover.steps)
-        slopes = factor * slopes[:, 0] / xp.sqrt(clear * rounding_errors[0])
+        slopes = (
+            factor * slopes[:, 0] / xp.sqrt(handover.clearance * rounding_errors[0])
+        )
         usable = xp.isfinite(here).all(axis=0)
         over = ~due.any(axis=0) | ~usable
         sound = usable & steps.any(axis=0) & ~handover.noisy
@@ -153,16 +156,11 @@ class Scale(Phase[ScaleState]):
     def finding(self, state: ScaleState) -> Finding:
         """The steps; and where an axis has a slope, a width that follows from it."""
         handover = state.handover
-        aim = (
-            stencil.clearance(handover.precision, handover.noisy)
-            * handover.rounding_error
-        )
-        way = _WAY * xp.sqrt(xp.mean(state.slopes**2, axis=0) / aim)
+        way = _WAY * xp.sqrt(xp.mean(state.slopes**2, axis=0) / handover.bend)
         widths = handover.steps * xp.fmax(way, 1)
         measured = (state.slopes != 0) & (widths > 0) & (widths < np.inf)
-        if (
-            self.domain.counts.rows
-        ):  # They decide how far to go, so close bounds say more than f.
+        if self.domain.counts.rows:
+            # Constraints decide how far to go, so close bounds say more than f does.
             measured = measured & ~handover.is_coarse
         widths = xp.where(measured, widths, handover.widths)
         return Finding(state.end, replace(handover, widths=widths))
@@ -199,7 +197,7 @@ class Scale(Phase[ScaleState]):
         precision = xp.maximum(handover.precision, self.domain.resolution)
         wanted = xp.maximum(wanted, _UNSEEN * precision * x)
         if box is not None:
-            wanted = xp.minimum(wanted, box.upper / 4 - box.lower / 4)
+            wanted = xp.minimum(wanted, box.quarter)
         steps = xp.where(state.due, wanted, steps)
         return replace(state, steps=steps, too_short=short, too_long=long)
 
@@ -211,13 +209,15 @@ def _judged(
 
     `slopes` and `bends` are (d, functions, lanes). The function that bends most decides.
     """
-    clear = stencil.clearance(handover.precision, handover.noisy)
+    clear = handover.clearance
     bent = (xp.abs(bends) / (clear * rounding_errors)).max(axis=1)
     rounding = xp.where(
         handover.noisy, rounding_errors, handover.precision * xp.abs(here)
     )
     unseen = (xp.abs(slopes) + xp.abs(bends) <= _UNSEEN * rounding).all(axis=1)
-    return stencil.stretch(bent, slopes, rounding_errors, clear), lanes.stored(unseen)
+    return stencil.stretch(bent, slopes, rounding_errors, clear), lanes.materialize(
+        unseen
+    )
 
 
 def _observed(
@@ -249,11 +249,11 @@ def _observed(
     rounding_errors = lanes.materialize(
         xp.concatenate([largest[None], rounding_errors[1:]])
     )
-    centre = Archive.of_table(handover.x[None], values[:1])
-    return replace(
-        handover.moved(centre),
+    handover = replace(
+        handover.moved(Archive.of_table(handover.x[None], values[:1])),
         rounding_error=xp.where(xp.isfinite(rounding_errors[0]), rounding_errors[0], 0),
         precision=precision,
         noisy=noisy,
         varied=handover.varied | varied,
-    ), rounding_errors
+    )
+    return handover, rounding_errors

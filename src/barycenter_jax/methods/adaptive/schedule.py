@@ -29,15 +29,15 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
-_VICINITY = (
-    0.08  # of a basin's width: a descent that comes this near to a minimum ends in it
+# A descent that comes within this share of a basin's width of its minimum ends in it.
+_VICINITY = 0.08
+_ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
+_FIRST_MASS = (
+    1.5  # The first wide run has this mass, and each later one twice the last.
 )
-_ZOOM, _ZOOMS = (
-    3,
-    3,
-)  # Sweeps take turns to cover the range, a third of it, and a ninth.
-_FIRST_MASS = 1.5  # of a wide run. It doubles with each.
-_HEAVIEST = 14  # doublings; a step of 1 / mass is then near float32's rounding
+_HEAVIEST = (
+    14  # After so many doublings, a step of 1 / mass is near float32's rounding.
+)
 
 
 class Stage(enum.IntEnum):
@@ -79,9 +79,8 @@ class Schedule:
 
     domain: Domain
     sigma: Array | None
-    restarts: (
-        Array | None
-    )  # the most fruitless ones in a row. None: the first phase never ends.
+    # The most fruitless restarts in a row. With None, the first phase never ends.
+    restarts: Array | None
     stages: tuple[Stage, ...] = static()  # those that this search has
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     stops_when_sure: bool = static(default=False)
@@ -89,7 +88,7 @@ class Schedule:
 
     @property
     def first(self) -> Stage:
-        """A sigma says how wide to start, so it takes the place of the scale phase."""
+        """The first stage. A sigma says how wide to start, so no scale phase is needed."""
         if self.sigma is not None:
             return Stage.TRUST if Stage.TRUST in self.stages else Stage.POPULATION
         if self.domain.is_discrete and Stage.SWAPS in self.stages:
@@ -169,7 +168,11 @@ class Schedule:
     def next(
         self, state: ScheduleState, end: Array, evaluations: Array, clock: Clock
     ) -> ScheduleState:
-        """The next phase and its handover, once a phase has ended so after that many."""
+        """The state with the next stage and its handover, once a phase has ended.
+
+        `end` is how it ended and `evaluations` what it took, both (lanes,). Its finding is in
+        `state.handover`.
+        """
         state = self._reviewed(state, end, evaluations)
         is_over = state.is_at(Stage.RESTART) & (end != End.NOT_YET.value)
         if self.runs_once:
@@ -188,9 +191,8 @@ class Schedule:
     def report(self, state: ScheduleState, nu: Array | int) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         incumbent, now = state.incumbent, state.handover
-        leads = is_better(now, incumbent) | (incumbent.value == np.inf) & (
-            state.turns.runs == 0
-        )
+        is_first_run = state.turns.runs == 0
+        leads = is_better(now, incumbent) | is_first_run & (incumbent.value == np.inf)
         at_rest = xp.where(
             incumbent.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
         )
@@ -199,7 +201,7 @@ class Schedule:
             nu + 0 * now.rounding_error,
             self.status(state),
             incumbent.settled,
-            xp.where(now.varied | (state.turns.runs == 0), at_rest, Status.FLAT.value),
+            xp.where(now.varied | is_first_run, at_rest, Status.FLAT.value),
         )
 
     def _reviewed(
@@ -213,9 +215,9 @@ class Schedule:
         turns = state.turns.charged(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
         incumbent = before.including(found, end, is_cut & turns.has_gained)
-        incumbent = lanes.stored(select(counts, incumbent, before))
+        incumbent = lanes.materialize(select(counts, incumbent, before))
 
-        stage = lanes.stored(self.following(state, end, incumbent))
+        stage = lanes.materialize(self.following(state, end, incumbent))
         is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
         turns = select(
             is_over, turns.closed(leads | (end == End.RETURNED.value)), turns
@@ -264,7 +266,7 @@ class Schedule:
     def _restarted(self, state: ScheduleState, clock: Clock) -> ScheduleState:
         """The state at the start of the next run, once the stage is `RESTART`."""
         incumbent, last = state.incumbent, state.handover
-        turns = lanes.stored(state.turns.passed_on(self._can_run(state)))
+        turns = lanes.materialize(state.turns.passed_on(self._can_run(state)))
         ranges = state.origin.ranges(incumbent.value, self.domain)
         is_polish = turns.is_of(Kind.POLISH)
         handover = replace(
@@ -340,6 +342,7 @@ class Schedule:
         return ranges.is_close.all(axis=0) & (self.restarts > 0)
 
     def _may_restart(self, turns: Turns) -> Array:
+        """Whether the limit on fruitless restarts allows another."""
         assert self.restarts is not None
         return turns.fruitless < self.restarts
 
@@ -352,5 +355,6 @@ class Schedule:
         return chosen
 
     def _handover(self, x: Array, widths: Array) -> Handover:
+        """The handover that starts a run at x."""
         framed = Stage.LOCAL in self.stages and self.domain.kinds is None
         return Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)

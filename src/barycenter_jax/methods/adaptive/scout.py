@@ -19,11 +19,13 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-_POINTS_PER_DIMENSION = 10  # about a fifth of what the descent will take
+_POINTS_PER_DIMENSION = 10  # That is about a fifth of what the descent will take.
 
 
 @pytree
 class ScoutState:
+    """The best of the random points so far."""
+
     handover: Handover = saved("run")  # at the best point so far
     centre: Array = saved("centre")  # of the random points, (d, lanes)
     count: Array = saved("count")  # of the points so far
@@ -59,7 +61,7 @@ class Scout(Phase[ScoutState]):
         return replace(state, handover=handover, count=state.count + len(tested.values))
 
     def finding(self, state: ScoutState) -> Finding:
-        """The widths are halved, since the descent is meant to stay in its basin."""
+        """The best point. The widths are halved, so that the descent stays in its basin."""
         is_over = state.count >= _POINTS_PER_DIMENSION * len(state.centre)
         handover = replace(state.handover, widths=state.handover.widths / 2)
         return Finding(first_end({End.DONE: is_over}), handover)

@@ -1,7 +1,8 @@
 """Finite differences: test points on both sides of x along each row of a frame.
 
-One more pair lies only a few roundings from x. It shows the rounding error, against which
-every other change is measured, so nothing here depends on the units of x or f.
+The first difference over a step is called its slope, and the second its bend. One more pair
+of points lies only a few roundings from x. It shows the rounding error, against which every
+other change is measured, so nothing here depends on the units of x or f.
 """
 
 from typing import NamedTuple, Self
@@ -13,10 +14,11 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
-_JITTER = 2  # roundings of x
+_JITTER = 2  # The close pair lies so many roundings from x.
 # Noise is far coarser than rounding, so longer steps would mislead.
 _NOISY_CLEARANCE = 30.0
-_STRAIGHT = 3  # times the clearance squared: about 1% of the size of f in float32
+# A change is plain at so many times the clearance squared: about 1% of f in float32.
+_STRAIGHT = 3
 
 
 def clearance(precision: Array, noisy: Array) -> Array:
@@ -48,7 +50,7 @@ class Stencil(NamedTuple):
 
     @classmethod
     def of(cls, x: Array, steps: Array, sides: Array, box: Box | None) -> Self:
-        """A row that a bound blocks is tested on its other side alone."""
+        """The stencil at x. A row that a bound blocks is tested on its other side alone."""
         if box is None:
             return cls(x, steps, sides, xp.ones_like(sides))
         forth, back = room(x, steps, box), room(x, -steps, box)
@@ -74,9 +76,9 @@ class Stencil(NamedTuple):
         return clip(x[None] + xp.concatenate(moves), box)
 
     def differences(self, changes: Array) -> tuple[Array, Array]:
-        """Each function's first and second difference over each whole step.
+        """The slopes and the bends over each whole step, both (rows, functions, lanes).
 
-        `changes` is (points, functions, lanes), from the values at x.
+        `changes` is (points, functions, lanes): the values at `points`, less those at x.
         """
         d = len(self.x)
         first, second = changes[:d], changes[d : 2 * d]

@@ -31,6 +31,8 @@ _MOST_CHANGES = 4  # Points take turns to change 1 to so many variables.
 
 @pytree
 class SwapsState:
+    """The best point, and how long it has been the best."""
+
     handover: Handover = saved("run")
     idle: Array = saved("idle")  # points in a row with nothing better
     first: Array = saved("first")  # the clock's step at the start
@@ -54,14 +56,8 @@ class Swaps(Phase[SwapsState]):
         """(n, 2): the coordinate and the step of each point that differs by one choice."""
         kinds: Any = self.domain.kinds
         steps = (range(1, count) if count else (1, -1) for count in kinds.categories)
-        return np.array(
-            [
-                (k, s)
-                for k, own in enumerate(steps)
-                if kinds.whole[k]
-                for s in own or [0]
-            ]
-        )
+        whole = ((k, own) for k, own in enumerate(steps) if kinds.whole[k])
+        return np.array([(k, step) for k, own in whole for step in own or [0]])
 
     def start(self, handover: Handover, clock: Clock) -> SwapsState:
         count = xp.zeros_like(handover.x[0], np.int32)
@@ -69,15 +65,16 @@ class Swaps(Phase[SwapsState]):
 
     def draw(self, state: SwapsState, clock: Clock, rows: Array) -> Draws:
         """The start itself comes first. Single changes go by turns, and others by chance."""
-        x = state.handover.x
-        box = self.domain.box
-        kinds = cast(Kinds, self.domain.kinds)
-        normals = sampling.normal(clock.stream, clock.step, rows, 3 * len(x)).astype(
-            x.dtype
+        x, box, kinds = (
+            state.handover.x,
+            self.domain.box,
+            cast(Kinds, self.domain.kinds),
         )
-        lots, normals, powers = (
-            normals[:, k * len(x) : (k + 1) * len(x)] for k in range(3)
-        )
+        d = len(x)
+        draws = sampling.normal(clock.stream, clock.step, rows, 3 * d).astype(x.dtype)
+        lots, normals, powers = draws[:, :d], draws[:, d : 2 * d], draws[:, 2 * d :]
+
+        # The coordinates with the lowest lots change.
         turn, others = divmod(clock.step * self.size + rows[:, None], _MOST_CHANGES)
         lots = xp.where(kinds.is_whole[:, None], lots, np.inf)
         changes = xp.minimum(others, len(x) - 1)[:, None]
@@ -109,7 +106,7 @@ class Swaps(Phase[SwapsState]):
         return replace(state, handover=handover, idle=idle)
 
     def finding(self, state: SwapsState) -> Finding:
-        """Without real variables, a point with no better neighbour is a minimum."""
+        """The best point. Without real variables, one with no better neighbour is a minimum."""
         over = state.idle >= _MOST_CHANGES * len(self._neighbours)
         failed = state.handover.value == np.inf
         end = End.SETTLED if self.domain.is_discrete else End.DONE

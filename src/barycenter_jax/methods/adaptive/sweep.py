@@ -23,28 +23,24 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-_DIPS = 4  # that are narrowed down. Each round has two points for each.
-_GRID_ROUNDS, _ROUNDS = 4, 7  # on each axis: those of the grid, and all
+_DIPS = 4  # So many are narrowed down, with two points for each in a round.
+_GRID_ROUNDS, _ROUNDS = 4, 7  # the rounds on each axis: for the grid, and in all
 _GRID = 2 * _DIPS * _GRID_ROUNDS
-_SPAN = 4  # widths, on either side of the point
-_PATIENCE = 3  # axes with no jump, after which f is taken for no such sum
+_SPAN = 4  # The grid reaches so many widths to either side of the point.
+_PATIENCE = 3  # After so many axes with no jump, f is taken to be no such sum.
 
 
 @pytree
 class SweepState:
-    """A position along the present axis is counted in steps of the grid."""
+    """The best point, and the search of one axis. Positions are in steps of the grid."""
 
     handover: Handover = saved("run")
-    shift: Array = saved(
-        "shift"
-    )  # in (0, 1): it sets the first axis, and moves the grids
+    shift: Array = saved("shift")  # in (0, 1); it picks the first axis and moves grids
     rounds: Array = saved("rounds")
     has_jumped: Array = saved("jumped")
     grid_values: Array = saved("grid", level=True)  # (_GRID, lanes)
     dips: Array = saved("dips")  # their positions, (_DIPS, lanes)
-    dip_values: Array = saved(
-        "dip values", level=True
-    )  # inf where there are fewer dips
+    dip_values: Array = saved("dip values", level=True)  # inf for a missing dip
 
 
 @pytree
@@ -78,7 +74,7 @@ class Sweep(Phase[SweepState]):
         return Draws(self._points(state, _positions(state))[rows])
 
     def needs(self, state: SweepState) -> Array:
-        """Rounding to whole numbers makes repeats, which count as no dip."""
+        """The rows that are no repeat, as rounding makes, and belong to the grid or a dip."""
         points = self._points(state, _positions(state))
         is_new = (points[1:] != points[:-1]).any(axis=1)
         is_dip = xp.concatenate([state.dip_values < np.inf] * 2)
@@ -125,13 +121,13 @@ class Sweep(Phase[SweepState]):
         return np.arange(d)[:, None] == axis, low + state.shift * d % 1 * step, step
 
     def _points(self, state: SweepState, positions: Array) -> Array:
-        """(n, d, lanes), at positions of shape (n, lanes)."""
+        """The points, (n, d, lanes), at positions of shape (n, lanes)."""
         is_swept, first, step = self._grid(state)
         moved = self.domain.nearest(first + positions[:, None] * step)
         return xp.where(is_swept, moved, state.handover.x)
 
     def _lowest_dips(self, state: SweepState, values: Array) -> tuple[Array, Array]:
-        """Their positions and values, from the values on the grid."""
+        """The lowest dips' positions and values, (_DIPS, lanes), from the grid's values."""
         is_swept, first, step = self._grid(state)
         own = xp.where(is_swept, (state.handover.x - first) / step, 0).sum(axis=0)
         is_own = xp.abs(np.arange(_GRID, dtype=own.dtype)[:, None] - own) <= 1
@@ -144,7 +140,7 @@ class Sweep(Phase[SweepState]):
 
 
 def _positions(state: SweepState) -> Array:
-    """Of this round's points: the next of the grid, or one on each side of each dip."""
+    """The positions of this round: the next of the grid, or one on each side of each dip."""
     turn = (state.rounds % _ROUNDS).astype(state.dips.dtype)
     on_grid = 2 * _DIPS * turn + np.arange(2 * _DIPS, dtype=turn.dtype)[:, None]
     step = 2 ** (_GRID_ROUNDS - 1 - turn)

@@ -50,5 +50,5 @@ class Conjugate(NamedTuple):
 
         first = diagonal(xp.ones_like(excess)), reading.curvature
         weights, curvature = xp.fori_loop(d, eliminate, varying_like(first, reading))
-        found = lanes.stored(uncertainties(weights))
+        found = lanes.materialize(uncertainties(weights))
         return cls(weights, curvature.diagonal().T, found, AMPLIFIED * noise + left)

@@ -13,17 +13,16 @@ from barycenter_jax.methods.errors.conjugate import AMPLIFIED, USABLE, Conjugate
 from barycenter_jax.methods.errors.pattern import Reading
 
 WIDE = 3  # errors in a wide row. Fewer would take in too few kinks.
-_CLEARANCE = 200  # times the noise, by which a narrow row should bend f
+_CLEARANCE = 200  # A narrow row should bend f by so many times the noise.
 # Curvatures of so many times their uncertainty give an error bar to 2.5%, and to 7%. The
 # latter must do after the last pass.
 _KNOWN, _FAIR = 20, 7
-_CENTRED = 0.02  # of a row's bend: what is left to gain at a centre that need not move
-_KINKED = 0.08  # of a second difference. At a kink, the excess is minus a sixth of it.
-_FEWEST_GRID_STEPS = 2  # in a row
-_SHORTER, _LONGER = (
-    0.1,
-    10,
-)  # the most by which a pass changes a row; a narrow one may grow more
+_CENTRED = 0.02  # The centre need not move if it would gain this share of a row's bend.
+# At a kink the excess is minus a sixth of the second difference. Half of that counts as one.
+_KINKED = 0.08
+_FEWEST_GRID_STEPS = 2  # A row is at least so many steps of the grid long.
+# The most by which a pass changes a row. A narrow pass may lengthen one by more.
+_SHORTER, _LONGER = 0.1, 10
 _ABOUT = 2.0  # the factor within which a wide row has its bend
 _COUPLED = 0.15  # the most of a wide row's bend that may come from the other rows
 
@@ -57,20 +56,17 @@ class Conclusion(NamedTuple):
 
 
 def narrow(found: Pass, is_last: Array) -> Conclusion:
-    start = found.start
-    reading = found.reading
-    noise = found.noise
+    """The conclusion of a narrow pass. The last one settles for less accuracy."""
+    start, reading, noise = found.start, found.reading, found.noise
     has_row = found.has_row
     weights, curvatures, uncertainties, least_uncertainties = found.conjugate
     aim = narrow_bend(noise, found.rise, start.precision)
-    is_known = xp.where(
-        is_last, curvatures > _FAIR * uncertainties, curvatures > _KNOWN * uncertainties
-    )
+    is_known = curvatures > xp.where(is_last, _FAIR, _KNOWN) * uncertainties
     rows = lanes.matmul(weights, found.frame)
 
     # Newton's step along the known rows. The centre cannot move by less than the grid's step.
     slopes = xp.sum(weights * reading.slopes, axis=1)
-    step = lanes.stored(xp.where(is_known, -slopes / curvatures, 0))
+    step = lanes.materialize(xp.where(is_known, -slopes / curvatures, 0))
     grid_steps = xp.abs(rows.diagonal().T) / found.grid
     gains = xp.where(xp.abs(step) * grid_steps >= 1, -step * slopes / 2, 0)
     is_centred = gains.sum(axis=0) <= _CENTRED * aim
@@ -109,7 +105,7 @@ def narrow(found: Pass, is_last: Array) -> Conclusion:
 
 
 def wide(found: Pass) -> Conclusion:
-    """It is ready if its rows were about conjugate, and of the right length."""
+    """The conclusion of a wide pass. It is ready if its rows were conjugate and right."""
     weights, curvatures = found.conjugate[:2]
     aim, has_row = 2 * WIDE**2 * found.rise, found.has_row
 
@@ -141,4 +137,5 @@ def widened(found: Pass) -> Array:
 
 
 def narrow_bend(noise: Array, rise: Array, precision: Array) -> Array:
+    """The second difference that the rows of a narrow pass aim for."""
     return xp.fmax(_CLEARANCE * noise, rise * precision**0.5)

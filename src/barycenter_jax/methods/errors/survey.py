@@ -34,10 +34,12 @@ from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
 NARROW_PASSES, PASSES = 6, 12
-_NEAR = 0.25  # of the rise: x is within half an error of the minimum
-_ROUNDING = 0.1  # of the rise: noise that leaves x that near, as a rule
+_NEAR = 0.25  # Within this share of the rise, x is within half an error of the minimum.
+_ROUNDING = 0.1  # Noise below this share of the rise leaves x that near, as a rule.
 _CHANCE = 10  # the most by which the noise's samples may fall short of it
-_FINE = 30  # steps of the grid in each axis's step, where a search's own frame will do
+_FINE = (
+    30  # The search's own frame will do if each axis's step spans so many of the grid.
+)
 # The shares of its claim by which f must rise at a check. A straight line leaves a bent
 # valley, so a narrow pass has no upper limit. A lone kink rises by 6 times a wide pass's claim.
 _LEAST_RISE, _LEAST_WIDE_RISE, _MOST_WIDE_RISE = 0.8, 0.6, 2.5
@@ -71,7 +73,7 @@ class SurveyState:
 
 @pytree
 class Survey(Phase[SurveyState]):
-    """As a query, it is the pass."""
+    """The phase. It is also its own first query, the pass."""
 
     domain: Domain
     loss: Loss
@@ -156,7 +158,7 @@ class Survey(Phase[SurveyState]):
         found, count = self._measured(state, cloud), state.passes + 1
         narrow = passes.narrow(found, count >= NARROW_PASSES)
         said = lanes.select(state.is_wide, passes.wide(found), narrow)
-        target = state.centre + lanes.weighted(said.step, said.rows)
+        target = state.centre + lanes.weighted_sum(said.step, said.rows)
         later = self._claiming(replace(state, passes=count), found, said, target)
         is_far = _is_far(found, said) & ~state.is_wide
         # A coordinate whose minimum has turned out to lie on a bound is held there.
@@ -176,14 +178,17 @@ class Survey(Phase[SurveyState]):
         return self._laid_out(later, centre, later.frame)
 
     def turned_wide(self, state: SurveyState) -> SurveyState:
-        """Once a narrow pass has failed its check."""
+        """The state with wide rows, once a narrow pass has failed its check."""
         frame = xp.where(state.is_known[:, None], passes.WIDE * state.rows, state.frame)
         state = replace(state, is_wide=state.is_wide | True)
         return self._laid_out(state, state.start.x, frame)
 
     def _measured(self, state: SurveyState, cloud: Cloud) -> Pass:
+        """What the values of a pass say: the curvature, the noise and the rise of one error."""
         start, has_row = state.start, state.frame.any(axis=1)
-        reading = lanes.stored(Reading.of(cloud.outcome.values, has_row, state.is_wide))
+        reading = lanes.materialize(
+            Reading.of(cloud.outcome.values, has_row, state.is_wide)
+        )
         # Five samples of the noise may all be small by chance, though not by far. The search's
         # rounding error may be far larger: it includes that of x, which is on a grid here.
         least = xp.fmin(start.rounding_error, _CHANCE * reading.noise)
@@ -200,7 +205,7 @@ class Survey(Phase[SurveyState]):
     def _claiming(
         self, state: SurveyState, found: Pass, said: Conclusion, target: Array
     ) -> SurveyState:
-        """With what the pass claims of f, for the check."""
+        """The state with what the pass claims of f, for the check to test."""
         to_one_error = xp.sqrt(2 * found.rise / found.conjugate.curvatures)
         quartic = xp.maximum(found.reading.excess - AMPLIFIED * found.noise, 0) / 2
         is_clear = (said.is_known | said.is_open | ~found.has_row).all(axis=0)
@@ -232,7 +237,7 @@ class Survey(Phase[SurveyState]):
             inner = Box(box.lower + reach, box.upper - reach)
             limits = quadratic.Limits(centre[:0], frame[:0]).boxed(centre, frame, inner)
             # The shortest move in a conjugate frame is the one that raises f least.
-            move = lanes.weighted(quadratic.project(0 * centre, limits)[0], frame)
+            move = lanes.weighted_sum(quadratic.project(0 * centre, limits)[0], frame)
             centre = xp.where(reach > 0, clip(centre + move, inner), centre)
         precision = xp.maximum(state.start.precision, self.domain.resolution)
         extent = xp.abs(centre) + rows * xp.abs(frame).max(axis=0)
@@ -293,9 +298,7 @@ class _Check(Query[SurveyState]):
         rises, is_known = values[1:] - values[0], xp.concatenate([state.is_known] * 2)
         claimed = xp.where(xp.isnan(rises), 0, xp.where(is_known, shares**2, shares**4))
         # x is within half an error of the minimum if f falls towards neither end.
-        slack = (
-            AMPLIFIED * state.noise + state.start.rounding_error
-        )  # which includes x's
+        slack = AMPLIFIED * state.noise + state.start.rounding_error
         falls = is_known & (shares >= 1) & (rises < -slack)
         seen, claimed = (
             sum(xp.split(x, 2)) for x in (xp.where(xp.isnan(rises), 0, rises), claimed)

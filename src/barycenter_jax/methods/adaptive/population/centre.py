@@ -18,7 +18,7 @@ class Centre:
     estimate: Array = saved("centre/estimate")
     # How far the curiosity's mean lies from it, beyond a bound.
     offset: Array | None = saved("centre/overhang")
-    # That of the estimate once a population, of mass 1, is merged into it.
+    # The mass of the estimate once a population, which has mass 1, is merged into it.
     mass: Array = saved("centre/mass")
 
     @classmethod

@@ -9,7 +9,7 @@ from barycenter_jax.base.lanes import short_loop, total
 from barycenter_jax.base.types import Array
 
 _LARGEST_BLOCK = 16  # Gram-Schmidt costs its square, and more gains little.
-_FURTHER_ROWS = 2**30
+_FURTHER_ROWS = 2**30  # No population has rows from this one on.
 
 
 def orthogonalize(blocks: Array) -> Array:
@@ -36,7 +36,7 @@ def normals(
     dimension: int,
     orthogonal: bool,
 ) -> Array:
-    """Rows of a population of `size`, in which row 2k + 1 mirrors row 2k."""
+    """Those rows of a population of `size`, (rows, d, lanes). Row 2k + 1 mirrors row 2k."""
     pairs, signs = sampling.mirror(rows)
     if not orthogonal:
         return signs * sampling.normal(stream, step, pairs, dimension)

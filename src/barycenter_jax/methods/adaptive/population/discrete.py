@@ -23,7 +23,7 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.kinds import Kinds
 
-# of a settled run's test points; more would drown the real variables
+# The share of a settled run's test points that change. More would drown the real variables.
 CHANGED_SHARE = 0.2
 SWALLOWED = 0.02  # a deviation that rounding to whole numbers leaves nothing of
 
@@ -94,9 +94,7 @@ class Categories:
         """The probabilities, moved towards that barycenter."""
         rate = min(_RATE / math.sqrt(sum(self.counts)), _FASTEST) / mass
         allowed = self.chances > 0
-        others = xp.maximum(allowed.sum(axis=1, keepdims=True) - 1, 1).astype(
-            rate.dtype
-        )
+        others = xp.maximum(allowed.sum(axis=1, keepdims=True, dtype=rate.dtype) - 1, 1)
         margin = (1 - (1 - CHANGED_SHARE) ** (1 / discrete)) / others
         chances = self.chances + rate * (barycenter - self.chances)
         chances = xp.where(allowed, xp.maximum(chances, margin), 0)

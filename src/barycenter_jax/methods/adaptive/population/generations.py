@@ -41,7 +41,7 @@ _CHOICE_ROWS = 2**29  # rows of draws that no population has
 class PopulationState:
     """A run of populations, with the handover that it started from."""
 
-    # as it came, but for what was learned of f
+    # It stays as it came, but for its value and violation, which follow the run.
     handover: Handover = saved("population")
     run: Run
     reach: Array = saved("reach")  # a factor on sigma while all values fail
@@ -79,6 +79,7 @@ class Generations(Phase[PopulationState]):
     def learn(
         self, state: PopulationState, clock: Clock, cloud: Cloud
     ) -> PopulationState:
+        """Runs one generation. `cloud` has its points, with the draws that gave them."""
         if isinstance(cloud, Stored) and cloud.draws.notes is None:
             return self.absorb(state, clock, cloud)
         metric, old = self.metric(state, with_reach=False), state.run
@@ -92,7 +93,7 @@ class Generations(Phase[PopulationState]):
         sums = run.sums(seen, cloud, metric)
         run = run.moved(sums, metric).tuned(seen, sums)
 
-        # Look for stagnation, and answer a plateau or noise.
+        # Look for stagnation, and widen the run on a plateau or under noise.
         deviations = metric.units * run.shape.deviations()
         finest = metric.finest(run.centre.estimate, deviations)
         pace = stagnation.Pace.of(
@@ -135,6 +136,7 @@ class Generations(Phase[PopulationState]):
         )
 
     def finding(self, state: PopulationState) -> Finding:
+        """The estimate, with the spread of the last values as its rounding error."""
         run = state.run
         rounding_error = run.stagnation.spread + stagnation.resolution(
             state.handover.value
@@ -193,7 +195,7 @@ class Generations(Phase[PopulationState]):
     def _with_choices(
         self, state: PopulationState, clock: Clock, rows: Array, z: Array
     ) -> Array:
-        """Adds draws for the categories. A mirror image would give them an order."""
+        """`z` with a draw for each category, unmirrored so as to give them no order."""
         if state.run.categories is None:
             return z
         count = len(state.run.categories.counts)

@@ -1,4 +1,4 @@
-"""Injection: making a population out of points that it did not draw ."""
+"""Injection: learning from points that the population did not draw."""
 
 import jax
 
@@ -11,7 +11,7 @@ from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.population.run import Metric, Notes, Run, longest
 from barycenter_jax.methods.cloud import Draws, Stored
 
-_FAR = 3  # times the length of a long draw
+_FAR = 3  # A point is far if its draw would be so many times as long as a long one.
 
 
 def recall(run: Run, metric: Metric, points: Array) -> Notes:

@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import quadratic
+from barycenter_jax.methods.adaptive import archive, quadratic
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.constraints import Outcome, within_bands
 
@@ -24,8 +24,8 @@ _LEAST_CURVATURE = 0.1
 # made good by small steps, so there it must be stiffer.
 STIFFNESS, DISCRETE_STIFFNESS = 3.0, 20.0
 _STRONGEST_PULL = 1e3  # the most that a constraint may pull, over f's pull
-_MARGIN = 0.2  # sigmas by which the program keeps inside each constraint
-_BEYOND = 10  # sigmas outside a constraint at which a run has not reached it
+_MARGIN = 0.2  # The program keeps so many sigmas inside each constraint.
+_BEYOND = 10  # A run that is so many sigmas outside a constraint has not reached it.
 
 
 @pytree
@@ -37,7 +37,7 @@ class Merit:
     multipliers: Array = saved("merit/multipliers")
     curvature: Array = saved("merit/curvature")
     pull: Array = saved("merit/pull")  # how much f changes over a sigma
-    proposal: Array = saved("merit/proposal")  # a draw
+    proposal: Array = saved("merit/proposal")  # the draw that the program proposes
 
     @classmethod
     def begin(cls, like: Array, constraints: int) -> Self:
@@ -47,14 +47,20 @@ class Merit:
 
     @property
     def steepness(self) -> Array:
+        """The length of each constraint's gradient, (constraints, lanes)."""
         return _length(self.slopes[1:])
 
     @property
     def is_out_of_reach(self) -> Array:
+        """Whether the centre is too far outside a constraint for any draw to be feasible."""
         return (self.levels > _BEYOND * self.steepness).any(axis=0)
 
     def values(self, outcome: Outcome, stiffness: Array | float) -> Array:
-        """f + sum((max(0, l + m g)^2 - l^2) / 2m). A failed f counts as the worst one."""
+        """The augmented Lagrangian, (n, lanes). A failed f counts as the worst one.
+
+        It is f + sum((max(0, l + m g)^2 - l^2) / 2m), for constraints g, multipliers l and
+        stiffness m.
+        """
         values, steepness = outcome.values, self.steepness
         assert outcome.constraints is not None
         worst = xp.where(values < np.inf, values, -np.inf).max(axis=0)
@@ -76,8 +82,7 @@ class Merit:
 
         Points that `jumped` to another integer or category lie on other surfaces.
         """
-        values, constraints = cloud.outcome
-        table = xp.concatenate([values[:, None], constraints], axis=1)
+        table = archive.table(cloud.outcome)
         count, d = len(table), len(self.proposal)
         drawn = (np.arange(count) < count - 1)[:, None] & ~jumped
         usable = xp.isfinite(table) & drawn[:, None]

@@ -1,8 +1,8 @@
-"""Measuring noise by testing the centre twice, and keeping the step above it.
+"""Measuring noise by evaluating the centre twice, and keeping the step above it.
 
-Once values stall, two points of every fourth population are the centre itself. Equal
-values end the test. Otherwise the number of points ranked between the twins shows
-how far noise drowns the curiosity, as in UH-CMA-ES (Hansen et al., 2009).
+Once values stall, two points of every fourth population are the centre itself. Equal values
+end the test. Otherwise the number of points ranked between the two shows how far noise drowns
+the curiosity, as in UH-CMA-ES (Hansen et al., 2009).
 """
 
 from typing import NamedTuple
@@ -10,13 +10,13 @@ from typing import NamedTuple
 from barycenter_jax.base import xp
 from barycenter_jax.base.types import Array
 
-_PERIOD = 4  # The twins then cost about a twentieth of the evaluations.
-_GAIN = 2.0  # Twins a whole population apart lift sigma by e^2, at a mass of 1.
+_PERIOD = 4  # The two points then cost about a twentieth of the evaluations.
+_GAIN = 2.0  # Ranks a whole population apart lift sigma by e^2, at a mass of 1.
 _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
 
 def with_twins(normals: Array, rows: Array, tests_noise: Array, clock: Array) -> Array:
-    """The draws, with the first two at 0 if twins are due."""
+    """The draws, (n, d, lanes), with the first two at 0 if a reevaluation is due."""
     due = tests_noise & (clock % _PERIOD == 0)
     return xp.where((rows < 2)[:, None, None] & due[None, None], 0, normals)
 
@@ -30,7 +30,7 @@ class Twins(NamedTuple):
 
 
 def find_twins(squared_lengths: Array, ranks: Array) -> Twins:
-    """`ranks` is 0 for a point without a usable value."""
+    """The sums, from the draws' squared lengths and ranks. A failed point has rank 0."""
     ranks = xp.where(squared_lengths < _AT_CENTRE, ranks, 0)
     return Twins(xp.sign(ranks).sum(axis=0), ranks.sum(axis=0), (ranks**2).sum(axis=0))
 
@@ -42,6 +42,5 @@ def respond(
     found = tests_noise & (twins.number == 2)
     apart = xp.sqrt(xp.maximum(2 * twins.squares - twins.ranks**2, 0))
     between = xp.where(found, xp.maximum(apart - 1, 0), 0)
-    return tests_noise & ~(found & (apart == 0)), xp.exp(
-        _GAIN * between / (count * mass)
-    )
+    is_exact = found & (apart == 0)
+    return tests_noise & ~is_exact, xp.exp(_GAIN * between / (count * mass))

@@ -78,18 +78,21 @@ class Notes(NamedTuple):
 class Sums(NamedTuple):
     """All that the parts need of a population's points, which may be on many devices."""
 
-    move: Array
-    cut: Array | None
-    normal: Array
-    plain: Array
+    move: Array  # from the estimate to the population's barycenter
+    cut: Array | None  # the weighted mean of what the bounds took off
+    normal: Array  # the weighted mean of the draws
+    plain: Array  # their plain sum
     moments: shape.Moments
     twins: noise.Twins
-    choices: Array | None
+    choices: Array | None  # the barycenter of the one-hot categories
 
 
 @pytree
 class Run:
-    """Test points are centre.mean + sigma * units * (z F), for standard normal z."""
+    """The parts of a run. Its test points are centre.mean + sigma * units * (z F).
+
+    Here z is a standard normal draw, and F is the shape's factor.
+    """
 
     centre: Centre
     step: StepSize
@@ -101,6 +104,7 @@ class Run:
 
     @classmethod
     def begin(cls, start: Handover, metric: Metric) -> Self:
+        """A run at the handover's point, with its frame as the first shape if it has one."""
         coordinates, domain = metric.coordinates, metric.domain
         x, mass = coordinates.numbers(start.x), start.mass
         rounding = Metric(metric.units, Domain(), coordinates).finest(x, metric.units)
@@ -111,18 +115,20 @@ class Run:
             categories = Categories.around(
                 choices, coordinates.counts, coordinates.allowed()
             )
-        return cls(
-            Centre.at(
-                x, mass, has_offset=domain.box is not None or domain.kinds is not None
-            ),
-            StepSize(sigma, xp.zeros_like(x)),
+        has_offset = domain.box is not None or domain.kinds is not None
+        form = (
             shape.round_like(x)
             if start.frame is None
-            else shape.Full(start.frame, 0 * x),
-            categories,
-            Merit.begin(x, domain.counts.rows) if domain.counts.rows else None,
-            Stagnation.begin(sigma),
-            start.noisy,
+            else shape.Full(start.frame, 0 * x)
+        )
+        return cls(
+            centre=Centre.at(x, mass, has_offset),
+            step=StepSize(sigma, xp.zeros_like(x)),
+            shape=form,
+            categories=categories,
+            merit=Merit.begin(x, domain.counts.rows) if domain.counts.rows else None,
+            stagnation=Stagnation.begin(sigma),
+            tests_noise=start.noisy,
         )
 
     def estimate(self, metric: Metric) -> Array:
@@ -152,7 +158,7 @@ class Run:
 
     def place(self, draws: Array, metric: Metric) -> Draws:
         """The test points of standard normal draws: those for numbers, then for categories."""
-        draws, d = lanes.shared(draws), len(metric.units)
+        draws, d = lanes.materialize_on_cpu(draws), len(metric.units)
         normals, others = draws[:, :d], draws[:, d:]
         steps = self.shape.color(normals)
         free = self.centre.mean[None] + (self.step.sigma * metric.units)[None] * steps
@@ -193,16 +199,20 @@ class Run:
             lengths = xp.maximum(lanes.total(normals**2, axis=1), 1e-12)
             signed = weights - penalty[None] * penalties * normals.shape[1] / lengths
             offsets = coordinates.numbers(draws.points) - self.centre.estimate[None]
+            offsets = xp.where(weights[:, None] == 0, 0, offsets)
+            choices = None
+            if categories is not None:
+                choices = categories.barycenter(
+                    weights, coordinates.choices(draws.points)
+                )
             return Sums(
-                lanes.weighted(weights, xp.where(weights[:, None] == 0, 0, offsets)),
-                None if cut is None else weighted_sum(weights, cut),
-                lanes.weighted(weights, normals),
-                lanes.weighted(xp.sign(ranks), normals),
-                self.shape.moments(normals, steps, lanes.materialize(signed)),
-                noise.find_twins(lengths, ranks),
-                None
-                if categories is None
-                else categories.barycenter(weights, coordinates.choices(draws.points)),
+                move=lanes.weighted_sum(weights, offsets),
+                cut=None if cut is None else weighted_sum(weights, cut),
+                normal=lanes.weighted_sum(weights, normals),
+                plain=lanes.weighted_sum(xp.sign(ranks), normals),
+                moments=self.shape.moments(normals, steps, lanes.materialize(signed)),
+                twins=noise.find_twins(lengths, ranks),
+                choices=choices,
             )
 
         return cloud.fold(digest, (seen.weights, seen.penalties, seen.ranks), 0)
@@ -244,14 +254,12 @@ class Run:
         sigma, one = self.step.sigma, xp.ones_like(self.step.sigma)
         widening = xp.where(found.stalled, _STALL_WIDENING, one)
         widening = widening * xp.where(seen.flat, _PLATEAU_WIDENING, one)
+        sigma = xp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
+        factor = xp.where(found.stalled, 2, xp.where(found.brisk, 0.5, one))
         return replace(
             self,
-            centre=self.centre.weighted(
-                xp.where(found.stalled, 2, xp.where(found.brisk, 0.5, one))
-            ),
-            step=self.step.with_sigma(
-                xp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
-            ),
+            centre=self.centre.weighted(factor),
+            step=self.step.with_sigma(sigma),
             tests_noise=self.tests_noise | found.stalled,
         )
 

@@ -13,15 +13,16 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.phase import diagonal
 from barycenter_jax.methods.adaptive.population.curiosity import orthogonalize
 from barycenter_jax.methods.adaptive.population.step_size import extend
 
 LARGEST_FULL = 200  # Beyond it, d^2 numbers take longer to learn than a budget lasts.
-_GAIN = 2.8  # CMA-ES has 2; evenly spread draws bear more
-# of a diagonal shape's rate; more would disturb the correlations
+_GAIN = 2.8  # on the learning rates. CMA-ES has 2, but evenly spread draws bear more.
+# The variances get this share of a diagonal shape's rate. More would disturb the correlations.
 _DIAGONAL_SHARE = 0.35
-_HEAVIEST_PENALTY = 2
-_RANK = 4  # axes of a low-rank shape
+_HEAVIEST_PENALTY = 2  # the most weight of the worst points, where the best have 1
+_RANK = 4  # the number of axes in a low-rank shape
 # Its path fades so many times faster, and turns the axes at this share of the usual rate.
 _PATH_HASTE, _RANK_ONE_SHARE = 3, 0.3
 _LONGEST_AXIS = 1e6  # float32 would round the other directions away
@@ -48,9 +49,11 @@ def _rates(d: int, freedom: tuple[float, float], size: Array, mass: Array) -> Ra
     rank_one = _GAIN / (freedom[0] + pooled)
     rank_mu = xp.minimum(_GAIN * evidence / (freedom[1] + pooled), 1 - rank_one)
     separable = xp.minimum(2 * evidence / (3 * (d + 2) + pooled), 1)
-    diagonal = _DIAGONAL_SHARE * xp.maximum(separable - rank_mu, 0)
+    variances = _DIAGONAL_SHARE * xp.maximum(separable - rank_mu, 0)
     penalty = xp.minimum(1 + rank_one / rank_mu, _HEAVIEST_PENALTY)
-    return Rates(path / mass, rank_one / mass, rank_mu / mass, diagonal / mass, penalty)
+    return Rates(
+        path / mass, rank_one / mass, rank_mu / mass, variances / mass, penalty
+    )
 
 
 class Moments(NamedTuple):
@@ -99,7 +102,11 @@ class Full:
         return Moments(lanes.total(weighted * normals), products)
 
     def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
-        """F <- (I + (rank-one + rank-mu terms) / 2) F."""
+        """The shape after one population, and the scale that was taken out of it.
+
+        F <- (I + (rank-one + rank-mu terms) / 2) F. `step` is the standardized mean draw, (d,
+        lanes).
+        """
         path = extend(self.path, step, rate.path)
         level = xp.mean(sums.squares, axis=0)
         keep = _growth(rate.diagonal * (sums.squares - level))
@@ -131,6 +138,7 @@ class LowRank:
         return lanes.matmul(x, self.axes.swapaxes(0, 1))
 
     def stretched(self, x: Array, lengths: Array) -> Array:
+        """The rows of x, (rows, d, lanes), stretched by those lengths along the axes."""
         return x + lanes.matmul(self.along(x) * (lengths - 1)[None], self.axes)
 
     def color(self, normals: Array) -> Array:
@@ -150,7 +158,7 @@ class LowRank:
 
     def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
         weighted = (weights[:, None] * self.along(normals)).swapaxes(0, 1)
-        squares = lanes.weighted(weights, normals**2)
+        squares = lanes.weighted_sum(weights, normals**2)
         return Moments(squares, lanes.matmul(weighted, normals))
 
     def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
@@ -197,5 +205,4 @@ def round_like(x: Array) -> Shape:
         axes = np.asarray(np.cos(waves) * (2 / len(x)) ** 0.5, x.dtype)[..., None]
         one = xp.ones_like(x)
         return LowRank(one, axes * one[None], one[:_RANK], xp.zeros_like(x))
-    identity = xp.eye(len(x), x)[..., None] * xp.ones_like(x)[None]
-    return Full(identity, xp.zeros_like(x))
+    return Full(diagonal(xp.ones_like(x)), xp.zeros_like(x))

@@ -15,13 +15,13 @@ from barycenter_jax.methods.adaptive.population.selection import Selection
 from barycenter_jax.problem.domain import Domain
 
 _FADING = 0.3  # the last population's share in the spread
-_FINEST_VALUES = 1e-13  # relative; float64 objectives are seldom more exact than this
-_STALL = 0.1  # of the spread: the least fall in a window that counts as progress
+_FINEST_VALUES = 1e-13  # A float64 objective seldom has a finer relative precision.
+_STALL = 0.1  # A window has made progress if values fell by this share of their spread.
 # Within these factors of the resolution of f and of x, scatter is taken for rounding.
 _ROUNDED_VALUES, _ROUNDED_STEPS = 100, 1000
-# sigma as a share of the run's widest, below which a run has closed in on...
+# A run has closed in on such a feature once sigma is below this share of its widest.
 _ON_A_PLATEAU, _ON_A_BASIN, _ON_A_DIP, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
-_FAR_BEHIND = 300  # spreads
+_FAR_BEHIND = 300  # A run that is so many spreads above the best value is far behind.
 # A window is 10 + 30 d / n populations, as in CMA-ES's test for stagnation.
 _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 
@@ -47,13 +47,9 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        dimension: int,
-        count: int,
-        mass: Array,
-        noisy: Array,
-        domain: Domain,
+        cls, dimension: int, count: int, mass: Array, noisy: Array, domain: Domain
     ) -> Self:
+        """The pace of a run of that mass, with `count` points in a population."""
         window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
         whole = domain.kinds.whole if domain.kinds else (False,)
         return cls(dimension, window, noisy, any(whole), all(whole))
@@ -136,12 +132,10 @@ class Stagnation:
         # On a bowl, the fall that is still to come is a smaller multiple of the spread.
         hopeless = best - best_value > 0.5 * pace.dimension**1.5 * spread
         closing = sigma < _ON_A_BASIN * widest
-        if pace.has_discrete:  # A settled integer leaves sigma free to drift.
-            closing = (
-                full
-                if pace.is_discrete
-                else closing | (best - best_value > _FAR_BEHIND * spread)
-            )
+        if pace.is_discrete:
+            closing = full
+        elif pace.has_discrete:  # A settled integer leaves sigma free to drift.
+            closing = closing | (best - best_value > _FAR_BEHIND * spread)
         outdone = hopeless & closing
         before = xp.where(full, xp.where(stalled, np.inf, level), self.level_before)
         stagnation = type(self)(

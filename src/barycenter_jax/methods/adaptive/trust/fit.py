@@ -32,7 +32,7 @@ class Quadratics(NamedTuple):
     hessians: Array  # (functions, d, d)
 
     def bends(self, steps: Array) -> Array:
-        """(points, functions), for steps of shape (points, d)."""
+        """The quadratic terms alone, (points, functions), for steps of shape (points, d)."""
         return xp.sum(dot(steps[None], self.hessians) * steps[None], axis=2).T / 2
 
     def __call__(self, steps: Array) -> Array:
@@ -47,10 +47,11 @@ class Quadratics(NamedTuple):
 def fit(
     last: Quadratics, steps: Array, changes: Array, fixed: Array
 ) -> tuple[Quadratics, Array]:
-    """The new models, and the precision matrix of their gradients.
+    """The new models, and the precision matrix of their gradients, (d, d).
 
-    `changes` is (points, functions), and not finite where a point failed or is missing.
-    Along `fixed` coordinates there is nothing to find out.
+    `steps`, (points, d), lead from the centre to the points. `changes`, (points, functions),
+    are the values there less those at the centre, and not finite where a point failed or is
+    missing. Along `fixed` coordinates there is nothing to find out.
     """
     eps, d = np.finfo(steps.dtype).eps, steps.shape[1]
     misses = changes - last.bends(steps)
@@ -82,7 +83,7 @@ def fit(
 
 
 def _is_outlier(changes: Array, length: Array, usable: Array) -> Array:
-    """Where f explodes faster than any low power, as an exponential does."""
+    """Which points lie where f grows faster than any low power, as an exponential does."""
     steepness = xp.abs(changes[:, 0]) / (length + length**2)
     logs = xp.where(usable & (steepness > 0), xp.log(steepness), np.nan)
     is_near = (length < _FAR) & ~xp.isnan(logs)

@@ -26,8 +26,15 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-_APART = 0.4  # radii
-_PATIENCE = 64  # points told, after which a proposal counts as lost
+_APART = 0.4  # Two proposals within so many radii would say the same.
+_PATIENCE = 64  # After so many other points, a proposal counts as lost.
+# A run that lasts 600 + 100 d evaluations is crawling, as along a crease or a bent valley.
+_LONGEST, _LONGEST_PER_DIMENSION = 600, 100
+_COMPANIONS = 0.5  # The other points of an ask lie so many radii from the proposal.
+# Points kept for each term of a quadratic, their fewest, and their most unless 3 d is more.
+_POINTS_PER_TERM, _FEWEST_POINTS, _MOST_POINTS = 1.3, 20, 130
+# A run that ends rough has shrunk its region by far more than f's features call for.
+_WIDENING = 30
 
 
 @pytree
@@ -58,17 +65,8 @@ class Awaited:
         return lanes.if_any(self.patience > 0, is_near, self.patience < 0)
 
 
-# A run that lasts 600 + 100 d evaluations is crawling, as along a crease or a bent valley.
-_LONGEST, _LONGEST_PER_DIMENSION = 600, 100
-_COMPANIONS = 0.5  # how far other points of an ask lie from the proposal, in radii
-# Points kept for each term of a quadratic, their fewest, and their most unless 3 d is more.
-_POINTS_PER_TERM, _FEWEST_POINTS, _MOST_POINTS = 1.3, 20, 130
-# A run that ends rough has shrunk its region by far more than f's features call for.
-_WIDENING = 30
-
-
 def capacity(d: int) -> int:
-    """The points that a quadratic is fitted to."""
+    """How many points a quadratic in d dimensions is fitted to."""
     wanted = _POINTS_PER_TERM * (d + 1) * (d + 2) / 2 + 2
     return max(int(min(wanted, max(_MOST_POINTS, 3 * d))), _FEWEST_POINTS)
 
@@ -82,7 +80,7 @@ class TrustState:
     awaited: Awaited
     archive: Archive = saved("archive")
     proposes: Array = saved("proposes")  # whether the next ask has the proposal
-    unseen: Array = saved("unseen")  # points of the first design
+    unseen: Array = saved("unseen")  # the points of the first design yet to come
     since: Array = saved("since")  # the clock's step at the last proposal
     length: Array = saved("length")  # evaluations so far
 
@@ -104,14 +102,14 @@ class Trust(Phase[TrustState]):
         x, rows = handover.x, self.domain.counts.rows
         zero = xp.zeros_like(x[0], np.int32)
         return TrustState(
-            handover,
-            Region.at(x, rows),
-            Awaited.none(x),
-            Archive.empty(max(capacity(len(x)), 2 * self.size), x, rows),
-            zero != 0,
-            zero + 2 * len(x) + 1,
-            zero + clock.step,
-            zero,
+            handover=handover,
+            region=Region.at(x, rows),
+            awaited=Awaited.none(x),
+            archive=Archive.empty(max(capacity(len(x)), 2 * self.size), x, rows),
+            proposes=zero != 0,
+            unseen=zero + 2 * len(x) + 1,
+            since=zero + clock.step,
+            length=zero,
         )
 
     def informed(self, state: TrustState, evaluated: Archive) -> TrustState:
@@ -142,9 +140,9 @@ class Trust(Phase[TrustState]):
         return Draws(inside(region.proposal[None], moves, self.domain.box))
 
     def learn(self, state: TrustState, clock: Clock, cloud: Cloud) -> TrustState:
+        """Adds the points to the archive. After the first design, refits and proposes anew."""
         evaluated = Archive.of(cloud.points(), cloud.outcome)
-        region = state.region
-        start = state.handover
+        region, start = state.region, state.handover
         archive = state.archive.pushed(evaluated)
         designing = state.unseen > len(evaluated.values)
         # Until there is a model, there are no prices to weigh violations by.
@@ -162,21 +160,21 @@ class Trust(Phase[TrustState]):
         asked = (state.unseen == 0) & (clock.step > state.since) & state.proposes
         awaited = state.awaited.after(asked, region.proposal, evaluated)
         region = lanes.if_any(~designing, advanced, region)
-        differs = (evaluated.values < np.inf) & (
-            evaluated.values != region.centre.values
-        )
+        values = evaluated.values
+        differs = (values < np.inf) & (values != region.centre.values)
         return TrustState(
-            replace(start, varied=start.varied | differs.any(axis=0)),
-            region,
-            awaited,
-            archive,
-            ~awaited.covers(region.proposal, region.frame, start.widths),
-            xp.maximum(state.unseen - len(evaluated.values), 0),
-            xp.where(designing, state.since, clock.step),
-            state.length + len(evaluated.values),
+            handover=replace(start, varied=start.varied | differs.any(axis=0)),
+            region=region,
+            awaited=awaited,
+            archive=archive,
+            proposes=~awaited.covers(region.proposal, region.frame, start.widths),
+            unseen=xp.maximum(state.unseen - len(values), 0),
+            since=xp.where(designing, state.since, clock.step),
+            length=state.length + len(values),
         )
 
     def finding(self, state: TrustState) -> Finding:
+        """The region's centre, with widths that follow its radii."""
         region, start = state.region, state.handover
         crawls = state.length > _LONGEST + _LONGEST_PER_DIMENSION * len(start.x)
         end = xp.where(crawls, End.STUCK.value, region.end)

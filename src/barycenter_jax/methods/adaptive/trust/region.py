@@ -36,13 +36,11 @@ _SLOPE_SHARE = 0.01  # Curvature below this share of the slope does not shape th
 _CALM = 1e-12  # relative changes of f, or of x, below which a run is at rest
 # A run gives up once poor steps have shrunk it so far. A good step earns a factor back.
 _ROUGH, _REPRIEVE = 0.002, 3.0
-_PATIENCE = 5  # geometry points for each dimension, after which none will make it sure
-_GEOMETRY_STEP = 0.8  # their distance
-_BLOCKED = 0.3  # the share of the other side's reach under which a bound blocks a side
-_OUTDONE = (
-    1e-3  # the gain left, over the way to the best value, at which a run is given up
-)
-_MARGIN = 0.1  # the most that a step keeps away from a constraint, over its length
+_PATIENCE = 5  # After so many geometry points for each dimension, more will not help.
+_GEOMETRY_STEP = 0.8  # Those lie so many radii from the centre.
+_BLOCKED = 0.3  # A side is blocked if it has less than this share of the other's room.
+_OUTDONE = 1e-3  # A run gives up if it can gain only this share of the way to the best.
+_MARGIN = 0.1  # A step keeps at most this share of its length away from a constraint.
 
 
 @pytree
@@ -68,10 +66,10 @@ class Region:
     prices: Array = saved("prices")
     errors: Array = saved("errors")  # of the constraints' models, per length
     proposal: Array = saved("proposal")
-    gain: Array = saved("gain")  # that the model expects of its best step
-    sure: Array = saved("sure")  # of the gradient, when that step was planned
+    gain: Array = saved("gain")  # the fall that the model expects of its best step
+    sure: Array = saved("sure")  # whether the gradient was well known for that step
     since_poor_step: Array = saved("doubts")  # points since a poor step, counting it
-    retreat: Array = saved("retreat")
+    retreat: Array = saved("retreat")  # the factor by which poor steps have shrunk it
     end: Array = saved("end")
 
     @classmethod
@@ -280,10 +278,8 @@ class Region:
             return geometry
         limits = self._limits(geometry[:0], self.frame[:0], settings)
         back, forth = quadratic.project(xp.stack([-geometry, geometry]).T, limits)[0].T
-        is_blocked = xp.abs(dot(forth, geometry)) < _BLOCKED * xp.abs(
-            dot(back, geometry)
-        )
-        return xp.where(is_blocked, back, forth)
+        ahead, behind = (xp.abs(dot(step, geometry)) for step in (forth, back))
+        return xp.where(ahead < _BLOCKED * behind, back, forth)
 
     def _limits(self, levels: Array, normals: Array, settings: RunSettings) -> Limits:
         """Those constraints and the bounds, on a step in the frame, in one lane."""

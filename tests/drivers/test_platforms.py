@@ -168,7 +168,7 @@ for budget in 2, 10**9:
 
 def test_many_leaves_are_cut_rightly_by_kernels_that_are_all_alike():
     def cut(vector):
-        return pieces.cut(vector, [2, 3] * 30)
+        return pieces.split(vector, [2, 3] * 30)
 
     vectors = np.arange(300.0, dtype="float32").reshape(2, 150)
     compiled = jax.jit(jax.vmap(cut)).lower(vectors).compile()
@@ -180,7 +180,7 @@ def test_many_leaves_are_cut_rightly_by_kernels_that_are_all_alike():
 
 def test_many_leaves_are_joined_in_their_order():
     parts = [np.full((2, 1 + n % 3), n, "float32") for n in range(600)]
-    joined = jax.jit(lambda parts: pieces.joined(parts))(parts)
+    joined = jax.jit(lambda parts: pieces.concatenate(parts))(parts)
     assert_array_equal(joined, np.concatenate(parts, axis=1))
 
 

@@ -58,7 +58,7 @@ class Bundle:
         )
         return cls(tuple(arrays), tuple(places), structure)
 
-    def opened(self) -> PyTree:
+    def unpack(self) -> PyTree:
         """The tree that was packed."""
         lanes = self.arrays[0].shape[-1]
         return self.structure.unflatten(

@@ -13,7 +13,7 @@ from barycenter_jax.base import sizes
 # The numbers read and written between two questions: some tenths of a second on a core.
 WORK_BETWEEN = 2e9
 _numbers = itertools.count()
-_called_off: set[int] = set()
+_cancelled: set[int] = set()
 
 
 @contextlib.contextmanager
@@ -27,15 +27,15 @@ def job(work: float) -> Iterator[np.int32 | None]:
     try:
         yield np.int32(number) if work > WORK_BETWEEN and sizes.host() else None
     except BaseException:
-        _called_off.add(number)
+        _cancelled.add(number)
         raise
 
 
 def _answer(job: Any, _: Any) -> np.bool_:
-    return np.bool_(int(job) in _called_off)
+    return np.bool_(int(job) in _cancelled)
 
 
-def is_called_off(job: jax.Array, is_due: Any, when: jax.Array) -> jax.Array:
+def is_cancelled(job: jax.Array, is_due: Any, when: jax.Array) -> jax.Array:
     """Inside a compiled loop: whether Ctrl-C has cancelled the job.
 
     The host is asked only if `is_due` holds. `when` is any array that differs from one

@@ -31,7 +31,7 @@ def primitives(program: Any) -> Iterator[str]:
                 yield from primitives(value)
 
 
-def calls_out(program: Any) -> bool:
+def has_side_effects(program: Any) -> bool:
     """Whether a jaxpr has effects, or calls back into Python."""
     return bool(program.effects) or any(
         "callback" in name for name in primitives(program)

@@ -47,7 +47,7 @@ def axes_in_use(arrays: list[Any]) -> set[str]:
     return set(jax.tree.leaves([tuple(getattr(place, "spec", ())) for place in places]))
 
 
-def dealer(mesh: Mesh | None, beside: list[Any]) -> Callable[..., jax.Array]:
+def sharder(mesh: Mesh | None, beside: list[Any]) -> Callable[..., jax.Array]:
     """Returns a function `shard(x, *axes)` that splits the first axis of x over mesh axes.
 
     Its result can be used together with the arrays `beside`.
@@ -104,7 +104,7 @@ def explicit_mesh(arrays: list[Any]) -> Any:
 
 
 @contextlib.contextmanager
-def untyped(mesh: Any) -> Iterator[Callable[[PyTree], PyTree]]:
+def auto_axes(mesh: Any) -> Iterator[Callable[[PyTree], PyTree]]:
     """A context in which the compiler places arrays, as on a mesh without explicit axes.
 
     It gives a function that brings a tree into that context.
@@ -126,7 +126,7 @@ def untyped(mesh: Any) -> Iterator[Callable[[PyTree], PyTree]]:
         yield lambda tree: jax.tree.map(whole, tree)
 
 
-def left_for(mesh: Mesh | None) -> contextlib.AbstractContextManager:
+def outside_mesh(mesh: Mesh | None) -> contextlib.AbstractContextManager:
     """Leaves the mesh of `jax.set_mesh`, to trace what will run on each device of `mesh`."""
     if mesh is None or jax.sharding.get_abstract_mesh().manual_axes:
         return contextlib.nullcontext()

@@ -10,16 +10,16 @@ import numpy as np
 from barycenter_jax.base import lanes, sizes, xp
 
 
-def cut(vector: Any, lengths: list[int]) -> list[Any]:
+def split(vector: Any, lengths: list[int]) -> list[Any]:
     """Consecutive pieces of those lengths, from the last axis of a NumPy or JAX array."""
     if isinstance(vector, jax.core.Tracer) and len(lengths) > sizes.of().fixed_slices:
-        return _cut_at_run_time(vector, lengths)
+        return _split_at_run_time(vector, lengths)
     edges = itertools.accumulate(lengths, initial=0)
     return [vector[..., start:end] for start, end in itertools.pairwise(edges)]
 
 
-def joined(pieces: list[Any]) -> Any:
-    """The reverse of `cut`. XLA takes far longer over one long list than over its parts."""
+def concatenate(pieces: list[Any]) -> Any:
+    """The reverse of `split`. XLA takes far longer over one long list than over its parts."""
     while xp.is_jax(*pieces) and len(pieces) > (most := sizes.of().fixed_slices):
         parts = (pieces[n : n + most] for n in range(0, len(pieces), most))
         pieces = jax.lax.optimization_barrier(
@@ -28,7 +28,7 @@ def joined(pieces: list[Any]) -> Any:
     return xp.concatenate(pieces, axis=-1)
 
 
-def _cut_at_run_time(vector: Any, lengths: list[int]) -> list[jax.Array]:
+def _split_at_run_time(vector: Any, lengths: list[int]) -> list[jax.Array]:
     """`split` with offsets that XLA cannot see, so that equal pieces share one kernel."""
     one = jax.lax.optimization_barrier(jnp.int32(1))
     vector, start, pieces = lanes.materialize(vector), one - 1, []

@@ -49,7 +49,7 @@ def as_reals(values: Any) -> Any:
     return values
 
 
-def least_apart(values: Any) -> tuple[Any, Any]:
+def subtract_least(values: Any) -> tuple[Any, Any]:
     """Subtracts the least finite value from 64-bit NumPy values, and returns both.
 
     float32 then keeps their differences. Other values are returned as they are, with None.

@@ -28,6 +28,7 @@ def open_bar(total: float) -> Any:
 
 
 def _advance(bar_id: Any, ticks: Any, *, weight: int, total: int) -> None:
+    """Moves a bar on. The first report opens it, and the last closes it."""
     with _lock:
         if int(bar_id) not in _bars:
             _bars[int(bar_id)] = open_bar(total * TICKS)

@@ -200,7 +200,7 @@ def _raised(summary: Summary, offset: np.ndarray) -> Summary:
 
 def _as_values(values: Any) -> tuple[jax.Array, Any]:
     """The values, and what was taken off wide host values before JAX could round them."""
-    values, offset = precision.least_apart(labels.split(values)[0])
+    values, offset = precision.subtract_least(labels.split(values)[0])
     values = jnp.asarray(precision.saturated(values, jnp.result_type(float)))
     if values.ndim != 1:
         raise ValueError(f"values must have shape (n,), got {values.shape}.")

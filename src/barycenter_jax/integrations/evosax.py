@@ -69,7 +69,7 @@ class Barycenter(base.DistributionBasedAlgorithm):
         return make_rule(method._as_step(False), self._space, Domain(), foreign=False)
 
     def _clock(self, key: Array, asks: Any) -> Clock:
-        return Clock.of(lanes.add_lane(sampling.single_key_data(key))).advanced(asks)
+        return Clock.of(lanes.add_lane(sampling.single_key_data(key))).advance(asks)
 
     def init(self, key: Array, mean: Any, params: Params) -> State:
         size = sum(map(np.size, jax.tree.leaves(mean)))

@@ -16,7 +16,7 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.formula import summary as formula
 from barycenter_jax.formula.summary import Interference, Summary
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.failures import widened
+from barycenter_jax.methods.failures import widen
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 from barycenter_jax.problem.bounds import clip
@@ -70,7 +70,9 @@ class ClassicRule(Rule):
 
     def curiosity(self, state: ClassicState, clock: Clock, rows: Array) -> Array:
         """z ~ N(xi (xhat_{n-1} - xhat_{n-2}), Sigma)."""
-        noise = self._normals(clock, rows) if clock.ahead is None else clock.ahead
+        noise = (
+            self._normals(clock, rows) if clock.presampled is None else clock.presampled
+        )
         noise = noise.astype(state.reach.dtype)
         if self.factor is not None:
             noise = lanes.matmul(noise, self.factor)
@@ -97,7 +99,7 @@ class ClassicRule(Rule):
         return ClassicState(
             dataclasses.replace(summary, nu=state.summary.nu),
             self._position(summary) - self._position(state.summary),
-            xp.where(summary.least < np.inf, 1, widened(state.reach)),
+            xp.where(summary.least < np.inf, 1, widen(state.reach)),
         )
 
     def report(self, state: ClassicState) -> Report:
@@ -108,7 +110,7 @@ class ClassicRule(Rule):
         summary = dataclasses.replace(state.summary, mean=mean)
         return dataclasses.replace(state, summary=summary)
 
-    def foresee(self, clock: Clock) -> Array:
+    def presample(self, clock: Clock) -> Array:
         return self._normals(clock, xp.arange(self.size, clock.stream))
 
     def _normals(self, clock: Clock, rows: Array) -> Array:

@@ -9,28 +9,28 @@ _NEAREST, _HASTE = 1e-12, 3
 _WIDEST_SWING = 1e3
 
 
-def widened(reach: Array) -> Array:
+def widen(reach: Array) -> Array:
     """The next reach while nothing finite has been found."""
     return xp.where(reach > _FURTHEST, _AGAIN, reach * _GROWTH)
 
 
-def _swung(reach: Array) -> Array:
+def _alternate(reach: Array) -> Array:
     """The next reach, narrower and wider in turn: x may lie in a thin region, or in a hole."""
     turned = xp.where(reach < 1, 1 / reach, 1 / (_GROWTH * reach))
     return xp.where(reach > _WIDEST_SWING, 1, turned)
 
 
-def _swept(reach: Array) -> Array:
-    """As `widened`, but the next sweep comes up from far below, in case x is tiny."""
+def _sweep(reach: Array) -> Array:
+    """As `widen`, but the next sweep comes up from far below, in case x is tiny."""
     wider = xp.where(reach < 1, _HASTE * reach, _GROWTH * reach)
     return xp.where(reach > _FURTHEST, _NEAREST, wider)
 
 
 def ends_sweep(reach: Array) -> Array:
     """Whether every width has been tried, if this one finds nothing either."""
-    return (reach < 1) & (_swept(reach) >= 1)
+    return (reach < 1) & (_sweep(reach) >= 1)
 
 
-def sought(reach: Array, has_found: Array) -> Array:
+def next_reach(reach: Array, has_found: Array) -> Array:
     """The next reach after a population failed, by whether anything was ever finite."""
-    return xp.where(has_found, _swung(reach), _swept(reach))
+    return xp.where(has_found, _alternate(reach), _sweep(reach))

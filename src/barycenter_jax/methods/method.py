@@ -64,7 +64,7 @@ class Method(abc.ABC):
         """The method for a caller that moves the estimate itself, as optax does."""
         return self
 
-    def _for(self, caller: Caller) -> "Method":
+    def _for_caller(self, caller: Caller) -> "Method":
         """The method for a driver that says how it asks and tells."""
         return self
 
@@ -173,7 +173,7 @@ def _told_values(values: Any, dtype: Any) -> tuple[Any, Any]:
     """The values, and the terms of what was taken off so that `dtype` can hold them."""
     values, least = labels.split(values)[0], None
     if dtype != np.float64:
-        values, least = precision.least_apart(values)
+        values, least = precision.subtract_least(values)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiu":
         values = (jnp if checks.is_traced(values) else np).asarray(values)
     values = precision.saturated(values, dtype)

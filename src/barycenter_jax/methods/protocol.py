@@ -22,25 +22,27 @@ class Clock:
 
     stream: Array = saved("clock/stream")
     step: Any = saved("clock/asks")  # one number, or one for each lane
-    ahead: Array | None = None  # what `Query.foresee` gave for this step
+    presampled: Array | None = None  # what `Query.presample` gave for this step
 
     @classmethod
     def of(cls, key_data: Array) -> Self:
         """From key data of shape (2, lanes)."""
         return cls(sampling.stream(key_data), np.int32(0))
 
-    def branched(self, number: Array) -> Self:
+    def branch(self, number: Array) -> Self:
         """A clock at 0 whose draws are independent of this one's, and of other numbers'."""
         return type(self)(sampling.branch(self.stream, number), np.int32(0))
 
-    def advanced(self, asks: Any = 1) -> Self:
-        return replace(self, step=self.step + asks, ahead=None)
+    def advance(self, asks: Any = 1) -> Self:
+        return replace(self, step=self.step + asks, presampled=None)
 
 
 class Caller(NamedTuple):
     """What a rule may expect of whoever evaluates its points. The default is ask and tell."""
 
-    is_anyone: bool = True  # may tell points of its own, and never tell some of ours
+    tells_any_points: bool = (
+        True  # may tell points of its own, and never tell some of ours
+    )
     runs_ahead: bool = True  # may ask again before it has told
     skips_nan: bool = False  # does not evaluate a row that is NaN
     singly: bool = False  # wants one point at a time
@@ -89,7 +91,7 @@ class Query(abc.ABC, Generic[State]):
         """Which of the rows are worth an expensive evaluation, (size, lanes)."""
         return np.ones((self.size, 1), bool)
 
-    def foresee(self, clock: Clock) -> Array | None:
+    def presample(self, clock: Clock) -> Array | None:
         """The part of a whole population's draw that depends on the clock alone."""
         return None
 
@@ -117,7 +119,7 @@ class Rule(Query[State]):
     def moved_to(self, state: State, x: Array) -> State:
         """The state with its estimate at `x`."""
 
-    def informed(self, state: State, clock: Clock, cloud: Cloud) -> State:
+    def warm_start(self, state: State, clock: Clock, cloud: Cloud) -> State:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
 

@@ -36,7 +36,7 @@ class Stepper:
         """The next points, (size, d), and the search after that."""
         rows = xp.arange(self.rule.size, self.clock.stream)
         points = self.rule.draw(self.state, self.clock, rows).points
-        return points[..., 0], replace(self, clock=self.clock.advanced())
+        return points[..., 0], replace(self, clock=self.clock.advance())
 
     @xp.lenient()
     def tell(self, points: Array, outcome: Outcome) -> Self:
@@ -45,9 +45,9 @@ class Stepper:
         return replace(self, state=state)
 
     @xp.lenient()
-    def informed(self, points: Array, outcome: Outcome) -> Self:
+    def warm_start(self, points: Array, outcome: Outcome) -> Self:
         """Takes in points that were evaluated before the first ask."""
-        state = self.rule.informed(self.state, self.clock, _cloud(points, outcome))
+        state = self.rule.warm_start(self.state, self.clock, _cloud(points, outcome))
         return replace(self, state=state)
 
     @xp.lenient()

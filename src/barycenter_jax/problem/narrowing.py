@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     narrow: Objective
 
     def of_search(self, row: int, searches: int | None) -> "Evidence":
-        marks = self.narrow.stacked(searches)
+        marks = self.narrow.batched(searches)
         own = jax.tree.map(lambda a, mark: a[row] if mark else a, self.narrow, marks)
         return self._replace(narrow=own)
 
@@ -49,7 +49,9 @@ class Evidence(NamedTuple):
         """In 32 and in 64 bits. Either is None if it cannot be had."""
         names = jaxprs.primitives(self.narrow.program.program.value)
         # Random draws differ between the precisions, and a call that can be seen would count.
-        if self.narrow.is_watched or any(name.startswith("random") for name in names):
+        if self.narrow.has_side_effects or any(
+            name.startswith("random") for name in names
+        ):
             return None, None
         wide = None
         with contextlib.suppress(Exception):  # `fun` may fail in 64 bits.

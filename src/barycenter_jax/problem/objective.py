@@ -97,9 +97,9 @@ class Objective:
         )
 
     @functools.cached_property
-    def is_watched(self) -> bool:
+    def has_side_effects(self) -> bool:
         """Whether an evaluation can be seen from outside, even if its value is dropped."""
-        return jaxprs.calls_out(self.program.program.value)
+        return jaxprs.has_side_effects(self.program.program.value)
 
     @functools.cached_property
     def cost(self) -> jaxprs.Cost:
@@ -112,7 +112,7 @@ class Objective:
         )
         return jaxprs.cost(self.program.program.value, varying)
 
-    def stacked(self, searches: int | None) -> Self:
+    def batched(self, searches: int | None) -> Self:
         """For each leaf, whether it leads with searches."""
         return dataclasses.replace(
             jax.tree.map(lambda _: False, self),
@@ -131,9 +131,9 @@ def trace(
 ) -> Objective:
     """Traces the functions for one search, unless nothing can have changed since."""
 
-    def example(leaf: Any, stacked: bool = False) -> Any:
+    def example(leaf: Any, batched: bool = False) -> Any:
         kind = jax.typeof(leaf)
-        shape = kind.shape[stacked:]
+        shape = kind.shape[batched:]
         return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
 
     leaves = space.fixed, arguments.shared.numbers, arguments.own.numbers

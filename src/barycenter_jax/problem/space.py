@@ -141,11 +141,11 @@ class Space:
             library.asarray(leaf, dtype).reshape(*lead, math.prod(slot.shape))
             for leaf, slot in zip(free, self.free, strict=True)
         ]
-        return pieces.joined(flat or [np.zeros((*lead, 0), dtype)])
+        return pieces.concatenate(flat or [np.zeros((*lead, 0), dtype)])
 
     def split(self, vector: Any) -> list[Any]:
         """The searched leaves of a NumPy or JAX vector, keeping its leading axes."""
-        parts = pieces.cut(vector, [math.prod(slot.shape) for slot in self.free])
+        parts = pieces.split(vector, [math.prod(slot.shape) for slot in self.free])
         return [
             part.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)
             for part, slot in zip(parts, self.free, strict=True)

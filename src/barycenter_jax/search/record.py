@@ -70,7 +70,7 @@ class Record:
             return self.value
         return xp.where(self.violation > 0, np.inf, self.value)
 
-    def room(self, budget: Any) -> Any:
+    def evals_left(self, budget: Any) -> Any:
         """The evaluations left, but for the one that is kept for the estimate."""
         return budget - 1 - self.nfev
 

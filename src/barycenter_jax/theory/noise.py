@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.constants import Packed
-from barycenter_jax.base.precision import least_apart
+from barycenter_jax.base.precision import subtract_least
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.base.types import Key
 from barycenter_jax.formula import calls
@@ -78,7 +78,10 @@ def check_noise(
             f"values must have shape {cloud.shape[:1]}, got {np.shape(values)}."
         )
     given = Packed.of(
-        (values if callable(values) else jnp.asarray(least_apart(values)[0]), formula)
+        (
+            values if callable(values) else jnp.asarray(subtract_least(values)[0]),
+            formula,
+        )
     )
     run = engine.Run.of(
         key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh

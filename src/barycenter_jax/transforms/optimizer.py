@@ -106,9 +106,9 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     # digits that a narrow dtype drops.
     estimate = rule.report(search).estimate
     search = rule.moved_to(search, jnp.where(rounded(estimate) == x, estimate, x))
-    clock = Clock.of(state.words[:, None]).advanced(state.steps)
+    clock = Clock.of(state.words[:, None]).advance(state.steps)
     cloud = step.evaluate(lambda rows: rule.draw(search, clock, rows), rule.size)
-    after = rule.learn(search, clock.advanced(), cloud)
+    after = rule.learn(search, clock.advance(), cloud)
     report, leaves = rule.report(after), _swapped(after, to_finite=True)
     moves = (rounded(report.estimate) - x)[:, 0]
     return Outcome(moves, cloud.outcome.values, report.nu, leaves)

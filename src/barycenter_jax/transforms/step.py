@@ -166,7 +166,9 @@ def transformation(
         space, free = Space.of(params, name="params", model=True)
         moves = free
         if space.dimension:
-            with meshes.left_for(mesh if isinstance(advance, OnEachDevice) else None):
+            with meshes.outside_mesh(
+                mesh if isinstance(advance, OnEachDevice) else None
+            ):
                 loss = trace(value_fn, extra_args, space, free, state)
             used = taken | meshes.axes_in_use(free)
             axes = tuple(axis for axis in meshes.axes(mesh) if axis not in used)

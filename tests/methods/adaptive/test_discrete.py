@@ -61,7 +61,7 @@ def test_categories_are_drawn_by_their_chances_and_move_to_the_barycenter():
     found = categories.barycenter(
         np.float32([[0.25], [0.75]]), np.float32([[[3]], [[2]]])
     )
-    moved = categories.merged(found, jnp.ones(1), 1).chances
+    moved = categories.merge(found, jnp.ones(1), 1).chances
     assert_allclose(np.ravel(moved), (chances + np.array([0, 0, 0.75, 0.25])) / 2)
 
 

@@ -52,7 +52,7 @@ def finding(phase, handover, fun):
     state, clock = jax.jit(type(phase).start)(phase, handover, CLOCK), CLOCK
     while True:
         for query in phase.queries:
-            draws, clock = drawn(query, state, clock), clock.advanced()
+            draws, clock = drawn(query, state, clock), clock.advance()
             values = column(*map(fun, np.asarray(draws.points)[..., 0]))
             state = learned(query, state, clock, draws, values)
         if (found := jax.jit(type(phase).finding)(phase, state)).end:
@@ -90,7 +90,7 @@ def test_scale_reports_noise_and_an_axis_without_effect():
 
 def test_a_local_run_settles_with_a_frame_that_is_the_inverse_curvature():
     end, found = descent(lambda x: 1 + (x - 2) @ HESSIAN @ (x - 2) / 2, 0.5, 0.5, 0.5)
-    assert end == End.SETTLED
+    assert end == End.CONVERGED
     assert_allclose(found.x, 2, atol=1e-2)
     inverse, frame = np.linalg.inv(HESSIAN), np.asarray(found.frame[..., 0])
     deviations = np.sqrt(np.diag(inverse))
@@ -101,7 +101,7 @@ def test_a_local_run_settles_with_a_frame_that_is_the_inverse_curvature():
 
 def test_a_local_run_leaves_a_saddle_and_does_not_vouch_for_a_kink():
     end, found = descent(lambda x: 1 + (x[0] ** 2 - 1) ** 2 + x[1:] @ x[1:], 0, 1, 1)
-    assert end == End.SETTLED and found.value == pytest.approx(1, abs=1e-5)
+    assert end == End.CONVERGED and found.value == pytest.approx(1, abs=1e-5)
     assert descent(lambda x: 1 + np.abs(x - 2).sum(), 1, 1, 1)[0] == End.ROUGH
 
 
@@ -124,7 +124,7 @@ def test_swaps_change_two_choices_at_once():
         start(0, 0, 1),
         lambda x: table[int(x[0]), int(x[1])] + (x[2] != 3),
     )
-    assert end == End.SETTLED
+    assert end == End.CONVERGED
     assert_array_equal(found.x[:, 0], [1, 1, 3])
 
 
@@ -141,7 +141,7 @@ def test_a_stencil_on_a_bound_stays_inside_and_is_exact_for_a_parabola():
 def test_the_secant_update_is_bfgs():
     step = np.array([1, -2, 0.5])
     change = HESSIAN @ step
-    pull = frames.secant(column(*step), column(*change), 0)[:, 0]
+    pull = frames.bfgs_update(column(*step), column(*change), 0)[:, 0]
     frame = np.eye(3) + np.outer(pull, step)
     peer = optimize.BFGS(init_scale=1.0)
     peer.initialize(3, "inv_hess")
@@ -152,7 +152,7 @@ def test_the_secant_update_is_bfgs():
 def test_a_turn_mixes_the_pairs_that_add_up_to_it_unless_one_row_is_held():
     held = np.zeros((5, 2), bool)
     held[4, 1] = True
-    turned = frames.turned(
+    turned = frames.rotate_pairs(
         np.stack([np.eye(5, dtype="float32")] * 2, -1), np.array([6]), held
     )
     expected, mix = np.eye(5), np.array([[1, 1], [1, -1]]) / 2**0.5
@@ -172,7 +172,7 @@ def test_a_total_is_a_sum(shape, axis):
 def test_turning_and_rescaling_make_a_frame_conjugate():
     frame = np.eye(3, dtype="float32")
     for turn in range(60):
-        frame = frames.turned(
+        frame = frames.rotate_pairs(
             frame[..., None], np.array([turn]), np.zeros((3, 1), bool)
         )[..., 0]
         frame /= np.sqrt(np.diag(frame @ HESSIAN @ frame.T))[:, None]
@@ -184,7 +184,7 @@ def test_pinning_a_coordinate_leaves_the_inverse_curvature_of_the_others():
         np.linalg.cholesky(np.linalg.inv(HESSIAN)).T[::-1, :, None].astype("float32")
     )
     due = column(0, 1, 0) > 0
-    frame = np.asarray(frames.pinned(jnp.asarray(frame), due & False, due))[..., 0]
+    frame = np.asarray(frames.pin_to_axes(jnp.asarray(frame), due & False, due))[..., 0]
     others = np.ix_([0, 2], [0, 2])
     assert_allclose(
         (frame.T @ frame)[others], np.linalg.inv(HESSIAN[others]), atol=1e-5
@@ -228,9 +228,9 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
         ([(End.ROUGH, 9)], Stage.POPULATION),
         ([(End.DONE, 9), (End.DONE, 5)], Stage.SCALE),
         ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5)], Stage.LOCAL),
-        ([(End.DONE, 9), (End.ROUGH, 5), (End.SETTLED, 3)], Stage.SCALE),
-        ([(End.ROUGH, 9), (End.SETTLED, 3), (End.DONE, 3), (End.ROUGH, 3)], None),
-        ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5), (End.SETTLED, 5)], None),
+        ([(End.DONE, 9), (End.ROUGH, 5), (End.CONVERGED, 3)], Stage.SCALE),
+        ([(End.ROUGH, 9), (End.CONVERGED, 3), (End.DONE, 3), (End.ROUGH, 3)], None),
+        ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5), (End.CONVERGED, 5)], None),
     ],
 )
 def test_the_schedule_follows_what_the_phases_report(story, expected):
@@ -246,7 +246,7 @@ def test_the_schedule_follows_what_the_phases_report(story, expected):
         course = schedule.next(replace(course, handover=found), *report, CLOCK)
     is_over = expected is None
     assert (course.status != 0) == is_over and (is_over or course.stage == expected)
-    assert course.incumbent.is_settled == (End.SETTLED in [end for end, _ in story])
+    assert course.incumbent.is_converged == (End.CONVERGED in [end for end, _ in story])
 
 
 def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():

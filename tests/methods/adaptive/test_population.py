@@ -19,7 +19,7 @@ from barycenter_jax.methods.adaptive.population import (
     step_size,
 )
 
-select = jax.jit(selection.weighed)
+select = jax.jit(selection.weigh_population)
 
 
 def column(*numbers):
@@ -75,7 +75,7 @@ def test_step_size_grows_on_a_straight_path_and_shrinks_on_a_zigzag():
     for sign in 1, -1:
         length = 2 * abs(1 - rate + sign * (rate * (2 - rate)) ** 0.5)
         expected = np.exp(rate / (1 + rate) * (length / blind - 1))
-        assert step.adapted(sign * path, 3 * one, one).sigma == pytest.approx(
+        assert step.adapt(sign * path, 3 * one, one).sigma == pytest.approx(
             expected, 1e-5
         )
 
@@ -92,7 +92,7 @@ def test_shape_update_is_the_covariance_update_to_first_order():
     full = shape.Full(lane(factor), lane(path))
     sums = full.moments(*map(lane, (z, z @ factor, weights)))
     rates = shape.Rates(*map(lane, (0.0, rate, rate, 0.0, 0.0)))
-    new, scale = full.adapted(lane(path), sums, rates)
+    new, scale = full.adapt(lane(path), sums, rates)
     new = np.asarray(new.factor * scale, float)[..., 0]
     spread = (z.T * weights) @ z
     change = np.outer(path, path) + spread - (1 + np.trace(spread) / 3) * np.eye(3)
@@ -144,7 +144,9 @@ def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
     "ranks, goes_on, grows",
     [((1, 5), True, True), ((2, 3), True, False), ((1.5, 1.5), False, False)],
 )
-def test_twins_measure_noise(ranks, goes_on, grows):
-    twins = noise.find_twins(column(0, 2, 0), column(ranks[0], 4, ranks[1]))
-    probing, lift = noise.respond(twins, jnp.array([True]), 6, jnp.ones(1))
+def test_reevaluations_measure_noise(ranks, goes_on, grows):
+    reevaluations = noise.find_reevaluations(
+        column(0, 2, 0), column(ranks[0], 4, ranks[1])
+    )
+    probing, lift = noise.respond(reevaluations, jnp.array([True]), 6, jnp.ones(1))
     assert (probing.item(), lift.item() > 1) == (goes_on, grows)

@@ -16,9 +16,9 @@ from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
 from barycenter_jax.drivers.blackbox import loop
 from barycenter_jax.drivers.blackbox.evaluators import (
+    Concurrent,
     Evaluator,
-    Here,
-    Pooled,
+    Serial,
     Vectorized,
 )
 from barycenter_jax.drivers.blackbox.known import Known
@@ -126,7 +126,7 @@ def minimize_blackbox(
         if vectorized and method is None:
             size = default_population(options.space.dimension)
             options = replace(options, method=adaptive(surrogate=True, population=size))
-        options = _adapted(xp.to_numpy(options), settings, functions)
+        options = _for_caller(xp.to_numpy(options), settings, functions)
         earlier = Known.of(known, options)
     stream = None
     if stochastic:
@@ -142,16 +142,16 @@ def minimize_blackbox(
     return _run(task, options, settings, earlier)
 
 
-def _adapted(options: Options, settings: Settings, functions: Functions) -> Options:
+def _for_caller(options: Options, settings: Settings, functions: Functions) -> Options:
     """The options with a method that knows how it will be asked."""
     in_turn = not settings.workers
     caller = Caller(
-        is_anyone=False,
+        tells_any_points=False,
         runs_ahead=not in_turn,
         skips_nan=in_turn and not settings.vectorized,
         singly=not in_turn,
     )
-    method = options.method._for(caller)
+    method = options.method._for_caller(caller)
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )
@@ -178,7 +178,7 @@ def _run(
         if options.bar_id is not None:
             bar = stack.enter_context(progress_bars.open_bar(int(options.max_evals)))
         evaluator: Evaluator = (
-            Here(task) if executor is None else Pooled(task, executor)
+            Serial(task) if executor is None else Concurrent(task, executor)
         )
         if settings.vectorized:
             evaluator = Vectorized(task)

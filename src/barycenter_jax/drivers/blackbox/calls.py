@@ -112,7 +112,7 @@ class Ledger(NamedTuple):
             if call.outcome is not None:
                 yield call.point, call.outcome
 
-    def asked(self) -> Self:
+    def ask(self) -> Self:
         """The ledger with a call for each point of the method's next ask. NaN rows get none."""
         first = int(self.search.clock.step) * self.search.rule.size
         points, search = self.search.ask()
@@ -120,7 +120,7 @@ class Ledger(NamedTuple):
         calls = (Call(Purpose.SEARCH, first + row, points[row]) for row in rows)
         return self._replace(search=search, calls=(*self.calls, *calls))
 
-    def taught(self, calls: Sequence[Call]) -> Stepper:
+    def tell(self, calls: Sequence[Call]) -> Stepper:
         """The search once it has learned from those calls."""
         points = np.array([call.point for call in calls])
         return self.search.tell(points, as_outcome(outcomes_of(calls, self.functions)))

@@ -80,7 +80,7 @@ def _calls_in(arrays: Arrays) -> tuple[Call, ...]:
     )
 
 
-def carried_over(old: Ledger, fresh: Ledger) -> Ledger:
+def resize_constraints(old: Ledger, fresh: Ledger) -> Ledger:
     """`old`, resized to the number of constraints that `fresh` has.
 
     That number shows with the first evaluation that succeeds, so all calls in `old` have
@@ -174,7 +174,7 @@ class Checkpoint:
             self._warn_of("objects that the release which wrote it took no note of")
         return document, document.arrays.pop("history")
 
-    def resumed(self, fresh: Ledger, document: Document, rows: np.ndarray) -> Ledger:
+    def resume(self, fresh: Ledger, document: Document, rows: np.ndarray) -> Ledger:
         """The ledger in the file. A part that it lacks stays as in `fresh`."""
         like = _state_of(fresh)
         document = format_3.migrated(

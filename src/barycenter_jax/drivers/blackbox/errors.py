@@ -20,7 +20,7 @@ from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.result import Result
 
 
-def measured(
+def measure(
     session: Session, result: Result, evaluate: Callable[[list[Call]], None]
 ) -> tuple[Array, Array]:
     """The errors at the best point, (d,), and their covariance, (d, d).
@@ -31,11 +31,13 @@ def measured(
     domain = options.domain.constrained(session.counts or Counts())
     is_due, numbers = bars.are_due(result.code, domain), itertools.count(-1, -1)
     domain, loss = lanes.add_lane((domain, options.loss))
-    paid = {(c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)}
+    earlier = {
+        (c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)
+    }
 
     def call_at(point: Array) -> Call:
         call = Call(Purpose.ERRORS, next(numbers), point)
-        return paid.get((call.number, point.tobytes()), call)
+        return earlier.get((call.number, point.tobytes()), call)
 
     def outcomes_at(points: Array, needed: Array) -> np.ndarray | None:
         """(points, functions), or None if the budget or the time runs out."""

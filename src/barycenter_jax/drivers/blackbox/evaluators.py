@@ -37,18 +37,18 @@ class Evaluator(Protocol):
         """Hands the next answer to `keep`, unless it takes more than so many seconds."""
         ...
 
-    def salvage(self, keep: Keep, seconds: float) -> None:
+    def drain(self, keep: Keep, seconds: float) -> None:
         """Hands on the answers that have come or come within so long, and drops the rest."""
         ...
 
 
-class Here:
+class Serial:
     """Makes one call after another, in this thread."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.running = task, collections.deque[Call]()
         # The last calls and what `fun` returned for them, until that has been handed on.
-        self.paid: tuple[list[Call], Any] | None = None
+        self.unreported: tuple[list[Call], Any] | None = None
 
     def start(self, call: Call) -> None:
         self.running.append(call)
@@ -56,49 +56,49 @@ class Here:
     def collect(self, keep: Keep, seconds: float) -> None:
         calls = self._next()
         try:
-            self.paid = calls, self._called(calls)
+            self.unreported = calls, self._call_fun(calls)
         except self.task.catch:
             for call in calls:
                 keep(call, FAILED)
-        self._keep_paid(keep)
+        self._report(keep)
         for _ in calls:
             self.running.popleft()
 
-    def salvage(self, keep: Keep, seconds: float) -> None:
+    def drain(self, keep: Keep, seconds: float) -> None:
         """Keeps an answer that Ctrl-C caught between its return and its record."""
         with contextlib.suppress(Exception):
-            self._keep_paid(keep)
+            self._report(keep)
         self.running.clear()
 
-    def _keep_paid(self, keep: Keep) -> None:
+    def _report(self, keep: Keep) -> None:
         """Hands on the answers of the last call, unless that has been done."""
-        if self.paid is not None:
-            calls, returned = self.paid
+        if self.unreported is not None:
+            calls, returned = self.unreported
             for call, row in zip(calls, self._rows(returned, len(calls)), strict=True):
                 keep(call, self.task.answer(row))
-            self.paid = None
+            self.unreported = None
 
     def _next(self) -> list[Call]:
         """The calls to make together."""
         return [self.running[0]]
 
-    def _called(self, calls: list[Call]) -> Any:
+    def _call_fun(self, calls: list[Call]) -> Any:
         """What `fun` returns for those calls."""
         x, keywords = self.task.inputs(calls[0].point, calls[0].number)
         return self.task.function(x, *self.task.args, **keywords)
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
-        """What `_called` returned, for each of its calls."""
+        """What `_call_fun` returned, for each of its calls."""
         return [returned]
 
 
-class Vectorized(Here):
+class Vectorized(Serial):
     """Makes all waiting calls as one, with the points on a leading axis."""
 
     def _next(self) -> list[Call]:
         return list(self.running)
 
-    def _called(self, calls: list[Call]) -> Any:
+    def _call_fun(self, calls: list[Call]) -> Any:
         points = np.array([call.point for call in calls])
         x, keywords = self.task.inputs(points, [call.number for call in calls])
         return self.task.function(x, *self.task.args, **keywords)
@@ -116,7 +116,7 @@ class Vectorized(Here):
         ]
 
 
-class Pooled:
+class Concurrent:
     """Makes each call as a task of an executor."""
 
     def __init__(self, task: Task, executor: Any) -> None:
@@ -140,7 +140,7 @@ class Pooled:
             keep(self.calls[future], self._answer(future))
             del self.calls[future]
 
-    def salvage(self, keep: Keep, seconds: float) -> None:
+    def drain(self, keep: Keep, seconds: float) -> None:
         started = [future for future in self.calls if not future.cancel()]
         with contextlib.suppress(TimeoutError):
             for future in futures.as_completed(started, _timeout(seconds)):

@@ -22,7 +22,7 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     def learn() -> None:
         nonlocal is_stopped
         if (workers or not evaluator.running) and (session.learn() or workers):
-            is_stopped = is_stopped or _calls_off(session)
+            is_stopped = is_stopped or _callback_stops(session)
             if bar is not None:
                 bar.update(session.ledger.nfev - bar.n)
 
@@ -42,12 +42,12 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     if session.owes_estimate and not is_stopped:
         evaluate([Call(Purpose.ESTIMATE, session.ledger.nfev, session.report.estimate)])
     status = Status.STOPPED if is_stopped else None
-    has_more = session.room or session.owes_estimate
+    has_more = session.evals_left or session.owes_estimate
     if has_more and not is_stopped and not session.seconds_left:
         status = Status.TIME_LIMIT
     std = covariance = None
     if session.options.loss is not None:
-        std, covariance = errors.measured(
+        std, covariance = errors.measure(
             session, results.verdict(session, status), evaluate
         )
     if bar is not None:
@@ -75,10 +75,10 @@ def _loop(
         patience = session.settings.seconds_left  # Others' work is still worth having.
         raise
     finally:
-        evaluator.salvage(session.keep, patience)
+        evaluator.drain(session.keep, patience)
 
 
-def _calls_off(session: Session) -> bool:
+def _callback_stops(session: Session) -> bool:
     """Whether the user's callback asks to stop."""
     callback = session.settings.callback
     try:

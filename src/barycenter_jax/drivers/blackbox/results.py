@@ -21,7 +21,7 @@ def verdict(session: Session, status: Status | None) -> Result:
     report = report._replace(
         status=np.int32(report.status if status is None else status)
     )
-    if session.memory is not None and not session.memory.untried:
+    if session.cache is not None and not session.cache.untried:
         # No point is left that could be better.
         settled = Settled(record.value, record.value)
         report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)

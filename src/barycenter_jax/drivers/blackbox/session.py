@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from barycenter_jax.base import lanes
-from barycenter_jax.drivers.blackbox import checkpoint, memory
+from barycenter_jax.drivers.blackbox import cache, checkpoint
 from barycenter_jax.drivers.blackbox.calls import Call, Ledger, Log, Purpose
 from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.drivers.blackbox.settings import Settings
@@ -39,23 +39,26 @@ class Session:
         self.x0 = lanes.add_lane(options.domain).nearest(x0)[:, 0]
         self.counts = None if options.domain.counts.rows else Counts()
         self.counts = self.counts if known is None else known.counts
-        self.ledger, self.file = self._fresh(self.counts or options.domain.counts), None
+        self.ledger, self.file = (
+            self._new_ledger(self.counts or options.domain.counts),
+            None,
+        )
         if settings.checkpoint is not None:
             rule = self.ledger.search.rule
             self.file = checkpoint.Checkpoint(
                 settings.checkpoint, options, rule, args, known
             )
-        self.ledger = self._resumed() or self._begun()
+        self.ledger = self._resume() or self._first_ask()
         self.report = self.ledger.search.report()
         # An interrupt may have come between the return of these calls and their record.
         for purpose in Purpose.ESTIMATE, Purpose.ERRORS:
             calls = self.ledger.of(purpose)
             self.ledger = self.ledger.recorded(calls, self._last_report().estimate)
         self.save()  # A path that cannot be written fails before anything is paid for.
-        self.memory = None
-        if memory.is_wanted(options):
+        self.cache = None
+        if cache.is_wanted(options):
             earlier = known.evaluations() if known else ()
-            self.memory = memory.Memory(options, [*earlier, *self.ledger.evaluations()])
+            self.cache = cache.Cache(options, [*earlier, *self.ledger.evaluations()])
 
     @property
     def seconds_left(self) -> float:
@@ -65,20 +68,22 @@ class Session:
         return settings.seconds_left if is_timed else np.inf
 
     @property
-    def room(self) -> int:
+    def evals_left(self) -> int:
         """How many more test points may be evaluated."""
         record, options = self.ledger.record, self.options
         if self.report.status != Status.RUNNING or record.score() <= options.target:
             return 0
         # One evaluation is kept for the estimate.
-        room = int(options.budget) - 1 - self.ledger.nfev
-        return max(room if self.memory is None else min(room, self.memory.untried), 0)
+        evals_left = int(options.budget) - 1 - self.ledger.nfev
+        return max(
+            evals_left if self.cache is None else min(evals_left, self.cache.untried), 0
+        )
 
     @property
     def owes_estimate(self) -> bool:
         """Whether the last evaluation, which goes to the estimate, is still to come."""
         ledger, options, estimate = self.ledger, self.options, self.report.estimate
-        if self.memory is not None and self.memory.recall(estimate) is not None:
+        if self.cache is not None and self.cache.get(estimate) is not None:
             return False
         is_paid = any(call.is_recorded for call in ledger.of(Purpose.ESTIMATE))
         return (
@@ -97,7 +102,7 @@ class Session:
             return
         self.learn()
         while (
-            len(running) < (most := min(workers or np.inf, self.room))
+            len(running) < (most := min(workers or np.inf, self.evals_left))
             and self.seconds_left > 0
         ):
             asked = self.ledger.of(Purpose.SEARCH)
@@ -111,26 +116,26 @@ class Session:
             if running and not workers:
                 return
             if not calls and not self.learn():
-                self.ledger = self.ledger.asked()
+                self.ledger = self.ledger.ask()
 
     def keep(self, call: Call, answer: Answer) -> None:
         """Takes the answer to a call, and saves it. Calling this twice does no harm."""
         self._expect(answer.counts)
         call.outcome = answer.outcome
-        if self.memory is not None:
-            self.memory.note(call.point, answer.outcome)
+        if self.cache is not None:
+            self.cache.add(call.point, answer.outcome)
         self.save()
 
     def learn(self) -> bool:
         """Tells the search of the returned calls if they fill an ask, and says if it did."""
         calls = self.ledger.of(Purpose.SEARCH)
-        if self.memory is not None:
-            self.memory.fill_in(calls)
+        if self.cache is not None:
+            self.cache.fill_in(calls)
         returned = [call for call in calls if call.outcome is not None]
         enough = min(len(calls), self.ledger.search.rule.size)
         if not returned or len(returned) < enough:
             return False
-        search = self.ledger.taught(returned)
+        search = self.ledger.tell(returned)
         report = search.report()
         rest = (c for c in self.ledger.calls if c not in returned)
         ledger = self.ledger._replace(search=search, calls=tuple(rest))
@@ -163,13 +168,13 @@ class Session:
         calls = self.ledger.of(Purpose.SEARCH)
         has_news = any(call.outcome is not None for call in calls)
         if has_news and self.ledger.search.rule.learns_from_part:
-            return self.ledger.taught(calls).report()
+            return self.ledger.tell(calls).report()
         return self.report
 
     def _is_new(self, call: Call, running: Collection[Call]) -> bool:
-        return self.memory is None or self.memory.admits(call, running)
+        return self.cache is None or self.cache.admits(call, running)
 
-    def _fresh(self, counts: Counts) -> Ledger:
+    def _new_ledger(self, counts: Counts) -> Ledger:
         """The ledger of a search that has not begun, with so many constraints."""
         options, known = self.options, self.known
         domain = options.domain.constrained(counts)
@@ -177,26 +182,26 @@ class Session:
         search = Stepper.begin(rule, options.key_data, self.x0)[0]
         record = Record.begin(self.x0, np.float64, bool(counts.rows))
         if known is not None:
-            search = search.informed(known.points, known.outcome)
+            search = search.warm_start(known.points, known.outcome)
             record = replace(
                 record.recorded(Batch.of(known.points, known.outcome)), nfev=record.nfev
             )
-        logs = options.history or memory.is_wanted(options)
+        logs = options.history or cache.is_wanted(options)
         return Ledger(search, record, (), Log([], 0) if logs else None, 1 + counts.rows)
 
-    def _resumed(self) -> Ledger | None:
+    def _resume(self) -> Ledger | None:
         """The ledger in the checkpoint, or None if there is none."""
         if self.file is None or (stored := self.file.read()) is None:
             return None
         counts = stored[0].problem.get("number of constraints")
         if self.counts is None and counts:
             self.counts = Counts(*counts)
-            self.ledger = self._fresh(self.counts)
-        return self.file.resumed(self.ledger, *stored)
+            self.ledger = self._new_ledger(self.counts)
+        return self.file.resume(self.ledger, *stored)
 
-    def _begun(self) -> Ledger:
+    def _first_ask(self) -> Ledger:
         """The ledger with the first ask. Known points may move the search, but x0 is tested."""
-        ledger, known = self.ledger.asked(), self.known
+        ledger, known = self.ledger.ask(), self.known
         if known is not None and not (known.points == self.x0).all(axis=1).any():
             ledger.calls[0].point = self.x0
         return ledger
@@ -211,5 +216,7 @@ class Session:
                 f"{tuple(self.counts)} and then {tuple(counts)}."
             )
         if counts != self.options.domain.counts:
-            self.ledger = checkpoint.carried_over(self.ledger, self._fresh(counts))
+            self.ledger = checkpoint.resize_constraints(
+                self.ledger, self._new_ledger(counts)
+            )
         self.counts = counts

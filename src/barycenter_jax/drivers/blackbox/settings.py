@@ -37,6 +37,7 @@ class Settings(NamedTuple):
         time_limit: Any,
         vectorized: bool,
     ) -> Self:
+        """Checks the user's options, and starts the clock of `time_limit`."""
         if callback is not None:
             check_callable("callback", callback)
         if vectorized and (workers or executor):

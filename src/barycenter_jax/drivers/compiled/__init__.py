@@ -213,7 +213,7 @@ def _run(
         mesh = meshes.devices_of(arrays)
     if isinstance(mesh, Mesh):
         mesh = Mesh(mesh.devices, mesh.axis_names)
-    with meshes.untyped(explicit) as replicate:
+    with meshes.auto_axes(explicit) as replicate:
         functions, given, args = replicate((functions, given._replace(mesh=mesh), args))
         return _search(functions, given, args, in_axes, jit)
 
@@ -226,7 +226,7 @@ def _search(
     space, searches = options.space, options.searches
     rows = labels.first_rows(given.x0) if given.batch else None
     arguments = Arguments.of(args, in_axes, given.batch, rows)
-    with meshes.left_for(options.mesh):
+    with meshes.outside_mesh(options.mesh):
         objective = trace(
             functions,
             space,
@@ -244,23 +244,23 @@ def _search(
     if not options.stochastic and options.mesh is None:
         evidence = narrowing.Evidence(functions, space, arguments, objective)
         narrowing.check(
-            evidence, options.starts, result.x, _unmeasured(options, result)
+            evidence, options.starts, result.x, _missing_rises(options, result)
         )
     if len(given.batch) > 1:
         result, space = jax.tree.map(
-            lambda x: _unflattened(x, given.batch), (result, space)
+            lambda x: _unflatten_batch(x, given.batch), (result, space)
         )
     return labels.with_rows(map_points(Space.assemble, space, result), rows)
 
 
-def _unflattened(leaf: Any, batch: tuple[int, ...]) -> Any:
+def _unflatten_batch(leaf: Any, batch: tuple[int, ...]) -> Any:
     """The leaf with its axis of searches, if it has one, in the shape of the batch."""
     is_stacked = leaf.shape[:1] == (math.prod(batch),)
     return leaf.reshape(*batch, *leaf.shape[1:]) if is_stacked else leaf
 
 
 @xp.lenient()
-def _unmeasured(options: Options, result: Result) -> np.ndarray | None:
+def _missing_rises(options: Options, result: Result) -> np.ndarray | None:
     """For each search that got no errors, how far f rises at one error; NaN for the others."""
     if options.loss is None or checks.is_traced(result):
         return None

@@ -19,7 +19,7 @@ from barycenter_jax.search.result import Result, Rows
 _Surveys = tuple[Array, Bundle]
 
 
-def added(runner: Runner, result: Result, last: Handover | None) -> Result:
+def measure(runner: Runner, result: Result, last: Handover | None) -> Result:
     """The result with its errors. x stays as it is.
 
     `last` is where each search's last phase ended, if it had phases. Both lead with searches.
@@ -36,20 +36,22 @@ def added(runner: Runner, result: Result, last: Handover | None) -> Result:
         """Finds scales for the surveys that lack them, and runs a round of the unfinished."""
         old = xp.cond(
             (is_stuck := old[0] == End.STUCK.value).any(),
-            lambda old: runner.update(_scaled, survey.scale.queries, old, is_stuck),
+            lambda old: runner.update(
+                _find_scales, survey.scale.queries, old, is_stuck
+            ),
             lambda old: old,
             old,
         )
         return runner.update(
-            _surveyed, survey.queries, old, old[0] == End.NOT_YET.value
+            _run_round, survey.queries, old, old[0] == End.NOT_YET.value
         )
 
     def goes_on(now: _Surveys) -> Any:
         return ((now[0] == End.NOT_YET.value) | (now[0] == End.STUCK.value)).any()
 
-    first = meshes.varying_like(runner.map(_begun, (), (result, last)), problem)
+    first = meshes.varying_like(runner.map(_begin, (), (result, last)), problem)
     nfev, history, std, covariance = runner.map(
-        _concluded, (), xp.while_loop(goes_on, turn, first)
+        _conclude, (), xp.while_loop(goes_on, turn, first)
     )
     history = history and history.as_history()
     return replace(result, nfev=nfev, history=history, std=std, covariance=covariance)
@@ -60,13 +62,13 @@ def _survey(holder: Runner | Tile) -> Survey:
     return Survey(problem.domain, cast(Loss, problem.loss), problem.layout.dimension)
 
 
-def _stored(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Surveys:
+def _pack(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Surveys:
     """Packs the surveys for the loop. One whose budget is spent has ended, without errors."""
-    end = xp.where(tile.room(tally, np.True_) > 0, state.end, End.ROUGH.value)
+    end = xp.where(tile.evals_left(tally, np.True_) > 0, state.end, End.ROUGH.value)
     return end, Bundle.of((state, tally, estimate), tile.lanes)
 
 
-def _begun(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
+def _begin(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
     """The surveys at their start, from the search's last frame where that is at x."""
     result, last = given
     tally = tile.tally(bars.are_due(result.code, tile.problem.domain))
@@ -85,30 +87,30 @@ def _begun(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
     state = _survey(tile).start(start, tile.clock)
     state = replace(state, start=replace(state.start, frame=None, curvature=None))
     state = replace(state, end=xp.where(tally.is_valid, state.end, End.ROUGH.value))
-    return _stored(tile, state, tally, result.estimate)
+    return _pack(tile, state, tally, result.estimate)
 
 
-def _scaled(tile: Tile, old: _Surveys) -> _Surveys:
+def _find_scales(tile: Tile, old: _Surveys) -> _Surveys:
     """The surveys after a scale phase, for those that had no frame to start from."""
-    (state, tally, estimate), survey = old[1].opened(), _survey(tile)
+    (state, tally, estimate), survey = old[1].unpack(), _survey(tile)
     scale = survey.scale
     first = scale.start(
         Handover.at(state.start.x, 0 * state.start.x, False), tile.clock
     )
     part = Part(scale, tile.clock, lambda _: estimate)
     scaled, _, tally = tile.run(part, Running(first, tile.clock.step, tally))
-    return _stored(tile, survey.after(scale.finding(scaled)), tally, estimate)
+    return _pack(tile, survey.after(scale.finding(scaled)), tally, estimate)
 
 
-def _surveyed(tile: Tile, old: _Surveys) -> _Surveys:
+def _run_round(tile: Tile, old: _Surveys) -> _Surveys:
     """The surveys after one more pass and its check."""
-    state, tally, estimate = old[1].opened()
+    state, tally, estimate = old[1].unpack()
     part = Part(_survey(tile), tile.clock, lambda _: estimate)
     state, _, tally = tile.once(part, Running(state, tile.clock.step, tally))
-    return _stored(tile, state, tally, estimate)
+    return _pack(tile, state, tally, estimate)
 
 
-def _concluded(tile: Tile, last: _Surveys) -> Any:
+def _conclude(tile: Tile, last: _Surveys) -> Any:
     """The evaluations, the history, the errors and the covariance."""
-    state, tally, _ = last[1].opened()
+    state, tally, _ = last[1].unpack()
     return tally.record.nfev, tally.history, *bars.of(state, tile.problem.domain)

@@ -39,10 +39,10 @@ _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 _WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
 
 
-def run(problem: Problem, stacked: Problem) -> Result:
+def run(problem: Problem, batched: Problem) -> Result:
     """Runs all searches, and returns a result of NumPy arrays that lead with searches.
 
-    `stacked` is a tree like `problem`, which says of each leaf whether it leads with
+    `batched` is a tree like `problem`, which says of each leaf whether it leads with
     searches.
     """
     count, parts = problem.layout.searches, []
@@ -50,12 +50,12 @@ def run(problem: Problem, stacked: Problem) -> Result:
     if problem.layout.splits_key:
         key_data = sampling.split(problem.key_data, np.arange(count))
     key_data = np.broadcast_to(key_data, (len(key_data), count))
-    evaluator = _Evaluator(problem, stacked.objective, key_data)
+    evaluator = _Evaluator(problem, batched.objective, key_data)
     for searches in np.array_split(
         np.arange(count), -(-count // sizes.CPU.most_searches)
     ):
         stream = sampling.stream(key_data[:, searches])
-        runner = HostRunner(problem, stacked, searches, stream, evaluator)
+        runner = HostRunner(problem, batched, searches, stream, evaluator)
         parts.append(phases.run(runner))
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
@@ -64,7 +64,7 @@ class _Evaluator:
     """The objective as one compiled program, for any number of points of any searches."""
 
     def __init__(
-        self, problem: Problem, stacked: Objective, key_data: np.ndarray
+        self, problem: Problem, batched: Objective, key_data: np.ndarray
     ) -> None:
         objective, d = problem.objective, problem.x0.shape[-1]
         fitting = min(
@@ -72,11 +72,13 @@ class _Evaluator:
             sizes.CPU.tile_bytes / max(objective.cost.bytes, 1),
         )
         # Chunks are padded, so a function with side effects would see extra calls.
-        chunk = 1 if objective.is_watched else int(np.clip(fitting, 1, _WIDEST_CHUNK))
+        chunk = (
+            1 if objective.has_side_effects else int(np.clip(fitting, 1, _WIDEST_CHUNK))
+        )
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
         self.chunk = min(sizes.power_of_2(chunk), max(most // 4, 1))
         self.capacity = max(most // self.chunk, 1) * self.chunk
-        self.marks = tuple(jax.tree.leaves(stacked))
+        self.in_batched = tuple(jax.tree.leaves(batched))
         streams = (
             sampling.stream(key_data, sampling.OBJECTIVE)
             if objective.is_stochastic
@@ -103,7 +105,12 @@ class _Evaluator:
             self.indices[padding] = indices[:, -1:]
             chunks = np.int32(-(-count // self.chunk))
             table = _outcomes(
-                self.marks, self.chunk, *self.inputs, self.points, self.indices, chunks
+                self.in_batched,
+                self.chunk,
+                *self.inputs,
+                self.points,
+                self.indices,
+                chunks,
             )
             tables.append(np.asarray(table)[:, :count])
         return np.concatenate(tables, axis=1)
@@ -115,7 +122,7 @@ def _on_device(leaf: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _outcomes(
-    marks: tuple[bool, ...],
+    in_batched: tuple[bool, ...],
     chunk: int,
     objective: Objective,
     streams: jax.Array | None,
@@ -125,7 +132,7 @@ def _outcomes(
 ) -> jax.Array:
     """Evaluates the first `chunks` chunks of the points, and returns (functions, capacity).
 
-    `marks` says which leaves of the objective lead with searches. This is written in plain
+    `in_batched` says which leaves of the objective lead with searches. This is written in plain
     `lax`, which is traced soonest.
     """
     structure: Any
@@ -135,7 +142,7 @@ def _outcomes(
     )
 
     def one(x: jax.Array, search: jax.Array, number: jax.Array) -> jax.Array:
-        pairs = zip(leaves, marks, strict=True)
+        pairs = zip(leaves, in_batched, strict=True)
         own = structure.unflatten(
             row(leaf, search) if mark else leaf for leaf, mark in pairs
         )
@@ -173,12 +180,12 @@ class _HostTile(Tile):
     def __init__(self, runner: "HostRunner", places: np.ndarray) -> None:
         self.evaluator, self.searches = runner.evaluator, runner.searches[places]
         super().__init__(runner.in_lanes(self.searches), runner.stream[:, places])
-        self.ahead: list[Any] = []
+        self.presampled: list[Any] = []
 
     def turn(self, part: Part, now: Running) -> Running:
         """Runs one round. Drawing takes many NumPy calls, so it is done for several at once."""
-        self.ahead = self.ahead or self._presample(part, now)
-        return self.round(part, now, self.ahead.pop(0))
+        self.presampled = self.presampled or self._presample(part, now)
+        return self.round(part, now, self.presampled.pop(0))
 
     def _presample(self, part: Part, now: Running) -> list[Any]:
         """The random draws of each of the next rounds, or None for each if there are none."""
@@ -187,16 +194,16 @@ class _HostTile(Tile):
         rounds = min(max(fitting, 1), _MOST_AHEAD)
         steps = now.step + np.arange(rounds, dtype=np.int32)[:, None]
         steps = np.broadcast_to(steps, (rounds, self.lanes)).ravel()
-        draws = query.foresee(Clock(np.tile(part.clock.stream, rounds), steps))
+        draws = query.presample(Clock(np.tile(part.clock.stream, rounds), steps))
         if draws is None:
             return [None] * _MOST_AHEAD
         return np.split(draws, rounds, axis=-1)
 
-    def evaluate(self, points: Any, first: Array, room: Array) -> Outcome:
+    def evaluate(self, points: Any, first: Array, evals_left: Array) -> Outcome:
         """The outcomes, with NaN for the points that do not count, which are not evaluated."""
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
-        counted = (rows < room).ravel()
+        counted = (rows < evals_left).ravel()
         flat = points.swapaxes(0, 1).reshape(d, -1)
         indices = np.empty((2, count, self.lanes), np.int32)
         indices[0], indices[1] = self.searches, first + rows
@@ -220,7 +227,7 @@ class HostRunner:
     """A `Runner` whose tiles hold the searches that are due, and no others."""
 
     problem: Problem
-    stacked: Problem  # for each leaf, whether it leads with searches
+    batched: Problem  # for each leaf, whether it leads with searches
     searches: np.ndarray  # the indices of the searches that it runs
     stream: Array  # (2, searches)
     evaluator: _Evaluator
@@ -232,9 +239,9 @@ class HostRunner:
         """The problem of those searches. The objective's data stay with the evaluator."""
 
         def take(leaf: Any, is_stacked: bool) -> np.ndarray:
-            return _taken(leaf, searches) if is_stacked else np.asarray(leaf)[..., None]
+            return _take(leaf, searches) if is_stacked else np.asarray(leaf)[..., None]
 
-        trees = (replace(p, objective=None) for p in (self.problem, self.stacked))  # type: ignore[arg-type]
+        trees = (replace(p, objective=None) for p in (self.problem, self.batched))  # type: ignore[arg-type]
         return replace(jax.tree.map(take, *trees), objective=self.problem.objective)
 
     def share_left(self, queries: Sequence[Query]) -> float:
@@ -263,10 +270,10 @@ class HostRunner:
 
     def _run(self, task: Task, state: PyTree, places: np.ndarray) -> PyTree:
         """Runs the task on one tile, made of the searches at those places."""
-        own = jax.tree.map(lambda x: _taken(x, places), state)
+        own = jax.tree.map(lambda x: _take(x, places), state)
         return from_lanes(task(_HostTile(self, places), own), len(places))
 
 
-def _taken(leaf: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _take(leaf: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Those rows of a leaf that leads with searches, moved into lanes."""
     return np.ascontiguousarray(to_lanes(leaf[places]))

@@ -79,9 +79,9 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
     # With the bounds of one search, a leaf that depends on them has one axis less.
     alone = jax.tree.map(lambda side: side[0] if side.ndim > 1 else side, domain)
     single = replace(
-        problem, rule=rule_in(alone), domain=alone, objective=objective.stacked(count)
+        problem, rule=rule_in(alone), domain=alone, objective=objective.batched(count)
     )
-    stacked = replace(
+    batched = replace(
         jax.tree.map(lambda a, b: np.ndim(a) > np.ndim(b), problem, single),
         objective=single.objective,
         x0=bool(count),
@@ -91,7 +91,7 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
         target=problem.target.ndim > 0,
         loss=jax.tree.map(lambda x: x.ndim > 0, options.loss),
     )
-    return problem, stacked
+    return problem, batched
 
 
 def _on_host(options: Options, objective: Objective) -> Result:
@@ -113,11 +113,11 @@ def _on_cores(options: Options, objective: Objective) -> Result:
             return _traced(request, 0, 1)
         flags = _MANY_KERNELS if has_many_leaves else {}
         parts = cores.on_each(_traced, request, shares, **flags)
-    return parts[0] if len(parts) == 1 else _concatenated(parts, count)
+    return parts[0] if len(parts) == 1 else _concatenate(parts, count)
 
 
 @jax.jit(static_argnums=1)
-def _concatenated(parts: list[Result], count: int) -> Result:
+def _concatenate(parts: list[Result], count: int) -> Result:
     """Joins the shares' results, and drops the padding beyond `count` searches."""
     return jax.tree.map(lambda *part: jnp.concatenate(part)[:count], *parts)
 
@@ -132,14 +132,14 @@ def _traced(
 ) -> Result:
     """Runs part `index` of so many `shares` of the searches, as one program."""
     options, objective, job = request
-    problem, stacked = _problem(options, objective)
+    problem, batched = _problem(options, objective)
     problem = jax.lax.stop_gradient(problem)
     problem = meshes.varying_like(problem, problem)
     if options.searches:
-        runner = TracedRunner.of(problem, stacked, job).part(index, shares)
+        runner = TracedRunner.of(problem, batched, job).part(index, shares)
         result = _on_devices(runner, options.mesh)
     else:
-        result = (_mappable if may_be_mapped else _alone)(problem, job)
+        result = (_run_mappable if may_be_mapped else _run_single)(problem, job)
     return map_points(Space.split, options.space, result)
 
 
@@ -157,30 +157,32 @@ def _on_devices(runner: TracedRunner, mesh: Mesh | None) -> Result:
 
 
 @xp.lenient()
-def _stacked(count: int, stacked: Any, problem: Problem, job: Any) -> Result:
-    """Runs so many searches, where `stacked` marks the leaves that have one entry for each."""
+def _run_batch(count: int, batched: Any, problem: Problem, job: Any) -> Result:
+    """Runs so many searches, where `batched` marks the leaves that have one entry for each."""
     layout = problem.layout
     check_history(layout.history * count, problem.x0.shape[-1], problem.x0.dtype)
     layout = layout._replace(
-        searches=count, end_apart=layout.end_apart or stacked.budget
+        searches=count, end_apart=layout.end_apart or batched.budget
     )
-    runner = TracedRunner.of(replace(problem, layout=layout), stacked, job)
+    runner = TracedRunner.of(replace(problem, layout=layout), batched, job)
     return meshes.on_each_device(TracedRunner.run, layout.population_mesh, runner)
 
 
-def _alone(problem: Problem, job: Any) -> Result:
+def _run_single(problem: Problem, job: Any) -> Result:
     """Runs a single search as a batch of one."""
-    result = _stacked(1, jax.tree.map(lambda _: False, problem), problem, job)
+    result = _run_batch(1, jax.tree.map(lambda _: False, problem), problem, job)
     return jax.tree.map(lambda x: x[0], result)
 
 
 # Under `vmap` one search becomes a batch, in the tuned layout. A direct call goes without
 # this, since jax 0.10 cannot pass a `Ref` through it.
-_mappable = jax.custom_batching.custom_vmap(_alone)
+_run_mappable = jax.custom_batching.custom_vmap(_run_single)
 
 
-@_mappable.def_vmap
-def _mapped(count: int, stacked: Any, problem: Problem, job: Any) -> tuple[Result, Any]:
+@_run_mappable.def_vmap
+def _vmap_rule(
+    count: int, batched: Any, problem: Problem, job: Any
+) -> tuple[Result, Any]:
     """The rule of `vmap` for one search: it becomes a batch of `count`."""
-    result = _stacked(count, stacked[0], problem, job)
+    result = _run_batch(count, batched[0], problem, job)
     return result, jax.tree.map(lambda _: True, result)

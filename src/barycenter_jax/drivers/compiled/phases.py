@@ -48,7 +48,7 @@ class Searches(NamedTuple):
 def run(runner: Runner) -> Result:
     """Runs every search from its start to its end, and measures its errors."""
     if not isinstance(runner.problem.rule, Machine):
-        return errors.added(runner, _run_rule(runner), None)
+        return errors.measure(runner, _run_rule(runner), None)
     stages = runner.problem.rule.schedule.stages
     advances = [functools.partial(advance, runner, stage) for stage in stages]
 
@@ -71,7 +71,7 @@ def _next_stage(tile: Tile, search: _Search) -> Array:
     """The stage that each search waits for, or `_NOTHING` once it has ended."""
     is_running = _machine(tile).schedule.status(search.schedule) == Status.RUNNING.value
     return xp.where(
-        tile.room(search.tally, is_running) > 0, search.schedule.stage, _NOTHING
+        tile.evals_left(search.tally, is_running) > 0, search.schedule.stage, _NOTHING
     )
 
 
@@ -104,8 +104,8 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
     queries = _machine(runner).phase(stage).queries
 
     def task(tile: Tile, old: tuple[Array, Bundle, Bundle | None]) -> Any:
-        search, stored, machine = old[1].opened(), old[2], _machine(tile)
-        phase, clock = machine.phase(stage), tile.clock.branched(search.schedule.phases)
+        search, packed, machine = old[1].unpack(), old[2], _machine(tile)
+        phase, clock = machine.phase(stage), tile.clock.branch(search.schedule.phases)
 
         def estimate(state: Any) -> Array:
             now = replace(search.schedule, handover=phase.finding(state).handover)
@@ -114,10 +114,10 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
         now = Running(
             phase.start(search.schedule.handover, clock), clock.step, search.tally
         )
-        if stored is not None:
-            state = lanes.select(search.step == 0, now.state, stored.opened())
+        if packed is not None:
+            state = lanes.select(search.step == 0, now.state, packed.unpack())
             now = Running(state, search.step, search.tally)
-        share_left = 0 if stored is None else runner.share_left(queries)
+        share_left = 0 if packed is None else runner.share_left(queries)
         now = tile.run(Part(phase, clock, estimate), now, share_left)
 
         end, handover, _ = phase.finding(now.state)
@@ -129,7 +129,7 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
         return (
             waits_for,
             Bundle.of(search, tile.lanes),
-            stored and Bundle.of(now.state, tile.lanes),
+            packed and Bundle.of(now.state, tile.lanes),
         )
 
     old = searches.waits_for, searches.search, searches.phases[stage]
@@ -141,7 +141,7 @@ def plan(runner: Runner, searches: Searches) -> Searches:
     """Asks the schedule, for the searches whose phase has ended."""
 
     def task(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
-        search = old[1].opened()
+        search = old[1].unpack()
         nfev, end = search.tally.record.nfev, xp.where(tile.due, search.end, 0)
         schedule = _machine(tile).schedule.next(
             search.schedule, end, nfev - search.since, tile.clock
@@ -158,11 +158,11 @@ def finish(runner: Runner, searches: Searches) -> Result:
     """The results, with their errors, once every search has ended."""
 
     def task(tile: Tile, bundle: Bundle) -> tuple[Result, Handover]:
-        search = bundle.opened()
+        search = bundle.unpack()
         report = _machine(tile).schedule.report(search.schedule, 1)
         return tile.finish(report, search.tally), search.schedule.handover
 
-    return errors.added(runner, *runner.map(task, (), searches.search))
+    return errors.measure(runner, *runner.map(task, (), searches.search))
 
 
 def _run_rule(runner: Runner) -> Result:
@@ -174,31 +174,31 @@ def _run_rule(runner: Runner) -> Result:
         rule = tile.problem.rule
         return Part(rule, tile.clock, lambda state: rule.report(state).estimate)
 
-    def begun(tile: Tile) -> Running:
+    def first_state(tile: Tile) -> Running:
         rule, x0 = tile.problem.rule, tile.problem.domain.nearest(tile.problem.x0)
         state, is_valid = rule.begin(tile.clock, x0)
         return Running(state, tile.clock.step, tile.tally(is_valid))
 
-    def finished(tile: Tile, now: Running) -> Result:
+    def result_of(tile: Tile, now: Running) -> Result:
         return tile.finish(tile.problem.rule.report(now.state), now.tally)
 
     if not share_left:
         return runner.map(
-            lambda t, _: finished(t, t.run(part_of(t), begun(t))), queries
+            lambda t, _: result_of(t, t.run(part_of(t), first_state(t))), queries
         )
 
-    def stored(tile: Tile, now: Running) -> tuple[Array, Bundle]:
+    def packed(tile: Tile, now: Running) -> tuple[Array, Bundle]:
         now = now._replace(step=now.step + 0 * now.tally.ticks)
-        return tile.goes_on(part_of(tile), now), Bundle.of(now, tile.lanes)
+        return tile.is_active(part_of(tile), now), Bundle.of(now, tile.lanes)
 
-    def advanced(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
-        return stored(tile, tile.run(part_of(tile), old[1].opened(), share_left))
+    def resume(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+        return packed(tile, tile.run(part_of(tile), old[1].unpack(), share_left))
 
     last = xp.while_loop(
         lambda old: old[0].any(),
-        lambda old: runner.update(advanced, queries, old, old[0]),
+        lambda old: runner.update(resume, queries, old, old[0]),
         meshes.varying_like(
-            runner.map(lambda t, _: stored(t, begun(t)), ()), runner.problem
+            runner.map(lambda t, _: packed(t, first_state(t)), ()), runner.problem
         ),
     )
-    return runner.map(lambda tile, now: finished(tile, now.opened()), (), last[1])
+    return runner.map(lambda tile, now: result_of(tile, now.unpack()), (), last[1])

@@ -90,18 +90,18 @@ class Tile(abc.ABC):
         self.clock = Clock(stream, np.int32(0))
 
     @abc.abstractmethod
-    def evaluate(self, points: Array, first: Array, room: Array) -> Outcome:
+    def evaluate(self, points: Array, first: Array, evals_left: Array) -> Outcome:
         """The outcome at points (rows, d, lanes), which are evaluations number `first` on.
 
-        In each lane, only the first `room` rows count. `first` and `room` are (lanes,).
+        In each lane, only the first `evals_left` rows count. Both numbers are (lanes,).
         """
 
     def population(
-        self, draw: Callable[[Array], Draws], size: int, first: Array, room: Array
+        self, draw: Callable[[Array], Draws], size: int, first: Array, evals_left: Array
     ) -> Stored | Streamed:
         """Draws `size` points by `draw(rows)` and evaluates them, as `evaluate` does."""
-        draws = draw(xp.arange(size, room))
-        return Stored(draws, self.evaluate(draws.points, first, room))
+        draws = draw(xp.arange(size, evals_left))
+        return Stored(draws, self.evaluate(draws.points, first, evals_left))
 
     def turn(self, part: Part, now: Running) -> Running:
         """Runs the rounds between two checks for the end."""
@@ -134,28 +134,28 @@ class Tile(abc.ABC):
             Tally(record, history, is_valid, record.nfev), problem
         )
 
-    def room(self, tally: Tally, is_running: Any) -> Array:
+    def evals_left(self, tally: Tally, is_running: Any) -> Array:
         """For each search, how many more test points count. It is 0 once it has ended."""
-        room = tally.record.room(self.problem.budget)
-        return xp.where(is_running & self._wants_more(tally), room, 0)
+        evals_left = tally.record.evals_left(self.problem.budget)
+        return xp.where(is_running & self._wants_more(tally), evals_left, 0)
 
-    def goes_on(self, part: Part, now: Running) -> Array:
+    def is_active(self, part: Part, now: Running) -> Array:
         """Which searches still have work in this part."""
-        return self.room(now.tally, part.rule.is_running(now.state)) > 0
+        return self.evals_left(now.tally, part.rule.is_running(now.state)) > 0
 
     def run(self, part: Part, now: Running, share_left: float = 0) -> Running:
         """Runs the part until it has ended in all lanes but that share of them."""
         most: Any = 0
         if share_left:
-            most = (share_left * xp.count(self.goes_on(part, now))).astype(np.int32)
+            most = (share_left * xp.count(self.is_active(part, now))).astype(np.int32)
 
         def is_busy(now: Running) -> Any:
-            lanes = self.goes_on(part, now)
+            lanes = self.is_active(part, now)
             return xp.count(lanes) > most if share_left else lanes.any()
 
         def turn(now: Running) -> Running:
             now = self.turn(part, now)
-            return now._replace(tally=self._ticked(now.tally, is_last=False))
+            return now._replace(tally=self._advance_bar(now.tally, is_last=False))
 
         return self._with_flat_history(lambda now: self.loop(is_busy, turn, now), now)
 
@@ -163,10 +163,10 @@ class Tile(abc.ABC):
         """Runs a single round of the part."""
         return self._with_flat_history(lambda now: self.round(part, now), now)
 
-    def round(self, part: Part, now: Running, ahead: PyTree = None) -> Running:
-        """Runs each of the part's queries. `ahead` is what `Query.foresee` gave for it."""
+    def round(self, part: Part, now: Running, presampled: PyTree = None) -> Running:
+        """Runs each of the part's queries. `presampled` is what `Query.foresee` gave for it."""
         for query in part.rule.queries:
-            now = self._query(part, query, now, ahead)
+            now = self._query(part, query, now, presampled)
         return now
 
     def finish(self, report: Report, tally: Tally) -> Result:
@@ -189,7 +189,7 @@ class Tile(abc.ABC):
             last = batch.rows(estimate[None], estimate)
             history = jax.tree.map(with_last, history, last).as_history()
         status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
-        self._ticked(tally, is_last=True)
+        self._advance_bar(tally, is_last=True)
         report = report._replace(estimate=estimate, status=status)
         return record.recorded(batch).result(report, self.problem.target, history)
 
@@ -197,31 +197,38 @@ class Tile(abc.ABC):
         """Which searches are due, are valid, and have not met their target."""
         return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
 
-    def _query(self, part: Part, query: Query, now: Running, ahead: PyTree) -> Running:
+    def _query(
+        self, part: Part, query: Query, now: Running, presampled: PyTree
+    ) -> Running:
         """Draws, evaluates, learns and records one query."""
         old, step, tally = now
-        room, first = self.room(tally, part.rule.is_running(old)), tally.record.nfev
-        clock = Clock(part.clock.stream, step, ahead)
-        cloud = self.population(
-            lambda rows: query.draw(old, clock, rows), query.size, first, room
+        evals_left, first = (
+            self.evals_left(tally, part.rule.is_running(old)),
+            tally.record.nfev,
         )
-        rows = xp.arange(query.size, room)[:, None]
-        batch = Batch(cloud.outcome, rows < room[None], lambda row: _point(cloud, row))
+        clock = Clock(part.clock.stream, step, presampled)
+        cloud = self.population(
+            lambda rows: query.draw(old, clock, rows), query.size, first, evals_left
+        )
+        rows = xp.arange(query.size, evals_left)[:, None]
+        batch = Batch(
+            cloud.outcome, rows < evals_left[None], lambda row: _point(cloud, row)
+        )
 
         # A search that has ended keeps its state: by failed values if it can, else by a mask.
-        is_whole = lanes.materialize_on_cpu(room >= query.size)[None]
+        is_whole = lanes.materialize_on_cpu(evals_left >= query.size)[None]
         counted = batch.counted if query.learns_from_part else is_whole
         outcome = cloud.outcome.astype(self.problem.x0.dtype)
         if query.ignores_failures:
             outcome = outcome.where(counted)
-        state = query.learn(old, clock.advanced(), cloud._replace(outcome=outcome))
+        state = query.learn(old, clock.advance(), cloud._replace(outcome=outcome))
         if not query.ignores_failures:
             state = lanes.select(counted[0], state, old)
 
         history = tally.history
         if history is not None:
             length = self.problem.layout.history
-            places = length * xp.arange(self.lanes, room) + first + rows
+            places = length * xp.arange(self.lanes, evals_left) + first + rows
             places = xp.where(batch.counted, places, length * self.lanes)
             history = jax.tree.map(
                 lambda old, new: xp.put(old, places, xp.moveaxis(new, -1, 1)),
@@ -249,7 +256,7 @@ class Tile(abc.ABC):
         now = rounds(meshes.varying_like(changed(now, flat), self.problem))
         return changed(now, in_lanes)
 
-    def _ticked(self, tally: Tally, is_last: bool) -> Tally:
+    def _advance_bar(self, tally: Tally, is_last: bool) -> Tally:
         """Moves the progress bar on to the share of each budget that is spent."""
         bar_id, layout = self.problem.bar_id, self.problem.layout
         if bar_id is None:

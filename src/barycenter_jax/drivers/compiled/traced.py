@@ -49,16 +49,21 @@ class TracedRunner:
     first: Any
     job: Any  # the number by which Ctrl-C cancels it, or None
     # For each of the problem's leaves, whether it leads with searches.
-    marks: tuple[bool, ...] = static()
+    in_batched: tuple[bool, ...] = static()
     size: int = static()
     sizes: Sizes = static()
 
     @classmethod
-    def of(cls, problem: Problem, stacked: Problem, job: Any) -> Self:
-        """A whole batch. `stacked` marks the leaves that lead with searches."""
-        marks, layout = tuple(jax.tree.leaves(stacked)), problem.layout
+    def of(cls, problem: Problem, batched: Problem, job: Any) -> Self:
+        """A whole batch. `batched` marks the leaves that lead with searches."""
+        in_batched, layout = tuple(jax.tree.leaves(batched)), problem.layout
         return cls(
-            problem, 0, job, marks, layout.searches, sizes.of(layout.population_mesh)
+            problem,
+            0,
+            job,
+            in_batched,
+            layout.searches,
+            sizes.of(layout.population_mesh),
         )
 
     def part(self, index: Any, parts: int) -> Self:
@@ -73,14 +78,14 @@ class TracedRunner:
         def run(index: Any) -> Result:
             runner = self.part(index, parts)
             if self.job is not None and parts > 1:
-                is_off = interrupts.is_called_off(self.job, True, index)
+                is_off = interrupts.is_cancelled(self.job, True, index)
                 budget = jnp.where(is_off, 0, self.problem.budget)
                 runner = runner.with_problem(replace(self.problem, budget=budget))
             return phases.run(runner)
 
         if parts == 1:
             return run(0)
-        return self._joined(jax.lax.map(run, jnp.arange(parts)))
+        return self._join(jax.lax.map(run, jnp.arange(parts)))
 
     def with_problem(self, problem: Problem) -> Self:
         return replace(self, problem=problem)
@@ -93,12 +98,12 @@ class TracedRunner:
 
         def run(tile: Any) -> Any:
             places = tile * width + jnp.arange(width)
-            own = state if width == self.size else _taken(state, places)
+            own = state if width == self.size else _take(state, places)
             return from_lanes(task(self._tile(places), to_lanes(own)), width)
 
         if width == self.size:
             return run(0)
-        return self._joined(jax.lax.map(run, jnp.arange(math.ceil(self.size / width))))
+        return self._join(jax.lax.map(run, jnp.arange(math.ceil(self.size / width))))
 
     def update(
         self, task: Task, queries: Sequence[Query], state: PyTree, due: Any
@@ -116,7 +121,7 @@ class TracedRunner:
         def run(tile: jax.Array, state: PyTree) -> Any:
             places = order[tile]
             new = task(
-                self._tile(places, places < self.size), to_lanes(_taken(state, places))
+                self._tile(places, places < self.size), to_lanes(_take(state, places))
             )
             return jax.tree.map(
                 lambda old, new: old.at[places].set(new, mode="drop"),
@@ -158,7 +163,7 @@ class TracedRunner:
         searches = jnp.minimum(self.first + places, total - 1)
         problem = structure.unflatten(
             to_lanes(x[searches]) if mark else jnp.asarray(x)[..., None]
-            for x, mark in zip(leaves, self.marks, strict=True)
+            for x, mark in zip(leaves, self.in_batched, strict=True)
         )
         if problem.layout.splits_key:
             problem = replace(
@@ -173,12 +178,12 @@ class TracedRunner:
         )
         return _TracedTile(self, replace(problem, x0=x0, key_data=key_data), due)
 
-    def _joined(self, parts: PyTree) -> PyTree:
+    def _join(self, parts: PyTree) -> PyTree:
         """Merges the two leading axes, of parts and their searches, and drops the padding."""
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: self.size], parts)
 
 
-def _taken(state: PyTree, places: jax.Array) -> PyTree:
+def _take(state: PyTree, places: jax.Array) -> PyTree:
     """The state of the searches at those places."""
     return jax.tree.map(lambda x: jnp.take(x, places, axis=0, mode="clip"), state)
 
@@ -194,14 +199,20 @@ class _TracedTile(Tile):
                 problem.key_data, sampling.OBJECTIVE
             )
 
-    def evaluate(self, points: Any, first: Array, room: Array) -> Outcome:
-        return self._counted(points, jnp.arange(len(points)), first, room.max())
+    def evaluate(self, points: Any, first: Array, evals_left: Array) -> Outcome:
+        return self._evaluate_counted(
+            points, jnp.arange(len(points)), first, evals_left.max()
+        )
 
-    def population(self, draw: Callable, size: int, first: Array, room: Array) -> Any:
+    def population(
+        self, draw: Callable, size: int, first: Array, evals_left: Array
+    ) -> Any:
         mesh = self.problem.layout.population_mesh
         return clouds.evaluate(
             draw,
-            lambda points, rows: self._counted(points, rows, first, room.max()),
+            lambda points, rows: self._evaluate_counted(
+                points, rows, first, evals_left.max()
+            ),
             clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh)),
         )
 
@@ -214,15 +225,17 @@ class _TracedTile(Tile):
         block = block if query.ignores_failures else min(block, size.short_block)
         if block == 1:
             return self.round(part, now)
-        ahead, is_single = None, query.size == 1 and query.learns_from_part
+        presampled, is_single = None, query.size == 1 and query.learns_from_part
         if self.problem.layout.population_mesh is None:
             clock = replace(part.clock, step=now.step)
             steps = jnp.arange(block, dtype=jnp.int32)
-            ahead = jax.vmap(lambda step: query.foresee(clock.advanced(step)))(steps)
+            presampled = jax.vmap(lambda step: query.presample(clock.advance(step)))(
+                steps
+            )
         return jax.lax.scan(
-            lambda now, ahead: (self.round(part, now, ahead), None),
+            lambda now, presampled: (self.round(part, now, presampled), None),
             now,
-            ahead,
+            presampled,
             block,
             unroll=min(size.unroll, block) if is_single else 1,
         )[0]
@@ -251,18 +264,20 @@ class _TracedTile(Tile):
             is_due = before // interval != nfev // interval
             if not objective.cost.is_known:
                 is_due |= jax.lax.clz(before) != jax.lax.clz(nfev)
-            is_off = interrupts.is_called_off(
+            is_off = interrupts.is_cancelled(
                 job, is_due[(nfev - before).argmax()], nfev
             )
             return now._replace(tally=tally._replace(is_valid=tally.is_valid & ~is_off))
 
         return jax.lax.while_loop(is_busy, stretch, now)
 
-    def _counted(self, points: Any, rows: Array, first: Array, room: Array) -> Outcome:
+    def _evaluate_counted(
+        self, points: Any, rows: Array, first: Array, evals_left: Array
+    ) -> Outcome:
         """The outcomes at points (n, d, lanes), which are those `rows` of a population.
 
-        If `fun` has side effects, only the first `room` rows, which count in some lane, are
-        evaluated.
+        If `fun` has side effects, rows from `evals_left` on count in no lane, and are
+        skipped.
         """
 
         def whole(points: Array, rows: Array) -> Outcome:
@@ -276,12 +291,12 @@ class _TracedTile(Tile):
                 )
 
             return jax.lax.fori_loop(
-                0, jnp.sum(rows < room), one, self.unknown(len(rows))
+                0, jnp.sum(rows < evals_left), one, self.unknown(len(rows))
             )
 
-        if not self.problem.objective.is_watched:
+        if not self.problem.objective.has_side_effects:
             return whole(points, rows)
-        return jax.lax.cond(room > rows.max(), whole, part, points, rows)
+        return jax.lax.cond(evals_left > rows.max(), whole, part, points, rows)
 
     def _outcomes(self, points: Array, numbers: Array) -> Outcome:
         """The outcomes at (rows, d, lanes). `numbers` give a random `fun` its keys."""

@@ -116,7 +116,7 @@ class Adaptive(Method):
             size = size + 1
         return size, 1 if self.caller.singly else asked
 
-    def _for(self, caller: Caller) -> Method:
+    def _for_caller(self, caller: Caller) -> Method:
         """The method for that caller. If `population` was given, every ask has that size."""
         skips_nan = caller.skips_nan and self.population is None
         return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))

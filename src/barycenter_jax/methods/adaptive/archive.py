@@ -60,7 +60,7 @@ class Archive:
     def rows(self, index: slice) -> Self:
         return jax.tree.map(lambda x: x[index], self)
 
-    def pushed(self, evaluated: Self) -> Self:
+    def push(self, evaluated: Self) -> Self:
         """The archive with the `evaluated` points in place of its oldest."""
         return jax.tree.map(
             lambda new, old: xp.concatenate([new[::-1], old])[: len(old)],
@@ -68,16 +68,16 @@ class Archive:
             self,
         )
 
-    def least(self) -> Self:
+    def best(self) -> Self:
         """An archive of the one best point: the least violating, and then the lowest."""
         if len(self.values) == 1:
             return self
         row = self.outcome.best()[0]
         return jax.tree.map(lambda x: lanes.pick(x, row[None]), self)
 
-    def best(self, others: Self) -> Self:
+    def best_with(self, others: Self) -> Self:
         """The one best point of this archive and of `others`."""
-        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, others).least()
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, others).best()
 
 
 def table(outcome: Outcome) -> Array:

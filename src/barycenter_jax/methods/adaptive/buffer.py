@@ -53,7 +53,7 @@ class BufferState:
     normals: Array | None = saved("offer/normals")
 
 
-class _Returned(NamedTuple):
+class _Told(NamedTuple):
     """The points of one tell."""
 
     points: Array  # as they came, where `archive` has 0 for what is not finite
@@ -85,7 +85,7 @@ class Buffer(Rule[BufferState]):
         rows, none = self._blank(capacity, x0), np.zeros((capacity, 1), bool)
         normals, count = None, 0 * machine.spent
         if isinstance(machine.population.run.shape, shape.Full):
-            normals = xp.zeros_like(self._drawn(machine, clock))
+            normals = xp.zeros_like(self._draw_normals(machine, clock))
         state = BufferState(
             machine=machine,
             query=count,
@@ -98,15 +98,15 @@ class Buffer(Rule[BufferState]):
             extent=0 * x0 if queries else None,
             normals=normals,
         )
-        return self._opened(state, clock), is_valid
+        return self._reset(state, clock), is_valid
 
     def draw(self, state: BufferState, clock: Clock, rows: Array) -> Draws:
         def offer(stage: Stage, _: Array) -> Array:
             phase = self.machine.phase(stage)
             if stage == Stage.POPULATION:
-                return self._offered_draws(state, clock, rows)
+                return self._ask_population(state, clock, rows)
             if phase.needs_own_points:
-                return self._offered_rows(state, clock, rows)
+                return self._ask_query(state, clock, rows)
             return phase.draw(state.machine.of(stage), clock, rows).points
 
         x = state.machine.schedule.handover.x
@@ -114,28 +114,28 @@ class Buffer(Rule[BufferState]):
         return Draws(self.machine.in_phase(state.machine, offer, blank))
 
     def learn(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
-        returned = _Returned(cloud.points(), Archive.of(cloud.points(), cloud.outcome))
-        count = len(returned.points)
+        told = _Told(cloud.points(), Archive.of(cloud.points(), cloud.outcome))
+        count = len(told.points)
 
         def learn(stage: Stage, state: BufferState) -> BufferState:
             phase = self.machine.phase(stage)
             if stage == Stage.POPULATION:
-                return self._pooled(state, clock, returned.archive)
+                return self._tell_population(state, clock, told.archive)
             if phase.needs_own_points:
-                return self._matched(stage, state, clock, returned)
+                return self._tell_query(stage, state, clock, told)
             own = phase.learn(state.machine.of(stage), clock, cloud)
             return replace(
-                state, machine=self.machine.updated(stage, state.machine, own)
+                state, machine=self.machine.update_phase(stage, state.machine, own)
             )
 
         state = self.machine.in_phase(state.machine, learn, state)
         has_ended = state.machine.end != End.NOT_YET.value
         state = replace(
-            state, machine=self.machine.advanced(state.machine, clock, count)
+            state, machine=self.machine.advance(state.machine, clock, count)
         )
         if self.machine.schedule.restarts is None:
             return state
-        return lanes.if_any(has_ended, lambda state: self._opened(state, clock), state)
+        return lanes.if_any(has_ended, lambda state: self._reset(state, clock), state)
 
     def report(self, state: BufferState) -> Report:
         return self.machine.report(state.machine)
@@ -148,22 +148,22 @@ class Buffer(Rule[BufferState]):
             replace(state, leader=leader), state.machine.population
         )
 
-    def informed(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
-        machine = self.machine.informed(state.machine, clock, cloud)
-        return self._opened(replace(state, machine=machine), clock)
+    def warm_start(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
+        machine = self.machine.warm_start(state.machine, clock, cloud)
+        return self._reset(replace(state, machine=machine), clock)
 
     def _blank(self, count: int, like: Array) -> Archive:
         """An empty archive of so many places."""
         return Archive.empty(count, like, self.machine.schedule.domain.counts.rows)
 
-    def _opened(self, state: BufferState, clock: Clock) -> BufferState:
+    def _reset(self, state: BufferState, clock: Clock) -> BufferState:
         """The buffer emptied, with the first offer of the phase that has just started."""
 
         def offer(stage: Stage, state: BufferState) -> BufferState:
             if stage == Stage.POPULATION:
-                return self._offering_draws(state, clock)
+                return self._offer_population(state, clock)
             if self.machine.phase(stage).needs_own_points:
-                return self._offering_rows(stage, 0, state, clock)
+                return self._offer_query(stage, 0, state, clock)
             return state
 
         x = state.machine.schedule.handover.x
@@ -178,7 +178,7 @@ class Buffer(Rule[BufferState]):
 
     # Phases that need their own points.
 
-    def _offering_rows(
+    def _offer_query(
         self, stage: Stage, index: int, state: BufferState, clock: Clock
     ) -> BufferState:
         """The buffer with the points of the phase's query number `index` on offer."""
@@ -200,7 +200,7 @@ class Buffer(Rule[BufferState]):
             extent=xp.maximum(state.extent, xp.ptp(points)),
         )
 
-    def _offered_rows(self, state: BufferState, clock: Clock, rows: Array) -> Array:
+    def _ask_query(self, state: BufferState, clock: Clock, rows: Array) -> Array:
         """Those rows of an ask, (rows, d, lanes), from the query on offer.
 
         Where the query has no point left, a row is a spare one, at random near by; or NaN if
@@ -225,11 +225,14 @@ class Buffer(Rule[BufferState]):
 
         return lanes.where_due(~has_own.all(axis=0), with_spares, own)
 
-    def _matched(
-        self, stage: Stage, state: BufferState, clock: Clock, returned: _Returned
+    def _tell_query(
+        self, stage: Stage, state: BufferState, clock: Clock, told: _Told
     ) -> BufferState:
         """Stores the values, and lets the phase learn if that completes its query."""
-        state, queries = self._filed(state, returned), self.machine.phase(stage).queries
+        state, queries = (
+            self._store_values(state, told),
+            self.machine.phase(stage).queries,
+        )
         is_complete, now = ~state.missing.any(axis=0), state.query
         for index, query in enumerate(queries):
 
@@ -242,38 +245,40 @@ class Buffer(Rule[BufferState]):
                 )
                 own = query.learn(state.machine.of(stage), clock, cloud)
                 state = replace(
-                    state, machine=self.machine.updated(stage, state.machine, own)
+                    state, machine=self.machine.update_phase(stage, state.machine, own)
                 )
-                return self._offering_rows(
+                return self._offer_query(
                     stage, (index + 1) % len(queries), state, clock
                 )
 
             state = lanes.if_any(is_complete & (now == index), learn, state)
-        return self._interrupted(stage, state) if self.caller.is_anyone else state
+        return (
+            self._adopt_leader(stage, state) if self.caller.tells_any_points else state
+        )
 
-    def _filed(self, state: BufferState, returned: _Returned) -> BufferState:
+    def _store_values(self, state: BufferState, told: _Told) -> BufferState:
         """Stores each value in the row of its point. Any other point may become the leader."""
         points, resolution = state.rows.points, self.machine.schedule.domain.resolution
-        pairs = matching.pairs(returned.points, points, resolution, state.missing)
+        pairs = matching.pairs(told.points, points, resolution, state.missing)
         is_back, is_other = pairs.any(axis=0), ~pairs.any(axis=1)
 
-        def filed(new: Array, old: Array) -> Array:
+        def store(new: Array, old: Array) -> Array:
             here = is_back if old.ndim == 2 else is_back[:, None]
             return xp.where(here, lanes.pick(new, pairs.argmax(axis=0)), old)
 
-        outcome = jax.tree.map(filed, returned.archive.outcome, state.rows.outcome)
+        outcome = jax.tree.map(store, told.archive.outcome, state.rows.outcome)
         state = replace(
             state,
             rows=Archive(points, *outcome),
             missing=state.missing & ~is_back,
             others=state.others + xp.count(is_other),
         )
-        if not self.caller.is_anyone:
+        if not self.caller.tells_any_points:
             return state
-        others = Archive.of(returned.points, returned.archive.outcome.where(is_other))
-        return replace(state, leader=state.leader.best(others))
+        others = Archive.of(told.points, told.archive.outcome.where(is_other))
+        return replace(state, leader=state.leader.best_with(others))
 
-    def _interrupted(self, stage: Stage, state: BufferState) -> BufferState:
+    def _adopt_leader(self, stage: Stage, state: BufferState) -> BufferState:
         """Lets a better point from elsewhere stand in for the phase's own.
 
         One from near by takes over once the phase ends, since spare points are often a little
@@ -281,12 +286,12 @@ class Buffer(Rule[BufferState]):
         """
         own = state.machine.of(stage)
         end, here, nu = self.machine.phase(stage).finding(own)
-        there = here.moved(state.leader)
+        there = here.at_point(state.leader)
         leads = is_better(there, here, _CLEARLY * here.rounding_error)
         leads = leads & (there.value < here.best_value)
         reach = _FAR * cast(Array, state.extent)
         is_far = (xp.abs(there.x - state.rows.points[0]) > reach).any(axis=0)
-        starts_afresh = is_far & (here.value < np.inf) | (end == End.SETTLED.value)
+        starts_afresh = is_far & (here.value < np.inf) | (end == End.CONVERGED.value)
         end = xp.where(state.others > _PATIENCE * self.size, End.ROUGH.value, end)
         end = xp.where(leads & starts_afresh, End.STUCK.value, end)
         finding = Finding(end, lanes.select(leads, there, here), nu)
@@ -294,7 +299,7 @@ class Buffer(Rule[BufferState]):
 
     # The population.
 
-    def _drawn(self, machine: MachineState, clock: Clock) -> Array:
+    def _draw_normals(self, machine: MachineState, clock: Clock) -> Array:
         """The standard normal draws of a whole population."""
         rows = xp.arange(self.machine.size, machine.end)
         return self.machine.generations.normals(machine.population, clock, rows)
@@ -303,14 +308,16 @@ class Buffer(Rule[BufferState]):
         """The draws of the population that is on offer."""
         if state.normals is not None:
             return state.normals
-        return self._drawn(state.machine, replace(clock, step=state.since))
+        return self._draw_normals(state.machine, replace(clock, step=state.since))
 
-    def _offering_draws(self, state: BufferState, clock: Clock) -> BufferState:
+    def _offer_population(self, state: BufferState, clock: Clock) -> BufferState:
         """The buffer with the draws of a new population on offer."""
-        normals = None if state.normals is None else self._drawn(state.machine, clock)
+        normals = (
+            None if state.normals is None else self._draw_normals(state.machine, clock)
+        )
         return replace(state, since=0 * state.since + clock.step, normals=normals)
 
-    def _offered_draws(self, state: BufferState, clock: Clock, rows: Array) -> Array:
+    def _ask_population(self, state: BufferState, clock: Clock, rows: Array) -> Array:
         """Those rows of an ask, from the population. Asks that run ahead get further draws."""
         generations, own = self.machine.generations, state.machine.population
         places = (clock.step - state.since) * self.size + rows[:, None]
@@ -326,46 +333,44 @@ class Buffer(Rule[BufferState]):
         # A driver skips NaN at no cost, so a run that had overflowed would never end.
         return xp.where(xp.isnan(points), own.handover.x, points)
 
-    def _pooled(
-        self, state: BufferState, clock: Clock, returned: Archive
+    def _tell_population(
+        self, state: BufferState, clock: Clock, told: Archive
     ) -> BufferState:
         """Collects points for the population, which learns whenever it has enough."""
         size = self.machine.size
-        if len(returned.values) >= size:
-            return self._absorbed(state, clock, returned)
+        if len(told.values) >= size:
+            return self._learn_population(state, clock, told)
 
         def complete(state: BufferState) -> BufferState:
             latest = state.rows.rows(slice(size - 1, None, -1))
             blank = self._blank(1, state.leader.points[0])
             state = replace(state, others=0 * state.others, leader=blank)
-            return self._absorbed(state, clock, latest)
+            return self._learn_population(state, clock, latest)
 
         def take(index: Any, state: BufferState) -> BufferState:
-            one = jax.tree.map(lambda x: xp.of(index).asarray(x)[index][None], returned)
+            one = jax.tree.map(lambda x: xp.of(index).asarray(x)[index][None], told)
             state = replace(
                 state,
-                rows=state.rows.pushed(one),
+                rows=state.rows.push(one),
                 others=state.others + 1,
-                leader=state.leader.best(one),
+                leader=state.leader.best_with(one),
             )
             # A failure alone must not move the estimate, so it cannot end a population.
             usable = state.rows.outcome.is_informative()[:size]
             is_due = (state.others >= size) & (usable[0] | ~usable.any(axis=0))
             return lanes.if_any(is_due, complete, state)
 
-        state = xp.fori_loop(
-            len(returned.values), take, varying_like(state, state, returned)
-        )
+        state = xp.fori_loop(len(told.values), take, varying_like(state, state, told))
         return self._with_population(state, state.machine.population)
 
-    def _absorbed(
-        self, state: BufferState, clock: Clock, returned: Archive
+    def _learn_population(
+        self, state: BufferState, clock: Clock, told: Archive
     ) -> BufferState:
         """Lets the population learn from those points, and offers its next draws."""
         generations, own = self.machine.generations, state.machine.population
         offered = generations.place(own, self._normals(state, clock))
-        own = generations.absorb(own, clock, returned.cloud, offered)
-        return self._offering_draws(self._with_population(state, own), clock)
+        own = generations.absorb(own, clock, told.cloud, offered)
+        return self._offer_population(self._with_population(state, own), clock)
 
     def _with_population(self, state: BufferState, own: PopulationState) -> BufferState:
         """The buffer with the population's state `own`.
@@ -374,7 +379,7 @@ class Buffer(Rule[BufferState]):
         population ends.
         """
         found = self.machine.generations.finding(own)
-        there = found.handover.moved(state.leader)
+        there = found.handover.at_point(state.leader)
         leads = (there.violation == 0) & (there.value < own.run.stagnation.best)
         leads = (
             leads & is_better(there, found.handover) & (found.end == End.NOT_YET.value)

@@ -8,7 +8,7 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.types import Array
 
 
-def secant(step: Array, change: Array, noise: Array) -> Array:
+def bfgs_update(step: Array, change: Array, noise: Array) -> Array:
     """The BFGS update in product form (Brodlie, Gourlay and Greenstadt, 1973).
 
     A `step` in the frame has changed the slopes by `change`, give or take `noise`. Both are
@@ -20,7 +20,7 @@ def secant(step: Array, change: Array, noise: Array) -> Array:
     return xp.where(bend > noise * xp.sqrt(square), pull, 0)
 
 
-def turned(rows: Array, turn: Array, held: Array) -> Array:
+def rotate_pairs(rows: Array, turn: Array, held: Array) -> Array:
     """Replaces pairs of rows by their sum and difference, but for those that are `held`.
 
     Any two pair up once in d values of `turn`. If two directions have one curvature, their
@@ -39,7 +39,7 @@ def turned(rows: Array, turn: Array, held: Array) -> Array:
     return lanes.where_due(~held.all(axis=0), mixed, rows, turn, held)
 
 
-def pinned(frame: Array, held: Array, due: Array) -> Array:
+def pin_to_axes(frame: Array, held: Array, due: Array) -> Array:
     """Gives each coordinate that is `due` an axis as its row, and takes it out of the others.
 
     A reflection does that without changing what the other rows know. `held` marks the

@@ -29,8 +29,8 @@ class Incumbent:
     value: Array = saved("past/value", level=True)
     violation: Array = saved("past/violation")
     rounding_error: Array = saved("past/blur")
-    is_settled: Array = saved("past/settled")  # whether it is shown to be a minimum
-    ran_away: Array = saved("past/ran away")  # whether its run found no floor
+    is_converged: Array = saved("past/settled")  # whether it is shown to be a minimum
+    has_diverged: Array = saved("past/ran away")  # whether its run found no floor
     was_cut: Array = saved("past/cut short")  # whether it has yet to be polished
 
     @classmethod
@@ -43,13 +43,13 @@ class Incumbent:
     def settled(self) -> Settled:
         """The range of values at which a phase has shown a minimum. It may be empty."""
         margin = _margin(self.value, self.rounding_error)
-        low = xp.where(self.is_settled, self.value - margin, np.inf)
+        low = xp.where(self.is_converged, self.value - margin, np.inf)
         return Settled(low, self.value + margin)
 
     @property
     def best_value(self) -> Array:
         """The value that a restart must be able to reach; inf if the point is no answer."""
-        return xp.where((self.violation > 0) | self.ran_away, np.inf, self.value)
+        return xp.where((self.violation > 0) | self.has_diverged, np.inf, self.value)
 
     def is_beaten_by(self, found: Handover) -> Array:
         """Whether `found` is better by more than rounding."""
@@ -59,33 +59,33 @@ class Incumbent:
         """Whether `found` is better, or the same but for rounding."""
         return ~is_better(self, found, _margin(self.value, self.rounding_error))
 
-    def including(self, found: Handover, end: Array, is_cut: Array) -> Self:
+    def update(self, found: Handover, end: Array, is_cut: Array) -> Self:
         """The incumbent after a phase has ended at `found`.
 
         `is_cut` says that the phase has left the last digits to be polished.
         """
-        settles, fled = end == End.SETTLED.value, end == End.FLED.value
+        converges, diverges = end == End.CONVERGED.value, end == End.DIVERGED.value
 
         # Where values near 0, a run along a ridge may end lower by nothing that matters.
         plunges = (
             found.value < self.value - 2 * xp.abs(self.value) - self.rounding_error
         )
-        ran_away = fled & (plunges | ~self.is_settled)
+        has_diverged = diverges & (plunges | ~self.is_converged)
         # A claim is tied to the value that it was made for, so that many small falls end it.
-        stands = (self.settled.low <= found.value) | fled & ~ran_away
-        claims = settles & self.is_matched_by(found) & ~self.is_settled
+        stands = (self.settled.low <= found.value) | diverges & ~has_diverged
+        claims = converges & self.is_matched_by(found) & ~self.is_converged
         there = type(self)(
             found.x,
             found.value,
             found.violation,
             found.rounding_error,
-            settles,
-            ran_away,
+            converges,
+            has_diverged,
             self.was_cut,
         )
         lower = is_better(found, self)
         incumbent = select(
-            lanes.materialize(claims | lower & (settles | ~stands)), there, self
+            lanes.materialize(claims | lower & (converges | ~stands)), there, self
         )
         leads = self.is_beaten_by(found) | (found.best_value == np.inf)
         return replace(

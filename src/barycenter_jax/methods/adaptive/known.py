@@ -29,7 +29,7 @@ def opening(
     and whether they span the space. Their scatter gives the coordinates' relative scales,
     unless it `keeps_scales`. `start` gives the overall scale.
     """
-    best, guess, d = known.least(), start.widths, len(start.x)
+    best, guess, d = known.best(), start.widths, len(start.x)
     usable = known.outcome.is_informative()
     offsets = known.points - best.points
     scatter = _median(

@@ -25,7 +25,7 @@ from barycenter_jax.methods.adaptive.phase import (
     Phase,
     diagonal,
     first_end,
-    has_fled,
+    has_diverged,
     has_returned,
 )
 from barycenter_jax.methods.adaptive.stencil import Stencil
@@ -139,7 +139,7 @@ class Local(Phase[LocalState]):
 
     @property
     def queries(self) -> Sequence[Query]:
-        return self, _Line(self.domain)
+        return self, _LineSearch(self.domain)
 
     def start(self, handover: Handover, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
@@ -214,7 +214,7 @@ class Local(Phase[LocalState]):
         taken, before = state.taken / factors, state.slopes * factors
         change = xp.sum(weights * slopes, axis=1) - before
         change = xp.where(state.held, 0, change)
-        pull = frames.secant(
+        pull = frames.bfgs_update(
             taken, change, _SIGNIFICANT * state.rounding_error / spacing
         )[:, None]
         frame, slopes = (
@@ -229,11 +229,11 @@ class Local(Phase[LocalState]):
         least = xp.where(is_saddle, _FEWEST_STEPS * spacing, 0)
         wanted = -xp.copysign(xp.maximum(xp.abs(slopes[:, 0]), least), slopes[:, 0])
         wanted = lanes.materialize_on_cpu(wanted)
-        return self._planned(replace(state, frame=frame), slopes, wanted, in_tune)
+        return self._plan_move(replace(state, frame=frame), slopes, wanted, in_tune)
 
     def finding(self, state: LocalState) -> Finding:
         """The point, with the frame as a shape for a population or for the error bars."""
-        handover = state.handover.moved(state.centre)
+        handover = state.handover.at_point(state.centre)
         # What stopped this run may be a pit, so look further than it could.
         fall = xp.abs(state.handover.value - handover.value)
         fall = xp.where(fall < np.inf, fall, 0)
@@ -244,7 +244,7 @@ class Local(Phase[LocalState]):
         widths = xp.safe_norm(frame, axis=0)
         handover = replace(handover, rounding_error=state.rounding_error, widths=widths)
         if handover.frame is not None:
-            curvature = xp.where(state.end == End.SETTLED.value, reach**2, 0)
+            curvature = xp.where(state.end == End.CONVERGED.value, reach**2, 0)
             handover = replace(
                 handover, frame=frame / widths[None], curvature=curvature
             )
@@ -258,7 +258,7 @@ class Local(Phase[LocalState]):
         steps = state.spacing * state.frame
         return Stencil.of(state.x, steps, xp.zeros_like(state.x), self.domain.box)
 
-    def _planned(
+    def _plan_move(
         self, state: LocalState, slopes: Array, wanted: Array, in_tune: Array
     ) -> LocalState:
         """The state with the move nearest to `wanted` that the bounds and constraints allow.
@@ -309,7 +309,7 @@ def _one_sided(tested: Stencil, changes: Array) -> Array:
 
 
 @pytree
-class _Line(Query[LocalState]):
+class _LineSearch(Query[LocalState]):
     """The second query: a line search, which tries the planned move at a few lengths."""
 
     domain: Domain
@@ -344,7 +344,7 @@ class _Line(Query[LocalState]):
             plan.in_tune & feasible,
         )
         later = replace(
-            self._reframed(
+            self._move_frame(
                 state, centre.points[0], share * plan.step, fall > tolerance
             ),
             centre=centre,
@@ -373,19 +373,19 @@ class _Line(Query[LocalState]):
             xp.where(moves, fall, 0),
         )
 
-    def _reframed(
+    def _move_frame(
         self, state: LocalState, x: Array, taken: Array, has_fallen: Array
     ) -> LocalState:
         """The state with its frame at x, which the step `taken` in the frame has reached."""
         frame, held = state.frame, (state.handover.steps == 0) | self.domain.touches(x)
         if self.domain.box is not None:  # A move that met a bound teaches nothing.
             due = held & ~state.held
-            frame = frames.pinned(frame, state.held & held, due)
+            frame = frames.pin_to_axes(frame, state.held & held, due)
             taken = xp.where(due.any(axis=0), 0, taken)
         # When the move teaches nothing more, turning the rows checks that they are conjugate.
         rows = xp.concatenate([frame, taken[:, None], state.slopes[:, None]], axis=1)
         rows = lanes.materialize_on_cpu(
-            frames.turned(rows, state.convergence.rounds, held | has_fallen)
+            frames.rotate_pairs(rows, state.convergence.rounds, held | has_fallen)
         )
         return replace(
             state, frame=rows[:, :-2], held=held, taken=rows[:, -2], slopes=rows[:, -1]
@@ -405,11 +405,11 @@ class _Line(Query[LocalState]):
         )
         is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
         ends = {
-            End.FLED: has_fled(x, start),
+            End.DIVERGED: has_diverged(x, start),
             End.RETURNED: feasible & has_returned(x, value, start),
             End.OUTDONE: feasible & falls_short,
             End.STUCK: blind & has_fallen & (convergence.idle > 0),
-            End.SETTLED: is_calm & ~blind
+            End.CONVERGED: is_calm & ~blind
             | feasible & convergence.has_vanished(value, start),
             End.ROUGH: is_calm | convergence.is_rough(len(x)) | ~xp.isfinite(plan.gain),
             End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,

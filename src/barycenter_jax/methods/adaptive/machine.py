@@ -99,15 +99,15 @@ class Machine(Rule[MachineState]):
         state = MachineState(
             plan, plan.phases, plan.phases, plan.handover.mass, **blanks
         )
-        return self._started(self.schedule.first, state, clock), is_valid
+        return self._start_phase(self.schedule.first, state, clock), is_valid
 
     def draw(self, state: MachineState, clock: Clock, rows: Array) -> Draws:
         return self.generations.draw(state.population, clock, rows)
 
     def learn(self, state: MachineState, clock: Clock, cloud: Cloud) -> MachineState:
         own = self.generations.learn(state.population, clock, cloud)
-        state = self.updated(Stage.POPULATION, state, own)
-        return self.advanced(state, clock, len(cloud.outcome.values))
+        state = self.update_phase(Stage.POPULATION, state, own)
+        return self.advance(state, clock, len(cloud.outcome.values))
 
     def in_phase(
         self, state: MachineState, change: Callable[[Stage, T], T], value: T
@@ -122,18 +122,18 @@ class Machine(Rule[MachineState]):
             value = lanes.if_any(is_now, lambda v, s=stage: change(s, v), value)  # type: ignore[misc]
         return value
 
-    def updated(self, stage: Stage, state: MachineState, own: Any) -> MachineState:
+    def update_phase(self, stage: Stage, state: MachineState, own: Any) -> MachineState:
         """The state in which that stage's phase has the state `own`."""
         return state.with_phase(stage, own, self.phase(stage).finding(own))
 
-    def advanced(self, state: MachineState, clock: Clock, spent: int) -> MachineState:
+    def advance(self, state: MachineState, clock: Clock, spent: int) -> MachineState:
         """Counts so many evaluations, and starts the next phase if this one has ended."""
 
         def hand_over(state: MachineState) -> MachineState:
             plan = self.schedule.next(state.schedule, state.end, state.spent, clock)
             state = replace(state, schedule=plan, spent=0 * state.spent)
             return self.in_phase(
-                state, lambda s, state: self._started(s, state, clock), state
+                state, lambda s, state: self._start_phase(s, state, clock), state
             )
 
         state = replace(state, spent=state.spent + spent)
@@ -150,9 +150,11 @@ class Machine(Rule[MachineState]):
         incumbent = replace(plan.incumbent, estimate=plan.incumbent.estimate + shift)
         own = self.generations.shifted(state.population, shift)
         state = replace(state, schedule=replace(plan, incumbent=incumbent))
-        return self.updated(Stage.POPULATION, state, own)
+        return self.update_phase(Stage.POPULATION, state, own)
 
-    def informed(self, state: MachineState, clock: Clock, cloud: Cloud) -> MachineState:
+    def warm_start(
+        self, state: MachineState, clock: Clock, cloud: Cloud
+    ) -> MachineState:
         """Starts from the best point, and in a trust region if the points span the space."""
         schedule, plan = self.schedule, state.schedule
         handover, evaluated, spans = known.opening(
@@ -162,15 +164,17 @@ class Machine(Rule[MachineState]):
             schedule.sigma is not None,
         )
         plan = replace(plan, handover=handover, origin=Origin.of(plan.handover))
-        state = self._started(schedule.first, replace(state, schedule=plan), clock)
+        state = self._start_phase(schedule.first, replace(state, schedule=plan), clock)
         if Stage.TRUST not in schedule.stages or not spans:
             return state
         plan = replace(state.schedule, stage=0 * state.end + Stage.TRUST.value)
         trust = cast(Trust, self.phase(Stage.TRUST))
-        own = trust.informed(trust.start(handover, clock), evaluated)
-        return self.updated(Stage.TRUST, replace(state, schedule=plan), own)
+        own = trust.warm_start(trust.start(handover, clock), evaluated)
+        return self.update_phase(Stage.TRUST, replace(state, schedule=plan), own)
 
-    def _started(self, stage: Stage, state: MachineState, clock: Clock) -> MachineState:
+    def _start_phase(
+        self, stage: Stage, state: MachineState, clock: Clock
+    ) -> MachineState:
         """The state with that stage's phase at its start."""
         own = self.phase(stage).start(state.schedule.handover, clock)
-        return self.updated(stage, state, own)
+        return self.update_phase(stage, state, own)

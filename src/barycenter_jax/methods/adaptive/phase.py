@@ -17,7 +17,9 @@ from barycenter_jax.methods.protocol import Clock, Query, State
 
 # A frame has d^2 numbers, and takes about as many evaluations to learn.
 LARGEST_FRAME = 100
-FLIGHT = 1e12  # A step that has grown so much follows a function with no lower bound.
+DIVERGENCE = (
+    1e12  # A step that has grown so much follows a function with no lower bound.
+)
 
 
 class End(enum.IntEnum):
@@ -25,11 +27,11 @@ class End(enum.IntEnum):
 
     NOT_YET = 0  # or the budget was spent
     DONE = 1  # It has done its job, and vouches for nothing.
-    SETTLED = 2  # at a minimum
+    CONVERGED = 2  # at a minimum
     ROUGH = 3  # f has a kink, a step or a hole here, or is noisy.
     STUCK = 4  # It could do more from here with fresh scales.
     OUTDONE = 5  # It would settle no lower than the best value.
-    FLED = 6  # Its steps grew without limit.
+    DIVERGED = 6  # Its steps grew without limit.
     SLOW = 7  # It is still going down, but has had its turn.
     RETURNED = 8  # It has come back to the incumbent.
 
@@ -99,7 +101,7 @@ class Handover:
         """The second difference that `steps` are chosen to have."""
         return self.clearance * self.rounding_error
 
-    def moved(self, best: Archive) -> Self:
+    def at_point(self, best: Archive) -> Self:
         """The handover at the one point in `best`."""
         violations = best.outcome.violations()
         violation = 0 * self.rounding_error if violations is None else violations[0]
@@ -107,9 +109,9 @@ class Handover:
             self, x=best.points[0], value=best.values[0], violation=violation
         )
 
-    def improved(self, evaluated: Archive) -> tuple[Self, Array]:
+    def keep_best(self, evaluated: Archive) -> tuple[Self, Array]:
         """The handover at the best of the points if that is better; and whether it is."""
-        there = self.moved(evaluated.least())
+        there = self.at_point(evaluated.best())
         better = is_better(there, self)
         differs = (evaluated.values < np.inf) & (evaluated.values != there.value)
         varied = self.varied | differs.any(axis=0) | better & (self.value < np.inf)
@@ -185,6 +187,6 @@ def has_returned(x: Array, value: Array, start: Handover) -> Array:
     return is_near & (value >= start.best_value) & (value < np.inf)
 
 
-def has_fled(x: Array, start: Handover) -> Array:
+def has_diverged(x: Array, start: Handover) -> Array:
     """Whether x has gone so far that f must have no floor."""
-    return (xp.abs(x) > FLIGHT * (xp.abs(start.x) + start.widths)).any(axis=0)
+    return (xp.abs(x) > DIVERGENCE * (xp.abs(start.x) + start.widths)).any(axis=0)

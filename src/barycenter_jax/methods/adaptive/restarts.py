@@ -93,7 +93,7 @@ class Turns:
         """Whether the best minimum is likely enough to be the lowest."""
         return doubt(self.counts[Kind.SCOUT], self.returns) < _DOUBT
 
-    def charged(self, evaluations: Array, gains: Array, dimension: int) -> Self:
+    def after_phase(self, evaluations: Array, gains: Array, dimension: int) -> Self:
         """The account after a phase of so many evaluations, which `gains` or not."""
         own = np.arange(len(Kind))[:, None] == self.kind
         cost = xp.where(own, evaluations.astype(self.spent.dtype), 0)
@@ -108,7 +108,7 @@ class Turns:
             has_gained=self.has_gained | gains,
         )
 
-    def closed(self, is_at_best: Array) -> Self:
+    def after_run(self, is_at_best: Array) -> Self:
         """The account once the present run has ended, at the best point or not."""
         is_new_minimum = self.has_gained & ~self.is_of(Kind.POLISH)
         returns = xp.where(is_new_minimum, 0, self.returns)
@@ -118,7 +118,7 @@ class Turns:
             returns=returns + (is_at_best & self.is_of(Kind.SCOUT)),
         )
 
-    def passed_on(self, can_run: dict[Kind, Array]) -> Self:
+    def next_run(self, can_run: dict[Kind, Array]) -> Self:
         """Opens a run of the kind that is furthest behind its share."""
 
         def used(k: Kind) -> Array:

@@ -110,16 +110,18 @@ class Scale(Phase[ScaleState]):
         known = [here[None], here[None], values[2:-2], here + state.close]
         values = xp.where(state.is_stale, values, xp.concatenate(known))
         changes = values[2:] - here
-        handover, rounding_errors = _observed(state.handover, values, self.least_value)
+        handover, rounding_errors = _measure_noise(
+            state.handover, values, self.least_value
+        )
         slopes, bends = tested.differences(changes)
 
         fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *bends[:, 0].shape)
-        factor, unseen = _judged(handover, here, slopes, bends, rounding_errors)
+        factor, unseen = _step_factors(handover, here, slopes, bends, rounding_errors)
         factor = lanes.materialize(
             xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor)
         )
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
-        later = self._bracketed(state, xp.where(turns, 1, factor), unseen, handover)
+        later = self._next_steps(state, xp.where(turns, 1, factor), unseen, handover)
 
         # An axis is done once its step is about right, or can be no better.
         is_short = xp.where(
@@ -176,7 +178,7 @@ class Scale(Phase[ScaleState]):
         steps = diagonal(state.steps)
         return Stencil.of(state.handover.x, steps, state.sides, self.domain.box)
 
-    def _bracketed(
+    def _next_steps(
         self, state: ScaleState, factor: Array, unseen: Array, handover: Handover
     ) -> ScaleState:
         """The next steps: by that factor, or by bisection if it would leave the bracket."""
@@ -202,7 +204,7 @@ class Scale(Phase[ScaleState]):
         return replace(state, steps=steps, too_short=short, too_long=long)
 
 
-def _judged(
+def _step_factors(
     handover: Handover, here: Array, slopes: Array, bends: Array, rounding_errors: Array
 ) -> tuple[Array, Array]:
     """The factor that each step needs, and whether it had no effect. Both are (d, lanes).
@@ -220,7 +222,7 @@ def _judged(
     )
 
 
-def _observed(
+def _measure_noise(
     handover: Handover, values: Array, least_value: float
 ) -> tuple[Handover, Array]:
     """The handover with the value, precision and noise at x; and the rounding errors.
@@ -250,7 +252,7 @@ def _observed(
         xp.concatenate([largest[None], rounding_errors[1:]])
     )
     handover = replace(
-        handover.moved(Archive.of_table(handover.x[None], values[:1])),
+        handover.at_point(Archive.of_table(handover.x[None], values[:1])),
         rounding_error=xp.where(xp.isfinite(rounding_errors[0]), rounding_errors[0], 0),
         precision=precision,
         noisy=noisy,

@@ -96,19 +96,19 @@ class Schedule:
         is_smooth = Stage.SCALE in self.stages and self.domain.kinds is None
         return Stage.SCALE if is_smooth else Stage.POPULATION
 
-    def following(
+    def next_stage(
         self, state: ScheduleState, end: Array, incumbent: Incumbent
     ) -> Array:
         """The stage that follows a phase with that `end`. `incumbent` includes its finding."""
         found = state.handover
         gains = state.incumbent.is_beaten_by(found)
         leads = incumbent.is_matched_by(found)
-        unproven = leads & ~incumbent.is_settled
+        unproven = leads & ~incumbent.is_converged
         # It has gone lower than the best feasible point, but has not got back inside.
         outside = (found.violation > 0) & (found.value < incumbent.value)
         done, settled, rough, stuck, slow = (
             end == e.value
-            for e in (End.DONE, End.SETTLED, End.ROUGH, End.STUCK, End.SLOW)
+            for e in (End.DONE, End.CONVERGED, End.ROUGH, End.STUCK, End.SLOW)
         )
         scale, trust, _, sweep, swaps, population, _, scout = map(state.is_at, Stage)
         usable = (found.violation == 0) & (found.value < np.inf)
@@ -131,7 +131,7 @@ class Schedule:
         ]
         return self._first_of(lines, Stage.RESTART)
 
-    def opening(self, turns: Turns) -> Array:
+    def restart_stage(self, turns: Turns) -> Array:
         """The first stage of a restart."""
         lines = [
             (turns.is_of(Kind.SCOUT), Stage.SCOUT),
@@ -173,11 +173,11 @@ class Schedule:
         `end` is how it ended and `evaluations` what it took, both (lanes,). Its finding is in
         `state.handover`.
         """
-        state = self._reviewed(state, end, evaluations)
+        state = self._take_finding(state, end, evaluations)
         is_over = state.is_at(Stage.RESTART) & (end != End.NOT_YET.value)
         if self.runs_once:
             return state
-        return lanes.if_any(is_over, lambda state: self._restarted(state, clock), state)
+        return lanes.if_any(is_over, lambda state: self._restart(state, clock), state)
 
     def status(self, state: ScheduleState) -> Array:
         """The search's `Status`, which is `RUNNING` until it has ended by itself."""
@@ -194,7 +194,7 @@ class Schedule:
         is_first_run = state.turns.runs == 0
         leads = is_better(now, incumbent) | is_first_run & (incumbent.value == np.inf)
         at_rest = xp.where(
-            incumbent.ran_away, Status.DIVERGED.value, Status.MAX_EVALS.value
+            incumbent.has_diverged, Status.DIVERGED.value, Status.MAX_EVALS.value
         )
         return Report(
             self.domain.nearest(xp.where(leads, now.x, incumbent.estimate)),
@@ -204,7 +204,7 @@ class Schedule:
             xp.where(now.varied | is_first_run, at_rest, Status.FLAT.value),
         )
 
-    def _reviewed(
+    def _take_finding(
         self, state: ScheduleState, end: Array, evaluations: Array
     ) -> ScheduleState:
         """Takes in the finding that a phase has left in the handover."""
@@ -212,15 +212,15 @@ class Schedule:
         # One noisy value is no record: a lucky one could never be beaten.
         counts = ~found.noisy | state.is_at(Stage.POPULATION)
         gains = counts & before.is_beaten_by(found)
-        turns = state.turns.charged(evaluations, gains, len(found.x))
+        turns = state.turns.after_phase(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
-        incumbent = before.including(found, end, is_cut & turns.has_gained)
+        incumbent = before.update(found, end, is_cut & turns.has_gained)
         incumbent = lanes.materialize(select(counts, incumbent, before))
 
-        stage = lanes.materialize(self.following(state, end, incumbent))
+        stage = lanes.materialize(self.next_stage(state, end, incumbent))
         is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
         turns = select(
-            is_over, turns.closed(leads | (end == End.RETURNED.value)), turns
+            is_over, turns.after_run(leads | (end == End.RETURNED.value)), turns
         )
         is_origin = (state.phases == 0) & state.is_at(Stage.SCALE)
         later = replace(
@@ -232,13 +232,15 @@ class Schedule:
             is_opening=state.is_opening
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
-            is_sure=is_over & incumbent.is_settled & found.varied & turns.is_sure,
+            is_sure=is_over & incumbent.is_converged & found.varied & turns.is_sure,
             incumbent=incumbent,
             origin=select(is_origin, Origin.of(found), state.origin),
             turns=turns,
         )
         # One run may follow a ridge for ever. If another does too, there is no floor.
-        status = self._final_status(later, (end == End.FLED.value) & before.ran_away)
+        status = self._final_status(
+            later, (end == End.DIVERGED.value) & before.has_diverged
+        )
         is_running = state.status == Status.RUNNING.value
         return replace(
             later, status=xp.where(is_over & is_running, status, state.status)
@@ -249,7 +251,7 @@ class Schedule:
         incumbent, found, turns = state.incumbent, state.handover, state.turns
         # If two runs have found no value at any distance, there is none.
         is_void = (incumbent.value == np.inf) & (self.domain.counts.rows == 0)
-        is_perfect = incumbent.is_settled & is_nil(
+        is_perfect = incumbent.is_converged & is_nil(
             incumbent.value, found.precision, state.origin.value
         )
         stops = (
@@ -260,13 +262,13 @@ class Schedule:
         )
         status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
         status = xp.where(is_void, Status.NO_FINITE_VALUE.value, status)
-        status = xp.where(incumbent.ran_away, Status.DIVERGED.value, status)
+        status = xp.where(incumbent.has_diverged, Status.DIVERGED.value, status)
         return xp.where(stops, status, Status.RUNNING.value).astype(np.int32)
 
-    def _restarted(self, state: ScheduleState, clock: Clock) -> ScheduleState:
+    def _restart(self, state: ScheduleState, clock: Clock) -> ScheduleState:
         """The state at the start of the next run, once the stage is `RESTART`."""
         incumbent, last = state.incumbent, state.handover
-        turns = lanes.materialize(state.turns.passed_on(self._can_run(state)))
+        turns = lanes.materialize(state.turns.next_run(self._can_run(state)))
         ranges = state.origin.ranges(incumbent.value, self.domain)
         is_polish = turns.is_of(Kind.POLISH)
         handover = replace(
@@ -283,7 +285,7 @@ class Schedule:
             vicinity=_VICINITY * ranges.near,
             is_coarse=self._is_coarse(ranges) & ~is_polish,
         )
-        stage = self.opening(turns)
+        stage = self.restart_stage(turns)
         return replace(
             state, stage=stage, handover=handover, is_opening=~is_polish, turns=turns
         )
@@ -294,9 +296,9 @@ class Schedule:
         may_try = self._may_restart(turns)
         # While every scout returns, nothing shows that there is a second minimum to look for.
         explores = may_try & ~(
-            self.stops_when_sure & turns.have_all_returned & incumbent.is_settled
+            self.stops_when_sure & turns.have_all_returned & incumbent.is_converged
         )
-        has_best = is_exact & ~incumbent.ran_away & (incumbent.value < np.inf)
+        has_best = is_exact & ~incumbent.has_diverged & (incumbent.value < np.inf)
         return {
             Kind.SCOUT: may_try,
             Kind.WIDE: explores,
@@ -315,7 +317,7 @@ class Schedule:
         row = np.array([_RESTART_ROW], np.int32)
         normals = sampling.normal(clock.stream, turns.runs, row, len(x0) + 1)
         random = scattered(x0, scouting, normals.astype(x0.dtype), self.domain)[0]
-        x = xp.where(state.incumbent.ran_away, random, state.incumbent.estimate)
+        x = xp.where(state.incumbent.has_diverged, random, state.incumbent.estimate)
         x = xp.where(is_scout, x0 if Stage.SCOUT in self.stages else random, x)
 
         zoom = _ZOOM ** ((turns.counts[Kind.SWEEP] - 1) % _ZOOMS).astype(x0.dtype)

@@ -57,7 +57,7 @@ class Scout(Phase[ScoutState]):
 
     def learn(self, state: ScoutState, clock: Clock, cloud: Cloud) -> ScoutState:
         tested = Archive.of(cloud.points(), cloud.outcome)
-        handover, _ = state.handover.improved(tested)
+        handover, _ = state.handover.keep_best(tested)
         return replace(state, handover=handover, count=state.count + len(tested.values))
 
     def finding(self, state: ScoutState) -> Finding:

@@ -101,7 +101,7 @@ class Swaps(Phase[SwapsState]):
 
     def learn(self, state: SwapsState, clock: Clock, cloud: Cloud) -> SwapsState:
         evaluated = Archive.of(cloud.points(), cloud.outcome)
-        handover, better = state.handover.improved(evaluated)
+        handover, better = state.handover.keep_best(evaluated)
         idle = xp.where(better, 0, state.idle + len(evaluated.values))
         return replace(state, handover=handover, idle=idle)
 
@@ -109,5 +109,5 @@ class Swaps(Phase[SwapsState]):
         """The best point. Without real variables, one with no better neighbour is a minimum."""
         over = state.idle >= _MOST_CHANGES * len(self._neighbours)
         failed = state.handover.value == np.inf
-        end = End.SETTLED if self.domain.is_discrete else End.DONE
+        end = End.CONVERGED if self.domain.is_discrete else End.DONE
         return Finding(first_end({End.ROUGH: over & failed, end: over}), state.handover)

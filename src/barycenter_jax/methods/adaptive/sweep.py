@@ -87,15 +87,15 @@ class Sweep(Phase[SweepState]):
         dips, values = lanes.select(
             turn < _GRID_ROUNDS,
             self._lowest_dips(state, grid_values),
-            _bisected(state, tested.values),
+            _bisect(state, tested.values),
         )
         final = xp.where(turn == _ROUNDS - 1, values, np.inf)
-        handover, jumps = state.handover.improved(
+        handover, jumps = state.handover.keep_best(
             Archive(self._points(state, dips), final, None)
         )
         return replace(
             state,
-            handover=replace(handover, varied=handover.improved(tested)[0].varied),
+            handover=replace(handover, varied=handover.keep_best(tested)[0].varied),
             rounds=state.rounds + 1,
             has_jumped=state.has_jumped | jumps,
             grid_values=grid_values,
@@ -148,7 +148,7 @@ def _positions(state: SweepState) -> Array:
     return xp.where(turn < _GRID_ROUNDS, on_grid, beside)
 
 
-def _bisected(state: SweepState, tested: Array) -> tuple[Array, Array]:
+def _bisect(state: SweepState, tested: Array) -> tuple[Array, Array]:
     """Each dip's position and value, after it has moved to a lower side."""
     dips, least = state.dips, state.dip_values
     for side, values in zip(

@@ -126,7 +126,7 @@ def wide(found: Pass) -> Conclusion:
     )
 
 
-def widened(found: Pass) -> Array:
+def first_wide_frame(found: Pass) -> Array:
     """The first wide frame. A row's bend grows as its square, or at a kink as the row does."""
     bends = xp.maximum(xp.abs(found.reading.bends), AMPLIFIED * found.noise)
     is_kinked = found.reading.excess < -_KINKED * bends

@@ -104,7 +104,7 @@ class Survey(Phase[SurveyState]):
         frame = xp.where(state.held[:, None] | state.held[None], 0, frame)
         is_fine = (state.held | (handover.steps > _FINE * state.grid)).all(axis=0)
         is_usable = (handover.curvature > 0) & is_fine & self.is_running(state)
-        state = self._laid_out(state, handover.x, xp.where(is_usable, frame, 0))
+        state = self._lay_out(state, handover.x, xp.where(is_usable, frame, 0))
         return replace(
             state, is_borrowed=is_usable, end=first_end({End.STUCK: ~is_usable})
         )
@@ -141,7 +141,7 @@ class Survey(Phase[SurveyState]):
             is_ready=no,
             end=first_end({End.ROUGH: ~is_sound, End.DONE: ~has_row.any(axis=0)}),
         )
-        return self._laid_out(state, x, frame)
+        return self._lay_out(state, x, frame)
 
     def finding(self, state: SurveyState) -> Finding:
         return Finding(state.end, state.start)
@@ -155,15 +155,17 @@ class Survey(Phase[SurveyState]):
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
         """Draws this pass's conclusions, and lays out the next pass."""
-        found, count = self._measured(state, cloud), state.passes + 1
+        found, count = self._read(state, cloud), state.passes + 1
         narrow = passes.narrow(found, count >= NARROW_PASSES)
-        said = lanes.select(state.is_wide, passes.wide(found), narrow)
-        target = state.centre + lanes.weighted_sum(said.step, said.rows)
-        later = self._claiming(replace(state, passes=count), found, said, target)
-        is_far = _is_far(found, said) & ~state.is_wide
+        conclusion = lanes.select(state.is_wide, passes.wide(found), narrow)
+        target = state.centre + lanes.weighted_sum(conclusion.step, conclusion.rows)
+        later = self._with_claims(
+            replace(state, passes=count), found, conclusion, target
+        )
+        is_far = _is_far(found, conclusion) & ~state.is_wide
         # A coordinate whose minimum has turned out to lie on a bound is held there.
         is_beyond = is_far & (later.minimum != target)
-        later = _with_next_frame(later, found, said, is_beyond)
+        later = _with_next_frame(later, found, conclusion, is_beyond)
 
         has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(found.reading.value)
         if (violations := cloud.outcome.violations()) is not None:
@@ -175,15 +177,15 @@ class Survey(Phase[SurveyState]):
         }
         later = replace(later, is_ready=is_ready, end=first_end(ends))
         centre = xp.where(later.is_wide, state.start.x, later.minimum)
-        return self._laid_out(later, centre, later.frame)
+        return self._lay_out(later, centre, later.frame)
 
-    def turned_wide(self, state: SurveyState) -> SurveyState:
+    def turn_wide(self, state: SurveyState) -> SurveyState:
         """The state with wide rows, once a narrow pass has failed its check."""
         frame = xp.where(state.is_known[:, None], passes.WIDE * state.rows, state.frame)
         state = replace(state, is_wide=state.is_wide | True)
-        return self._laid_out(state, state.start.x, frame)
+        return self._lay_out(state, state.start.x, frame)
 
-    def _measured(self, state: SurveyState, cloud: Cloud) -> Pass:
+    def _read(self, state: SurveyState, cloud: Cloud) -> Pass:
         """What the values of a pass say: the curvature, the noise and the rise of one error."""
         start, has_row = state.start, state.frame.any(axis=1)
         reading = lanes.materialize(
@@ -202,13 +204,15 @@ class Survey(Phase[SurveyState]):
         conjugate = Conjugate.of(reading, noise)
         return Pass(start, state.frame, state.grid, reading, conjugate, noise, rise)
 
-    def _claiming(
-        self, state: SurveyState, found: Pass, said: Conclusion, target: Array
+    def _with_claims(
+        self, state: SurveyState, found: Pass, conclusion: Conclusion, target: Array
     ) -> SurveyState:
         """The state with what the pass claims of f, for the check to test."""
         to_one_error = xp.sqrt(2 * found.rise / found.conjugate.curvatures)
         quartic = xp.maximum(found.reading.excess - AMPLIFIED * found.noise, 0) / 2
-        is_clear = (said.is_known | said.is_open | ~found.has_row).all(axis=0)
+        is_clear = (conclusion.is_known | conclusion.is_open | ~found.has_row).all(
+            axis=0
+        )
         return replace(
             state,
             noise=found.noise,
@@ -216,16 +220,18 @@ class Survey(Phase[SurveyState]):
             minimum=xp.where(
                 state.is_wide, state.start.x, clip(target, self.domain.box)
             ),
-            rows=xp.where(said.is_known, to_one_error, _BEYOND)[:, None] * said.rows,
+            rows=xp.where(conclusion.is_known, to_one_error, _BEYOND)[:, None]
+            * conclusion.rows,
             claims=xp.where(
-                said.is_known, found.rise, _QUARTIC_SHARE * _BEYOND**4 * quartic
+                conclusion.is_known, found.rise, _QUARTIC_SHARE * _BEYOND**4 * quartic
             ),
-            is_known=said.is_known,
-            is_open=said.is_open,
-            is_ready=said.is_ready | state.is_shifted & is_clear & ~said.is_kinked,
+            is_known=conclusion.is_known,
+            is_open=conclusion.is_open,
+            is_ready=conclusion.is_ready
+            | state.is_shifted & is_clear & ~conclusion.is_kinked,
         )
 
-    def _laid_out(self, state: SurveyState, centre: Array, frame: Array) -> SurveyState:
+    def _lay_out(self, state: SurveyState, centre: Array, frame: Array) -> SurveyState:
         """With a pass about that centre. Beside a bound, it moves to the side that is free."""
         wanted, box = centre, self.domain.box
         rows = xp.where(state.is_wide, 2, pattern.REACH).astype(frame.dtype)
@@ -251,21 +257,23 @@ class Survey(Phase[SurveyState]):
         )
 
 
-def _is_far(found: Pass, said: Conclusion) -> Array:
+def _is_far(found: Pass, conclusion: Conclusion) -> Array:
     """Whether x is over half an error from the minimum that a narrow pass points to."""
-    gains = xp.sum(said.step**2 * found.conjugate.curvatures, axis=0) / 2
+    gains = xp.sum(conclusion.step**2 * found.conjugate.curvatures, axis=0) / 2
     excess = found.start.value - found.reading.value + gains
-    return (excess > _NEAR * found.rise) & ~said.is_kinked
+    return (excess > _NEAR * found.rise) & ~conclusion.is_kinked
 
 
 def _with_next_frame(
-    state: SurveyState, found: Pass, said: Conclusion, is_beyond: Array
+    state: SurveyState, found: Pass, conclusion: Conclusion, is_beyond: Array
 ) -> SurveyState:
     """The state with the next pass's rows: rescaled, widened, or afresh without some axes."""
-    is_stuck = said.is_kinked | (state.passes >= NARROW_PASSES)
+    is_stuck = conclusion.is_kinked | (state.passes >= NARROW_PASSES)
     turns_wide = is_stuck & ~state.is_wide & ~state.is_ready
     frame = xp.where(
-        turns_wide, passes.widened(found), said.factors[:, None] * said.rows
+        turns_wide,
+        passes.first_wide_frame(found),
+        conclusion.factors[:, None] * conclusion.rows,
     )
     held = state.held | is_beyond
     afresh = diagonal(xp.where(held, 0, state.start.steps))
@@ -321,7 +329,7 @@ class _Check(Query[SurveyState]):
         end = xp.where(state.is_ready, first_end(ends), End.NOT_YET.value)
         fails = state.is_ready & (end == End.NOT_YET.value)
         return replace(
-            lanes.select(fails, self.survey.turned_wide(state), state), end=end
+            lanes.select(fails, self.survey.turn_wide(state), state), end=end
         )
 
     def _shares(self, state: SurveyState) -> Array:

@@ -15,7 +15,7 @@ from barycenter_jax.transforms.low_rank.interpreter import Interpreter
 
 
 class Leaf(NamedTuple):
-    """Its axes before `cut` are a matrix's rows, and the others its columns."""
+    """Its axes before `split` are a matrix's rows, and the others its columns."""
 
     shape: tuple[int, ...]
     cut: int  # 0: every entry has a draw of its own
@@ -92,7 +92,7 @@ class Plan(NamedTuple):
         return sum(leaf.draws for leaf in self.leaves)
 
     def dealt(self, normals: jax.Array) -> Iterator[tuple[Leaf, jax.Array]]:
-        parts = pieces.cut(normals, [leaf.draws for leaf in self.leaves])
+        parts = pieces.split(normals, [leaf.draws for leaf in self.leaves])
         return zip(self.leaves, parts, strict=True)
 
     def value(

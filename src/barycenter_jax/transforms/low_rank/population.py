@@ -35,7 +35,7 @@ class Population(NamedTuple):
             max(step.space.dimension, sizes.of(step.mesh).activations), _CHUNK_NUMBERS
         )
         most = step.chunk_size or min(room // numbers, _CHUNK_POINTS)
-        axes, deal = step.population_axes, meshes.dealer(step.mesh, step.free)
+        axes, shard = step.population_axes, meshes.sharder(step.mesh, step.free)
         devices = math.prod(step.mesh.shape[axis] for axis in axes) if step.mesh else 1
         split = Split.of(self.size, most, devices)
 
@@ -45,8 +45,8 @@ class Population(NamedTuple):
 
         def chunk(rows: Any) -> jax.Array:
             pairs, signs = sampling.mirror(rows)
-            return deal(
-                jax.vmap(loss)(deal(self.normals(pairs), *axes), deal(signs, *axes))
+            return shard(
+                jax.vmap(loss)(shard(self.normals(pairs), *axes), shard(signs, *axes))
             )
 
         return split._replace(chunk=split.chunk * devices, devices=1).gather(chunk)

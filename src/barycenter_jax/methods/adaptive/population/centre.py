@@ -30,7 +30,7 @@ class Centre:
         """The mean of the test points, before they are clipped or rounded."""
         return self.estimate if self.offset is None else self.estimate + self.offset
 
-    def merged(self, move: Array, cut: Array | None, box: Box | None) -> Self:
+    def merge(self, move: Array, cut: Array | None, box: Box | None) -> Self:
         """The centre after a population's barycenter, `move` away, is merged in.
 
         `cut` is the weighted mean of what the bounds took off its points.
@@ -53,7 +53,7 @@ class Centre:
             limit = xp.where(whole, xp.maximum(limit - 0.5, 0), limit)
         return replace(self, offset=xp.clip(self.offset, -limit, limit))
 
-    def weighted(self, factor: Array) -> Self:
+    def scale_mass(self, factor: Array) -> Self:
         """The centre with its mass multiplied by `factor`."""
         mass = xp.clip(self.mass * factor, 1, LARGEST_MASS)
         return replace(self, mass=mass)

@@ -90,7 +90,7 @@ class Categories:
         one_hot = _one_hot(choices, self.chances.shape[1])
         return xp.sum(weights[:, None, None] * one_hot, axis=0)
 
-    def merged(self, barycenter: Array, mass: Array, discrete: int) -> Self:
+    def merge(self, barycenter: Array, mass: Array, discrete: int) -> Self:
         """The probabilities, moved towards that barycenter."""
         rate = min(_RATE / math.sqrt(sum(self.counts)), _FASTEST) / mass
         allowed = self.chances > 0

@@ -1,7 +1,7 @@
 """The population phase: the paper's search, with a curiosity that is tuned as in CMA-ES.
 
 Each generation draws Gaussian test points, weighs them by exp(-nu f), and merges their
-barycenter into the estimate. `Generations.learn` shows one from top to bottom.
+barycenter into the estimate. `Run.learn` shows one from top to bottom.
 """
 
 import numpy as np
@@ -21,10 +21,8 @@ from barycenter_jax.methods.adaptive.phase import (
 )
 from barycenter_jax.methods.adaptive.population import (
     curiosity,
-    discrete,
     injection,
     noise,
-    selection,
     shape,
     stagnation,
 )
@@ -79,48 +77,25 @@ class Generations(Phase[PopulationState]):
     def learn(
         self, state: PopulationState, clock: Clock, cloud: Cloud
     ) -> PopulationState:
-        """Runs one generation. `cloud` has its points, with the draws that gave them."""
+        """Runs one generation, unless all of its values have failed."""
         if isinstance(cloud, Stored) and cloud.draws.notes is None:
             return self.absorb(state, clock, cloud)
         metric, old = self.metric(state, with_reach=False), state.run
         drawn = replace(old, step=old.step.with_sigma(old.step.sigma * state.reach))
-
-        # Weigh the points, move to their barycenter, and learn the step and the shape.
-        run = drawn.modelling(cloud, metric)
-        seen = selection.weighed(
-            run.values(cloud.outcome, metric), discrete.typical_quantile(self.domain)
-        )
-        sums = run.sums(seen, cloud, metric)
-        run = run.moved(sums, metric).tuned(seen, sums)
-
-        # Look for stagnation, and widen the run on a plateau or under noise.
-        deviations = metric.units * run.shape.deviations()
-        finest = metric.finest(run.centre.estimate, deviations)
-        pace = stagnation.Pace.of(
-            self.dimension,
-            len(seen.weights),
-            run.centre.mass,
-            run.tests_noise,
-            self.domain,
-        )
-        watched, found = run.stagnation.observe(
-            seen, run.step.sigma, finest, state.handover.best_value, pace
-        )
-        run = replace(run, stagnation=watched).responding(seen, found)
-        run = run.confined(finest, deviations, metric).planning(sums, drawn, metric)
+        run, selected, diagnosis = drawn.learn(cloud, metric, state.handover)
 
         # A population that says nothing leaves the run alone, and changes the reach.
-        informative = (seen.least < np.inf) & ~old.stagnation.overshoots(
-            seen, old.step.sigma
+        informative = (selected.least < np.inf) & ~old.stagnation.overshoots(
+            selected, old.step.sigma
         )
-        usable = informative & (seen.least > -np.inf)
+        usable = informative & (selected.least > -np.inf)
         running = state.end == End.NOT_YET.value
-        value, violation, end = run.ending(seen, found, metric)
+        value, violation, end = run.report(selected, diagnosis, metric)
         handover = replace(
             state.handover,
             value=value,
             violation=violation,
-            varied=state.handover.varied | old.stagnation.sees_change(seen),
+            varied=state.handover.varied | old.stagnation.sees_change(selected),
         )
         has_found = old.stagnation.best < np.inf
         gives_up = ~has_found & failures.ends_sweep(state.reach)
@@ -129,8 +104,8 @@ class Generations(Phase[PopulationState]):
             state,
             handover=select(usable, handover, state.handover),
             run=select(informative, run, old),
-            reach=xp.where(usable, 1, failures.sought(state.reach, has_found)),
-            nu=xp.where(usable, seen.nu, state.nu),
+            reach=xp.where(usable, 1, failures.next_reach(state.reach, has_found)),
+            nu=xp.where(usable, selected.nu, state.nu),
             is_fresh=xp.zeros_like(running),
             end=xp.where(running, end, state.end),
         )
@@ -145,7 +120,7 @@ class Generations(Phase[PopulationState]):
             state.handover,
             x=self.domain.nearest(run.estimate(self.metric(state))),
             rounding_error=xp.where(rounding_error < np.inf, rounding_error, 0),
-            noisy=run.tests_noise & (state.end != End.SETTLED.value),
+            noisy=run.tests_noise & (state.end != End.CONVERGED.value),
             mass=xp.ones_like(rounding_error),
         )
         return Finding(state.end, handover, state.nu)
@@ -158,7 +133,7 @@ class Generations(Phase[PopulationState]):
         centre = replace(state.run.centre, estimate=state.run.centre.estimate + shift)
         return replace(state, run=replace(state.run, centre=centre))
 
-    def foresee(self, clock: Clock) -> Array:
+    def presample(self, clock: Clock) -> Array:
         return self._gaussians(clock, xp.arange(self.size, clock.stream))
 
     def _gaussians(self, clock: Clock, rows: Array) -> Array:
@@ -172,7 +147,11 @@ class Generations(Phase[PopulationState]):
     def normals(self, state: PopulationState, clock: Clock, rows: Array) -> Array:
         """The standard normal draws of those rows, with any that are set on purpose."""
         run = state.run
-        z = self._gaussians(clock, rows) if clock.ahead is None else clock.ahead
+        z = (
+            self._gaussians(clock, rows)
+            if clock.presampled is None
+            else clock.presampled
+        )
         z = z.astype(state.reach.dtype)
         if run.merit is not None:
             proposed = (rows == self.size - 1)[:, None, None] & run.merit.proposal.any(
@@ -182,7 +161,7 @@ class Generations(Phase[PopulationState]):
         z = self._with_choices(state, clock, rows, z)
         if self.tests_start:
             z = xp.where((rows == 0)[:, None, None] & state.is_fresh, 0, z)
-        return noise.with_twins(z, rows, run.tests_noise, run.stagnation.filled)
+        return noise.with_reevaluations(z, rows, run.tests_noise, run.stagnation.filled)
 
     def further_normals(
         self, state: PopulationState, clock: Clock, rows: Array

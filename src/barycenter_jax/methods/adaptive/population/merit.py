@@ -77,7 +77,7 @@ class Merit:
         merit = values + xp.sum(distances * (pulls + stiffness / 2 * distances), axis=1)
         return xp.where(outcome.is_informative(), merit, np.nan)
 
-    def fitted(self, cloud: Cloud, jumped: Array) -> Self:
+    def fit(self, cloud: Cloud, jumped: Array) -> Self:
         """Corrects the models along each draw, but for the last, which was the proposal.
 
         Points that `jumped` to another integer or category lie on other surfaces.
@@ -122,9 +122,7 @@ class Merit:
             pull=pull,
         )
 
-    def planned(
-        self, move: Array, growth: Array, longest: float, equalities: int
-    ) -> Self:
+    def plan(self, move: Array, growth: Array, longest: float, equalities: int) -> Self:
         """The models once the centre has made a whitened `move`, and sigma has grown.
 
         It also solves the quadratic program for the multipliers and the next proposal.

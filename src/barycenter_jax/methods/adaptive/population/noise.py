@@ -15,13 +15,15 @@ _GAIN = 2.0  # Ranks a whole population apart lift sigma by e^2, at a mass of 1.
 _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
 
-def with_twins(normals: Array, rows: Array, tests_noise: Array, clock: Array) -> Array:
+def with_reevaluations(
+    normals: Array, rows: Array, tests_noise: Array, clock: Array
+) -> Array:
     """The draws, (n, d, lanes), with the first two at 0 if a reevaluation is due."""
     due = tests_noise & (clock % _PERIOD == 0)
     return xp.where((rows < 2)[:, None, None] & due[None, None], 0, normals)
 
 
-class Twins(NamedTuple):
+class Reevaluations(NamedTuple):
     """Sums over the points at the centre, in whatever order they were told."""
 
     number: Array
@@ -29,18 +31,20 @@ class Twins(NamedTuple):
     squares: Array
 
 
-def find_twins(squared_lengths: Array, ranks: Array) -> Twins:
+def find_reevaluations(squared_lengths: Array, ranks: Array) -> Reevaluations:
     """The sums, from the draws' squared lengths and ranks. A failed point has rank 0."""
     ranks = xp.where(squared_lengths < _AT_CENTRE, ranks, 0)
-    return Twins(xp.sign(ranks).sum(axis=0), ranks.sum(axis=0), (ranks**2).sum(axis=0))
+    return Reevaluations(
+        xp.sign(ranks).sum(axis=0), ranks.sum(axis=0), (ranks**2).sum(axis=0)
+    )
 
 
 def respond(
-    twins: Twins, tests_noise: Array, count: int, mass: Array
+    reevaluations: Reevaluations, tests_noise: Array, count: int, mass: Array
 ) -> tuple[Array, Array]:
     """Whether to go on testing for noise, and a factor of at least 1 on sigma."""
-    found = tests_noise & (twins.number == 2)
-    apart = xp.sqrt(xp.maximum(2 * twins.squares - twins.ranks**2, 0))
+    found = tests_noise & (reevaluations.number == 2)
+    apart = xp.sqrt(xp.maximum(2 * reevaluations.squares - reevaluations.ranks**2, 0))
     between = xp.where(found, xp.maximum(apart - 1, 0), 0)
     is_exact = found & (apart == 0)
     return tests_noise & ~is_exact, xp.exp(_GAIN * between / (count * mass))

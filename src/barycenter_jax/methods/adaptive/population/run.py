@@ -10,7 +10,7 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import weighted_sum
-from barycenter_jax.methods.adaptive.phase import FLIGHT, End, Handover, first_end
+from barycenter_jax.methods.adaptive.phase import DIVERGENCE, End, Handover, first_end
 from barycenter_jax.methods.adaptive.population import discrete, noise, shape, step_size
 from barycenter_jax.methods.adaptive.population.centre import Centre
 from barycenter_jax.methods.adaptive.population.discrete import Categories, Coordinates
@@ -19,8 +19,15 @@ from barycenter_jax.methods.adaptive.population.merit import (
     STIFFNESS,
     Merit,
 )
-from barycenter_jax.methods.adaptive.population.selection import Selection
-from barycenter_jax.methods.adaptive.population.stagnation import Findings, Stagnation
+from barycenter_jax.methods.adaptive.population.selection import (
+    Selection,
+    weigh_population,
+)
+from barycenter_jax.methods.adaptive.population.stagnation import (
+    Diagnosis,
+    Pace,
+    Stagnation,
+)
 from barycenter_jax.methods.adaptive.population.step_size import (
     WIDEST_UNGUIDED,
     StepSize,
@@ -83,7 +90,7 @@ class Sums(NamedTuple):
     normal: Array  # the weighted mean of the draws
     plain: Array  # their plain sum
     moments: shape.Moments
-    twins: noise.Twins
+    reevaluations: noise.Reevaluations
     choices: Array | None  # the barycenter of the one-hot categories
 
 
@@ -172,7 +179,33 @@ class Run:
             points = metric.coordinates.joined(points, self.categories.pick(others))
         return Draws(lanes.materialize(points), Notes(normals, steps, cut))
 
-    def modelling(self, cloud: Cloud, metric: Metric) -> Self:
+    def learn(
+        self, cloud: Cloud, metric: Metric, start: Handover
+    ) -> tuple[Self, Selection, Diagnosis]:
+        """The run after one generation, with what that generation's values said."""
+        domain = metric.coordinates.whole_domain
+
+        # Weigh the points, move to their barycenter, and learn the step and the shape.
+        run = self.fit_constraints(cloud, metric)
+        values = run.values(cloud.outcome, metric)
+        selected = weigh_population(values, discrete.typical_quantile(domain))
+        sums = run.sums(selected, cloud, metric)
+        run = run.move_centre(sums, metric).adapt(selected, sums)
+
+        # Look for stagnation, and widen the run on a plateau or under noise.
+        deviations = metric.units * run.shape.deviations()
+        finest = metric.finest(run.centre.estimate, deviations)
+        pace = Pace.of(
+            len(start.x), len(values), run.centre.mass, run.tests_noise, domain
+        )
+        stagnation, diagnosis = run.stagnation.observe(
+            selected, run.step.sigma, finest, start.best_value, pace
+        )
+        run = replace(run, stagnation=stagnation).widen(selected, diagnosis)
+        run = run.confine(finest, deviations, metric)
+        return run.plan_constraints(sums, self, metric), selected, diagnosis
+
+    def fit_constraints(self, cloud: Cloud, metric: Metric) -> Self:
         """Fits the constraints' models to the points that kept to the settled choices."""
         if self.merit is None:
             return self
@@ -185,11 +218,11 @@ class Run:
         if self.categories is not None:
             moved = coordinates.choices(cloud.points()) != self.categories.likeliest
             jumped = jumped | (moved & self.categories.are_settled).any(axis=1)
-        return replace(self, merit=self.merit.fitted(cloud, jumped))
+        return replace(self, merit=self.merit.fit(cloud, jumped))
 
-    def sums(self, seen: Selection, cloud: Cloud, metric: Metric) -> Sums:
+    def sums(self, selected: Selection, cloud: Cloud, metric: Metric) -> Sums:
         """The weighted sums over the population, in one pass over its points."""
-        penalty = self.shape.rates(seen.size, self.centre.mass).penalty
+        penalty = self.shape.rates(selected.size, self.centre.mass).penalty
         coordinates, categories = metric.coordinates, self.categories
 
         def digest(draws: Draws, per_row: tuple[Array, ...]) -> Sums:
@@ -211,79 +244,87 @@ class Run:
                 normal=lanes.weighted_sum(weights, normals),
                 plain=lanes.weighted_sum(xp.sign(ranks), normals),
                 moments=self.shape.moments(normals, steps, lanes.materialize(signed)),
-                twins=noise.find_twins(lengths, ranks),
+                reevaluations=noise.find_reevaluations(lengths, ranks),
                 choices=choices,
             )
 
-        return cloud.fold(digest, (seen.weights, seen.penalties, seen.ranks), 0)
+        return cloud.fold(
+            digest, (selected.weights, selected.penalties, selected.ranks), 0
+        )
 
-    def moved(self, sums: Sums, metric: Metric) -> Self:
+    def move_centre(self, sums: Sums, metric: Metric) -> Self:
         """The run with the population's barycenter merged into its estimate."""
         categories, mass = self.categories, self.centre.mass
         if categories is not None and sums.choices is not None:
-            categories = categories.merged(
+            categories = categories.merge(
                 sums.choices, mass, metric.coordinates.discrete
             )
-        centre = self.centre.merged(sums.move, sums.cut, metric.domain.box)
+        centre = self.centre.merge(sums.move, sums.cut, metric.domain.box)
         return replace(self, centre=centre, categories=categories)
 
-    def tuned(self, seen: Selection, sums: Sums) -> Self:
+    def adapt(self, selected: Selection, sums: Sums) -> Self:
         """The run with its step size and shape adapted to the weighted draws."""
-        count, mass = len(seen.weights), self.centre.mass
-        move = step_size.standardized(sums.normal, sums.plain, seen.size, count, mass)
+        count, mass = len(selected.weights), self.centre.mass
+        move = step_size.standardized(
+            sums.normal, sums.plain, selected.size, count, mass
+        )
         move = lanes.materialize(move)
-        step = self.step.adapted(
-            move, seen.size, mass, isinstance(self.shape, shape.LowRank)
+        step = self.step.adapt(
+            move, selected.size, mass, isinstance(self.shape, shape.LowRank)
         )
 
         move = xp.where(step.is_steady, move, 0)
-        form, size = self.shape.adapted(
-            move, sums.moments, self.shape.rates(seen.size, mass)
+        form, size = self.shape.adapt(
+            move, sums.moments, self.shape.rates(selected.size, mass)
         )
 
-        tests_noise, lift = noise.respond(sums.twins, self.tests_noise, count, mass)
+        tests_noise, lift = noise.respond(
+            sums.reevaluations, self.tests_noise, count, mass
+        )
         sigma = step.sigma * size * xp.where(self.step.sigma < WIDEST_UNGUIDED, lift, 1)
         # Equal values say nothing of the step or the shape.
-        sigma, form = select(seen.flat, (self.step.sigma, self.shape), (sigma, form))
+        sigma, form = select(
+            selected.flat, (self.step.sigma, self.shape), (sigma, form)
+        )
         return replace(
             self, step=step.with_sigma(sigma), shape=form, tests_noise=tests_noise
         )
 
-    def responding(self, seen: Selection, found: Findings) -> Self:
+    def widen(self, selected: Selection, diagnosis: Diagnosis) -> Self:
         """The run widened on a plateau; and under noise, widened with twice the mass."""
         sigma, one = self.step.sigma, xp.ones_like(self.step.sigma)
-        widening = xp.where(found.stalled, _STALL_WIDENING, one)
-        widening = widening * xp.where(seen.flat, _PLATEAU_WIDENING, one)
+        widening = xp.where(diagnosis.stalled, _STALL_WIDENING, one)
+        widening = widening * xp.where(selected.flat, _PLATEAU_WIDENING, one)
         sigma = xp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
-        factor = xp.where(found.stalled, 2, xp.where(found.brisk, 0.5, one))
+        factor = xp.where(diagnosis.stalled, 2, xp.where(diagnosis.is_fast, 0.5, one))
         return replace(
             self,
-            centre=self.centre.weighted(factor),
+            centre=self.centre.scale_mass(factor),
             step=self.step.with_sigma(sigma),
-            tests_noise=self.tests_noise | found.stalled,
+            tests_noise=self.tests_noise | diagnosis.stalled,
         )
 
-    def confined(self, finest: Array, deviations: Array, metric: Metric) -> Self:
+    def confine(self, finest: Array, deviations: Array, metric: Metric) -> Self:
         """Keeps sigma representable, and the curiosity within reach of the box."""
         widest = xp.maximum(step_size.widest(metric.domain.box, deviations), finest)
         sigma = xp.clip(self.step.sigma, finest / 2, widest)
         centre = self.centre.within_reach(sigma * deviations, metric.whole)
         return replace(self, centre=centre, step=self.step.with_sigma(sigma))
 
-    def planning(self, sums: Sums, before: Self, metric: Metric) -> Self:
+    def plan_constraints(self, sums: Sums, before: Self, metric: Metric) -> Self:
         """The run with the constraints' models moved to where it now stands."""
         if self.merit is None:
             return self
         move = sums.normal / before.centre.mass
         growth = self.step.sigma / before.step.sigma
         limits = longest(len(move)), metric.domain.counts.equalities
-        return replace(self, merit=self.merit.planned(move, growth, *limits))
+        return replace(self, merit=self.merit.plan(move, growth, *limits))
 
-    def ending(
-        self, seen: Selection, found: Findings, metric: Metric
+    def report(
+        self, selected: Selection, diagnosis: Diagnosis, metric: Metric
     ) -> tuple[Array, Array, Array]:
         """The value and the violation at which the run stands, and its `End`."""
-        value, sigma = seen.least, self.step.sigma
+        value, sigma = selected.least, self.step.sigma
         violation = xp.zeros_like(value)
         if self.merit is not None:
             violation = xp.where(
@@ -291,11 +332,13 @@ class Run:
             )
             if metric.coordinates.discrete:
                 # A run can hover for ever between a feasible choice and an infeasible one.
-                found = found._replace(outdone=found.outdone | found.stalled)
-                violation = xp.where(found.converged, violation, np.inf)
+                diagnosis = diagnosis._replace(
+                    outdone=diagnosis.outdone | diagnosis.stalled
+                )
+                violation = xp.where(diagnosis.converged, violation, np.inf)
         ends = {
-            End.FLED: sigma >= FLIGHT,
-            End.SETTLED: found.converged,
-            End.OUTDONE: found.outdone | seen.flat & (sigma >= WIDEST_UNGUIDED),
+            End.DIVERGED: sigma >= DIVERGENCE,
+            End.CONVERGED: diagnosis.converged,
+            End.OUTDONE: diagnosis.outdone | selected.flat & (sigma >= WIDEST_UNGUIDED),
         }
         return value, violation, first_end(ends)

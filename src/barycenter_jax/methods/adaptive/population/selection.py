@@ -49,7 +49,7 @@ def _normalized(weights: Array) -> Array:
     return weights / xp.where(total > 0, total, 1)
 
 
-def weighed(values: Array, middle: float = 0.5) -> Selection:
+def weigh_population(values: Array, middle: float = 0.5) -> Selection:
     """Weighs (n, lanes) values so that about a third of the points count.
 
     `middle` is the share of the values that lie below the one taken for their median.

@@ -96,12 +96,12 @@ class Full:
         return rate._replace(penalty=xp.minimum(rate.penalty, 1.5 / (d * rate.rank_mu)))
 
     def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
-        """The sums that `adapted` needs, from draws and steps, (n, d, lanes), with weights."""
+        """The sums that `adapt` needs, from draws and steps, (n, d, lanes), with weights."""
         weighted = weights[:, None] * normals
         products = lanes.matmul(weighted.swapaxes(0, 1), steps)
         return Moments(lanes.total(weighted * normals), products)
 
-    def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
+    def adapt(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
         """The shape after one population, and the scale that was taken out of it.
 
         F <- (I + (rank-one + rank-mu terms) / 2) F. `step` is the standardized mean draw, (d,
@@ -161,7 +161,7 @@ class LowRank:
         squares = lanes.weighted_sum(weights, normals**2)
         return Moments(squares, lanes.matmul(weighted, normals))
 
-    def adapted(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
+    def adapt(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
         """The shape after one population, and the scale that was taken out of it."""
         path = extend(self.path, step, rate.path)
         level = xp.mean(sums.squares, axis=0)

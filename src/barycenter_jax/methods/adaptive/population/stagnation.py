@@ -26,13 +26,13 @@ _FAR_BEHIND = 300  # A run that is so many spreads above the best value is far b
 _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 
 
-class Findings(NamedTuple):
+class Diagnosis(NamedTuple):
     """What the values say of a run. Each is a flag for each lane."""
 
     converged: Array  # nothing more can be resolved here
     outdone: Array  # the run is settling above an earlier one
     stalled: Array  # values still differ, but no longer fall: noise, or ruggedness
-    brisk: Array  # values fall faster than noise could explain
+    is_fast: Array  # values fall faster than noise could explain
 
 
 class Pace(NamedTuple):
@@ -79,47 +79,53 @@ class Stagnation:
         none = zero + np.inf
         return cls(none, none, zero, sigma, zero, zero, none)
 
-    def overshoots(self, seen: Selection, sigma: Array) -> Array:
+    def overshoots(self, selected: Selection, sigma: Array) -> Array:
         """Whether a wide population saw only the plateau around a known dip.
 
         That tells as little as failures do.
         """
-        return seen.flat & (seen.least > self.best) & (sigma > _ON_A_DIP * self.widest)
+        return (
+            selected.flat
+            & (selected.least > self.best)
+            & (sigma > _ON_A_DIP * self.widest)
+        )
 
-    def sees_change(self, seen: Selection) -> Array:
+    def sees_change(self, selected: Selection) -> Array:
         """Whether the population has two values that differ, or differs from the last."""
-        changed = (self.least < np.inf) & (seen.least != self.least)
-        return changed | (seen.median > seen.least)
+        changed = (self.least < np.inf) & (selected.least != self.least)
+        return changed | (selected.median > selected.least)
 
     def observe(
         self,
-        seen: Selection,
+        selected: Selection,
         sigma: Array,
         finest: Array,
         best_value: Array,
         pace: Pace,
-    ) -> tuple[Self, Findings]:
+    ) -> tuple[Self, Diagnosis]:
         """Takes in one population with a finite value.
 
         `finest` is the sigma that rounding of x would swallow, and `best_value` the value
         where the best earlier run ended.
         """
-        width = seen.median - seen.least
+        width = selected.median - selected.least
         faded = self.spread + _FADING * (width - self.spread)
         spread = xp.where(self.least < np.inf, faded, width)
-        best = xp.minimum(self.best, seen.least)
+        best = xp.minimum(self.best, selected.least)
         widest = xp.maximum(self.widest, sigma)
         filled = self.filled + 1
         level = xp.where(
-            filled > 1, self.level + (seen.median - self.level) / filled, seen.median
+            filled > 1,
+            self.level + (selected.median - self.level) / filled,
+            selected.median,
         )
 
         full, drop = filled >= pace.window, self.level_before - level
         stalled = full & (drop <= _STALL * spread)
-        rounding_error = resolution(seen.least)
+        rounding_error = resolution(selected.least)
         # Equal values mean a plateau to cross, unless the run has closed in on them.
         unresolved = (spread <= rounding_error) & (sigma < _ON_A_POINT * widest)
-        unresolved = unresolved | seen.flat & (sigma < _ON_A_PLATEAU * widest)
+        unresolved = unresolved | selected.flat & (sigma < _ON_A_PLATEAU * widest)
         # Rounding errors look like noise, but averaging them leads nowhere.
         pointlike = (sigma < _ROUNDED_STEPS * finest) & (sigma < _ON_A_POINT * widest)
         rounding = (spread <= _ROUNDED_VALUES * rounding_error) | xp.where(
@@ -128,7 +134,7 @@ class Stagnation:
         converged = unresolved | (sigma < finest) | (stalled & rounding)
         converged = xp.where(pace.is_discrete, stalled, converged)
 
-        brisk = full & (drop > spread) & (drop < np.inf)
+        is_fast = full & (drop > spread) & (drop < np.inf)
         # On a bowl, the fall that is still to come is a smaller multiple of the spread.
         hopeless = best - best_value > 0.5 * pace.dimension**1.5 * spread
         closing = sigma < _ON_A_BASIN * widest
@@ -139,6 +145,12 @@ class Stagnation:
         outdone = hopeless & closing
         before = xp.where(full, xp.where(stalled, np.inf, level), self.level_before)
         stagnation = type(self)(
-            seen.least, best, spread, widest, xp.where(full, 0, filled), level, before
+            selected.least,
+            best,
+            spread,
+            widest,
+            xp.where(full, 0, filled),
+            level,
+            before,
         )
-        return stagnation, Findings(converged, outdone, stalled & ~converged, brisk)
+        return stagnation, Diagnosis(converged, outdone, stalled & ~converged, is_fast)

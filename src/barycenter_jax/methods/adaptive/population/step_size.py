@@ -10,7 +10,7 @@ from typing import Self
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive.phase import FLIGHT
+from barycenter_jax.methods.adaptive.phase import DIVERGENCE
 from barycenter_jax.problem.bounds import Box
 
 WIDEST_UNGUIDED = 1e4  # how far a plateau or noise, which show no way, may widen sigma
@@ -45,9 +45,7 @@ class StepSize:
     sigma: Array = saved("step/sigma")
     path: Array = saved("step/path")
 
-    def adapted(
-        self, step: Array, size: Array, mass: Array, brisk: bool = False
-    ) -> Self:
+    def adapt(self, step: Array, size: Array, mass: Array, brisk: bool = False) -> Self:
         """After one standardized step. `mass` populations of that size count as one."""
         # The rate and the damping are CMA-ES's defaults.
         d, pooled = len(step), size * mass
@@ -77,5 +75,5 @@ def _blind_length(d: int) -> float:
 def widest(box: Box | None, deviations: Array) -> Array | float:
     """The sigma at which every coordinate's deviation spans its bounds."""
     if box is None:
-        return FLIGHT
-    return xp.minimum(((box.upper - box.lower) / deviations).max(axis=0), FLIGHT)
+        return DIVERGENCE
+    return xp.minimum(((box.upper - box.lower) / deviations).max(axis=0), DIVERGENCE)

@@ -18,7 +18,7 @@ from barycenter_jax.methods.adaptive.phase import (
     Finding,
     Handover,
     Phase,
-    has_fled,
+    has_diverged,
     has_returned,
 )
 from barycenter_jax.methods.adaptive.trust.region import Region, RunSettings, inside
@@ -112,10 +112,10 @@ class Trust(Phase[TrustState]):
             length=zero,
         )
 
-    def informed(self, state: TrustState, evaluated: Archive) -> TrustState:
+    def warm_start(self, state: TrustState, evaluated: Archive) -> TrustState:
         """The state with the `evaluated` points in place of its first design."""
-        region = replace(state.region, centre=evaluated.least())
-        archive = state.archive.pushed(evaluated)
+        region = replace(state.region, centre=evaluated.best())
+        archive = state.archive.push(evaluated)
         return replace(state, region=region, archive=archive, unseen=0 * state.unseen)
 
     def draw(self, state: TrustState, clock: Clock, rows: Array) -> Draws:
@@ -143,23 +143,25 @@ class Trust(Phase[TrustState]):
         """Adds the points to the archive. After the first design, refits and proposes anew."""
         evaluated = Archive.of(cloud.points(), cloud.outcome)
         region, start = state.region, state.handover
-        archive = state.archive.pushed(evaluated)
+        archive = state.archive.push(evaluated)
         designing = state.unseen > len(evaluated.values)
         # Until there is a model, there are no prices to weigh violations by.
         modelled = region.gain < np.inf
-        centre = lanes.if_any(~modelled, lambda old: old.best(evaluated), region.centre)
+        centre = lanes.if_any(
+            ~modelled, lambda old: old.best_with(evaluated), region.centre
+        )
         region = replace(region, centre=centre)
 
-        def advanced(region: Region) -> Region:
+        def advance(region: Region) -> Region:
             box, equalities = self.domain.box, self.domain.counts.equalities
             settings = RunSettings(
                 start.widths, box, start.best_value, start.precision, equalities
             )
-            return lanes.each(Region.advanced, region, evaluated, archive, settings)
+            return lanes.each(Region.advance, region, evaluated, archive, settings)
 
         asked = (state.unseen == 0) & (clock.step > state.since) & state.proposes
         awaited = state.awaited.after(asked, region.proposal, evaluated)
-        region = lanes.if_any(~designing, advanced, region)
+        region = lanes.if_any(~designing, advance, region)
         values = evaluated.values
         differs = (values < np.inf) & (values != region.centre.values)
         return TrustState(
@@ -180,8 +182,8 @@ class Trust(Phase[TrustState]):
         end = xp.where(crawls, End.STUCK.value, region.end)
         x, value = region.centre.points[0], region.centre.values[0]
         end = xp.where(has_returned(x, value, start), End.RETURNED.value, end)
-        end = xp.where(has_fled(x, start), End.FLED.value, end)
+        end = xp.where(has_diverged(x, start), End.DIVERGED.value, end)
         radii = xp.safe_norm(region.frame, axis=0)
         widths = start.widths * xp.fmin(_WIDENING * radii, xp.fmax(radii, 1))
-        handover = replace(start.moved(region.centre), widths=widths)
+        handover = replace(start.at_point(region.centre), widths=widths)
         return Finding(end.astype(np.int32), handover)

@@ -105,7 +105,7 @@ class Region:
         merit = values[:, 0] + dot(xp.maximum(values[:, 1:], 0), self.prices)
         return xp.where(xp.isnan(merit) | (values == np.inf).any(axis=1), np.inf, merit)
 
-    def advanced(
+    def advance(
         self, evaluated: Archive, archive: Archive, settings: RunSettings
     ) -> Self:
         """The region after new points: judged, refitted, and with its next proposal.
@@ -117,7 +117,7 @@ class Region:
         def steps_to(points: Array, centre: Archive) -> Array:
             return dot((points - centre.points) / settings.units[None], inverse)
 
-        region, factor = self._judged(
+        region, factor = self._judge_step(
             evaluated, steps_to(evaluated.points, self.centre)
         )
         box, identity = settings.box, xp.eye(len(inverse), inverse)
@@ -131,7 +131,7 @@ class Region:
         region = replace(
             region, frame=factor * self.frame, errors=factor * region.errors
         )
-        region = region._planned(models, precision, tested, fixed, settings)
+        region = region._propose(models, precision, tested, fixed, settings)
         broken = ~xp.isfinite(region.proposal.sum() + region.hessians.sum())
         return select(
             broken,
@@ -139,7 +139,7 @@ class Region:
             region,
         )
 
-    def _judged(self, evaluated: Archive, moves: Array) -> tuple[Self, Array]:
+    def _judge_step(self, evaluated: Archive, moves: Array) -> tuple[Self, Array]:
         """Moves to any better point, and gives the factor on the radius.
 
         The trial is the point of which the model expected most, if that was about as much
@@ -189,7 +189,7 @@ class Region:
         )
         return region, factor
 
-    def _planned(
+    def _propose(
         self,
         models: Quadratics,
         precision: Array,
@@ -225,7 +225,7 @@ class Region:
 
         def best() -> tuple[Self, Array]:
             step, multipliers = region._best_step(curvatures, axes, settings)
-            return region._expecting(step, multipliers), step
+            return region._with_prices(step, multipliers), step
 
         def geometry() -> tuple[Self, Array]:
             step = _emptier_side(directions[:, 0], tested)
@@ -238,7 +238,7 @@ class Region:
         )
         short = xp.norm(step) < 1 / 2
         bounded = short | (region.gain < _SLOPE_SHARE * curvatures.max())
-        return region._reviewed(move, sure & bounded, settings)
+        return region._check_end(move, sure & bounded, settings)
 
     def _best_step(
         self, curvatures: Array, axes: Array, settings: RunSettings
@@ -289,7 +289,7 @@ class Region:
             x[..., None], frame[..., None], lanes.add_lane(settings.box)
         )
 
-    def _expecting(self, step: Array, multipliers: Array) -> Self:
+    def _with_prices(self, step: Array, multipliers: Array) -> Self:
         """The region with the prices and the predicted gain that go with the best step."""
         here = table(self.centre.outcome)
         steepness = xp.norm(self.gradients[1:], axis=1)
@@ -313,7 +313,7 @@ class Region:
             4 * np.finfo(x.dtype).eps * dot(xp.abs(x) / settings.units, xp.abs(normals))
         )
 
-    def _reviewed(self, move: Array, bounded: Array, settings: RunSettings) -> Self:
+    def _check_end(self, move: Array, bounded: Array, settings: RunSettings) -> Self:
         """Says whether the run is over. A wide model can seem at rest by its own errors.
 
         It is `bounded` if the model, not the radius, is what keeps the step short.

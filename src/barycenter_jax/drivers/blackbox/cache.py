@@ -24,8 +24,8 @@ def _key(x: Array) -> bytes:
     return (x + 0.0).tobytes()  # -0.0 is 0.0
 
 
-class Memory:
-    """The outcome at each point so far, and the calls that wait for a repeat."""
+class Cache:
+    """The outcome at each point so far, and the calls that repeat one of those points."""
 
     def __init__(
         self, options: Options, known: Iterable[tuple[Array, np.ndarray]]
@@ -42,18 +42,18 @@ class Memory:
         """How many points are left, up to more than any budget."""
         return int(min(self.size - len(self.outcomes), 2**31))
 
-    def recall(self, x: Array) -> np.ndarray | None:
+    def get(self, x: Array) -> np.ndarray | None:
         """The outcome at x, if it has been evaluated."""
         return self.outcomes.get(_key(x))
 
-    def note(self, x: Array, outcome: np.ndarray) -> None:
+    def add(self, x: Array, outcome: np.ndarray) -> None:
         """Stores the outcome at x."""
         self.outcomes[_key(x)] = outcome
 
     def fill_in(self, calls: Iterable[Call]) -> None:
         """Answers the calls whose points are known, at no cost."""
         for call in calls:
-            outcome = self.recall(call.point)
+            outcome = self.get(call.point)
             if call in self.repeated and outcome is not None:
                 call.is_recorded, call.outcome = True, outcome
                 self.repeated.remove(call)

@@ -2,9 +2,12 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import barycenter_jax as bj
 from barycenter_jax.methods.adaptive.restarts import doubt
@@ -96,3 +99,30 @@ def test_constant_data_ends_early_without_errors_too(level):
     t = np.linspace(0, 1, 40)
     found = bj.minimize(lambda p: ((p[0] * t + p[1] - level) ** 2).sum(), [1.0, 1.0])
     assert found.fun < 1e-9 and found.nfev < 1500
+
+
+def test_right_fits_on_a_high_baseline_say_that_they_have_converged():
+    """The residuals lose four digits, which the points closest to x often fail to show."""
+    times, random = np.linspace(0, 2e-3, 50), np.random.default_rng(5)
+    decays = np.exp(-times / random.uniform(2e-4, 6e-4, (100, 1)))
+    data = random.normal(295 + 4 * decays, 0.05)
+
+    def residuals(p, row, exp=jnp.exp):
+        return p[0] + p[1] * exp(-times / p[2]) - row
+
+    with jax.enable_x64():
+        fits = bj.minimize_many(
+            lambda p, row: jnp.sum(residuals(p, row) ** 2),
+            [300, 1, 1e-3],
+            x0_axes=None,
+            args=(data,),
+            in_axes=0,
+        )
+    solved = (
+        optimize.least_squares(
+            residuals, [295, 4, 4e-4], args=(row, np.exp), method="lm"
+        )
+        for row in data
+    )
+    assert_allclose(fits.fun, [2 * each.cost for each in solved], rtol=1e-6)
+    assert np.mean(fits.converged) >= 0.97

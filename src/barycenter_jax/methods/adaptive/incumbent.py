@@ -59,6 +59,19 @@ class Incumbent:
         """Whether `found` is better, or the same but for rounding."""
         return ~is_better(self, found, _margin(self.value, self.rounding_error))
 
+    def _has_less_rounding_than(self, found: Handover) -> Array:
+        """Whether `found` has the same value, but has seen more rounding in it.
+
+        A few points can miss the rounding in f, as for data on a high baseline. A spread that
+        reaches the first two thirds of the digits is no rounding, though.
+        """
+        error, most = (
+            found.rounding_error,
+            found.precision ** (2 / 3) * xp.abs(found.value),
+        )
+        is_same = ~is_better(self, found, _margin(self.value, error))
+        return is_same & (error > self.rounding_error) & (error < most)
+
     def update(self, found: Handover, end: Array, is_cut: Array) -> Self:
         """The incumbent after a phase has ended at `found`.
 
@@ -73,7 +86,8 @@ class Incumbent:
         has_diverged = diverges & (plunges | ~self.is_converged)
         # A claim is tied to the value that it was made for, so that many small falls end it.
         stands = (self.settled.low <= found.value) | diverges & ~has_diverged
-        claims = converges & self.is_matched_by(found) & ~self.is_converged
+        is_first = self.is_matched_by(found) & ~self.is_converged
+        claims = converges & (is_first | self._has_less_rounding_than(found))
         there = type(self)(
             found.x,
             found.value,

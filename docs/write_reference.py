@@ -20,9 +20,8 @@ MODULES = (
 HEAD = """\
 # Reference
 
-The names on this page are public and will be kept. Other modules are private. The page is
-written by `docs/write_reference.py` from the docstrings, which `help(name)` shows too. CI runs
-their examples.
+The names on this page are public and will be kept. `docs/write_reference.py` writes it from
+the docstrings, which `help(name)` shows too. CI runs their examples.
 """
 COMMANDS = """\
 ## Commands

@@ -80,7 +80,8 @@ def draw(hits: dict[int, dict[str, np.ndarray]]) -> None:
             curve = [shares(runs, budget * d).mean() for budget in budgets]
             style = {
                 "color": f"C{list(SOLVERS).index(name)}",
-                "linewidth": 2.2 if name in RIVALS else 1,
+                "linestyle": "-" if name in OURS else "--",
+                "linewidth": 2 if name in OURS else 1,
             }
             ax.semilogx(budgets, curve, label=name, **style)
         ax.set(title=f"{d}-D", xlabel="evaluations / dimension")

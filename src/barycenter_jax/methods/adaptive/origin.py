@@ -8,6 +8,7 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import Handover
+from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
@@ -25,6 +26,11 @@ def guess(x0: Array, domain: Domain) -> Array:
     if domain.kinds is not None:
         widths = xp.where(domain.kinds.is_whole[:, None], xp.maximum(widths, 1), widths)
     return _within(widths, x0, domain)[0]
+
+
+def at_least_guess(found: Handover, box: Box) -> Array:
+    """The handover's widths, raised to those that x suggests, within a quarter of the box."""
+    return xp.minimum(xp.maximum(found.widths, guess(found.x, Domain())), box.quarter)
 
 
 def scattered(centre: Array, widths: Array, normals: Array, domain: Domain) -> Array:

@@ -15,7 +15,13 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.incumbent import Incumbent
-from barycenter_jax.methods.adaptive.origin import Origin, Ranges, guess, scattered
+from barycenter_jax.methods.adaptive.origin import (
+    Origin,
+    Ranges,
+    at_least_guess,
+    guess,
+    scattered,
+)
 from barycenter_jax.methods.adaptive.phase import (
     LARGEST_FRAME,
     End,
@@ -226,9 +232,7 @@ class Schedule:
         later = replace(
             state,
             stage=stage,
-            handover=replace(
-                found, best_value=xp.where(leads, np.inf, found.best_value)
-            ),
+            handover=self._next_handover(state, stage, leads),
             is_opening=state.is_opening
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
@@ -245,6 +249,23 @@ class Schedule:
         return replace(
             later, status=xp.where(is_over & is_running, status, state.status)
         )
+
+    def _next_handover(
+        self, state: ScheduleState, stage: Array, leads: Array
+    ) -> Handover:
+        """The handover for the next `stage` of the same run, which `leads` or not."""
+        found, box = state.handover, self.domain.box
+        found = replace(found, best_value=xp.where(leads, np.inf, found.best_value))
+        if box is None or Stage.TRUST not in self.stages:
+            return found
+        # A coarse trust region should model the trend of f, and not the nearest ripple.
+        opens = (
+            found.is_coarse & state.is_at(Stage.SCALE) & (stage == Stage.TRUST.value)
+        )
+        widths = xp.where(
+            opens & (box.quarter > 0), at_least_guess(found, box), found.widths
+        )
+        return replace(found, widths=widths)
 
     def _final_status(self, state: ScheduleState, is_floorless: Array) -> Array:
         """`RUNNING`, unless the run that is over was the search's last."""

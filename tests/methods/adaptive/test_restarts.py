@@ -126,3 +126,17 @@ def test_right_fits_on_a_high_baseline_say_that_they_have_converged():
     )
     assert_allclose(fits.fun, [2 * each.cost for each in solved], rtol=1e-6)
     assert np.mean(fits.converged) >= 0.97
+
+
+def test_a_trust_region_within_bounds_sees_past_ripples():
+    """At the scale of the nearest ripple, it would stop in the first dip that it met."""
+
+    def rippled(x):
+        return np.sum((x - 1) ** 2 + 0.5 * np.sin(8 * (x - 1)) ** 2)
+
+    starts = np.random.default_rng(0).uniform(-5, -2, (8, 4))
+    values = [
+        bj.minimize_blackbox(rippled, x0, bounds=(-5, 5), max_evals=80).fun
+        for x0 in starts
+    ]
+    assert max(values) < 3

@@ -123,13 +123,13 @@ def test_a_low_rank_shape_is_linear_in_size_and_matches_its_matrix():
 @pytest.mark.parametrize(
     "level, width, sigma, record, expected",
     [
-        (lambda n: -n, 1, 1, np.inf, "brisk"),
+        (lambda n: -n, 1, 1, np.inf, "is_fast"),
         (lambda n: 5, 1, 1, np.inf, "stalled"),
         (lambda n: 5, 0, 1e-3, np.inf, "converged"),
         (lambda n: 5 - n / 1e4, 2e-3, 1e-2, 1, "outdone"),
     ],
 )
-def test_watch_tells_the_cases_apart(level, width, sigma, record, expected):
+def test_stagnation_tells_the_cases_apart(level, width, sigma, record, expected):
     state, sigma = (
         stagnation.Stagnation.begin(jnp.ones(1, "float32")),
         jnp.full(1, sigma, "float32"),

@@ -118,12 +118,12 @@ class Turns:
             returns=returns + (is_at_best & self.is_of(Kind.SCOUT)),
         )
 
-    def next_run(self, can_run: dict[Kind, Array]) -> Self:
-        """Opens a run of the kind that is furthest behind its share."""
+    def next_run(self, weights: dict[Kind, Array]) -> Self:
+        """Opens a run of the kind that is furthest behind its share times its weight."""
 
         def used(k: Kind) -> Array:
-            shares = self.spent[k] / (SHARES[k] * self.credit[k])
-            return xp.where(can_run[k] & (SHARES[k] > 0), shares, np.inf)
+            share = SHARES[k] * self.credit[k] * weights[k]
+            return xp.where(share > 0, self.spent[k] / share, np.inf)
 
         kind = xp.stack([used(k) for k in Kind]).argmin(axis=0).astype(np.int32)
         return replace(

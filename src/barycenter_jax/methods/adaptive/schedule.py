@@ -44,6 +44,8 @@ _FIRST_MASS = (
 _HEAVIEST = (
     14  # After so many doublings, a step of 1 / mass is near float32's rounding.
 )
+# Beside real variables, which would have to follow, few swaps gain anything.
+_MIXED_SWAPS = np.float32(0.1)
 
 
 class Stage(enum.IntEnum):
@@ -289,7 +291,7 @@ class Schedule:
     def _restart(self, state: ScheduleState, clock: Clock) -> ScheduleState:
         """The state at the start of the next run, once the stage is `RESTART`."""
         incumbent, last = state.incumbent, state.handover
-        turns = lanes.materialize(state.turns.next_run(self._can_run(state)))
+        turns = lanes.materialize(state.turns.next_run(self._weights(state)))
         ranges = state.origin.ranges(incumbent.value, self.domain)
         is_polish = turns.is_of(Kind.POLISH)
         handover = replace(
@@ -311,8 +313,8 @@ class Schedule:
             state, stage=stage, handover=handover, is_opening=~is_polish, turns=turns
         )
 
-    def _can_run(self, state: ScheduleState) -> dict[Kind, Array]:
-        """For each kind of restart, whether it may have the next turn."""
+    def _weights(self, state: ScheduleState) -> dict[Kind, Array]:
+        """For each kind of restart, a factor on its share: 0 if it cannot run now."""
         incumbent, turns, is_exact = state.incumbent, state.turns, ~state.handover.noisy
         may_try = self._may_restart(turns)
         # While every scout returns, nothing shows that there is a second minimum to look for.
@@ -320,11 +322,12 @@ class Schedule:
             self.stops_when_sure & turns.have_all_returned & incumbent.is_converged
         )
         has_best = is_exact & ~incumbent.has_diverged & (incumbent.value < np.inf)
+        swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
             Kind.SCOUT: may_try,
             Kind.WIDE: explores,
             Kind.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
-            Kind.SWAPS: may_try & has_best & (Stage.SWAPS in self.stages),
+            Kind.SWAPS: swaps if self.domain.is_discrete else swaps * _MIXED_SWAPS,
             Kind.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),
         }
 

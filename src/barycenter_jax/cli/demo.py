@@ -14,9 +14,8 @@ from barycenter_jax.drivers.compiled import minimize_many
 from barycenter_jax.problems import EXPERIMENTS
 
 _LONG_BUDGET = 1000
-_SCATTER = (
-    0.3  # of the starts, since the first descent of `adaptive` draws nothing at random
-)
+# The starts are scattered, since the first descent of `adaptive` draws nothing at random.
+_SCATTER = 0.3
 _BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
 _MOST_FITS = 100_000
 _MOST_DRAWN = 500  # estimates on a map

@@ -40,9 +40,7 @@ class Clock:
 class Caller(NamedTuple):
     """What a rule may expect of whoever evaluates its points. The default is ask and tell."""
 
-    tells_any_points: bool = (
-        True  # may tell points of its own, and never tell some of ours
-    )
+    tells_any_points: bool = True  # may tell its own points, and drop some of ours
     runs_ahead: bool = True  # may ask again before it has told
     skips_nan: bool = False  # does not evaluate a row that is NaN
     singly: bool = False  # wants one point at a time

@@ -21,9 +21,8 @@ def scales(space: Space, sigma: PyTree, box: Box | None) -> Array:
         return space.spread("sigma", sigma)
     if box is None:
         return np.ones(space.dimension, space.dtype)
-    return xp.where(
-        (box.quarter > 0) & (box.quarter < _STANDS_FOR_NONE), box.quarter, 1
-    )
+    quarter = box.quarter
+    return xp.where((quarter > 0) & (quarter < _STANDS_FOR_NONE), quarter, 1)
 
 
 def leaf_scales(space: Space, sigma: PyTree) -> list[jax.Array]:

@@ -16,8 +16,7 @@ _PATIENCE = 30
 
 def is_wanted(options: Options) -> bool:
     """Whether a search repeats points with the same outcome, so that a cache pays."""
-    kinds = options.domain.kinds
-    return kinds is not None and all(kinds.whole) and not options.stochastic
+    return options.domain.is_discrete and not options.stochastic
 
 
 def _key(x: Array) -> bytes:
@@ -53,8 +52,7 @@ class Cache:
     def fill_in(self, calls: Iterable[Call]) -> None:
         """Answers the calls whose points are known, at no cost."""
         for call in calls:
-            outcome = self.get(call.point)
-            if call in self.repeated and outcome is not None:
+            if call in self.repeated and (outcome := self.get(call.point)) is not None:
                 call.is_recorded, call.outcome = True, outcome
                 self.repeated.remove(call)
 

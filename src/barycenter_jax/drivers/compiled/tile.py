@@ -164,7 +164,7 @@ class Tile(abc.ABC):
         return self._with_flat_history(lambda now: self.round(part, now), now)
 
     def round(self, part: Part, now: Running, presampled: PyTree = None) -> Running:
-        """Runs each of the part's queries. `presampled` is what `Query.foresee` gave for it."""
+        """Runs each of the part's queries. `presampled` comes from `Query.presample`."""
         for query in part.rule.queries:
             now = self._query(part, query, now, presampled)
         return now

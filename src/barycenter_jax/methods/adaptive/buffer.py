@@ -28,9 +28,8 @@ from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Caller, Clock, Query, Report, Rule
 
 _PATIENCE = 64  # After so many asks' worth of other points, missing ones count as lost.
-_CLEARLY = (
-    10  # A point from elsewhere leads if it is better by so many rounding errors.
-)
+# A point from elsewhere leads if it is better by so many rounding errors.
+_CLEARLY = 10
 _FAR = 10  # No spare point lies so many times the extent of a query's points away.
 
 

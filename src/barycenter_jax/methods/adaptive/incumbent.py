@@ -65,10 +65,8 @@ class Incumbent:
         A few points can miss the rounding in f, as for data on a high baseline. A spread that
         reaches the first two thirds of the digits is no rounding, though.
         """
-        error, most = (
-            found.rounding_error,
-            found.precision ** (2 / 3) * xp.abs(found.value),
-        )
+        error = found.rounding_error
+        most = found.precision ** (2 / 3) * xp.abs(found.value)
         is_same = ~is_better(self, found, _margin(self.value, error))
         return is_same & (error > self.rounding_error) & (error < most)
 

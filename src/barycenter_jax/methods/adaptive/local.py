@@ -45,17 +45,14 @@ _ON_THE_WAY = 0.4
 _IN_TUNE = 1.25
 # The first radius is this share of the Newton step. A whole one often leaves the basin.
 _FIRST_RADIUS = 0.1
-_FEWEST_STEPS = (
-    5  # The first radius, and a move off a saddle, span so many stencil steps.
-)
+# The first radius, and a move off a saddle, span so many stencil steps.
+_FEWEST_STEPS = 5
 # The next radius is so many times the last move, but at least this share of the last radius.
 _GROWTH, _RETREAT = 2.0, 0.25
-_FADING = (
-    0.5  # A sample of the rounding error may be small by chance, so old ones fade.
-)
-_SIGNIFICANT = (
-    4  # A change counts, and a constraint is cleared, by so many rounding errors.
-)
+# A sample of the rounding error may be small by chance, so old ones fade.
+_FADING = 0.5
+# A change counts, and a constraint is cleared, by so many rounding errors.
+_SIGNIFICANT = 4
 _PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 
 
@@ -144,12 +141,11 @@ class Local(Phase[LocalState]):
     def start(self, handover: Handover, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
         x, zero, rows = handover.x, 0 * handover.rounding_error, self.domain.counts.rows
-        aim = handover.bend
         none = np.zeros((rows, 1), x.dtype) + zero
         return LocalState(
             handover=handover,
             centre=replace(Archive.empty(1, x, rows), values=handover.value[None]),
-            frame=diagonal(xp.where(aim > 0, handover.steps * xp.rsqrt(aim), 0)),
+            frame=diagonal(handover.lengths),
             held=(handover.steps == 0) | self.domain.touches(x),
             rounding_errors=xp.concatenate([handover.rounding_error[None], none]),
             radius=zero,

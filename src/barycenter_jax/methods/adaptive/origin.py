@@ -76,8 +76,7 @@ class Origin:
     @classmethod
     def of(cls, found: Handover) -> Self:
         """The origin, from the handover at x0."""
-        lengths = xp.where(found.steps > 0, found.steps * xp.rsqrt(found.bend), 0)
-        return cls(found.x, found.value, lengths, found.widths)
+        return cls(found.x, found.value, found.lengths, found.widths)
 
     def ranges(self, least: Array, domain: Domain) -> Ranges:
         """The ranges, once f has fallen to `least`.

@@ -17,9 +17,8 @@ from barycenter_jax.methods.protocol import Clock, Query, State
 
 # A frame has d^2 numbers, and takes about as many evaluations to learn.
 LARGEST_FRAME = 100
-DIVERGENCE = (
-    1e12  # A step that has grown so much follows a function with no lower bound.
-)
+# A step that has grown so much follows a function with no lower bound.
+DIVERGENCE = 1e12
 
 
 class End(enum.IntEnum):
@@ -100,6 +99,11 @@ class Handover:
     def bend(self) -> Array:
         """The second difference that `steps` are chosen to have."""
         return self.clearance * self.rounding_error
+
+    @property
+    def lengths(self) -> Array:
+        """For each axis, the length over which f has unit curvature; 0 if it is not known."""
+        return xp.where(self.bend > 0, self.steps * xp.rsqrt(self.bend), 0)
 
     def at_point(self, best: Archive) -> Self:
         """The handover at the one point in `best`."""

@@ -38,12 +38,10 @@ _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
 # A descent that comes within this share of a basin's width of its minimum ends in it.
 _VICINITY = 0.08
 _ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
-_FIRST_MASS = (
-    1.5  # The first wide run has this mass, and each later one twice the last.
-)
-_HEAVIEST = (
-    14  # After so many doublings, a step of 1 / mass is near float32's rounding.
-)
+# The first wide run has this mass, and each later one twice the last.
+_FIRST_MASS = 1.5
+# After so many doublings, a step of 1 / mass is near float32's rounding.
+_HEAVIEST = 14
 # Beside real variables, which would have to follow, few swaps gain anything.
 _MIXED_SWAPS = np.float32(0.1)
 

@@ -37,9 +37,8 @@ NARROW_PASSES, PASSES = 6, 12
 _NEAR = 0.25  # Within this share of the rise, x is within half an error of the minimum.
 _ROUNDING = 0.1  # Noise below this share of the rise leaves x that near, as a rule.
 _CHANCE = 10  # the most by which the noise's samples may fall short of it
-_FINE = (
-    30  # The search's own frame will do if each axis's step spans so many of the grid.
-)
+# The search's own frame will do if each axis's step spans so many of the grid.
+_FINE = 30
 # The shares of its claim by which f must rise at a check. A straight line leaves a bent
 # valley, so a narrow pass has no upper limit. A lone kink rises by 6 times a wide pass's claim.
 _LEAST_RISE, _LEAST_WIDE_RISE, _MOST_WIDE_RISE = 0.8, 0.6, 2.5

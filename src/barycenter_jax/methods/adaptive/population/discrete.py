@@ -28,10 +28,14 @@ CHANGED_SHARE = 0.2
 SWALLOWED = 0.02  # a deviation that rounding to whole numbers leaves nothing of
 
 
+def _chance_of_change(discrete: int) -> float:
+    """For each of so many settled variables, so that together they change their share."""
+    return 1 - (1 - CHANGED_SHARE) ** (1 / discrete)
+
+
 def least_deviation(discrete: int) -> float:
     """The deviation that changes one of so many settled variables in its share of points."""
-    chance = 1 - (1 - CHANGED_SHARE) ** (1 / discrete)
-    return 0.5 / NormalDist().inv_cdf(1 - chance / 2)
+    return 0.5 / NormalDist().inv_cdf(1 - _chance_of_change(discrete) / 2)
 
 
 def missing_deviations(deviations: Array, whole: Array, discrete: int) -> Array:
@@ -95,7 +99,7 @@ class Categories:
         rate = min(_RATE / math.sqrt(sum(self.counts)), _FASTEST) / mass
         allowed = self.chances > 0
         others = xp.maximum(allowed.sum(axis=1, keepdims=True, dtype=rate.dtype) - 1, 1)
-        margin = (1 - (1 - CHANGED_SHARE) ** (1 / discrete)) / others
+        margin = _chance_of_change(discrete) / others
         chances = self.chances + rate * (barycenter - self.chances)
         chances = xp.where(allowed, xp.maximum(chances, margin), 0)
         return type(self)(chances / chances.sum(axis=1, keepdims=True), self.counts)

@@ -119,10 +119,24 @@ def test_a_line_through_few_absolute_deviations_has_the_errors_of_its_scatter(co
     assert np.mean((ratios < 1 / 1.5) | (ratios > 1.5)) < 0.01
 
 
-def test_a_median_that_may_lie_anywhere_between_two_points_is_not_undetermined():
-    data = np.random.default_rng(7).laplace(3, size=(400, 100))
+@pytest.mark.parametrize("count", [50, 200, 500])
+def test_a_median_that_may_lie_anywhere_between_two_points_has_its_scatter(count):
+    """The loss is flat there, and the few kinks around it can pass for a parabola."""
+    data = np.random.default_rng(7).laplace(3, size=(1000, count))
     fits = fit_each(lambda m, y: jnp.abs(y - m).sum(), 1, data, errors="nll")
-    assert np.isinf(fits.std).mean() < 0.01
+    ratios = np.asarray(fits.std / np.median(data, axis=1).std())
+    assert np.isfinite(ratios).mean() > 0.95 and not np.isinf(ratios).any()
+    assert np.mean((ratios < 1 / 1.5) | (ratios > 1.5)) <= 0.01
+
+
+def test_a_parameter_that_is_free_to_one_side_is_undetermined():
+    fit = bj.minimize(
+        lambda p: 1 + (p[0] - 2) ** 2 + jnp.maximum(3 - p[1], 0),
+        [1.0, 5.0],
+        method=ONCE,
+        errors="chi2",
+    )
+    np.testing.assert_allclose(fit.std, [1, np.inf], 0.05)
 
 
 def test_a_nuisance_parameter_widens_the_error_of_a_signal():

@@ -67,5 +67,5 @@ def measure(
     callers: Any = np.geterr()
     with np.errstate(all="ignore"):
         scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
-        surveyed = run(survey, survey.after(scale.finding(scaled)))
+        surveyed = run(survey, survey.after(scaled))
         return lanes.drop_lane(bars.of(surveyed, domain))

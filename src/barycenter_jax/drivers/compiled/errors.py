@@ -99,7 +99,7 @@ def _find_scales(tile: Tile, old: _Surveys) -> _Surveys:
     )
     part = Part(scale, tile.clock, lambda _: estimate)
     scaled, _, tally = tile.run(part, Running(first, tile.clock.step, tally))
-    return _pack(tile, survey.after(scale.finding(scaled)), tally, estimate)
+    return _pack(tile, survey.after(scaled), tally, estimate)
 
 
 def _run_round(tile: Tile, old: _Surveys) -> _Surveys:

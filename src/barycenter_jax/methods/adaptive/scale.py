@@ -43,6 +43,7 @@ class ScaleState:
     steps: Array = saved("steps")
     too_short: Array = saved("too short")
     too_long: Array = saved("too long")
+    enclosing: Array = saved("enclosing")  # a step at which f rose both ways, or 0
     sides: Array = saved("sides")  # 1 or -1 where f fails on the other one
     due: Array = saved("due")  # the axes that are still in doubt
     slopes: Array = saved("slopes")  # of f, over a step
@@ -82,6 +83,7 @@ class Scale(Phase[ScaleState]):
             steps=steps,
             too_short=zero,
             too_long=zero + np.inf,
+            enclosing=zero,
             sides=zero,
             due=due,
             slopes=zero,
@@ -121,6 +123,8 @@ class Scale(Phase[ScaleState]):
             xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor)
         )
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
+        least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
+        rises = (least_rise > _UNSEEN * rounding_errors[0]) & (tested.sides == 0)
         later = self._next_steps(state, xp.where(turns, 1, factor), unseen, handover)
 
         # An axis is done once its step is about right, or can be no better.
@@ -145,6 +149,7 @@ class Scale(Phase[ScaleState]):
         return replace(
             later,
             handover=replace(handover, steps=xp.where(usable, steps, 0)),
+            enclosing=xp.where(state.due & rises, state.steps, state.enclosing),
             sides=xp.where(turns, xp.where(fails[0], -1, 1), state.sides),
             due=due,
             slopes=xp.where(found & right, slopes, state.slopes),

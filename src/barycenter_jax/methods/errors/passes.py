@@ -87,7 +87,9 @@ def narrow(found: Pass, is_last: Array) -> Conclusion:
     is_unseen = curvatures + uncertainties < USABLE * least_uncertainties
     is_bent = (excess > reading.bends / 2) & is_unseen & (factors > 0.7)
     is_bent = is_bent & is_known.any(axis=0)  # A valley needs a direction to bend into.
-    is_flat = (room < 2) | is_last & is_unseen & (factors > 2)
+    # A row that is shorter than one error of each axis alone may only lie between two kinks.
+    is_long = lengths**2 * start.bend > 2 * found.rise
+    is_flat = (room < 2) | is_last & is_unseen & is_long
     is_open = has_row & ~is_known & ~reading.failed & (is_bent | is_flat)
     is_saddle = curvatures < -_KNOWN * uncertainties
     is_kinked = reading.excess < -_KINKED * xp.abs(reading.bends) - AMPLIFIED * noise

@@ -22,7 +22,7 @@ from barycenter_jax.methods.adaptive.phase import (
     diagonal,
     first_end,
 )
-from barycenter_jax.methods.adaptive.scale import Scale
+from barycenter_jax.methods.adaptive.scale import Scale, ScaleState
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.errors import passes, pattern
 from barycenter_jax.methods.errors.conjugate import AMPLIFIED, Conjugate
@@ -39,9 +39,9 @@ _ROUNDING = 0.1  # Noise below this share of the rise leaves x that near, as a r
 _CHANCE = 10  # the most by which the noise's samples may fall short of it
 # The search's own frame will do if each axis's step spans so many of the grid.
 _FINE = 30
-# The shares of its claim by which f must rise at a check. A straight line leaves a bent
-# valley, so a narrow pass has no upper limit. A lone kink rises by 6 times a wide pass's claim.
-_LEAST_RISE, _LEAST_WIDE_RISE, _MOST_WIDE_RISE = 0.8, 0.6, 2.5
+# The shares of its claim by which f must rise at a check, after a narrow and a wide pass. A
+# lone kink rises by 6 times a wide pass's claim.
+_NARROW_RISES, _WIDE_RISES = (0.8, 1.25), (0.6, 2.5)
 # An open row is checked so many times as far out, where a bend rises far more than a kink.
 _BEYOND, _QUARTIC_SHARE = 12, 0.2
 
@@ -66,6 +66,7 @@ class SurveyState:
     claims: Array  # by how much f should rise at the end of each row
     is_known: Array
     is_open: Array
+    is_smooth: Array  # whether a polynomial explained the values along every row
     is_ready: Array  # to be checked
     end: Array  # DONE; ROUGH if there are no errors; STUCK if it needs steps for the axes
 
@@ -93,7 +94,7 @@ class Survey(Phase[SurveyState]):
 
     def start(self, handover: Handover, clock: Clock) -> SurveyState:
         """From the frame of a local run that has settled there, if the handover has one."""
-        state = self.after(Finding(0 * handover.noisy + End.DONE.value, handover))
+        state = self._along_axes(handover, is_scaled=handover.noisy | True)
         if handover.frame is None or handover.curvature is None:
             return replace(state, end=0 * state.end + End.STUCK.value)
         bend = passes.narrow_bend(
@@ -108,17 +109,21 @@ class Survey(Phase[SurveyState]):
             state, is_borrowed=is_usable, end=first_end({End.STUCK: ~is_usable})
         )
 
-    def after(self, scaled: Finding) -> SurveyState:
+    def after(self, scaled: ScaleState) -> SurveyState:
         """The first state, from the steps that the scale phase has found at the answer."""
-        start = scaled.handover
+        end, start, _ = self.scale.finding(scaled)
+        # An axis that is flat near x is still determined if f rises on both sides further out.
+        steps = xp.where(start.steps > 0, start.steps, scaled.enclosing)
+        return self._along_axes(replace(start, steps=steps), end != End.NOT_YET.value)
+
+    def _along_axes(self, start: Handover, is_scaled: Array) -> SurveyState:
+        """The first state, with a row for each axis that is free and has a step."""
         x, zero = start.x, xp.zeros_like(start.value)
         held, no = ~self.domain.is_real(x) | self.domain.touches(x), zero > 0
         frame = diagonal(xp.where(held, 0, start.steps))
         has_row = frame.any(axis=1)
         rise = self.loss.rise(start.value, xp.count(has_row))
-        is_sound = (
-            (scaled.end != End.NOT_YET.value) & xp.isfinite(start.value) & (rise > 0)
-        )
+        is_sound = is_scaled & xp.isfinite(start.value) & (rise > 0)
         is_sound = is_sound & (start.precision * xp.abs(start.value) < _ROUNDING * rise)
         state = SurveyState(
             start=start,
@@ -137,6 +142,7 @@ class Survey(Phase[SurveyState]):
             claims=0 * x,
             is_known=held & no,
             is_open=held & no,
+            is_smooth=no,
             is_ready=no,
             end=first_end({End.ROUGH: ~is_sound, End.DONE: ~has_row.any(axis=0)}),
         )
@@ -212,6 +218,7 @@ class Survey(Phase[SurveyState]):
         is_clear = (conclusion.is_known | conclusion.is_open | ~found.has_row).all(
             axis=0
         )
+        is_smooth = (xp.abs(found.reading.sixth) < AMPLIFIED * found.noise).all(axis=0)
         return replace(
             state,
             noise=found.noise,
@@ -226,6 +233,7 @@ class Survey(Phase[SurveyState]):
             ),
             is_known=conclusion.is_known,
             is_open=conclusion.is_open,
+            is_smooth=is_smooth & ~state.is_wide,
             is_ready=conclusion.is_ready
             | state.is_shifted & is_clear & ~conclusion.is_kinked,
         )
@@ -311,14 +319,17 @@ class _Check(Query[SurveyState]):
             sum(xp.split(x, 2)) for x in (xp.where(xp.isnan(rises), 0, rises), claimed)
         )
         claimed = claimed * state.claims
-        least = xp.where(
-            state.is_wide, _LEAST_WIDE_RISE * claimed, _LEAST_RISE * claimed - slack
+        least, most = (
+            xp.where(state.is_wide, wide * claimed, narrow * claimed + sign * slack)
+            for narrow, wide, sign in zip(
+                _NARROW_RISES, _WIDE_RISES, (-1, 1), strict=True
+            )
         )
-        holds = (
-            (claimed > 0)
-            & (seen >= least)
-            & ~(state.is_wide & (seen > _MOST_WIDE_RISE * claimed))
-        )
+        # A straight line leaves a bent valley, so a smooth f may rise by more.
+        most = xp.where(state.is_smooth, _WIDE_RISES[1] * claimed + slack, most)
+        may_bend = state.is_smooth & (xp.count(state.is_known | state.is_open) > 1)
+        most = xp.where(may_bend | state.is_open, np.inf, most)
+        holds = (claimed > 0) & (seen >= least) & (seen <= most)
         holds = (holds | ~(state.claims > 0)).all(axis=0) & ~falls.any(axis=0)
         ends = {
             End.DONE: holds & (state.noise < _ROUNDING * state.rise),

@@ -17,7 +17,7 @@ import numpy as np
 
 import barycenter_jax as bj
 from barycenter_jax.methods.adaptive import restarts
-from barycenter_jax.methods.adaptive.restarts import Kind
+from barycenter_jax.methods.adaptive.restarts import Restart
 from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
 from benchmarks import common
 from benchmarks.bbob import __main__ as bbob
@@ -34,7 +34,7 @@ WILDNESS = 1, 4  # The usual guesses leave restarts next to nothing to do.
 
 class Without(NamedTuple):
     stages: tuple[Stage, ...] = ()
-    kinds: tuple[Kind, ...] = ()  # of restart
+    kinds: tuple[Restart, ...] = ()  # of restart
     coarse_descents: bool = False
 
     @contextmanager
@@ -60,9 +60,9 @@ PARTS = {
     "scale and local runs": Without((Stage.SCALE, Stage.LOCAL)),
     "trust region": Without((Stage.TRUST,)),
     "sweep": Without((Stage.SWEEP,)),
-    "scouts": Without(kinds=(Kind.SCOUT,)),
+    "scouts": Without(kinds=(Restart.SCOUT,)),
     "coarse descents": Without(coarse_descents=True),
-    "wide populations": Without(kinds=(Kind.WIDE,)),
+    "wide populations": Without(kinds=(Restart.WIDE,)),
 }
 
 sample = functools.cache(models.sample)

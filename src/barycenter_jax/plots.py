@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.checks import needs_extra
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import History, Result
 from barycenter_jax.theory.sweeps import Sweep

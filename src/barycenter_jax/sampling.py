@@ -81,6 +81,7 @@ def key_data(key: Any) -> Any:
 
 
 def single_key_data(key: Any) -> Any:
+    """The key data of the user's key, which must be a single one."""
     data = key_data(key)
     if data.ndim != 1:
         raise ValueError(f"key must be one key, got {data.shape[:-1]} of them.")
@@ -98,7 +99,7 @@ def _word(x: Any) -> Array:
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Estrin's scheme: its short chains of operations keep the pipeline full."""
+    """A polynomial by Estrin's scheme, whose short chains keep the pipeline full."""
     terms: list[Any] = [np.float32(c) for c in coefficients[::-1]]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -163,6 +164,7 @@ def branch(stream: Array, number: Any) -> Array:
 
 
 def typed_key(key_data: Any) -> Array:
+    """A JAX key, from key data."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 

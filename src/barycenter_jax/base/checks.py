@@ -6,7 +6,7 @@ import operator
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ MEMORY_LIMIT = 4 * 2**30
 class Range(NamedTuple):
     """A condition on numbers, in words and as a test that NumPy and JAX both run."""
 
-    words: str
+    description: str
     holds: Callable[[Any], Any]
 
 
@@ -51,7 +51,7 @@ def check_values(name: str, tree: Any, expected: Range) -> None:
         holds = expected.holds(array)
         if not holds.all():
             raise ValueError(
-                f"{name} must be {expected.words}, got {array[~holds][0]}."
+                f"{name} must be {expected.description}, got {array[~holds][0]}."
             )
 
 
@@ -109,3 +109,16 @@ def warn(message: str) -> None:
         lambda f: f.f_code.co_filename.startswith(places), frames
     )
     warnings.warn(message, stacklevel=len(list(ours)) + 1)
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Turns a failed import into a message that names the extra to install."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {error.name}. In the barycenter-jax checkout, run: "
+            f'pip install ".[{extra}]"',
+            name=error.name,
+        ) from error

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from barycenter_jax.base import jaxprs
-from barycenter_jax.base.constants import Constant
-from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.pytrees import Constant, PyTree, pytree, static
 
 
 @pytree

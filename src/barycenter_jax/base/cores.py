@@ -11,8 +11,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from barycenter_jax.base import checks, sizes, xp
-from barycenter_jax.base.constants import Constant
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import Constant, PyTree
 
 T = TypeVar("T")
 

@@ -35,7 +35,7 @@ def _answer(job: Any, _: Any) -> np.bool_:
     return np.bool_(int(job) in _cancelled)
 
 
-def is_cancelled(job: jax.Array, is_due: Any, when: jax.Array) -> jax.Array:
+def is_cancelled(job: jax.Array, is_due: Any, when: Any) -> jax.Array:
     """Inside a compiled loop: whether Ctrl-C has cancelled the job.
 
     The host is asked only if `is_due` holds. `when` is any array that differs from one

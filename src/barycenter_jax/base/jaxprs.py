@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from barycenter_jax.base.constants import Constant
+from barycenter_jax.base.pytrees import Constant
 
 # Parameters that `content` ignores: they are new objects in every trace, and are never used.
 _DERIVATIVES = {

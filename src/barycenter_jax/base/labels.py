@@ -165,6 +165,11 @@ def split(leaf: Any) -> tuple[Any, tuple[Axis, ...]]:
     return as_numbers(numbers), tuple(map(Axis, leaf.axes))
 
 
+def unlabelled(leaf: Any) -> Any:
+    """The numbers of a leaf, as `split` gives them."""
+    return split(leaf)[0]
+
+
 def join(numbers: Any, axes: tuple[Axis, ...]) -> Any:
     """The numbers with labels on their last axes: in pandas, where it can hold them."""
     if not axes:

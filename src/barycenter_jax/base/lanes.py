@@ -67,6 +67,11 @@ def select(condition: Array, yes: T, no: T) -> T:
     )
 
 
+def where_rows(flags: Array, yes: Array, no: Any) -> Array:
+    """`where` for (n, lanes) flags, on values (n, lanes) or on points (n, d, lanes)."""
+    return xp.where(flags if yes.ndim == flags.ndim else flags[:, None], yes, no)
+
+
 def pick(rows: Array, index: Array) -> Array:
     """Each lane's own row of `rows`, (n, ..., lanes).
 

@@ -1,6 +1,6 @@
 """Telling the kinds of leaf apart, and matching one tree's entries to another's leaves."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 
 from barycenter_jax.base import checks
 from barycenter_jax.base.labels import is_labelled
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import Constant, PyTree, pytree, static
 
 STACKING = (
     "To give each search its own array, use np.stack; pad those of different lengths "
@@ -101,3 +101,31 @@ def holds_model(tree: PyTree) -> bool:
         )
 
     return any(map(is_module, jax.tree.leaves(tree, is_leaf=is_module)))
+
+
+@pytree
+class Partitioned:
+    """A tree of any objects, split into traced numbers and static constants."""
+
+    numbers: tuple[Any, ...]
+    constants: tuple[Constant | None, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, tree: PyTree) -> Self:
+        """Splits a tree. The Python numbers of a model are its settings, so they are static."""
+        leaves, structure = jax.tree.flatten(tree)
+        traced = () if holds_model(tree) else (int, float, complex)
+        marks = [is_array(leaf) or type(leaf) in traced for leaf in leaves]
+        pairs = list(zip(leaves, marks, strict=True))
+        return cls(
+            tuple(leaf for leaf, mark in pairs if mark),
+            tuple(None if mark else Constant(leaf) for leaf, mark in pairs),
+            structure,
+        )
+
+    def unpack(self) -> PyTree:
+        """The tree that was split."""
+        numbers = iter(self.numbers)
+        leaves = [next(numbers) if c is None else c.value for c in self.constants]
+        return self.structure.unflatten(leaves)

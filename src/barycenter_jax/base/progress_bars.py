@@ -27,23 +27,23 @@ def open_bar(total: float) -> Any:
     return tqdm(total=total, bar_format=layout)
 
 
-def _advance(bar_id: Any, ticks: Any, *, weight: int, total: int) -> None:
+def _advance(bar_id: Any, ticks: Any, total: int) -> None:
     """Moves a bar on. The first report opens it, and the last closes it."""
     with _lock:
         if int(bar_id) not in _bars:
             _bars[int(bar_id)] = open_bar(total * TICKS)
         bar = _bars[int(bar_id)]
-        bar.update(int(ticks) * weight)
+        bar.update(int(ticks))
         if bar.n >= bar.total:
             _bars.pop(int(bar_id)).close()
 
 
-def report(bar_id: Any, ticks: Any, *, weight: int, total: int) -> None:
-    """Adds `ticks` for `weight` of `total` workers. Each must report `TICKS` in all."""
+def report(bar_id: Any, ticks: Any, total: int) -> None:
+    """Adds `ticks` to a bar that `total` workers share. Each must report `TICKS` in all."""
 
     def advance(bar_id: Any, ticks: Any) -> None:
         if ticks > 0:
-            _advance(bar_id, ticks, weight=weight, total=total)
+            _advance(bar_id, ticks, total)
 
     if not xp.is_jax(bar_id, ticks):
         return advance(bar_id, ticks)

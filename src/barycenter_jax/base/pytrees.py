@@ -49,3 +49,21 @@ def shift_levels(tree: T, by: jax.Array) -> T:
         elif not field.metadata.get("static"):
             changes[field.name] = shift_levels(value, by)
     return dataclasses.replace(tree, **changes)
+
+
+class Constant:
+    """Any object as a static value: equal by `key`, or by identity if unhashable."""
+
+    def __init__(self, value: Any, key: Any = None) -> None:
+        self.value = value
+        self.key = (type(value), value) if key is None else key
+        try:
+            self.hash = hash(self.key)
+        except TypeError:
+            self.key = self.hash = id(value)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Constant) and self.key == other.key)

@@ -54,6 +54,7 @@ def is_frozen(value: Any) -> bool:
 
 
 def _is_library(module: str | None) -> bool:
+    """Whether the module is JAX's or NumPy's."""
     return (module or "").partition(".")[0].removesuffix("lib") in _LIBRARIES
 
 

@@ -10,13 +10,14 @@ Such code must keep to two rules that JAX alone would not need:
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base.checks import is_traced
 from barycenter_jax.base.types import Array
 
 T = TypeVar("T")
@@ -50,6 +51,11 @@ def holds_jax(tree: Any) -> bool:
 def of(*trees: Any) -> Any:
     """`jax.numpy` or `numpy`, for a function that is not listed here."""
     return jnp if holds_jax(trees) else np
+
+
+def on_host_unless_traced(numbers: Any, dtype: Any = None) -> Array:
+    """The user's numbers as an array: NumPy's, so that they can be checked, unless traced."""
+    return (jnp if is_traced(numbers) else np).asarray(numbers, dtype)
 
 
 def to_numpy(tree: T) -> T:
@@ -92,11 +98,13 @@ def either(on_numpy: Function, on_jax: Function) -> Function:
 
 
 def _unary(name: str) -> Function:
+    """The function of that name and of one argument, on either engine."""
     on_numpy, on_jax = getattr(np, name), getattr(jnp, name)
     return lambda x: on_jax(x) if _IS_JAX[type(x)] else on_numpy(x)
 
 
 def _shared(name: str) -> Function:
+    """The function of that name, on either engine."""
     return either(getattr(np, name), getattr(jnp, name))
 
 
@@ -125,12 +133,19 @@ bitcast = either(lambda x, dtype: x.view(dtype), jax.lax.bitcast_convert_type)
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
-    """Between two Python integers NumPy gives int8, which widens no other type."""
+    """`where`. Between two Python integers, NumPy gives int8, which widens no other type."""
     if _IS_JAX[type(condition)] or _IS_JAX[type(yes)] or _IS_JAX[type(no)]:
         return jnp.where(condition, yes, no)
     if type(yes) is int and type(no) is int:
         yes = np.int8(yes)
     return np.where(condition, yes, no)
+
+
+def first_match(cases: Iterable[tuple[Any, int]], default: Any) -> Array:
+    """For each lane, the number of the first (flag, number) pair whose flag holds, as int32."""
+    for holds, number in reversed(list(cases)):
+        default = where(holds, int(number), default)
+    return default.astype(np.int32)
 
 
 def ones_like(x: Array, dtype: Any = None) -> Array:
@@ -203,7 +218,7 @@ def ndtr(x: Array) -> Array:
 
 
 def _or_nan(function: Function, failed: Function) -> Function:
-    """As in JAX, a matrix that has no decomposition gives NaN, and no exception."""
+    """Makes a NumPy decomposition give NaN where it fails, as JAX's does."""
 
     def tolerant(*arguments: Any) -> Any:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.checks import needs_extra
 
 _FORMATS = (
     ".png",

@@ -200,7 +200,7 @@ def _raised(summary: Summary, offset: np.ndarray) -> Summary:
 
 def _as_values(values: Any) -> tuple[jax.Array, Any]:
     """The values, and what was taken off wide host values before JAX could round them."""
-    values, offset = precision.subtract_least(labels.split(values)[0])
+    values, offset = precision.subtract_least(labels.unlabelled(values))
     values = jnp.asarray(precision.saturated(values, jnp.result_type(float)))
     if values.ndim != 1:
         raise ValueError(f"values must have shape (n,), got {values.shape}.")
@@ -210,6 +210,8 @@ def _as_values(values: Any) -> tuple[jax.Array, Any]:
 
 
 def _as_points(points: PyTree, count: int) -> PyTree:
+    """The user's points, as a tree of float arrays with `count` rows each."""
+
     def convert(given: Any) -> Any:
         leaf, axes = labels.split(given)
         if not checks.is_traced(leaf) and not isinstance(leaf, jax.Array):
@@ -235,6 +237,7 @@ def _as_points(points: PyTree, count: int) -> PyTree:
 
 
 def _as_origin(origin: PyTree, points: PyTree) -> PyTree:
+    """The user's origin, as a tree like one point."""
     leaves = broadcast_prefix("origin", origin, points)
     return jax.tree.map(
         lambda o, x: jnp.broadcast_to(jnp.asarray(o, x.dtype), x.shape[1:]),
@@ -258,6 +261,7 @@ def _above(points: jax.Array, origin: jax.Array, weighty: jax.Array) -> jax.Arra
 def _weigh(
     values: jax.Array, nu: Any, forgetting: Any
 ) -> tuple[jax.Array, core.Weighing]:
+    """Checks nu and the forgetting. Returns nu as an array, and the values' weights."""
     checks.check_number("nu", nu, checks.TEMPERATURE)
     checks.check_number("forgetting", forgetting, checks.FORGETTING)
     nu = core.as_nu(nu, values.dtype)

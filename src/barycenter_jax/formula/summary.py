@@ -103,6 +103,7 @@ def as_nu(nu: Any, dtype: Any) -> Array:
 
 
 def failures_last(values: Array) -> Array:
+    """The values with inf for NaN, so that a failure ranks last."""
     return xp.where(xp.isnan(values), np.inf, values)
 
 
@@ -187,6 +188,7 @@ def forget(summary: Summary, forgetting: Any) -> Summary:
 
 
 def _add_exactly(base: Array, step: Array) -> tuple[Array, Array]:
+    """The sum, and what rounding has dropped from it."""
     total = base + step
     return total, step - (total - base)
 

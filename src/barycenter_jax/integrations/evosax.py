@@ -9,7 +9,7 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes
-from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.checks import needs_extra
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.cloud import Draws, Stored
@@ -66,7 +66,9 @@ class Barycenter(base.DistributionBasedAlgorithm):
 
     def _rule(self, params: Params) -> Rule:
         method = adaptive(sigma=params.std_init, population=self.population_size)
-        return make_rule(method._as_step(False), self._space, Domain(), foreign=False)
+        return make_rule(
+            method._as_step(False), self._space, Domain(), any_points=False
+        )
 
     def _clock(self, key: Array, asks: Any) -> Clock:
         return Clock.of(lanes.add_lane(sampling.single_key_data(key))).advance(asks)
@@ -106,12 +108,7 @@ class Barycenter(base.DistributionBasedAlgorithm):
         )
 
     def _tell(
-        self,
-        key: Array,
-        population: Array,
-        fitness: Array,
-        state: Any,
-        params: Params,
+        self, key: Array, population: Array, fitness: Array, state: Any, params: Params
     ) -> State:
         rule, dtype = self._rule(params), self._space.dtype
         told = Stored(Draws(population.astype(dtype)), Outcome(fitness.astype(dtype)))

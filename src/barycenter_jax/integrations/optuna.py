@@ -6,8 +6,8 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from barycenter_jax.base.extras import needs_extra
-from barycenter_jax.integrations.optuna_search import Follower, Search, Space
+from barycenter_jax.base.checks import needs_extra
+from barycenter_jax.integrations.optuna_search import Distributions, Search, TrialReader
 
 with needs_extra("optuna"):
     from optuna.distributions import BaseDistribution
@@ -54,33 +54,33 @@ class BarycenterSampler(BaseSampler):
 
     def _forget(self) -> None:
         self._lock = threading.RLock()
-        self._followed: dict[bool, tuple[Any, Follower]] = {}
+        self._readers: dict[bool, tuple[Any, TrialReader]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_followed")}
+        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_readers")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_constraints_func": None} | state)
         self._forget()
 
-    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Space:
+    def infer_relative_search_space(
+        self, study: Study, trial: FrozenTrial
+    ) -> Distributions:
         with self._lock:
-            return dict(self._follower(study, trial, None).space or {})
+            return dict(self._reader(study, trial, None).space or {})
 
     def sample_relative(
-        self, study: Study, trial: FrozenTrial, search_space: Space
+        self, study: Study, trial: FrozenTrial, search_space: Distributions
     ) -> dict[str, Any]:
         if not search_space:
             return {}
         with self._lock:
             # A sampler that wraps this one, as `PartialFixedSampler` does, keeps some back.
-            shared = self._follower(study, trial, None).space or {}
-            follower = self._follower(
-                study, trial, frozenset(shared.keys() - search_space)
-            )
-            search = follower.search
+            shared = self._reader(study, trial, None).space or {}
+            reader = self._reader(study, trial, frozenset(shared.keys() - search_space))
+            search = reader.search
             if search is None or search.space != search_space:
-                search = Search(search_space, [], follower.seed)
+                search = Search(search_space, [], reader.seed)
             return search.propose(trial.number)
 
     def sample_independent(
@@ -116,6 +116,7 @@ class BarycenterSampler(BaseSampler):
             self._independent.after_trial(study, trial, state, values)
 
     def _seed_of(self, study: Study) -> int:
+        """The user's seed, or else one that is kept with the study."""
         if self._seed is not None:
             return self._seed
         with self._lock:
@@ -125,10 +126,13 @@ class BarycenterSampler(BaseSampler):
                 )
             return study._storage.get_study_system_attrs(study._study_id)[_SEED]
 
-    def _follower(
+    def _reader(
         self, study: Study, trial: FrozenTrial, held: frozenset[str] | None
-    ) -> Follower:
-        """It reads the storage itself: a study copies all trials, and a pruner hides some."""
+    ) -> TrialReader:
+        """The study's search, brought up to date.
+
+        It reads the storage itself, since a study copies all trials and a pruner hides some.
+        """
         _check_objectives(study)
         storage = study._storage
 
@@ -138,12 +142,15 @@ class BarycenterSampler(BaseSampler):
             )
 
         identity, role = (study.study_name, read(0).datetime_start, held), held is None
-        if role not in self._followed or self._followed[role][0] != identity:
+        if role not in self._readers or self._readers[role][0] != identity:
             sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-            self._followed[role] = identity, Follower(self._seed_of(study), sign, held)
-        follower = self._followed[role][1]
-        follower.catch_up(read, trial.number)
-        return follower
+            self._readers[role] = (
+                identity,
+                TrialReader(self._seed_of(study), sign, held),
+            )
+        reader = self._readers[role][1]
+        reader.catch_up(read, trial.number)
+        return reader
 
 
 def _check_objectives(study: Study) -> None:

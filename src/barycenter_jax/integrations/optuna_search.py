@@ -8,20 +8,20 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes
-from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.checks import needs_extra
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.problem.domain import Domain
-from barycenter_jax.problem.space import Space as Layout
+from barycenter_jax.problem.space import Space
 
 with needs_extra("optuna"):
     from optuna.distributions import BaseDistribution, CategoricalDistribution
     from optuna.trial import FrozenTrial, TrialState
 
-Space = dict[str, BaseDistribution]
+Distributions = dict[str, BaseDistribution]
 
 _FINE_GRID = 32  # A logarithmic grid with more values is searched as a real number.
 _FINEST_GRID = 2**50  # So is any grid whose numbers float64 cannot count by ones.
@@ -48,7 +48,7 @@ class Coordinate(NamedTuple):
         return 0 if steps > (_FINE_GRID if given.log else _FINEST_GRID) else steps
 
     def encode(self, value: Any) -> float:
-        """NaN for a value that is not in the distribution."""
+        """The coordinate of a parameter's value; NaN if that is not in the distribution."""
         given = self.distribution
         if self.categories:
             return given.to_internal_repr(value) if value in given.choices else math.nan
@@ -60,6 +60,7 @@ class Coordinate(NamedTuple):
         return ((math.log(value) if given.log else value) - low) / (high - low)
 
     def decode(self, x: float) -> Any:
+        """The parameter's value at that coordinate."""
         given = self.distribution
         if self.categories:
             return given.choices[int(x)]
@@ -83,6 +84,7 @@ class Coordinate(NamedTuple):
 
 
 def constraints_of(trial: FrozenTrial) -> dict[str, float]:
+    """The trial's constraints, by name."""
     named = getattr(trial, "constraints", None)  # from Optuna 5 on
     listed = trial.system_attrs.get("constraints") or ()
     return dict(named) if named else {str(n): value for n, value in enumerate(listed)}
@@ -93,7 +95,7 @@ class Search:
 
     def __init__(
         self,
-        space: Space,
+        space: Distributions,
         limits: list[str],
         seed: int,
         start: FrozenTrial | None = None,
@@ -108,16 +110,17 @@ class Search:
         categories = np.array([each.categories for each in self.coordinates.values()])
         method = adaptive(sigma=upper / 4, surrogate=True, restarts=_ENDLESS)
         with jax.enable_x64():
-            layout, free = Layout.of(x0)
+            layout, free = Space.of(x0)
             domain = Domain.of("x0", layout, free, (0, upper), steps > 0, categories)
         domain = domain.constrained(Counts(len(limits)))
-        rule = make_rule(method, layout, domain, foreign=True)
+        rule = make_rule(method, layout, domain, any_points=True)
         x0 = lanes.add_lane(domain).nearest(x0[:, None])
         self.stepper = Stepper.begin(rule, sampling.key_data(seed), x0[:, 0])[0]
         self.asked: dict[int, Array] = {}
         self.untried: list[Array] = []  # proposals of which a trial took nothing
 
     def propose(self, number: int) -> dict[str, Any]:
+        """The parameters for the trial of that number. Asking again gives the same."""
         if number not in self.asked and self.untried:
             self.asked[number] = self.untried.pop(0)
         elif number not in self.asked:
@@ -126,7 +129,7 @@ class Search:
         return {name: coordinate.decode(x) for (name, coordinate), x in pairs}
 
     def tell(self, trial: FrozenTrial, value: float) -> None:
-        """It learns from the point that was tried, whatever was proposed."""
+        """Learns from the point that the trial had, whatever was proposed."""
         point = self._encode(trial)
         if trial.number in self.asked:
             # Where the trial took our proposal, tell it as it was before any rounding.
@@ -150,7 +153,7 @@ class Search:
         )
 
 
-class Follower:
+class TrialReader:
     """Reads each trial once it has ended, and begins anew where the space has changed.
 
     The space is what all complete trials share, with its latest ranges. A range that
@@ -161,7 +164,7 @@ class Follower:
     def __init__(self, seed: int, sign: int, held: frozenset[str] | None) -> None:
         self.seed, self.sign, self.held = seed, sign, held
         self.search: Search | None = None
-        self.space: Space | None = None
+        self.space: Distributions | None = None
         self.changed: set[str] = set()
         self.best: tuple[tuple[float, float], FrozenTrial] | None = None
         self.seen = 0
@@ -180,6 +183,7 @@ class Follower:
         self.seen = max(self.seen, number)
 
     def _take(self, trial: FrozenTrial) -> None:
+        """Takes in a finished trial, and starts a new search if it changes the space."""
         value = (
             self.sign * trial.values[0]
             if trial.state == TrialState.COMPLETE
@@ -205,7 +209,8 @@ class Follower:
         if self.search is not None:
             self.search.tell(trial, value)
 
-    def _shared(self, trial: FrozenTrial) -> Space:
+    def _shared(self, trial: FrozenTrial) -> Distributions:
+        """The distributions that this trial shares with all complete ones before it."""
         latest = {
             n: d for n, d in sorted(trial.distributions.items()) if not d.single()
         }

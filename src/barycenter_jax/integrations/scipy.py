@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from barycenter_jax.base import checks
-from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.checks import needs_extra
 from barycenter_jax.drivers.blackbox import minimize_blackbox
-from barycenter_jax.integrations.scipy_forms import Limits, as_box, as_seed
+from barycenter_jax.integrations.scipy_forms import Constraints, as_box, as_seed
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.problem.returns import as_value
 from barycenter_jax.search.options import MOST_EVALS
@@ -80,7 +80,7 @@ def barycenter_method(
         warnings.warn(message, OptimizeWarning, stacklevel=3)
 
     x0 = np.asarray(x0, float)
-    box, limits = as_box(bounds, x0.size), Limits.of(constraints)
+    box, limits = as_box(bounds, x0.size), Constraints.of(constraints)
     for name, derivative in {"jac": jac, "hess": hess, "hessp": hessp}.items():
         if derivative is not None and derivative is not False:
             kind = "gradient" if name == "jac" else "Hessian"
@@ -93,14 +93,14 @@ def barycenter_method(
         message = "Initial guess is not within the specified bounds."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
         x0 = np.clip(x0, *box)
-    watch = _Watch(x0, ftol, xtol, callback)
+    monitor = _Monitor(x0, ftol, xtol, callback)
 
     def evaluate(x: np.ndarray) -> Any:
         value = float(as_value("fun", fun(x.copy(), *args), np))
-        watch.note(x, value)
+        monitor.note(x, value)
         return (value, *limits(x)) if limits.parts else value
 
-    restarts = {"restarts": 0} if watch.has_tolerance else {}
+    restarts = {"restarts": 0} if monitor.has_tolerance else {}
     result = minimize_blackbox(
         evaluate,
         x0,
@@ -108,13 +108,13 @@ def barycenter_method(
         key=seed,
         bounds=box,
         max_evals=None if budget is None else int(np.clip(budget, 1, MOST_EVALS)),
-        callback=watch.after_iteration,
+        callback=monitor.after_iteration,
         constraints=bool(limits.parts),
         equalities=bool(limits.parts),
         equality_tol=ctol,
         integers=None if integrality is None else np.asarray(integrality, bool),
     )
-    success = bool(result.converged or watch.is_close) and not watch.is_interrupted
+    success = bool(result.converged or monitor.is_close) and not monitor.is_interrupted
     message = "The search converged." if success else _failure(result)
     if disp:
         print(f"{message}\n  Value: {result.fun:g}\n  Evaluations: {result.nfev}")
@@ -123,7 +123,7 @@ def barycenter_method(
         fun=float(result.fun),
         estimate=result.estimate,
         nfev=int(result.nfev),
-        nit=watch.iterations,
+        nit=monitor.iterations,
         success=success,
         status=0 if success else int(result.status),
         message=message,
@@ -146,7 +146,7 @@ def _failure(result: Result) -> str:
     return str(result.message)
 
 
-class _Watch:
+class _Monitor:
     """Calls the user back, and tells when the latest evaluations lie within the tolerances.
 
     A tolerance is absolute, as in SciPy, but relative where values or points are under 1.
@@ -169,6 +169,7 @@ class _Watch:
             self.latest.append(np.append(value, x))
 
     def after_iteration(self, so_far: Result) -> bool:
+        """Calls the user back, and says whether the search should stop."""
         self.iterations += 1
         if (so_far.estimate != self.stops[-1]).any():
             self.stops.append(so_far.estimate)
@@ -191,6 +192,7 @@ class _Watch:
 
 
 def _call_back(callback: Callable[..., Any] | None, so_far: Result) -> None:
+    """Calls the user's callback in whichever of SciPy's two forms it has."""
     if callback is None:
         return
     try:

@@ -7,6 +7,7 @@ import numpy as np
 
 
 def as_box(bounds: Any, dimension: int) -> tuple[np.ndarray, ...] | None:
+    """SciPy's bounds as (lower, upper), or None."""
     if bounds is None:
         return None
     try:
@@ -31,7 +32,7 @@ def _end(given: Any, far: float) -> float:
 
 
 def as_seed(seed: Any) -> Any:
-    """None is a fresh seed, as in SciPy."""
+    """SciPy's seed as an int. None asks for a fresh one."""
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**31))
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
@@ -39,7 +40,7 @@ def as_seed(seed: Any) -> Any:
     return seed
 
 
-class _Range(NamedTuple):
+class _Constraint(NamedTuple):
     """lower <= fun(x) <= upper."""
 
     fun: Callable[[np.ndarray], Any]
@@ -48,12 +49,13 @@ class _Range(NamedTuple):
     keep_feasible: bool = False
 
 
-def _as_range(given: Any) -> _Range:
+def _as_constraint(given: Any) -> _Constraint:
+    """Any of SciPy's forms of a constraint, as a function with two limits."""
     keeps = bool(np.any(getattr(given, "keep_feasible", False)))
     if hasattr(given, "A"):  # LinearConstraint
-        return _Range(lambda x: given.A @ x, given.lb, given.ub, keeps)
+        return _Constraint(lambda x: given.A @ x, given.lb, given.ub, keeps)
     if hasattr(given, "fun") and hasattr(given, "lb"):  # NonlinearConstraint
-        return _Range(given.fun, given.lb, given.ub, keeps)
+        return _Constraint(given.fun, given.lb, given.ub, keeps)
     kind = str(given.get("type")).lower() if isinstance(given, dict) else None
     if kind not in ("eq", "ineq") or not callable(given.get("fun")):
         raise ValueError(
@@ -61,18 +63,23 @@ def _as_range(given: Any) -> _Range:
             f"'type' of 'eq' or 'ineq' and a 'fun'; got {given!r}."
         )
     upper = 0 if kind == "eq" else np.inf
-    return _Range(lambda x: given["fun"](x, *given.get("args", ())), 0, upper)
+    return _Constraint(lambda x: given["fun"](x, *given.get("args", ())), 0, upper)
 
 
-class Limits(NamedTuple):
-    parts: list[_Range]
+class Constraints(NamedTuple):
+    """All of SciPy's constraints, as one function."""
+
+    parts: list[_Constraint]
 
     @classmethod
     def of(cls, constraints: Any) -> Self:
         if isinstance(constraints, dict) or hasattr(constraints, "lb"):
             constraints = [constraints]
         return cls(
-            [_as_range(one) for one in (() if constraints is None else constraints)]
+            [
+                _as_constraint(one)
+                for one in (() if constraints is None else constraints)
+            ]
         )
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,5 +97,6 @@ class Limits(NamedTuple):
         return np.concatenate(inequalities), np.concatenate(equalities)
 
     def violation(self, x: np.ndarray) -> float:
+        """The most by which x misses a constraint."""
         inequalities, equalities = self(x)
         return float(np.max([0, *inequalities, *np.abs(equalities)]))

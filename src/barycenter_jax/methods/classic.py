@@ -33,6 +33,8 @@ _scheduled = jax.jit(Closure.__call__)
 
 @pytree
 class ClassicState:
+    """The summary of all test points, the estimate's last move, and a factor on sigma."""
+
     summary: Summary = saved("summary")
     last_move: Array = saved("last move")
     reach: Array = saved("reach")
@@ -117,6 +119,7 @@ class ClassicRule(Rule):
         return sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
 
     def sigma_at(self, step: Any) -> Array:
+        """sigma for each coordinate, after so many asks."""
         if not isinstance(self.sigma, Closure):
             return self.sigma
 
@@ -126,6 +129,7 @@ class ClassicRule(Rule):
         return lanes.each(spread, self.sigma, step.reshape(-1))
 
     def _is_valid(self) -> Array:
+        """Whether the settings, which may be traced, are in range."""
         valid = (
             checks.TEMPERATURE.holds(self.nu)
             & checks.MOMENTUM.holds(self.momentum)
@@ -137,6 +141,7 @@ class ClassicRule(Rule):
         )
 
     def _position(self, summary: Summary) -> Array:
+        """The estimate, within the bounds. If complex weights cancel, it is their moduli's."""
         x = summary.mean
         if summary.interference is not None:
             coherent = summary.coherence > _LEAST_COHERENCE
@@ -144,12 +149,15 @@ class ClassicRule(Rule):
         return clip(x, self.domain.box)
 
     def _origin(self, like: Array) -> Array:
+        """The origin of a complex nu: the lower bounds, or -inf for none."""
         box = self.domain.box
         return xp.full_like(like[:, :1], -np.inf) if box is None else box.lower
 
 
 @pytree
 class Classic(Method):
+    """The checked options of `classic`."""
+
     nu: Any
     sigma: Any
     covariance: Any
@@ -157,7 +165,7 @@ class Classic(Method):
     forgetting: Any
     population: int = static()
 
-    def _rule(self, space: Space, domain: Domain, foreign: bool) -> ClassicRule:
+    def _rule(self, space: Space, domain: Domain, any_points: bool) -> ClassicRule:
         if domain.counts.equalities or (domain.kinds and any(domain.kinds.categories)):
             raise ValueError(
                 "classic takes no equalities, which its test points would never meet, "

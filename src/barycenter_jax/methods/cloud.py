@@ -23,7 +23,7 @@ class Draws(NamedTuple):
 
 
 class Cloud(Protocol):
-    """All values of a population, and its points through summaries alone."""
+    """An evaluated population: all of its values, and sums over its points."""
 
     @property
     def outcome(self) -> Outcome: ...
@@ -31,9 +31,9 @@ class Cloud(Protocol):
     def fold(
         self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
     ) -> T:
-        """`digest(draws, per_row)` for the whole population.
+        """Applies `digest(draws, per_row)` to each chunk of points, and joins the results.
 
-        It must return a `Summary` or sums, and ignore rows whose data is `fill`.
+        `digest` must return a `Summary` or sums, and ignore rows whose `per_row` is `fill`.
         """
         ...
 
@@ -70,6 +70,7 @@ class Split(NamedTuple):
     def of(
         cls, size: int, most: int, devices: int = 1, axes: tuple[str, ...] = ()
     ) -> "Split":
+        """The split of `size` rows into chunks of at most `most`."""
         share = -(-size // devices)
         chunks = -(-share // max(most, 1))
         return cls(size, -(-share // chunks), chunks, devices, axes)

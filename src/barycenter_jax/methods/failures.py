@@ -21,7 +21,7 @@ def _alternate(reach: Array) -> Array:
 
 
 def _sweep(reach: Array) -> Array:
-    """As `widen`, but the next sweep comes up from far below, in case x is tiny."""
+    """The next reach, as in `widen`; but past the furthest it starts again from far below."""
     wider = xp.where(reach < 1, _HASTE * reach, _GROWTH * reach)
     return xp.where(reach > _FURTHEST, _NEAREST, wider)
 

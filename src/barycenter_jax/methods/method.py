@@ -57,8 +57,8 @@ class Method(abc.ABC):
     """
 
     @abc.abstractmethod
-    def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
-        """The rule of one search, without lanes. `foreign`: any points may be told."""
+    def _rule(self, space: Space, domain: Domain, any_points: bool) -> Rule:
+        """The rule of one search, without lanes. With `any_points`, a tell may hold any."""
 
     def _as_step(self, restarts: bool) -> "Method":
         """The method for a caller that moves the estimate itself, as optax does."""
@@ -69,8 +69,7 @@ class Method(abc.ABC):
         return self
 
     def _for_goal(self, is_nonnegative: bool, is_open_ended: bool) -> "Method":
-        """The method for a driver that knows whether f can be negative, and whether the user
-        has left it open when to stop."""
+        """The method for a driver that knows if f is never negative, or has no set end."""
         return self
 
     def init(
@@ -157,6 +156,7 @@ class Method(abc.ABC):
 
 
 def check_method(method: Any) -> Method:
+    """Returns the user's `method`, or raises if it is none."""
     if not isinstance(method, Method):
         raise TypeError(
             f"method must come from classic(...) or adaptive(...), got {method!r}."
@@ -164,18 +164,20 @@ def check_method(method: Any) -> Method:
     return method
 
 
-def make_rule(method: Method, space: Space, domain: Domain, *, foreign: bool) -> Rule:
+def make_rule(
+    method: Method, space: Space, domain: Domain, *, any_points: bool
+) -> Rule:
     """The rule of one search, in one lane."""
-    return lanes.add_lane(method._rule(space, domain, foreign))
+    return lanes.add_lane(method._rule(space, domain, any_points))
 
 
 def _told_values(values: Any, dtype: Any) -> tuple[Any, Any]:
-    """The values, and the terms of what was taken off so that `dtype` can hold them."""
-    values, least = labels.split(values)[0], None
+    """The values of a tell, (n,), less their least if `dtype` is too narrow; and that least."""
+    values, least = labels.unlabelled(values), None
     if dtype != np.float64:
         values, least = precision.subtract_least(values)
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiu":
-        values = (jnp if checks.is_traced(values) else np).asarray(values)
+        values = xp.on_host_unless_traced(values)
     values = precision.saturated(values, dtype)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
@@ -187,6 +189,7 @@ def _told_values(values: Any, dtype: Any) -> tuple[Any, Any]:
 
 
 def _told_constraints(counts: Counts, given: list[Any], points: int) -> list[Any]:
+    """The constraints and the equalities of a tell, each (points, count) or None."""
     flat: list[Any] = []
     library = jnp if checks.is_traced(given) else np
     for name, count, part in zip(
@@ -205,7 +208,7 @@ def _told_constraints(counts: Counts, given: list[Any], points: int) -> list[Any
 
 
 def _on_either_engine(function: Callable) -> Callable:
-    """Traced arguments go to JAX. Others go to NumPy, so that nothing is compiled."""
+    """Makes a function run on JAX if an argument is traced, and else on NumPy."""
     function = xp.lenient()(function)
     traced = jax.jit(function)
 
@@ -225,7 +228,7 @@ def _as_jax(tree: PyTree) -> PyTree:
 
 
 def _stepper(method: Method, state: State) -> Stepper:
-    rule = make_rule(method, state.space, state.domain, foreign=True)
+    rule = make_rule(method, state.space, state.domain, any_points=True)
     return Stepper(rule, state.clock, state.core)
 
 
@@ -238,7 +241,7 @@ def _begin(
     free: list[Any],
     tolerance: Any,
 ) -> State:
-    rule = make_rule(method, space, domain, foreign=True)
+    rule = make_rule(method, space, domain, any_points=True)
     in_lane, x0 = lanes.add_lane((domain, space.ravel(free)))
     search, is_valid = Stepper.begin(rule, key_data, in_lane.nearest(x0)[:, 0])
     state = State(
@@ -279,7 +282,10 @@ def _tell(
 
 
 def _relative(state: State, values: Array, least: Array | None) -> tuple[State, Array]:
-    """Measures values from the least wide one so far, where narrow floats are finest."""
+    """The values less the state's offset, which follows the least 64-bit value so far.
+
+    float32 is finest near 0, so it then tells the best values apart.
+    """
     is_unset = state.offset[0] == np.inf
     offset = xp.where(is_unset, 0, state.offset)
     if least is None:

@@ -13,12 +13,12 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.status import Status
 
 # The state of a phase or a method: a pytree whose leaves end in lanes.
-State = TypeVar("State")
+StateT = TypeVar("StateT")
 
 
 @pytree
 class Clock:
-    """All that draws depend on, beside the state."""
+    """The random stream and the number of asks, which together decide every draw."""
 
     stream: Array = saved("clock/stream")
     step: Any = saved("clock/asks")  # one number, or one for each lane
@@ -26,7 +26,7 @@ class Clock:
 
     @classmethod
     def of(cls, key_data: Array) -> Self:
-        """From key data of shape (2, lanes)."""
+        """The clock before the first ask, from key data of shape (2, lanes)."""
         return cls(sampling.stream(key_data), np.int32(0))
 
     def branch(self, number: Array) -> Self:
@@ -34,6 +34,7 @@ class Clock:
         return type(self)(sampling.branch(self.stream, number), np.int32(0))
 
     def advance(self, asks: Any = 1) -> Self:
+        """The clock after so many more asks."""
         return replace(self, step=self.step + asks, presampled=None)
 
 
@@ -46,7 +47,7 @@ class Caller(NamedTuple):
     singly: bool = False  # wants one point at a time
 
 
-class Settled(NamedTuple):
+class ConvergedRange(NamedTuple):
     """The values between which a run came to rest. A best value among them has converged."""
 
     low: Array
@@ -59,11 +60,11 @@ class Report(NamedTuple):
     estimate: Array  # the barycenter
     nu: Array  # the nu of the last weights
     status: Any = Status.RUNNING.value
-    settled: Settled | None = None
-    at_rest: Any = Status.MAX_EVALS.value  # the status if the budget ends now
+    converged_range: ConvergedRange | None = None
+    status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
 
 
-class Query(abc.ABC, Generic[State]):
+class Query(abc.ABC, Generic[StateT]):
     """One kind of ask, and what is learned from its values."""
 
     # Whether the few rows that end a budget are worth learning from.
@@ -78,14 +79,14 @@ class Query(abc.ABC, Generic[State]):
         """The number of points that one ask returns."""
 
     @abc.abstractmethod
-    def draw(self, state: State, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: StateT, clock: Clock, rows: Array) -> Draws:
         """Some rows of the population that this clock asks for."""
 
     @abc.abstractmethod
-    def learn(self, state: State, clock: Clock, cloud: Cloud) -> State:
+    def learn(self, state: StateT, clock: Clock, cloud: Cloud) -> StateT:
         """Takes in evaluated points. The clock has advanced past their ask."""
 
-    def needs(self, state: State) -> Array:
+    def needs(self, state: StateT) -> Array:
         """Which of the rows are worth an expensive evaluation, (size, lanes)."""
         return np.ones((self.size, 1), bool)
 
@@ -94,7 +95,7 @@ class Query(abc.ABC, Generic[State]):
         return None
 
 
-class Rule(Query[State]):
+class Rule(Query[StateT]):
     """Where to test next, from the start of a search to its end."""
 
     ignores_failures = True
@@ -102,24 +103,24 @@ class Rule(Query[State]):
     family: ClassVar[str] = "adaptive"
 
     @property
-    def queries(self) -> Sequence[Query[State]]:
+    def queries(self) -> Sequence[Query[StateT]]:
         return (self,)
 
     @abc.abstractmethod
-    def begin(self, clock: Clock, x0: Array) -> tuple[State, Array]:
+    def begin(self, clock: Clock, x0: Array) -> tuple[StateT, Array]:
         """The first state, and whether the settings, which may be traced, are valid."""
 
     @abc.abstractmethod
-    def report(self, state: State) -> Report:
+    def report(self, state: StateT) -> Report:
         """The estimate, and how the search stands."""
 
     @abc.abstractmethod
-    def moved_to(self, state: State, x: Array) -> State:
+    def moved_to(self, state: StateT, x: Array) -> StateT:
         """The state with its estimate at `x`."""
 
-    def warm_start(self, state: State, clock: Clock, cloud: Cloud) -> State:
+    def warm_start(self, state: StateT, clock: Clock, cloud: Cloud) -> StateT:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
 
-    def is_running(self, state: State) -> Array:
+    def is_running(self, state: StateT) -> Array:
         return self.report(state).status == Status.RUNNING.value

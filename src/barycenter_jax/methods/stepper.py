@@ -17,7 +17,7 @@ from barycenter_jax.problem.constraints import Outcome
 
 @pytree
 class Stepper:
-    """Its fields have one lane, and the arguments and results of its methods have none."""
+    """A rule with its state. Those have one lane, while arguments and results have none."""
 
     rule: Rule
     clock: Clock
@@ -40,7 +40,7 @@ class Stepper:
 
     @xp.lenient()
     def tell(self, points: Array, outcome: Outcome) -> Self:
-        """Learns from (n, d) points."""
+        """The search once it has learned from points of shape (n, d)."""
         state = self.rule.learn(self.state, self.clock, _cloud(points, outcome))
         return replace(self, state=state)
 
@@ -52,6 +52,7 @@ class Stepper:
 
     @xp.lenient()
     def report(self) -> Report:
+        """The estimate, (d,), and how the search stands."""
         report = self.rule.report(self.state)
         return jax.tree.map(lambda x: x if isinstance(x, int) else x[..., 0], report)
 

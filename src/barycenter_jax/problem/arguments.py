@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks, labels, precision
-from barycenter_jax.base.constants import Packed
+from barycenter_jax.base import labels, precision, xp
 from barycenter_jax.base.leaves import (
     STACKING,
+    Partitioned,
     check_unlisted,
     holds_model,
     is_array,
@@ -29,10 +28,13 @@ def as_args(args: Any) -> tuple[Any, ...]:
 
 @pytree
 class Arguments:
-    """`args` in the pieces that `in_axes` names. Each is in one list, and None in the other."""
+    """The user's `args`, cut into the pieces that `in_axes` names.
 
-    shared: Packed
-    own: Packed  # whose numbers lead with an axis of searches
+    Each piece is in one of two lists, `shared` or `own`, and is None in the other.
+    """
+
+    shared: Partitioned
+    own: Partitioned  # whose numbers lead with an axis of searches
     structure: Any = static()
 
     @classmethod
@@ -43,7 +45,7 @@ class Arguments:
         batch: tuple[int, ...] = (),
         rows: labels.Axis | None = None,
     ) -> Self:
-        """`rows` are the searches' labels, if they have any."""
+        """Checks and converts `args`. `rows` are the searches' labels, if they have any."""
         pieces, structure = _pieces(args, in_axes)
         shared, own = [], []
         for name, piece, axis in pieces:
@@ -51,13 +53,14 @@ class Arguments:
             if axis is not None:
                 check_unlisted(name, piece, math.prod(batch))
                 piece = _leading(name, piece, axis, batch, rows)
-            for leaf in Packed.of(piece).numbers:
+            for leaf in Partitioned.of(piece).numbers:
                 precision.check_narrowing(name, leaf)
             shared.append(piece if axis is None else None)
             own.append(None if axis is None else piece)
-        return cls(Packed.of(shared), Packed.of(own), structure)
+        return cls(Partitioned.of(shared), Partitioned.of(own), structure)
 
     def unpack(self) -> tuple[Any, ...]:
+        """The arguments, as `fun` takes them."""
         pairs = zip(self.shared.unpack(), self.own.unpack(), strict=True)
         return self.structure.unflatten(b if a is None else a for a, b in pairs)
 
@@ -94,10 +97,10 @@ def _pieces(args: Any, in_axes: Any) -> tuple[list[tuple[str, Any, int | None]],
 
 
 def batch_shapes(args: Any, in_axes: Any, dims: int) -> Iterator[tuple[int, ...]]:
-    """The shape of the batch, by each array that `in_axes` maps."""
+    """The shape of the batch that each array implies, of those that `in_axes` maps."""
     for _, piece, axis in _pieces(args, in_axes)[0]:
         for leaf in jax.tree.leaves(piece, is_leaf=_is_one_array):
-            if axis is not None and (shape := np.shape(labels.split(leaf)[0])):
+            if axis is not None and (shape := np.shape(labels.unlabelled(leaf))):
                 yield batches.shape_at(shape, axis, dims)
 
 
@@ -109,7 +112,7 @@ def check_numeric(name: str, tree: PyTree) -> None:
             and hasattr(leaf, "dtype")
             and not isinstance(leaf, type)
         )
-        if is_column and not is_array(labels.split(leaf)[0]):
+        if is_column and not is_array(labels.unlabelled(leaf)):
             raise TypeError(
                 f"{name}{jax.tree_util.keystr(path)} has the dtype {leaf.dtype}, and JAX takes "
                 "numbers alone. Convert dates with (t - t[0]) / np.timedelta64(1, 's'), text "
@@ -122,6 +125,7 @@ def _is_one_array(node: Any) -> bool:
 
 
 def _unmasked(name: str, leaf: Any) -> Any:
+    """The leaf as a plain array. It raises for a mask that hides anything."""
     leaf = labels.as_numbers(leaf) if is_array(leaf) else leaf
     if not isinstance(leaf, np.ma.MaskedArray):
         return leaf
@@ -147,7 +151,7 @@ def _leading(
     def move(leaf: Any) -> Any:
         numbers, axes = labels.split(labels.stand_in(leaf))
         if is_number_list(numbers):
-            numbers = (jnp if checks.is_traced(numbers) else np).asarray(numbers)
+            numbers = xp.on_host_unless_traced(numbers)
         if not is_array(numbers) and (is_model or isinstance(numbers, str)):
             return numbers
         shape = numbers.shape if is_array(numbers) else ()

@@ -26,6 +26,7 @@ Shape = tuple[int, ...]
 
 
 def as_axis(name: str, axis: Any) -> int:
+    """An entry of the option `name` as an integer, or a TypeError."""
     try:
         return operator.index(axis)
     except TypeError:
@@ -33,12 +34,12 @@ def as_axis(name: str, axis: Any) -> int:
 
 
 def shape_at(shape: Shape, axis: int, dims: int) -> Shape:
-    """The lengths of so many axes from that one on, or fewer if there are not so many."""
+    """The lengths of `dims` axes from `axis` on, or of fewer if there are not so many."""
     return shape[axis % len(shape) :][:dims] if -len(shape) <= axis < len(shape) else ()
 
 
 def leading(numbers: Any, axis: int, batch: Shape) -> Any:
-    """With the batch's axes, which begin at `axis`, as the one first axis."""
+    """The array with the batch's axes, which begin at `axis`, merged into its first axis."""
     axis %= numbers.ndim
     shape = *numbers.shape[:axis], math.prod(batch), *numbers.shape[axis + len(batch) :]
     numbers = numbers if len(batch) == 1 else numbers.reshape(shape)
@@ -60,7 +61,7 @@ def starts(
         "x0_axes", x0_axes, jax.tree.unflatten(structure, range(len(leaves)))
     )
     axes = [None if axis is None else as_axis("x0_axes", axis) for axis in axes]
-    numbers = [labels.split(leaf)[0] for leaf in leaves]
+    numbers = [labels.unlabelled(leaf) for leaf in leaves]
     searched = are_searched(numbers, holds_model(tree))
     own = [
         (np.shape(x), axis)
@@ -102,7 +103,8 @@ def starts(
 
 
 def of_keys(key: Any) -> Iterator[Shape]:
-    if shape := sampling.key_data(labels.split(key)[0]).shape[:-1]:
+    """The shape of the batch that `key` implies, if it is an array of keys."""
+    if shape := sampling.key_data(labels.unlabelled(key)).shape[:-1]:
         yield shape
 
 

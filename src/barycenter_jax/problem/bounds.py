@@ -15,7 +15,7 @@ from barycenter_jax.problem.space import Space
 
 @pytree
 class Box:
-    """Flat bounds."""
+    """The lower and the upper bound of each coordinate."""
 
     lower: Array = saved("bounds/lower")
     upper: Array = saved("bounds/upper")
@@ -32,6 +32,7 @@ class Box:
 
 
 def clip(x: Array, box: Box | None) -> Array:
+    """The points of the box that are nearest to x."""
     return x if box is None else xp.clip(x, box.lower, box.upper)
 
 
@@ -44,11 +45,7 @@ def make_box(space: Space, bounds: Any, batch: tuple[int, ...] = ()) -> Box | No
     )
     lower, upper = (
         space.spread(
-            f"the {name} of bounds",
-            _closed(side, far),
-            far,
-            batch=batch,
-            exact=True,
+            f"the {name} of bounds", _closed(side, far), far, batch=batch, exact=True
         )
         for name, side, far in sides
     )
@@ -67,6 +64,7 @@ def make_box(space: Space, bounds: Any, batch: tuple[int, ...] = ()) -> Box | No
 
 
 def _as_pair(space: Space, bounds: Any) -> Any:
+    """The user's bounds as (lower, upper). It warns where SciPy would read them otherwise."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return [x.item() if np.size(x) == 1 else x for x in (bounds.lb, bounds.ub)]
     bounds = bounds if labels.is_labelled(bounds) else labels.as_numbers(bounds)
@@ -93,6 +91,7 @@ def _is_pair(node: Any) -> bool:
 
 
 def _is_open_list(node: Any) -> bool:
+    """Whether the node is a list of numbers, in which None may stand for an open side."""
     return type(node) in (list, tuple) and all(x is None or is_number(x) for x in node)
 
 
@@ -125,6 +124,7 @@ def _inward(space: Space, bound: Any, sign: int) -> tuple[Any, Any]:
 
 
 def _place(where: tuple[int, ...]) -> str:
+    """An index into the bounds, in words."""
     search = f" of search {where[0]}" if len(where) > 1 else ""
     return f"coordinate {where[-1]}{search}"
 

@@ -32,8 +32,21 @@ class Outcome(NamedTuple):
     values: Any
     constraints: Any = None
 
+    @classmethod
+    def of_table(cls, table: Array) -> "Outcome":
+        """The reverse of `table`."""
+        return cls(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)
+
+    @property
+    def table(self) -> Array:
+        """One array, (points, functions, ...), of f and then the constraints."""
+        values = self.values[:, None]
+        if self.constraints is None:
+            return values
+        return xp.concatenate([values, self.constraints], axis=1)
+
     def where(self, counted: Any) -> "Outcome":
-        """NaN for the points that do not count."""
+        """The outcome with NaN for the points that are not `counted`."""
         constraints = self.constraints
         if constraints is not None:
             constraints = xp.where(counted[:, None], constraints, np.nan)
@@ -87,7 +100,7 @@ def flatten(
         raise TypeError(f"{name} must give numbers, got None.")
     parts = []
     for leaf in jax.tree.leaves(returned, is_leaf=is_number_list):
-        numbers = labels.split(leaf)[0]
+        numbers = labels.unlabelled(leaf)
         is_exact = not isinstance(numbers, bool)  # A truth value is refused below.
         try:
             part = library.asarray(precision.as_reals(numbers) if is_exact else numbers)
@@ -113,7 +126,7 @@ def flatten(
 
 
 def as_rows(inequalities: Any, equalities: Any, tolerance: Any) -> Any:
-    """Flat constraints and equalities, either perhaps None, as inequalities alone."""
+    """Flat constraints and equalities as one array of inequalities, or None for none."""
     parts = [] if inequalities is None else [inequalities]
     if equalities is not None:
         tolerance = xp.asarray(tolerance, equalities.dtype)
@@ -123,13 +136,14 @@ def as_rows(inequalities: Any, equalities: Any, tolerance: Any) -> Any:
 
 
 def count(inequalities: Any, equalities: Any) -> Counts:
+    """The counts of flat constraints and equalities, either of which may be None."""
     return Counts(
         *(0 if x is None else x.shape[-1] for x in (inequalities, equalities))
     )
 
 
 def within_bands(margins: Array, levels: Array, equalities: int) -> Array:
-    """Margins inside the rows of `as_rows`, cut so that each equality's band stays open."""
+    """Cuts the safety margins of the constraints, so that each equality's band stays open."""
     if not equalities:
         return margins
     first = len(levels) - 2 * equalities

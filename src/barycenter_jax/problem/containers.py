@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks
+from barycenter_jax.base import xp
 from barycenter_jax.base.labels import as_numbers, is_labelled
 from barycenter_jax.base.leaves import has_dtype, holds_model, is_array, is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
@@ -39,12 +39,13 @@ def normalize(tree: PyTree) -> PyTree:
 
 
 def _convert(leaf: Any) -> Any:
+    """One leaf of `normalize`."""
     if is_labelled(leaf) or isinstance(leaf, type):
         return leaf
     if is_array(leaf := as_numbers(leaf)):
         return leaf
     if is_number_list(leaf):
-        return (jnp if checks.is_traced(leaf) else np).asarray(leaf, float)
+        return xp.on_host_unless_traced(leaf, float)
     if isinstance(leaf, decimal.Decimal | fractions.Fraction):
         return float(leaf)
     if dataclasses.is_dataclass(leaf):
@@ -57,6 +58,8 @@ def _convert(leaf: Any) -> Any:
 
 
 def restore(tree: PyTree) -> PyTree:
+    """The reverse of `normalize`, as far as dataclasses go."""
+
     def convert(node: Any) -> Any:
         if not isinstance(node, _Fields):
             return node

@@ -16,6 +16,8 @@ from barycenter_jax.problem.space import Space
 
 @pytree
 class Domain:
+    """The bounds, the kinds of variable and the number of constraints."""
+
     box: Box | None = None
     kinds: Kinds | None = static(default=None)
     counts: Counts = static(default=Counts())
@@ -43,6 +45,7 @@ class Domain:
         return cls(whole, kinds, resolution=boxes.resolution(space))
 
     def constrained(self, counts: Counts) -> Self:
+        """The domain with so many constraints."""
         return dataclasses.replace(self, counts=counts)
 
     def admits(self, x0: Array) -> Array:

@@ -41,14 +41,15 @@ def make_kinds(space: Space, integers: PyTree, categories: PyTree) -> Kinds | No
 
 
 def _spread(
-    space: Space, name: str, tree: PyTree, words: str, most: float = np.inf
+    space: Space, name: str, tree: PyTree, expected: str, most: float = np.inf
 ) -> np.ndarray:
+    """The option `name` as a whole number for each coordinate, from 0 to `most`."""
     if checks.is_traced(tree):
         raise TypeError(f"{name} sets shapes, so it cannot be traced. Close over it.")
     tree = jax.tree.map(lambda x: int(x) if isinstance(x, bool | np.bool_) else x, tree)
     flat = space.spread(name, tree, 0, exact=True)
     allowed = checks.Range(
-        f"{words} for each coordinate",
+        f"{expected} for each coordinate",
         lambda x: (x >= 0) & (x <= most) & (x == np.floor(x)) & np.isfinite(x),
     )
     checks.check_values(name, flat, allowed)

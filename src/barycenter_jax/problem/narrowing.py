@@ -15,7 +15,7 @@ import numpy as np
 from barycenter_jax.base import checks, jaxprs, xp
 from barycenter_jax.base.leaves import has_dtype
 from barycenter_jax.problem.arguments import Arguments
-from barycenter_jax.problem.objective import Functions, Objective, trace
+from barycenter_jax.problem.objective import Functions, TracedObjective, trace
 from barycenter_jax.problem.space import Free, Space
 
 _LARGE_WHOLE = 2**10  # Its cube fills an int32.
@@ -32,21 +32,22 @@ _REMEDY = "For float64, call jax.config.update('jax_enable_x64', True) first"
 _SAMPLE = 2**12  # About so many numbers of one array are looked at.
 
 
-class Evidence(NamedTuple):
+class BothPrecisions(NamedTuple):
     """A function as it was given, and as it was traced in 32 bits."""
 
     functions: Functions
     space: Space
     arguments: Arguments
-    narrow: Objective
+    narrow: TracedObjective
 
-    def of_search(self, row: int, searches: int | None) -> "Evidence":
+    def of_search(self, row: int, searches: int | None) -> "BothPrecisions":
+        """The same for one search of a batch."""
         marks = self.narrow.batched(searches)
         own = jax.tree.map(lambda a, mark: a[row] if mark else a, self.narrow, marks)
         return self._replace(narrow=own)
 
     def values(self, points: np.ndarray, wide_points: np.ndarray) -> tuple[Any, Any]:
-        """In 32 and in 64 bits. Either is None if it cannot be had."""
+        """f at `points` in 32 bits, and at `wide_points` in 64. Either may be None."""
         names = jaxprs.primitives(self.narrow.program.program.value)
         # Random draws differ between the precisions, and a call that can be seen would count.
         if self.narrow.has_side_effects or any(
@@ -61,7 +62,7 @@ class Evidence(NamedTuple):
 
 @xp.lenient()
 def check(
-    evidence: Evidence, starts: list[Any], answers: list[Any], rises: Any
+    precisions: BothPrecisions, starts: list[Any], answers: list[Any], rises: Any
 ) -> None:
     """Warns if 32 bits have cost the answer, or its error bars. It looks at a few searches.
 
@@ -70,7 +71,7 @@ def check(
       rises: For each search that has no errors, the rise of one; else NaN. Or None.
     """
     settings: Any = jax.config
-    space, objective = evidence.space, evidence.narrow
+    space, objective = precisions.space, precisions.narrow
     if settings.jax_enable_x64 or checks.is_traced((objective, starts, answers)):
         return
     lead = answers[0].shape[: answers[0].ndim - len(space.free[0].shape)]
@@ -79,16 +80,12 @@ def check(
         for part in (starts, answers)
     )
     searches = lead[0] if lead else None
-    is_suspect = any(
-        map(_gives_cause, (*objective.program.captured, *objective.shared))
-    )
+    is_suspect = any(map(_is_suspect, (*objective.program.captured, *objective.shared)))
     for row in sorted({0, len(x) // 2, len(x) - 1}):
         data = x0[row], *(leaf[row] for leaf in objective.own)
-        has_cause = (
-            is_suspect or (x[row] == x0[row]).all() or any(map(_gives_cause, data))
-        )
-        if has_cause and (
-            found := _difference(evidence.of_search(row, searches), x[row])
+        is_due = is_suspect or (x[row] == x0[row]).all() or any(map(_is_suspect, data))
+        if is_due and (
+            found := _difference(precisions.of_search(row, searches), x[row])
         ):
             checks.warn(
                 f"32 bits cannot carry this problem: near the answer fun is {found}. "
@@ -97,7 +94,7 @@ def check(
             return
     rows = np.flatnonzero(() if rises is None else rises > _EXACT)
     for row in rows[:: -(-len(rows) // _MOST_SEARCHES) or 1]:
-        rounding = _rounding(evidence.of_search(row, searches), x[row])
+        rounding = _rounding(precisions.of_search(row, searches), x[row])
         if rounding > _COARSE * rises[row]:
             checks.warn(
                 f"{len(rows)} of {len(x)} searches have no error bars. In float32, rounding "
@@ -107,18 +104,19 @@ def check(
             return
 
 
-def _rounding(evidence: Evidence, x: np.ndarray) -> float:
+def _rounding(precisions: BothPrecisions, x: np.ndarray) -> float:
     """By how much f scatters near x, through the rounding of x and in its own arithmetic."""
     offsets = np.random.default_rng(0).uniform(-_NEARBY, _NEARBY, (_NEARBY, len(x)))
     wide_points = x + offsets * np.spacing(x)
-    narrow, wide = evidence.values(wide_points.astype(x.dtype), wide_points)
+    narrow, wide = precisions.values(wide_points.astype(x.dtype), wide_points)
     if narrow is None:
         return 0
     least = float(np.spacing(np.abs(narrow).max())) / 4
     return least if wide is None else max(float(np.std(narrow - wide)), least)
 
 
-def _gives_cause(leaf: Any) -> bool:
+def _is_suspect(leaf: Any) -> bool:
+    """Whether the numbers are so large, so small or so close together that 32 bits may fail."""
     if isinstance(leaf, jax.Array) and not has_dtype(leaf, jnp.number):
         return False
     numbers = np.asarray(leaf).ravel()
@@ -133,11 +131,11 @@ def _gives_cause(leaf: Any) -> bool:
     return not 1 / _EXTREME < size < _EXTREME or 0 < high - low < _CROWDED * size
 
 
-def _difference(evidence: Evidence, x: Any) -> str | None:
-    """Between the precisions, in words, if there is one."""
-    signs, narrow = np.where(np.arange(len(x)) % 3 == 1, -1, 1), evidence.narrow
+def _difference(precisions: BothPrecisions, x: Any) -> str | None:
+    """The values of f near x in both precisions, as text; or None if they agree."""
+    signs, narrow = np.where(np.arange(len(x)) % 3 == 1, -1, 1), precisions.narrow
     points = np.stack([x, x * (1 + _ASIDE * signs)]).astype(x.dtype)
-    (first, other), how = evidence.values(points, points), "in float64"
+    (first, other), how = precisions.values(points, points), "in float64"
     if first is None:
         return None
     if other is None:
@@ -153,12 +151,12 @@ def _difference(evidence: Evidence, x: Any) -> str | None:
 
 def _is_narrowed(leaf: Any) -> bool:
     return (
-        isinstance(leaf, np.ndarray) and leaf.dtype == np.float32 and _gives_cause(leaf)
+        isinstance(leaf, np.ndarray) and leaf.dtype == np.float32 and _is_suspect(leaf)
     )
 
 
 def _rounded_otherwise(leaf: Any) -> Any:
-    """With every other number moved to its neighbour."""
+    """The array with every other number moved to its neighbour."""
     if not _is_narrowed(leaf):
         return leaf
     return leaf + np.spacing(leaf) * (np.arange(leaf.size) % 2 == 1).reshape(leaf.shape)
@@ -168,10 +166,10 @@ def _wide_values(
     functions: Functions,
     space: Space,
     arguments: Arguments,
-    narrow: Objective,
+    narrow: TracedObjective,
     points: Any,
 ) -> np.ndarray | None:
-    """None if `fun` is jitted, and JAX has kept a captured array in float32."""
+    """f at the points in 64 bits; None if JAX has kept a captured array in float32."""
     fixed, shared, own = jax.tree.map(
         _widened, (narrow.fixed, narrow.shared, narrow.own)
     )
@@ -193,7 +191,7 @@ def _wide_values(
 
 
 def _widened(leaf: Any) -> Any:
-    """A copy, since JAX remembers the type that it last gave a NumPy array."""
+    """A 64-bit copy. It is a copy since JAX remembers the type that it last gave an array."""
     if not has_dtype(leaf, jnp.number):
         return leaf
     return np.array(
@@ -202,5 +200,5 @@ def _widened(leaf: Any) -> Any:
 
 
 @jax.jit
-def _values(objective: Objective, points: jax.Array) -> jax.Array:
+def _values(objective: TracedObjective, points: jax.Array) -> jax.Array:
     return jax.vmap(lambda x: objective(x, None).values)(points)

@@ -14,10 +14,9 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, jaxprs, labels, variables
 from barycenter_jax.base.closures import Closure
-from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import Constant, pytree, static
 from barycenter_jax.problem import constraints, returns
 from barycenter_jax.problem.arguments import Arguments, check_numeric
 from barycenter_jax.problem.constraints import Counts, Outcome
@@ -29,7 +28,7 @@ _PROGRAMS_KEPT = 16
 
 
 class Functions(NamedTuple):
-    """`constraints` and `equalities` are functions, None, or True if `fun` returns them."""
+    """The user's functions. The last two may be None, or True if `fun` returns their values."""
 
     fun: Callable[..., Any]
     constraints: Any = None
@@ -37,6 +36,7 @@ class Functions(NamedTuple):
 
     @classmethod
     def of(cls, fun: Any, *others: Any) -> Self:
+        """Checks `fun`, `constraints` and `equalities`."""
         returns.check_callable("fun", fun)
         for name, other in zip(cls._fields[1:], others, strict=True):
             if not (other is None or isinstance(other, bool) or callable(other)):
@@ -73,8 +73,8 @@ class Functions(NamedTuple):
 
 
 @pytree
-class Objective:
-    """All that one evaluation needs. For a batch, some leaves lead with searches."""
+class TracedObjective:
+    """The traced functions, with their data. In a batch, some leaves lead with searches."""
 
     program: Closure
     fixed: tuple[jax.Array, ...]  # the leaves of x that are not searched
@@ -91,7 +91,7 @@ class Objective:
 
     @functools.cached_property
     def dtype(self) -> Any:
-        """That of its outcomes."""
+        """The type of its outcomes."""
         return jnp.result_type(
             *(x.aval.dtype for x in self.program.program.value.outvars)
         )
@@ -103,7 +103,7 @@ class Objective:
 
     @functools.cached_property
     def cost(self) -> jaxprs.Cost:
-        """That of one evaluation, less what all have in common."""
+        """The cost of one evaluation, less the work that all evaluations share."""
         varying = (
             True,
             True,
@@ -113,7 +113,7 @@ class Objective:
         return jaxprs.cost(self.program.program.value, varying)
 
     def batched(self, searches: int | None) -> Self:
-        """For each leaf, whether it leads with searches."""
+        """A tree like this one, which says of each leaf whether it leads with searches."""
         return dataclasses.replace(
             jax.tree.map(lambda _: False, self),
             fixed=tuple(leaf.shape[:1] == (searches,) for leaf in self.fixed),
@@ -128,7 +128,7 @@ def trace(
     stochastic: bool,
     tolerance: Any,
     searches: int | None = None,
-) -> Objective:
+) -> TracedObjective:
     """Traces the functions for one search, unless nothing can have changed since."""
 
     def example(leaf: Any, batched: bool = False) -> Any:
@@ -160,7 +160,7 @@ def trace(
             if len(known) >= _PROGRAMS_KEPT:
                 del known[next(iter(known))]
             known[key] = program, counts, read
-    return Objective(program, *leaves, tolerance, counts, stochastic)
+    return TracedObjective(program, *leaves, tolerance, counts, stochastic)
 
 
 def _known(functions: Functions) -> tuple[dict[Any, Any], tuple[Any, ...]]:
@@ -177,6 +177,7 @@ def _has_stand_in(leaf: Any) -> bool:
 
 
 def _constants(space: Space, arguments: Arguments) -> list[Any]:
+    """The objects in x0 and `args` that are not traced."""
     holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
     return [holder.value for holder in holders if isinstance(holder, Constant)]
 
@@ -206,6 +207,7 @@ def _trace(
     stochastic: bool,
     examples: tuple[Any, ...],
 ) -> tuple[Closure, Counts]:
+    """The program of one evaluation, and the number of its constraints."""
     counts = []
 
     def program(x: jax.Array, key_data: jax.Array, fixed: Any, *numbers: Any) -> Any:

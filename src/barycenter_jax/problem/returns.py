@@ -13,6 +13,7 @@ _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError
 
 
 def check_callable(name: str, function: Any) -> None:
+    """Raises unless the argument `name` is a function."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {function!r}.")
 
@@ -20,7 +21,7 @@ def check_callable(name: str, function: Any) -> None:
 def as_value(name: str, returned: Any, xp: Any = jnp) -> Any:
     """What the function returned, as one real number of float32 at least."""
     try:
-        value = xp.asarray(precision.as_reals(labels.split(returned)[0]))
+        value = xp.asarray(precision.as_reals(labels.unlabelled(returned)))
         jnp.promote_types(value.dtype, jnp.float32)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must return one number, got {returned!r}.") from None
@@ -57,7 +58,7 @@ def call(name: str, function: Callable, *args: Any, **kwargs: Any) -> Any:
 
 @contextlib.contextmanager
 def callbacks_explained() -> Iterator[None]:
-    """For a search that maps `fun` over its points."""
+    """A context that adds advice to JAX's error for a callback that cannot be mapped."""
     try:
         yield
     except NotImplementedError as error:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks, labels, pieces, precision, xp
-from barycenter_jax.base.constants import Constant
 from barycenter_jax.base.leaves import (
     broadcast_prefix,
     has_dtype,
@@ -17,7 +16,7 @@ from barycenter_jax.base.leaves import (
     is_number,
     is_number_list,
 )
-from barycenter_jax.base.pytrees import PyTree, pytree, replace, saved, static
+from barycenter_jax.base.pytrees import Constant, PyTree, pytree, replace, saved, static
 from barycenter_jax.problem.containers import hides_floats, normalize, restore
 
 
@@ -30,7 +29,11 @@ class Free(NamedTuple):
 
 
 def are_searched(leaves: list[Any], is_model: bool) -> list[bool]:
-    """Float arrays; outside models also Python numbers, and integers if that is all."""
+    """Which leaves are searched.
+
+    Float arrays are. Outside models, so are Python numbers, and integer arrays if there are no
+    float ones.
+    """
     floats = [has_dtype(leaf, jnp.floating) for leaf in leaves]
     if is_model:
         return floats
@@ -102,6 +105,7 @@ class Space:
 
     @property
     def free(self) -> list[Free]:
+        """The slots of the searched leaves."""
         return [slot for slot in self.slots if isinstance(slot, Free)]
 
     @property
@@ -152,12 +156,13 @@ class Space:
         ]
 
     def rounded(self, vector: Any) -> Any:
-        """With those digits alone that the leaves' own dtypes keep."""
+        """The vector, rounded as the leaves' own dtypes would round it."""
         if all(slot.dtype == self.dtype for slot in self.free):
             return vector
         return self.ravel(self.split(vector))
 
     def assemble(self, free: list[Any]) -> PyTree:
+        """x as the user holds it, from its searched leaves."""
         searched, fixed = iter(free), iter(self.fixed)
 
         def fill(slot: Free | Constant | None) -> Any:
@@ -168,15 +173,16 @@ class Space:
         return restore(self.structure.unflatten(map(fill, self.slots)))
 
     def unravel(self, vector: Any) -> PyTree:
+        """x as the user holds it, from a flat vector."""
         return self.assemble(self.split(vector))
 
     def searched(self, leaves: list[Any]) -> list[Any]:
-        """Of one item for each leaf of x0, those of the searched leaves."""
+        """From a list with an item for each leaf of x0, the items of the searched leaves."""
         pairs = zip(leaves, self.slots, strict=True)
         return [leaf for leaf, slot in pairs if isinstance(slot, Free)]
 
     def entries(self, name: str, tree: PyTree, missing: float = np.nan) -> list[Any]:
-        """The entry for each searched leaf, of a number or a pytree like x0."""
+        """The entry of `tree`, a number or a pytree like x0, for each searched leaf."""
         skeleton = self.structure.unflatten(range(len(self.slots)))
         tree = tree if is_number_list(tree) else normalize(tree)
         entries = self.searched(broadcast_prefix(name, tree, skeleton))
@@ -224,7 +230,7 @@ class Space:
         lone_array = self.structure.num_nodes == 1
         if lone_array and type(points) in (list, tuple) and not is_number_list(points):
             rows = [labels.matched(name, row, self.free[0].axes) for row in points]
-            points = (jnp if checks.is_traced(rows) else np).asarray(rows)
+            points = xp.on_host_unless_traced(rows)
         try:
             leaves = self.structure.flatten_up_to(normalize(points))
         except (ValueError, TypeError):

@@ -5,16 +5,14 @@ import math
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, labels, meshes, progress_bars
+from barycenter_jax.base import checks, labels, meshes, progress_bars, xp
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.methods.errors import bars
-from barycenter_jax.methods.errors.loss import KINDS, Loss
+from barycenter_jax.methods.errors.loss import KINDS, Loss, survey_cost
 from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
 from barycenter_jax.problem.domain import Domain
@@ -54,7 +52,7 @@ class Given(NamedTuple):
 
 @pytree
 class Options:
-    """In a batch, the starts lead with an axis of searches, and so may any other array."""
+    """The checked options. In a batch, the starts and some other arrays lead with searches."""
 
     space: Space
     starts: list[Any]  # the searched leaves
@@ -75,7 +73,7 @@ class Options:
 
     @classmethod
     def of(cls, given: Given, dtype: Any = None) -> Self:
-        """`dtype` overrides that of x0."""
+        """Checks and converts the user's options. `dtype` overrides that of x0."""
         batch = given.batch
         name, given = ("x0s", _aligned(given)) if batch else ("x0", given)
         space, starts = Space.of(given.x0, name=name, batched=bool(batch), dtype=dtype)
@@ -112,7 +110,7 @@ class Options:
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
         if self.loss is not None:
-            survey = bars.cost(d, NARROW_PASSES) * d * dtype.itemsize
+            survey = survey_cost(d, NARROW_PASSES) * d * dtype.itemsize
             checks.check_fits("The errors", survey, "Leave out errors.")
         checks.check_fits(
             "One population", population * d * dtype.itemsize, "Lower population."
@@ -120,6 +118,7 @@ class Options:
 
 
 def check_history(rows: int, dimension: int, dtype: Any) -> None:
+    """Raises if a history of so many rows would not fit in memory."""
     checks.check_fits(
         "The history",
         rows * (2 * dimension + 1) * dtype.itemsize,
@@ -149,9 +148,10 @@ def _aligned(given: Given) -> Given:
 
 
 def _key_data(key: Any, batch: tuple[int, ...]) -> Any:
+    """The data of one key, or of one for each search."""
     if not batch:
         return sampling.single_key_data(key)
-    key_data = sampling.key_data(labels.split(key)[0])
+    key_data = sampling.key_data(labels.unlabelled(key))
     if key_data.shape[:-1] not in ((), batch):
         raise ValueError(
             f"key must be one key, or have the shape {batch} for one in each search; got shape "
@@ -163,10 +163,10 @@ def _key_data(key: Any, batch: tuple[int, ...]) -> Any:
 def _numbers(
     name: str, value: Any, expected: checks.Range, batch: tuple[int, ...]
 ) -> Any:
-    """One number or, in a batch, perhaps one for each search."""
-    value = labels.split(value)[0]
+    """Checks an option that is one number, or in a batch perhaps one for each search."""
+    value = labels.unlabelled(value)
     if is_number_list(value):
-        value = (jnp if checks.is_traced(value) else np).asarray(value)
+        value = xp.on_host_unless_traced(value)
     if not batch or not getattr(value, "ndim", 0):
         checks.check_number(name, value, expected)
         return value
@@ -180,11 +180,12 @@ def _numbers(
 
 
 def _budget(max_evals: Any, dimension: int, batch: tuple[int, ...]) -> Any:
+    """`max_evals` as int32, or its default."""
     if max_evals is None:
         wanted = _EVALS_PER_DIMENSION * dimension
         return np.int32(min(max(wanted, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT))
     budget = _numbers("max_evals", max_evals, _BUDGET, batch)
-    return (jnp if checks.is_traced(budget) else np).asarray(budget).astype(np.int32)
+    return xp.on_host_unless_traced(budget).astype(np.int32)
 
 
 def _target(target: Any, batch: tuple[int, ...]) -> Any:
@@ -198,6 +199,7 @@ def _history(budget: Any) -> int:
 
 
 def _loss(errors: Any, observations: Any, batch: tuple[int, ...]) -> Loss | None:
+    """Checks `errors` and `observations`. Returns None if no error bars are wanted."""
     if errors is not None and not (isinstance(errors, str) and errors in KINDS):
         raise ValueError(
             "errors must say what kind of loss fun is: 'squares' for unweighted ones, "
@@ -211,25 +213,24 @@ def _loss(errors: Any, observations: Any, batch: tuple[int, ...]) -> Loss | None
         )
     if observations is not None:
         count = _numbers("observations", observations, checks.COUNT, batch)
-        observations = (jnp if checks.is_traced(count) else np).asarray(
-            count, np.float32
-        )
+        observations = xp.on_host_unless_traced(count, np.float32)
     return None if errors is None else Loss(observations, errors)
 
 
 def _less_errors(max_evals: Any, dimension: int) -> Any:
-    """The search keeps half at least. What it leaves unspent goes to the errors too.
+    """The budget of the search, once some of `max_evals` is set aside for the errors.
 
-    They get enough for the narrow passes, and for the wide ones if that costs it little.
+    They get enough for the narrow passes, and for the wide ones if that costs the search
+    little. The search keeps half at least, and what it leaves unspent goes to them too.
     """
-    least = 2 * bars.cost(dimension, _FEWEST_PASSES)
+    least = 2 * survey_cost(dimension, _FEWEST_PASSES)
     if not checks.is_traced(max_evals) and max_evals.min() < least:
         checks.warn(
             f"max_evals={max_evals.min()} may leave too little for the errors, which are "
             f"then NaN. In {dimension} dimensions, give at least {least}."
         )
     narrow, every = (
-        min(bars.cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
+        min(survey_cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
     )
     return max_evals - (max_evals // 2).clip(
         None, (max_evals // _LITTLE).clip(narrow, every)

@@ -18,6 +18,7 @@ _MOST_SHOWN = 20
 
 
 def _each(tree: PyTree, lead: int) -> Iterator[tuple[str, np.ndarray]]:
+    """The name and the numbers of each parameter, whose first `lead` axes count searches."""
     leaves = jax.tree.leaves_with_path(normalize(tree), is_leaf=labels.is_labelled)
     for path, leaf in leaves:
         numbers, axes = labels.split(leaf)
@@ -37,7 +38,7 @@ def _each(tree: PyTree, lead: int) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def named(tree: PyTree, lead: int) -> dict[str, np.ndarray]:
-    """In the order of the flattened x. Each has the first `lead` axes of the leaves."""
+    """The parameters by name, in the order of the flattened x. Each keeps `lead` axes."""
     return dict(_each(tree, lead))
 
 
@@ -53,7 +54,7 @@ def listed(x: PyTree, std: PyTree) -> str:
 
 
 def _shown(value: Any, error: Any) -> str:
-    """The value goes as far as the second digit of its error."""
+    """A value with its error, as text that goes as far as the error's second digit."""
     value, digits = float(value), 6
     if error is None:
         return f"{value:.6g}"

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import labels
-from barycenter_jax.base.checks import is_traced
-from barycenter_jax.base.extras import needs_extra
+from barycenter_jax.base.checks import is_traced, needs_extra
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array
@@ -49,7 +48,7 @@ class History(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class _ConstrainedHistory(History):
-    """It has violations too, and still unpacks into three."""
+    """A history that has violations too, and still unpacks into three."""
 
     _violations: Array
 
@@ -64,7 +63,7 @@ class _ConstrainedHistory(History):
 
 
 class Rows(NamedTuple):
-    """A history on its way out of a loop."""
+    """The arrays of a history, on flat vectors, while a loop fills them."""
 
     values: Any
     points: Any
@@ -225,6 +224,8 @@ class Result:
 
 
 def _brief(tree: PyTree) -> str:
+    """A tree of numbers as one short line."""
+
     def plain(leaf: Any) -> Any:
         if labels.is_pandas(leaf):
             return leaf.to_dict()

@@ -22,13 +22,15 @@ _END_OF_ZIP = struct.Struct("<4s6xH10x")  # its mark, and the number of members
 
 
 def damaged(path: Any) -> ValueError:
+    """The error for a file that cannot be read."""
     return ValueError(
         f"{path} is truncated or damaged. Restore it from a copy, or move it away to "
         "start again."
     )
 
 
-def foreign(path: Any, cause: Any) -> ValueError:
+def mismatched(path: Any, cause: Any) -> ValueError:
+    """The error for a file that was written for another problem."""
     return ValueError(
         f"{path} is from another problem: {cause}. Use the arguments that it was "
         "written with, or another path."
@@ -36,12 +38,15 @@ def foreign(path: Any, cause: Any) -> ValueError:
 
 
 class Document(NamedTuple):
+    """The contents of one file."""
+
     kind: str  # the call that wrote it
     problem: dict[str, Any]  # what must be the same for the search to go on
     arrays: Arrays
     format: int = FORMAT
 
     def encode(self) -> bytes:
+        """The bytes of the archive."""
         header = {"product": PRODUCT, "format": self.format, "kind": self.kind}
         text = json.dumps(header | {"problem": self.problem})
         arrays: dict[str, Any] = {"header": np.array(text), **self.arrays}
@@ -50,11 +55,12 @@ class Document(NamedTuple):
 
     @classmethod
     def decode(cls, path: Any, data: bytes, kind: str) -> Self:
-        stranger = ValueError(
+        """Reads the bytes of `path`, or raises unless the call `kind` wrote them."""
+        not_ours = ValueError(
             f"{path} is not a saved search of {PRODUCT}, or is damaged."
         )
         if not b"PK".startswith(data[:2]):
-            raise stranger
+            raise not_ours
         try:
             arrays = _unzipped(data)
         except Exception as error:  # Which one depends on the byte that is wrong.
@@ -65,7 +71,7 @@ class Document(NamedTuple):
         except (KeyError, TypeError, ValueError):
             ours = False
         if not ours:
-            raise stranger
+            raise not_ours
         if header["format"] > FORMAT:
             raise ValueError(
                 f"{path} has format version {header['format']}, and this release reads "
@@ -76,20 +82,21 @@ class Document(NamedTuple):
         return cls(kind, header["problem"], arrays, header["format"])
 
     def check(self, path: Any, problem: dict[str, Any]) -> None:
-        """Raises unless it is of that problem. An entry that it lacks stands for None."""
+        """Raises unless the file is of that problem. An entry that it lacks stands for None."""
         for name, expected in problem.items():
             if self.problem.get(name) != json.loads(json.dumps(expected)):
-                raise foreign(path, f"its {name} differs")
+                raise mismatched(path, f"its {name} differs")
 
     def restored(self, path: Any, like: PyTree) -> PyTree:
+        """The tree `like`, with this document's arrays."""
         try:
             return restore(self.arrays, like)
         except ValueError as error:
-            raise foreign(path, error) from None
+            raise mismatched(path, error) from None
 
 
 def _unzipped(data: bytes) -> Arrays:
-    """`np.load` would miss a lost member, and checks none whose end it does not reach."""
+    """An archive's arrays. `np.load` would miss a lost member, and skip some checksums."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     if _END_OF_ZIP.unpack(data[-_END_OF_ZIP.size :]) != (b"PK\5\6", len(members)):

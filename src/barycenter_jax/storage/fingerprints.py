@@ -22,7 +22,7 @@ _DEEPEST = 60  # well within the recursion limit
 _Parts = tuple[str, list[Any]]
 
 
-class _Doubt(str):
+class _Unreadable(str):
     """Words for an object of which nothing says whether another run's is the same."""
 
 
@@ -43,7 +43,7 @@ def fingerprint(
     """
     summary = hashlib.sha256()
     for piece in _pieces(value, (), _named if by_name else _object):
-        if isinstance(piece, _Doubt) and unreadable is not None:
+        if isinstance(piece, _Unreadable) and unreadable is not None:
             unreadable.append(piece)
         piece = (
             piece if isinstance(piece, bytes) else str(piece).encode(errors="replace")
@@ -55,10 +55,11 @@ def fingerprint(
 def _pieces(
     value: Any, parents: tuple[int, ...], otherwise: Any = None
 ) -> Iterator[Any]:
+    """The parts of a value that are hashed. `otherwise` takes apart what is no container."""
     if id(value) in parents:
         yield from ("cycle", parents.index(id(value)))
     elif len(parents) > _DEEPEST:
-        yield _Doubt("deeply nested objects")
+        yield _Unreadable("deeply nested objects")
     elif value is None or isinstance(value, str | bytes | os.PathLike):
         yield repr(os.fspath(value) if isinstance(value, os.PathLike) else value)
     elif isinstance(value, numbers.Number) and not isinstance(value, np.generic):
@@ -92,6 +93,7 @@ def _numbers(array: np.ndarray) -> Iterator[Any]:
 
 
 def _container(value: Any) -> _Parts | None:
+    """The kind and the items of a container, or None for anything else."""
     if isinstance(value, np.ndarray | np.generic):
         fields: Any = value.dtype.names
         if fields:
@@ -116,14 +118,16 @@ def _container(value: Any) -> _Parts | None:
 
 
 def _named(value: Any) -> _Parts:
+    """The parts of an object as format 2 knew it: by its name, if it has one."""
     if name := getattr(value, "__qualname__", None):
         if "<" in name and not isinstance(value, type):
-            return _Doubt(f"the function {name}"), []
+            return _Unreadable(f"the function {name}"), []
         return "name", [name]
     return _recipe(value)
 
 
 def _object(value: Any) -> _Parts:
+    """The parts of a function, a method, a class or any other object."""
     if value is np.random.random.__self__:  # type: ignore[attr-defined]
         return "NumPy's own generator", []  # SciPy's distributions all refer to it.
     if isinstance(value, functools.partial):
@@ -136,7 +140,7 @@ def _object(value: Any) -> _Parts:
     if callable(inner := getattr(value, "__wrapped__", None)):
         # What a decorator adds is known only where it stands in a module's source.
         is_plain = _is_importable(value) or not inspect.isfunction(value)
-        return "wrapper" if is_plain else _Doubt(f"a wrapper of {name}"), [inner]
+        return "wrapper" if is_plain else _Unreadable(f"a wrapper of {name}"), [inner]
     if name and "<" not in name and inspect.isroutine(value):
         module = (getattr(value, "__module__", None) or "").split("._")[0]
         return "function", [module, name, getattr(value, "__defaults__", None)]
@@ -150,7 +154,7 @@ def _is_importable(value: Any) -> bool:
 
 
 def _without_caches(kind: type, state: Any) -> Any:
-    """What an object has merely remembered depends on how it was used."""
+    """An object's state without its caches, which depend on how it was used."""
 
     def is_cache(name: Any) -> bool:
         is_lazy = isinstance(getattr(kind, str(name), None), functools.cached_property)
@@ -167,7 +171,7 @@ def _recipe(value: Any) -> _Parts:
     try:
         recipe = value.__reduce_ex__(4)
     except Exception:
-        return _Doubt(f"a {kind}"), []
+        return _Unreadable(f"a {kind}"), []
     if isinstance(recipe, str):
         return kind, [recipe]
     return kind, [

@@ -63,6 +63,7 @@ def _renamed(name: str) -> str:
 
 
 def _migrate_adaptive(arrays: Arrays, box: Any) -> None:
+    """Adds the arrays that format 2 had for `adaptive`, in place."""
     if arrays["shape/factor"].ndim == 2:
         arrays["shape/diagonal"] = arrays.pop("shape/factor")
     # It had no probe and no local runs. Without sigma, its scales came from the bounds.
@@ -85,7 +86,7 @@ def _migrate_adaptive(arrays: Arrays, box: Any) -> None:
 
 
 def _migrate_checkpoint(arrays: Arrays) -> None:
-    """A population was asked for when it was told, and paid for before it was booked."""
+    """Corrects the counts in place: format 1 counted an ask later, and a value sooner."""
     arrays["clock/asks"] = arrays["clock/asks"] + np.int32(1)
     arrays["pending/points"] = arrays["pending/points"][..., 0]
     unrecorded = arrays["pending/evaluated"] & ~arrays["pending/booked"]

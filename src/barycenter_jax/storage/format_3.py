@@ -38,7 +38,7 @@ def migrated(document: Document, like: Arrays) -> Document:
 
 
 def _turns(old: Arrays, like: Arrays) -> Arrays:
-    """Restarts near x0 and anywhere have become scouts. Formats before 3 have no turns."""
+    """The account of the restarts. Those near x0 and anywhere have become scouts."""
     counts = like["turns/counts"].copy()
     counts[_WIDE] = old.get("turns/wide runs", counts[_WIDE])
     # Nothing says which runs have returned to the best point, so the count starts afresh.
@@ -51,7 +51,7 @@ def _turns(old: Arrays, like: Arrays) -> Arrays:
 
 
 def _buffer(old: Arrays, like: Arrays) -> Arrays:
-    """From that of the present phase. The trust region and the swaps had none."""
+    """The one buffer, from that of the present phase. The trust region and swaps had none."""
     stage, new = old["course/stage"].item(), {}
     for name, array in old.items():
         if stage in _QUEUES and name.startswith(_QUEUES[stage]):
@@ -75,6 +75,7 @@ def _buffer(old: Arrays, like: Arrays) -> Arrays:
 
 
 def _calls(old: Arrays) -> Arrays:
+    """The table of calls, from the pending, the awaited and the surveyed points."""
     points, returned = old["pending/points"], old["pending/evaluated"]
     outcomes = np.column_stack(
         [old["pending/values"], old.get("pending/constraints", points[:, :0])]

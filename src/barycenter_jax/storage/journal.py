@@ -37,6 +37,8 @@ def _slot(mark: _Mark, state: bytes) -> bytes:
 
 
 class Journal:
+    """A checkpoint file, and how far this process has read or written it."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.mark = path, _Mark()
 
@@ -67,9 +69,11 @@ class Journal:
         return state, rows
 
     def fits(self, state: bytes) -> bool:
+        """Whether a slot can hold the state."""
         return _CHECKSUM.size + _SLOT.size + len(state) <= self.mark.capacity
 
     def rewrite(self, state: bytes, rows: bytes) -> None:
+        """Replaces the whole file, with slots that fit the state."""
         capacity = _CHECKSUM.size + _SLOT.size + len(state) + _SPARE
         mark, self.mark = _Mark(capacity, 0, len(rows), zlib.crc32(rows)), _Mark()
         slot = _slot(mark, state).ljust(capacity, b"\0")
@@ -77,7 +81,7 @@ class Journal:
         self.mark = mark
 
     def append(self, state: bytes, rows: bytes) -> None:
-        """`rows` are those after the first `mark.length` bytes."""
+        """Writes the state, and adds the `rows` that follow the first `mark.length` bytes."""
         capacity, writes, length, checksum = self.mark
         mark = _Mark(
             capacity, writes + 1, length + len(rows), zlib.crc32(rows, checksum)

@@ -30,6 +30,7 @@ else:
 
 
 def _acquire(path: Path, marker: Path) -> int:
+    """Opens and locks the `marker` file of `path`, and returns its handle."""
     while True:
         handle = os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
         try:

@@ -56,6 +56,7 @@ def names(tree: PyTree) -> list[str]:
 
 
 def named(tree: PyTree) -> Arrays:
+    """The tree's arrays, by their names in files."""
     return dict(zip(names(tree), map(as_array, jax.tree.leaves(tree)), strict=True))
 
 

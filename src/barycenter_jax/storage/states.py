@@ -13,6 +13,7 @@ from barycenter_jax.storage.names import named
 
 
 def _problem_of(name: str, state: State) -> dict[str, Any]:
+    """What must be the same for a saved state to go on. `name` is the argument's."""
     if not isinstance(state, State):
         raise TypeError(
             f"{name} must come from a method's init, ask or tell, got {state!r}."

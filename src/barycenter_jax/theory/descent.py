@@ -9,7 +9,7 @@ from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.theory import engine
-from barycenter_jax.theory.subject import Subject, Terms
+from barycenter_jax.theory.step import ClassicStep, Terms
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
@@ -60,24 +60,21 @@ def check_descent(
       A `Check` of the mean step.
     """
     checks.check_number("nu", nu, checks.POSITIVE)
-    subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass, drift)
-    run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
-    found = engine.measure(_Descent(subject), run)
+    search = ClassicStep.of(fun, x, formula, nu, sigma, covariance, mass, drift)
+    run = engine.Sampling.of(key, samples, len(search.x), progress, mesh)
+    found = engine.measure(_Descent(search), run)
     return judge(
-        found,
-        exact=True,
-        rounding=subject.rounding(),
-        smooth=subject.is_smooth(order=1),
+        found, exact=True, rounding=search.rounding(), smooth=search.is_smooth(order=1)
     )
 
 
 @pytree
 class _Descent:
-    subject: Subject
+    search: ClassicStep
 
     def sampler(self) -> engine.Sampler:
         def sample(stream: Array, step: Array) -> tuple[Array, ...]:
-            move, predicted, weight = self.subject.step(stream, step)
+            move, predicted, weight = self.search.step(stream, step)
             return move, move - predicted, weight
 
         return sample

@@ -31,7 +31,7 @@ _MOST_CORES = 64
 
 
 @pytree
-class Run:
+class Sampling:
     """How much to sample, from which key and where."""
 
     stream: jax.Array
@@ -45,7 +45,7 @@ class Run:
     @classmethod
     def of(
         cls, key: Any, samples: Any, numbers: int, progress: bool, mesh: Any
-    ) -> "Run":
+    ) -> "Sampling":
         """`numbers` is about how many one sample takes, which sets the chunk's width."""
         if isinstance(samples, float) and samples.is_integer():
             samples = int(samples)
@@ -80,6 +80,8 @@ _stream = jax.jit(sampling.stream)
 
 
 class Moments(NamedTuple):
+    """The mean and the variance of each statistic, over so many samples."""
+
     mean: PyTree
     variance: PyTree
     samples: jax.Array
@@ -88,7 +90,7 @@ class Moments(NamedTuple):
         return jax.tree.map(lambda v: (v / (self.samples - 1)) ** 0.5, self.variance)
 
 
-class Experiment(Protocol):
+class Estimator(Protocol):
     """A pytree that says what to sample, and what to make of the moments."""
 
     def sampler(self) -> Sampler: ...
@@ -96,26 +98,27 @@ class Experiment(Protocol):
     def conclude(self, found: Moments) -> Any: ...
 
 
-def measure(experiment: Experiment, run: Run) -> Any:
+def measure(estimator: Estimator, run: Sampling) -> Any:
     """The conclusion from the mean and the variance of each statistic."""
     most = _MOST_CORES if run.mesh is None else 1
-    request = experiment, run
+    request = estimator, run
     if not cores.is_direct(request):
-        return _conclude(experiment, [_sample(request, 0, 1)])
-    return _conclude(experiment, cores.on_each(_sample, request, cores.shares(most)))
+        return _conclude(estimator, [_sample(request, 0, 1)])
+    return _conclude(estimator, cores.on_each(_sample, request, cores.shares(most)))
 
 
 @jax.jit(static_argnums=2)
 @xp.lenient()
 def _sample(
-    request: tuple[Experiment, Run], index: Any, shares: int
+    request: tuple[Estimator, Sampling], index: Any, shares: int
 ) -> tuple[PyTree, Summary]:
-    experiment, run = request
-    sampler, mesh = jax.jit(experiment.sampler()), run.mesh
+    """Runs share `index` of the samples, on each device if there is a mesh."""
+    estimator, run = request
+    sampler, mesh = jax.jit(estimator.sampler()), run.mesh
     if mesh is None:
         return _share(sampler, run, index, shares)
 
-    def on_device(run: Run) -> tuple[PyTree, Summary]:
+    def on_device(run: Sampling) -> tuple[PyTree, Summary]:
         axes = meshes.axes(mesh)
         centre, total = _share(sampler, run, jax.lax.axis_index(axes), mesh.size)
         return centre, merge_across(total, axes)
@@ -125,18 +128,19 @@ def _sample(
 
 @jax.jit
 @xp.lenient()
-def _conclude(experiment: Experiment, shares: list[tuple[PyTree, Summary]]) -> Any:
+def _conclude(estimator: Estimator, shares: list[tuple[PyTree, Summary]]) -> Any:
+    """Merges the shares, and hands their moments to the estimator."""
     centres, totals = zip(*shares, strict=True)
     total = functools.reduce(merge_pair, totals)
     flat, unravel = ravel_pytree(centres[0])
     offset, square = jnp.split(total.mean, 2)
     variance = jnp.maximum(square - offset**2, 0)
     found = Moments(unravel(flat + offset), unravel(variance), total.mass)
-    return experiment.conclude(found)
+    return estimator.conclude(found)
 
 
 def _share(
-    sampler: Sampler, run: Run, index: Any, shares: int
+    sampler: Sampler, run: Sampling, index: Any, shares: int
 ) -> tuple[PyTree, Summary]:
     """The pilot mean, and one share's samples as a summary whose mass is their count."""
     steps = run.chunks + (run.remainder > 0)
@@ -193,7 +197,7 @@ def _share(
                 * progress_bars.TICKS
             )
             progress_bars.report(
-                run.bar_id, jnp.diff(done.astype(jnp.int32))[0], weight=1, total=shares
+                run.bar_id, jnp.diff(done.astype(jnp.int32))[0], total=shares
             )
         pilot = jax.tree.map(lambda x: x / run.lanes, sums[0])
         return select(is_pilot, (pilot, total), (centre, merge_pair(total, block)))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.leaves import Partitioned
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem.returns import call_traced
@@ -16,10 +16,10 @@ _HALVINGS = 16
 
 
 @pytree
-class Function:
+class LocalFunction:
     """A function as seen from the estimate `x`: its argument is the curiosity z."""
 
-    packed: Packed
+    packed: Partitioned
     space: Space
     x: Array
 

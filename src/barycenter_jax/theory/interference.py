@@ -12,7 +12,7 @@ from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.formula.summary import weigh
 from barycenter_jax.theory import engine
-from barycenter_jax.theory.subject import Subject
+from barycenter_jax.theory.step import ClassicStep
 from barycenter_jax.theory.verdict import Check, Sides, judge, support
 
 
@@ -63,40 +63,40 @@ def check_interference(
         )
     checks.check_values("half_width", half_width, checks.POSITIVE)
     formula = formula or (box_discount if is_box else gaussian_discount)
-    subject = Subject.of(
+    search = ClassicStep.of(
         fun, x, formula, nu + 0j, half_width if is_box else sigma, covariance
     )
-    run = engine.Run.of(key, samples, len(subject.x), progress, mesh)
-    found, is_linear = engine.measure(_Interference(subject, is_box), run)
+    run = engine.Sampling.of(key, samples, len(search.x), progress, mesh)
+    found, is_linear = engine.measure(_Interference(search, is_box), run)
     return judge(
         found,
         exact=is_linear,
-        rounding=subject.rounding(),
-        smooth=subject.is_smooth(1, is_box),
+        rounding=search.rounding(),
+        smooth=search.is_smooth(1, is_box),
     )
 
 
 @pytree
 class _Interference:
-    subject: Subject
+    search: ClassicStep
     is_box: bool = static()
 
     @property
     def widths(self) -> Array:
-        return self.subject.rule.sigma_at(jnp.int32(0))
+        return self.search.rule.sigma_at(jnp.int32(0))
 
     @property
     def gradient(self) -> Array:
-        return self.subject.function.gradient(jnp.zeros_like(self.subject.x))
+        return self.search.function.gradient(jnp.zeros_like(self.search.x))
 
     def sampler(self) -> engine.Sampler:
-        subject, widths, gradient = self.subject, self.widths, self.gradient
-        nu, level = subject.rule.nu, subject.function.value(jnp.zeros_like(subject.x))
+        search, widths, gradient = self.search, self.widths, self.gradient
+        nu, level = search.rule.nu, search.function.value(jnp.zeros_like(search.x))
 
         def sample(stream: Array, step: Array) -> tuple[Array, ...]:
-            z = subject.curiosity(stream, step)
+            z = search.curiosity(stream, step)
             z = widths * jax.lax.erf(z / widths / 2**0.5) if self.is_box else z
-            values = lanes.materialize(lanes.each(subject.function.value, z))
+            values = lanes.materialize(lanes.each(search.function.value, z))
             # The library weighs each point against the centre.
             pair = weigh(jnp.stack([jnp.full_like(values, level), values]), nu)
             size = pair.moduli[1] / pair.moduli[0]
@@ -110,7 +110,7 @@ class _Interference:
 
     def conclude(self, found: engine.Moments) -> tuple[Sides, Array]:
         """The two sides, and whether the function is linear over the cloud."""
-        subject, nu = self.subject, self.subject.rule.nu[0]
+        search, nu = self.search, self.search.rule.nu[0]
         (real, imaginary, size), products, bend = found.mean
         length = jnp.hypot(real, imaginary)
         measured = length / size
@@ -118,8 +118,8 @@ class _Interference:
             # The delta method. The ratio is homogeneous, so its linear part has mean 0.
             linear = jnp.stack([real / length, imaginary / length, -measured]) / size
             variance = jnp.maximum(linear @ products @ linear, 0)
-            extent = self.widths[:, 0] if self.is_box else subject.covariance
-            predicted = subject.formula(nu, self.gradient, extent)
+            extent = self.widths[:, 0] if self.is_box else search.covariance
+            predicted = search.formula(nu, self.gradient, extent)
         error = jnp.sqrt(variance / (found.samples - 1))
         # A modulus near 0 is not normally distributed.
         resolved = jnp.maximum(measured, predicted) > 6 * error

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
-from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.leaves import Partitioned
 from barycenter_jax.base.precision import subtract_least
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.base.types import Key
@@ -77,13 +77,13 @@ def check_noise(
         raise ValueError(
             f"values must have shape {cloud.shape[:1]}, got {np.shape(values)}."
         )
-    given = Packed.of(
+    given = Partitioned.of(
         (
             values if callable(values) else jnp.asarray(subtract_least(values)[0]),
             formula,
         )
     )
-    run = engine.Run.of(
+    run = engine.Sampling.of(
         key, samples, max(cloud.size, cloud.shape[1] ** 2), progress, mesh
     )
     found, rounding = engine.measure(_Noise(cloud, given, nu, noise), run)
@@ -93,7 +93,7 @@ def check_noise(
 @pytree
 class _Noise:
     points: jax.Array
-    given: Packed  # the values or their function, and the formula
+    given: Partitioned  # the values or their function, and the formula
     nu: Any
     noise: Any
 

@@ -13,7 +13,7 @@ from barycenter_jax.base import checks
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Key, Objective
 from barycenter_jax.theory import engine
-from barycenter_jax.theory.subject import Subject, Terms
+from barycenter_jax.theory.step import ClassicStep, Terms
 from barycenter_jax.theory.verdict import Check, Sides, centred, judge, support
 
 
@@ -58,25 +58,25 @@ def check_variance(
     """
     checks.check_number("nu", nu, checks.POSITIVE)
     formula = formula or jax.tree_util.Partial(step_square, np.asarray(exact))
-    subject = Subject.of(fun, x, formula, nu, sigma, covariance, mass)
-    run = engine.Run.of(key, samples, len(subject.x) ** 2, progress, mesh)
-    found = engine.measure(_Variance(subject, exact), run)
+    search = ClassicStep.of(fun, x, formula, nu, sigma, covariance, mass)
+    run = engine.Sampling.of(key, samples, len(search.x) ** 2, progress, mesh)
+    found = engine.measure(_Variance(search, exact), run)
     return judge(
         found,
         exact=exact,
-        rounding=subject.rounding(2),
-        smooth=subject.is_smooth(order=2),
+        rounding=search.rounding(2),
+        smooth=search.is_smooth(order=2),
     )
 
 
 @pytree
 class _Variance:
-    subject: Subject
+    search: ClassicStep
     exact: Any
 
     def sampler(self) -> engine.Sampler:
         def sample(stream: jax.Array, step: jax.Array) -> tuple[Any, ...]:
-            move, predicted, weight = self.subject.step(stream, step)
+            move, predicted, weight = self.search.step(stream, step)
             square = move[:, None] * move[None]
             return square, square - predicted, weight, move
 

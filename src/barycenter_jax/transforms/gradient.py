@@ -24,8 +24,8 @@ from barycenter_jax.transforms.low_rank.population import Population
 from barycenter_jax.transforms.step import (
     BarycenterState,
     OnEachDevice,
-    Outcome,
     Step,
+    Update,
     trace,
     transformation,
 )
@@ -148,7 +148,8 @@ def _excess(settings: _Settings, values: Array) -> tuple[Array, Array]:
 
 
 @OnEachDevice
-def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
+def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Update:
+    """One step, in which every entry has a draw of its own."""
     space, x = step.space, step.x
     sigma = scales(space, settings.sigma_at(state.steps), None)
     stream = sampling.stream(state.words)[:, None]
@@ -165,10 +166,11 @@ def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outco
     cloud = step.evaluate(draw, settings.population)
     excess, nu = _excess(settings, cloud.outcome.values)
     direction = -cloud.fold(digest, excess, 0)
-    return Outcome(direction[:, 0], cloud.outcome.values, nu, ())
+    return Update(direction[:, 0], cloud.outcome.values, nu, ())
 
 
-def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcome:
+def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Update:
+    """One step, in which each matrix has a curiosity of low rank."""
     assert settings.rank is not None
     sigmas = leaf_scales(step.space, settings.sigma_at(state.steps))
     plan = Plan.of(step.loss, step.free, sigmas, settings.rank)
@@ -176,4 +178,4 @@ def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Outcom
     population = Population(plan, sigmas, stream, state.steps, settings.population)
     values = population.losses(step).astype(step.space.dtype)[:, None]
     excess, nu = _excess(settings, values)
-    return Outcome(population.mean(step, -jnp.asarray(excess)[:, 0]), values, nu, ())
+    return Update(population.mean(step, -jnp.asarray(excess)[:, 0]), values, nu, ())

@@ -16,8 +16,8 @@ from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.step import (
     BarycenterState,
     OnEachDevice,
-    Outcome,
     Step,
+    Update,
     transformation,
 )
 
@@ -66,13 +66,13 @@ def as_optax(
 @jax.jit
 @xp.lenient()
 def _start(method: Method, space: Space, key_data: Array, x: Array) -> Any:
-    rule = make_rule(method, space, Domain(), foreign=False)
+    rule = make_rule(method, space, Domain(), any_points=False)
     search, _ = rule.begin(Clock.of(key_data[:, None]), x)
     return rule.report(search).nu[0], search
 
 
 def _swapped(search: Any, to_finite: bool) -> tuple[Array, ...]:
-    """A state holds the largest number for inf, which `jax_debug_infs` would blame."""
+    """The state's leaves, with inf as the largest number or back, for `jax_debug_infs`."""
 
     def swap(x: Array) -> Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
@@ -91,9 +91,10 @@ def _begin(method: Method, space: Space, key_data: Array, free: list[Any]) -> An
 
 
 @OnEachDevice
-def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
+def _advance(method: Method, step: Step, state: BarycenterState) -> Update:
+    """One ask and tell of the method, from the given parameters."""
     space, x = step.space, step.x
-    rule = make_rule(method, space, Domain(), foreign=False)
+    rule = make_rule(method, space, Domain(), any_points=False)
     _, layout = jax.eval_shape(_start, method, space, state.words, x)
     search = jax.tree.unflatten(
         jax.tree.structure(layout), _swapped(state.search, to_finite=False)
@@ -111,4 +112,4 @@ def _advance(method: Method, step: Step, state: BarycenterState) -> Outcome:
     after = rule.learn(search, clock.advance(), cloud)
     report, leaves = rule.report(after), _swapped(after, to_finite=True)
     moves = (rounded(report.estimate) - x)[:, 0]
-    return Outcome(moves, cloud.outcome.values, report.nu, leaves)
+    return Update(moves, cloud.outcome.values, report.nu, leaves)

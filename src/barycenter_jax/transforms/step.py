@@ -84,7 +84,7 @@ class Step:
         return clouds.evaluate(draw, losses, split)
 
 
-class Outcome(NamedTuple):
+class Update(NamedTuple):
     """What a transform's step gives. Its values and nu are in one lane."""
 
     updates: Array | list[jax.Array]  # a flat vector, or the searched leaves
@@ -93,7 +93,7 @@ class Outcome(NamedTuple):
     search: tuple[Array, ...]
 
 
-Advance = Callable[[Any, Step, BarycenterState], Outcome]
+Advance = Callable[[Any, Step, BarycenterState], Update]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +102,7 @@ class OnEachDevice:
 
     advance: Advance
 
-    def __call__(self, settings: Any, step: Step, state: BarycenterState) -> Outcome:
+    def __call__(self, settings: Any, step: Step, state: BarycenterState) -> Update:
         return meshes.on_each_device(self.advance, step.mesh, settings, step, state)
 
 
@@ -115,8 +115,8 @@ def transformation(
     chunk_size: int | None,
     mesh: Mesh | None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Wraps `begin(settings, space, words, leaves) -> (nu, search)` and `advance`."""
-    bound_value_fn, words = value_fn, sampling.single_key_data(key)
+    """Wraps `begin(settings, space, key_data, leaves) -> (nu, search)` and `advance`."""
+    bound_value_fn, key_data = value_fn, sampling.single_key_data(key)
     if chunk_size is not None:
         chunk_size = checks.check_size("chunk_size", chunk_size)
     meshes.check_mesh(mesh)
@@ -132,7 +132,7 @@ def transformation(
         if not space.dimension:  # optax's placeholder, or a mask that leaves us nothing
             space, free = Space.of(jnp.zeros(1))
         taken.update(meshes.axes_in_use(free))
-        nu, search = begin(settings, space, jnp.asarray(words), free)
+        nu, search = begin(settings, space, jnp.asarray(key_data), free)
         # Never NaN, and not inf where JAX's debugging would blame it.
         most = jnp.finfo(space.dtype).max if is_debugging else jnp.inf
         unknown = jnp.full((), most, space.dtype)
@@ -141,7 +141,7 @@ def transformation(
             nu,
             jnp.zeros_like(unknown),
             jnp.int32(0),
-            jnp.asarray(words),
+            jnp.asarray(key_data),
             search,
         )
         # Leaves must not share a buffer, or the state could not be donated.
@@ -213,11 +213,9 @@ def trace(
 @jax.jit(static_argnums=0)
 @xp.lenient()
 def _advance(
-    advance: Advance,
-    settings: Any,
-    step: Step,
-    state: BarycenterState,
+    advance: Advance, settings: Any, step: Step, state: BarycenterState
 ) -> tuple[list[Array], BarycenterState]:
+    """Runs the transform's step. Returns its finite moves, and the next state."""
     updates, values, nu, search = advance(settings, step, state)
     finite, usable = jnp.isfinite(values), (values < jnp.inf).any()
 

@@ -17,7 +17,7 @@ from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
 from barycenter_jax.methods.adaptive.stencil import Stencil
 from barycenter_jax.methods.adaptive.swaps import Swaps
-from barycenter_jax.methods.adaptive.sweep import Sweep
+from barycenter_jax.methods.adaptive.sweep import AxisSweep
 from barycenter_jax.methods.cloud import Stored
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import Box
@@ -109,7 +109,7 @@ def test_a_sweep_finds_the_best_basin_of_a_sum():
     def rastrigin(x):
         return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
 
-    end, found = finding(Sweep(Domain(), 3), start(3, -2, 4, width=2.0), rastrigin)
+    end, found = finding(AxisSweep(Domain(), 3), start(3, -2, 4, width=2.0), rastrigin)
     assert end == End.DONE
     assert_allclose(found.x, 0, atol=0.1)
 
@@ -198,7 +198,7 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
     slopes, curvatures = 2 * random.normal(size=3), random.random(3)
     normals = random.normal(size=(7, 3))
     levels = -normals @ random.normal(size=3) / 6 - random.random(7) / 3
-    limits = quadratic.Limits(levels[:, None], normals[..., None])
+    limits = quadratic.Inequalities(levels[:, None], normals[..., None])
 
     def exact(curvatures, radius):
         def room(u):
@@ -263,6 +263,6 @@ def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
 
 def test_a_bound_far_away_does_not_keep_a_step_from_nearing_a_constraint():
     normals = jnp.array([[-1, 1e-4], [1.0, 0]])
-    limits = lanes.add_lane(quadratic.Limits(jnp.array([10.0, -9]), normals))
+    limits = lanes.add_lane(quadratic.Inequalities(jnp.array([10.0, -9]), normals))
     step, _ = quadratic.in_ball(jnp.zeros(2), jnp.ones(2), limits)
     assert_allclose(step, [0.8, 0], atol=1e-3)

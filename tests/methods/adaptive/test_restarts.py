@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import barycenter_jax as bj
-from barycenter_jax.methods.adaptive.restarts import doubt
+from barycenter_jax.methods.adaptive.restarts import chance_of_lower_minimum
 
 X0 = [3.0, -2.0]
 
@@ -27,7 +27,9 @@ def rastrigin(x):
 def test_the_doubt_is_that_of_snyman_and_fatti(n, r):
     f = math.factorial
     published = f(n + 1) * f(2 * n - r) / (f(2 * n + 1) * f(n - r))
-    assert_allclose(doubt(np.array([n]), np.array([r])), published, 1e-6)
+    assert_allclose(
+        chance_of_lower_minimum(np.array([n]), np.array([r])), published, 1e-6
+    )
 
 
 @pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])

@@ -27,7 +27,7 @@ from barycenter_jax.drivers.blackbox.settings import Settings
 from barycenter_jax.drivers.blackbox.task import Task
 from barycenter_jax.drivers.blackbox.workers import Workers
 from barycenter_jax.methods.adaptive import adaptive, default_population
-from barycenter_jax.methods.errors.loss import Kind
+from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Caller
 from barycenter_jax.problem.arguments import as_args
@@ -64,7 +64,7 @@ def minimize_blackbox(
     time_limit: float | timedelta | None = None,
     known: tuple[PyTree, ...] | None = None,
     vectorized: bool = False,
-    errors: Kind | None = None,
+    errors: LossKind | None = None,
     observations: int | None = None,
 ) -> Result:
     """Minimizes any Python function. It gets, and the result holds, float64 NumPy arrays.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,7 @@ def _key(x: Array) -> bytes:
 class Cache:
     """The outcome at each point so far, and the calls that repeat one of those points."""
 
-    def __init__(
-        self, options: Options, known: Iterable[tuple[Array, np.ndarray]]
-    ) -> None:
+    def __init__(self, options: Options, known: Iterable[tuple[Array, Any]]) -> None:
         self.outcomes = {_key(x): outcome for x, outcome in known}
         self.box, self.repeats = options.domain.box, 0
         self.repeated: set[Call] = set()  # those that wait for an outcome from here

@@ -47,11 +47,6 @@ def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
     return table
 
 
-def as_outcome(table: np.ndarray) -> Outcome:
-    """Splits a table, (points, functions), into values and constraints."""
-    return Outcome(table[:, 0], table[:, 1:] if table.shape[1] > 1 else None)
-
-
 class Log(NamedTuple):
     """The history: a row of value, point, estimate and constraints for each evaluation.
 
@@ -123,7 +118,9 @@ class Ledger(NamedTuple):
     def tell(self, calls: Sequence[Call]) -> Stepper:
         """The search once it has learned from those calls."""
         points = np.array([call.point for call in calls])
-        return self.search.tell(points, as_outcome(outcomes_of(calls, self.functions)))
+        return self.search.tell(
+            points, Outcome.of_table(outcomes_of(calls, self.functions))
+        )
 
     def recorded(self, calls: Sequence[Call], estimate: Array) -> Self:
         """The ledger with those calls counted that have returned and are new.
@@ -135,7 +132,7 @@ class Ledger(NamedTuple):
             return self
         points, purpose = np.array([call.point for call in new]), new[0].purpose
         outcomes = outcomes_of(new, self.functions)
-        record = self.record.recorded(Batch.of(points, as_outcome(outcomes)))
+        record = self.record.recorded(Batch.of(points, Outcome.of_table(outcomes)))
         if purpose == Purpose.ERRORS:  # x stays as it is.
             record = replace(self.record, nfev=record.nfev)
         stale = Purpose.ESTIMATE if purpose == Purpose.SEARCH else None

@@ -8,15 +8,14 @@ import numpy as np
 
 from barycenter_jax.base import lanes
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.blackbox.calls import Call, Purpose, as_outcome, outcomes_of
+from barycenter_jax.drivers.blackbox.calls import Call, Purpose, outcomes_of
 from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.methods.adaptive.phase import Handover, Phase
 from barycenter_jax.methods.cloud import Draws, Stored
-from barycenter_jax.methods.errors import bars
-from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey
-from barycenter_jax.methods.protocol import State
-from barycenter_jax.problem.constraints import Counts
+from barycenter_jax.methods.protocol import StateT
+from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.result import Result
 
 
@@ -29,7 +28,7 @@ def measure(
     """
     options, x, clock = session.options, result.x[:, None], session.ledger.search.clock
     domain = options.domain.constrained(session.counts or Counts())
-    is_due, numbers = bars.are_due(result.code, domain), itertools.count(-1, -1)
+    is_due, numbers = are_due(result.code, domain), itertools.count(-1, -1)
     domain, loss = lanes.add_lane((domain, options.loss))
     earlier = {
         (c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)
@@ -50,7 +49,7 @@ def measure(
         table[needed] = outcomes_of(calls, session.ledger.functions)
         return None if any(call.outcome is None for call in new) else table
 
-    def run(phase: Phase[State], state: State) -> State:
+    def run(phase: Phase[StateT], state: StateT) -> StateT:
         for query in itertools.cycle(phase.queries):
             if not is_due or not phase.is_running(state):
                 break
@@ -58,7 +57,7 @@ def measure(
             table = outcomes_at(points[..., 0], query.needs(state)[:, 0])
             if table is None:
                 break
-            cloud = Stored(Draws(points), lanes.add_lane(as_outcome(table)))
+            cloud = Stored(Draws(points), lanes.add_lane(Outcome.of_table(table)))
             state = query.learn(state, clock, cloud)
         return state
 
@@ -68,4 +67,4 @@ def measure(
     with np.errstate(all="ignore"):
         scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
         surveyed = run(survey, survey.after(scaled))
-        return lanes.drop_lane(bars.of(surveyed, domain))
+        return lanes.drop_lane(survey.errors(surveyed))

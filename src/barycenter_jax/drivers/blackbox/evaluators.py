@@ -105,7 +105,7 @@ class Vectorized(Serial):
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         leaves, structure = jax.tree.flatten(returned, is_leaf=is_number_list)
-        columns = [np.asarray(labels.split(leaf)[0]) for leaf in leaves]
+        columns = [np.asarray(labels.unlabelled(leaf)) for leaf in leaves]
         if not columns or any(column.shape[:1] != (count,) for column in columns):
             raise ValueError(
                 f"With vectorized, all that fun returns must have a leading axis of {count}, "
@@ -166,10 +166,12 @@ class Concurrent:
         raise error
 
     def _point(self, future: futures.Future) -> str:
+        """The point of a task, as text with all of its digits."""
         with np.printoptions(floatmode="unique"):
             return repr(self.task.space.unravel(self.calls[future].point))
 
     def _is_death(self, error: Any) -> bool:
+        """Whether the error says that one of our own worker processes has died."""
         return isinstance(self.executor, workers.Workers) and workers.has_died(error)
 
     def _is_caught(self, error: Any) -> bool:
@@ -188,4 +190,5 @@ class Concurrent:
 
 
 def _timeout(seconds: float) -> float | None:
+    """The seconds as `futures.wait` takes them: None for no limit."""
     return None if seconds > threading.TIMEOUT_MAX else seconds

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from barycenter_jax.base import labels, precision, xp
+from barycenter_jax.base.types import Array
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.options import Options
@@ -57,17 +58,16 @@ class Known(NamedTuple):
             cls(points[kept], outcome, constraints.count(*flat)) if kept.any() else None
         )
 
-    def evaluations(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def evaluations(self) -> list[tuple[Array, Array]]:
         """Each point, with its value and then its constraints."""
-        table = np.column_stack([part for part in self.outcome if part is not None])
-        return list(zip(self.points, table, strict=True))
+        return list(zip(self.points, self.outcome.table, strict=True))
 
 
 def _values(given: Any) -> np.ndarray:
     """The known values as floats, (n,). None, like NaN, is a failed evaluation."""
     try:
         values = np.asarray(
-            precision.as_reals(np.asarray(labels.split(given)[0])), float
+            precision.as_reals(np.asarray(labels.unlabelled(given))), float
         )
     except (TypeError, ValueError):
         raise TypeError(f"known values must be numbers, got {given!r}.") from None

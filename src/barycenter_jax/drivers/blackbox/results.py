@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.blackbox.calls import as_outcome
 from barycenter_jax.drivers.blackbox.session import Session
-from barycenter_jax.methods.protocol import Settled
+from barycenter_jax.methods.protocol import ConvergedRange
+from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import History, Result, Rows, map_points
 from barycenter_jax.status import Status
@@ -23,8 +23,10 @@ def verdict(session: Session, status: Status | None) -> Result:
     )
     if session.cache is not None and not session.cache.untried:
         # No point is left that could be better.
-        settled = Settled(record.value, record.value)
-        report = report._replace(status=np.int32(Status.CONVERGED), settled=settled)
+        settled = ConvergedRange(record.value, record.value)
+        report = report._replace(
+            status=np.int32(Status.CONVERGED), converged_range=settled
+        )
     result = record.result(report, session.options.target, None)
     if status == Status.TIME_LIMIT and not record.nfev and session.known is None:
         return replace(result, code=np.int32(status))  # type: ignore[arg-type]
@@ -67,7 +69,7 @@ def _history(session: Session) -> History | None:
     table = np.full((max(session.options.history, log.length), width), np.nan)
     table[: log.length] = log.table(width)
     values, points, estimates, rows = np.split(table, [1, d + 1, 2 * d + 1], axis=1)
-    violations = as_outcome(np.hstack([values, rows])).violations()
+    violations = Outcome.of_table(np.hstack([values, rows])).violations()
     if violations is not None:
         violations[log.length :] = np.nan
     return Rows(values[:, 0], points, estimates, violations).as_history()

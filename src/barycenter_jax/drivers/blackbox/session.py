@@ -172,13 +172,14 @@ class Session:
         return self.report
 
     def _is_new(self, call: Call, running: Collection[Call]) -> bool:
+        """Whether the call must be made, since no cache has its outcome."""
         return self.cache is None or self.cache.admits(call, running)
 
     def _new_ledger(self, counts: Counts) -> Ledger:
         """The ledger of a search that has not begun, with so many constraints."""
         options, known = self.options, self.known
         domain = options.domain.constrained(counts)
-        rule = make_rule(options.method, options.space, domain, foreign=True)
+        rule = make_rule(options.method, options.space, domain, any_points=True)
         search = Stepper.begin(rule, options.key_data, self.x0)[0]
         record = Record.begin(self.x0, np.float64, bool(counts.rows))
         if known is not None:

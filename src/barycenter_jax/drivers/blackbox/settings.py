@@ -57,6 +57,7 @@ class Settings(NamedTuple):
 
     @property
     def seconds_left(self) -> float:
+        """The seconds until the deadline; inf without one."""
         return max(self.deadline - time.monotonic(), 0)
 
 

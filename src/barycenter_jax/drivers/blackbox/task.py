@@ -55,6 +55,7 @@ class Task(NamedTuple):
 
     @property
     def is_one_function(self) -> bool:
+        """Whether `fun` is all that must be called."""
         return not any(map(callable, self.functions[1:]))
 
     @property

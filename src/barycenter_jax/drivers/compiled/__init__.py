@@ -16,8 +16,7 @@ from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.drivers.compiled import launch
 from barycenter_jax.methods.adaptive import adaptive
-from barycenter_jax.methods.errors import bars
-from barycenter_jax.methods.errors.loss import Kind
+from barycenter_jax.methods.errors.loss import LossKind, are_due
 from barycenter_jax.methods.method import Method
 from barycenter_jax.problem import batches, narrowing, returns
 from barycenter_jax.problem.arguments import Arguments, batch_shapes
@@ -52,7 +51,7 @@ def minimize(
     equality_tol: ArrayLike = EQUALITY_TOL,
     integers: PyTree = None,
     categories: PyTree = None,
-    errors: Kind | None = None,
+    errors: LossKind | None = None,
     observations: ArrayLike | None = None,
     jit: bool | None = None,
 ) -> Result:
@@ -138,7 +137,7 @@ def minimize_many(
     equality_tol: ArrayLike = EQUALITY_TOL,
     integers: PyTree = None,
     categories: PyTree = None,
-    errors: Kind | None = None,
+    errors: LossKind | None = None,
     observations: Numbers | None = None,
     jit: bool | None = None,
 ) -> Result:
@@ -242,9 +241,9 @@ def _search(
         jax.block_until_ready(result)
         jax.effects_barrier()
     if not options.stochastic and options.mesh is None:
-        evidence = narrowing.Evidence(functions, space, arguments, objective)
+        precisions = narrowing.BothPrecisions(functions, space, arguments, objective)
         narrowing.check(
-            evidence, options.starts, result.x, _missing_rises(options, result)
+            precisions, options.starts, result.x, _missing_rises(options, result)
         )
     if len(given.batch) > 1:
         result, space = jax.tree.map(
@@ -269,6 +268,4 @@ def _missing_rises(options: Options, result: Result) -> np.ndarray | None:
     )
     has_some = (options.space.ravel(std, values.shape) > 0).any(axis=-1)
     rises = loss.rise(values, np.int32(options.space.dimension))
-    return np.ravel(
-        np.where(bars.are_due(codes, options.domain) & ~has_some, rises, np.nan)
-    )
+    return np.ravel(np.where(are_due(codes, options.domain) & ~has_some, rises, np.nan))

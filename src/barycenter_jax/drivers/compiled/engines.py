@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax.base import checks, sizes
 from barycenter_jax.methods.adaptive import Adaptive, default_population
 from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
-from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
 
 # The seconds that the compiler takes for `adaptive`: for one search, and for a batch.
@@ -32,7 +32,7 @@ _FUNCTIONS_KEPT = 64
 
 
 def runs_on_host(
-    jit: Any, options: Options, objective: Objective, is_direct: bool
+    jit: Any, options: Options, objective: TracedObjective, is_direct: bool
 ) -> bool:
     """Whether a call with that value of `jit` goes to the host runner."""
     if jit is not None and not isinstance(jit, bool | np.bool_):
@@ -60,7 +60,7 @@ def runs_on_host(
     return _host_seconds(options, objective, evaluations) < _compiling(options)
 
 
-def note_host_call(options: Options, objective: Objective, nfev: Any) -> None:
+def note_host_call(options: Options, objective: TracedObjective, nfev: Any) -> None:
     """Warns once, when further calls of one function have cost more than compiling would."""
     if not isinstance(options.method, Adaptive):
         return
@@ -85,7 +85,9 @@ def _compiling(options: Options) -> float:
     return _COMPILING_TILES if options.searches else _COMPILING
 
 
-def _host_seconds(options: Options, objective: Objective, evaluations: Any) -> float:
+def _host_seconds(
+    options: Options, objective: TracedObjective, evaluations: Any
+) -> float:
     """The seconds that NumPy would take, for searches of so many evaluations each."""
     d, method = options.space.dimension, options.method
     point = _POINT + _COORDINATE * d + _WORK * objective.cost.work

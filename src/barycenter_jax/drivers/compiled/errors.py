@@ -10,8 +10,7 @@ from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.types import Array
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.phase import End, Handover
-from barycenter_jax.methods.errors import bars
-from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
 from barycenter_jax.search.result import Result, Rows
 
@@ -71,7 +70,7 @@ def _pack(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Sur
 def _begin(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
     """The surveys at their start, from the search's last frame where that is at x."""
     result, last = given
-    tally = tile.tally(bars.are_due(result.code, tile.problem.domain))
+    tally = tile.tally(are_due(result.code, tile.problem.domain))
     record = replace(tally.record, nfev=result.nfev)
     tally = tally._replace(
         record=record,
@@ -113,4 +112,4 @@ def _run_round(tile: Tile, old: _Surveys) -> _Surveys:
 def _conclude(tile: Tile, last: _Surveys) -> Any:
     """The evaluations, the history, the errors and the covariance."""
     state, tally, _ = last[1].unpack()
-    return tally.record.nfev, tally.history, *bars.of(state, tile.problem.domain)
+    return tally.record.nfev, tally.history, *_survey(tile).errors(state)

@@ -20,14 +20,14 @@ from barycenter_jax.drivers.compiled.tile import (
     Part,
     Problem,
     Running,
-    Task,
     Tile,
+    TileFunction,
     from_lanes,
     to_lanes,
 )
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.constraints import Outcome
-from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.result import Result
 
 _TILE_NUMBERS = 2**18  # The test points of a larger tile would leave the cache.
@@ -50,7 +50,7 @@ def run(problem: Problem, batched: Problem) -> Result:
     if problem.layout.splits_key:
         key_data = sampling.split(problem.key_data, np.arange(count))
     key_data = np.broadcast_to(key_data, (len(key_data), count))
-    evaluator = _Evaluator(problem, batched.objective, key_data)
+    evaluator = _CompiledObjective(problem, batched.objective, key_data)
     for searches in np.array_split(
         np.arange(count), -(-count // sizes.CPU.most_searches)
     ):
@@ -60,11 +60,11 @@ def run(problem: Problem, batched: Problem) -> Result:
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
-class _Evaluator:
+class _CompiledObjective:
     """The objective as one compiled program, for any number of points of any searches."""
 
     def __init__(
-        self, problem: Problem, batched: Objective, key_data: np.ndarray
+        self, problem: Problem, batched: TracedObjective, key_data: np.ndarray
     ) -> None:
         objective, d = problem.objective, problem.x0.shape[-1]
         fitting = min(
@@ -124,7 +124,7 @@ def _on_device(leaf: Any) -> Any:
 def _outcomes(
     in_batched: tuple[bool, ...],
     chunk: int,
-    objective: Objective,
+    objective: TracedObjective,
     streams: jax.Array | None,
     points: jax.Array,
     indices: jax.Array,
@@ -218,8 +218,7 @@ class _HostTile(Tile):
                 table[:, counted] = self.evaluator(
                     *(x.compress(counted, 1) for x in (flat, indices))
                 )
-        table = table.reshape(-1, count, self.lanes)
-        return Outcome(table[0], table[1:].swapaxes(0, 1) if len(table) > 1 else None)
+        return Outcome.of_table(table.reshape(-1, count, self.lanes).swapaxes(0, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -230,7 +229,7 @@ class HostRunner:
     batched: Problem  # for each leaf, whether it leads with searches
     searches: np.ndarray  # the indices of the searches that it runs
     stream: Array  # (2, searches)
-    evaluator: _Evaluator
+    evaluator: _CompiledObjective
 
     def with_problem(self, problem: Problem) -> "HostRunner":
         return replace(self, problem=problem)
@@ -247,13 +246,15 @@ class HostRunner:
     def share_left(self, queries: Sequence[Query]) -> float:
         return SHARE_LEFT if len(self.searches) > 1 else 0
 
-    def map(self, task: Task, queries: Sequence[Query], state: PyTree = None) -> PyTree:
+    def map(
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree = None
+    ) -> PyTree:
         tiles = self._tiles(np.arange(len(self.searches)), queries)
         parts = [self._run(task, state, places) for places in tiles]
         return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
     def update(
-        self, task: Task, queries: Sequence[Query], state: PyTree, due: Any
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree, due: Any
     ) -> PyTree:
         for places in self._tiles(np.flatnonzero(due), queries):
             new = self._run(task, state, places)
@@ -268,7 +269,7 @@ class HostRunner:
         count = -(-len(places) // width)
         return np.array_split(places, count) if count > 1 else [places] * count
 
-    def _run(self, task: Task, state: PyTree, places: np.ndarray) -> PyTree:
+    def _run(self, task: TileFunction, state: PyTree, places: np.ndarray) -> PyTree:
         """Runs the task on one tile, made of the searches at those places."""
         own = jax.tree.map(lambda x: _take(x, places), state)
         return from_lanes(task(_HostTile(self, places), own), len(places))

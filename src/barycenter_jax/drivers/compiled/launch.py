@@ -14,7 +14,7 @@ from barycenter_jax.drivers.compiled.tile import Layout, Problem
 from barycenter_jax.drivers.compiled.traced import TracedRunner
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
-from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Options, check_history
 from barycenter_jax.search.result import Result, map_points
@@ -25,7 +25,7 @@ _MANY_KERNELS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 @xp.lenient()
-def run(options: Options, objective: Objective, jit: bool | None) -> Result:
+def run(options: Options, objective: TracedObjective, jit: bool | None) -> Result:
     """Runs the searches on the engine that suits the call.
 
     The result holds JAX arrays, and each of its points is a list of the searched leaves of x.
@@ -46,7 +46,7 @@ def run(options: Options, objective: Objective, jit: bool | None) -> Result:
     return _traced((options, objective, None), 0, 1, may_be_mapped=True)
 
 
-def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
+def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Problem]:
     """The problem, and for each of its leaves whether it leads with searches."""
     space, domain, count = options.space, options.domain, options.searches
     layout = Layout(
@@ -59,7 +59,7 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
     )
 
     def rule_in(domain: Domain) -> Rule:
-        return options.method._rule(space, domain, foreign=False)
+        return options.method._rule(space, domain, any_points=False)
 
     rule = rule_in(domain)
     options.check_memory(rule.size // meshes.size(layout.population_mesh))
@@ -94,14 +94,14 @@ def _problem(options: Options, objective: Objective) -> tuple[Problem, Problem]:
     return problem, batched
 
 
-def _on_host(options: Options, objective: Objective) -> Result:
+def _on_host(options: Options, objective: TracedObjective) -> Result:
     """Runs the searches on NumPy."""
     result = host.run(*_problem(options, objective))
     result = result if options.searches else jax.tree.map(lambda x: x[0], result)
     return map_points(Space.split, options.space, result)
 
 
-def _on_cores(options: Options, objective: Objective) -> Result:
+def _on_cores(options: Options, objective: TracedObjective) -> Result:
     """Runs a share of the searches on each core, where Ctrl-C can stop them."""
     count, d = options.searches or 1, options.space.dimension
     work = count * float(options.budget.max()) * traced.work_of_a_point(objective, d)
@@ -124,7 +124,7 @@ def _concatenate(parts: list[Result], count: int) -> Result:
 
 @jax.jit(static_argnums=2, static_argnames="may_be_mapped")
 def _traced(
-    request: tuple[Options, Objective, Any],
+    request: tuple[Options, TracedObjective, Any],
     index: Any,
     shares: int,
     *,

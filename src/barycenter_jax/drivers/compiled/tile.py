@@ -4,6 +4,7 @@ The runners differ in how a tile evaluates its points, and in nothing else here.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol
 
@@ -17,10 +18,10 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import Phase
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
-from barycenter_jax.methods.protocol import Clock, Query, Report, Rule, State
+from barycenter_jax.methods.protocol import Clock, Query, Report, Rule, StateT
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
-from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.record import Batch, Record
 from barycenter_jax.search.result import Result, Rows
 from barycenter_jax.status import Status
@@ -44,7 +45,7 @@ class Problem:
     """Everything about a search, on flat vectors."""
 
     rule: Rule
-    objective: Objective
+    objective: TracedObjective
     domain: Domain
     x0: Array
     key_data: Array
@@ -65,20 +66,20 @@ class Tally(NamedTuple):
     ticks: Array  # how far it has moved the progress bar
 
 
-class Running(NamedTuple, Generic[State]):
+class Running(NamedTuple, Generic[StateT]):
     """The state of a phase, or of a method without phases, with the search's tally."""
 
-    state: State
+    state: StateT
     step: Array  # the step of its clock: one number, or one for each lane
     tally: Tally
 
 
-class Part(NamedTuple, Generic[State]):
+class Part(NamedTuple, Generic[StateT]):
     """A phase, or a method without phases, as a tile runs it."""
 
-    rule: Phase[State] | Rule[State]
+    rule: Phase[StateT] | Rule[StateT]
     clock: Clock
-    estimate: Callable[[State], Array]  # the search's estimate, from the part's state
+    estimate: Callable[[StateT], Array]  # the search's estimate, from the part's state
 
 
 class Tile(abc.ABC):
@@ -177,17 +178,10 @@ class Tile(abc.ABC):
         outcome = self.evaluate(estimate[None], record.nfev, due.astype(np.int32))
         batch = Batch(outcome, due[None], lambda _: estimate)
         if history is not None:
-            is_last = due & (
-                xp.arange(len(history.values), due)[:, None] == record.nfev
-            )
-
-            def with_last(old: Array, new: Array) -> Array:
-                return xp.where(
-                    is_last if old.ndim == 2 else is_last[:, None], new, old
-                )
-
+            places = xp.arange(len(history.values), due)[:, None]
+            put = functools.partial(lanes.where_rows, due & (places == record.nfev))
             last = batch.rows(estimate[None], estimate)
-            history = jax.tree.map(with_last, history, last).as_history()
+            history = jax.tree.map(put, last, history).as_history()
         status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
         self._advance_bar(tally, is_last=True)
         report = report._replace(estimate=estimate, status=status)
@@ -267,9 +261,7 @@ class Tile(abc.ABC):
         now = xp.where(self.due & (bar_id >= 0), share * progress_bars.TICKS, 0)
         now = xp.maximum(now.astype(np.int32), tally.ticks)
         total = layout.searches * meshes.size(layout.population_mesh)
-        progress_bars.report(
-            bar_id.max(), (now - tally.ticks).sum(), weight=1, total=total
-        )
+        progress_bars.report(bar_id.max(), (now - tally.ticks).sum(), total=total)
         return tally._replace(ticks=now)
 
 
@@ -288,7 +280,7 @@ def _point(cloud: Cloud, row: Array) -> Array:
 
 
 # The work on one tile. It takes the tile's part of a state, and returns a tree, both in lanes.
-Task = Callable[[Tile, PyTree], PyTree]
+TileFunction = Callable[[Tile, PyTree], PyTree]
 
 
 class Runner(Protocol):
@@ -307,12 +299,14 @@ class Runner(Protocol):
         """The share of a tile's searches that may be left running, to join another tile."""
         ...
 
-    def map(self, task: Task, queries: Sequence[Query], state: PyTree = None) -> PyTree:
+    def map(
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree = None
+    ) -> PyTree:
         """The task's result for every search."""
         ...
 
     def update(
-        self, task: Task, queries: Sequence[Query], state: PyTree, due: Array
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree, due: Array
     ) -> PyTree:
         """The task's result for the searches that are due. The old state is used up."""
         ...

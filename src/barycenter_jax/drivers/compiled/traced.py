@@ -19,15 +19,15 @@ from barycenter_jax.drivers.compiled.tile import (
     Part,
     Problem,
     Running,
-    Task,
     Tile,
+    TileFunction,
     from_lanes,
     to_lanes,
 )
 from barycenter_jax.methods import cloud as clouds
 from barycenter_jax.methods.protocol import Query
 from barycenter_jax.problem.constraints import Outcome
-from barycenter_jax.problem.objective import Objective
+from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.problem.returns import over_rows
 from barycenter_jax.search.result import Result
 
@@ -36,7 +36,7 @@ _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by 
 _METHOD_WORK = 200  # about the work that a method does for each number in a population
 
 
-def work_of_a_point(objective: Objective, dimension: int) -> float:
+def work_of_a_point(objective: TracedObjective, dimension: int) -> float:
     """The cost of one test point, in the units of `Cost.work`."""
     return objective.cost.work + _METHOD_WORK * dimension
 
@@ -93,7 +93,9 @@ class TracedRunner:
     def share_left(self, queries: Sequence[Query]) -> float:
         return SHARE_LEFT if self._width(queries) < self.size else 0
 
-    def map(self, task: Task, queries: Sequence[Query], state: PyTree = None) -> PyTree:
+    def map(
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree = None
+    ) -> PyTree:
         width = self._width(queries)
 
         def run(tile: Any) -> Any:
@@ -106,7 +108,7 @@ class TracedRunner:
         return self._join(jax.lax.map(run, jnp.arange(math.ceil(self.size / width))))
 
     def update(
-        self, task: Task, queries: Sequence[Query], state: PyTree, due: Any
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree, due: Any
     ) -> PyTree:
         width = self._width(queries)
         if width == self.size:
@@ -304,7 +306,7 @@ class _TracedTile(Tile):
 
         def one(x: jax.Array, number: jax.Array) -> Outcome:
             key_data = None if stream is None else sampling.fresh_key(stream, number)
-            return lanes.each(Objective.__call__, objective, x, key_data)
+            return lanes.each(TracedObjective.__call__, objective, x, key_data)
 
         # Where one point in each lane is work enough, more would leave a CPU's cache.
         is_wide = self.lanes * objective.cost.bytes >= self.sizes.row_bytes

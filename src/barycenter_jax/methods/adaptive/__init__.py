@@ -27,7 +27,7 @@ from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
 from barycenter_jax.methods.adaptive.scout import Scout
 from barycenter_jax.methods.adaptive.swaps import Swaps
-from barycenter_jax.methods.adaptive.sweep import Sweep
+from barycenter_jax.methods.adaptive.sweep import AxisSweep
 from barycenter_jax.methods.adaptive.trust.phase import Trust
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Caller, Rule
@@ -63,11 +63,10 @@ class Adaptive(Method):
     # Phases that are left out, for the ablation benchmark.
     without: tuple[Stage, ...] = static(default=())
 
-    def _rule(self, space: Space, domain: Domain, foreign: bool) -> Rule:
+    def _rule(self, space: Space, domain: Domain, any_points: bool) -> Rule:
         """The phases that suit this problem, joined by their schedule.
 
-        `foreign` says that points may be told in any order or from elsewhere, which takes a
-        buffer.
+        With `any_points`, they may be told in any order or from elsewhere. That takes a buffer.
         """
         d = space.dimension
         is_small = d <= LARGEST_FRAME
@@ -76,14 +75,14 @@ class Adaptive(Method):
         has_reals = has_frames and not domain.is_discrete
         has_model = self.surrogate and has_frames and domain.kinds is None
         # A state that is stepped from outside has the same parts for any `restarts`.
-        runs_once = self.runs_once and not foreign and not self.is_step
+        runs_once = self.runs_once and not any_points and not self.is_step
         # Constraints tie the coordinates together, so one alone can seldom move.
         has_sweeps = has_reals and not domain.counts.rows and not runs_once
         offers = {
             Stage.SCALE: has_reals and Scale(domain, d),
             Stage.TRUST: has_model and Trust(domain, asked),
             Stage.LOCAL: has_reals and Local(domain, d),
-            Stage.SWEEP: has_sweeps and Sweep(domain, d),
+            Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
             Stage.POPULATION: Generations(domain, d, size, not self.is_step),
@@ -101,7 +100,7 @@ class Adaptive(Method):
         )
         family = "surrogate" if has_model else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)
-        if foreign or (self.is_step and asked < size):
+        if any_points or (self.is_step and asked < size):
             return Buffer(machine, asked, self.caller)
         return machine
 

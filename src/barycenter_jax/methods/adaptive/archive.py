@@ -43,11 +43,8 @@ class Archive:
 
     @classmethod
     def of_table(cls, points: Array, values: Array) -> Self:
-        """An archive of points whose `values` are (n, functions, lanes), as from `table`."""
-        return cls.of(
-            points,
-            Outcome(values[:, 0], values[:, 1:] if values.shape[1] > 1 else None),
-        )
+        """An archive of points whose `values` are (n, functions, lanes)."""
+        return cls.of(points, Outcome.of_table(values))
 
     @property
     def outcome(self) -> Outcome:
@@ -55,9 +52,11 @@ class Archive:
 
     @property
     def cloud(self) -> Stored:
+        """The points as a population to learn from."""
         return Stored(Draws(self.points), self.outcome)
 
     def rows(self, index: slice) -> Self:
+        """An archive of some of the places."""
         return jax.tree.map(lambda x: x[index], self)
 
     def push(self, evaluated: Self) -> Self:
@@ -78,11 +77,3 @@ class Archive:
     def best_with(self, others: Self) -> Self:
         """The one best point of this archive and of `others`."""
         return jax.tree.map(lambda *parts: xp.concatenate(parts), self, others).best()
-
-
-def table(outcome: Outcome) -> Array:
-    """The outcome as one array, (points, functions, ...): f, and then the constraints."""
-    values = outcome.values[:, None]
-    if outcome.constraints is None:
-        return values
-    return xp.concatenate([values, outcome.constraints], axis=1)

@@ -262,8 +262,7 @@ class Buffer(Rule[BufferState]):
         is_back, is_other = pairs.any(axis=0), ~pairs.any(axis=1)
 
         def store(new: Array, old: Array) -> Array:
-            here = is_back if old.ndim == 2 else is_back[:, None]
-            return xp.where(here, lanes.pick(new, pairs.argmax(axis=0)), old)
+            return lanes.where_rows(is_back, lanes.pick(new, pairs.argmax(axis=0)), old)
 
         outcome = jax.tree.map(store, told.archive.outcome, state.rows.outcome)
         state = replace(

@@ -9,8 +9,8 @@ from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import Handover, is_nil
 
-# Calm rounds in a row that show a minimum: enough to pair any two of a few rows.
-_FEWEST_CALM, _MOST_CALM = 3, 6
+# Stationary rounds in a row that show a minimum: enough to pair any two of a few rows.
+_FEWEST_STATIONARY, _MOST_STATIONARY = 3, 6
 _POOR = 0.1  # A round is poor if f falls by less than this share of what was expected.
 _MOST_MISSES = 4  # So many more poor rounds than good ones show a kink.
 _FADING = 0.6  # the share of the pace that is left after a round
@@ -28,8 +28,10 @@ class Convergence:
     """Counts and running means over a local run's rounds, each (lanes,)."""
 
     rounds: Array = saved("rounds")
-    idle: Array = saved("idle")  # rounds in a row in which f did not fall
-    calm: Array = saved("calm")  # those of them in which nothing said that it could
+    unimproved: Array = saved("idle")  # rounds in a row in which f did not fall
+    stationary: Array = saved(
+        "calm"
+    )  # those of them in which nothing said that it could
     misses: Array = saved("misses")  # poor rounds, less the good ones
     pace: Array = saved("pace")  # a fading maximum of the falls
     last_fall: Array = saved("last fall")  # of the last round in which f fell at all
@@ -55,21 +57,23 @@ class Convergence:
         `fall`, to `value`. A change below `tolerance` is rounding. `is_sound` says that the
         point is feasible and that f curved upwards along every row.
         """
-        idle, expected = fall <= tolerance, gain * share
+        unimproved, expected = fall <= tolerance, gain * share
         poor = (expected > tolerance) & (fall < _POOR * expected)
         return type(self)(
             self.rounds + 1,
-            xp.where(idle, self.idle + 1, 0),
-            xp.where(idle & (gain <= tolerance) & is_sound, self.calm + 1, 0),
+            xp.where(unimproved, self.unimproved + 1, 0),
+            xp.where(
+                unimproved & (gain <= tolerance) & is_sound, self.stationary + 1, 0
+            ),
             xp.maximum(self.misses + xp.where(poor, 1, -1), 0),
             xp.maximum(fall, _FADING * self.pace),
             xp.where(fall > 0, fall, self.last_fall),
             self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
         )
 
-    def is_calm(self, rows: Array) -> Array:
+    def is_stationary(self, rows: Array) -> Array:
         """Whether enough rounds have shown a minimum, in a frame with so many free rows."""
-        return self.calm >= xp.clip(rows, _FEWEST_CALM, _MOST_CALM)
+        return self.stationary >= xp.clip(rows, _FEWEST_STATIONARY, _MOST_STATIONARY)
 
     def has_vanished(self, value: Array, start: Handover) -> Array:
         """Whether f has died away to 0, as in an exact fit, where no rounding ever stops it."""
@@ -79,7 +83,7 @@ class Convergence:
         return (
             is_gentle
             & is_nil(value, start.precision, start.value)
-            & ((value > 0) | (self.idle > 0))
+            & ((value > 0) | (self.unimproved > 0))
         )
 
     def is_rough(self, dimension: int) -> Array:
@@ -87,15 +91,17 @@ class Convergence:
 
         A smooth f falls as its slopes predict, and its curvature is learned in a few rounds.
         """
-        patience = min(dimension, 2 * _MOST_CALM) + _MOST_CALM
-        return (self.misses >= _MOST_MISSES) | (self.idle - self.calm >= patience)
+        patience = min(dimension, 2 * _MOST_STATIONARY) + _MOST_STATIONARY
+        return (self.misses >= _MOST_MISSES) | (
+            self.unimproved - self.stationary >= patience
+        )
 
     def is_long(self, dimension: int) -> Array:
         """Whether the run has had its turn, and another would lower f by little."""
         turn = _LONG + _LONG_PER_DIMENSION * dimension
         return (
             (self.rounds > turn)
-            & (self.idle == 0)
+            & (self.unimproved == 0)
             & (turn * self.descent < _WORTHWHILE)
         )
 

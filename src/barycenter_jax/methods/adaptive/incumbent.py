@@ -9,7 +9,7 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.phase import End, Handover, is_better
-from barycenter_jax.methods.protocol import Settled
+from barycenter_jax.methods.protocol import ConvergedRange
 
 _MARGIN = 10  # Two values must differ by so many rounding errors to be told apart.
 _ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
@@ -40,11 +40,11 @@ class Incumbent:
         return cls(x0, zero + np.inf, zero + np.inf, zero, *[zero > 0] * 3)
 
     @property
-    def settled(self) -> Settled:
+    def converged_range(self) -> ConvergedRange:
         """The range of values at which a phase has shown a minimum. It may be empty."""
         margin = _margin(self.value, self.rounding_error)
         low = xp.where(self.is_converged, self.value - margin, np.inf)
-        return Settled(low, self.value + margin)
+        return ConvergedRange(low, self.value + margin)
 
     @property
     def best_value(self) -> Array:
@@ -83,7 +83,7 @@ class Incumbent:
         )
         has_diverged = diverges & (plunges | ~self.is_converged)
         # A claim is tied to the value that it was made for, so that many small falls end it.
-        stands = (self.settled.low <= found.value) | diverges & ~has_diverged
+        stands = (self.converged_range.low <= found.value) | diverges & ~has_diverged
         is_first = self.is_matched_by(found) & ~self.is_converged
         claims = converges & (is_first | self._has_less_rounding_than(found))
         there = type(self)(

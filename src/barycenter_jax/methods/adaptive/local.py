@@ -16,7 +16,7 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import frames, quadratic, stencil
-from barycenter_jax.methods.adaptive.archive import Archive, table
+from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.convergence import Convergence
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -40,9 +40,9 @@ _LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)
 _SHORTER, _LONGER = 0.1, 3.0  # the most that one measurement changes a row
 # While x moves, the curvature here says less than the secant does, and has only this power.
 _ON_THE_WAY = 0.4
-# A row is in tune if it needs less than this factor. Steps are doubled in every other
+# A row has unit curvature if it needs less than this factor. Steps are doubled in every other
 # round, so a kink, whose second difference then only doubles, needs the root of 2.
-_IN_TUNE = 1.25
+_NEARLY_ONE = 1.25
 # The first radius is this share of the Newton step. A whole one often leaves the basin.
 _FIRST_RADIUS = 0.1
 # The first radius, and a move off a saddle, span so many stencil steps.
@@ -64,7 +64,7 @@ class Move:
     move: Array = saved("move")  # in x
     share: Array = saved("share")  # the share of it that the radius allows
     gain: Array = saved("gain")  # the fall that all of it should bring
-    in_tune: Array = saved("in tune")  # whether each row had unit curvature
+    has_unit_curvature: Array = saved("in tune")  # whether each row had unit curvature
 
 
 @pytree
@@ -89,7 +89,7 @@ class LocalState:
     @property
     def here(self) -> Array:
         """f and the constraints at x, (functions, lanes)."""
-        return table(self.centre.outcome)[0]
+        return self.centre.outcome.table[0]
 
     @property
     def x(self) -> Array:
@@ -108,6 +108,11 @@ class LocalState:
         doubling = 1 + self.convergence.rounds % 2
         length = xp.sqrt(self.handover.clearance * self.rounding_error)
         return length * doubling.astype(length.dtype)
+
+    def lagrangian(self, values: Array) -> Array:
+        """f plus each constraint times its multiplier, for each row of a table."""
+        one = xp.ones_like(self.rounding_errors[:1])
+        return xp.sum(xp.concatenate([one, self.multipliers]) * values, axis=1)
 
     def levels(self, values: Array, equalities: int) -> Array:
         """The constraints in (..., functions, lanes), with a margin against rounding."""
@@ -172,60 +177,29 @@ class Local(Phase[LocalState]):
 
     def learn(self, state: LocalState, clock: Clock, cloud: Cloud) -> LocalState:
         """Takes slopes and curvatures from the values, updates the frame, and plans a move."""
-        values = table(cloud.outcome)
-        tested = self._stencil(state)
-        spacing = state.spacing
-        if self.domain.counts.rows:
-            centre = Archive.of_table(state.x[None], values[:1])
-            centre = select(state.convergence.rounds == 0, centre, state.centre)
-            state, values = replace(state, centre=centre), values[1:]
-        changes = values - state.here
-        rounding_errors = stencil.rounding_error(
-            state.here, changes, state.handover.precision
-        )
-        state = replace(
-            state,
-            rounding_errors=lanes.materialize(
-                xp.maximum(rounding_errors, _FADING * state.rounding_errors)
-            ),
-        )
+        tested, spacing = self._stencil(state), state.spacing
+        state, changes = self._read(state, cloud.outcome.table)
         slopes, bends = tested.differences(changes)
+        curvatures = state.lagrangian(bends) / spacing**2
+        is_finite = xp.isfinite(curvatures)
 
-        # Rescale each row to unit curvature. One that met a failure is shortened.
-        weights = xp.concatenate([xp.ones_like(rounding_errors[:1]), state.multipliers])
-        curvatures = xp.sum(weights * bends, axis=1) / spacing**2
-        sound, has_row = xp.isfinite(curvatures), state.handover.steps > 0
-        factors = stencil.stretch(
-            xp.abs(curvatures), slopes, state.rounding_errors, state.handover.clearance
-        )
-        factors = xp.clip(xp.where(sound, factors, 0), _SHORTER, _LONGER)
-        factors = xp.where(state.convergence.idle > 0, factors, factors**_ON_THE_WAY)
-        factors = xp.minimum(factors, _LONGER * tested.shares)
-        factors = lanes.materialize(xp.where(has_row, factors, 1))
-        slopes = xp.where(sound[:, None], slopes, _one_sided(tested, changes))
+        # Rescale each row to unit curvature, and take the slopes over the new rows.
+        factors = _row_factors(state, tested, slopes, curvatures)
+        slopes = xp.where(is_finite[:, None], slopes, _one_sided(tested, changes))
         slopes = lanes.materialize(slopes * (factors / spacing)[:, None])
-        frame = factors[:, None] * state.frame
-
-        # Let the last move teach the frame.
-        taken, before = state.taken / factors, state.slopes * factors
-        change = xp.sum(weights * slopes, axis=1) - before
-        change = xp.where(state.held, 0, change)
-        pull = frames.bfgs_update(
-            taken, change, _SIGNIFICANT * state.rounding_error / spacing
-        )[:, None]
-        frame, slopes = (
-            x + pull * lanes.weighted_sum(taken, x) for x in (frame, slopes)
-        )
+        frame, slopes = _secant_update(state, factors, slopes, spacing)
 
         # At a minimum, a row that is free to move both ways curves upwards.
-        free = ~state.held & ~state.multipliers.any(axis=0)
-        in_tune = (curvatures > _IN_TUNE**-2) & (curvatures < _IN_TUNE**2)
-        in_tune = (xp.where(free, in_tune, sound | ~has_row)).all(axis=0)
-        is_saddle = free & (curvatures < 0)
-        least = xp.where(is_saddle, _FEWEST_STEPS * spacing, 0)
+        is_free = ~state.held & ~state.multipliers.any(axis=0)
+        is_unit = (curvatures > _NEARLY_ONE**-2) & (curvatures < _NEARLY_ONE**2)
+        is_unit = xp.where(is_free, is_unit, is_finite | ~(state.handover.steps > 0))
+
+        # With unit curvature, Newton's step is minus the slope. It must also leave a saddle.
+        least = xp.where(is_free & (curvatures < 0), _FEWEST_STEPS * spacing, 0)
         wanted = -xp.copysign(xp.maximum(xp.abs(slopes[:, 0]), least), slopes[:, 0])
         wanted = lanes.materialize_on_cpu(wanted)
-        return self._plan_move(replace(state, frame=frame), slopes, wanted, in_tune)
+        state = replace(state, frame=frame)
+        return self._plan_move(state, slopes, wanted, is_unit.all(axis=0))
 
     def finding(self, state: LocalState) -> Finding:
         """The point, with the frame as a shape for a population or for the error bars."""
@@ -254,8 +228,19 @@ class Local(Phase[LocalState]):
         steps = state.spacing * state.frame
         return Stencil.of(state.x, steps, xp.zeros_like(state.x), self.domain.box)
 
+    def _read(self, state: LocalState, values: Array) -> tuple[LocalState, Array]:
+        """The state with the rounding errors in these values, and their changes from x."""
+        if self.domain.counts.rows:  # The first point is x itself.
+            centre = Archive.of_table(state.x[None], values[:1])
+            centre = select(state.convergence.rounds == 0, centre, state.centre)
+            state, values = replace(state, centre=centre), values[1:]
+        changes = values - state.here
+        errors = stencil.rounding_error(state.here, changes, state.handover.precision)
+        errors = xp.maximum(errors, _FADING * state.rounding_errors)
+        return replace(state, rounding_errors=lanes.materialize(errors)), changes
+
     def _plan_move(
-        self, state: LocalState, slopes: Array, wanted: Array, in_tune: Array
+        self, state: LocalState, slopes: Array, wanted: Array, has_unit_curvature: Array
     ) -> LocalState:
         """The state with the move nearest to `wanted` that the bounds and constraints allow.
 
@@ -266,7 +251,7 @@ class Local(Phase[LocalState]):
 
         step, duals = wanted, levels
         if box is not None or counts.rows:
-            limits = quadratic.Limits(levels, slopes[:, 1:].swapaxes(0, 1))
+            limits = quadratic.Inequalities(levels, slopes[:, 1:].swapaxes(0, 1))
             step, duals = quadratic.project(
                 wanted, limits.boxed(state.x, state.frame, box)
             )
@@ -290,8 +275,34 @@ class Local(Phase[LocalState]):
             slopes=slopes[:, 0] + xp.sum(multipliers * slopes[:, 1:], axis=1),
             multipliers=multipliers,
             prices=prices,
-            plan=Move(*lanes.materialize((step, move, share)), gain, in_tune),
+            plan=Move(
+                *lanes.materialize((step, move, share)), gain, has_unit_curvature
+            ),
         )
+
+
+def _row_factors(
+    state: LocalState, tested: Stencil, slopes: Array, curvatures: Array
+) -> Array:
+    """The factors that take the rows towards unit curvature. One that met a failure shrinks."""
+    start, errors = state.handover, state.rounding_errors
+    factors = stencil.stretch(xp.abs(curvatures), slopes, errors, start.clearance)
+    factors = xp.clip(xp.where(xp.isfinite(curvatures), factors, 0), _SHORTER, _LONGER)
+    factors = xp.where(state.convergence.unimproved > 0, factors, factors**_ON_THE_WAY)
+    factors = xp.minimum(factors, _LONGER * tested.shares)
+    return lanes.materialize(xp.where(start.steps > 0, factors, 1))
+
+
+def _secant_update(
+    state: LocalState, factors: Array, slopes: Array, spacing: Array
+) -> tuple[Array, Array]:
+    """The frame rescaled by `factors` and updated by BFGS for the last move; and its slopes."""
+    frame, taken = factors[:, None] * state.frame, state.taken / factors
+    change = xp.where(state.held, 0, state.lagrangian(slopes) - state.slopes * factors)
+    noise = _SIGNIFICANT * state.rounding_error / spacing
+    pull = frames.bfgs_update(taken, change, noise)[:, None]
+    frame = frame + pull * lanes.weighted_sum(taken, frame)
+    return frame, slopes + pull * lanes.weighted_sum(taken, slopes)
 
 
 def _one_sided(tested: Stencil, changes: Array) -> Array:
@@ -330,19 +341,18 @@ class _LineSearch(Query[LocalState]):
         errors = state.rounding_errors
 
         tolerance = _SIGNIFICANT * state.rounding_error
-        feasible = (table(centre.outcome)[0, 1:] <= 0).all(axis=0)
+        feasible = (centre.outcome.table[0, 1:] <= 0).all(axis=0)
         convergence = state.convergence.after(
             centre.values[0],
             fall,
             plan.gain,
             plan.share,
             tolerance,
-            plan.in_tune & feasible,
+            plan.has_unit_curvature & feasible,
         )
+        x, taken = centre.points[0], share * plan.step
         later = replace(
-            self._move_frame(
-                state, centre.points[0], share * plan.step, fall > tolerance
-            ),
+            self._move_frame(state, x, taken, fall > tolerance),
             centre=centre,
             rounding_errors=xp.concatenate([errors[:1] * fading, errors[1:]]),
             radius=xp.maximum(radius, state.spacing),
@@ -352,7 +362,7 @@ class _LineSearch(Query[LocalState]):
 
     def _best(self, state: LocalState, cloud: Cloud) -> tuple[Archive, Array, Array]:
         """The point of least merit, its share of the planned move, and the merit's fall."""
-        values, equalities = table(cloud.outcome), self.domain.counts.equalities
+        values, equalities = cloud.outcome.table, self.domain.counts.equalities
         merits = state.merit(values, equalities)
         least = merits.min(axis=0)
         fall = lanes.materialize(state.merit(state.here, equalities) - least)
@@ -391,23 +401,23 @@ class _LineSearch(Query[LocalState]):
         """How the run has ended with this round, if it has."""
         plan, start, convergence = state.plan, state.handover, state.convergence
         x, value = state.x, state.centre.values[0]
-        is_calm = convergence.is_calm(xp.count(~state.held))
+        is_stationary = convergence.is_stationary(xp.count(~state.held))
         # An axis that had no effect at the start may have one by now.
         blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
         has_fallen = value < start.value - _SIGNIFICANT * tolerance
         behind = value - start.best_value + tolerance
-        falls_short = (plan.share == 1) & convergence.falls_short(
-            plan.gain, behind, start
-        )
+        is_slow = convergence.falls_short(plan.gain, behind, start)
+        has_vanished = feasible & convergence.has_vanished(value, start)
         is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
         ends = {
             End.DIVERGED: has_diverged(x, start),
             End.RETURNED: feasible & has_returned(x, value, start),
-            End.OUTDONE: feasible & falls_short,
-            End.STUCK: blind & has_fallen & (convergence.idle > 0),
-            End.CONVERGED: is_calm & ~blind
-            | feasible & convergence.has_vanished(value, start),
-            End.ROUGH: is_calm | convergence.is_rough(len(x)) | ~xp.isfinite(plan.gain),
+            End.OUTDONE: feasible & (plan.share == 1) & is_slow,
+            End.STUCK: blind & has_fallen & (convergence.unimproved > 0),
+            End.CONVERGED: is_stationary & ~blind | has_vanished,
+            End.ROUGH: is_stationary
+            | convergence.is_rough(len(x))
+            | ~xp.isfinite(plan.gain),
             End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
         }
         return first_end(ends)

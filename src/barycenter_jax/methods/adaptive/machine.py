@@ -9,10 +9,9 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import known
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.local import LocalState
-from barycenter_jax.methods.adaptive.origin import Origin
+from barycenter_jax.methods.adaptive.origin import Origin, from_known_points
 from barycenter_jax.methods.adaptive.phase import End, Finding, Phase
 from barycenter_jax.methods.adaptive.population.generations import (
     Generations,
@@ -157,7 +156,7 @@ class Machine(Rule[MachineState]):
     ) -> MachineState:
         """Starts from the best point, and in a trust region if the points span the space."""
         schedule, plan = self.schedule, state.schedule
-        handover, evaluated, spans = known.opening(
+        handover, evaluated, spans = from_known_points(
             Archive.of(cloud.points(), cloud.outcome),
             plan.handover,
             schedule.domain,

@@ -1,12 +1,14 @@
-"""How widely to search: what x0, the bounds and the first values of f say of each axis."""
+"""Where and how widely to search: what x0, the bounds and the first values of f suggest."""
 
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
-from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import Handover
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
@@ -14,6 +16,8 @@ from barycenter_jax.problem.domain import Domain
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
 _ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.
 _ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
+# The first steps reach about as far as the nearest known points, so many for each dimension.
+_NEIGHBOURS = 2
 _SCATTER = 0.7  # the deviation of the logarithm of a random point's distance from x0
 
 
@@ -96,3 +100,44 @@ class Origin:
         wide = xp.where(_ALIKE * own > wide, xp.maximum(near, wide), own)
         wide, is_close = _within(wide, self.x0, domain)
         return Ranges(xp.minimum(near, wide), wide, is_close)
+
+
+def _median(x: Array, axis: int) -> Array:
+    """The median of the numbers that are not NaN; inf if there are none."""
+    return np.nanmedian(np.where(np.isnan(x).all(axis), np.inf, x), axis)
+
+
+def from_known_points(
+    known: Archive, start: Handover, domain: Domain, keeps_scales: bool
+) -> tuple[Handover, Archive, Array]:
+    """Where to start, given the `known` points.
+
+    It returns the handover at the best of them, the points in order with the nearest last,
+    and whether they span the space. Their scatter gives the coordinates' relative scales,
+    unless it `keeps_scales`. `start` gives the overall scale.
+    """
+    best, guess, d = known.best(), start.widths, len(start.x)
+    usable = known.outcome.is_informative()
+    offsets = known.points - best.points
+    scatter = _median(
+        xp.where(usable[:, None] & (offsets != 0), xp.abs(offsets), np.nan), axis=0
+    )
+    free = guess > 0 if domain.box is None else domain.box.lower < domain.box.upper
+    spans = (usable.sum(axis=0) > d) & ((scatter < np.inf) | ~free).all(axis=0)
+    scatter = xp.where(spans & free, scatter, guess)
+    widening = xp.maximum(xp.exp(xp.log(guess / scatter).mean(axis=0)), 1)
+    units = guess if keeps_scales else scatter * widening
+
+    distances = xp.norm(offsets / units[None], axis=1)
+    distances = xp.where(usable, distances, np.inf)
+    order = distances.argsort(axis=0, kind="stable")
+    nearby = xp.take_along_axis(distances, order, axis=0)[: _NEIGHBOURS * d + 1]
+    radius = _median(xp.where((nearby > 0) & (nearby < np.inf), nearby, np.nan), axis=0)
+    radius = xp.where(spans & (radius < np.inf), radius, 1)
+
+    there = replace(start, x=best.points[0], widths=radius * units)
+    return (
+        lanes.select(usable.any(axis=0), there, start),
+        jax.tree.map(lambda x: lanes.pick(x, order[::-1]), known),
+        spans,
+    )

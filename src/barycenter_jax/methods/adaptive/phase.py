@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.protocol import Clock, Query, State
+from barycenter_jax.methods.protocol import Clock, Query, StateT
 
 # A frame has d^2 numbers, and takes about as many evaluations to learn.
 LARGEST_FRAME = 100
@@ -37,10 +37,7 @@ class End(enum.IntEnum):
 
 def first_end(ends: dict[End, Array]) -> Array:
     """For each lane, the number of the first `End` whose flag holds, or `NOT_YET`."""
-    code: Any = End.NOT_YET.value
-    for end, holds in reversed(ends.items()):
-        code = xp.where(holds, end.value, code)
-    return code.astype(np.int32)
+    return xp.first_match(zip(ends.values(), ends, strict=True), End.NOT_YET.value)
 
 
 @pytree
@@ -155,7 +152,7 @@ class Finding(NamedTuple):
     nu: Array | float = np.inf
 
 
-class Phase(Query[State]):
+class Phase(Query[StateT]):
     """A part of a search that goes on from a handover. It knows no other phase."""
 
     # Whether it can learn from no other points than those that it drew, all at once.
@@ -164,19 +161,19 @@ class Phase(Query[State]):
     is_short: ClassVar[bool] = False
 
     @property
-    def queries(self) -> Sequence[Query[State]]:
+    def queries(self) -> Sequence[Query[StateT]]:
         """The asks of one round, in their order."""
         return (self,)
 
     @abc.abstractmethod
-    def start(self, handover: Handover, clock: Clock) -> State:
+    def start(self, handover: Handover, clock: Clock) -> StateT:
         """The phase's first state."""
 
     @abc.abstractmethod
-    def finding(self, state: State) -> Finding:
+    def finding(self, state: StateT) -> Finding:
         """What the phase reports from that state. It may be asked at any time."""
 
-    def is_running(self, state: State) -> Array:
+    def is_running(self, state: StateT) -> Array:
         return self.finding(state).end == End.NOT_YET.value
 
 

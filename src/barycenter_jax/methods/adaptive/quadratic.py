@@ -17,18 +17,18 @@ _PASSES, _SHIFTS = 3, 10  # So many passes over so many shifts find the right on
 _RESTORING = 0.8  # the share of the radius that may go to meeting the limits
 
 
-class Limits(NamedTuple):
+class Inequalities(NamedTuple):
     """Linear constraints on a step u: levels + normals u <= 0."""
 
     levels: Array  # (limits, lanes)
     normals: Array  # (limits, d, lanes)
 
-    def boxed(self, x: Array, frame: Array, box: Box | None) -> "Limits":
+    def boxed(self, x: Array, frame: Array, box: Box | None) -> "Inequalities":
         """These limits, and then the lower and the upper bounds on the point x + u frame."""
         if box is None:
             return self
         normals = xp.where((box.lower < box.upper)[:, None], frame.swapaxes(0, 1), 0)
-        return Limits(
+        return Inequalities(
             xp.concatenate([self.levels, box.lower - x, x - box.upper]),
             xp.concatenate([self.normals, -normals, normals]),
         )
@@ -49,7 +49,7 @@ def _times(matrix: Array, vector: Array) -> Array:
     return lanes.weighted_sum(vector, matrix.swapaxes(0, 1))
 
 
-def project(wanted: Array, limits: Limits) -> tuple[Array, Array]:
+def project(wanted: Array, limits: Inequalities) -> tuple[Array, Array]:
     """The step nearest to `wanted`, (d, lanes), within the limits; and their multipliers."""
     if not len(limits.levels):
         return wanted, limits.levels + wanted[:0].sum(axis=0)
@@ -58,7 +58,9 @@ def project(wanted: Array, limits: Limits) -> tuple[Array, Array]:
     return lanes.where_due((misses > 0).any(axis=0), _dual_method, free, limits)
 
 
-def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Array]:
+def _dual_method(
+    free: tuple[Array, Array], limits: Inequalities
+) -> tuple[Array, Array]:
     """Goldfarb and Idnani's (1983) dual method, from the step and multipliers without limits.
 
     It brings in the limit that is missed most, and lets go of any that stop pushing. One that
@@ -126,7 +128,9 @@ def _dual_method(free: tuple[Array, Array], limits: Limits) -> tuple[Array, Arra
     return step, xp.where(acts, last.multipliers / sizes, 0)
 
 
-def in_ball(slopes: Array, curvatures: Array, limits: Limits) -> tuple[Array, Array]:
+def in_ball(
+    slopes: Array, curvatures: Array, limits: Inequalities
+) -> tuple[Array, Array]:
     """Minimizes slopes'u + sum(curvatures u^2) / 2 for |u| <= 1 within the limits.
 
     The ball's multiplier is a shift of the curvatures. Each pass tries several shifts side

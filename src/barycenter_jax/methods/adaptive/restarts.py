@@ -10,7 +10,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 
 
-class Kind(enum.IntEnum):
+class Restart(enum.IntEnum):
     """The kinds of run. Files keep these numbers. The first run counts as a scout."""
 
     SCOUT = 0  # a descent from the best of some random points
@@ -21,17 +21,25 @@ class Kind(enum.IntEnum):
 
 
 # The shares of the evaluations, while no kind has found anything better.
-SHARES = {Kind.SCOUT: 1, Kind.WIDE: 1, Kind.SWEEP: 0.5, Kind.SWAPS: 1, Kind.POLISH: 0.5}
+SHARES = {
+    Restart.SCOUT: 1,
+    Restart.WIDE: 1,
+    Restart.SWEEP: 0.5,
+    Restart.SWAPS: 1,
+    Restart.POLISH: 0.5,
+}
 # The evaluations for each dimension that a costly kind is charged at first, so that the cheap
 # kinds go before it.
-_HANDICAPS = {Kind.POLISH: 20, Kind.WIDE: 60}
+_HANDICAPS = {Restart.POLISH: 20, Restart.WIDE: 60}
 _REWARD = 4.0  # a kind's credit after a gain, where all begin with 1
 _MEMORY = 300  # Credit falls by a factor e in so many evaluations for each dimension.
-_DOUBT = 0.01  # the chance of a lower minimum at which a search may end by itself
-_ENOUGH_RETURNS = 7  # So many leave less doubt than that, among any number of descents.
+_ACCEPTED_CHANCE = (
+    0.01  # the chance of a lower minimum at which a search may end by itself
+)
+_ENOUGH_RETURNS = 7  # So many make the chance less than that, whatever the descents.
 
 
-def doubt(descents: Array, returns: Array) -> Array:
+def chance_of_lower_minimum(descents: Array, returns: Array) -> Array:
     """A bound on the chance that there is a minimum below the best (Snyman and Fatti, 1987).
 
     Of n `descents` from random points, r `returns` have reached the best. If no basin is larger
@@ -43,7 +51,7 @@ def doubt(descents: Array, returns: Array) -> Array:
 
 
 @pytree
-class Turns:
+class RunHistory:
     """The account of the runs so far. The first three are (kinds, lanes)."""
 
     spent: Array = saved("turns/spent")  # evaluations
@@ -51,7 +59,7 @@ class Turns:
     counts: Array = saved("turns/counts")  # runs, with the present one
     kind: Array = saved("turns/kind")  # of the present run
     has_gained: Array = saved("turns/gained")  # whether that has found a better point
-    runs: Array = saved("past/runs")  # all runs before the present one
+    ended: Array = saved("past/runs")  # all runs before the present one
     fruitless: Array = saved("past/fruitless")  # fresh runs in a row with no gain
     returns: Array = saved("turns/returns")  # scouts that ended at the best point
 
@@ -59,9 +67,12 @@ class Turns:
     def begin(cls, x0: Array, cheap_first: bool, opens_wide: bool) -> Self:
         """The account during the first run. If `cheap_first`, costly kinds start in debt."""
         zero = xp.zeros_like(x0[0], np.int32)
-        handicaps = [_HANDICAPS.get(kind, 0) * len(x0) * cheap_first for kind in Kind]
+        handicaps = [
+            _HANDICAPS.get(kind, 0) * len(x0) * cheap_first for kind in Restart
+        ]
         counts = [
-            kind == Kind.SCOUT or (kind == Kind.WIDE and opens_wide) for kind in Kind
+            kind == Restart.SCOUT or (kind == Restart.WIDE and opens_wide)
+            for kind in Restart
         ]
         spent = (np.array(handicaps, np.int32)[:, None] + zero).astype(x0.dtype)
         return cls(
@@ -70,36 +81,39 @@ class Turns:
             counts=np.array(counts, np.int32)[:, None] + zero,
             kind=zero,
             has_gained=zero > 0,
-            runs=zero,
+            ended=zero,
             fruitless=zero,
             returns=zero,
         )
 
-    def is_of(self, kind: Kind) -> Array:
+    def is_of(self, kind: Restart) -> Array:
         return self.kind == kind.value
 
     @property
     def is_fresh(self) -> Array:
         """Whether the present run is a new try, and does more than vary the best point."""
-        return self.is_of(Kind.SCOUT) | self.is_of(Kind.WIDE)
+        return self.is_of(Restart.SCOUT) | self.is_of(Restart.WIDE)
 
     @property
     def have_all_returned(self) -> Array:
         """Whether every scout has ended at the best point."""
-        return self.returns >= self.counts[Kind.SCOUT]
+        return self.returns >= self.counts[Restart.SCOUT]
 
     @property
     def is_sure(self) -> Array:
         """Whether the best minimum is likely enough to be the lowest."""
-        return doubt(self.counts[Kind.SCOUT], self.returns) < _DOUBT
+        return (
+            chance_of_lower_minimum(self.counts[Restart.SCOUT], self.returns)
+            < _ACCEPTED_CHANCE
+        )
 
     def after_phase(self, evaluations: Array, gains: Array, dimension: int) -> Self:
         """The account after a phase of so many evaluations, which `gains` or not."""
-        own = np.arange(len(Kind))[:, None] == self.kind
+        own = np.arange(len(Restart))[:, None] == self.kind
         cost = xp.where(own, evaluations.astype(self.spent.dtype), 0)
         credit = self.credit * xp.exp(-xp.minimum(cost / (_MEMORY * dimension), 1))
         credit = xp.where(
-            own & gains & (self.runs > 0), _REWARD, xp.maximum(credit, 1 / _REWARD)
+            own & gains & (self.ended > 0), _REWARD, xp.maximum(credit, 1 / _REWARD)
         )
         return replace(
             self,
@@ -110,26 +124,26 @@ class Turns:
 
     def after_run(self, is_at_best: Array) -> Self:
         """The account once the present run has ended, at the best point or not."""
-        is_new_minimum = self.has_gained & ~self.is_of(Kind.POLISH)
+        is_new_minimum = self.has_gained & ~self.is_of(Restart.POLISH)
         returns = xp.where(is_new_minimum, 0, self.returns)
         return replace(
             self,
             fruitless=xp.where(self.has_gained, 0, self.fruitless + self.is_fresh),
-            returns=returns + (is_at_best & self.is_of(Kind.SCOUT)),
+            returns=returns + (is_at_best & self.is_of(Restart.SCOUT)),
         )
 
-    def next_run(self, weights: dict[Kind, Array]) -> Self:
+    def next_run(self, weights: dict[Restart, Array]) -> Self:
         """Opens a run of the kind that is furthest behind its share times its weight."""
 
-        def used(k: Kind) -> Array:
+        def used(k: Restart) -> Array:
             share = SHARES[k] * self.credit[k] * weights[k]
             return xp.where(share > 0, self.spent[k] / share, np.inf)
 
-        kind = xp.stack([used(k) for k in Kind]).argmin(axis=0).astype(np.int32)
+        kind = xp.stack([used(k) for k in Restart]).argmin(axis=0).astype(np.int32)
         return replace(
             self,
-            counts=self.counts + (np.arange(len(Kind))[:, None] == kind),
+            counts=self.counts + (np.arange(len(Restart))[:, None] == kind),
             kind=kind,
             has_gained=xp.zeros_like(self.has_gained),
-            runs=self.runs + 1,
+            ended=self.ended + 1,
         )

@@ -10,7 +10,7 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import stencil
-from barycenter_jax.methods.adaptive.archive import Archive, table
+from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
     End,
     Finding,
@@ -87,7 +87,7 @@ class Scale(Phase[ScaleState]):
             sides=zero,
             due=due,
             slopes=zero,
-            close=xp.concatenate([table(centre.outcome)] * 2),
+            close=xp.concatenate([centre.outcome.table] * 2),
             centre=centre,
             is_stale=count == 0,
             rounds=count,
@@ -107,57 +107,48 @@ class Scale(Phase[ScaleState]):
 
     def learn(self, state: ScaleState, clock: Clock, cloud: Cloud) -> ScaleState:
         """Judges each step by its second difference, and keeps it or tries another."""
-        values, tested = table(cloud.outcome), self._stencil(state)
-        here = xp.where(state.is_stale, values[0], table(state.centre.outcome)[0])
-        known = [here[None], here[None], values[2:-2], here + state.close]
-        values = xp.where(state.is_stale, values, xp.concatenate(known))
-        changes = values[2:] - here
-        handover, rounding_errors = _measure_noise(
-            state.handover, values, self.least_value
-        )
+        values, tested = _with_earlier_values(state, cloud), self._stencil(state)
+        here, changes = values[0], values[2:] - values[0]
+        handover, errors = _measure_noise(state.handover, values, self.least_value)
         slopes, bends = tested.differences(changes)
+        factor, unseen = _step_factors(handover, here, slopes, bends, errors)
 
-        fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *bends[:, 0].shape)
-        factor, unseen = _step_factors(handover, here, slopes, bends, rounding_errors)
-        factor = lanes.materialize(
-            xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor)
-        )
+        # A step that met a failure is shortened, or tried on its other side alone.
+        fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *factor.shape)
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
-        least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
-        rises = (least_rise > _UNSEEN * rounding_errors[0]) & (tested.sides == 0)
+        factor = xp.where(fails.any(axis=0) | xp.isnan(factor), 0, factor)
+        factor = lanes.materialize(factor)
         later = self._next_steps(state, xp.where(turns, 1, factor), unseen, handover)
 
         # An axis is done once its step is about right, or can be no better.
-        is_short = xp.where(
-            handover.noisy, factor < _CLEAR_OF_NOISE, factor < _CLOSE_ENOUGH
+        is_right, ratio = (
+            _is_right(factor, handover, state.rounds),
+            later.steps / state.steps,
         )
-        right = (factor > 1 / _CLOSE_ENOUGH) & is_short
-        right = right & (~handover.noisy | (state.rounds > 0))
-        ratio = later.steps / state.steps
-        cornered = (ratio > 1 / _CLEAR_OF_NOISE) & (ratio < _CLEAR_OF_NOISE) & ~turns
-        due = state.due & ~right & ~cornered & (state.rounds + 1 < _ROUNDS)
+        is_cornered = (ratio > 1 / _CLEAR_OF_NOISE) & (ratio < _CLEAR_OF_NOISE) & ~turns
+        due = state.due & ~is_right & ~is_cornered & (state.rounds + 1 < _ROUNDS)
         due = lanes.materialize(due)
+        is_found, is_usable = state.due & ~due & ~unseen, xp.isfinite(here).all(axis=0)
+
         factor = xp.clip(factor, 1 / _CLOSE_ENOUGH, _CLOSE_ENOUGH)
-        found = state.due & ~due & ~unseen
-        steps = xp.where(found, factor * state.steps, handover.steps)
-        slopes = (
-            factor * slopes[:, 0] / xp.sqrt(handover.clearance * rounding_errors[0])
-        )
-        usable = xp.isfinite(here).all(axis=0)
-        over = ~due.any(axis=0) | ~usable
-        sound = usable & steps.any(axis=0) & ~handover.noisy
+        steps = xp.where(is_found, factor * state.steps, handover.steps)
+        slopes = factor * slopes[:, 0] / xp.sqrt(handover.clearance * errors[0])
+        least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
+        rises = (least_rise > _UNSEEN * errors[0]) & (tested.sides == 0)
+        is_over = ~due.any(axis=0) | ~is_usable
+        is_smooth = is_usable & steps.any(axis=0) & ~handover.noisy
         return replace(
             later,
-            handover=replace(handover, steps=xp.where(usable, steps, 0)),
+            handover=replace(handover, steps=xp.where(is_usable, steps, 0)),
             enclosing=xp.where(state.due & rises, state.steps, state.enclosing),
             sides=xp.where(turns, xp.where(fails[0], -1, 1), state.sides),
             due=due,
-            slopes=xp.where(found & right, slopes, state.slopes),
+            slopes=xp.where(is_found & is_right, slopes, state.slopes),
             close=changes[-2:],
             centre=Archive.of_table(handover.x[None], here[None]),
             is_stale=handover.noisy | (handover.precision != state.handover.precision),
             rounds=state.rounds + 1,
-            end=first_end({End.DONE: over & sound, End.ROUGH: over}),
+            end=first_end({End.DONE: is_over & is_smooth, End.ROUGH: is_over}),
         )
 
     def finding(self, state: ScaleState) -> Finding:
@@ -209,6 +200,20 @@ class Scale(Phase[ScaleState]):
         return replace(state, steps=steps, too_short=short, too_long=long)
 
 
+def _with_earlier_values(state: ScaleState, cloud: Cloud) -> Array:
+    """This round's values. Those at x and at the close pair are the old ones, unless stale."""
+    values, here = cloud.outcome.table, state.centre.outcome.table
+    earlier = xp.concatenate([here, here, values[2:-2], here + state.close])
+    return xp.where(state.is_stale, values, earlier)
+
+
+def _is_right(factor: Array, handover: Handover, rounds: Array) -> Array:
+    """Which steps need so small a factor that they can stay. Under noise, no first step can."""
+    is_clear = (factor < _CLEAR_OF_NOISE) & (rounds > 0)
+    is_long_enough = xp.where(handover.noisy, is_clear, factor < _CLOSE_ENOUGH)
+    return is_long_enough & (factor > 1 / _CLOSE_ENOUGH)
+
+
 def _step_factors(
     handover: Handover, here: Array, slopes: Array, bends: Array, rounding_errors: Array
 ) -> tuple[Array, Array]:
@@ -222,9 +227,8 @@ def _step_factors(
         handover.noisy, rounding_errors, handover.precision * xp.abs(here)
     )
     unseen = (xp.abs(slopes) + xp.abs(bends) <= _UNSEEN * rounding).all(axis=1)
-    return stencil.stretch(bent, slopes, rounding_errors, clear), lanes.materialize(
-        unseen
-    )
+    factors = stencil.stretch(bent, slopes, rounding_errors, clear)
+    return factors, lanes.materialize(unseen)
 
 
 def _measure_noise(
@@ -242,25 +246,17 @@ def _measure_noise(
     apart = xp.abs(values[1] - here)
     apart = xp.where(xp.isfinite(apart), apart, 0)
     noisy = handover.noisy | (apart[0] > _ROUNDINGS * precision * xp.abs(here[0]))
-    rounding_errors = xp.maximum(
-        stencil.rounding_error(here, values - here, precision), apart
-    )
-    if least_value:
-        rounding_errors = xp.concatenate(
-            [rounding_errors[:1] + precision * least_value, rounding_errors[1:]]
-        )
+
+    errors = xp.maximum(stencil.rounding_error(here, values - here, precision), apart)
+    error = errors[0] + precision * least_value if least_value else errors[0]
     # Noise may be small by chance, so its largest sample counts.
-    largest = xp.maximum(
-        rounding_errors[0], xp.where(noisy, handover.rounding_error, 0)
-    )
-    rounding_errors = lanes.materialize(
-        xp.concatenate([largest[None], rounding_errors[1:]])
-    )
+    error = xp.maximum(error, xp.where(noisy, handover.rounding_error, 0))
+    errors = lanes.materialize(xp.concatenate([error[None], errors[1:]]))
     handover = replace(
         handover.at_point(Archive.of_table(handover.x[None], values[:1])),
-        rounding_error=xp.where(xp.isfinite(rounding_errors[0]), rounding_errors[0], 0),
+        rounding_error=xp.where(xp.isfinite(errors[0]), errors[0], 0),
         precision=precision,
         noisy=noisy,
         varied=handover.varied | varied,
     )
-    return handover, rounding_errors
+    return handover, errors

@@ -29,7 +29,7 @@ from barycenter_jax.methods.adaptive.phase import (
     is_better,
     is_nil,
 )
-from barycenter_jax.methods.adaptive.restarts import Kind, Turns
+from barycenter_jax.methods.adaptive.restarts import Restart, RunHistory
 from barycenter_jax.methods.protocol import Clock, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
@@ -73,7 +73,7 @@ class ScheduleState:
     has_sigma: Array = saved("course/has sigma")  # for the migrations
     incumbent: Incumbent
     origin: Origin
-    turns: Turns
+    runs: RunHistory
 
     def is_at(self, stage: Stage) -> Array:
         return self.stage == stage.value
@@ -137,13 +137,13 @@ class Schedule:
         ]
         return self._first_of(lines, Stage.RESTART)
 
-    def restart_stage(self, turns: Turns) -> Array:
+    def restart_stage(self, runs: RunHistory) -> Array:
         """The first stage of a restart."""
         lines = [
-            (turns.is_of(Kind.SCOUT), Stage.SCOUT),
-            (turns.is_of(Kind.SWEEP), Stage.SWEEP),
-            (turns.is_of(Kind.SWAPS), Stage.SWAPS),
-            (turns.is_of(Kind.POLISH), Stage.SCALE),
+            (runs.is_of(Restart.SCOUT), Stage.SCOUT),
+            (runs.is_of(Restart.SWEEP), Stage.SWEEP),
+            (runs.is_of(Restart.SWAPS), Stage.SWAPS),
+            (runs.is_of(Restart.POLISH), Stage.SCALE),
         ]
         return self._first_of(lines, Stage.POPULATION)
 
@@ -165,7 +165,7 @@ class Schedule:
             has_sigma=(zero == 0) & (self.sigma is not None),
             incumbent=incumbent,
             origin=origin,
-            turns=Turns.begin(
+            runs=RunHistory.begin(
                 x0, is_boxed or self.domain.is_discrete, self.first == Stage.POPULATION
             ),
         )
@@ -197,17 +197,17 @@ class Schedule:
     def report(self, state: ScheduleState, nu: Array | int) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         incumbent, now = state.incumbent, state.handover
-        is_first_run = state.turns.runs == 0
+        is_first_run = state.runs.ended == 0
         leads = is_better(now, incumbent) | is_first_run & (incumbent.value == np.inf)
-        at_rest = xp.where(
+        status_if_spent = xp.where(
             incumbent.has_diverged, Status.DIVERGED.value, Status.MAX_EVALS.value
         )
         return Report(
             self.domain.nearest(xp.where(leads, now.x, incumbent.estimate)),
             nu + 0 * now.rounding_error,
             self.status(state),
-            incumbent.settled,
-            xp.where(now.varied | is_first_run, at_rest, Status.FLAT.value),
+            incumbent.converged_range,
+            xp.where(now.varied | is_first_run, status_if_spent, Status.FLAT.value),
         )
 
     def _take_finding(
@@ -218,15 +218,15 @@ class Schedule:
         # One noisy value is no record: a lucky one could never be beaten.
         counts = ~found.noisy | state.is_at(Stage.POPULATION)
         gains = counts & before.is_beaten_by(found)
-        turns = state.turns.after_phase(evaluations, gains, len(found.x))
+        runs = state.runs.after_phase(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
-        incumbent = before.update(found, end, is_cut & turns.has_gained)
+        incumbent = before.update(found, end, is_cut & runs.has_gained)
         incumbent = lanes.materialize(select(counts, incumbent, before))
 
         stage = lanes.materialize(self.next_stage(state, end, incumbent))
         is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
-        turns = select(
-            is_over, turns.after_run(leads | (end == End.RETURNED.value)), turns
+        runs = select(
+            is_over, runs.after_run(leads | (end == End.RETURNED.value)), runs
         )
         is_origin = (state.phases == 0) & state.is_at(Stage.SCALE)
         later = replace(
@@ -236,10 +236,10 @@ class Schedule:
             is_opening=state.is_opening
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
-            is_sure=is_over & incumbent.is_converged & found.varied & turns.is_sure,
+            is_sure=is_over & incumbent.is_converged & found.varied & runs.is_sure,
             incumbent=incumbent,
             origin=select(is_origin, Origin.of(found), state.origin),
-            turns=turns,
+            runs=runs,
         )
         # One run may follow a ridge for ever. If another does too, there is no floor.
         status = self._final_status(
@@ -269,17 +269,17 @@ class Schedule:
 
     def _final_status(self, state: ScheduleState, is_floorless: Array) -> Array:
         """`RUNNING`, unless the run that is over was the search's last."""
-        incumbent, found, turns = state.incumbent, state.handover, state.turns
+        incumbent, found, runs = state.incumbent, state.handover, state.runs
         # If two runs have found no value at any distance, there is none.
         is_void = (incumbent.value == np.inf) & (self.domain.counts.rows == 0)
         is_perfect = incumbent.is_converged & is_nil(
             incumbent.value, found.precision, state.origin.value
         )
         stops = (
-            ~self._may_restart(turns) & ~incumbent.was_cut
+            ~self._may_restart(runs) & ~incumbent.was_cut
             | is_floorless
             | is_perfect & self.is_nonnegative
-            | is_void & (turns.runs > 0)
+            | is_void & (runs.ended > 0)
         )
         status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
         status = xp.where(is_void, Status.NO_FINITE_VALUE.value, status)
@@ -289,75 +289,75 @@ class Schedule:
     def _restart(self, state: ScheduleState, clock: Clock) -> ScheduleState:
         """The state at the start of the next run, once the stage is `RESTART`."""
         incumbent, last = state.incumbent, state.handover
-        turns = lanes.materialize(state.turns.next_run(self._weights(state)))
+        runs = lanes.materialize(state.runs.next_run(self._weights(state)))
         ranges = state.origin.ranges(incumbent.value, self.domain)
-        is_polish = turns.is_of(Kind.POLISH)
+        is_polish = runs.is_of(Restart.POLISH)
         handover = replace(
-            self._handover(*self._start(state, turns, ranges, clock)),
-            value=xp.where(turns.is_fresh, np.inf, incumbent.value),
-            violation=xp.where(turns.is_fresh, np.inf, incumbent.violation),
+            self._handover(*self._start(state, runs, ranges, clock)),
+            value=xp.where(runs.is_fresh, np.inf, incumbent.value),
+            violation=xp.where(runs.is_fresh, np.inf, incumbent.violation),
             rounding_error=incumbent.rounding_error,
             precision=last.precision,
             noisy=last.noisy,
             varied=last.varied,
-            mass=self._mass(turns, len(last.x)),
+            mass=self._mass(runs, len(last.x)),
             best_value=xp.where(is_polish, np.inf, incumbent.best_value),
             best_x=incumbent.estimate,
             vicinity=_VICINITY * ranges.near,
             is_coarse=self._is_coarse(ranges) & ~is_polish,
         )
-        stage = self.restart_stage(turns)
+        stage = self.restart_stage(runs)
         return replace(
-            state, stage=stage, handover=handover, is_opening=~is_polish, turns=turns
+            state, stage=stage, handover=handover, is_opening=~is_polish, runs=runs
         )
 
-    def _weights(self, state: ScheduleState) -> dict[Kind, Array]:
+    def _weights(self, state: ScheduleState) -> dict[Restart, Array]:
         """For each kind of restart, a factor on its share: 0 if it cannot run now."""
-        incumbent, turns, is_exact = state.incumbent, state.turns, ~state.handover.noisy
-        may_try = self._may_restart(turns)
+        incumbent, runs, is_exact = state.incumbent, state.runs, ~state.handover.noisy
+        may_try = self._may_restart(runs)
         # While every scout returns, nothing shows that there is a second minimum to look for.
         explores = may_try & ~(
-            self.stops_when_sure & turns.have_all_returned & incumbent.is_converged
+            self.stops_when_sure & runs.have_all_returned & incumbent.is_converged
         )
         has_best = is_exact & ~incumbent.has_diverged & (incumbent.value < np.inf)
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
-            Kind.SCOUT: may_try,
-            Kind.WIDE: explores,
-            Kind.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
-            Kind.SWAPS: swaps if self.domain.is_discrete else swaps * _MIXED_SWAPS,
-            Kind.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),
+            Restart.SCOUT: may_try,
+            Restart.WIDE: explores,
+            Restart.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
+            Restart.SWAPS: swaps if self.domain.is_discrete else swaps * _MIXED_SWAPS,
+            Restart.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),
         }
 
     def _start(
-        self, state: ScheduleState, turns: Turns, ranges: Ranges, clock: Clock
+        self, state: ScheduleState, runs: RunHistory, ranges: Ranges, clock: Clock
     ) -> tuple[Array, Array]:
-        """The point and the widths of the run that `turns` has opened, each (d, lanes)."""
-        x0, is_scout = state.origin.x0, turns.is_of(Kind.SCOUT)
+        """The point and the widths of the run that `runs` has opened, each (d, lanes)."""
+        x0, is_scout = state.origin.x0, runs.is_of(Restart.SCOUT)
         near, wide = ranges[:2] if self.sigma is None else (self.sigma, self.sigma)
         scouting = xp.where(ranges.is_close, ranges.wide, near)
         row = np.array([_RESTART_ROW], np.int32)
-        normals = sampling.normal(clock.stream, turns.runs, row, len(x0) + 1)
+        normals = sampling.normal(clock.stream, runs.ended, row, len(x0) + 1)
         random = scattered(x0, scouting, normals.astype(x0.dtype), self.domain)[0]
         x = xp.where(state.incumbent.has_diverged, random, state.incumbent.estimate)
         x = xp.where(is_scout, x0 if Stage.SCOUT in self.stages else random, x)
 
-        zoom = _ZOOM ** ((turns.counts[Kind.SWEEP] - 1) % _ZOOMS).astype(x0.dtype)
+        zoom = _ZOOM ** ((runs.counts[Restart.SWEEP] - 1) % _ZOOMS).astype(x0.dtype)
         # The best point is seldom central, and a bound cuts off what goes beyond it.
-        is_halved = ranges.is_close & turns.is_of(Kind.WIDE) & (self.sigma is None)
+        is_halved = ranges.is_close & runs.is_of(Restart.WIDE) & (self.sigma is None)
         widths = wide / xp.where(
-            turns.is_of(Kind.SWEEP), zoom, xp.where(is_halved, 2, 1)
+            runs.is_of(Restart.SWEEP), zoom, xp.where(is_halved, 2, 1)
         )
         return self.domain.nearest(x), xp.where(is_scout, scouting, widths)
 
-    def _mass(self, turns: Turns, dimension: int) -> Array:
+    def _mass(self, runs: RunHistory, dimension: int) -> Array:
         """The mass that the run's population starts with."""
         # In very few dimensions, more runs do more than heavier ones. So they do with
         # discrete variables, where a run soon commits to its choices.
         first = min(dimension / 3, _FIRST_MASS) if self.domain.kinds is None else 1 / 4
-        doublings = xp.minimum(turns.counts[Kind.WIDE], _HEAVIEST) - 1
-        mass = xp.maximum(first * 2 ** doublings.astype(turns.spent.dtype), 1)
-        return xp.where(turns.is_of(Kind.WIDE), mass, 1)
+        doublings = xp.minimum(runs.counts[Restart.WIDE], _HEAVIEST) - 1
+        mass = xp.maximum(first * 2 ** doublings.astype(runs.spent.dtype), 1)
+        return xp.where(runs.is_of(Restart.WIDE), mass, 1)
 
     def _is_coarse(self, ranges: Ranges) -> Array:
         """Whether descents are cut short. That takes close bounds, and a run to polish in."""
@@ -365,18 +365,17 @@ class Schedule:
             return ranges.is_close[0] & False
         return ranges.is_close.all(axis=0) & (self.restarts > 0)
 
-    def _may_restart(self, turns: Turns) -> Array:
+    def _may_restart(self, runs: RunHistory) -> Array:
         """Whether the limit on fruitless restarts allows another."""
         assert self.restarts is not None
-        return turns.fruitless < self.restarts
+        return runs.fruitless < self.restarts
 
     def _first_of(self, lines: list[tuple[Array, Stage]], otherwise: Stage) -> Array:
         """The first stage whose flag holds, among those that the search has."""
-        chosen = xp.full_like(lines[0][0], otherwise.value, np.int32)
-        for holds, stage in reversed(lines):
-            if stage in (*self.stages, Stage.RESTART):
-                chosen = xp.where(holds, stage.value, chosen)
-        return chosen
+        usable = (line for line in lines if line[1] in (*self.stages, Stage.RESTART))
+        return xp.first_match(
+            usable, xp.full_like(lines[0][0], otherwise.value, np.int32)
+        )
 
     def _handover(self, x: Array, widths: Array) -> Handover:
         """The handover that starts a run at x."""

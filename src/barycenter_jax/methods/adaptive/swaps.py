@@ -4,7 +4,7 @@ A population soon commits to its choices. Taking one item out and putting anothe
 limit often demands, then needs several changes at once.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class SwapsState:
     """The best point, and how long it has been the best."""
 
     handover: Handover = saved("run")
-    idle: Array = saved("idle")  # points in a row with nothing better
+    unimproved: Array = saved("idle")  # points in a row with nothing better
     first: Array = saved("first")  # the clock's step at the start
 
 
@@ -52,9 +52,13 @@ class Swaps(Phase[SwapsState]):
         return self.population
 
     @property
+    def _kinds(self) -> Kinds:
+        return cast(Kinds, self.domain.kinds)
+
+    @property
     def _neighbours(self) -> np.ndarray:
         """(n, 2): the coordinate and the step of each point that differs by one choice."""
-        kinds: Any = self.domain.kinds
+        kinds = self._kinds
         steps = (range(1, count) if count else (1, -1) for count in kinds.categories)
         whole = ((k, own) for k, own in enumerate(steps) if kinds.whole[k])
         return np.array([(k, step) for k, own in whole for step in own or [0]])
@@ -65,49 +69,51 @@ class Swaps(Phase[SwapsState]):
 
     def draw(self, state: SwapsState, clock: Clock, rows: Array) -> Draws:
         """The start itself comes first. Single changes go by turns, and others by chance."""
-        x, box, kinds = (
-            state.handover.x,
-            self.domain.box,
-            cast(Kinds, self.domain.kinds),
-        )
-        d = len(x)
-        draws = sampling.normal(clock.stream, clock.step, rows, 3 * d).astype(x.dtype)
-        lots, normals, powers = draws[:, :d], draws[:, d : 2 * d], draws[:, 2 * d :]
-
-        # The coordinates with the lowest lots change.
+        x, box = state.handover.x, self.domain.box
         turn, others = divmod(clock.step * self.size + rows[:, None], _MOST_CHANGES)
-        lots = xp.where(kinds.is_whole[:, None], lots, np.inf)
-        changes = xp.minimum(others, len(x) - 1)[:, None]
-        last = xp.take_along_axis(xp.sort(lots, axis=1), changes, axis=1)[:, 0]
-        chosen = kinds.is_whole[:, None] & (lots <= last[:, None])
-
-        # An integer's step is anything from 1 to its width. A category takes any other value.
-        shares = xp.ndtr(powers)
-        counts = np.array(kinds.categories, x.dtype)[:, None]
-        sizes = xp.maximum(xp.round(xp.abs(normals) * state.handover.widths**shares), 1)
-        steps = xp.where(
-            counts > 0, xp.ceil(shares * (counts - 1)), xp.copysign(sizes, normals)
-        )
         neighbours = xp.of(turn).asarray(self._neighbours.T)
         axis, step = neighbours[:, turn[:, None] % len(self._neighbours)]
         single = xp.where(np.arange(len(x))[:, None] == axis, step, 0).astype(x.dtype)
-        steps = xp.where((others == 0)[:, None], single, xp.where(chosen, steps, 0))
+        draws = sampling.normal(clock.stream, clock.step, rows, 3 * len(x))
+        several = self._random_steps(state.handover, draws.astype(x.dtype), others + 1)
+        steps = xp.where((others == 0)[:, None], single, several)
         is_first = (rows == 0)[:, None] & (clock.step == state.first)
         steps = xp.where(is_first[:, None], 0, steps)
-        if box is not None:
+        if (
+            box is not None
+        ):  # An integer turns back at a bound, and a category wraps round.
+            counts = np.array(self._kinds.categories, x.dtype)[:, None]
             steps = xp.where(clip(x + steps, box) == x, -steps, steps)
             steps = xp.where(counts > 0, (x + xp.abs(steps)) % counts - x, steps)
         return Draws(self.domain.nearest(x + steps))
 
+    def _random_steps(self, start: Handover, draws: Array, changes: Array) -> Array:
+        """Steps in so many whole coordinates, from three normal draws for each coordinate."""
+        d, is_whole = len(start.x), self._kinds.is_whole[:, None]
+        lots, normals, powers = draws[:, :d], draws[:, d : 2 * d], draws[:, 2 * d :]
+        # The coordinates with the lowest lots change.
+        lots, place = (
+            xp.where(is_whole, lots, np.inf),
+            xp.minimum(changes, d)[:, None] - 1,
+        )
+        last = xp.take_along_axis(xp.sort(lots, axis=1), place, axis=1)
+        # An integer's step is anything from 1 to its width. A category takes any other value.
+        shares = xp.ndtr(powers)
+        counts = np.array(self._kinds.categories, draws.dtype)[:, None]
+        sizes = xp.maximum(xp.round(xp.abs(normals) * start.widths**shares), 1)
+        choices, integers = xp.ceil(shares * (counts - 1)), xp.copysign(sizes, normals)
+        steps = xp.where(counts > 0, choices, integers)
+        return xp.where(is_whole & (lots <= last), steps, 0)
+
     def learn(self, state: SwapsState, clock: Clock, cloud: Cloud) -> SwapsState:
         evaluated = Archive.of(cloud.points(), cloud.outcome)
         handover, better = state.handover.keep_best(evaluated)
-        idle = xp.where(better, 0, state.idle + len(evaluated.values))
-        return replace(state, handover=handover, idle=idle)
+        unimproved = xp.where(better, 0, state.unimproved + len(evaluated.values))
+        return replace(state, handover=handover, unimproved=unimproved)
 
     def finding(self, state: SwapsState) -> Finding:
         """The best point. Without real variables, one with no better neighbour is a minimum."""
-        over = state.idle >= _MOST_CHANGES * len(self._neighbours)
+        over = state.unimproved >= _MOST_CHANGES * len(self._neighbours)
         failed = state.handover.value == np.inf
         end = End.CONVERGED if self.domain.is_discrete else End.DONE
         return Finding(first_end({End.ROUGH: over & failed, end: over}), state.handover)

@@ -44,7 +44,7 @@ class SweepState:
 
 
 @pytree
-class Sweep(Phase[SweepState]):
+class AxisSweep(Phase[SweepState]):
     """The phase. It ends after every axis, or sooner if the first few bring no jump."""
 
     domain: Domain

@@ -1,4 +1,4 @@
-"""What kind of loss f is, which says how far it rises at one standard error."""
+"""What a driver must know of error bars: the loss, their cost, and when they are due."""
 
 from typing import Any, Literal
 
@@ -7,24 +7,46 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.scale import Scale
+from barycenter_jax.methods.errors import pattern
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.status import Status
 
-Kind = Literal["squares", "chi2", "nll"]
-KINDS: tuple[Kind, ...] = "squares", "chi2", "nll"
+LossKind = Literal["squares", "chi2", "nll"]
+KINDS: tuple[LossKind, ...] = "squares", "chi2", "nll"
+
+
+_SCALE_ROUNDS = 4  # that most answers need, with evaluations to spare for the checks
+_ANSWERS = Status.TARGET_REACHED, Status.MAX_EVALS, Status.CONVERGED, Status.FLAT
 
 
 @pytree
 class Loss:
+    """The kind of loss that f is, which says how far it rises at one standard error."""
+
     observations: Any  # None unless the kind is "squares"
-    kind: Kind = static()
+    kind: LossKind = static()
 
     @property
     def fixed_rise(self) -> float:
-        """The rise, if it does not depend on the minimum; or else 0."""
+        """The rise of f at one error, or 0 if that depends on the least value."""
         return {"chi2": 1.0, "nll": 0.5}.get(self.kind, 0.0)
 
     def rise(self, value: Array, parameters: Any) -> Array:
-        """At a minimum of that value. It is NaN where no scatter is left to measure."""
+        """The rise of f at one error from a minimum of that `value`; NaN without scatter."""
         if self.fixed_rise:
             return xp.full_like(value, self.fixed_rise)
         freedom = (self.observations - parameters).astype(value.dtype)
         return xp.where((freedom > 0) & (value >= 0), value / freedom, np.nan)
+
+
+def survey_cost(dimension: int, passes: int) -> int:
+    """The evaluations that so many passes take, with the scale phase before them."""
+    scale = _SCALE_ROUNDS * Scale(Domain(), dimension).size
+    return scale + passes * pattern.size(dimension)
+
+
+def are_due(code: Any, domain: Domain) -> Any:
+    """Whether a search with that status is worth a survey. An equality is always active."""
+    has_answer = sum(code == status.value for status in _ANSWERS) > 0
+    return has_answer & (not domain.counts.equalities) & (not domain.is_discrete)

@@ -1,17 +1,22 @@
-"""What one pass of the survey concludes from its reading, and the frame for the next.
+"""What one pass of the survey concludes from its derivatives, and the frame for the next.
 
 A narrow pass has rows that just stand clear of the noise, and finds the Hessian of a smooth
 f. A wide pass has rows several errors long, over which many small kinks make a parabola.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive.phase import Handover
-from barycenter_jax.methods.errors.conjugate import AMPLIFIED, USABLE, Conjugate
-from barycenter_jax.methods.errors.pattern import Reading
+from barycenter_jax.methods.adaptive.phase import Handover, diagonal
+from barycenter_jax.methods.errors.pattern import Derivatives
 
+AMPLIFIED = 3  # the noise of a second difference, over that of a value
+# A curvature of so many times its uncertainty is good enough to take out of other rows.
+USABLE = 4
 WIDE = 3  # errors in a wide row. Fewer would take in too few kinks.
 _CLEARANCE = 200  # A narrow row should bend f by so many times the noise.
 # Curvatures of so many times their uncertainty give an error bar to 2.5%, and to 7%. The
@@ -27,13 +32,61 @@ _ABOUT = 2.0  # the factor within which a wide row has its bend
 _COUPLED = 0.15  # the most of a wide row's bend that may come from the other rows
 
 
+class Conjugate(NamedTuple):
+    """Conjugate rows, as combinations of the frame's, with the curvature along each."""
+
+    weights: Array  # (rows, rows, lanes)
+    curvatures: Array  # (rows, lanes)
+    uncertainties: Array  # by how much the curvatures may be wrong
+    least_uncertainties: Array  # the same, if the frame were conjugate already
+
+    @classmethod
+    def of(cls, derivatives: Derivatives, noise: Array) -> Self:
+        """Conjugates the rows by symmetric Gaussian elimination, but skips unsure pivots."""
+        d, excess, bends = (
+            len(derivatives.slopes),
+            xp.abs(derivatives.excess),
+            derivatives.bends,
+        )
+        # A gain g above the floor of a bent valley makes f curve along it by about
+        # sqrt(2 g excess). That can pass for the curvature only where the excess leads.
+        gains = (
+            xp.where(bends > 0, derivatives.slopes * (derivatives.slopes / bends), 0)
+            / 2
+        )
+        aside = xp.sqrt(2 * (gains.sum(axis=0) - gains)) * xp.sqrt(excess)
+        left = xp.abs(derivatives.sixth) + aside * xp.fmin(excess / xp.abs(bends), 1)
+
+        def uncertainties(weights: Array) -> Array:
+            # Terms of higher order stay in the mixed differences, so they come in by pairs.
+            sizes = xp.abs(weights)
+            pairs = xp.sum(sizes * excess, axis=1) * (sizes.sum(axis=1) - 1)
+            return AMPLIFIED * noise * xp.sum(sizes**2, axis=1) + 2 * pairs + left
+
+        def eliminate(row: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            weights, curvature = carry
+            pivot, is_other = curvature[row, row], (np.arange(d) != row)[:, None]
+            acts = (pivot > USABLE * uncertainties(weights)[row]) & is_other
+            shares = xp.where(acts, curvature[row] / pivot, 0)
+            curvature = curvature - shares[:, None] * curvature[row]
+            curvature = curvature - shares[None] * curvature[:, row][:, None]
+            return weights - shares[:, None] * weights[row], curvature
+
+        first = diagonal(xp.ones_like(excess)), derivatives.curvature
+        weights, curvature = xp.fori_loop(
+            d, eliminate, varying_like(first, derivatives)
+        )
+        found = lanes.materialize(uncertainties(weights))
+        return cls(weights, curvature.diagonal().T, found, AMPLIFIED * noise + left)
+
+
 class Pass(NamedTuple):
     """What a pass has measured."""
 
     start: Handover  # the answer, with a step for each axis
     frame: Array  # (rows, d, lanes)
     grid: Array  # (d, lanes)
-    reading: Reading
+    derivatives: Derivatives
     conjugate: Conjugate
     noise: Array
     rise: Array  # of f, at one error
@@ -44,12 +97,12 @@ class Pass(NamedTuple):
 
 
 class Conclusion(NamedTuple):
-    """Its flags and numbers are (rows, lanes), but for the last two."""
+    """What follows from a pass: conjugate rows, and what is known of f along each."""
 
     rows: Array  # conjugate ones, (rows, d, lanes)
-    factors: Array  # on them, for the next pass
-    step: Array  # along them, to the minimum
-    is_known: Array  # whether the row's curvature is
+    factors: Array  # on those rows, for the next pass
+    step: Array  # along those rows, to the minimum
+    is_known: Array  # whether the curvature is known well enough
     is_open: Array  # whether f does not rise along it, but for a bend of its valley
     is_ready: Array  # whether nothing is left but to check it
     is_kinked: Array
@@ -57,7 +110,7 @@ class Conclusion(NamedTuple):
 
 def narrow(found: Pass, is_last: Array) -> Conclusion:
     """The conclusion of a narrow pass. The last one settles for less accuracy."""
-    start, reading, noise = found.start, found.reading, found.noise
+    start, derivatives, noise = found.start, found.derivatives, found.noise
     has_row = found.has_row
     weights, curvatures, uncertainties, least_uncertainties = found.conjugate
     aim = narrow_bend(noise, found.rise, start.precision)
@@ -65,34 +118,36 @@ def narrow(found: Pass, is_last: Array) -> Conclusion:
     rows = lanes.matmul(weights, found.frame)
 
     # Newton's step along the known rows. The centre cannot move by less than the grid's step.
-    slopes = xp.sum(weights * reading.slopes, axis=1)
+    slopes = xp.sum(weights * derivatives.slopes, axis=1)
     step = lanes.materialize(xp.where(is_known, -slopes / curvatures, 0))
     grid_steps = xp.abs(rows.diagonal().T) / found.grid
     gains = xp.where(xp.abs(step) * grid_steps >= 1, -step * slopes / 2, 0)
     is_centred = gains.sum(axis=0) <= _CENTRED * aim
 
-    excess = xp.maximum(reading.excess - AMPLIFIED * noise, 0)
+    excess = xp.maximum(derivatives.excess - AMPLIFIED * noise, 0)
     factors = xp.minimum(
         xp.sqrt(aim / xp.maximum(xp.abs(curvatures), AMPLIFIED * noise)),
         (aim / excess) ** 0.25,
     )
-    factors = xp.where(reading.failed, _SHORTER, xp.maximum(factors, _SHORTER))
+    factors = xp.where(derivatives.failed, _SHORTER, xp.maximum(factors, _SHORTER))
     # A shorter row would lose its own coordinate on the grid.
     factors = xp.maximum(factors, xp.fmin(_FEWEST_GRID_STEPS / grid_steps, 1))
     # The points of a longer row would be rounded by as much as the others bend f.
     lengths = xp.where(start.steps > 0, xp.abs(rows) / start.steps, 0).max(axis=1)
     room = start.precision ** (-2 / 3) / lengths
 
-    # A row is open if a higher order bends it most, or if nothing does at any length.
+    # A row is open, or undetermined, if f rises along it only at a higher order, or never.
     is_unseen = curvatures + uncertainties < USABLE * least_uncertainties
-    is_bent = (excess > reading.bends / 2) & is_unseen & (factors > 0.7)
+    is_bent = (excess > derivatives.bends / 2) & is_unseen & (factors > 0.7)
     is_bent = is_bent & is_known.any(axis=0)  # A valley needs a direction to bend into.
     # A row that is shorter than one error of each axis alone may only lie between two kinks.
     is_long = lengths**2 * start.bend > 2 * found.rise
     is_flat = (room < 2) | is_last & is_unseen & is_long
-    is_open = has_row & ~is_known & ~reading.failed & (is_bent | is_flat)
+    is_open = has_row & ~is_known & ~derivatives.failed & (is_bent | is_flat)
     is_saddle = curvatures < -_KNOWN * uncertainties
-    is_kinked = reading.excess < -_KINKED * xp.abs(reading.bends) - AMPLIFIED * noise
+    is_kinked = (
+        derivatives.excess < -_KINKED * xp.abs(derivatives.bends) - AMPLIFIED * noise
+    )
     is_clear = ((is_known | is_open | ~has_row) & ~is_saddle & ~is_kinked).all(axis=0)
     factors = xp.where(has_row, xp.minimum(factors, room), 0)
     return Conclusion(
@@ -114,12 +169,12 @@ def wide(found: Pass) -> Conclusion:
     def is_right(bends: Array) -> Array:
         return (bends > aim / _ABOUT) & (bends < aim * _ABOUT)
 
-    is_conjugate = xp.abs(curvatures / found.reading.bends - 1) < _COUPLED
+    is_conjugate = xp.abs(curvatures / found.derivatives.bends - 1) < _COUPLED
     is_known, none = is_right(curvatures) & is_conjugate, has_row & False
     factors = xp.clip(xp.sqrt(aim / xp.abs(curvatures)), _SHORTER, _LONGER)
     return Conclusion(
         rows=lanes.matmul(weights, found.frame),
-        factors=xp.where(found.reading.failed, _SHORTER, factors),
+        factors=xp.where(found.derivatives.failed, _SHORTER, factors),
         step=xp.zeros_like(factors),
         is_known=is_known,
         is_open=none,
@@ -130,8 +185,8 @@ def wide(found: Pass) -> Conclusion:
 
 def first_wide_frame(found: Pass) -> Array:
     """The first wide frame. A row's bend grows as its square, or at a kink as the row does."""
-    bends = xp.maximum(xp.abs(found.reading.bends), AMPLIFIED * found.noise)
-    is_kinked = found.reading.excess < -_KINKED * bends
+    bends = xp.maximum(xp.abs(found.derivatives.bends), AMPLIFIED * found.noise)
+    is_kinked = found.derivatives.excess < -_KINKED * bends
     wanted = 2 * WIDE**2 * found.rise / bends
     return (
         xp.where(is_kinked, wanted ** (2 / 3), xp.sqrt(wanted))[:, None] * found.frame

@@ -11,7 +11,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.types import Array
 
-REACH = 3  # rows, from the centre, as the differences in `Reading` need
+REACH = 3  # rows, from the centre, as the differences in `Derivatives` need
 _LINE = np.arange(-4, 5)
 _FOURTH = np.array([1, -4, 6, -4, 1]) / 70**0.5  # It takes unit noise to unit noise.
 _SHORT = 8  # So much shorter than a row, the line's steps bend f too little to matter.
@@ -21,16 +21,17 @@ _WIDE_PAIR = 0.5**0.5
 
 
 def size(dimension: int) -> int:
+    """The number of test points in one pass."""
     return dimension * (dimension + 2 * REACH - 1) + len(_LINE)
 
 
 def on_grid(numbers: Array, grid: Array) -> Array:
-    """Multiples of the grid's step add up without rounding."""
+    """Rounds to multiples of the grid's step, which add up without further rounding."""
     return xp.where(grid > 0, xp.round(numbers / grid) * grid, numbers)
 
 
 def moves(frame: Array, grid: Array, is_wide: Array) -> Array:
-    """From the centre to each point, for a frame of shape (rows, d, lanes)."""
+    """The moves from the centre to the test points: the line, then each half of the pattern."""
     first, second = np.triu_indices(len(frame), 1)
     pairs = frame[first] + frame[second]
     pairs = xp.where(is_wide, pairs * _WIDE_PAIR, pairs)
@@ -41,15 +42,15 @@ def moves(frame: Array, grid: Array, is_wide: Array) -> Array:
 
 
 def uses(has_row: Array, is_wide: Array) -> Array:
-    """Which points are worth an evaluation, if only those rows are not 0."""
+    """Which of `moves` are worth an evaluation, given which rows are not 0."""
     first, second = np.triu_indices(len(has_row), 1)
     half = [has_row, has_row, has_row & ~is_wide, has_row[first] & has_row[second]]
     line = has_row.any(axis=0) & ((_LINE == 0)[:, None] | ~is_wide)
     return xp.concatenate([line, *half, *half])
 
 
-class Reading(NamedTuple):
-    """Derivatives in the frame, with lanes. Those of a row that met a failed value are 0."""
+class Derivatives(NamedTuple):
+    """The derivatives of f along the rows. Those of a row that met a failed value are 0."""
 
     value: Array
     noise: Array  # a standard deviation, or NaN
@@ -66,7 +67,7 @@ class Reading(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, has_row: Array, is_wide: Array) -> Self:
-        """Where it `is_wide`, the differences are not extrapolated to a step of 0."""
+        """The derivatives, from the values at `moves`. A wide pass does not extrapolate."""
         d, value = len(has_row), values[len(_LINE) // 2]
         line, rest = values[: len(_LINE)] - value, values[len(_LINE) :] - value
         fourth = xp.stack(

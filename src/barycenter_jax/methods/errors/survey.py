@@ -25,10 +25,9 @@ from barycenter_jax.methods.adaptive.phase import (
 from barycenter_jax.methods.adaptive.scale import Scale, ScaleState
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.errors import passes, pattern
-from barycenter_jax.methods.errors.conjugate import AMPLIFIED, Conjugate
 from barycenter_jax.methods.errors.loss import Loss
-from barycenter_jax.methods.errors.passes import Conclusion, Pass
-from barycenter_jax.methods.errors.pattern import Reading
+from barycenter_jax.methods.errors.passes import AMPLIFIED, Conclusion, Conjugate, Pass
+from barycenter_jax.methods.errors.pattern import Derivatives
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
@@ -44,10 +43,15 @@ _FINE = 30
 _NARROW_RISES, _WIDE_RISES = (0.8, 1.25), (0.6, 2.5)
 # An open row is checked so many times as far out, where a bend rises far more than a kink.
 _BEYOND, _QUARTIC_SHARE = 12, 0.2
+# An open row that moves a parameter by more than this share of what the known rows do, at
+# the lengths of a pass, leaves it open too. Below that, the row is only not quite conjugate.
+_INVOLVED = 0.5
 
 
 @pytree
 class SurveyState:
+    """The layout of the next pass, and what the last one claims of f."""
+
     start: Handover  # the answer, with a step for each axis
     held: Array  # the coordinates that are not varied
     # The next pass: within the bounds, and on a grid.
@@ -89,11 +93,11 @@ class Survey(Phase[SurveyState]):
 
     @property
     def scale(self) -> Scale:
-        """The phase that finds it a step for each axis."""
+        """The phase that finds a step for each axis, where there is no frame to start from."""
         return Scale(self.domain, self.dimension, self.loss.fixed_rise)
 
     def start(self, handover: Handover, clock: Clock) -> SurveyState:
-        """From the frame of a local run that has settled there, if the handover has one."""
+        """The first state, from a converged local run's frame. Without one it is `STUCK`."""
         state = self._along_axes(handover, is_scaled=handover.noisy | True)
         if handover.frame is None or handover.curvature is None:
             return replace(state, end=0 * state.end + End.STUCK.value)
@@ -164,15 +168,16 @@ class Survey(Phase[SurveyState]):
         narrow = passes.narrow(found, count >= NARROW_PASSES)
         conclusion = lanes.select(state.is_wide, passes.wide(found), narrow)
         target = state.centre + lanes.weighted_sum(conclusion.step, conclusion.rows)
-        later = self._with_claims(
-            replace(state, passes=count), found, conclusion, target
-        )
+        state = replace(state, passes=count)
+        later = self._with_claims(state, found, conclusion, target)
         is_far = _is_far(found, conclusion) & ~state.is_wide
         # A coordinate whose minimum has turned out to lie on a bound is held there.
         is_beyond = is_far & (later.minimum != target)
         later = _with_next_frame(later, found, conclusion, is_beyond)
 
-        has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(found.reading.value)
+        has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(
+            found.derivatives.value
+        )
         if (violations := cloud.outcome.violations()) is not None:
             has_none = has_none | ((violations > 0) & self.needs(state)).any(axis=0)
         is_ready = later.is_ready & ~is_far
@@ -184,6 +189,30 @@ class Survey(Phase[SurveyState]):
         centre = xp.where(later.is_wide, state.start.x, later.minimum)
         return self._lay_out(later, centre, later.frame)
 
+    def errors(self, state: SurveyState) -> tuple[Array, Array]:
+        """The errors, (d, lanes), and the covariance, 2 rise H^-1, (d, d, lanes)."""
+        rows = xp.where(state.is_known[:, None], state.rows, 0)
+        known, open_ = (
+            xp.where(x[:, None], state.frame, 0)
+            for x in (state.is_known, state.is_open)
+        )
+        is_open = xp.abs(open_).max(axis=0) >= _INVOLVED * xp.safe_norm(known)
+        std = xp.where(is_open, np.inf, xp.safe_norm(rows))
+        std = xp.where(state.held | (state.end != End.DONE.value), np.nan, std)
+        box = self.domain.box
+        is_fixed = xp.zeros_like(state.held) | (
+            box is not None and box.lower == box.upper
+        )
+        std = xp.where(is_fixed, 0, std)
+
+        covariance = lanes.matmul(rows.swapaxes(0, 1), rows)
+        has_bar = xp.isfinite(std)
+        covariance = xp.where(has_bar[:, None] & has_bar[None], covariance, np.nan)
+        covariance = xp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
+        return std, xp.where(
+            np.eye(len(std), dtype=bool)[..., None], std**2, covariance
+        )
+
     def turn_wide(self, state: SurveyState) -> SurveyState:
         """The state with wide rows, once a narrow pass has failed its check."""
         frame = xp.where(state.is_known[:, None], passes.WIDE * state.rows, state.frame)
@@ -193,53 +222,54 @@ class Survey(Phase[SurveyState]):
     def _read(self, state: SurveyState, cloud: Cloud) -> Pass:
         """What the values of a pass say: the curvature, the noise and the rise of one error."""
         start, has_row = state.start, state.frame.any(axis=1)
-        reading = lanes.materialize(
-            Reading.of(cloud.outcome.values, has_row, state.is_wide)
+        derivatives = lanes.materialize(
+            Derivatives.of(cloud.outcome.values, has_row, state.is_wide)
         )
         # Five samples of the noise may all be small by chance, though not by far. The search's
         # rounding error may be far larger: it includes that of x, which is on a grid here.
-        least = xp.fmin(start.rounding_error, _CHANCE * reading.noise)
+        least = xp.fmin(start.rounding_error, _CHANCE * derivatives.noise)
         least = xp.maximum(
             least, start.precision * (xp.abs(start.value) + self.loss.fixed_rise)
         )
-        noise = xp.fmax(reading.noise, xp.maximum(state.noise / 2, least))
+        noise = xp.fmax(derivatives.noise, xp.maximum(state.noise / 2, least))
         # A wide pass would take the kinks that it crosses for noise.
         noise = xp.where(state.is_wide, state.noise, noise)
         rise = self.loss.rise(start.value, xp.count(has_row))
-        conjugate = Conjugate.of(reading, noise)
-        return Pass(start, state.frame, state.grid, reading, conjugate, noise, rise)
+        conjugate = Conjugate.of(derivatives, noise)
+        return Pass(start, state.frame, state.grid, derivatives, conjugate, noise, rise)
 
     def _with_claims(
         self, state: SurveyState, found: Pass, conclusion: Conclusion, target: Array
     ) -> SurveyState:
         """The state with what the pass claims of f, for the check to test."""
         to_one_error = xp.sqrt(2 * found.rise / found.conjugate.curvatures)
-        quartic = xp.maximum(found.reading.excess - AMPLIFIED * found.noise, 0) / 2
-        is_clear = (conclusion.is_known | conclusion.is_open | ~found.has_row).all(
+        quartic = xp.maximum(found.derivatives.excess - AMPLIFIED * found.noise, 0) / 2
+        is_known, is_open = conclusion.is_known, conclusion.is_open
+        # Beside a bound the centre cannot reach the minimum, so it need not be there.
+        is_clear = (is_known | is_open | ~found.has_row).all(
+            axis=0
+        ) & ~conclusion.is_kinked
+        minimum = clip(target, self.domain.box)
+        is_smooth = (xp.abs(found.derivatives.sixth) < AMPLIFIED * found.noise).all(
             axis=0
         )
-        is_smooth = (xp.abs(found.reading.sixth) < AMPLIFIED * found.noise).all(axis=0)
         return replace(
             state,
             noise=found.noise,
             rise=found.rise,
-            minimum=xp.where(
-                state.is_wide, state.start.x, clip(target, self.domain.box)
-            ),
-            rows=xp.where(conclusion.is_known, to_one_error, _BEYOND)[:, None]
-            * conclusion.rows,
+            minimum=xp.where(state.is_wide, state.start.x, minimum),
+            rows=xp.where(is_known, to_one_error, _BEYOND)[:, None] * conclusion.rows,
             claims=xp.where(
-                conclusion.is_known, found.rise, _QUARTIC_SHARE * _BEYOND**4 * quartic
+                is_known, found.rise, _QUARTIC_SHARE * _BEYOND**4 * quartic
             ),
-            is_known=conclusion.is_known,
-            is_open=conclusion.is_open,
+            is_known=is_known,
+            is_open=is_open,
             is_smooth=is_smooth & ~state.is_wide,
-            is_ready=conclusion.is_ready
-            | state.is_shifted & is_clear & ~conclusion.is_kinked,
+            is_ready=conclusion.is_ready | state.is_shifted & is_clear,
         )
 
     def _lay_out(self, state: SurveyState, centre: Array, frame: Array) -> SurveyState:
-        """With a pass about that centre. Beside a bound, it moves to the side that is free."""
+        """The state with its next pass about `centre`, or beside a bound on the free side."""
         wanted, box = centre, self.domain.box
         rows = xp.where(state.is_wide, 2, pattern.REACH).astype(frame.dtype)
         if box is not None:
@@ -248,7 +278,9 @@ class Survey(Phase[SurveyState]):
             frame = frame * xp.minimum(shares, 1)[:, None]
             reach = rows * xp.abs(frame).max(axis=0)
             inner = Box(box.lower + reach, box.upper - reach)
-            limits = quadratic.Limits(centre[:0], frame[:0]).boxed(centre, frame, inner)
+            limits = quadratic.Inequalities(centre[:0], frame[:0]).boxed(
+                centre, frame, inner
+            )
             # The shortest move in a conjugate frame is the one that raises f least.
             move = lanes.weighted_sum(quadratic.project(0 * centre, limits)[0], frame)
             centre = xp.where(reach > 0, clip(centre + move, inner), centre)
@@ -267,7 +299,7 @@ class Survey(Phase[SurveyState]):
 def _is_far(found: Pass, conclusion: Conclusion) -> Array:
     """Whether x is over half an error from the minimum that a narrow pass points to."""
     gains = xp.sum(conclusion.step**2 * found.conjugate.curvatures, axis=0) / 2
-    excess = found.start.value - found.reading.value + gains
+    excess = found.start.value - found.derivatives.value + gains
     return (excess > _NEAR * found.rise) & ~conclusion.is_kinked
 
 
@@ -290,7 +322,7 @@ def _with_next_frame(
 
 @pytree
 class _Check(Query[SurveyState]):
-    """The minimum, and both ends of each row, as far as the bounds allow."""
+    """The second query: it tests the minimum and both ends of each row, within the bounds."""
 
     survey: Survey
 
@@ -309,28 +341,13 @@ class _Check(Query[SurveyState]):
         return xp.concatenate([state.is_ready[None], has_claim, has_claim])
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
+        """Ends the survey if f is as claimed, and otherwise turns it wide or gives up."""
         values, shares = cloud.outcome.values, self._shares(state)
-        rises, is_known = values[1:] - values[0], xp.concatenate([state.is_known] * 2)
-        claimed = xp.where(xp.isnan(rises), 0, xp.where(is_known, shares**2, shares**4))
-        # x is within half an error of the minimum if f falls towards neither end.
+        rises = values[1:] - values[0]
         slack = AMPLIFIED * state.noise + state.start.rounding_error
-        falls = is_known & (shares >= 1) & (rises < -slack)
-        seen, claimed = (
-            sum(xp.split(x, 2)) for x in (xp.where(xp.isnan(rises), 0, rises), claimed)
-        )
-        claimed = claimed * state.claims
-        least, most = (
-            xp.where(state.is_wide, wide * claimed, narrow * claimed + sign * slack)
-            for narrow, wide, sign in zip(
-                _NARROW_RISES, _WIDE_RISES, (-1, 1), strict=True
-            )
-        )
-        # A straight line leaves a bent valley, so a smooth f may rise by more.
-        most = xp.where(state.is_smooth, _WIDE_RISES[1] * claimed + slack, most)
-        may_bend = state.is_smooth & (xp.count(state.is_known | state.is_open) > 1)
-        most = xp.where(may_bend | state.is_open, np.inf, most)
-        holds = (claimed > 0) & (seen >= least) & (seen <= most)
-        holds = (holds | ~(state.claims > 0)).all(axis=0) & ~falls.any(axis=0)
+        # x is within half an error of the minimum if f falls towards neither end.
+        falls = xp.concatenate([state.is_known] * 2) & (shares >= 1) & (rises < -slack)
+        holds = _rises_as_claimed(state, rises, shares, slack) & ~falls.any(axis=0)
         ends = {
             End.DONE: holds & (state.noise < _ROUNDING * state.rise),
             End.STUCK: state.is_borrowed,
@@ -338,13 +355,35 @@ class _Check(Query[SurveyState]):
         }
         end = xp.where(state.is_ready, first_end(ends), End.NOT_YET.value)
         fails = state.is_ready & (end == End.NOT_YET.value)
-        return replace(
-            lanes.select(fails, self.survey.turn_wide(state), state), end=end
-        )
+        state = lanes.select(fails, self.survey.turn_wide(state), state)
+        return replace(state, end=end)
 
     def _shares(self, state: SurveyState) -> Array:
-        """Of each row and then of its opposite, that lie within the bounds."""
+        """The share of each row, and then of its opposite, that lies within the bounds."""
         rows, box = xp.concatenate([state.rows, -state.rows]), self.survey.domain.box
         if box is None:
             return xp.ones_like(rows[:, 0])
         return xp.minimum(stencil.room(state.minimum, rows, box), 1)
+
+
+def _rises_as_claimed(
+    state: SurveyState, rises: Array, shares: Array, slack: Array
+) -> Array:
+    """Whether every row's two ends together rise about as much as the last pass claims.
+
+    `rises` were seen at those `shares` of the rows, and rounding may change them by `slack`.
+    """
+    is_known, is_seen = xp.concatenate([state.is_known] * 2), ~xp.isnan(rises)
+    powers = xp.where(is_known, shares**2, shares**4)
+    seen, claimed = (sum(xp.split(xp.where(is_seen, x, 0), 2)) for x in (rises, powers))
+    claimed = claimed * state.claims
+    (low, high), (wide_low, wide_high) = _NARROW_RISES, _WIDE_RISES
+    least = xp.where(state.is_wide, wide_low * claimed, low * claimed - slack)
+    most = xp.where(
+        state.is_wide | state.is_smooth, wide_high * claimed, high * claimed
+    )
+    # A straight line leaves a bent valley, so a smooth f of several variables may rise by more.
+    may_be_valley = state.is_smooth & (xp.count(state.is_known | state.is_open) > 1)
+    most = xp.where(may_be_valley | state.is_open, np.inf, most + slack)
+    holds = (claimed > 0) & (seen >= least) & (seen <= most)
+    return (holds | ~(state.claims > 0)).all(axis=0)

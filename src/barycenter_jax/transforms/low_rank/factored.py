@@ -11,12 +11,12 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.pytrees import pytree, static
 
-Labelled = tuple[jax.Array, Sequence[int]]  # an array, and a label for each of its axes
+Operand = tuple[jax.Array, Sequence[int]]  # an array, and a label for each of its axes
 RANK = 0  # the label of the factors' first axis
 
 
 def contract(
-    operands: Sequence[Labelled], labels: Sequence[int], precision: Any
+    operands: Sequence[Operand], labels: Sequence[int], precision: Any
 ) -> jax.Array:
     """An `einsum` in which axes of length 1 broadcast, and stay 1 if no operand has more."""
     arguments: list[Any] = []
@@ -47,7 +47,7 @@ class Factored:
         """Whether forming it would take more numbers than its drawn factors do."""
         return all(math.prod(f.shape[1:]) < self.base.size for f in self.factors[:2])
 
-    def labelled(self, labels: Sequence[int]) -> list[Labelled]:
+    def labelled(self, labels: Sequence[int]) -> list[Operand]:
         return [(factor, [RANK, *labels]) for factor in self.factors]
 
     def mapped(self, base: jax.Array, change: Callable[[jax.Array], jax.Array]) -> Self:
@@ -57,6 +57,7 @@ class Factored:
         )
 
     def formed(self) -> jax.Array:
+        """The plain array, with its perturbation multiplied out."""
         labels = range(1, self.base.ndim + 1)
         return added(
             self.base,

@@ -31,7 +31,7 @@ def _bind(equation: JaxprEqn, inputs: Sequence[Any]) -> Any:
 
 @dataclasses.dataclass
 class Interpreter:
-    """It takes notes as it traces."""
+    """Runs a jaxpr on factored arrays, and notes which of them it has to form."""
 
     # For each leaf that had to be formed, the operation that needed it, and on what shape.
     formed: dict[int, tuple[str, tuple[int, ...]]] = dataclasses.field(
@@ -40,7 +40,7 @@ class Interpreter:
     largest: int = 0  # numbers in any one array that differs between test points
 
     def run(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
-        """`inputs` begin with any captured arrays that `program` does not hold itself."""
+        """The program's results. `inputs` begin with the captured arrays that it lacks."""
         jaxpr = getattr(program, "jaxpr", program)
         consts = getattr(program, "consts", ())
         known = dict(
@@ -58,6 +58,7 @@ class Interpreter:
         return list(map(read, jaxpr.outvars))
 
     def form(self, x: Any, cause: str) -> Any:
+        """The plain array of x, which the operation `cause` needs."""
         if not isinstance(x, Factored):
             return x
         if x.is_compact:
@@ -66,6 +67,7 @@ class Interpreter:
         return x.formed()
 
     def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
+        """The result of one operation: by its rule, or else on formed arrays."""
         name, parameters = equation.primitive.name, equation.params
         if not any(map(_is_factored, inputs)):
             return _bind(equation, inputs)
@@ -171,9 +173,7 @@ class Interpreter:
         )
 
     def _cond(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        """Under `vmap`, a `cond` would copy each matrix for each point, so all branches run
-        where nobody can tell.
-        """
+        """Runs every branch, if that cannot be seen: under `vmap`, `cond` copies matrices."""
         (index, *operands), programs = inputs, equation.params["branches"]
         branches = [
             functools.partial(self._whole, p, operands, "cond") for p in programs

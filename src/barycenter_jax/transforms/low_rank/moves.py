@@ -207,13 +207,7 @@ def _gather(
     return result if sum(size > 1 for size in slice_sizes) > 1 else result.formed()
 
 
-_PASSING = (
-    "copy",
-    "name",
-    "pvary",
-    "sharding_constraint",
-    "stop_gradient",
-)
+_PASSING = ("copy", "name", "pvary", "sharding_constraint", "stop_gradient")
 RULES: dict[str, Callable[..., Any]] = dict.fromkeys(_PASSING, _same) | {
     "broadcast_in_dim": _broadcast,
     "convert_element_type": _cast,

@@ -15,7 +15,7 @@ from barycenter_jax.transforms.low_rank.interpreter import Interpreter
 
 
 class Leaf(NamedTuple):
-    """Its axes before `split` are a matrix's rows, and the others its columns."""
+    """A parameter as a matrix: the axes before `cut` are its rows, and the rest columns."""
 
     shape: tuple[int, ...]
     cut: int  # 0: every entry has a draw of its own
@@ -45,6 +45,7 @@ class Leaf(NamedTuple):
     def perturbed(
         self, number: int, x: jax.Array, normals: jax.Array, sigma: jax.Array
     ) -> Factored | jax.Array:
+        """The parameter at one test point."""
         if not self.cut:
             return added(x, jnp.multiply, sigma, normals.reshape(self.shape))
         (left, right), ones = self.factors(normals), (1,) * len(self.shape)
@@ -68,6 +69,8 @@ class Leaf(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """How each parameter is perturbed."""
+
     leaves: list[Leaf]
     notes: Interpreter  # from a dry run
 
@@ -92,6 +95,7 @@ class Plan(NamedTuple):
         return sum(leaf.draws for leaf in self.leaves)
 
     def dealt(self, normals: jax.Array) -> Iterator[tuple[Leaf, jax.Array]]:
+        """Each leaf with its own part of the draws."""
         parts = pieces.split(normals, [leaf.draws for leaf in self.leaves])
         return zip(self.leaves, parts, strict=True)
 

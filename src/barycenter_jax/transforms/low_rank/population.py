@@ -18,6 +18,8 @@ _FEWEST_SUMMED = 2**22  # numbers drawn at once for the mean, unless the model h
 
 
 class Population(NamedTuple):
+    """The test points of one step, which are drawn again whenever they are needed."""
+
     plan: Plan
     sigmas: list[Any]
     stream: jax.Array
@@ -28,7 +30,7 @@ class Population(NamedTuple):
         return sampling.normal(self.stream, self.steps, pairs, self.plan.draws)[..., 0]
 
     def losses(self, step: Step) -> jax.Array:
-        """Devices that share the population send each other nothing but these."""
+        """The loss at each test point. Devices send each other nothing but these."""
         numbers = self.plan.draws + self.plan.notes.largest
         # Each chunk reads the whole model, so a larger one is worth larger chunks.
         room = min(

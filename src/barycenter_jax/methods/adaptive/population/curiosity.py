@@ -29,12 +29,7 @@ def orthogonalize(blocks: Array) -> Array:
 
 
 def normals(
-    stream: Array,
-    step: Array,
-    rows: Array,
-    size: int,
-    dimension: int,
-    orthogonal: bool,
+    stream: Array, step: Array, rows: Array, size: int, dimension: int, orthogonal: bool
 ) -> Array:
     """Those rows of a population of `size`, (rows, d, lanes). Row 2k + 1 mirrors row 2k."""
     pairs, signs = sampling.mirror(rows)

@@ -29,7 +29,7 @@ SWALLOWED = 0.02  # a deviation that rounding to whole numbers leaves nothing of
 
 
 def _chance_of_change(discrete: int) -> float:
-    """For each of so many settled variables, so that together they change their share."""
+    """The chance that one of so many variables changes, so that any does in its share."""
     return 1 - (1 - CHANGED_SHARE) ** (1 / discrete)
 
 
@@ -71,6 +71,7 @@ class Categories:
 
     @property
     def likeliest(self) -> Array:
+        """The most probable choice of each category."""
         return self.chances.argmax(axis=1).astype(self.chances.dtype)
 
     @property
@@ -126,7 +127,7 @@ class Coordinates:
 
     @functools.cached_property
     def _numbers(self) -> np.ndarray:
-        """If all are categories, the first stands in, so that no array is empty."""
+        """The indices of the numbers. If there are none, 0 stands in, so that none is empty."""
         assert self.whole_domain.kinds is not None
         numbers = np.flatnonzero(~self.whole_domain.kinds.is_category)
         return numbers if len(numbers) else np.zeros(1, int)
@@ -158,9 +159,11 @@ class Coordinates:
         return len(self._numbers) if self.counts else dimension
 
     def numbers(self, x: Array) -> Array:
+        """The coordinates of x that are no categories."""
         return x[..., self._numbers, :] if self.counts else x
 
     def choices(self, x: Array) -> Array:
+        """The coordinates of x that are categories."""
         return x[..., self._categories, :]
 
     def allowed(self) -> Array:

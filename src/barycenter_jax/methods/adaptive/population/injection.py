@@ -8,13 +8,18 @@ from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.formula.summary import failures_last
 from barycenter_jax.methods.adaptive import matching
-from barycenter_jax.methods.adaptive.population.run import Metric, Notes, Run, longest
+from barycenter_jax.methods.adaptive.population.run import (
+    DrawParts,
+    Metric,
+    Run,
+    longest,
+)
 from barycenter_jax.methods.cloud import Draws, Stored
 
 _FAR = 3  # A point is far if its draw would be so many times as long as a long one.
 
 
-def recall(run: Run, metric: Metric, points: Array) -> Notes:
+def recall(run: Run, metric: Metric, points: Array) -> DrawParts:
     """The draws that would have given these points, (n, d, lanes)."""
     centre, box, cut = run.centre, metric.domain.box, None
     points = metric.coordinates.numbers(points)
@@ -32,7 +37,7 @@ def recall(run: Run, metric: Metric, points: Array) -> Notes:
         deviations = deviations + run.integer_curiosity(metric) / run.shape.deviations()
     steps = offsets / deviations[None]
     steps = xp.where(xp.isfinite(steps), steps, 0)
-    return Notes(run.shape.whiten(steps), steps, cut)
+    return DrawParts(run.shape.whiten(steps), steps, cut)
 
 
 def adopt(
@@ -64,7 +69,8 @@ def adopt(
     return (
         replace(run, centre=replace(run.centre, mass=mass)),
         Stored(
-            Draws(points, Notes(normals, steps, notes.cut)), cloud.outcome.where(kept)
+            Draws(points, DrawParts(normals, steps, notes.cut)),
+            cloud.outcome.where(kept),
         ),
         kept.any(axis=0),
     )

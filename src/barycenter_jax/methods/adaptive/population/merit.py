@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive import archive, quadratic
+from barycenter_jax.methods.adaptive import quadratic
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.constraints import Outcome, within_bands
 
@@ -82,7 +82,7 @@ class Merit:
 
         Points that `jumped` to another integer or category lie on other surfaces.
         """
-        table = archive.table(cloud.outcome)
+        table = cloud.outcome.table
         count, d = len(table), len(self.proposal)
         drawn = (np.arange(count) < count - 1)[:, None] & ~jumped
         usable = xp.isfinite(table) & drawn[:, None]
@@ -135,7 +135,7 @@ class Merit:
         normals = xp.where(acts[:, None], slopes[1:] / steepness[:, None], 0)
         gaps = xp.where(acts, (levels + margins) / steepness, -1)
         strongest = _STRONGEST_PULL * growth * self.pull / curvature
-        limits = quadratic.Limits(gaps, normals)
+        limits = quadratic.Inequalities(gaps, normals)
         step, duals = quadratic.project(-slopes[0] / curvature, limits)
         duals = xp.minimum(duals, strongest)
         step = step * xp.minimum(1, longest / _length(step[None])[0])
@@ -154,9 +154,11 @@ def _length(rows: Array) -> Array:
 
 
 def _scatter(changes: Array) -> Array:
+    """The root mean square of the changes."""
     return _length(changes[None])[0] / math.sqrt(len(changes))
 
 
 def _mean(table: Array, usable: Array) -> Array:
+    """The mean over the rows that are usable."""
     count = xp.maximum(usable.sum(axis=0, dtype=table.dtype), 1)
     return xp.where(usable, table, 0).sum(axis=0) / count

@@ -74,7 +74,7 @@ class Metric(NamedTuple):
         return xp.maximum((spacing / deviations).min(axis=0), eps**2)
 
 
-class Notes(NamedTuple):
+class DrawParts(NamedTuple):
     """How each test point was drawn. All are (n, d, lanes)."""
 
     normals: Array  # z
@@ -177,7 +177,7 @@ class Run:
         points = metric.domain.nearest(free)
         if self.categories is not None:
             points = metric.coordinates.joined(points, self.categories.pick(others))
-        return Draws(lanes.materialize(points), Notes(normals, steps, cut))
+        return Draws(lanes.materialize(points), DrawParts(normals, steps, cut))
 
     def learn(
         self, cloud: Cloud, metric: Metric, start: Handover

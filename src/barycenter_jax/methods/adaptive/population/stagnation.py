@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive.population.selection import Selection
 from barycenter_jax.problem.domain import Domain
@@ -108,49 +108,52 @@ class Stagnation:
         `finest` is the sigma that rounding of x would swallow, and `best_value` the value
         where the best earlier run ended.
         """
-        width = selected.median - selected.least
+
+        width, filled = selected.median - selected.least, self.filled + 1
         faded = self.spread + _FADING * (width - self.spread)
-        spread = xp.where(self.least < np.inf, faded, width)
-        best = xp.minimum(self.best, selected.least)
-        widest = xp.maximum(self.widest, sigma)
-        filled = self.filled + 1
-        level = xp.where(
-            filled > 1,
-            self.level + (selected.median - self.level) / filled,
-            selected.median,
+        level = self.level + (selected.median - self.level) / filled
+        now = replace(
+            self,
+            least=selected.least,
+            best=xp.minimum(self.best, selected.least),
+            spread=xp.where(self.least < np.inf, faded, width),
+            widest=xp.maximum(self.widest, sigma),
+            level=xp.where(filled > 1, level, selected.median),
         )
+        # A full window is compared with the one before it.
+        is_full, drop = filled >= pace.window, self.level_before - now.level
+        stalled = is_full & (drop <= _STALL * now.spread)
+        is_fast = is_full & (drop > now.spread) & (drop < np.inf)
+        converged = now._has_converged(selected.flat, stalled, sigma, finest, pace)
+        outdone = now._is_outdone(best_value, is_full, sigma, pace)
+        before = xp.where(
+            is_full, xp.where(stalled, np.inf, now.level), self.level_before
+        )
+        now = replace(now, filled=xp.where(is_full, 0, filled), level_before=before)
+        return now, Diagnosis(converged, outdone, stalled & ~converged, is_fast)
 
-        full, drop = filled >= pace.window, self.level_before - level
-        stalled = full & (drop <= _STALL * spread)
-        rounding_error = resolution(selected.least)
+    def _has_converged(
+        self, flat: Array, stalled: Array, sigma: Array, finest: Array, pace: Pace
+    ) -> Array:
+        """Whether rounding, of f or of x, leaves nothing more to resolve."""
+        error, is_point = resolution(self.least), sigma < _ON_A_POINT * self.widest
         # Equal values mean a plateau to cross, unless the run has closed in on them.
-        unresolved = (spread <= rounding_error) & (sigma < _ON_A_POINT * widest)
-        unresolved = unresolved | selected.flat & (sigma < _ON_A_PLATEAU * widest)
+        is_on_plateau = flat & (sigma < _ON_A_PLATEAU * self.widest)
+        is_unresolved = (self.spread <= error) & is_point | is_on_plateau
         # Rounding errors look like noise, but averaging them leads nowhere.
-        pointlike = (sigma < _ROUNDED_STEPS * finest) & (sigma < _ON_A_POINT * widest)
-        rounding = (spread <= _ROUNDED_VALUES * rounding_error) | xp.where(
-            pace.noisy, False, pointlike
-        )
-        converged = unresolved | (sigma < finest) | (stalled & rounding)
-        converged = xp.where(pace.is_discrete, stalled, converged)
+        x_is_rounded = xp.where(pace.noisy, False, sigma < _ROUNDED_STEPS * finest)
+        is_rounding = (self.spread <= _ROUNDED_VALUES * error) | x_is_rounded & is_point
+        converged = is_unresolved | (sigma < finest) | (stalled & is_rounding)
+        return xp.where(pace.is_discrete, stalled, converged)
 
-        is_fast = full & (drop > spread) & (drop < np.inf)
-        # On a bowl, the fall that is still to come is a smaller multiple of the spread.
-        hopeless = best - best_value > 0.5 * pace.dimension**1.5 * spread
-        closing = sigma < _ON_A_BASIN * widest
+    def _is_outdone(
+        self, best_value: Array, is_full: Array, sigma: Array, pace: Pace
+    ) -> Array:
+        """Whether the run is closing in on a minimum that will not reach `best_value`."""
+        behind, is_closing = self.best - best_value, sigma < _ON_A_BASIN * self.widest
         if pace.is_discrete:
-            closing = full
+            is_closing = is_full
         elif pace.has_discrete:  # A settled integer leaves sigma free to drift.
-            closing = closing | (best - best_value > _FAR_BEHIND * spread)
-        outdone = hopeless & closing
-        before = xp.where(full, xp.where(stalled, np.inf, level), self.level_before)
-        stagnation = type(self)(
-            selected.least,
-            best,
-            spread,
-            widest,
-            xp.where(full, 0, filled),
-            level,
-            before,
-        )
-        return stagnation, Diagnosis(converged, outdone, stalled & ~converged, is_fast)
+            is_closing = is_closing | (behind > _FAR_BEHIND * self.spread)
+        # On a bowl, the fall that is still to come is a smaller multiple of the spread.
+        return is_closing & (behind > 0.5 * pace.dimension**1.5 * self.spread)

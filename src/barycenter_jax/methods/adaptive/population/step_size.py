@@ -46,7 +46,10 @@ class StepSize:
     path: Array = saved("step/path")
 
     def adapt(self, step: Array, size: Array, mass: Array, brisk: bool = False) -> Self:
-        """After one standardized step. `mass` populations of that size count as one."""
+        """The step size after one standardized step.
+
+        `size` is the weights' effective size, and `mass` such populations count as one.
+        """
         # The rate and the damping are CMA-ES's defaults.
         d, pooled = len(step), size * mass
         rate = (pooled + 2) / (d + pooled + 5)
@@ -60,7 +63,7 @@ class StepSize:
 
     @property
     def is_steady(self) -> Array:
-        """False while sigma is far too small, when a long path says nothing of the shape."""
+        """Whether sigma is about right. Before that, a long path says nothing of the shape."""
         return xp.mean(self.path**2, axis=0) < 2 + 4 / (len(self.path) + 1)
 
     def with_sigma(self, sigma: Array) -> Self:

@@ -31,12 +31,12 @@ class Quadratics(NamedTuple):
     gradients: Array  # (functions, d)
     hessians: Array  # (functions, d, d)
 
-    def bends(self, steps: Array) -> Array:
+    def quadratic_terms(self, steps: Array) -> Array:
         """The quadratic terms alone, (points, functions), for steps of shape (points, d)."""
         return xp.sum(dot(steps[None], self.hessians) * steps[None], axis=2).T / 2
 
     def __call__(self, steps: Array) -> Array:
-        return dot(steps, self.gradients.T) + self.bends(steps)
+        return dot(steps, self.gradients.T) + self.quadratic_terms(steps)
 
     def stretched(self, matrix: Array) -> "Quadratics":
         """The same functions of u, where the step was u times that symmetric matrix."""
@@ -54,7 +54,7 @@ def fit(
     missing. Along `fixed` coordinates there is nothing to find out.
     """
     eps, d = np.finfo(steps.dtype).eps, steps.shape[1]
-    misses = changes - last.bends(steps)
+    misses = changes - last.quadratic_terms(steps)
     length = xp.norm(steps, axis=1)
     usable = (
         xp.isfinite(misses).all(axis=1) & (length > eps**0.5) & (length < eps**-0.5)

@@ -38,7 +38,7 @@ _WIDENING = 30
 
 
 @pytree
-class Awaited:
+class PendingProposal:
     """The last proposal that was handed out, so that it is not proposed again meanwhile."""
 
     point: Array = saved("awaited")
@@ -77,7 +77,7 @@ class TrustState:
 
     handover: Handover = saved("start")
     region: Region
-    awaited: Awaited
+    awaited: PendingProposal
     archive: Archive = saved("archive")
     proposes: Array = saved("proposes")  # whether the next ask has the proposal
     unseen: Array = saved("unseen")  # the points of the first design yet to come
@@ -104,7 +104,7 @@ class Trust(Phase[TrustState]):
         return TrustState(
             handover=handover,
             region=Region.at(x, rows),
-            awaited=Awaited.none(x),
+            awaited=PendingProposal.none(x),
             archive=Archive.empty(max(capacity(len(x)), 2 * self.size), x, rows),
             proposes=zero != 0,
             unseen=zero + 2 * len(x) + 1,

@@ -17,9 +17,9 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.base.xp import dot
 from barycenter_jax.methods.adaptive import quadratic
-from barycenter_jax.methods.adaptive.archive import Archive, table
+from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import End, diagonal, first_end
-from barycenter_jax.methods.adaptive.quadratic import Limits
+from barycenter_jax.methods.adaptive.quadratic import Inequalities
 from barycenter_jax.methods.adaptive.trust.fit import Quadratics, fit
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.constraints import within_bands
@@ -33,7 +33,7 @@ _SURE = 0.7  # the gradient's precision at which a poor step is blamed on the ra
 # factor of their mean. Faster shaping would follow the model's errors.
 _SHAPING, _LOPSIDED = 0.25, 3.0
 _SLOPE_SHARE = 0.01  # Curvature below this share of the slope does not shape the frame.
-_CALM = 1e-12  # relative changes of f, or of x, below which a run is at rest
+_NEGLIGIBLE = 1e-12  # relative changes of f, or of x, below which a run is at rest
 # A run gives up once poor steps have shrunk it so far. A good step earns a factor back.
 _ROUGH, _REPRIEVE = 0.002, 3.0
 _PATIENCE = 5  # After so many geometry points for each dimension, more will not help.
@@ -123,7 +123,7 @@ class Region:
         box, identity = settings.box, xp.eye(len(inverse), inverse)
         fixed = settings.units < 0 if box is None else box.lower == box.upper
         tested = steps_to(archive.points, region.centre) / factor
-        changes = table(archive.outcome) - table(region.centre.outcome)
+        changes = archive.outcome.table - region.centre.outcome.table
         models, precision = fit(
             self.models.stretched(factor * identity), tested, changes, fixed
         )
@@ -145,47 +145,33 @@ class Region:
         The trial is the point of which the model expected most, if that was about as much
         as of its own best step. Other points only inform the model.
         """
-        here = table(self.centre.outcome)
+        here, values = self.centre.outcome.table, evaluated.outcome.table
         predicted = here + self.models(moves)
-        hoped, gained = (
-            self.merit(here) - self.merit(x)
-            for x in (predicted, table(evaluated.outcome))
-        )
-        row = hoped.argmax()
+        hoped, gained = (self.merit(here) - self.merit(x) for x in (predicted, values))
+        row, best = hoped.argmax(), gained.argmax()
         length, exploring = xp.norm(moves[row]), (self.since_poor_step > 0) & ~self.sure
-        is_trial = (
-            ~exploring
-            & (self.gain < np.inf)
-            & (hoped[row] >= self.gain - xp.abs(self.gain) / 2)
-        )
+        is_promising = hoped[row] >= self.gain - xp.abs(self.gain) / 2
+        is_trial = ~exploring & (self.gain < np.inf) & is_promising
         ratio = xp.where(hoped[row] > 0, gained[row] / hoped[row], -1)
         good, poor = is_trial & (ratio > _GOOD), is_trial & ~(ratio > _POOR)
 
-        failed = (gained == -np.inf).all()
-        blamed = (
-            (poor & self.sure)
-            | failed
-            | (self.since_poor_step > _PATIENCE * (len(self.frame) + 2))
-        )
+        # The radius shrinks only if better knowledge of the gradient would not help.
+        is_hopeless = self.since_poor_step > _PATIENCE * (len(self.frame) + 2)
+        shrinks = poor & self.sure | (gained == -np.inf).all() | is_hopeless
         factor = xp.where(is_trial & ~poor, xp.where(good, _GROWTH * length, length), 1)
         factor = xp.clip(factor, _EASING, _GROWTH)
-        factor = xp.where(blamed, xp.clip(_EASING * length, _RETREAT, _EASING), factor)
+        factor = xp.where(shrinks, xp.clip(_EASING * length, _RETREAT, _EASING), factor)
         retreat = xp.where(good, _REPRIEVE * self.retreat, self.retreat)
-        retreat = xp.where(blamed, factor * self.retreat, retreat)
 
-        errors = xp.abs(table(evaluated.outcome) - predicted)[row, 1:] / length
-        best = gained.argmax()
+        errors = xp.abs(values - predicted)[row, 1:] / length
         better = jax.tree.map(lambda x: x[best][None], evaluated)
+        since = xp.where(is_trial, 0, self.since_poor_step + exploring)
         region = replace(
             self,
             centre=select(gained[best] > 0, better, self.centre),
             errors=xp.where(is_trial & xp.isfinite(errors), errors, self.errors),
-            since_poor_step=xp.where(
-                poor | blamed,
-                1,
-                xp.where(is_trial, 0, self.since_poor_step + exploring),
-            ),
-            retreat=xp.minimum(retreat, 1),
+            since_poor_step=xp.where(poor | shrinks, 1, since),
+            retreat=xp.minimum(xp.where(shrinks, factor * self.retreat, retreat), 1),
         )
         return region, factor
 
@@ -248,7 +234,7 @@ class Region:
         Constraints take two programs. The first shows how they bend, and how far to keep
         from them.
         """
-        values, normals = table(self.centre.outcome)[0, 1:], self.gradients[1:]
+        values, normals = self.centre.outcome.table[0, 1:], self.gradients[1:]
 
         def solve(expected: Array) -> tuple[Array, Array]:
             limits = self._limits(expected, normals, settings)
@@ -268,7 +254,9 @@ class Region:
         def refine(_: Any, last: tuple[Array, Array]) -> tuple[Array, Array]:
             margins = margin * xp.norm(last[0]) + rounding
             margins = within_bands(margins, values, settings.equalities)
-            return solve(values + self.models.bends(last[0][None])[0, 1:] + margins)
+            return solve(
+                values + self.models.quadratic_terms(last[0][None])[0, 1:] + margins
+            )
 
         return xp.fori_loop(2, refine, (0 * self.gradients[0], 0 * self.multipliers))
 
@@ -281,17 +269,19 @@ class Region:
         ahead, behind = (xp.abs(dot(step, geometry)) for step in (forth, back))
         return xp.where(ahead < _BLOCKED * behind, back, forth)
 
-    def _limits(self, levels: Array, normals: Array, settings: RunSettings) -> Limits:
+    def _limits(
+        self, levels: Array, normals: Array, settings: RunSettings
+    ) -> Inequalities:
         """Those constraints and the bounds, on a step in the frame, in one lane."""
         x, frame = self.centre.points[0], self.frame * settings.units[None]
-        limits = Limits(levels[..., None], normals[..., None])
+        limits = Inequalities(levels[..., None], normals[..., None])
         return limits.boxed(
             x[..., None], frame[..., None], lanes.add_lane(settings.box)
         )
 
     def _with_prices(self, step: Array, multipliers: Array) -> Self:
         """The region with the prices and the predicted gain that go with the best step."""
-        here = table(self.centre.outcome)
+        here = self.centre.outcome.table
         steepness = xp.norm(self.gradients[1:], axis=1)
         there = here + self.models(step[None])
         # A step that cannot meet the constraints says nothing of their multipliers.
@@ -318,15 +308,17 @@ class Region:
 
         It is `bounded` if the model, not the radius, is what keeps the step short.
         """
-        x, here = self.centre.points[0], table(self.centre.outcome)[0]
+        x, here = self.centre.points[0], self.centre.outcome.table[0]
         eps, value, feasible = settings.precision, here[0], (here[1:] <= 0).all()
         size = xp.abs(x) + _SLOPE_SHARE * settings.units
         radii = xp.norm(self.frame, axis=0) * settings.units / size
-        calm, gain = xp.maximum(_CALM, 10 * eps), xp.abs(self.gain)
-        is_calm = (gain <= calm * xp.abs(value)) | (xp.abs(move) <= calm * size).all()
+        negligible, gain = xp.maximum(_NEGLIGIBLE, 10 * eps), xp.abs(self.gain)
+        is_at_rest = (gain <= negligible * xp.abs(value)) | (
+            xp.abs(move) <= negligible * size
+        ).all()
         lost = (radii.max() <= 10 * eps) | (xp.abs(self.frame).max() > eps**-0.75)
         ends = {
-            End.DONE: bounded & feasible & is_calm | lost,
+            End.DONE: bounded & feasible & is_at_rest | lost,
             End.OUTDONE: bounded & (gain < _OUTDONE * (value - settings.best_value)),
             End.ROUGH: (self.retreat < _ROUGH) | ~xp.isfinite(value),
         }

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks, lanes, xp
-from barycenter_jax.base.constants import Packed
+from barycenter_jax.base.leaves import Partitioned
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
@@ -22,7 +22,7 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.returns import check_callable
 from barycenter_jax.problem.scales import as_scales
 from barycenter_jax.problem.space import Space
-from barycenter_jax.theory.function import Function
+from barycenter_jax.theory.function import LocalFunction
 
 _ROUNDINGS = 4  # how many a value may have gathered
 
@@ -39,11 +39,11 @@ class Terms(NamedTuple):
 
 
 @pytree
-class Subject:
+class ClassicStep:
     """A search that is about to take one step."""
 
-    function: Function
-    prediction: Packed
+    function: LocalFunction
+    prediction: Partitioned
     method: Method
     mass: Any
     drift: Array
@@ -59,7 +59,8 @@ class Subject:
         covariance: Any,
         mass: Any = None,
         drift: PyTree = 0.0,
-    ) -> "Subject":
+    ) -> "ClassicStep":
+        """Checks the arguments of a theorem's check."""
         check_callable("fun", fun)
         check_callable("formula", formula)
         space, free = Space.of(x, name="x")
@@ -72,9 +73,9 @@ class Subject:
             nu=nu, sigma=as_scales(sigma), covariance=covariance, momentum=0.5
         )
         x = space.ravel(free if checks.is_traced(free) else xp.to_numpy(free))
-        function = Function(Packed.of(fun), space, x)
+        function = LocalFunction(Partitioned.of(fun), space, x)
         mass = None if mass is None else checks.as_float(mass)
-        return cls(function, Packed.of(formula), method, mass, drift)
+        return cls(function, Partitioned.of(formula), method, mass, drift)
 
     @property
     def formula(self) -> Callable:
@@ -86,10 +87,11 @@ class Subject:
 
     @property
     def rule(self) -> ClassicRule:
-        return make_rule(self.method, self.function.space, Domain(), foreign=False)  # type: ignore[return-value]
+        return make_rule(self.method, self.function.space, Domain(), any_points=False)  # type: ignore[return-value]
 
     @property
     def covariance(self) -> Array:
+        """Sigma, the curiosity's covariance, (d, d)."""
         rule = lanes.drop_lane(self.rule)
         factor = (
             jnp.eye(len(self.x), dtype=self.x.dtype)
@@ -114,6 +116,7 @@ class Subject:
         return dataclasses.replace(state, summary=summary, last_move=last_move)
 
     def curiosity(self, stream: Array, step: Array) -> Array:
+        """One draw of z in each lane, (d, lanes)."""
         clock = Clock(stream, step)
         return self.rule.draw(self.state(clock), clock, jnp.arange(1)).points[0]
 
@@ -158,25 +161,26 @@ class Subject:
 
 
 @jax.jit(static_argnums=1)
-def _probes(subject: Subject, is_box: bool) -> Array:
-    fixed = np.random.default_rng(0).standard_normal((512, len(subject.x)))
-    normals = jnp.asarray(fixed, subject.x.dtype)
+def _probes(search: ClassicStep, is_box: bool) -> Array:
+    """Fixed points, (512, d), that are spread as the curiosity is."""
+    fixed = np.random.default_rng(0).standard_normal((512, len(search.x)))
+    normals = jnp.asarray(fixed, search.x.dtype)
     if is_box:
-        return subject.rule.sigma_at(jnp.int32(0)).T * jax.lax.erf(normals / 2**0.5)
-    factor = jnp.linalg.cholesky(subject.covariance).T
-    return subject.drift[None] + jnp.matmul(normals, factor, precision="highest")
+        return search.rule.sigma_at(jnp.int32(0)).T * jax.lax.erf(normals / 2**0.5)
+    factor = jnp.linalg.cholesky(search.covariance).T
+    return search.drift[None] + jnp.matmul(normals, factor, precision="highest")
 
 
 @jax.jit(static_argnums=1)
-def _rounding(subject: Subject, power: int) -> Array:
-    x, kind = subject.x, jnp.finfo(subject.x.dtype)
-    eps = _ROUNDINGS * max(resolution(subject.function.space), float(kind.eps))
-    rule: Any = lanes.drop_lane(subject.rule)
+def _rounding(search: ClassicStep, power: int) -> Array:
+    x, kind = search.x, jnp.finfo(search.x.dtype)
+    eps = _ROUNDINGS * max(resolution(search.function.space), float(kind.eps))
+    rule: Any = lanes.drop_lane(search.rule)
     widths = rule.sigma * (
         1 if rule.factor is None else jnp.linalg.norm(rule.factor, axis=0)
     )
-    of_points = eps * jnp.max((jnp.abs(x) + jnp.abs(subject.drift)) / widths)
-    values = jax.vmap(subject.function.value)(_probes(subject, False))
+    of_points = eps * jnp.max((jnp.abs(x) + jnp.abs(search.drift)) / widths)
+    values = jax.vmap(search.function.value)(_probes(search, False))
     values = jnp.where(jnp.isfinite(values), values, jnp.nan)
     level = jnp.nanmin(jnp.abs(values))
     scatter = jnp.nanmax(values) - jnp.nanmin(values)

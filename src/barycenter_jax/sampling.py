@@ -14,7 +14,7 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import materialize
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Indices, Integer, Stream
 
 # The fewest rounds that the generator's authors report to pass BigCrush.
 _ROUNDS = 13
@@ -88,7 +88,7 @@ def single_key_data(key: Any) -> Any:
     return data
 
 
-def stream(key_data: Array, purpose: int = 0) -> Array:
+def stream(key_data: Stream, purpose: int = 0) -> Stream:
     """A stream of shape (2, ...) from key data on axis 0, one for each purpose."""
     counter = key_data[-2] ^ np.uint32(purpose), key_data[-1]
     return materialize(xp.stack(threefry(key_data[0], key_data[1], *counter)))
@@ -133,7 +133,7 @@ def cosine(half_turns: Array) -> Array:
     return folded * _polynomial(_SINE, folded * folded)
 
 
-def normal(stream: Array, step: Any, rows: Array, dimension: int) -> Any:
+def normal(stream: Stream, step: Any, rows: Indices, dimension: int) -> Any:
     """Standard normals of shape (rows, dimension, lanes), in float32, by Box-Muller.
 
     `stream` is (2, lanes), and `step` a number or one for each lane.
@@ -148,17 +148,17 @@ def normal(stream: Array, step: Any, rows: Array, dimension: int) -> Any:
     return materialize(both).reshape(len(rows), 2 * pairs, -1)[:, :dimension]
 
 
-def mirror(rows: Array) -> tuple[Any, Any]:
+def mirror(rows: Indices) -> tuple[Any, Any]:
     """Each row's draw and its sign, where row 2k + 1 is the mirror image of row 2k."""
     return rows // 2, (1 - 2 * (rows % 2)).astype(np.float32)[:, None, None]
 
 
-def fresh_key(stream: Array, index: Any) -> Array:
+def fresh_key(stream: Stream, index: Any) -> Stream:
     """The key data, on axis 0, for evaluation number `index`."""
     return xp.stack(threefry(stream[0], stream[1], _word(index), np.uint32(0)))
 
 
-def branch(stream: Array, number: Any) -> Array:
+def branch(stream: Stream, number: Any) -> Stream:
     """A stream that is independent of this one, and of those of other numbers."""
     return materialize(fresh_key(stream, -1 - number))
 
@@ -168,7 +168,7 @@ def typed_key(key_data: Any) -> Array:
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
-def split(key_data: Array, indices: Array) -> Array:
+def split(key_data: Integer, indices: Integer) -> Stream:
     """The key data, on axis 0, of `jax.random.split(key, n)[indices]` alone."""
     key = key_data[:2] if len(key_data) == 2 else stream(key_data)
     return xp.stack(threefry(key[0], key[1], np.uint32(0), _word(indices), rounds=20))

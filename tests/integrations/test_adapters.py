@@ -10,7 +10,7 @@ from scipy import optimize
 
 from barycenter_jax.integrations.evosax import Barycenter
 from barycenter_jax.integrations.optuna import BarycenterSampler
-from barycenter_jax.integrations.optuna_search import Follower
+from barycenter_jax.integrations.optuna_search import TrialReader
 from barycenter_jax.integrations.scipy import barycenter_method
 
 pytestmark = pytest.mark.slow
@@ -238,9 +238,9 @@ def test_optuna_keeps_searching_when_a_range_changes():
 def test_optuna_does_not_read_old_trials_again_under_hyperband(monkeypatch):
     pruner, reads = optuna.pruners.HyperbandPruner(1, 9), []
     study = optuna.create_study(sampler=BarycenterSampler(seed=0), pruner=pruner)
-    take = Follower._take
+    take = TrialReader._take
     monkeypatch.setattr(
-        Follower, "_take", lambda *a: reads.append(a[1].number) or take(*a)
+        TrialReader, "_take", lambda *a: reads.append(a[1].number) or take(*a)
     )
 
     def objective(trial):
@@ -250,7 +250,7 @@ def test_optuna_does_not_read_old_trials_again_under_hyperband(monkeypatch):
         return value
 
     study.optimize(objective, 60)
-    # One follower finds the space, and the other searches it.
+    # One reader finds the space, and the other searches it.
     assert sorted(reads) == sorted(2 * list(range(59)))
     assert study.best_value < 1e-2
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-MEMORY_LIMIT = 4 * 2**30
+MEMORY_LIMIT = 4 * 2**30  # in bytes, for any one array that an option asks for
+_NUMBER = int | float | complex | np.number | np.ndarray | jax.Array
 
 
 class Range(NamedTuple):
@@ -59,9 +60,7 @@ def check_number(name: str, value: Any, expected: Range) -> None:
     """Raises unless `value` is one number, in the range if it is concrete."""
     if type(value) in (int, float) and abs(value) < 2**63 and expected.holds(value):
         return
-    if not isinstance(
-        value, int | float | complex | np.number | np.ndarray | jax.Array
-    ):
+    if not isinstance(value, _NUMBER):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if np.ndim(value):
         raise ValueError(f"{name} must be one number, got shape {np.shape(value)}.")

@@ -39,9 +39,13 @@ class Closure:
         program = Constant(jaxpr, key=id(jaxpr))
         return cls(captured, program, jax.tree.structure(shapes), tuple(refs))
 
+    @property
+    def jaxpr(self) -> Any:
+        return self.program.value
+
     def by_content(self) -> Self:
         """The same closure, but equal to any other whose program computes the same."""
-        jaxpr = self.program.value
+        jaxpr = self.jaxpr
         try:
             key = None if jaxpr.effects else jaxprs.content(jaxpr)
         except TypeError:
@@ -53,5 +57,5 @@ class Closure:
     def __call__(self, *arguments: PyTree) -> PyTree:
         arrays, inputs = iter(self.captured), jax.tree.leaves(arguments)
         captured = [next(arrays) if ref is None else ref.value for ref in self.refs]
-        results = jax.core.eval_jaxpr(self.program.value, captured, *inputs)
+        results = jax.core.eval_jaxpr(self.jaxpr, captured, *inputs)
         return self.outputs.unflatten(results)

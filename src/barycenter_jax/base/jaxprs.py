@@ -33,9 +33,8 @@ def primitives(program: Any) -> Iterator[str]:
 
 def has_side_effects(program: Any) -> bool:
     """Whether a jaxpr has effects, or calls back into Python."""
-    return bool(program.effects) or any(
-        "callback" in name for name in primitives(program)
-    )
+    calls_back = any("callback" in name for name in primitives(program))
+    return calls_back or bool(program.effects)
 
 
 def inlined(program: Any) -> Callable[..., Any]:
@@ -150,10 +149,9 @@ class Cost(NamedTuple):
 
 
 def _bytes(variable: Any) -> int:
-    kind = variable.aval
-    return math.prod(getattr(kind, "shape", ())) * getattr(
-        getattr(kind, "dtype", 0), "itemsize", 8
-    )
+    """The size of a jaxpr's variable. A key or a token counts as 8 bytes."""
+    itemsize = getattr(getattr(variable.aval, "dtype", 0), "itemsize", 8)
+    return math.prod(getattr(variable.aval, "shape", ())) * itemsize
 
 
 @functools.lru_cache(maxsize=64)

@@ -125,14 +125,12 @@ def is_labelled(node: Any) -> bool:
 
 def as_numbers(leaf: Any) -> Any:
     """Any holder of numbers as an array that JAX takes. Anything else stays as it is."""
-    if isinstance(leaf, jax.Array | np.generic | type) or not hasattr(
-        leaf, "__array__"
-    ):
+    is_ready = isinstance(leaf, jax.Array | np.generic | type)
+    if is_ready or not hasattr(leaf, "__array__"):
         return leaf
     numbers = np.asanyarray(leaf)
-    if numbers.dtype == object and all(
-        isinstance(x, Real | Decimal) for x in numbers.flat
-    ):
+    are_real = (isinstance(x, Real | Decimal) for x in numbers.flat)
+    if numbers.dtype == object and all(are_real):
         numbers = precision.as_reals(np.array(numbers.tolist()))
     if numbers.dtype.kind not in "biufc":
         return leaf

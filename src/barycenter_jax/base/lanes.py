@@ -18,7 +18,7 @@ import numpy as np
 
 from barycenter_jax.base import sizes, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Points, Values, Vector
 
 T = TypeVar("T")
 
@@ -67,8 +67,8 @@ def select(condition: Array, yes: T, no: T) -> T:
     )
 
 
-def where_rows(flags: Array, yes: Array, no: Any) -> Array:
-    """`where` for (n, lanes) flags, on values (n, lanes) or on points (n, d, lanes)."""
+def where_rows(flags: Values, yes: Array, no: Any) -> Array:
+    """`where` with a flag for each test point, on `Values` or on `Points`."""
     return xp.where(flags if yes.ndim == flags.ndim else flags[:, None], yes, no)
 
 
@@ -145,8 +145,8 @@ def total(x: Array, axis: int = 0) -> Array:
     return materialize(functools.reduce(jax.lax.add, jnp.unstack(x, axis=axis)))
 
 
-def weighted_sum(weights: Array, rows: Array) -> Array:
-    """The sum of (n, d, lanes) rows by (n, lanes) weights, of shape (d, lanes)."""
+def weighted_sum(weights: Values, rows: Points) -> Vector:
+    """The sum of the rows, each times its weight."""
     if rows.shape[-1] == 1 and rows.shape[1] > _LONGEST_FUSED:
         return matmul(weights[None], rows)[0]
     if not xp.is_jax(weights, rows):
@@ -154,7 +154,7 @@ def weighted_sum(weights: Array, rows: Array) -> Array:
     return total(weights[:, None] * rows)
 
 
-def if_any(due: Array, change: Callable[[T], T], state: T) -> T:
+def if_any(due: Flag, change: Callable[[T], T], state: T) -> T:
     """`change(state)` in the lanes that are due. It is skipped if none is."""
 
     def changed(state: T) -> T:
@@ -168,7 +168,7 @@ def if_any(due: Array, change: Callable[[T], T], state: T) -> T:
     )
 
 
-def where_due(due: Array, change: Callable[..., T], state: T, *others: Any) -> T:
+def where_due(due: Flag, change: Callable[..., T], state: T, *others: Any) -> T:
     """`change(state, *others)`, which must do nothing in the lanes that are not due.
 
     Compiled code runs it without a branch. NumPy gives it the lanes that are due alone.

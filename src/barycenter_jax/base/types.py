@@ -26,9 +26,7 @@ Integer = Annotated[Array, "lanes"]
 Flag = Annotated[Array, "lanes"]
 Vector = Annotated[Array, "d lanes"]  # a point, or a number for each axis or direction
 Mask = Annotated[Array, "d lanes"]  # a flag for each of those
-Frame = Annotated[
-    Array, "d d lanes"
-]  # Its rows are directions in x, with their lengths.
+Frame = Annotated[Array, "d d lanes"]  # rows that are directions in x, with lengths
 Points = Annotated[Array, "n d lanes"]
 Values = Annotated[Array, "n lanes"]  # a number or a flag for each test point
 Indices = Annotated[Array, "n"]  # which of a query's points are meant

@@ -67,15 +67,11 @@ def _values(function: types.FunctionType) -> Iterator[Any]:
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # It is not yet set.
             values.append(cell.cell_contents)
-    yield from (
-        *values,
-        *(function.__defaults__ or ()),
-        *(function.__kwdefaults__ or {}).values(),
-    )
-    for value in values:
-        if isinstance(value, types.ModuleType | type) and not _is_library(
-            getattr(value, "__module__", value.__name__)
-        ):
+    yield from values
+    yield from function.__defaults__ or ()
+    yield from (function.__kwdefaults__ or {}).values()
+    for value in (v for v in values if isinstance(v, types.ModuleType | type)):
+        if not _is_library(getattr(value, "__module__", value.__name__)):
             yield from (vars(value)[name] for name in names if name in vars(value))
 
 

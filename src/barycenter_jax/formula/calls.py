@@ -173,9 +173,8 @@ def choose_nu(
     """
     checks.check_number("effective_size", effective_size, checks.AT_LEAST_ONE)
     values = _as_values(values)[0]
-    if not checks.is_traced(effective_size) and np.asarray(effective_size) > len(
-        values
-    ):
+    is_concrete = not checks.is_traced(effective_size)
+    if is_concrete and np.asarray(effective_size) > len(values):
         raise ValueError(
             f"effective_size must be at most the number of values, {len(values)}, "
             f"got {effective_size}."

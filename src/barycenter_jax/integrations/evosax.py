@@ -100,12 +100,9 @@ class Barycenter(base.DistributionBasedAlgorithm):
         rule = self._rule(params)
         # evosax's init, and its users, set the mean from outside.
         search = rule.moved_to(state.search, lanes.add_lane(state.mean))
-        points = rule.draw(
-            search, self._clock(key, state.asks), jnp.arange(rule.size)
-        ).points
-        return lanes.drop_lane(points), state.replace(
-            search=search, asks=state.asks + 1
-        )
+        draws = rule.draw(search, self._clock(key, state.asks), jnp.arange(rule.size))
+        state = state.replace(search=search, asks=state.asks + 1)
+        return lanes.drop_lane(draws.points), state
 
     def _tell(
         self, key: Array, population: Array, fitness: Array, state: Any, params: Params

@@ -174,9 +174,8 @@ class _Monitor:
         if (so_far.estimate != self.stops[-1]).any():
             self.stops.append(so_far.estimate)
         if self.has_tolerance and len(self.latest) == self.latest.maxlen:
-            apart = np.abs(np.array(self.latest) - np.append(so_far.fun, so_far.x)).max(
-                axis=0
-            )
+            best = np.append(so_far.fun, so_far.x)
+            apart = np.abs(np.array(self.latest) - best).max(axis=0)
             apart[1:] = np.maximum(apart[1:], np.ptp(self.stops, axis=0))
             sizes = np.append(
                 abs(self.first - float(so_far.fun)), abs(so_far.x) + abs(self.x0)

@@ -12,7 +12,16 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Frame,
+    Indices,
+    Points,
+    Scalar,
+    Values,
+    Vector,
+)
 from barycenter_jax.formula import summary as formula
 from barycenter_jax.formula.summary import Interference, Summary
 from barycenter_jax.methods.cloud import Cloud, Draws
@@ -36,8 +45,8 @@ class ClassicState:
     """The summary of all test points, the estimate's last move, and a factor on sigma."""
 
     summary: Summary = saved("summary")
-    last_move: Array = saved("last move")
-    reach: Array = saved("reach")
+    last_move: Vector = saved("last move")
+    reach: Scalar = saved("reach")
 
 
 @pytree
@@ -48,7 +57,7 @@ class ClassicRule(Rule):
     momentum: Array
     forgetting: Array
     sigma: Array | Closure
-    factor: Array | None  # the transposed Cholesky factor of the covariance
+    factor: Frame | None  # the transposed Cholesky factor of the covariance
     domain: Domain
     space: Space
     population: int = static()
@@ -60,7 +69,7 @@ class ClassicRule(Rule):
     def size(self) -> int:
         return self.population
 
-    def begin(self, clock: Clock, x0: Array) -> tuple[ClassicState, Array]:
+    def begin(self, clock: Clock, x0: Vector) -> tuple[ClassicState, Flag]:
         zero = xp.zeros_like(x0[0])
         interference = None
         if np.iscomplexobj(self.nu):
@@ -70,7 +79,7 @@ class ClassicRule(Rule):
         summary = Summary(self.nu, zero + np.inf, zero, zero, x0, interference)
         return ClassicState(summary, xp.zeros_like(x0), zero + 1), self._is_valid()
 
-    def curiosity(self, state: ClassicState, clock: Clock, rows: Array) -> Array:
+    def curiosity(self, state: ClassicState, clock: Clock, rows: Indices) -> Points:
         """z ~ N(xi (xhat_{n-1} - xhat_{n-2}), Sigma)."""
         noise = (
             self._normals(clock, rows) if clock.presampled is None else clock.presampled
@@ -81,16 +90,14 @@ class ClassicRule(Rule):
         deviation = state.reach * self.sigma_at(clock.step)
         return (self.momentum * state.last_move)[None] + deviation[None] * noise
 
-    def draw(self, state: ClassicState, clock: Clock, rows: Array) -> Draws:
-        points = self._position(state.summary)[None] + self.curiosity(
-            state, clock, rows
-        )
+    def draw(self, state: ClassicState, clock: Clock, rows: Indices) -> Draws:
+        points = self._position(state.summary) + self.curiosity(state, clock, rows)
         return Draws(lanes.materialize(self.domain.nearest(points)))
 
     def learn(self, state: ClassicState, clock: Clock, cloud: Cloud) -> ClassicState:
         origin = self._origin(state.last_move)
 
-        def digest(draws: Draws, values: Array) -> Summary:
+        def digest(draws: Draws, values: Values) -> Summary:
             weighing = formula.weigh(values, self.nu)
             return formula.summarize_points(draws.points, weighing, self.nu, origin)
 
@@ -107,18 +114,18 @@ class ClassicRule(Rule):
     def report(self, state: ClassicState) -> Report:
         return Report(self.domain.nearest(self._position(state.summary)), self.nu)
 
-    def moved_to(self, state: ClassicState, x: Array) -> ClassicState:
+    def moved_to(self, state: ClassicState, x: Vector) -> ClassicState:
         mean = x + (state.summary.mean - self._position(state.summary))
         summary = dataclasses.replace(state.summary, mean=mean)
         return dataclasses.replace(state, summary=summary)
 
-    def presample(self, clock: Clock) -> Array:
+    def presample(self, clock: Clock) -> Points:
         return self._normals(clock, xp.arange(self.size, clock.stream))
 
-    def _normals(self, clock: Clock, rows: Array) -> Array:
+    def _normals(self, clock: Clock, rows: Indices) -> Points:
         return sampling.normal(clock.stream, clock.step, rows, self.space.dimension)
 
-    def sigma_at(self, step: Any) -> Array:
+    def sigma_at(self, step: Any) -> Vector:
         """sigma for each coordinate, after so many asks."""
         if not isinstance(self.sigma, Closure):
             return self.sigma
@@ -128,7 +135,7 @@ class ClassicRule(Rule):
 
         return lanes.each(spread, self.sigma, step.reshape(-1))
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         """Whether the settings, which may be traced, are in range."""
         valid = (
             checks.TEMPERATURE.holds(self.nu)
@@ -136,11 +143,10 @@ class ClassicRule(Rule):
             & checks.FORGETTING.holds(self.forgetting)
             & checks.POSITIVE.holds(self.sigma_at(np.int32(0))).all(axis=0)
         )
-        return valid & (
-            self.factor is None or xp.isfinite(self.factor).all(axis=(0, 1))
-        )
+        is_definite = self.factor is None or xp.isfinite(self.factor).all(axis=(0, 1))
+        return valid & is_definite
 
-    def _position(self, summary: Summary) -> Array:
+    def _position(self, summary: Summary) -> Vector:
         """The estimate, within the bounds. If complex weights cancel, it is their moduli's."""
         x = summary.mean
         if summary.interference is not None:
@@ -148,7 +154,7 @@ class ClassicRule(Rule):
             x = xp.where(coherent, formula.position(summary), x)
         return clip(x, self.domain.box)
 
-    def _origin(self, like: Array) -> Array:
+    def _origin(self, like: Vector) -> Vector:
         """The origin of a complex nu: the lower bounds, or -inf for none."""
         box = self.domain.box
         return xp.full_like(like[:, :1], -np.inf) if box is None else box.lower

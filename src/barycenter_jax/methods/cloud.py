@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import PyTree
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Points
 from barycenter_jax.formula.summary import Summary, merge_across, merge_pair
 from barycenter_jax.problem.constraints import Outcome
 
@@ -16,9 +16,9 @@ T = TypeVar("T")
 
 
 class Draws(NamedTuple):
-    """Test points, (rows, d, lanes), and what the method that drew them noted."""
+    """Test points, and what the method that drew them noted."""
 
-    points: Array
+    points: Points
     notes: PyTree = None
 
 
@@ -35,11 +35,9 @@ class Cloud(Protocol):
 
         `digest` must return a `Summary` or sums, and ignore rows whose `per_row` is `fill`.
         """
-        ...
 
-    def points(self) -> Array:
+    def points(self) -> Points:
         """All test points at once, for a method that keeps them."""
-        ...
 
 
 class Stored(NamedTuple):
@@ -53,7 +51,7 @@ class Stored(NamedTuple):
     ) -> T:
         return digest(self.draws, per_row)
 
-    def points(self) -> Array:
+    def points(self) -> Points:
         return self.draws.points
 
 
@@ -124,7 +122,7 @@ class Streamed(NamedTuple):
         across: Any = merge_across if isinstance(total, Summary) else jax.lax.psum
         return across(total, self.split.axes)
 
-    def points(self) -> Array:
+    def points(self) -> Points:
         return self.draw(jnp.arange(self.split.size)).points
 
 

@@ -8,7 +8,16 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Flag,
+    Indices,
+    Integer,
+    Points,
+    Scalar,
+    Stream,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.status import Status
 
@@ -20,16 +29,16 @@ StateT = TypeVar("StateT")
 class Clock:
     """The random stream and the number of asks, which together decide every draw."""
 
-    stream: Array = saved("clock/stream")
+    stream: Stream = saved("clock/stream")
     step: Any = saved("clock/asks")  # one number, or one for each lane
-    presampled: Array | None = None  # what `Query.presample` gave for this step
+    presampled: Points | None = None  # what `Query.presample` gave for this step
 
     @classmethod
-    def of(cls, key_data: Array) -> Self:
+    def of(cls, key_data: Stream) -> Self:
         """The clock before the first ask, from key data of shape (2, lanes)."""
         return cls(sampling.stream(key_data), np.int32(0))
 
-    def branch(self, number: Array) -> Self:
+    def branch(self, number: Integer) -> Self:
         """A clock at 0 whose draws are independent of this one's, and of other numbers'."""
         return type(self)(sampling.branch(self.stream, number), np.int32(0))
 
@@ -50,15 +59,15 @@ class Caller(NamedTuple):
 class ConvergedRange(NamedTuple):
     """The values between which a run came to rest. A best value among them has converged."""
 
-    low: Array
-    high: Array
+    low: Scalar
+    high: Scalar
 
 
 class Report(NamedTuple):
     """What a state says of its search."""
 
-    estimate: Array  # the barycenter
-    nu: Array  # the nu of the last weights
+    estimate: Vector  # the barycenter
+    nu: Scalar  # the nu of the last weights
     status: Any = Status.RUNNING.value
     converged_range: ConvergedRange | None = None
     status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
@@ -79,18 +88,18 @@ class Query(abc.ABC, Generic[StateT]):
         """The number of points that one ask returns."""
 
     @abc.abstractmethod
-    def draw(self, state: StateT, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: StateT, clock: Clock, rows: Indices) -> Draws:
         """Some rows of the population that this clock asks for."""
 
     @abc.abstractmethod
     def learn(self, state: StateT, clock: Clock, cloud: Cloud) -> StateT:
         """Takes in evaluated points. The clock has advanced past their ask."""
 
-    def needs(self, state: StateT) -> Array:
-        """Which of the rows are worth an expensive evaluation, (size, lanes)."""
+    def needs(self, state: StateT) -> Values:
+        """Which of the rows are worth an expensive evaluation."""
         return np.ones((self.size, 1), bool)
 
-    def presample(self, clock: Clock) -> Array | None:
+    def presample(self, clock: Clock) -> Points | None:
         """The part of a whole population's draw that depends on the clock alone."""
         return None
 
@@ -107,7 +116,7 @@ class Rule(Query[StateT]):
         return (self,)
 
     @abc.abstractmethod
-    def begin(self, clock: Clock, x0: Array) -> tuple[StateT, Array]:
+    def begin(self, clock: Clock, x0: Vector) -> tuple[StateT, Flag]:
         """The first state, and whether the settings, which may be traced, are valid."""
 
     @abc.abstractmethod
@@ -115,12 +124,12 @@ class Rule(Query[StateT]):
         """The estimate, and how the search stands."""
 
     @abc.abstractmethod
-    def moved_to(self, state: StateT, x: Array) -> StateT:
+    def moved_to(self, state: StateT, x: Vector) -> StateT:
         """The state with its estimate at `x`."""
 
     def warm_start(self, state: StateT, clock: Clock, cloud: Cloud) -> StateT:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
 
-    def is_running(self, state: StateT) -> Array:
+    def is_running(self, state: StateT) -> Flag:
         return self.report(state).status == Status.RUNNING.value

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Mask, Vector
 from barycenter_jax.problem import bounds as boxes
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.constraints import Counts
@@ -48,7 +48,7 @@ class Domain:
         """The domain with so many constraints."""
         return dataclasses.replace(self, counts=counts)
 
-    def admits(self, x0: Array) -> Array:
+    def admits(self, x0: Vector) -> Flag:
         """Whether a search may start at x0, in lanes."""
         inside = xp.isfinite(x0)
         if self.box is not None:
@@ -64,21 +64,21 @@ class Domain:
         """Whether every coordinate is an integer or a category."""
         return self.kinds is not None and all(self.kinds.whole)
 
-    def is_real(self, x: Array) -> Array:
+    def is_real(self, x: Vector) -> Mask:
         """Which coordinates of (d, lanes) can take a step as short as one likes."""
         real = xp.ones_like(x, bool)
         if self.kinds is not None:
             real = real & ~self.kinds.is_whole[:, None]
         return real if self.box is None else real & (self.box.lower < self.box.upper)
 
-    def touches(self, x: Array) -> Array:
+    def touches(self, x: Vector) -> Mask:
         """Which coordinates lie on a bound."""
         if self.box is None:
             return xp.zeros_like(x, bool)
         return (x <= self.box.lower) | (x >= self.box.upper)
 
-    def nearest(self, x: Array) -> Array:
-        """The allowed points nearest to (..., d, lanes)."""
+    def nearest(self, x: Annotated[Array, "*n d lanes"]) -> Array:
+        """The allowed points that are nearest to x."""
         if self.kinds is not None:
             x = xp.where(self.kinds.is_whole[:, None], xp.round(x), x)
         return boxes.clip(x, self.box)

@@ -92,14 +92,12 @@ class TracedObjective:
     @functools.cached_property
     def dtype(self) -> Any:
         """The type of its outcomes."""
-        return jnp.result_type(
-            *(x.aval.dtype for x in self.program.program.value.outvars)
-        )
+        return jnp.result_type(*(x.aval.dtype for x in self.program.jaxpr.outvars))
 
     @functools.cached_property
     def has_side_effects(self) -> bool:
         """Whether an evaluation can be seen from outside, even if its value is dropped."""
-        return jaxprs.has_side_effects(self.program.program.value)
+        return jaxprs.has_side_effects(self.program.jaxpr)
 
     @functools.cached_property
     def cost(self) -> jaxprs.Cost:
@@ -110,7 +108,7 @@ class TracedObjective:
             *[False] * (len(self.fixed) + len(self.shared)),
             *[True] * len(self.own),
         )
-        return jaxprs.cost(self.program.program.value, varying)
+        return jaxprs.cost(self.program.jaxpr, varying)
 
     def batched(self, searches: int | None) -> Self:
         """A tree like this one, which says of each leaf whether it leads with searches."""
@@ -195,9 +193,8 @@ def _is_current(program: Closure, then: list[Any], now: list[Any]) -> bool:
     One that may have changed in place is read again, unless that would compile again.
     """
     is_same = len(then) == len(now) and all(map(operator.is_, then, now))
-    return is_same and (
-        all(map(variables.is_frozen, now)) or bool(program.program.value.effects)
-    )
+    has_effects = bool(program.jaxpr.effects)
+    return is_same and (has_effects or all(map(variables.is_frozen, now)))
 
 
 def _trace(

@@ -44,9 +44,8 @@ def call(name: str, function: Callable, *args: Any, **kwargs: Any) -> Any:
         return function(*args, **kwargs)
     except (*_UNTRACEABLE, TypeError, ValueError) as error:
         # NumPy and item assignment wrap JAX's own errors in plain ones.
-        traced = isinstance(error, _UNTRACEABLE) or isinstance(
-            error.__cause__ or error.__context__, _UNTRACEABLE
-        )
+        cause = error.__cause__ or error.__context__
+        traced = isinstance(error, _UNTRACEABLE) or isinstance(cause, _UNTRACEABLE)
         if not traced and "immutable" not in str(error):
             raise
         raise TypeError(

@@ -120,9 +120,8 @@ class Space:
 
     def check_unsearched(self, name: str, x0: PyTree) -> None:
         """Warns of integer arrays that stay fixed, which may have been meant as guesses."""
-        if any(has_dtype(leaf, jnp.integer) for leaf in self.fixed) and not holds_model(
-            x0
-        ):
+        has_integers = any(has_dtype(leaf, jnp.integer) for leaf in self.fixed)
+        if has_integers and not holds_model(x0):
             checks.warn(
                 f"{name} has an integer array beside float arrays, and it is held fixed. To "
                 "have it searched, give it as .astype(float), with integers=... if it must "

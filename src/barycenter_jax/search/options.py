@@ -232,6 +232,5 @@ def _less_errors(max_evals: Any, dimension: int) -> Any:
     narrow, every = (
         min(survey_cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
     )
-    return max_evals - (max_evals // 2).clip(
-        None, (max_evals // _LITTLE).clip(narrow, every)
-    )
+    wanted = (max_evals // _LITTLE).clip(narrow, every)
+    return max_evals - (max_evals // 2).clip(None, wanted)

@@ -86,9 +86,8 @@ class Record:
         row, value, violation = outcome.best()
         better = value < self.value
         if violation is not None:
-            better = (violation < self.violation) | (
-                better & (violation == self.violation)
-            )
+            ties = violation == self.violation
+            better = xp.where(ties, better, violation < self.violation)
             violation = xp.where(better, violation, self.violation)
         return type(self)(
             xp.where(better, batch.point(row), self.x),

@@ -65,9 +65,7 @@ def _pieces(
     elif isinstance(value, numbers.Number) and not isinstance(value, np.generic):
         whole = isinstance(value, float) and value.is_integer()
         yield int(value) if whole else value  # type: ignore[call-overload]
-    elif isinstance(value, np.ndarray | np.generic | jax.Array) and not _is_nested(
-        value
-    ):
+    elif _is_plain_array(value):
         yield from _numbers(as_array(value))
     else:
         kind, parts = _container(value) or otherwise(value)
@@ -76,11 +74,13 @@ def _pieces(
             yield from _pieces(part, (*parents, id(value)), otherwise)
 
 
-def _is_nested(array: Any) -> bool:
-    is_plain = isinstance(array, jax.Array) or not (
-        array.dtype.hasobject or array.dtype.names
+def _is_plain_array(value: Any) -> bool:
+    """Whether it is an array with no objects, no named fields and no mask."""
+    if not isinstance(value, np.ndarray | np.generic):
+        return isinstance(value, jax.Array)
+    return not (
+        value.dtype.hasobject or value.dtype.names or np.ma.isMaskedArray(value)
     )
-    return not is_plain or np.ma.isMaskedArray(array)
 
 
 def _numbers(array: np.ndarray) -> Iterator[Any]:

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from barycenter_jax.base.leaves import has_dtype
 from barycenter_jax.base.pytrees import PyTree
 
 Arrays = dict[str, np.ndarray]
 
 
 def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(
-        leaf.dtype, jax.dtypes.prng_key
-    )
+    return has_dtype(leaf, jax.dtypes.prng_key)
 
 
 def as_array(leaf: Any) -> np.ndarray:

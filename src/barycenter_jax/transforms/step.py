@@ -70,12 +70,9 @@ class Step:
     def evaluate(
         self, draw: Callable[[Array], clouds.Draws], size: int
     ) -> clouds.Stored | clouds.Streamed:
-        most = self.chunk_size or min(
-            _CHUNK_NUMBERS // self.space.dimension, _CHUNK_POINTS
-        )
-        split = clouds.Split.of(
-            size, most, meshes.size(self.mesh), meshes.axes(self.mesh)
-        )
+        most = min(_CHUNK_NUMBERS // self.space.dimension, _CHUNK_POINTS)
+        devices = meshes.size(self.mesh), meshes.axes(self.mesh)
+        split = clouds.Split.of(size, self.chunk_size or most, *devices)
 
         def losses(points: Array, rows: Array) -> constraints.Outcome:
             values = over_rows(self.loss, self.space.split(points[..., 0]))

@@ -27,19 +27,15 @@ class Evaluator(Protocol):
     @property
     def running(self) -> Collection[Call]:
         """The calls that were started and have not been collected."""
-        ...
 
     def start(self, call: Call) -> None:
         """Starts a call, or queues it."""
-        ...
 
     def collect(self, keep: Keep, seconds: float) -> None:
         """Hands the next answer to `keep`, unless it takes more than so many seconds."""
-        ...
 
     def drain(self, keep: Keep, seconds: float) -> None:
         """Hands on the answers that have come or come within so long, and drops the rest."""
-        ...
 
 
 class Serial:
@@ -184,9 +180,8 @@ class Concurrent:
         if self._is_death(error):
             return any(issubclass(kind, futures.BrokenExecutor) for kind in catch)
         from_dask = type(error).__module__.startswith("distributed")
-        return isinstance(error, catch) and not (
-            from_dask or isinstance(error, _BREAKDOWNS)
-        )
+        is_breakdown = from_dask or isinstance(error, _BREAKDOWNS)
+        return isinstance(error, catch) and not is_breakdown
 
 
 def _timeout(seconds: float) -> float | None:

@@ -39,10 +39,8 @@ class Session:
         self.x0 = lanes.add_lane(options.domain).nearest(x0)[:, 0]
         self.counts = None if options.domain.counts.rows else Counts()
         self.counts = self.counts if known is None else known.counts
-        self.ledger, self.file = (
-            self._new_ledger(self.counts or options.domain.counts),
-            None,
-        )
+        self.ledger = self._new_ledger(self.counts or options.domain.counts)
+        self.file = None
         if settings.checkpoint is not None:
             rule = self.ledger.search.rule
             self.file = checkpoint.Checkpoint(

@@ -7,7 +7,7 @@ import numpy as np
 
 from barycenter_jax.base import meshes, progress_bars, xp
 from barycenter_jax.base.bundles import Bundle
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Vector
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.errors.loss import Loss, are_due
@@ -61,7 +61,7 @@ def _survey(holder: Runner | Tile) -> Survey:
     return Survey(problem.domain, cast(Loss, problem.loss), problem.layout.dimension)
 
 
-def _pack(tile: Tile, state: SurveyState, tally: Tally, estimate: Array) -> _Surveys:
+def _pack(tile: Tile, state: SurveyState, tally: Tally, estimate: Vector) -> _Surveys:
     """Packs the surveys for the loop. One whose budget is spent has ended, without errors."""
     end = xp.where(tile.evals_left(tally, np.True_) > 0, state.end, End.ROUGH.value)
     return end, Bundle.of((state, tally, estimate), tile.lanes)

@@ -13,7 +13,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import sizes
 from barycenter_jax.base.pytrees import PyTree
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Integer, Stream
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
     SHARE_LEFT,
@@ -199,7 +199,7 @@ class _HostTile(Tile):
             return [None] * _MOST_AHEAD
         return np.split(draws, rounds, axis=-1)
 
-    def evaluate(self, points: Any, first: Array, evals_left: Array) -> Outcome:
+    def evaluate(self, points: Any, first: Integer, evals_left: Integer) -> Outcome:
         """The outcomes, with NaN for the points that do not count, which are not evaluated."""
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
@@ -228,7 +228,7 @@ class HostRunner:
     problem: Problem
     batched: Problem  # for each leaf, whether it leads with searches
     searches: np.ndarray  # the indices of the searches that it runs
-    stream: Array  # (2, searches)
+    stream: Stream  # (2, searches)
     evaluator: _CompiledObjective
 
     def with_problem(self, problem: Problem) -> "HostRunner":

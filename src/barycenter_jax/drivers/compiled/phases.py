@@ -14,7 +14,7 @@ import numpy as np
 from barycenter_jax.base import lanes, meshes, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Integer, Vector
 from barycenter_jax.drivers.compiled import errors
 from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.machine import Machine
@@ -31,15 +31,15 @@ class _Search(NamedTuple):
 
     schedule: ScheduleState
     tally: Tally
-    end: Array  # how its last phase ended
-    step: Array  # the step of its phase's clock
-    since: Array  # its count of evaluations when the phase started
+    end: Integer  # how its last phase ended
+    step: Integer  # the step of its phase's clock
+    since: Integer  # its count of evaluations when the phase started
 
 
 class Searches(NamedTuple):
     """The state of a batch. Every leaf leads with searches, or inside a tile ends in lanes."""
 
-    waits_for: Array  # a stage, `_SCHEDULE` or `_NOTHING`
+    waits_for: Integer  # a stage, `_SCHEDULE` or `_NOTHING`
     search: Bundle  # a `_Search`
     # For each stage, the state of its phase, or None where tiles run it to its end.
     phases: dict[Stage, Bundle | None]
@@ -67,7 +67,7 @@ def _machine(holder: Tile | Runner) -> Machine:
     return cast(Machine, holder.problem.rule)
 
 
-def _next_stage(tile: Tile, search: _Search) -> Array:
+def _next_stage(tile: Tile, search: _Search) -> Integer:
     """The stage that each search waits for, or `_NOTHING` once it has ended."""
     is_running = _machine(tile).schedule.status(search.schedule) == Status.RUNNING.value
     return xp.where(
@@ -103,11 +103,11 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
     """Runs the phase of that stage, for the searches that wait for it."""
     queries = _machine(runner).phase(stage).queries
 
-    def task(tile: Tile, old: tuple[Array, Bundle, Bundle | None]) -> Any:
+    def task(tile: Tile, old: tuple[Integer, Bundle, Bundle | None]) -> Any:
         search, packed, machine = old[1].unpack(), old[2], _machine(tile)
         phase, clock = machine.phase(stage), tile.clock.branch(search.schedule.phases)
 
-        def estimate(state: Any) -> Array:
+        def estimate(state: Any) -> Vector:
             now = replace(search.schedule, handover=phase.finding(state).handover)
             return machine.schedule.report(now, 1).estimate
 
@@ -140,7 +140,7 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
 def plan(runner: Runner, searches: Searches) -> Searches:
     """Asks the schedule, for the searches whose phase has ended."""
 
-    def task(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+    def task(tile: Tile, old: tuple[Integer, Bundle]) -> tuple[Integer, Bundle]:
         search = old[1].unpack()
         nfev, end = search.tally.record.nfev, xp.where(tile.due, search.end, 0)
         schedule = _machine(tile).schedule.next(
@@ -187,11 +187,11 @@ def _run_rule(runner: Runner) -> Result:
             lambda t, _: result_of(t, t.run(part_of(t), first_state(t))), queries
         )
 
-    def packed(tile: Tile, now: Running) -> tuple[Array, Bundle]:
+    def packed(tile: Tile, now: Running) -> tuple[Flag, Bundle]:
         now = now._replace(step=now.step + 0 * now.tally.ticks)
         return tile.is_active(part_of(tile), now), Bundle.of(now, tile.lanes)
 
-    def resume(tile: Tile, old: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+    def resume(tile: Tile, old: tuple[Flag, Bundle]) -> tuple[Flag, Bundle]:
         return packed(tile, tile.run(part_of(tile), old[1].unpack(), share_left))
 
     last = xp.while_loop(

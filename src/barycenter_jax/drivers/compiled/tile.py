@@ -14,7 +14,15 @@ from jax.sharding import Mesh
 
 from barycenter_jax.base import lanes, meshes, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Integer,
+    Points,
+    Stream,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive.phase import Phase
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
@@ -62,8 +70,8 @@ class Tally(NamedTuple):
 
     record: Record
     history: Rows | None
-    is_valid: Array  # whether its start and its settings are
-    ticks: Array  # how far it has moved the progress bar
+    is_valid: Flag  # whether its start and its settings are
+    ticks: Integer  # how far it has moved the progress bar
 
 
 class Running(NamedTuple, Generic[StateT]):
@@ -85,20 +93,24 @@ class Part(NamedTuple, Generic[StateT]):
 class Tile(abc.ABC):
     """Some searches that are stepped together. Every leaf of its problem ends in lanes."""
 
-    def __init__(self, problem: Problem, stream: Array, due: Any = True) -> None:
+    def __init__(self, problem: Problem, stream: Stream, due: Any = True) -> None:
         """Lanes that are not `due` only pad the tile."""
         self.problem, self.due, self.lanes = problem, due, problem.x0.shape[-1]
         self.clock = Clock(stream, np.int32(0))
 
     @abc.abstractmethod
-    def evaluate(self, points: Array, first: Array, evals_left: Array) -> Outcome:
-        """The outcome at points (rows, d, lanes), which are evaluations number `first` on.
+    def evaluate(self, points: Points, first: Integer, evals_left: Integer) -> Outcome:
+        """The outcome at the points, which are evaluations number `first` on.
 
-        In each lane, only the first `evals_left` rows count. Both numbers are (lanes,).
+        In each lane, only the first `evals_left` rows count.
         """
 
     def population(
-        self, draw: Callable[[Array], Draws], size: int, first: Array, evals_left: Array
+        self,
+        draw: Callable[[Array], Draws],
+        size: int,
+        first: Integer,
+        evals_left: Integer,
     ) -> Stored | Streamed:
         """Draws `size` points by `draw(rows)` and evaluates them, as `evaluate` does."""
         draws = draw(xp.arange(size, evals_left))
@@ -120,7 +132,7 @@ class Tile(abc.ABC):
         blank = Outcome(values, constraints if objective.counts.rows else None)
         return meshes.varying_like(blank, self.problem)
 
-    def tally(self, is_valid: Array) -> Tally:
+    def tally(self, is_valid: Flag) -> Tally:
         """An empty tally. `is_valid` says whether the method's settings are."""
         problem, history, x0 = self.problem, None, self.problem.x0
         is_valid = is_valid & problem.domain.admits(x0) & (problem.budget >= 1)
@@ -135,12 +147,12 @@ class Tile(abc.ABC):
             Tally(record, history, is_valid, record.nfev), problem
         )
 
-    def evals_left(self, tally: Tally, is_running: Any) -> Array:
+    def evals_left(self, tally: Tally, is_running: Any) -> Integer:
         """For each search, how many more test points count. It is 0 once it has ended."""
         evals_left = tally.record.evals_left(self.problem.budget)
         return xp.where(is_running & self._wants_more(tally), evals_left, 0)
 
-    def is_active(self, part: Part, now: Running) -> Array:
+    def is_active(self, part: Part, now: Running) -> Flag:
         """Which searches still have work in this part."""
         return self.evals_left(now.tally, part.rule.is_running(now.state)) > 0
 
@@ -187,7 +199,7 @@ class Tile(abc.ABC):
         report = report._replace(estimate=estimate, status=status)
         return record.recorded(batch).result(report, self.problem.target, history)
 
-    def _wants_more(self, tally: Tally) -> Array:
+    def _wants_more(self, tally: Tally) -> Flag:
         """Which searches are due, are valid, and have not met their target."""
         return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
 
@@ -196,11 +208,8 @@ class Tile(abc.ABC):
     ) -> Running:
         """Draws, evaluates, learns and records one query."""
         old, step, tally = now
-        evals_left, first = (
-            self.evals_left(tally, part.rule.is_running(old)),
-            tally.record.nfev,
-        )
-        clock = Clock(part.clock.stream, step, presampled)
+        evals_left = self.evals_left(tally, part.rule.is_running(old))
+        clock, first = Clock(part.clock.stream, step, presampled), tally.record.nfev
         cloud = self.population(
             lambda rows: query.draw(old, clock, rows), query.size, first, evals_left
         )
@@ -265,7 +274,7 @@ class Tile(abc.ABC):
         return tally._replace(ticks=now)
 
 
-def _point(cloud: Cloud, row: Array) -> Array:
+def _point(cloud: Cloud, row: Integer) -> Vector:
     """Each lane's point in that row, bit for bit, on whichever device it is."""
     count = len(cloud.outcome.values)
     if count == 1:
@@ -273,7 +282,7 @@ def _point(cloud: Cloud, row: Array) -> Array:
     if not xp.is_jax(row):
         return lanes.pick(cloud.points(), row)
 
-    def pick(draws: Draws, chosen: Array) -> Array:
+    def pick(draws: Draws, chosen: Values) -> Vector:
         return lanes.total(xp.where(chosen[:, None], draws.points, 0))
 
     return cloud.fold(pick, xp.arange(count, row)[:, None] == row[None], False)
@@ -293,27 +302,22 @@ class Runner(Protocol):
     @property
     def problem(self) -> Problem:
         """The problem of the whole batch, in which some leaves lead with searches."""
-        ...
 
     def share_left(self, queries: Sequence[Query]) -> float:
         """The share of a tile's searches that may be left running, to join another tile."""
-        ...
 
     def map(
         self, task: TileFunction, queries: Sequence[Query], state: PyTree = None
     ) -> PyTree:
         """The task's result for every search."""
-        ...
 
     def update(
         self, task: TileFunction, queries: Sequence[Query], state: PyTree, due: Array
     ) -> PyTree:
         """The task's result for the searches that are due. The old state is used up."""
-        ...
 
     def with_problem(self, problem: Problem) -> "Runner":
         """The runner of the same searches, with another budget or target."""
-        ...
 
 
 def to_lanes(tree: PyTree) -> PyTree:

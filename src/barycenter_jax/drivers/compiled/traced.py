@@ -12,7 +12,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import interrupts, lanes, meshes, sizes
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.sizes import Sizes
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import (
     SHARE_LEFT,
@@ -57,14 +57,8 @@ class TracedRunner:
     def of(cls, problem: Problem, batched: Problem, job: Any) -> Self:
         """A whole batch. `batched` marks the leaves that lead with searches."""
         in_batched, layout = tuple(jax.tree.leaves(batched)), problem.layout
-        return cls(
-            problem,
-            0,
-            job,
-            in_batched,
-            layout.searches,
-            sizes.of(layout.population_mesh),
-        )
+        limits = sizes.of(layout.population_mesh)
+        return cls(problem, 0, job, in_batched, layout.searches, limits)
 
     def part(self, index: Any, parts: int) -> Self:
         """One of so many equal parts. The last may repeat the final search."""
@@ -201,13 +195,13 @@ class _TracedTile(Tile):
                 problem.key_data, sampling.OBJECTIVE
             )
 
-    def evaluate(self, points: Any, first: Array, evals_left: Array) -> Outcome:
+    def evaluate(self, points: Any, first: Integer, evals_left: Integer) -> Outcome:
         return self._evaluate_counted(
             points, jnp.arange(len(points)), first, evals_left.max()
         )
 
     def population(
-        self, draw: Callable, size: int, first: Array, evals_left: Array
+        self, draw: Callable, size: int, first: Integer, evals_left: Integer
     ) -> Any:
         mesh = self.problem.layout.population_mesh
         return clouds.evaluate(
@@ -230,17 +224,14 @@ class _TracedTile(Tile):
         presampled, is_single = None, query.size == 1 and query.learns_from_part
         if self.problem.layout.population_mesh is None:
             clock = replace(part.clock, step=now.step)
-            steps = jnp.arange(block, dtype=jnp.int32)
-            presampled = jax.vmap(lambda step: query.presample(clock.advance(step)))(
-                steps
-            )
-        return jax.lax.scan(
-            lambda now, presampled: (self.round(part, now, presampled), None),
-            now,
-            presampled,
-            block,
-            unroll=min(size.unroll, block) if is_single else 1,
-        )[0]
+            presample = jax.vmap(lambda step: query.presample(clock.advance(step)))
+            presampled = presample(jnp.arange(block, dtype=jnp.int32))
+
+        def one_round(now: Running, presampled: PyTree) -> tuple[Running, None]:
+            return self.round(part, now, presampled), None
+
+        unroll = min(size.unroll, block) if is_single else 1
+        return jax.lax.scan(one_round, now, presampled, block, unroll=unroll)[0]
 
     def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
         """The loop, which now and then asks the host whether Ctrl-C has cancelled the job.
@@ -274,15 +265,15 @@ class _TracedTile(Tile):
         return jax.lax.while_loop(is_busy, stretch, now)
 
     def _evaluate_counted(
-        self, points: Any, rows: Array, first: Array, evals_left: Array
+        self, points: Any, rows: Indices, first: Integer, evals_left: Array
     ) -> Outcome:
-        """The outcomes at points (n, d, lanes), which are those `rows` of a population.
+        """The outcomes at the points, which are those `rows` of a population.
 
         If `fun` has side effects, rows from `evals_left` on count in no lane, and are
         skipped.
         """
 
-        def whole(points: Array, rows: Array) -> Outcome:
+        def whole(points: Points, rows: Indices) -> Outcome:
             return self._outcomes(points, first + rows[:, None])
 
         def part(points: jax.Array, rows: jax.Array) -> Outcome:
@@ -300,8 +291,8 @@ class _TracedTile(Tile):
             return whole(points, rows)
         return jax.lax.cond(evals_left > rows.max(), whole, part, points, rows)
 
-    def _outcomes(self, points: Array, numbers: Array) -> Outcome:
-        """The outcomes at (rows, d, lanes). `numbers` give a random `fun` its keys."""
+    def _outcomes(self, points: Points, numbers: Values) -> Outcome:
+        """The outcomes at the points. `numbers` give a random `fun` its keys."""
         objective, stream = self.problem.objective, self.objective_stream
 
         def one(x: jax.Array, number: jax.Array) -> Outcome:

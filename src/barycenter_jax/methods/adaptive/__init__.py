@@ -5,8 +5,8 @@ A search is a sequence of phases (`phase.py`), in the order that `schedule.py` d
 `population/` where it is not. `scout.py`, `sweep.py` and `swaps.py` look for other minima.
 `machine.py` and `buffer.py` join them for ask and tell.
 
-Inside this package every array ends in an axis of searches, called lanes. A point is (d,
-lanes), n points are (n, d, lanes), and a number or a flag is (lanes,).
+Inside this package every array ends in an axis of searches, called lanes. `base/types.py`
+names their shapes: a `Vector` is (d, lanes), for example, and a `Scalar` or a `Flag` (lanes,).
 """
 
 import dataclasses

@@ -1,13 +1,13 @@
 """A few evaluated points with their outcomes, as one pytree."""
 
-from typing import Self
+from typing import Annotated, Self
 
 import jax
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Points, Table, Values, Vector
 from barycenter_jax.formula.summary import failures_last
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.problem.constraints import Outcome
@@ -15,26 +15,23 @@ from barycenter_jax.problem.constraints import Outcome
 
 @pytree
 class Archive:
-    """Points (n, d, lanes), values (n, lanes) and constraints (n, rows, lanes).
+    """Evaluated points, newest first. An empty place or a failure has the value inf."""
 
-    The newest come first. An empty place, or a failed point, has the value inf.
-    """
-
-    points: Array = saved("points")
-    values: Array = saved("values", level=True)
-    constraints: Array | None = saved("constraints")
+    points: Points = saved("points")
+    values: Values = saved("values", level=True)
+    constraints: Annotated[Array, "n constraints lanes"] | None = saved("constraints")
 
     @classmethod
-    def empty(cls, capacity: int, like: Array, constraints: int) -> Self:
-        """An archive of `capacity` empty places, for points shaped `like` that, (d, lanes)."""
+    def empty(cls, capacity: int, like: Vector, constraints: int) -> Self:
+        """An archive of `capacity` empty places, for points shaped `like` that one."""
         points = xp.broadcast_to(like, (capacity, *like.shape))
         values = xp.full_like(points[:, 0], np.inf)
         rows = xp.broadcast_to(values[:, None], (capacity, constraints, like.shape[-1]))
         return cls(points, values, rows if constraints else None)
 
     @classmethod
-    def of(cls, points: Array, outcome: Outcome) -> Self:
-        """An archive of evaluated points, (n, d, lanes)."""
+    def of(cls, points: Points, outcome: Outcome) -> Self:
+        """An archive of evaluated points."""
         values, constraints = outcome
         constraints = None if constraints is None else failures_last(constraints)
         return cls(
@@ -42,8 +39,8 @@ class Archive:
         )
 
     @classmethod
-    def of_table(cls, points: Array, values: Array) -> Self:
-        """An archive of points whose `values` are (n, functions, lanes)."""
+    def of_table(cls, points: Points, values: Table) -> Self:
+        """An archive of points with a table of their outcomes."""
         return cls.of(points, Outcome.of_table(values))
 
     @property

@@ -16,7 +16,15 @@ from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Indices,
+    Integer,
+    Points,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.machine import Machine, MachineState
@@ -38,24 +46,24 @@ class BufferState:
     """The machine's state, and the points that are out or have come back."""
 
     machine: MachineState
-    query: Array = saved("buffer/query")  # the index of the phase's query on offer
-    since: Array = saved("buffer/since")  # the clock's step when it was first offered
+    query: Integer = saved("buffer/query")  # the index of the phase's query on offer
+    since: Integer = saved("buffer/since")  # the clock's step when it was first offered
     # Its points and what is known of them. For a population, those told, newest first.
     rows: Archive = saved("buffer/rows")
-    needed: Array = saved("buffer/needed")  # the rows that are worth an evaluation
-    missing: Array = saved("buffer/missing")  # those of them that have not come back
-    others: Array = saved("buffer/others")  # how many points were told that have no row
+    needed: Values = saved("buffer/needed")  # the rows that are worth an evaluation
+    missing: Values = saved("buffer/missing")  # those of them that have not come back
+    others: Integer = saved("buffer/others")  # the points told that have no row
     leader: Archive = saved("buffer/leader")  # the best of those, if it may lead
     # The range of this phase's points along each axis; None if no phase needs its own points.
-    extent: Array | None = saved("buffer/extent")
+    extent: Vector | None = saved("buffer/extent")
     # The population's draws, or None where they are large and cheap to make again.
-    normals: Array | None = saved("offer/normals")
+    normals: Points | None = saved("offer/normals")
 
 
 class _Told(NamedTuple):
     """The points of one tell."""
 
-    points: Array  # as they came, where `archive` has 0 for what is not finite
+    points: Points  # as they came, where `archive` has 0 for what is not finite
     archive: Archive
 
 
@@ -75,7 +83,7 @@ class Buffer(Rule[BufferState]):
     def family(self) -> str:  # type: ignore[override]
         return self.machine.family
 
-    def begin(self, clock: Clock, x0: Array) -> tuple[BufferState, Array]:
+    def begin(self, clock: Clock, x0: Vector) -> tuple[BufferState, Flag]:
         machine, is_valid = self.machine.begin(clock, x0)
         queries = [
             q for p in self.machine.phases if p.needs_own_points for q in p.queries
@@ -99,8 +107,8 @@ class Buffer(Rule[BufferState]):
         )
         return self._reset(state, clock), is_valid
 
-    def draw(self, state: BufferState, clock: Clock, rows: Array) -> Draws:
-        def offer(stage: Stage, _: Array) -> Array:
+    def draw(self, state: BufferState, clock: Clock, rows: Indices) -> Draws:
+        def offer(stage: Stage, _: Points) -> Points:
             phase = self.machine.phase(stage)
             if stage == Stage.POPULATION:
                 return self._ask_population(state, clock, rows)
@@ -139,7 +147,7 @@ class Buffer(Rule[BufferState]):
     def report(self, state: BufferState) -> Report:
         return self.machine.report(state.machine)
 
-    def moved_to(self, state: BufferState, x: Array) -> BufferState:
+    def moved_to(self, state: BufferState, x: Vector) -> BufferState:
         shift = x - self.report(state).estimate
         leader = replace(state.leader, points=state.leader.points + shift[None])
         state = replace(state, machine=self.machine.moved_to(state.machine, x))
@@ -151,7 +159,7 @@ class Buffer(Rule[BufferState]):
         machine = self.machine.warm_start(state.machine, clock, cloud)
         return self._reset(replace(state, machine=machine), clock)
 
-    def _blank(self, count: int, like: Array) -> Archive:
+    def _blank(self, count: int, like: Vector) -> Archive:
         """An empty archive of so many places."""
         return Archive.empty(count, like, self.machine.schedule.domain.counts.rows)
 
@@ -199,8 +207,8 @@ class Buffer(Rule[BufferState]):
             extent=xp.maximum(state.extent, xp.ptp(points)),
         )
 
-    def _ask_query(self, state: BufferState, clock: Clock, rows: Array) -> Array:
-        """Those rows of an ask, (rows, d, lanes), from the query on offer.
+    def _ask_query(self, state: BufferState, clock: Clock, rows: Indices) -> Points:
+        """Those rows of an ask from the query on offer.
 
         Where the query has no point left, a row is a spare one, at random near by; or NaN if
         the caller skips those.
@@ -212,7 +220,7 @@ class Buffer(Rule[BufferState]):
         chosen = wanted[None] & (xp.cumsum(wanted, axis=0)[None] == places[:, None] + 1)
         own, has_own = lanes.pick(points, chosen.argmax(axis=1)), chosen.any(axis=1)
 
-        def with_spares(own: Array) -> Array:
+        def with_spares(own: Points) -> Points:
             spare: Any = np.nan
             if not self.caller.skips_nan:
                 normals = sampling.normal(
@@ -228,10 +236,8 @@ class Buffer(Rule[BufferState]):
         self, stage: Stage, state: BufferState, clock: Clock, told: _Told
     ) -> BufferState:
         """Stores the values, and lets the phase learn if that completes its query."""
-        state, queries = (
-            self._store_values(state, told),
-            self.machine.phase(stage).queries,
-        )
+        state = self._store_values(state, told)
+        queries = self.machine.phase(stage).queries
         is_complete, now = ~state.missing.any(axis=0), state.query
         for index, query in enumerate(queries):
 
@@ -297,12 +303,12 @@ class Buffer(Rule[BufferState]):
 
     # The population.
 
-    def _draw_normals(self, machine: MachineState, clock: Clock) -> Array:
+    def _draw_normals(self, machine: MachineState, clock: Clock) -> Points:
         """The standard normal draws of a whole population."""
         rows = xp.arange(self.machine.size, machine.end)
         return self.machine.generations.normals(machine.population, clock, rows)
 
-    def _normals(self, state: BufferState, clock: Clock) -> Array:
+    def _normals(self, state: BufferState, clock: Clock) -> Points:
         """The draws of the population that is on offer."""
         if state.normals is not None:
             return state.normals
@@ -315,14 +321,16 @@ class Buffer(Rule[BufferState]):
         )
         return replace(state, since=0 * state.since + clock.step, normals=normals)
 
-    def _ask_population(self, state: BufferState, clock: Clock, rows: Array) -> Array:
+    def _ask_population(
+        self, state: BufferState, clock: Clock, rows: Indices
+    ) -> Points:
         """Those rows of an ask, from the population. Asks that run ahead get further draws."""
         generations, own = self.machine.generations, state.machine.population
         places = (clock.step - state.since) * self.size + rows[:, None]
         size = generations.size
         normals = lanes.pick(self._normals(state, clock), xp.minimum(places, size - 1))
 
-        def with_further(normals: Array) -> Array:
+        def with_further(normals: Points) -> Points:
             further = generations.further_normals(own, clock, rows)
             return xp.where((places < size)[:, None], normals, further)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Integer, Scalar
 from barycenter_jax.methods.adaptive.phase import Handover, is_nil
 
 # Stationary rounds in a row that show a minimum: enough to pair any two of a few rows.
@@ -25,31 +25,29 @@ _NEARLY = 0.03  # A coarse run leaves this share of its fall to be polished.
 
 @pytree
 class Convergence:
-    """Counts and running means over a local run's rounds, each (lanes,)."""
+    """Counts and running means over a local run's rounds."""
 
-    rounds: Array = saved("rounds")
-    unimproved: Array = saved("idle")  # rounds in a row in which f did not fall
-    stationary: Array = saved(
-        "calm"
-    )  # those of them in which nothing said that it could
-    misses: Array = saved("misses")  # poor rounds, less the good ones
-    pace: Array = saved("pace")  # a fading maximum of the falls
-    last_fall: Array = saved("last fall")  # of the last round in which f fell at all
-    descent: Array = saved("descent")  # a fading mean of them, each as a share of f
+    rounds: Integer = saved("rounds")
+    unimproved: Integer = saved("idle")  # rounds in a row in which f did not fall
+    stationary: Integer = saved("calm")  # those in which nothing said that it could
+    misses: Integer = saved("misses")  # poor rounds, less the good ones
+    pace: Scalar = saved("pace")  # a fading maximum of the falls
+    last_fall: Scalar = saved("last fall")  # of the last round in which f fell at all
+    descent: Scalar = saved("descent")  # a fading mean of them, each as a share of f
 
     @classmethod
-    def begin(cls, zero: Array) -> Self:
+    def begin(cls, zero: Scalar) -> Self:
         count = zero.astype(np.int32)
         return cls(count, count, count, count, zero, zero, zero)
 
     def after(
         self,
-        value: Array,
-        fall: Array,
-        gain: Array,
-        share: Array,
-        tolerance: Array,
-        is_sound: Array,
+        value: Scalar,
+        fall: Scalar,
+        gain: Scalar,
+        share: Scalar,
+        tolerance: Scalar,
+        is_sound: Flag,
     ) -> Self:
         """The counts after one more round.
 
@@ -71,32 +69,27 @@ class Convergence:
             self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
         )
 
-    def is_stationary(self, rows: Array) -> Array:
+    def is_stationary(self, rows: Integer) -> Flag:
         """Whether enough rounds have shown a minimum, in a frame with so many free rows."""
         return self.stationary >= xp.clip(rows, _FEWEST_STATIONARY, _MOST_STATIONARY)
 
-    def has_vanished(self, value: Array, start: Handover) -> Array:
+    def has_vanished(self, value: Scalar, start: Handover) -> Flag:
         """Whether f has died away to 0, as in an exact fit, where no rounding ever stops it."""
-        is_gentle = (self.last_fall > 0) & (
-            self.last_fall < start.precision * start.value
-        )
-        return (
-            is_gentle
-            & is_nil(value, start.precision, start.value)
-            & ((value > 0) | (self.unimproved > 0))
-        )
+        fall, precision = self.last_fall, start.precision
+        is_gentle = (fall > 0) & (fall < precision * start.value)
+        is_final = (value > 0) | (self.unimproved > 0)  # It may only pass through 0.
+        return is_gentle & is_final & is_nil(value, precision, start.value)
 
-    def is_rough(self, dimension: int) -> Array:
+    def is_rough(self, dimension: int) -> Flag:
         """Whether f seems to have a kink.
 
         A smooth f falls as its slopes predict, and its curvature is learned in a few rounds.
         """
         patience = min(dimension, 2 * _MOST_STATIONARY) + _MOST_STATIONARY
-        return (self.misses >= _MOST_MISSES) | (
-            self.unimproved - self.stationary >= patience
-        )
+        is_stalled = self.unimproved - self.stationary >= patience
+        return is_stalled | (self.misses >= _MOST_MISSES)
 
-    def is_long(self, dimension: int) -> Array:
+    def is_long(self, dimension: int) -> Flag:
         """Whether the run has had its turn, and another would lower f by little."""
         turn = _LONG + _LONG_PER_DIMENSION * dimension
         return (
@@ -105,7 +98,7 @@ class Convergence:
             & (turn * self.descent < _WORTHWHILE)
         )
 
-    def falls_short(self, gain: Array, behind: Array, start: Handover) -> Array:
+    def falls_short(self, gain: Scalar, behind: Scalar, start: Handover) -> Flag:
         """Whether a run that is so far `behind` the best value will not reach it."""
         ahead = gain + self.pace
         return (
@@ -113,7 +106,7 @@ class Convergence:
             < behind
         )
 
-    def is_nearly_down(self, gain: Array, value: Array, start: Handover) -> Array:
+    def is_nearly_down(self, gain: Scalar, value: Scalar, start: Handover) -> Flag:
         """Whether a run that leads has little left to gain, beside its lead and beside f.
 
         A fit falls by orders of magnitude, so its lead alone would say too soon.

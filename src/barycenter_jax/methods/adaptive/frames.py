@@ -1,26 +1,29 @@
 """Changes to a frame that make its rows conjugate and of unit curvature.
 
-A frame, (rows, d, lanes), is a factor F of the inverse Hessian, H^-1 = F'F. Its rows are
+A frame is a factor F of the inverse Hessian, H^-1 = F'F. Its rows are
 directions in x, with their lengths.
 """
 
+from typing import Annotated
+
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Frame, Integer, Mask, Scalar, Vector
 
 
-def bfgs_update(step: Array, change: Array, noise: Array) -> Array:
+def bfgs_update(step: Vector, change: Vector, noise: Scalar) -> Vector:
     """The BFGS update in product form (Brodlie, Gourlay and Greenstadt, 1973).
 
-    A `step` in the frame has changed the slopes by `change`, give or take `noise`. Both are
-    (rows, lanes), and so is the result. The new frame is the old one plus the outer product
-    of the result and the step in x.
+    A `step` in the frame has changed the slopes by `change`, give or take `noise`. The new
+    frame is the old one plus the outer product of the result and the step in x.
     """
     square, bend = xp.sum(step**2, axis=0), xp.sum(step * change, axis=0)
     pull = step * xp.rsqrt(square) * xp.rsqrt(bend) - change / bend
     return xp.where(bend > noise * xp.sqrt(square), pull, 0)
 
 
-def rotate_pairs(rows: Array, turn: Array, held: Array) -> Array:
+def rotate_pairs(
+    rows: Annotated[Array, "d columns lanes"], turn: Integer, held: Mask
+) -> Array:
     """Replaces pairs of rows by their sum and difference, but for those that are `held`.
 
     Any two pair up once in d values of `turn`. If two directions have one curvature, their
@@ -28,7 +31,9 @@ def rotate_pairs(rows: Array, turn: Array, held: Array) -> Array:
     method, on second differences alone.
     """
 
-    def mixed(rows: Array, turn: Array, held: Array) -> Array:
+    def mixed(
+        rows: Annotated[Array, "d columns lanes"], turn: Integer, held: Mask
+    ) -> Array:
         index = xp.arange(len(rows), rows)[:, None]
         partner = (turn - index) % len(rows)
         paired = (partner != index) & ~held & ~lanes.pick(held, partner)
@@ -39,7 +44,7 @@ def rotate_pairs(rows: Array, turn: Array, held: Array) -> Array:
     return lanes.where_due(~held.all(axis=0), mixed, rows, turn, held)
 
 
-def pin_to_axes(frame: Array, held: Array, due: Array) -> Array:
+def pin_to_axes(frame: Frame, held: Mask, due: Mask) -> Frame:
     """Gives each coordinate that is `due` an axis as its row, and takes it out of the others.
 
     A reflection does that without changing what the other rows know. `held` marks the
@@ -58,7 +63,7 @@ def pin_to_axes(frame: Array, held: Array, due: Array) -> Array:
         acts = due[axis] & (size > 0)
         return xp.where(acts, new, frame), held | own & acts, due
 
-    def pin_all(frame: Array, held: Array, due: Array) -> Array:
+    def pin_all(frame: Frame, held: Mask, due: Mask) -> Frame:
         return xp.fori_loop(len(frame), pin, (frame, held, due))[0]
 
     is_due = due.any(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Integer, Scalar, Vector
 from barycenter_jax.methods.adaptive.phase import End, Handover, is_better
 from barycenter_jax.methods.protocol import ConvergedRange
 
@@ -15,7 +15,7 @@ _MARGIN = 10  # Two values must differ by so many rounding errors to be told apa
 _ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
 
 
-def _margin(value: Array, rounding_error: Array) -> Array:
+def _margin(value: Scalar, rounding_error: Scalar) -> Scalar:
     """The least difference from `value` that is not rounding."""
     rounding = _ROUNDED * np.finfo(value.dtype).eps * xp.abs(value)
     return xp.where(value < np.inf, _MARGIN * rounding_error + rounding, 0)
@@ -23,19 +23,19 @@ def _margin(value: Array, rounding_error: Array) -> Array:
 
 @pytree
 class Incumbent:
-    """`estimate` is the best point, (d, lanes). The rest says what is known of it."""
+    """`estimate` is the best point. The rest says what is known of it."""
 
-    estimate: Array = saved("past/estimate")
-    value: Array = saved("past/value", level=True)
-    violation: Array = saved("past/violation")
-    rounding_error: Array = saved("past/blur")
-    is_converged: Array = saved("past/settled")  # whether it is shown to be a minimum
-    has_diverged: Array = saved("past/ran away")  # whether its run found no floor
-    was_cut: Array = saved("past/cut short")  # whether it has yet to be polished
+    estimate: Vector = saved("past/estimate")
+    value: Scalar = saved("past/value", level=True)
+    violation: Scalar = saved("past/violation")
+    rounding_error: Scalar = saved("past/blur")
+    is_converged: Flag = saved("past/settled")  # whether it is shown to be a minimum
+    has_diverged: Flag = saved("past/ran away")  # whether its run found no floor
+    was_cut: Flag = saved("past/cut short")  # whether it has yet to be polished
 
     @classmethod
-    def begin(cls, x0: Array) -> Self:
-        """The incumbent before any evaluation, at x0, (d, lanes)."""
+    def begin(cls, x0: Vector) -> Self:
+        """The incumbent before any evaluation, at x0."""
         zero = xp.zeros_like(x0[0])
         return cls(x0, zero + np.inf, zero + np.inf, zero, *[zero > 0] * 3)
 
@@ -47,19 +47,19 @@ class Incumbent:
         return ConvergedRange(low, self.value + margin)
 
     @property
-    def best_value(self) -> Array:
+    def best_value(self) -> Scalar:
         """The value that a restart must be able to reach; inf if the point is no answer."""
         return xp.where((self.violation > 0) | self.has_diverged, np.inf, self.value)
 
-    def is_beaten_by(self, found: Handover) -> Array:
+    def is_beaten_by(self, found: Handover) -> Flag:
         """Whether `found` is better by more than rounding."""
         return is_better(found, self, _margin(found.value, found.rounding_error))
 
-    def is_matched_by(self, found: Handover) -> Array:
+    def is_matched_by(self, found: Handover) -> Flag:
         """Whether `found` is better, or the same but for rounding."""
         return ~is_better(self, found, _margin(self.value, self.rounding_error))
 
-    def _has_less_rounding_than(self, found: Handover) -> Array:
+    def _has_less_rounding_than(self, found: Handover) -> Flag:
         """Whether `found` has the same value, but has seen more rounding in it.
 
         A few points can miss the rounding in f, as for data on a high baseline. A spread that
@@ -70,7 +70,7 @@ class Incumbent:
         is_same = ~is_better(self, found, _margin(self.value, error))
         return is_same & (error > self.rounding_error) & (error < most)
 
-    def update(self, found: Handover, end: Array, is_cut: Array) -> Self:
+    def update(self, found: Handover, end: Integer, is_cut: Flag) -> Self:
         """The incumbent after a phase has ended at `found`.
 
         `is_cut` says that the phase has left the last digits to be polished.

@@ -8,13 +8,28 @@ programming, and the frame learns the Lagrangian's curvature.
 """
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Frame,
+    Indices,
+    Integer,
+    Mask,
+    PerConstraint,
+    PerFunction,
+    Points,
+    Scalar,
+    Table,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive import frames, quadratic, stencil
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.convergence import Convergence
@@ -60,56 +75,55 @@ _PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 class Move:
     """The move that the last measurement calls for: Newton's step, within the limits."""
 
-    step: Array = saved("step")  # in the frame
-    move: Array = saved("move")  # in x
-    share: Array = saved("share")  # the share of it that the radius allows
-    gain: Array = saved("gain")  # the fall that all of it should bring
-    has_unit_curvature: Array = saved("in tune")  # whether each row had unit curvature
+    step: Vector = saved("step")  # in the frame
+    move: Vector = saved("move")  # in x
+    share: Scalar = saved("share")  # the share of it that the radius allows
+    gain: Scalar = saved("gain")  # the fall that all of it should bring
+    has_unit_curvature: Flag = saved("in tune")  # whether each row had unit curvature
 
 
 @pytree
 class LocalState:
-    """The best point of the run, and a frame, (rows, d, lanes), of about unit curvature."""
+    """The best point of the run, and a frame of about unit curvature."""
 
     handover: Handover = saved("start")
     centre: Archive = saved("centre")
-    frame: Array = saved("frame")
-    held: Array = saved("held")  # coordinates on a bound, or without a row
-    rounding_errors: Array = saved("blurs")  # of f, and then of the constraints
-    radius: Array = saved("radius")
+    frame: Frame = saved("frame")
+    held: Mask = saved("held")  # coordinates on a bound, or without a row
+    rounding_errors: PerFunction = saved("blurs")  # of f, and then of the constraints
+    radius: Scalar = saved("radius")
     # The last move, and the Lagrangian's slopes before it, in the frame.
-    taken: Array = saved("taken")
-    slopes: Array = saved("slopes")
-    multipliers: Array = saved("multipliers")
-    prices: Array = saved("prices")
+    taken: Vector = saved("taken")
+    slopes: Vector = saved("slopes")
+    multipliers: PerConstraint = saved("multipliers")
+    prices: PerConstraint = saved("prices")
     plan: Move = saved("plan")
     convergence: Convergence = saved("progress")
-    end: Array = saved("end")
+    end: Integer = saved("end")
 
     @property
-    def here(self) -> Array:
-        """f and the constraints at x, (functions, lanes)."""
+    def here(self) -> PerFunction:
+        """f and the constraints at x."""
         return self.centre.outcome.table[0]
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Vector:
         return self.centre.points[0]
 
     @property
-    def rounding_error(self) -> Array:
+    def rounding_error(self) -> Scalar:
         """The rounding error of the merit, which includes the active constraints."""
-        return self.rounding_errors[0] + xp.sum(
-            self.multipliers * self.rounding_errors[1:], axis=0
-        )
+        errors = self.rounding_errors
+        return errors[0] + xp.sum(self.multipliers * errors[1:], axis=0)
 
     @property
-    def spacing(self) -> Array:
+    def spacing(self) -> Scalar:
         """The length of the stencil's steps, in the frame."""
         doubling = 1 + self.convergence.rounds % 2
         length = xp.sqrt(self.handover.clearance * self.rounding_error)
         return length * doubling.astype(length.dtype)
 
-    def lagrangian(self, values: Array) -> Array:
+    def lagrangian(self, values: Table) -> Vector:
         """f plus each constraint times its multiplier, for each row of a table."""
         one = xp.ones_like(self.rounding_errors[:1])
         return xp.sum(xp.concatenate([one, self.multipliers]) * values, axis=1)
@@ -163,13 +177,13 @@ class Local(Phase[LocalState]):
             end=zero.astype(np.int32),
         )
 
-    def draw(self, state: LocalState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: LocalState, clock: Clock, rows: Indices) -> Draws:
         points = self._stencil(state).points(state.handover.precision, self.domain)
         if self.domain.counts.rows:  # A handover does not have their values.
             points = xp.concatenate([state.x[None], points])
         return Draws(points[rows])
 
-    def needs(self, state: LocalState) -> Array:
+    def needs(self, state: LocalState) -> Values:
         """The rows of axes that have an effect; and x itself once, if there are constraints."""
         rows = state.handover.steps > 0
         first = [state.convergence.rounds[None] == 0] * bool(self.domain.counts.rows)
@@ -220,7 +234,7 @@ class Local(Phase[LocalState]):
             )
         return Finding(state.end, handover)
 
-    def is_running(self, state: LocalState) -> Array:
+    def is_running(self, state: LocalState) -> Flag:
         return state.end == End.NOT_YET.value
 
     def _stencil(self, state: LocalState) -> Stencil:
@@ -228,7 +242,7 @@ class Local(Phase[LocalState]):
         steps = state.spacing * state.frame
         return Stencil.of(state.x, steps, xp.zeros_like(state.x), self.domain.box)
 
-    def _read(self, state: LocalState, values: Array) -> tuple[LocalState, Array]:
+    def _read(self, state: LocalState, values: Table) -> tuple[LocalState, Table]:
         """The state with the rounding errors in these values, and their changes from x."""
         if self.domain.counts.rows:  # The first point is x itself.
             centre = Archive.of_table(state.x[None], values[:1])
@@ -240,11 +254,11 @@ class Local(Phase[LocalState]):
         return replace(state, rounding_errors=lanes.materialize(errors)), changes
 
     def _plan_move(
-        self, state: LocalState, slopes: Array, wanted: Array, has_unit_curvature: Array
+        self, state: LocalState, slopes: Table, wanted: Vector, has_unit_curvature: Flag
     ) -> LocalState:
         """The state with the move nearest to `wanted` that the bounds and constraints allow.
 
-        `wanted` is (rows, lanes) and `slopes` (rows, functions, lanes), both in the frame.
+        `wanted` and `slopes` are in the frame.
         """
         box, counts = self.domain.box, self.domain.counts
         levels = state.levels(state.here, counts.equalities)
@@ -282,8 +296,8 @@ class Local(Phase[LocalState]):
 
 
 def _row_factors(
-    state: LocalState, tested: Stencil, slopes: Array, curvatures: Array
-) -> Array:
+    state: LocalState, tested: Stencil, slopes: Table, curvatures: Vector
+) -> Vector:
     """The factors that take the rows towards unit curvature. One that met a failure shrinks."""
     start, errors = state.handover, state.rounding_errors
     factors = stencil.stretch(xp.abs(curvatures), slopes, errors, start.clearance)
@@ -294,8 +308,8 @@ def _row_factors(
 
 
 def _secant_update(
-    state: LocalState, factors: Array, slopes: Array, spacing: Array
-) -> tuple[Array, Array]:
+    state: LocalState, factors: Vector, slopes: Table, spacing: Scalar
+) -> tuple[Frame, Table]:
     """The frame rescaled by `factors` and updated by BFGS for the last move; and its slopes."""
     frame, taken = factors[:, None] * state.frame, state.taken / factors
     change = xp.where(state.held, 0, state.lagrangian(slopes) - state.slopes * factors)
@@ -305,7 +319,7 @@ def _secant_update(
     return frame, slopes + pull * lanes.weighted_sum(taken, slopes)
 
 
-def _one_sided(tested: Stencil, changes: Array) -> Array:
+def _one_sided(tested: Stencil, changes: Table) -> Table:
     """The first differences from whichever point of each row did not fail, or 0."""
     first, second = xp.split(changes[:-2], 2)
     sides = tested.sides[:, None]
@@ -325,7 +339,7 @@ class _LineSearch(Query[LocalState]):
     def size(self) -> int:
         return len(_LENGTHS)
 
-    def draw(self, state: LocalState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: LocalState, clock: Clock, rows: Indices) -> Draws:
         shares = xp.of(rows).asarray(_LENGTHS)[rows, None, None] * state.plan.share
         return Draws(self._along(state, shares))
 
@@ -360,7 +374,7 @@ class _LineSearch(Query[LocalState]):
         )
         return replace(later, end=self._end(later, feasible, tolerance))
 
-    def _best(self, state: LocalState, cloud: Cloud) -> tuple[Archive, Array, Array]:
+    def _best(self, state: LocalState, cloud: Cloud) -> tuple[Archive, Scalar, Scalar]:
         """The point of least merit, its share of the planned move, and the merit's fall."""
         values, equalities = cloud.outcome.table, self.domain.counts.equalities
         merits = state.merit(values, equalities)
@@ -380,7 +394,7 @@ class _LineSearch(Query[LocalState]):
         )
 
     def _move_frame(
-        self, state: LocalState, x: Array, taken: Array, has_fallen: Array
+        self, state: LocalState, x: Vector, taken: Vector, has_fallen: Flag
     ) -> LocalState:
         """The state with its frame at x, which the step `taken` in the frame has reached."""
         frame, held = state.frame, (state.handover.steps == 0) | self.domain.touches(x)
@@ -397,7 +411,7 @@ class _LineSearch(Query[LocalState]):
             state, frame=rows[:, :-2], held=held, taken=rows[:, -2], slopes=rows[:, -1]
         )
 
-    def _end(self, state: LocalState, feasible: Array, tolerance: Array) -> Array:
+    def _end(self, state: LocalState, feasible: Flag, tolerance: Scalar) -> Integer:
         """How the run has ended with this round, if it has."""
         plan, start, convergence = state.plan, state.handover, state.convergence
         x, value = state.x, state.centre.values[0]
@@ -422,8 +436,10 @@ class _LineSearch(Query[LocalState]):
         }
         return first_end(ends)
 
-    def _along(self, state: LocalState, shares: Array) -> Array:
-        """The points, (n, d, lanes), at those shares of the move, (n, 1, lanes)."""
+    def _along(
+        self, state: LocalState, shares: Annotated[Array, "n 1 lanes"]
+    ) -> Points:
+        """The points at those shares of the move."""
         x, move, box = state.x, state.plan.move, self.domain.box
         points = x + shares * xp.where(xp.isfinite(move), move, 0)
         if box is not None:  # x + (bound - x) may round to just inside the bound.

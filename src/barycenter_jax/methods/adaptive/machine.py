@@ -8,7 +8,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Vector
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.local import LocalState
 from barycenter_jax.methods.adaptive.origin import Origin, from_known_points
@@ -34,9 +34,9 @@ class MachineState:
     """The state of the schedule, and of each phase. Only the present phase's is in use."""
 
     schedule: ScheduleState
-    end: Array = saved("course/end")  # of the present phase
-    spent: Array = saved("course/spent")  # its evaluations
-    nu: Array = saved("course/nu")
+    end: Integer = saved("course/end")  # of the present phase
+    spent: Integer = saved("course/spent")  # its evaluations
+    nu: Scalar = saved("course/nu")
     scale: ScaleState | None = saved("scale", default=None)
     trust: TrustState | None = saved("trust", default=None)
     local: LocalState | None = saved("descent", default=None)
@@ -87,7 +87,7 @@ class Machine(Rule[MachineState]):
         """The phase of that stage."""
         return self.phases[self.schedule.stages.index(stage)]
 
-    def begin(self, clock: Clock, x0: Array) -> tuple[MachineState, Array]:
+    def begin(self, clock: Clock, x0: Vector) -> tuple[MachineState, Flag]:
         plan, is_valid = self.schedule.begin(x0)
         blanks = {
             stage.name.lower(): jax.tree.map(
@@ -100,7 +100,7 @@ class Machine(Rule[MachineState]):
         )
         return self._start_phase(self.schedule.first, state, clock), is_valid
 
-    def draw(self, state: MachineState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: MachineState, clock: Clock, rows: Indices) -> Draws:
         return self.generations.draw(state.population, clock, rows)
 
     def learn(self, state: MachineState, clock: Clock, cloud: Cloud) -> MachineState:
@@ -143,7 +143,7 @@ class Machine(Rule[MachineState]):
     def report(self, state: MachineState) -> Report:
         return self.schedule.report(state.schedule, state.nu)
 
-    def moved_to(self, state: MachineState, x: Array) -> MachineState:
+    def moved_to(self, state: MachineState, x: Vector) -> MachineState:
         """The state with its estimate at x. The search must consist of populations alone."""
         shift, plan = x - self.report(state).estimate, state.schedule
         incumbent = replace(plan.incumbent, estimate=plan.incumbent.estimate + shift)

@@ -1,26 +1,28 @@
 """Recognizing test points that come back from a user, in any order and perhaps rounded."""
 
+from typing import Annotated
+
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Points
 
 _ROUNDINGS = 4  # by which a point may have changed on its way through the user's hands
 
 
 def pairs(
-    points: Array, offered: Array, resolution: float, is_open: Array | None = None
-) -> Array:
-    """Which of the points is which offered one, as (points, offered, lanes) flags.
+    points: Points,
+    offered: Annotated[Array, "m d lanes"],
+    resolution: float,
+    is_open: Annotated[Array, "m lanes"] | None = None,
+) -> Annotated[Array, "n m lanes"]:
+    """Flags that say which of the points is which offered one.
 
     Each is in one pair at most. Clipping and rounding make equal points out of different
     draws, and those are paired in their order.
 
-    Args:
-      points: (n, d, lanes).
-      offered: (m, d, lanes).
-      resolution: The relative spacing of the numbers that the user holds.
-      is_open: (m, lanes), which offered points may be paired. By default all may.
+    `resolution` is the relative spacing of the numbers that the user holds. `is_open` says
+    which offered points may be paired; by default all may.
     """
     kind = np.finfo(points.dtype)
     spacing = _ROUNDINGS * max(resolution, float(kind.eps))

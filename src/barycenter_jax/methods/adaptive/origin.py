@@ -1,13 +1,13 @@
 """Where and how widely to search: what x0, the bounds and the first values of f suggest."""
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Mask, Points, Scalar, Vector
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import Handover
 from barycenter_jax.problem.bounds import Box
@@ -21,8 +21,8 @@ _NEIGHBOURS = 2
 _SCATTER = 0.7  # the deviation of the logarithm of a random point's distance from x0
 
 
-def guess(x0: Array, domain: Domain) -> Array:
-    """Widths, (d, lanes), before f is known: a quarter of close bounds, or else from x0."""
+def guess(x0: Vector, domain: Domain) -> Vector:
+    """Widths before f is known: a quarter of close bounds, or else from x0."""
     size = xp.abs(x0)
     common = xp.sqrt(xp.mean((size / size.max(axis=0)) ** 2, axis=0)) * size.max(axis=0)
     size = xp.where(_ALIKE * size > common, xp.maximum(size, common), size)
@@ -32,13 +32,18 @@ def guess(x0: Array, domain: Domain) -> Array:
     return _within(widths, x0, domain)[0]
 
 
-def at_least_guess(found: Handover, box: Box) -> Array:
+def at_least_guess(found: Handover, box: Box) -> Vector:
     """The handover's widths, raised to those that x suggests, within a quarter of the box."""
     return xp.minimum(xp.maximum(found.widths, guess(found.x, Domain())), box.quarter)
 
 
-def scattered(centre: Array, widths: Array, normals: Array, domain: Domain) -> Array:
-    """Random points, (n, d, lanes), from standard normal draws, (n, d + 1, lanes).
+def scattered(
+    centre: Vector,
+    widths: Vector,
+    normals: Annotated[Array, "n d+1 lanes"],
+    domain: Domain,
+) -> Points:
+    """Random points, from standard normal draws.
 
     Along an axis whose width is a quarter of its bounds, they are uniform within those. Along
     any other they lie around the centre.
@@ -51,7 +56,7 @@ def scattered(centre: Array, widths: Array, normals: Array, domain: Domain) -> A
     return domain.nearest(points)
 
 
-def _within(widths: Array, x0: Array, domain: Domain) -> tuple[Array, Array]:
+def _within(widths: Vector, x0: Vector, domain: Domain) -> tuple[Vector, Mask]:
     """The widths, with a quarter of the bounds where those are close; and which are close."""
     if domain.box is None:
         return widths, widths < 0
@@ -61,28 +66,28 @@ def _within(widths: Array, x0: Array, domain: Domain) -> tuple[Array, Array]:
 
 
 class Ranges(NamedTuple):
-    """How far to look along each axis. Each is (d, lanes)."""
+    """How far to look along each axis."""
 
-    near: Array  # about the width of a basin
-    wide: Array  # about that of the region that is worth searching
-    is_close: Array  # whether the bounds are close enough to mark that region
+    near: Vector  # about the width of a basin
+    wide: Vector  # about that of the region that is worth searching
+    is_close: Mask  # whether the bounds are close enough to mark that region
 
 
 @pytree
 class Origin:
     """x0, and what the first scale phase found there."""
 
-    x0: Array = saved("past/start")
-    value: Array = saved("origin/value", level=True)
-    lengths: Array = saved("origin/lengths")  # of unit curvature; 0 if not known
-    widths: Array = saved("origin/widths")
+    x0: Vector = saved("past/start")
+    value: Scalar = saved("origin/value", level=True)
+    lengths: Vector = saved("origin/lengths")  # of unit curvature; 0 if not known
+    widths: Vector = saved("origin/widths")
 
     @classmethod
     def of(cls, found: Handover) -> Self:
         """The origin, from the handover at x0."""
         return cls(found.x, found.value, found.lengths, found.widths)
 
-    def ranges(self, least: Array, domain: Domain) -> Ranges:
+    def ranges(self, least: Scalar, domain: Domain) -> Ranges:
         """The ranges, once f has fallen to `least`.
 
         The near one is where f would rise by as much as it has fallen, but within the size of
@@ -109,7 +114,7 @@ def _median(x: Array, axis: int) -> Array:
 
 def from_known_points(
     known: Archive, start: Handover, domain: Domain, keeps_scales: bool
-) -> tuple[Handover, Archive, Array]:
+) -> tuple[Handover, Archive, Flag]:
     """Where to start, given the `known` points.
 
     It returns the handover at the best of them, the points in order with the nearest last,

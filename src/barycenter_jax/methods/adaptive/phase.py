@@ -10,7 +10,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Frame, Integer, Scalar, Vector
 from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.protocol import Clock, Query, StateT
@@ -35,7 +35,7 @@ class End(enum.IntEnum):
     RETURNED = 8  # It has come back to the incumbent.
 
 
-def first_end(ends: dict[End, Array]) -> Array:
+def first_end(ends: dict[End, Array]) -> Integer:
     """For each lane, the number of the first `End` whose flag holds, or `NOT_YET`."""
     return xp.first_match(zip(ends.values(), ends, strict=True), End.NOT_YET.value)
 
@@ -44,28 +44,28 @@ def first_end(ends: dict[End, Array]) -> Array:
 class Handover:
     """What one phase passes to the next: a point, and what is known of f there."""
 
-    x: Array = saved("point")
-    value: Array = saved("value", level=True)  # inf if it is not known
-    violation: Array = saved("violation")
-    rounding_error: Array = saved("blur")  # the least change of f that means anything
-    precision: Array = saved("grain")  # the relative precision of f's values
-    noisy: Array = saved("noisy")  # whether two tests of one point differ
-    varied: Array = saved("varied")  # whether two finite values have differed
+    x: Vector = saved("point")
+    value: Scalar = saved("value", level=True)  # inf if it is not known
+    violation: Scalar = saved("violation")
+    rounding_error: Scalar = saved("blur")  # the least change of f that means anything
+    precision: Scalar = saved("grain")  # the relative precision of f's values
+    noisy: Flag = saved("noisy")  # whether two tests of one point differ
+    varied: Flag = saved("varied")  # whether two finite values have differed
     # For each axis, a step whose effect stands clear of rounding; 0 if it has no effect.
-    steps: Array = saved("steps")
-    widths: Array = saved("widths")  # for each axis, how far it is worth looking
-    frame: Array | None = saved("frame")  # rows that are conjugate directions
+    steps: Vector = saved("steps")
+    widths: Vector = saved("widths")  # for each axis, how far it is worth looking
+    frame: Frame | None = saved("frame")  # rows that are conjugate directions
     # The curvature along each row, times the widths, if a local run has settled here; else 0.
-    curvature: Array | None = saved("curvature")
-    mass: Array = saved("mass")  # the mass that a population starts with
-    best_value: Array = saved("record", level=True)  # inf if this run leads
-    best_x: Array = saved("incumbent")  # the point that has the best value
-    vicinity: Array = saved("vicinity")  # for each axis, what counts as near to that
-    is_coarse: Array = saved("coarse")  # whether a descent may leave the last digits
+    curvature: Scalar | None = saved("curvature")
+    mass: Scalar = saved("mass")  # the mass that a population starts with
+    best_value: Scalar = saved("record", level=True)  # inf if this run leads
+    best_x: Vector = saved("incumbent")  # the point that has the best value
+    vicinity: Vector = saved("vicinity")  # for each axis, what counts as near to that
+    is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
 
     @classmethod
-    def at(cls, x: Array, widths: Array, framed: bool) -> Self:
-        """A start at x, (d, lanes), of which nothing is known. It has a frame if `framed`."""
+    def at(cls, x: Vector, widths: Vector, framed: bool) -> Self:
+        """A start at x, of which nothing is known. It has a frame if `framed`."""
         zero = xp.zeros_like(x[0])
         unknown, no = zero + np.inf, zero > 0
         return cls(
@@ -88,17 +88,17 @@ class Handover:
         )
 
     @property
-    def clearance(self) -> Array:
+    def clearance(self) -> Scalar:
         """By how many rounding errors a step of a finite difference should bend f."""
         return stencil.clearance(self.precision, self.noisy)
 
     @property
-    def bend(self) -> Array:
+    def bend(self) -> Scalar:
         """The second difference that `steps` are chosen to have."""
         return self.clearance * self.rounding_error
 
     @property
-    def lengths(self) -> Array:
+    def lengths(self) -> Vector:
         """For each axis, the length over which f has unit curvature; 0 if it is not known."""
         return xp.where(self.bend > 0, self.steps * xp.rsqrt(self.bend), 0)
 
@@ -110,7 +110,7 @@ class Handover:
             self, x=best.points[0], value=best.values[0], violation=violation
         )
 
-    def keep_best(self, evaluated: Archive) -> tuple[Self, Array]:
+    def keep_best(self, evaluated: Archive) -> tuple[Self, Flag]:
         """The handover at the best of the points if that is better; and whether it is."""
         there = self.at_point(evaluated.best())
         better = is_better(there, self)
@@ -123,13 +123,13 @@ class Ranked(Protocol):
     """A point that can be compared with another, such as a handover or the incumbent."""
 
     @property
-    def value(self) -> Array: ...
+    def value(self) -> Scalar: ...
 
     @property
-    def violation(self) -> Array: ...
+    def violation(self) -> Scalar: ...
 
 
-def is_better(one: Ranked, other: Ranked, by: Array | int = 0) -> Array:
+def is_better(one: Ranked, other: Ranked, by: Scalar | int = 0) -> Flag:
     """Whether `one` has less violation than `other`, or a value that is lower `by` a margin.
 
     A failed value beats nothing.
@@ -138,18 +138,18 @@ def is_better(one: Ranked, other: Ranked, by: Array | int = 0) -> Array:
     return (lower | (one.violation < other.violation)) & (one.value < np.inf)
 
 
-def diagonal(lengths: Array) -> Array:
-    """The frame, (d, d, lanes), whose rows are the axes with those lengths, (d, lanes)."""
+def diagonal(lengths: Vector) -> Frame:
+    """The frame whose rows are the axes with those lengths."""
     return xp.eye(len(lengths), lengths)[..., None] * lengths[None]
 
 
 class Finding(NamedTuple):
     """What a phase reports: its `End`, and where it stands."""
 
-    end: Array
+    end: Integer
     handover: Handover
     # To keep the best point is to take the barycenter at an infinite nu.
-    nu: Array | float = np.inf
+    nu: Scalar | float = np.inf
 
 
 class Phase(Query[StateT]):
@@ -173,21 +173,21 @@ class Phase(Query[StateT]):
     def finding(self, state: StateT) -> Finding:
         """What the phase reports from that state. It may be asked at any time."""
 
-    def is_running(self, state: StateT) -> Array:
+    def is_running(self, state: StateT) -> Flag:
         return self.finding(state).end == End.NOT_YET.value
 
 
-def is_nil(value: Array, precision: Array, first: Array) -> Array:
+def is_nil(value: Scalar, precision: Scalar, first: Scalar) -> Flag:
     """Whether f has fallen from its `first` value to 0, or nearer than rounding explains."""
     return (value >= 0) & (value <= precision**4 * xp.minimum(first, 1))
 
 
-def has_returned(x: Array, value: Array, start: Handover) -> Array:
+def has_returned(x: Vector, value: Scalar, start: Handover) -> Flag:
     """Whether a descent has come near to the incumbent, and is no lower."""
     is_near = (xp.abs(x - start.best_x) <= start.vicinity).all(axis=0)
     return is_near & (value >= start.best_value) & (value < np.inf)
 
 
-def has_diverged(x: Array, start: Handover) -> Array:
+def has_diverged(x: Vector, start: Handover) -> Flag:
     """Whether x has gone so far that f must have no floor."""
     return (xp.abs(x) > DIVERGENCE * (xp.abs(start.x) + start.widths)).any(axis=0)

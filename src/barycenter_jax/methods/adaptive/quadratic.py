@@ -1,13 +1,13 @@
 """The two small quadratic programs that steps are planned with: a projection, and a ball."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Frame, Indices, Vector
 from barycenter_jax.problem.bounds import Box
 
 _ROUNDINGS = 8  # A limit that is missed by so many roundings counts as met.
@@ -17,13 +17,17 @@ _PASSES, _SHIFTS = 3, 10  # So many passes over so many shifts find the right on
 _RESTORING = 0.8  # the share of the radius that may go to meeting the limits
 
 
+PerLimit = Annotated[Array, "limits lanes"]
+Normals = Annotated[Array, "limits d lanes"]
+
+
 class Inequalities(NamedTuple):
     """Linear constraints on a step u: levels + normals u <= 0."""
 
-    levels: Array  # (limits, lanes)
-    normals: Array  # (limits, d, lanes)
+    levels: PerLimit
+    normals: Normals
 
-    def boxed(self, x: Array, frame: Array, box: Box | None) -> "Inequalities":
+    def boxed(self, x: Vector, frame: Frame, box: Box | None) -> "Inequalities":
         """These limits, and then the lower and the upper bounds on the point x + u frame."""
         if box is None:
             return self
@@ -37,20 +41,20 @@ class Inequalities(NamedTuple):
 class _ActiveSet(NamedTuple):
     """The state of the dual method."""
 
-    step: Array
-    multipliers: Array
-    duals: Array  # the dual basis of the active normals, and 0 for the others
-    closed: Array  # the limits that are active, or were given up
-    row: Array  # the limit that is being brought in, or -1 at the end
+    step: Vector
+    multipliers: PerLimit
+    duals: Normals  # the dual basis of the active normals, and 0 for the others
+    closed: PerLimit  # the limits that are active, or were given up
+    row: Indices  # the limit that is being brought in, or -1 at the end
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    """(n, d, lanes) times (d, lanes)."""
+def _times(matrix: Normals, vector: Vector) -> PerLimit:
+    """The product of each row of the matrix with the vector."""
     return lanes.weighted_sum(vector, matrix.swapaxes(0, 1))
 
 
-def project(wanted: Array, limits: Inequalities) -> tuple[Array, Array]:
-    """The step nearest to `wanted`, (d, lanes), within the limits; and their multipliers."""
+def project(wanted: Vector, limits: Inequalities) -> tuple[Vector, PerLimit]:
+    """The step nearest to `wanted` within the limits; and their multipliers."""
     if not len(limits.levels):
         return wanted, limits.levels + wanted[:0].sum(axis=0)
     misses = limits.levels + _times(limits.normals, wanted)
@@ -59,8 +63,8 @@ def project(wanted: Array, limits: Inequalities) -> tuple[Array, Array]:
 
 
 def _dual_method(
-    free: tuple[Array, Array], limits: Inequalities
-) -> tuple[Array, Array]:
+    free: tuple[Vector, PerLimit], limits: Inequalities
+) -> tuple[Vector, PerLimit]:
     """Goldfarb and Idnani's (1983) dual method, from the step and multipliers without limits.
 
     It brings in the limit that is missed most, and lets go of any that stop pushing. One that
@@ -74,7 +78,7 @@ def _dual_method(
     levels = xp.where(acts, limits.levels / sizes, -1)
     index = xp.arange(len(levels), levels)[:, None]
 
-    def most_missed(step: Array, closed: Array) -> Array:
+    def most_missed(step: Vector, closed: PerLimit) -> Indices:
         misses = levels + _times(normals, step) - slack * xp.abs(step).max(axis=0)
         misses = xp.where(closed, 0, misses)
         return xp.where(misses.max(axis=0) > 0, misses.argmax(axis=0), -1)
@@ -122,9 +126,9 @@ def _dual_method(
     last, _ = xp.while_loop(
         goes_on, lambda c: (turn(c[0]), c[1] + 1), (varying_like(first, first), 0)
     )
-    step = last.step - lanes.weighted_sum(
-        levels + _times(normals, last.step), last.duals
-    )
+    # One more correction takes out the rounding that the turns have gathered.
+    misses = levels + _times(normals, last.step)
+    step = last.step - lanes.weighted_sum(misses, last.duals)
     return step, xp.where(acts, last.multipliers / sizes, 0)
 
 

@@ -1,13 +1,15 @@
 """The kinds of restart, whose turn it is, and when more of them are not worth their cost."""
 
 import enum
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
+
+PerKind = Annotated[Array, "kinds lanes"]
 
 
 class Restart(enum.IntEnum):
@@ -39,7 +41,7 @@ _ACCEPTED_CHANCE = (
 _ENOUGH_RETURNS = 7  # So many make the chance less than that, whatever the descents.
 
 
-def chance_of_lower_minimum(descents: Array, returns: Array) -> Array:
+def chance_of_lower_minimum(descents: Integer, returns: Integer) -> Scalar:
     """A bound on the chance that there is a minimum below the best (Snyman and Fatti, 1987).
 
     Of n `descents` from random points, r `returns` have reached the best. If no basin is larger
@@ -52,19 +54,19 @@ def chance_of_lower_minimum(descents: Array, returns: Array) -> Array:
 
 @pytree
 class RunHistory:
-    """The account of the runs so far. The first three are (kinds, lanes)."""
+    """What each kind of run has cost and found so far."""
 
-    spent: Array = saved("turns/spent")  # evaluations
-    credit: Array = saved("turns/credit")  # a factor on the kind's share
-    counts: Array = saved("turns/counts")  # runs, with the present one
-    kind: Array = saved("turns/kind")  # of the present run
-    has_gained: Array = saved("turns/gained")  # whether that has found a better point
-    ended: Array = saved("past/runs")  # all runs before the present one
-    fruitless: Array = saved("past/fruitless")  # fresh runs in a row with no gain
-    returns: Array = saved("turns/returns")  # scouts that ended at the best point
+    spent: PerKind = saved("turns/spent")  # evaluations
+    credit: PerKind = saved("turns/credit")  # a factor on the kind's share
+    counts: PerKind = saved("turns/counts")  # runs, with the present one
+    kind: Integer = saved("turns/kind")  # of the present run
+    has_gained: Flag = saved("turns/gained")  # whether that has found a better point
+    ended: Integer = saved("past/runs")  # all runs before the present one
+    fruitless: Integer = saved("past/fruitless")  # fresh runs in a row with no gain
+    returns: Integer = saved("turns/returns")  # scouts that ended at the best point
 
     @classmethod
-    def begin(cls, x0: Array, cheap_first: bool, opens_wide: bool) -> Self:
+    def begin(cls, x0: Vector, cheap_first: bool, opens_wide: bool) -> Self:
         """The account during the first run. If `cheap_first`, costly kinds start in debt."""
         zero = xp.zeros_like(x0[0], np.int32)
         handicaps = [
@@ -86,28 +88,28 @@ class RunHistory:
             returns=zero,
         )
 
-    def is_of(self, kind: Restart) -> Array:
+    def is_of(self, kind: Restart) -> Flag:
         return self.kind == kind.value
 
     @property
-    def is_fresh(self) -> Array:
+    def is_fresh(self) -> Flag:
         """Whether the present run is a new try, and does more than vary the best point."""
         return self.is_of(Restart.SCOUT) | self.is_of(Restart.WIDE)
 
     @property
-    def have_all_returned(self) -> Array:
+    def have_all_returned(self) -> Flag:
         """Whether every scout has ended at the best point."""
         return self.returns >= self.counts[Restart.SCOUT]
 
     @property
-    def is_sure(self) -> Array:
+    def is_sure(self) -> Flag:
         """Whether the best minimum is likely enough to be the lowest."""
         return (
             chance_of_lower_minimum(self.counts[Restart.SCOUT], self.returns)
             < _ACCEPTED_CHANCE
         )
 
-    def after_phase(self, evaluations: Array, gains: Array, dimension: int) -> Self:
+    def after_phase(self, evaluations: Integer, gains: Flag, dimension: int) -> Self:
         """The account after a phase of so many evaluations, which `gains` or not."""
         own = np.arange(len(Restart))[:, None] == self.kind
         cost = xp.where(own, evaluations.astype(self.spent.dtype), 0)
@@ -122,7 +124,7 @@ class RunHistory:
             has_gained=self.has_gained | gains,
         )
 
-    def after_run(self, is_at_best: Array) -> Self:
+    def after_run(self, is_at_best: Flag) -> Self:
         """The account once the present run has ended, at the best point or not."""
         is_new_minimum = self.has_gained & ~self.is_of(Restart.POLISH)
         returns = xp.where(is_new_minimum, 0, self.returns)
@@ -135,7 +137,7 @@ class RunHistory:
     def next_run(self, weights: dict[Restart, Array]) -> Self:
         """Opens a run of the kind that is furthest behind its share times its weight."""
 
-        def used(k: Restart) -> Array:
+        def used(k: Restart) -> Scalar:
             share = SHARES[k] * self.credit[k] * weights[k]
             return xp.where(share > 0, self.spent[k] / share, np.inf)
 

@@ -8,7 +8,17 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Flag,
+    Indices,
+    Integer,
+    Mask,
+    PerFunction,
+    Scalar,
+    Table,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive import stencil
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
@@ -37,21 +47,21 @@ _FLOAT32_PRECISION = float(np.finfo(np.float32).eps)
 
 @pytree
 class ScaleState:
-    """A bracket around the right step of each axis. Its arrays are (d, lanes) or (lanes,)."""
+    """A bracket around the right step of each axis."""
 
     handover: Handover = saved("run")
-    steps: Array = saved("steps")
-    too_short: Array = saved("too short")
-    too_long: Array = saved("too long")
-    enclosing: Array = saved("enclosing")  # a step at which f rose both ways, or 0
-    sides: Array = saved("sides")  # 1 or -1 where f fails on the other one
-    due: Array = saved("due")  # the axes that are still in doubt
-    slopes: Array = saved("slopes")  # of f, over a step
-    close: Array = saved("close")  # the changes from x to the close pair
+    steps: Vector = saved("steps")
+    too_short: Vector = saved("too short")
+    too_long: Vector = saved("too long")
+    enclosing: Vector = saved("enclosing")  # a step at which f rose both ways, or 0
+    sides: Vector = saved("sides")  # 1 or -1 where f fails on the other one
+    due: Mask = saved("due")  # the axes that are still in doubt
+    slopes: Vector = saved("slopes")  # of f, over a step
+    close: Table = saved("close")  # the changes from x to the close pair
     centre: Archive = saved("centre")
-    is_stale: Array = saved("stale")  # whether those two must be tested again
-    rounds: Array = saved("rounds")
-    end: Array = saved("end")
+    is_stale: Flag = saved("stale")  # whether those two must be tested again
+    rounds: Integer = saved("rounds")
+    end: Integer = saved("end")
 
 
 @pytree
@@ -94,13 +104,13 @@ class Scale(Phase[ScaleState]):
             end=count,
         )
 
-    def draw(self, state: ScaleState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: ScaleState, clock: Clock, rows: Indices) -> Draws:
         """x twice, and then a stencil along the axes."""
         x = state.handover.x[None]
         points = self._stencil(state).points(state.handover.precision, self.domain)
         return Draws(xp.concatenate([x, x, points])[rows])
 
-    def needs(self, state: ScaleState) -> Array:
+    def needs(self, state: ScaleState) -> Values:
         again = state.is_stale[None]
         close = again & state.handover.x.any(axis=0)  # 0 has no rounding.
         return xp.concatenate([again, again, state.due, state.due, close, close])
@@ -121,10 +131,8 @@ class Scale(Phase[ScaleState]):
         later = self._next_steps(state, xp.where(turns, 1, factor), unseen, handover)
 
         # An axis is done once its step is about right, or can be no better.
-        is_right, ratio = (
-            _is_right(factor, handover, state.rounds),
-            later.steps / state.steps,
-        )
+        is_right = _is_right(factor, handover, state.rounds)
+        ratio = later.steps / state.steps
         is_cornered = (ratio > 1 / _CLEAR_OF_NOISE) & (ratio < _CLEAR_OF_NOISE) & ~turns
         due = state.due & ~is_right & ~is_cornered & (state.rounds + 1 < _ROUNDS)
         due = lanes.materialize(due)
@@ -163,10 +171,10 @@ class Scale(Phase[ScaleState]):
         widths = xp.where(measured, widths, handover.widths)
         return Finding(state.end, replace(handover, widths=widths))
 
-    def is_running(self, state: ScaleState) -> Array:
+    def is_running(self, state: ScaleState) -> Flag:
         return state.end == End.NOT_YET.value
 
-    def _shortest(self, precision: Array) -> Array:
+    def _shortest(self, precision: Scalar) -> Scalar:
         """The first step, for an x of 1."""
         return xp.maximum(precision, self.domain.resolution) ** (1 / 3)
 
@@ -175,7 +183,7 @@ class Scale(Phase[ScaleState]):
         return Stencil.of(state.handover.x, steps, state.sides, self.domain.box)
 
     def _next_steps(
-        self, state: ScaleState, factor: Array, unseen: Array, handover: Handover
+        self, state: ScaleState, factor: Vector, unseen: Mask, handover: Handover
     ) -> ScaleState:
         """The next steps: by that factor, or by bisection if it would leave the bracket."""
         x, steps, box = xp.abs(handover.x), state.steps, self.domain.box
@@ -200,14 +208,14 @@ class Scale(Phase[ScaleState]):
         return replace(state, steps=steps, too_short=short, too_long=long)
 
 
-def _with_earlier_values(state: ScaleState, cloud: Cloud) -> Array:
+def _with_earlier_values(state: ScaleState, cloud: Cloud) -> Table:
     """This round's values. Those at x and at the close pair are the old ones, unless stale."""
     values, here = cloud.outcome.table, state.centre.outcome.table
     earlier = xp.concatenate([here, here, values[2:-2], here + state.close])
     return xp.where(state.is_stale, values, earlier)
 
 
-def _is_right(factor: Array, handover: Handover, rounds: Array) -> Array:
+def _is_right(factor: Vector, handover: Handover, rounds: Integer) -> Mask:
     """Which steps need so small a factor that they can stay. Under noise, no first step can."""
     is_clear = (factor < _CLEAR_OF_NOISE) & (rounds > 0)
     is_long_enough = xp.where(handover.noisy, is_clear, factor < _CLOSE_ENOUGH)
@@ -215,11 +223,15 @@ def _is_right(factor: Array, handover: Handover, rounds: Array) -> Array:
 
 
 def _step_factors(
-    handover: Handover, here: Array, slopes: Array, bends: Array, rounding_errors: Array
-) -> tuple[Array, Array]:
-    """The factor that each step needs, and whether it had no effect. Both are (d, lanes).
+    handover: Handover,
+    here: PerFunction,
+    slopes: Table,
+    bends: Table,
+    rounding_errors: PerFunction,
+) -> tuple[Vector, Mask]:
+    """The factor that each step needs, and whether it had no effect.
 
-    `slopes` and `bends` are (d, functions, lanes). The function that bends most decides.
+    The function that bends most decides.
     """
     clear = handover.clearance
     bent = (xp.abs(bends) / (clear * rounding_errors)).max(axis=1)
@@ -232,11 +244,11 @@ def _step_factors(
 
 
 def _measure_noise(
-    handover: Handover, values: Array, least_value: float
-) -> tuple[Handover, Array]:
+    handover: Handover, values: Table, least_value: float
+) -> tuple[Handover, PerFunction]:
     """The handover with the value, precision and noise at x; and the rounding errors.
 
-    `values` is (points, functions, lanes), in the order of `Scale.draw`.
+    `values` are in the order of `Scale.draw`.
     """
     here, own, precision = values[0], values[:, 0], handover.precision
     varied = (xp.isfinite(own - own[0]) & (own != own[0])).any(axis=0)

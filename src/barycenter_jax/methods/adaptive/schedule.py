@@ -13,7 +13,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
 from barycenter_jax.methods.adaptive.incumbent import Incumbent
 from barycenter_jax.methods.adaptive.origin import (
     Origin,
@@ -63,19 +63,19 @@ class Stage(enum.IntEnum):
 class ScheduleState:
     """A search between two phases."""
 
-    stage: Array = saved("course/stage")
+    stage: Integer = saved("course/stage")
     handover: Handover = saved("course")
-    is_opening: Array = saved("course/opening")  # whether its run has yet to descend
-    phases: Array = saved("course/phases")  # how many have ended
-    status: Array = saved("status")
+    is_opening: Flag = saved("course/opening")  # whether its run has yet to descend
+    phases: Integer = saved("course/phases")  # how many have ended
+    status: Integer = saved("status")
     # Whether the stopping rule holds. It is no status, so a search can resume with a budget.
-    is_sure: Array = saved("course/sure")
-    has_sigma: Array = saved("course/has sigma")  # for the migrations
+    is_sure: Flag = saved("course/sure")
+    has_sigma: Flag = saved("course/has sigma")  # for the migrations
     incumbent: Incumbent
     origin: Origin
     runs: RunHistory
 
-    def is_at(self, stage: Stage) -> Array:
+    def is_at(self, stage: Stage) -> Flag:
         return self.stage == stage.value
 
 
@@ -84,9 +84,9 @@ class Schedule:
     """The rules of one problem's search. `next` is called whenever a phase has ended."""
 
     domain: Domain
-    sigma: Array | None
+    sigma: Vector | None
     # The most fruitless restarts in a row. With None, the first phase never ends.
-    restarts: Array | None
+    restarts: Integer | None
     stages: tuple[Stage, ...] = static()  # those that this search has
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     stops_when_sure: bool = static(default=False)
@@ -103,8 +103,8 @@ class Schedule:
         return Stage.SCALE if is_smooth else Stage.POPULATION
 
     def next_stage(
-        self, state: ScheduleState, end: Array, incumbent: Incumbent
-    ) -> Array:
+        self, state: ScheduleState, end: Integer, incumbent: Incumbent
+    ) -> Integer:
         """The stage that follows a phase with that `end`. `incumbent` includes its finding."""
         found = state.handover
         gains = state.incumbent.is_beaten_by(found)
@@ -121,23 +121,28 @@ class Schedule:
         smooth = ~found.noisy & (self.domain.kinds is None)
         # The first line that holds, and whose phase the search has, decides.
         lines = [
+            # A coarse descent leaves its answer to be checked if it is ever polished.
             (trust & found.is_coarse & usable, Stage.RESTART),
+            # A descent that could not finish goes on, with fresh scales or a population.
             (stuck, Stage.SCALE),
             ((rough | slow) & outside, Stage.POPULATION),
             (slow & (self.restarts == 0), Stage.SCALE),
+            # A run opens with the most economical descent that suits the problem.
             (scout & ~found.noisy & self.domain.is_discrete, Stage.SWAPS),
             (scout & smooth | scale & done & state.is_opening, Stage.TRUST),
             (scout & smooth, Stage.SCALE),
             (scale & done, Stage.LOCAL),
+            # A new best point gets a local run, or swaps, to show that it is a minimum.
             (trust & done & unproven, Stage.SCALE),
             ((sweep | swaps) & gains, Stage.SCALE),
             (population & settled & gains & ~found.noisy, Stage.SCALE),
             (population & settled & gains & ~found.noisy, Stage.SWAPS),
+            # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]
         return self._first_of(lines, Stage.RESTART)
 
-    def restart_stage(self, runs: RunHistory) -> Array:
+    def restart_stage(self, runs: RunHistory) -> Integer:
         """The first stage of a restart."""
         lines = [
             (runs.is_of(Restart.SCOUT), Stage.SCOUT),
@@ -147,8 +152,8 @@ class Schedule:
         ]
         return self._first_of(lines, Stage.POPULATION)
 
-    def begin(self, x0: Array) -> tuple[ScheduleState, Array]:
-        """The first state at x0, (d, lanes), and whether sigma is valid."""
+    def begin(self, x0: Vector) -> tuple[ScheduleState, Flag]:
+        """The first state at x0, and whether sigma is valid."""
         widths = guess(x0, self.domain) if self.sigma is None else self.sigma
         handover, incumbent = self._handover(x0, widths), Incumbent.begin(x0)
         origin, zero = Origin.of(handover), xp.zeros_like(x0[0], np.int32)
@@ -172,11 +177,11 @@ class Schedule:
         return state, checks.POSITIVE.holds(widths).all(axis=0)
 
     def next(
-        self, state: ScheduleState, end: Array, evaluations: Array, clock: Clock
+        self, state: ScheduleState, end: Integer, evaluations: Integer, clock: Clock
     ) -> ScheduleState:
         """The state with the next stage and its handover, once a phase has ended.
 
-        `end` is how it ended and `evaluations` what it took, both (lanes,). Its finding is in
+        `end` is how it ended and `evaluations` what it took. Its finding is in
         `state.handover`.
         """
         state = self._take_finding(state, end, evaluations)
@@ -185,7 +190,7 @@ class Schedule:
             return state
         return lanes.if_any(is_over, lambda state: self._restart(state, clock), state)
 
-    def status(self, state: ScheduleState) -> Array:
+    def status(self, state: ScheduleState) -> Integer:
         """The search's `Status`, which is `RUNNING` until it has ended by itself."""
         if not self.stops_when_sure:
             return state.status
@@ -194,7 +199,7 @@ class Schedule:
             is_running & state.is_sure, Status.CONVERGED.value, state.status
         )
 
-    def report(self, state: ScheduleState, nu: Array | int) -> Report:
+    def report(self, state: ScheduleState, nu: Scalar | int) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         incumbent, now = state.incumbent, state.handover
         is_first_run = state.runs.ended == 0
@@ -211,7 +216,7 @@ class Schedule:
         )
 
     def _take_finding(
-        self, state: ScheduleState, end: Array, evaluations: Array
+        self, state: ScheduleState, end: Integer, evaluations: Integer
     ) -> ScheduleState:
         """Takes in the finding that a phase has left in the handover."""
         found, before = state.handover, state.incumbent
@@ -251,7 +256,7 @@ class Schedule:
         )
 
     def _next_handover(
-        self, state: ScheduleState, stage: Array, leads: Array
+        self, state: ScheduleState, stage: Integer, leads: Flag
     ) -> Handover:
         """The handover for the next `stage` of the same run, which `leads` or not."""
         found, box = state.handover, self.domain.box
@@ -267,18 +272,16 @@ class Schedule:
         )
         return replace(found, widths=widths)
 
-    def _final_status(self, state: ScheduleState, is_floorless: Array) -> Array:
+    def _final_status(self, state: ScheduleState, is_floorless: Flag) -> Integer:
         """`RUNNING`, unless the run that is over was the search's last."""
         incumbent, found, runs = state.incumbent, state.handover, state.runs
         # If two runs have found no value at any distance, there is none.
         is_void = (incumbent.value == np.inf) & (self.domain.counts.rows == 0)
-        is_perfect = incumbent.is_converged & is_nil(
-            incumbent.value, found.precision, state.origin.value
-        )
+        is_zero = is_nil(incumbent.value, found.precision, state.origin.value)
         stops = (
             ~self._may_restart(runs) & ~incumbent.was_cut
             | is_floorless
-            | is_perfect & self.is_nonnegative
+            | is_zero & incumbent.is_converged & self.is_nonnegative
             | is_void & (runs.ended > 0)
         )
         status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
@@ -316,9 +319,8 @@ class Schedule:
         incumbent, runs, is_exact = state.incumbent, state.runs, ~state.handover.noisy
         may_try = self._may_restart(runs)
         # While every scout returns, nothing shows that there is a second minimum to look for.
-        explores = may_try & ~(
-            self.stops_when_sure & runs.have_all_returned & incumbent.is_converged
-        )
+        seems_unique = runs.have_all_returned & incumbent.is_converged
+        explores = may_try & ~(seems_unique & self.stops_when_sure)
         has_best = is_exact & ~incumbent.has_diverged & (incumbent.value < np.inf)
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
@@ -331,8 +333,8 @@ class Schedule:
 
     def _start(
         self, state: ScheduleState, runs: RunHistory, ranges: Ranges, clock: Clock
-    ) -> tuple[Array, Array]:
-        """The point and the widths of the run that `runs` has opened, each (d, lanes)."""
+    ) -> tuple[Vector, Vector]:
+        """The point and the widths of the run that `runs` has opened."""
         x0, is_scout = state.origin.x0, runs.is_of(Restart.SCOUT)
         near, wide = ranges[:2] if self.sigma is None else (self.sigma, self.sigma)
         scouting = xp.where(ranges.is_close, ranges.wide, near)
@@ -345,12 +347,11 @@ class Schedule:
         zoom = _ZOOM ** ((runs.counts[Restart.SWEEP] - 1) % _ZOOMS).astype(x0.dtype)
         # The best point is seldom central, and a bound cuts off what goes beyond it.
         is_halved = ranges.is_close & runs.is_of(Restart.WIDE) & (self.sigma is None)
-        widths = wide / xp.where(
-            runs.is_of(Restart.SWEEP), zoom, xp.where(is_halved, 2, 1)
-        )
+        is_sweep = runs.is_of(Restart.SWEEP)
+        widths = wide / xp.where(is_sweep, zoom, xp.where(is_halved, 2, 1))
         return self.domain.nearest(x), xp.where(is_scout, scouting, widths)
 
-    def _mass(self, runs: RunHistory, dimension: int) -> Array:
+    def _mass(self, runs: RunHistory, dimension: int) -> Scalar:
         """The mass that the run's population starts with."""
         # In very few dimensions, more runs do more than heavier ones. So they do with
         # discrete variables, where a run soon commits to its choices.
@@ -359,25 +360,25 @@ class Schedule:
         mass = xp.maximum(first * 2 ** doublings.astype(runs.spent.dtype), 1)
         return xp.where(runs.is_of(Restart.WIDE), mass, 1)
 
-    def _is_coarse(self, ranges: Ranges) -> Array:
+    def _is_coarse(self, ranges: Ranges) -> Flag:
         """Whether descents are cut short. That takes close bounds, and a run to polish in."""
         if self.restarts is None or Stage.SCALE not in self.stages or self.domain.kinds:
             return ranges.is_close[0] & False
         return ranges.is_close.all(axis=0) & (self.restarts > 0)
 
-    def _may_restart(self, runs: RunHistory) -> Array:
+    def _may_restart(self, runs: RunHistory) -> Flag:
         """Whether the limit on fruitless restarts allows another."""
         assert self.restarts is not None
         return runs.fruitless < self.restarts
 
-    def _first_of(self, lines: list[tuple[Array, Stage]], otherwise: Stage) -> Array:
+    def _first_of(self, lines: list[tuple[Array, Stage]], otherwise: Stage) -> Integer:
         """The first stage whose flag holds, among those that the search has."""
         usable = (line for line in lines if line[1] in (*self.stages, Stage.RESTART))
         return xp.first_match(
             usable, xp.full_like(lines[0][0], otherwise.value, np.int32)
         )
 
-    def _handover(self, x: Array, widths: Array) -> Handover:
+    def _handover(self, x: Vector, widths: Vector) -> Handover:
         """The handover that starts a run at x."""
         framed = Stage.LOCAL in self.stages and self.domain.kinds is None
         return Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)

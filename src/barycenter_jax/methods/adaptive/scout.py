@@ -5,7 +5,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Indices, Integer, Vector
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.origin import scattered
 from barycenter_jax.methods.adaptive.phase import (
@@ -27,8 +27,8 @@ class ScoutState:
     """The best of the random points so far."""
 
     handover: Handover = saved("run")  # at the best point so far
-    centre: Array = saved("centre")  # of the random points, (d, lanes)
-    count: Array = saved("count")  # of the points so far
+    centre: Vector = saved("centre")  # of the random points
+    count: Integer = saved("count")  # of the points so far
 
 
 @pytree
@@ -48,7 +48,7 @@ class Scout(Phase[ScoutState]):
     def start(self, handover: Handover, clock: Clock) -> ScoutState:
         return ScoutState(handover, handover.x, xp.zeros_like(handover.x[0], np.int32))
 
-    def draw(self, state: ScoutState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: ScoutState, clock: Clock, rows: Indices) -> Draws:
         centre, widths = state.centre, state.handover.widths
         normals = sampling.normal(clock.stream, clock.step, rows, len(centre) + 1)
         return Draws(

@@ -10,7 +10,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Flag,
+    Frame,
+    PerFunction,
+    Points,
+    Scalar,
+    Table,
+    Values,
+    Vector,
+)
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
@@ -21,7 +30,7 @@ _NOISY_CLEARANCE = 30.0
 _STRAIGHT = 3
 
 
-def clearance(precision: Array, noisy: Array) -> Array:
+def clearance(precision: Scalar, noisy: Flag) -> Scalar:
     """The rounding errors by which a step should bend f.
 
     At precision^(-1/3), a central difference errs as much by truncation as by rounding.
@@ -34,8 +43,8 @@ def size(dimension: int) -> int:
     return 2 * dimension + 2
 
 
-def room(x: Array, steps: Array, box: Box) -> Array:
-    """How many times each row of `steps`, (n, d, lanes), can be added to x within the box."""
+def room(x: Vector, steps: Points, box: Box) -> Values:
+    """How many times each row of `steps` can be added to x within the box."""
     ahead = xp.where(steps > 0, box.upper - x, box.lower - x)
     return xp.where(steps != 0, ahead / steps, np.inf).min(axis=1)
 
@@ -43,13 +52,13 @@ def room(x: Array, steps: Array, box: Box) -> Array:
 class Stencil(NamedTuple):
     """Two test points along each row of `steps`, placed so as to stay within the bounds."""
 
-    x: Array
-    steps: Array  # (rows, d, lanes)
-    sides: Array  # 0 for a step each way; 1 or -1 for one and two steps that way
-    shares: Array  # of each step, that the bounds leave
+    x: Vector
+    steps: Frame
+    sides: Vector  # 0 for a step each way; 1 or -1 for one and two steps that way
+    shares: Vector  # of each step, that the bounds leave
 
     @classmethod
-    def of(cls, x: Array, steps: Array, sides: Array, box: Box | None) -> Self:
+    def of(cls, x: Vector, steps: Frame, sides: Vector, box: Box | None) -> Self:
         """The stencil at x. A row that a bound blocks is tested on its other side alone."""
         if box is None:
             return cls(x, steps, sides, xp.ones_like(sides))
@@ -59,8 +68,8 @@ class Stencil(NamedTuple):
         sides = xp.where(blocked, xp.where(forth > back, 1, -1), sides)
         return cls(x, steps, sides, xp.minimum(xp.maximum(both, one), 1))
 
-    def points(self, precision: Array, domain: Domain) -> Array:
-        """(2 d + 2, d, lanes): each row's first point, each one's second, the close pair."""
+    def points(self, precision: Scalar, domain: Domain) -> Points:
+        """The test points: each row's first, then each row's second, then the close pair."""
         x, sides, box = self.x, self.sides, domain.box
         signs = xp.where(np.arange(len(x)) % 3 == 1, -_JITTER, _JITTER)[:, None]
         jitter = signs * xp.maximum(precision, domain.resolution) * xp.abs(x)
@@ -75,10 +84,10 @@ class Stencil(NamedTuple):
         moves = [first * self.steps, second * self.steps, jitter, -jitter]
         return clip(x[None] + xp.concatenate(moves), box)
 
-    def differences(self, changes: Array) -> tuple[Array, Array]:
-        """The slopes and the bends over each whole step, both (rows, functions, lanes).
+    def differences(self, changes: Table) -> tuple[Table, Table]:
+        """The slopes and the bends over each whole step.
 
-        `changes` is (points, functions, lanes): the values at `points`, less those at x.
+        `changes` are the values at `points`, less those at x.
         """
         d = len(self.x)
         first, second = changes[:d], changes[d : 2 * d]
@@ -88,8 +97,8 @@ class Stencil(NamedTuple):
         return slopes / shares, bends / shares**2
 
 
-def rounding_error(here: Array, changes: Array, precision: Array) -> Array:
-    """Each function's rounding error at x, (functions, lanes).
+def rounding_error(here: PerFunction, changes: Table, precision: Scalar) -> PerFunction:
+    """Each function's rounding error at x.
 
     It may come from x, from the function's terms or from its value. `here` has the values at
     x, and `changes` those at the stencil's points less `here`.
@@ -103,8 +112,10 @@ def rounding_error(here: Array, changes: Array, precision: Array) -> Array:
     return xp.maximum(seen, precision * size) + np.finfo(here.dtype).tiny
 
 
-def stretch(bent: Array, slopes: Array, rounding_errors: Array, clear: Array) -> Array:
-    """The factor on each step, (rows, lanes), that would give its second difference the aim.
+def stretch(
+    bent: Vector, slopes: Table, rounding_errors: PerFunction, clear: Scalar
+) -> Vector:
+    """The factor on each step that would give its second difference the aim.
 
     `bent` is that difference over the aim. Where nothing bends, a step stops growing once it
     has changed some function plainly.

@@ -4,14 +4,14 @@ A population soon commits to its choices. Taking one item out and putting anothe
 limit often demands, then needs several changes at once.
 """
 
-from typing import cast
+from typing import Annotated, cast
 
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -34,8 +34,8 @@ class SwapsState:
     """The best point, and how long it has been the best."""
 
     handover: Handover = saved("run")
-    unimproved: Array = saved("idle")  # points in a row with nothing better
-    first: Array = saved("first")  # the clock's step at the start
+    unimproved: Integer = saved("idle")  # points in a row with nothing better
+    first: Integer = saved("first")  # the clock's step at the start
 
 
 @pytree
@@ -67,7 +67,7 @@ class Swaps(Phase[SwapsState]):
         count = xp.zeros_like(handover.x[0], np.int32)
         return SwapsState(handover, count, count + clock.step)
 
-    def draw(self, state: SwapsState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: SwapsState, clock: Clock, rows: Indices) -> Draws:
         """The start itself comes first. Single changes go by turns, and others by chance."""
         x, box = state.handover.x, self.domain.box
         turn, others = divmod(clock.step * self.size + rows[:, None], _MOST_CHANGES)
@@ -87,15 +87,15 @@ class Swaps(Phase[SwapsState]):
             steps = xp.where(counts > 0, (x + xp.abs(steps)) % counts - x, steps)
         return Draws(self.domain.nearest(x + steps))
 
-    def _random_steps(self, start: Handover, draws: Array, changes: Array) -> Array:
+    def _random_steps(
+        self, start: Handover, draws: Annotated[Array, "n 3*d lanes"], changes: Values
+    ) -> Points:
         """Steps in so many whole coordinates, from three normal draws for each coordinate."""
         d, is_whole = len(start.x), self._kinds.is_whole[:, None]
         lots, normals, powers = draws[:, :d], draws[:, d : 2 * d], draws[:, 2 * d :]
         # The coordinates with the lowest lots change.
-        lots, place = (
-            xp.where(is_whole, lots, np.inf),
-            xp.minimum(changes, d)[:, None] - 1,
-        )
+        lots = xp.where(is_whole, lots, np.inf)
+        place = xp.minimum(changes, d)[:, None] - 1
         last = xp.take_along_axis(xp.sort(lots, axis=1), place, axis=1)
         # An integer's step is anything from 1 to its width. A category takes any other value.
         shares = xp.ndtr(powers)

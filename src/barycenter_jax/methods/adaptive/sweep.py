@@ -10,7 +10,16 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Flag,
+    Indices,
+    Integer,
+    Mask,
+    Points,
+    Scalar,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -35,12 +44,12 @@ class SweepState:
     """The best point, and the search of one axis. Positions are in steps of the grid."""
 
     handover: Handover = saved("run")
-    shift: Array = saved("shift")  # in (0, 1); it picks the first axis and moves grids
-    rounds: Array = saved("rounds")
-    has_jumped: Array = saved("jumped")
-    grid_values: Array = saved("grid", level=True)  # (_GRID, lanes)
-    dips: Array = saved("dips")  # their positions, (_DIPS, lanes)
-    dip_values: Array = saved("dip values", level=True)  # inf for a missing dip
+    shift: Scalar = saved("shift")  # in (0, 1); it picks the first axis and moves grids
+    rounds: Integer = saved("rounds")
+    has_jumped: Flag = saved("jumped")
+    grid_values: Values = saved("grid", level=True)
+    dips: Values = saved("dips")  # their positions
+    dip_values: Values = saved("dip values", level=True)  # inf for a missing dip
 
 
 @pytree
@@ -70,10 +79,10 @@ class AxisSweep(Phase[SweepState]):
             dip_values=grid[:_DIPS],
         )
 
-    def draw(self, state: SweepState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: SweepState, clock: Clock, rows: Indices) -> Draws:
         return Draws(self._points(state, _positions(state))[rows])
 
-    def needs(self, state: SweepState) -> Array:
+    def needs(self, state: SweepState) -> Values:
         """The rows that are no repeat, as rounding makes, and belong to the grid or a dip."""
         points = self._points(state, _positions(state))
         is_new = (points[1:] != points[:-1]).any(axis=1)
@@ -110,8 +119,8 @@ class AxisSweep(Phase[SweepState]):
         is_over = state.rounds >= _ROUNDS * axes
         return Finding(first_end({End.DONE: is_over}), state.handover)
 
-    def _grid(self, state: SweepState) -> tuple[Array, Array, Array]:
-        """Which axis is swept; and each axis's first point and step. All are (d, lanes)."""
+    def _grid(self, state: SweepState) -> tuple[Mask, Vector, Vector]:
+        """Which axis is swept; and each axis's first point and step."""
         x, d, box = state.handover.x, self.dimension, self.domain.box
         axis = (state.rounds // _ROUNDS + (state.shift * d).astype(np.int32)) % d
         low, high = x - _SPAN * state.handover.widths, x + _SPAN * state.handover.widths
@@ -120,14 +129,14 @@ class AxisSweep(Phase[SweepState]):
         step = high / _GRID - low / _GRID
         return np.arange(d)[:, None] == axis, low + state.shift * d % 1 * step, step
 
-    def _points(self, state: SweepState, positions: Array) -> Array:
-        """The points, (n, d, lanes), at positions of shape (n, lanes)."""
+    def _points(self, state: SweepState, positions: Values) -> Points:
+        """The points at those positions on the swept axis."""
         is_swept, first, step = self._grid(state)
         moved = self.domain.nearest(first + positions[:, None] * step)
         return xp.where(is_swept, moved, state.handover.x)
 
-    def _lowest_dips(self, state: SweepState, values: Array) -> tuple[Array, Array]:
-        """The lowest dips' positions and values, (_DIPS, lanes), from the grid's values."""
+    def _lowest_dips(self, state: SweepState, values: Values) -> tuple[Values, Values]:
+        """The lowest dips' positions and values from the grid's values."""
         is_swept, first, step = self._grid(state)
         own = xp.where(is_swept, (state.handover.x - first) / step, 0).sum(axis=0)
         is_own = xp.abs(np.arange(_GRID, dtype=own.dtype)[:, None] - own) <= 1
@@ -139,7 +148,7 @@ class AxisSweep(Phase[SweepState]):
         return order.astype(own.dtype), lanes.pick(values, order)
 
 
-def _positions(state: SweepState) -> Array:
+def _positions(state: SweepState) -> Values:
     """The positions of this round: the next of the grid, or one on each side of each dip."""
     turn = (state.rounds % _ROUNDS).astype(state.dips.dtype)
     on_grid = 2 * _DIPS * turn + np.arange(2 * _DIPS, dtype=turn.dtype)[:, None]
@@ -148,7 +157,7 @@ def _positions(state: SweepState) -> Array:
     return xp.where(turn < _GRID_ROUNDS, on_grid, beside)
 
 
-def _bisect(state: SweepState, tested: Array) -> tuple[Array, Array]:
+def _bisect(state: SweepState, tested: Values) -> tuple[Values, Values]:
     """Each dip's position and value, after it has moved to a lower side."""
     dips, least = state.dips, state.dip_values
     for side, values in zip(

@@ -6,7 +6,7 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Scalar
 from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.errors import pattern
 from barycenter_jax.problem.domain import Domain
@@ -32,7 +32,7 @@ class Loss:
         """The rise of f at one error, or 0 if that depends on the least value."""
         return {"chi2": 1.0, "nll": 0.5}.get(self.kind, 0.0)
 
-    def rise(self, value: Array, parameters: Any) -> Array:
+    def rise(self, value: Scalar, parameters: Any) -> Scalar:
         """The rise of f at one error from a minimum of that `value`; NaN without scatter."""
         if self.fixed_rise:
             return xp.full_like(value, self.fixed_rise)

@@ -10,7 +10,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Frame, Mask, Scalar, Vector
 from barycenter_jax.methods.adaptive.phase import Handover, diagonal
 from barycenter_jax.methods.errors.pattern import Derivatives
 
@@ -35,35 +35,28 @@ _COUPLED = 0.15  # the most of a wide row's bend that may come from the other ro
 class Conjugate(NamedTuple):
     """Conjugate rows, as combinations of the frame's, with the curvature along each."""
 
-    weights: Array  # (rows, rows, lanes)
-    curvatures: Array  # (rows, lanes)
-    uncertainties: Array  # by how much the curvatures may be wrong
-    least_uncertainties: Array  # the same, if the frame were conjugate already
+    weights: Frame
+    curvatures: Vector
+    uncertainties: Vector  # by how much the curvatures may be wrong
+    least_uncertainties: Vector  # the same, if the frame were conjugate already
 
     @classmethod
-    def of(cls, derivatives: Derivatives, noise: Array) -> Self:
+    def of(cls, measured: Derivatives, noise: Scalar) -> Self:
         """Conjugates the rows by symmetric Gaussian elimination, but skips unsure pivots."""
-        d, excess, bends = (
-            len(derivatives.slopes),
-            xp.abs(derivatives.excess),
-            derivatives.bends,
-        )
+        d, excess, bends = len(measured.slopes), xp.abs(measured.excess), measured.bends
         # A gain g above the floor of a bent valley makes f curve along it by about
         # sqrt(2 g excess). That can pass for the curvature only where the excess leads.
-        gains = (
-            xp.where(bends > 0, derivatives.slopes * (derivatives.slopes / bends), 0)
-            / 2
-        )
+        gains = xp.where(bends > 0, measured.slopes * (measured.slopes / bends), 0) / 2
         aside = xp.sqrt(2 * (gains.sum(axis=0) - gains)) * xp.sqrt(excess)
-        left = xp.abs(derivatives.sixth) + aside * xp.fmin(excess / xp.abs(bends), 1)
+        left = xp.abs(measured.sixth) + aside * xp.fmin(excess / xp.abs(bends), 1)
 
-        def uncertainties(weights: Array) -> Array:
+        def uncertainties(weights: Frame) -> Vector:
             # Terms of higher order stay in the mixed differences, so they come in by pairs.
             sizes = xp.abs(weights)
             pairs = xp.sum(sizes * excess, axis=1) * (sizes.sum(axis=1) - 1)
             return AMPLIFIED * noise * xp.sum(sizes**2, axis=1) + 2 * pairs + left
 
-        def eliminate(row: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def eliminate(row: Any, carry: tuple[Frame, Frame]) -> tuple[Frame, Frame]:
             weights, curvature = carry
             pivot, is_other = curvature[row, row], (np.arange(d) != row)[:, None]
             acts = (pivot > USABLE * uncertainties(weights)[row]) & is_other
@@ -72,10 +65,8 @@ class Conjugate(NamedTuple):
             curvature = curvature - shares[None] * curvature[:, row][:, None]
             return weights - shares[:, None] * weights[row], curvature
 
-        first = diagonal(xp.ones_like(excess)), derivatives.curvature
-        weights, curvature = xp.fori_loop(
-            d, eliminate, varying_like(first, derivatives)
-        )
+        first = diagonal(xp.ones_like(excess)), measured.curvature
+        weights, curvature = xp.fori_loop(d, eliminate, varying_like(first, measured))
         found = lanes.materialize(uncertainties(weights))
         return cls(weights, curvature.diagonal().T, found, AMPLIFIED * noise + left)
 
@@ -84,33 +75,33 @@ class Pass(NamedTuple):
     """What a pass has measured."""
 
     start: Handover  # the answer, with a step for each axis
-    frame: Array  # (rows, d, lanes)
-    grid: Array  # (d, lanes)
-    derivatives: Derivatives
+    frame: Frame
+    grid: Vector
+    measured: Derivatives
     conjugate: Conjugate
-    noise: Array
-    rise: Array  # of f, at one error
+    noise: Scalar
+    rise: Scalar  # of f, at one error
 
     @property
-    def has_row(self) -> Array:
+    def has_row(self) -> Mask:
         return self.frame.any(axis=1)
 
 
 class Conclusion(NamedTuple):
     """What follows from a pass: conjugate rows, and what is known of f along each."""
 
-    rows: Array  # conjugate ones, (rows, d, lanes)
-    factors: Array  # on those rows, for the next pass
-    step: Array  # along those rows, to the minimum
-    is_known: Array  # whether the curvature is known well enough
-    is_open: Array  # whether f does not rise along it, but for a bend of its valley
-    is_ready: Array  # whether nothing is left but to check it
-    is_kinked: Array
+    rows: Frame  # conjugate ones
+    factors: Vector  # on those rows, for the next pass
+    step: Vector  # along those rows, to the minimum
+    is_known: Mask  # whether the curvature is known well enough
+    is_open: Mask  # whether f does not rise along it, but for a bend of its valley
+    is_ready: Flag  # whether nothing is left but to check it
+    is_kinked: Flag
 
 
-def narrow(found: Pass, is_last: Array) -> Conclusion:
+def narrow(found: Pass, is_last: Flag) -> Conclusion:
     """The conclusion of a narrow pass. The last one settles for less accuracy."""
-    start, derivatives, noise = found.start, found.derivatives, found.noise
+    start, measured, noise = found.start, found.measured, found.noise
     has_row = found.has_row
     weights, curvatures, uncertainties, least_uncertainties = found.conjugate
     aim = narrow_bend(noise, found.rise, start.precision)
@@ -118,18 +109,18 @@ def narrow(found: Pass, is_last: Array) -> Conclusion:
     rows = lanes.matmul(weights, found.frame)
 
     # Newton's step along the known rows. The centre cannot move by less than the grid's step.
-    slopes = xp.sum(weights * derivatives.slopes, axis=1)
+    slopes = xp.sum(weights * measured.slopes, axis=1)
     step = lanes.materialize(xp.where(is_known, -slopes / curvatures, 0))
     grid_steps = xp.abs(rows.diagonal().T) / found.grid
     gains = xp.where(xp.abs(step) * grid_steps >= 1, -step * slopes / 2, 0)
     is_centred = gains.sum(axis=0) <= _CENTRED * aim
 
-    excess = xp.maximum(derivatives.excess - AMPLIFIED * noise, 0)
+    excess = xp.maximum(measured.excess - AMPLIFIED * noise, 0)
     factors = xp.minimum(
         xp.sqrt(aim / xp.maximum(xp.abs(curvatures), AMPLIFIED * noise)),
         (aim / excess) ** 0.25,
     )
-    factors = xp.where(derivatives.failed, _SHORTER, xp.maximum(factors, _SHORTER))
+    factors = xp.where(measured.failed, _SHORTER, xp.maximum(factors, _SHORTER))
     # A shorter row would lose its own coordinate on the grid.
     factors = xp.maximum(factors, xp.fmin(_FEWEST_GRID_STEPS / grid_steps, 1))
     # The points of a longer row would be rounded by as much as the others bend f.
@@ -138,16 +129,14 @@ def narrow(found: Pass, is_last: Array) -> Conclusion:
 
     # A row is open, or undetermined, if f rises along it only at a higher order, or never.
     is_unseen = curvatures + uncertainties < USABLE * least_uncertainties
-    is_bent = (excess > derivatives.bends / 2) & is_unseen & (factors > 0.7)
+    is_bent = (excess > measured.bends / 2) & is_unseen & (factors > 0.7)
     is_bent = is_bent & is_known.any(axis=0)  # A valley needs a direction to bend into.
     # A row that is shorter than one error of each axis alone may only lie between two kinks.
     is_long = lengths**2 * start.bend > 2 * found.rise
     is_flat = (room < 2) | is_last & is_unseen & is_long
-    is_open = has_row & ~is_known & ~derivatives.failed & (is_bent | is_flat)
+    is_open = has_row & ~is_known & ~measured.failed & (is_bent | is_flat)
     is_saddle = curvatures < -_KNOWN * uncertainties
-    is_kinked = (
-        derivatives.excess < -_KINKED * xp.abs(derivatives.bends) - AMPLIFIED * noise
-    )
+    is_kinked = measured.excess < -_KINKED * xp.abs(measured.bends) - AMPLIFIED * noise
     is_clear = ((is_known | is_open | ~has_row) & ~is_saddle & ~is_kinked).all(axis=0)
     factors = xp.where(has_row, xp.minimum(factors, room), 0)
     return Conclusion(
@@ -166,15 +155,15 @@ def wide(found: Pass) -> Conclusion:
     weights, curvatures = found.conjugate[:2]
     aim, has_row = 2 * WIDE**2 * found.rise, found.has_row
 
-    def is_right(bends: Array) -> Array:
+    def is_right(bends: Vector) -> Mask:
         return (bends > aim / _ABOUT) & (bends < aim * _ABOUT)
 
-    is_conjugate = xp.abs(curvatures / found.derivatives.bends - 1) < _COUPLED
+    is_conjugate = xp.abs(curvatures / found.measured.bends - 1) < _COUPLED
     is_known, none = is_right(curvatures) & is_conjugate, has_row & False
     factors = xp.clip(xp.sqrt(aim / xp.abs(curvatures)), _SHORTER, _LONGER)
     return Conclusion(
         rows=lanes.matmul(weights, found.frame),
-        factors=xp.where(found.derivatives.failed, _SHORTER, factors),
+        factors=xp.where(found.measured.failed, _SHORTER, factors),
         step=xp.zeros_like(factors),
         is_known=is_known,
         is_open=none,
@@ -183,16 +172,16 @@ def wide(found: Pass) -> Conclusion:
     )
 
 
-def first_wide_frame(found: Pass) -> Array:
+def first_wide_frame(found: Pass) -> Frame:
     """The first wide frame. A row's bend grows as its square, or at a kink as the row does."""
-    bends = xp.maximum(xp.abs(found.derivatives.bends), AMPLIFIED * found.noise)
-    is_kinked = found.derivatives.excess < -_KINKED * bends
+    bends = xp.maximum(xp.abs(found.measured.bends), AMPLIFIED * found.noise)
+    is_kinked = found.measured.excess < -_KINKED * bends
     wanted = 2 * WIDE**2 * found.rise / bends
     return (
         xp.where(is_kinked, wanted ** (2 / 3), xp.sqrt(wanted))[:, None] * found.frame
     )
 
 
-def narrow_bend(noise: Array, rise: Array, precision: Array) -> Array:
+def narrow_bend(noise: Scalar, rise: Scalar, precision: Scalar) -> Scalar:
     """The second difference that the rows of a narrow pass aim for."""
     return xp.fmax(_CLEARANCE * noise, rise * precision**0.5)

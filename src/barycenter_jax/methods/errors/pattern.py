@@ -9,7 +9,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Frame,
+    Mask,
+    Points,
+    Scalar,
+    Values,
+    Vector,
+)
 
 REACH = 3  # rows, from the centre, as the differences in `Derivatives` need
 _LINE = np.arange(-4, 5)
@@ -25,12 +34,12 @@ def size(dimension: int) -> int:
     return dimension * (dimension + 2 * REACH - 1) + len(_LINE)
 
 
-def on_grid(numbers: Array, grid: Array) -> Array:
+def on_grid(numbers: Array, grid: Vector) -> Array:
     """Rounds to multiples of the grid's step, which add up without further rounding."""
     return xp.where(grid > 0, xp.round(numbers / grid) * grid, numbers)
 
 
-def moves(frame: Array, grid: Array, is_wide: Array) -> Array:
+def moves(frame: Frame, grid: Vector, is_wide: Flag) -> Points:
     """The moves from the centre to the test points: the line, then each half of the pattern."""
     first, second = np.triu_indices(len(frame), 1)
     pairs = frame[first] + frame[second]
@@ -41,7 +50,7 @@ def moves(frame: Array, grid: Array, is_wide: Array) -> Array:
     return xp.concatenate([line, half, -half])
 
 
-def uses(has_row: Array, is_wide: Array) -> Array:
+def uses(has_row: Mask, is_wide: Flag) -> Values:
     """Which of `moves` are worth an evaluation, given which rows are not 0."""
     first, second = np.triu_indices(len(has_row), 1)
     half = [has_row, has_row, has_row & ~is_wide, has_row[first] & has_row[second]]
@@ -52,21 +61,21 @@ def uses(has_row: Array, is_wide: Array) -> Array:
 class Derivatives(NamedTuple):
     """The derivatives of f along the rows. Those of a row that met a failed value are 0."""
 
-    value: Array
-    noise: Array  # a standard deviation, or NaN
-    slopes: Array  # (rows,)
-    curvature: Array  # (rows, rows)
-    excess: Array  # of each row's second difference over its curvature
-    sixth: Array  # the part of that which is of sixth order, and bounds the rest
-    failed: Array
+    value: Scalar
+    noise: Scalar  # a standard deviation, or NaN
+    slopes: Vector
+    curvature: Frame
+    excess: Vector  # of each row's second difference over its curvature
+    sixth: Vector  # the part of that which is of sixth order, and bounds the rest
+    failed: Mask
 
     @property
-    def bends(self) -> Array:
+    def bends(self) -> Vector:
         """Each row's second difference."""
         return self.curvature.diagonal().T + self.excess
 
     @classmethod
-    def of(cls, values: Array, has_row: Array, is_wide: Array) -> Self:
+    def of(cls, values: Values, has_row: Mask, is_wide: Flag) -> Self:
         """The derivatives, from the values at `moves`. A wide pass does not extrapolate."""
         d, value = len(has_row), values[len(_LINE) // 2]
         line, rest = values[: len(_LINE)] - value, values[len(_LINE) :] - value
@@ -96,9 +105,8 @@ class Derivatives(NamedTuple):
 
         failed = has_row & ~xp.isfinite(sixth)
         sound = has_row & ~failed
-        failed = failed | (sound[:, None] & sound[None] & ~xp.isfinite(curvature)).any(
-            axis=0
-        )
+        pair_failed = sound[:, None] & sound[None] & ~xp.isfinite(curvature)
+        failed = failed | pair_failed.any(axis=0)
         sound = has_row & ~failed
         excess, sixth = (xp.where(sound, x, 0) for x in (excess, sixth))
         slopes = xp.where(sound & ~is_wide, slopes, 0)

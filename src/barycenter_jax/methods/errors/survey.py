@@ -12,7 +12,16 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Flag,
+    Frame,
+    Indices,
+    Integer,
+    Mask,
+    Scalar,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive import quadratic, stencil
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -53,26 +62,26 @@ class SurveyState:
     """The layout of the next pass, and what the last one claims of f."""
 
     start: Handover  # the answer, with a step for each axis
-    held: Array  # the coordinates that are not varied
+    held: Mask  # the coordinates that are not varied
     # The next pass: within the bounds, and on a grid.
-    centre: Array
-    frame: Array
-    grid: Array
-    is_shifted: Array  # whether a bound keeps the centre from the minimum
-    is_borrowed: Array  # whether the frame is the search's own, which gets one pass
-    is_wide: Array
-    passes: Array
+    centre: Vector
+    frame: Frame
+    grid: Vector
+    is_shifted: Flag  # whether a bound keeps the centre from the minimum
+    is_borrowed: Flag  # whether the frame is the search's own, which gets one pass
+    is_wide: Flag
+    passes: Integer
     # What the last pass found. Its rows are conjugate, and a known one is one error long.
-    noise: Array
-    rise: Array
-    minimum: Array
-    rows: Array
-    claims: Array  # by how much f should rise at the end of each row
-    is_known: Array
-    is_open: Array
-    is_smooth: Array  # whether a polynomial explained the values along every row
-    is_ready: Array  # to be checked
-    end: Array  # DONE; ROUGH if there are no errors; STUCK if it needs steps for the axes
+    noise: Scalar
+    rise: Scalar
+    minimum: Vector
+    rows: Frame
+    claims: Vector  # by how much f should rise at the end of each row
+    is_known: Mask
+    is_open: Mask
+    is_smooth: Flag  # whether a polynomial explained the values along every row
+    is_ready: Flag  # to be checked
+    end: Integer  # DONE; ROUGH if there are no errors; STUCK if it needs steps for the axes
 
 
 @pytree
@@ -120,7 +129,7 @@ class Survey(Phase[SurveyState]):
         steps = xp.where(start.steps > 0, start.steps, scaled.enclosing)
         return self._along_axes(replace(start, steps=steps), end != End.NOT_YET.value)
 
-    def _along_axes(self, start: Handover, is_scaled: Array) -> SurveyState:
+    def _along_axes(self, start: Handover, is_scaled: Flag) -> SurveyState:
         """The first state, with a row for each axis that is free and has a step."""
         x, zero = start.x, xp.zeros_like(start.value)
         held, no = ~self.domain.is_real(x) | self.domain.touches(x), zero > 0
@@ -155,11 +164,11 @@ class Survey(Phase[SurveyState]):
     def finding(self, state: SurveyState) -> Finding:
         return Finding(state.end, state.start)
 
-    def draw(self, state: SurveyState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: SurveyState, clock: Clock, rows: Indices) -> Draws:
         points = state.centre + pattern.moves(state.frame, state.grid, state.is_wide)
         return Draws(clip(points, self.domain.box)[rows])
 
-    def needs(self, state: SurveyState) -> Array:
+    def needs(self, state: SurveyState) -> Values:
         return pattern.uses(state.frame.any(axis=1), state.is_wide)
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
@@ -175,9 +184,7 @@ class Survey(Phase[SurveyState]):
         is_beyond = is_far & (later.minimum != target)
         later = _with_next_frame(later, found, conclusion, is_beyond)
 
-        has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(
-            found.derivatives.value
-        )
+        has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(found.measured.value)
         if (violations := cloud.outcome.violations()) is not None:
             has_none = has_none | ((violations > 0) & self.needs(state)).any(axis=0)
         is_ready = later.is_ready & ~is_far
@@ -189,8 +196,8 @@ class Survey(Phase[SurveyState]):
         centre = xp.where(later.is_wide, state.start.x, later.minimum)
         return self._lay_out(later, centre, later.frame)
 
-    def errors(self, state: SurveyState) -> tuple[Array, Array]:
-        """The errors, (d, lanes), and the covariance, 2 rise H^-1, (d, d, lanes)."""
+    def errors(self, state: SurveyState) -> tuple[Vector, Frame]:
+        """The errors and the covariance, 2 rise H^-1."""
         rows = xp.where(state.is_known[:, None], state.rows, 0)
         known, open_ = (
             xp.where(x[:, None], state.frame, 0)
@@ -200,18 +207,15 @@ class Survey(Phase[SurveyState]):
         std = xp.where(is_open, np.inf, xp.safe_norm(rows))
         std = xp.where(state.held | (state.end != End.DONE.value), np.nan, std)
         box = self.domain.box
-        is_fixed = xp.zeros_like(state.held) | (
-            box is not None and box.lower == box.upper
-        )
+        is_fixed = state.held & (box is not None and box.lower == box.upper)
         std = xp.where(is_fixed, 0, std)
 
         covariance = lanes.matmul(rows.swapaxes(0, 1), rows)
         has_bar = xp.isfinite(std)
         covariance = xp.where(has_bar[:, None] & has_bar[None], covariance, np.nan)
         covariance = xp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
-        return std, xp.where(
-            np.eye(len(std), dtype=bool)[..., None], std**2, covariance
-        )
+        is_diagonal = np.eye(len(std), dtype=bool)[..., None]
+        return std, xp.where(is_diagonal, std**2, covariance)
 
     def turn_wide(self, state: SurveyState) -> SurveyState:
         """The state with wide rows, once a narrow pass has failed its check."""
@@ -222,37 +226,34 @@ class Survey(Phase[SurveyState]):
     def _read(self, state: SurveyState, cloud: Cloud) -> Pass:
         """What the values of a pass say: the curvature, the noise and the rise of one error."""
         start, has_row = state.start, state.frame.any(axis=1)
-        derivatives = lanes.materialize(
+        measured = lanes.materialize(
             Derivatives.of(cloud.outcome.values, has_row, state.is_wide)
         )
         # Five samples of the noise may all be small by chance, though not by far. The search's
         # rounding error may be far larger: it includes that of x, which is on a grid here.
-        least = xp.fmin(start.rounding_error, _CHANCE * derivatives.noise)
+        least = xp.fmin(start.rounding_error, _CHANCE * measured.noise)
         least = xp.maximum(
             least, start.precision * (xp.abs(start.value) + self.loss.fixed_rise)
         )
-        noise = xp.fmax(derivatives.noise, xp.maximum(state.noise / 2, least))
+        noise = xp.fmax(measured.noise, xp.maximum(state.noise / 2, least))
         # A wide pass would take the kinks that it crosses for noise.
         noise = xp.where(state.is_wide, state.noise, noise)
         rise = self.loss.rise(start.value, xp.count(has_row))
-        conjugate = Conjugate.of(derivatives, noise)
-        return Pass(start, state.frame, state.grid, derivatives, conjugate, noise, rise)
+        conjugate = Conjugate.of(measured, noise)
+        return Pass(start, state.frame, state.grid, measured, conjugate, noise, rise)
 
     def _with_claims(
-        self, state: SurveyState, found: Pass, conclusion: Conclusion, target: Array
+        self, state: SurveyState, found: Pass, conclusion: Conclusion, target: Vector
     ) -> SurveyState:
         """The state with what the pass claims of f, for the check to test."""
         to_one_error = xp.sqrt(2 * found.rise / found.conjugate.curvatures)
-        quartic = xp.maximum(found.derivatives.excess - AMPLIFIED * found.noise, 0) / 2
+        quartic = xp.maximum(found.measured.excess - AMPLIFIED * found.noise, 0) / 2
         is_known, is_open = conclusion.is_known, conclusion.is_open
         # Beside a bound the centre cannot reach the minimum, so it need not be there.
-        is_clear = (is_known | is_open | ~found.has_row).all(
-            axis=0
-        ) & ~conclusion.is_kinked
+        is_clear = (is_known | is_open | ~found.has_row).all(axis=0)
+        is_clear = is_clear & ~conclusion.is_kinked
         minimum = clip(target, self.domain.box)
-        is_smooth = (xp.abs(found.derivatives.sixth) < AMPLIFIED * found.noise).all(
-            axis=0
-        )
+        is_smooth = (xp.abs(found.measured.sixth) < AMPLIFIED * found.noise).all(axis=0)
         return replace(
             state,
             noise=found.noise,
@@ -268,7 +269,7 @@ class Survey(Phase[SurveyState]):
             is_ready=conclusion.is_ready | state.is_shifted & is_clear,
         )
 
-    def _lay_out(self, state: SurveyState, centre: Array, frame: Array) -> SurveyState:
+    def _lay_out(self, state: SurveyState, centre: Vector, frame: Frame) -> SurveyState:
         """The state with its next pass about `centre`, or beside a bound on the free side."""
         wanted, box = centre, self.domain.box
         rows = xp.where(state.is_wide, 2, pattern.REACH).astype(frame.dtype)
@@ -278,9 +279,8 @@ class Survey(Phase[SurveyState]):
             frame = frame * xp.minimum(shares, 1)[:, None]
             reach = rows * xp.abs(frame).max(axis=0)
             inner = Box(box.lower + reach, box.upper - reach)
-            limits = quadratic.Inequalities(centre[:0], frame[:0]).boxed(
-                centre, frame, inner
-            )
+            none = quadratic.Inequalities(centre[:0], frame[:0])
+            limits = none.boxed(centre, frame, inner)
             # The shortest move in a conjugate frame is the one that raises f least.
             move = lanes.weighted_sum(quadratic.project(0 * centre, limits)[0], frame)
             centre = xp.where(reach > 0, clip(centre + move, inner), centre)
@@ -296,15 +296,15 @@ class Survey(Phase[SurveyState]):
         )
 
 
-def _is_far(found: Pass, conclusion: Conclusion) -> Array:
+def _is_far(found: Pass, conclusion: Conclusion) -> Flag:
     """Whether x is over half an error from the minimum that a narrow pass points to."""
     gains = xp.sum(conclusion.step**2 * found.conjugate.curvatures, axis=0) / 2
-    excess = found.start.value - found.derivatives.value + gains
+    excess = found.start.value - found.measured.value + gains
     return (excess > _NEAR * found.rise) & ~conclusion.is_kinked
 
 
 def _with_next_frame(
-    state: SurveyState, found: Pass, conclusion: Conclusion, is_beyond: Array
+    state: SurveyState, found: Pass, conclusion: Conclusion, is_beyond: Mask
 ) -> SurveyState:
     """The state with the next pass's rows: rescaled, widened, or afresh without some axes."""
     is_stuck = conclusion.is_kinked | (state.passes >= NARROW_PASSES)
@@ -330,13 +330,13 @@ class _Check(Query[SurveyState]):
     def size(self) -> int:
         return 2 * self.survey.dimension + 1
 
-    def draw(self, state: SurveyState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: SurveyState, clock: Clock, rows: Indices) -> Draws:
         moves = self._shares(state)[:, None] * xp.concatenate([state.rows, -state.rows])
         moves = xp.where(xp.isfinite(moves) & state.is_ready, moves, 0)
         points = state.minimum + xp.concatenate([0 * moves[:1], moves])
         return Draws(clip(points, self.survey.domain.box)[rows])
 
-    def needs(self, state: SurveyState) -> Array:
+    def needs(self, state: SurveyState) -> Values:
         has_claim = state.is_ready & (state.claims > 0)
         return xp.concatenate([state.is_ready[None], has_claim, has_claim])
 
@@ -358,7 +358,7 @@ class _Check(Query[SurveyState]):
         state = lanes.select(fails, self.survey.turn_wide(state), state)
         return replace(state, end=end)
 
-    def _shares(self, state: SurveyState) -> Array:
+    def _shares(self, state: SurveyState) -> Values:
         """The share of each row, and then of its opposite, that lies within the bounds."""
         rows, box = xp.concatenate([state.rows, -state.rows]), self.survey.domain.box
         if box is None:
@@ -367,8 +367,8 @@ class _Check(Query[SurveyState]):
 
 
 def _rises_as_claimed(
-    state: SurveyState, rises: Array, shares: Array, slack: Array
-) -> Array:
+    state: SurveyState, rises: Values, shares: Values, slack: Scalar
+) -> Flag:
     """Whether every row's two ends together rise about as much as the last pass claims.
 
     `rises` were seen at those `shares` of the rows, and rounding may change them by `slack`.

@@ -107,5 +107,5 @@ class Plan(NamedTuple):
             leaf.perturbed(k, free[k], own, sigmas[k])
             for k, (leaf, own) in enumerate(self.dealt(normals))
         ]
-        (value,) = self.notes.run(loss.program.value, [*loss.captured, *point])
+        (value,) = self.notes.run(loss.jaxpr, [*loss.captured, *point])
         return self.notes.form(value, "the result")

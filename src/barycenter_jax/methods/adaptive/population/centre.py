@@ -5,7 +5,7 @@ from typing import Self
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Mask, Scalar, Vector
 from barycenter_jax.problem.bounds import Box, clip
 
 LARGEST_MASS = 2.0**14  # A step of 1 / mass is then near the rounding of float32 sums.
@@ -13,24 +13,24 @@ LARGEST_MASS = 2.0**14  # A step of 1 / mass is then near the rounding of float3
 
 @pytree
 class Centre:
-    """The estimate, (d, lanes), and its mass."""
+    """The estimate and its mass."""
 
-    estimate: Array = saved("centre/estimate")
+    estimate: Vector = saved("centre/estimate")
     # How far the curiosity's mean lies from it, beyond a bound.
-    offset: Array | None = saved("centre/overhang")
+    offset: Vector | None = saved("centre/overhang")
     # The mass of the estimate once a population, which has mass 1, is merged into it.
-    mass: Array = saved("centre/mass")
+    mass: Scalar = saved("centre/mass")
 
     @classmethod
-    def at(cls, x: Array, mass: Array, has_offset: bool) -> Self:
+    def at(cls, x: Vector, mass: Scalar, has_offset: bool) -> Self:
         return cls(x, xp.zeros_like(x) if has_offset else None, mass)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Vector:
         """The mean of the test points, before they are clipped or rounded."""
         return self.estimate if self.offset is None else self.estimate + self.offset
 
-    def merge(self, move: Array, cut: Array | None, box: Box | None) -> Self:
+    def merge(self, move: Vector, cut: Vector | None, box: Box | None) -> Self:
         """The centre after a population's barycenter, `move` away, is merged in.
 
         `cut` is the weighted mean of what the bounds took off its points.
@@ -41,7 +41,7 @@ class Centre:
         estimate = clip(self.estimate + move / self.mass, box)
         return replace(self, estimate=estimate, offset=offset)
 
-    def within_reach(self, deviations: Array, whole: Array | None) -> Self:
+    def within_reach(self, deviations: Vector, whole: Mask | None) -> Self:
         """The centre with its mean near enough to the box that some draws fall inside.
 
         Those show whether the optimum is on a face.
@@ -53,7 +53,7 @@ class Centre:
             limit = xp.where(whole, xp.maximum(limit - 0.5, 0), limit)
         return replace(self, offset=xp.clip(self.offset, -limit, limit))
 
-    def scale_mass(self, factor: Array) -> Self:
+    def scale_mass(self, factor: Scalar) -> Self:
         """The centre with its mass multiplied by `factor`."""
         mass = xp.clip(self.mass * factor, 1, LARGEST_MASS)
         return replace(self, mass=mass)

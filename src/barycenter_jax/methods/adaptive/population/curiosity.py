@@ -3,17 +3,19 @@
 Each draw alone is still exactly N(0, I) (Wang, Emmerich and Bäck, 2014).
 """
 
+from typing import Annotated
+
 from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import short_loop, total
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Indices, Points, Stream
 
 _LARGEST_BLOCK = 16  # Gram-Schmidt costs its square, and more gains little.
 _FURTHER_ROWS = 2**30  # No population has rows from this one on.
 
 
-def orthogonalize(blocks: Array) -> Array:
-    """Gram-Schmidt on axis 1 of (blocks, vectors, d, lanes), keeping each length."""
+def orthogonalize(blocks: Annotated[Array, "blocks vectors d lanes"]) -> Array:
+    """Makes the vectors of each block orthogonal by Gram-Schmidt, and keeps their lengths."""
     index = xp.arange(blocks.shape[1], blocks)[None, :, None, None]
 
     def squared(x: Array) -> Array:
@@ -29,9 +31,14 @@ def orthogonalize(blocks: Array) -> Array:
 
 
 def normals(
-    stream: Array, step: Array, rows: Array, size: int, dimension: int, orthogonal: bool
-) -> Array:
-    """Those rows of a population of `size`, (rows, d, lanes). Row 2k + 1 mirrors row 2k."""
+    stream: Stream,
+    step: Array,
+    rows: Indices,
+    size: int,
+    dimension: int,
+    orthogonal: bool,
+) -> Points:
+    """Those rows of a population of `size`. Row 2k + 1 mirrors row 2k."""
     pairs, signs = sampling.mirror(rows)
     if not orthogonal:
         return signs * sampling.normal(stream, step, pairs, dimension)
@@ -43,7 +50,7 @@ def normals(
     return signs * draws.reshape(count * block, dimension, -1)[pairs]
 
 
-def further(stream: Array, step: Array, rows: Array, dimension: int) -> Array:
+def further(stream: Stream, step: Array, rows: Indices, dimension: int) -> Points:
     """Mirrored draws that are independent of every population's."""
     pairs, signs = sampling.mirror(rows)
     return signs * sampling.normal(stream, step, _FURTHER_ROWS + pairs, dimension)

@@ -12,14 +12,14 @@ import dataclasses
 import functools
 import math
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import jax
 import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Mask, Scalar, Values, Vector
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.kinds import Kinds
 
@@ -38,7 +38,7 @@ def least_deviation(discrete: int) -> float:
     return 0.5 / NormalDist().inv_cdf(1 - _chance_of_change(discrete) / 2)
 
 
-def missing_deviations(deviations: Array, whole: Array, discrete: int) -> Array:
+def missing_deviations(deviations: Vector, whole: Mask, discrete: int) -> Vector:
     """What each integer's deviation lacks of the least; 0 for the other coordinates."""
     return xp.where(whole, xp.maximum(least_deviation(discrete) - deviations, 0), 0)
 
@@ -55,33 +55,38 @@ _TILT = 0.01
 _RATE, _FASTEST = 1.2, 0.5
 
 
+Choices = Annotated[Array, "*points categories lanes"]  # one for each category
+Chances = Annotated[Array, "categories choices lanes"]  # one for each choice
+
+
 @pytree
 class Categories:
     """The probability of each choice of each category."""
 
-    # (variables, most categories, lanes)
-    chances: Array = saved("categories/chances")
+    chances: Chances = saved("categories/chances")
     counts: tuple[int, ...] = static()
 
     @classmethod
-    def around(cls, choices: Array, counts: tuple[int, ...], allowed: Array) -> Self:
+    def around(
+        cls, choices: Choices, counts: tuple[int, ...], allowed: Chances
+    ) -> Self:
         """Nearly even probabilities over what is `allowed`, which favour the `choices`."""
         weights = allowed * (1 + _TILT * _one_hot(choices, max(counts)))
         return cls(weights / weights.sum(axis=1, keepdims=True), counts)
 
     @property
-    def likeliest(self) -> Array:
+    def likeliest(self) -> Choices:
         """The most probable choice of each category."""
         return self.chances.argmax(axis=1).astype(self.chances.dtype)
 
     @property
-    def are_settled(self) -> Array:
+    def are_settled(self) -> Choices:
         """For each category, whether one choice has nearly all that the margin allows."""
         return (
             self.chances.max(axis=1) > 1 - 2 * CHANGED_SHARE / len(self.counts) ** 0.5
         )
 
-    def pick(self, normals: Array) -> Array:
+    def pick(self, normals: Choices) -> Choices:
         """A choice for each standard normal. A draw of exactly 0 is the centre."""
         shares = xp.ndtr(normals)[:, :, None]
         below = xp.cumsum(self.chances, axis=1) - self.chances
@@ -90,12 +95,12 @@ class Categories:
         chosen = xp.where(passed, values, 0).max(axis=2)
         return xp.where(normals == 0, self.likeliest[None], chosen)
 
-    def barycenter(self, weights: Array, choices: Array) -> Array:
+    def barycenter(self, weights: Values, choices: Choices) -> Chances:
         """The weighted mean of the one-hot `choices`, shaped like the probabilities."""
         one_hot = _one_hot(choices, self.chances.shape[1])
         return xp.sum(weights[:, None, None] * one_hot, axis=0)
 
-    def merge(self, barycenter: Array, mass: Array, discrete: int) -> Self:
+    def merge(self, barycenter: Chances, mass: Scalar, discrete: int) -> Self:
         """The probabilities, moved towards that barycenter."""
         rate = min(_RATE / math.sqrt(sum(self.counts)), _FASTEST) / mass
         allowed = self.chances > 0
@@ -106,7 +111,7 @@ class Categories:
         return type(self)(chances / chances.sum(axis=1, keepdims=True), self.counts)
 
 
-def _one_hot(choices: Array, most: int) -> Array:
+def _one_hot(choices: Choices, most: int) -> Array:
     values = np.arange(most, dtype=choices.dtype)[:, None]
     return (xp.round(choices)[..., None, :] == values).astype(choices.dtype)
 
@@ -162,18 +167,18 @@ class Coordinates:
         """The coordinates of x that are no categories."""
         return x[..., self._numbers, :] if self.counts else x
 
-    def choices(self, x: Array) -> Array:
+    def choices(self, x: Array) -> Choices:
         """The coordinates of x that are categories."""
         return x[..., self._categories, :]
 
-    def allowed(self) -> Array:
-        """Which categories the bounds leave, (variables, most categories, lanes)."""
+    def allowed(self) -> Chances:
+        """Which categories the bounds leave."""
         box: Any = self.whole_domain.box
         values = np.arange(max(self.counts), dtype=box.lower.dtype)[:, None]
         lower, upper = (self.choices(side)[:, None] for side in (box.lower, box.upper))
         return (lower <= values) & (values <= upper)
 
-    def joined(self, numbers: Array, choices: Array) -> Array:
+    def joined(self, numbers: Array, choices: Choices) -> Array:
         """x again, from its numbers and its choices."""
         places = np.append(self._numbers, self._categories)
         if len(self._categories) == places.max() + 1:  # Drop the stand-in.

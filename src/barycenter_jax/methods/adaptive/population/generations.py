@@ -10,7 +10,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Indices, Integer, Points, Scalar, Vector
 from barycenter_jax.methods import failures
 from barycenter_jax.methods.adaptive.phase import (
     End,
@@ -42,10 +42,10 @@ class PopulationState:
     # It stays as it came, but for its value and violation, which follow the run.
     handover: Handover = saved("population")
     run: Run
-    reach: Array = saved("reach")  # a factor on sigma while all values fail
-    nu: Array = saved("nu")
-    is_fresh: Array = saved("population/fresh")  # whether nothing has been told yet
-    end: Array = saved("population/end")
+    reach: Scalar = saved("reach")  # a factor on sigma while all values fail
+    nu: Scalar = saved("nu")
+    is_fresh: Flag = saved("population/fresh")  # whether nothing has been told yet
+    end: Integer = saved("population/end")
 
 
 @pytree
@@ -71,7 +71,7 @@ class Generations(Phase[PopulationState]):
             handover, run, one, one, one > 0, xp.zeros_like(one, np.int32)
         )
 
-    def draw(self, state: PopulationState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: PopulationState, clock: Clock, rows: Indices) -> Draws:
         return self.place(state, self.normals(state, clock, rows))
 
     def learn(
@@ -85,9 +85,8 @@ class Generations(Phase[PopulationState]):
         run, selected, diagnosis = drawn.learn(cloud, metric, state.handover)
 
         # A population that says nothing leaves the run alone, and changes the reach.
-        informative = (selected.least < np.inf) & ~old.stagnation.overshoots(
-            selected, old.step.sigma
-        )
+        overshoots = old.stagnation.overshoots(selected, old.step.sigma)
+        informative = (selected.least < np.inf) & ~overshoots
         usable = informative & (selected.least > -np.inf)
         running = state.end == End.NOT_YET.value
         value, violation, end = run.report(selected, diagnosis, metric)
@@ -112,10 +111,8 @@ class Generations(Phase[PopulationState]):
 
     def finding(self, state: PopulationState) -> Finding:
         """The estimate, with the spread of the last values as its rounding error."""
-        run = state.run
-        rounding_error = run.stagnation.spread + stagnation.resolution(
-            state.handover.value
-        )
+        run, value = state.run, state.handover.value
+        rounding_error = run.stagnation.spread + stagnation.resolution(value)
         handover = replace(
             state.handover,
             x=self.domain.nearest(run.estimate(self.metric(state))),
@@ -125,18 +122,18 @@ class Generations(Phase[PopulationState]):
         )
         return Finding(state.end, handover, state.nu)
 
-    def is_running(self, state: PopulationState) -> Array:
+    def is_running(self, state: PopulationState) -> Flag:
         return state.end == End.NOT_YET.value
 
-    def shifted(self, state: PopulationState, shift: Array) -> PopulationState:
-        """The state with its estimate moved by `shift`, (d, lanes)."""
+    def shifted(self, state: PopulationState, shift: Vector) -> PopulationState:
+        """The state with its estimate moved by `shift`."""
         centre = replace(state.run.centre, estimate=state.run.centre.estimate + shift)
         return replace(state, run=replace(state.run, centre=centre))
 
-    def presample(self, clock: Clock) -> Array:
+    def presample(self, clock: Clock) -> Points:
         return self._gaussians(clock, xp.arange(self.size, clock.stream))
 
-    def _gaussians(self, clock: Clock, rows: Array) -> Array:
+    def _gaussians(self, clock: Clock, rows: Indices) -> Points:
         """The mirrored standard normal draws of those rows, for the numbers in x."""
         d = Coordinates(self.domain).count(self.dimension)
         orthogonal = d <= shape.LARGEST_FULL
@@ -144,36 +141,30 @@ class Generations(Phase[PopulationState]):
             clock.stream, clock.step, rows, self.size, d, orthogonal
         )
 
-    def normals(self, state: PopulationState, clock: Clock, rows: Array) -> Array:
+    def normals(self, state: PopulationState, clock: Clock, rows: Indices) -> Points:
         """The standard normal draws of those rows, with any that are set on purpose."""
         run = state.run
-        z = (
-            self._gaussians(clock, rows)
-            if clock.presampled is None
-            else clock.presampled
-        )
-        z = z.astype(state.reach.dtype)
+        z = clock.presampled
+        z = (self._gaussians(clock, rows) if z is None else z).astype(state.reach.dtype)
         if run.merit is not None:
-            proposed = (rows == self.size - 1)[:, None, None] & run.merit.proposal.any(
-                axis=0
-            )
-            z = xp.where(proposed, run.merit.proposal[None], z)
+            is_last, proposal = rows == self.size - 1, run.merit.proposal
+            z = xp.where(is_last[:, None, None] & proposal.any(axis=0), proposal, z)
         z = self._with_choices(state, clock, rows, z)
         if self.tests_start:
             z = xp.where((rows == 0)[:, None, None] & state.is_fresh, 0, z)
         return noise.with_reevaluations(z, rows, run.tests_noise, run.stagnation.filled)
 
     def further_normals(
-        self, state: PopulationState, clock: Clock, rows: Array
-    ) -> Array:
+        self, state: PopulationState, clock: Clock, rows: Indices
+    ) -> Points:
         """Draws that are independent of every population's."""
         estimate = state.run.centre.estimate
         z = curiosity.further(clock.stream, clock.step, rows, len(estimate))
         return self._with_choices(state, clock, rows, z.astype(estimate.dtype))
 
     def _with_choices(
-        self, state: PopulationState, clock: Clock, rows: Array, z: Array
-    ) -> Array:
+        self, state: PopulationState, clock: Clock, rows: Indices, z: Points
+    ) -> Points:
         """`z` with a draw for each category, unmirrored so as to give them no order."""
         if state.run.categories is None:
             return z
@@ -186,7 +177,7 @@ class Generations(Phase[PopulationState]):
         units = state.handover.widths
         return Metric.of(state.reach * units if with_reach else units, self.domain)
 
-    def place(self, state: PopulationState, normals: Array) -> Draws:
+    def place(self, state: PopulationState, normals: Points) -> Draws:
         """The test points of those draws."""
         return state.run.place(normals, self.metric(state))
 

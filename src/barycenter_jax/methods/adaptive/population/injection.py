@@ -5,7 +5,7 @@ import jax
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import replace
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Points
 from barycenter_jax.formula.summary import failures_last
 from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.population.run import (
@@ -19,8 +19,8 @@ from barycenter_jax.methods.cloud import Draws, Stored
 _FAR = 3  # A point is far if its draw would be so many times as long as a long one.
 
 
-def recall(run: Run, metric: Metric, points: Array) -> DrawParts:
-    """The draws that would have given these points, (n, d, lanes)."""
+def recall(run: Run, metric: Metric, points: Points) -> DrawParts:
+    """The draws that would have given these points."""
     centre, box, cut = run.centre, metric.domain.box, None
     points = metric.coordinates.numbers(points)
     deviations = run.step.sigma * metric.units
@@ -42,7 +42,7 @@ def recall(run: Run, metric: Metric, points: Array) -> DrawParts:
 
 def adopt(
     run: Run, metric: Metric, cloud: Stored, offered: Draws | None
-) -> tuple[Run, Stored, Array]:
+) -> tuple[Run, Stored, Flag]:
     """The run and the cloud to learn from, and whether any point was kept.
 
     A far point would drag the mean to where nothing was tested. It gets no weight,

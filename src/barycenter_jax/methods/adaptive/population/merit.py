@@ -6,13 +6,23 @@ feasible. Each constraint is measured against its own slope, so its units do not
 """
 
 import math
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    PerConstraint,
+    PerFunction,
+    Points,
+    Scalar,
+    Table,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.adaptive import quadratic
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.constraints import Outcome, within_bands
@@ -32,31 +42,31 @@ _BEYOND = 10  # A run that is so many sigmas outside a constraint has not reache
 class Merit:
     """Linear models in the draws. Row 0 is that of f, and the others are the constraints'."""
 
-    slopes: Array = saved("merit/slopes")  # (functions, d, lanes)
-    levels: Array = saved("merit/levels")  # of the constraints, at the centre
-    multipliers: Array = saved("merit/multipliers")
-    curvature: Array = saved("merit/curvature")
-    pull: Array = saved("merit/pull")  # how much f changes over a sigma
-    proposal: Array = saved("merit/proposal")  # the draw that the program proposes
+    slopes: Annotated[Array, "functions d lanes"] = saved("merit/slopes")
+    levels: PerConstraint = saved("merit/levels")  # of the constraints, at the centre
+    multipliers: PerConstraint = saved("merit/multipliers")
+    curvature: Scalar = saved("merit/curvature")
+    pull: Scalar = saved("merit/pull")  # how much f changes over a sigma
+    proposal: Vector = saved("merit/proposal")  # the draw that the program proposes
 
     @classmethod
-    def begin(cls, like: Array, constraints: int) -> Self:
+    def begin(cls, like: Vector, constraints: int) -> Self:
         slopes = np.zeros((constraints + 1, 1, 1), like.dtype) * like[None]
         rows, one = slopes[1:, 0], xp.ones_like(like[0])
         return cls(slopes, rows, rows, one, one, xp.zeros_like(like))
 
     @property
-    def steepness(self) -> Array:
-        """The length of each constraint's gradient, (constraints, lanes)."""
+    def steepness(self) -> PerConstraint:
+        """The length of each constraint's gradient."""
         return _length(self.slopes[1:])
 
     @property
-    def is_out_of_reach(self) -> Array:
+    def is_out_of_reach(self) -> Flag:
         """Whether the centre is too far outside a constraint for any draw to be feasible."""
         return (self.levels > _BEYOND * self.steepness).any(axis=0)
 
-    def values(self, outcome: Outcome, stiffness: Array | float) -> Array:
-        """The augmented Lagrangian, (n, lanes). A failed f counts as the worst one.
+    def values(self, outcome: Outcome, stiffness: Array | float) -> Values:
+        """The augmented Lagrangian. A failed f counts as the worst one.
 
         It is f + sum((max(0, l + m g)^2 - l^2) / 2m), for constraints g, multipliers l and
         stiffness m.
@@ -89,15 +99,12 @@ class Merit:
         means = _mean(table, usable)
         changes = xp.where(usable, table - means[None], 0)
 
-        def correct(draws: Draws, per_row: tuple[Array, Array]) -> Array:
+        def correct(draws: Draws, per_row: tuple[Table, Table]) -> Points:
             normals, (changes, usable) = draws.notes.normals, per_row
-            misses = usable * (
-                changes - lanes.matmul(normals, self.slopes.swapaxes(0, 1))
-            )
-            duals = normals / xp.maximum(
-                xp.sum(normals**2, axis=1, keepdims=True), 1e-3
-            )
-            return lanes.matmul(misses.swapaxes(0, 1), duals)
+            predicted = lanes.matmul(normals, self.slopes.swapaxes(0, 1))
+            misses = usable * (changes - predicted)
+            squares = xp.maximum(xp.sum(normals**2, axis=1, keepdims=True), 1e-3)
+            return lanes.matmul(misses.swapaxes(0, 1), normals / squares)
 
         # Mirrored draws say the same twice, and more than d directions overlap.
         share = min(1 / 2, d / (count - 1))
@@ -105,9 +112,7 @@ class Merit:
         slopes = self.slopes + share * cloud.fold(correct, per_row, 0)
         slopes = xp.where(xp.isfinite(_length(slopes))[:, None], slopes, 0)
 
-        lagrangian = changes[:, 0] + xp.sum(
-            changes[:, 1:] * self.multipliers[None], axis=1
-        )
+        lagrangian = changes[:, 0] + xp.sum(changes[:, 1:] * self.multipliers, axis=1)
         pull = xp.maximum(_length(slopes[:1])[0], _scatter(changes[:, 0]))
         pull = xp.where((pull > 0) & (pull < np.inf), pull, self.pull)
         scatter = xp.clip(
@@ -122,7 +127,9 @@ class Merit:
             pull=pull,
         )
 
-    def plan(self, move: Array, growth: Array, longest: float, equalities: int) -> Self:
+    def plan(
+        self, move: Vector, growth: Scalar, longest: float, equalities: int
+    ) -> Self:
         """The models once the centre has made a whitened `move`, and sigma has grown.
 
         It also solves the quadratic program for the multipliers and the next proposal.
@@ -153,12 +160,12 @@ def _length(rows: Array) -> Array:
     return xp.safe_norm(rows, axis=1)
 
 
-def _scatter(changes: Array) -> Array:
+def _scatter(changes: Values) -> Scalar:
     """The root mean square of the changes."""
     return _length(changes[None])[0] / math.sqrt(len(changes))
 
 
-def _mean(table: Array, usable: Array) -> Array:
+def _mean(table: Table, usable: Table) -> PerFunction:
     """The mean over the rows that are usable."""
     count = xp.maximum(usable.sum(axis=0, dtype=table.dtype), 1)
     return xp.where(usable, table, 0).sum(axis=0) / count

@@ -8,7 +8,7 @@ the curiosity, as in UH-CMA-ES (Hansen et al., 2009).
 from typing import NamedTuple
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Indices, Points, Scalar, Values
 
 _PERIOD = 4  # The two points then cost about a twentieth of the evaluations.
 _GAIN = 2.0  # Ranks a whole population apart lift sigma by e^2, at a mass of 1.
@@ -16,9 +16,9 @@ _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
 
 def with_reevaluations(
-    normals: Array, rows: Array, tests_noise: Array, clock: Array
-) -> Array:
-    """The draws, (n, d, lanes), with the first two at 0 if a reevaluation is due."""
+    normals: Points, rows: Indices, tests_noise: Flag, clock: Scalar
+) -> Points:
+    """The draws, with the first two at 0 if a reevaluation is due."""
     due = tests_noise & (clock % _PERIOD == 0)
     return xp.where((rows < 2)[:, None, None] & due[None, None], 0, normals)
 
@@ -26,12 +26,12 @@ def with_reevaluations(
 class Reevaluations(NamedTuple):
     """Sums over the points at the centre, in whatever order they were told."""
 
-    number: Array
-    ranks: Array
-    squares: Array
+    number: Scalar
+    ranks: Scalar
+    squares: Scalar
 
 
-def find_reevaluations(squared_lengths: Array, ranks: Array) -> Reevaluations:
+def find_reevaluations(squared_lengths: Values, ranks: Values) -> Reevaluations:
     """The sums, from the draws' squared lengths and ranks. A failed point has rank 0."""
     ranks = xp.where(squared_lengths < _AT_CENTRE, ranks, 0)
     return Reevaluations(
@@ -40,8 +40,8 @@ def find_reevaluations(squared_lengths: Array, ranks: Array) -> Reevaluations:
 
 
 def respond(
-    reevaluations: Reevaluations, tests_noise: Array, count: int, mass: Array
-) -> tuple[Array, Array]:
+    reevaluations: Reevaluations, tests_noise: Flag, count: int, mass: Scalar
+) -> tuple[Flag, Scalar]:
     """Whether to go on testing for noise, and a factor of at least 1 on sigma."""
     found = tests_noise & (reevaluations.number == 2)
     apart = xp.sqrt(xp.maximum(2 * reevaluations.squares - reevaluations.ranks**2, 0))

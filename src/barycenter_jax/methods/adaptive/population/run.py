@@ -8,12 +8,25 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Integer,
+    Mask,
+    Points,
+    Scalar,
+    Values,
+    Vector,
+)
 from barycenter_jax.formula.summary import weighted_sum
 from barycenter_jax.methods.adaptive.phase import DIVERGENCE, End, Handover, first_end
 from barycenter_jax.methods.adaptive.population import discrete, noise, shape, step_size
 from barycenter_jax.methods.adaptive.population.centre import Centre
-from barycenter_jax.methods.adaptive.population.discrete import Categories, Coordinates
+from barycenter_jax.methods.adaptive.population.discrete import (
+    Categories,
+    Chances,
+    Coordinates,
+)
 from barycenter_jax.methods.adaptive.population.merit import (
     DISCRETE_STIFFNESS,
     STIFFNESS,
@@ -50,22 +63,22 @@ def longest(dimension: int) -> float:
 class Metric(NamedTuple):
     """What a run is measured in. `units` and `domain` leave out the categories."""
 
-    units: Array  # each coordinate's deviation at a sigma of 1, before the shape
+    units: Vector  # each coordinate's deviation at a sigma of 1, before the shape
     domain: Domain
     coordinates: Coordinates
 
     @classmethod
-    def of(cls, units: Array, domain: Domain) -> Self:
+    def of(cls, units: Vector, domain: Domain) -> Self:
         coordinates = Coordinates(domain)
         return cls(coordinates.numbers(units), coordinates.domain, coordinates)
 
     @property
-    def whole(self) -> Array | None:
+    def whole(self) -> Mask | None:
         """Which coordinates are integers, (d, 1), or None if none is."""
         kinds = self.domain.kinds
         return kinds.is_whole[:, None] if kinds and any(kinds.whole) else None
 
-    def finest(self, x: Array, deviations: Array) -> Array:
+    def finest(self, x: Vector, deviations: Vector) -> Scalar:
         """The sigma below which rounding swallows the step in every coordinate."""
         eps = np.finfo(x.dtype).eps
         spacing = eps * xp.abs(x)
@@ -75,23 +88,23 @@ class Metric(NamedTuple):
 
 
 class DrawParts(NamedTuple):
-    """How each test point was drawn. All are (n, d, lanes)."""
+    """How each test point was drawn."""
 
-    normals: Array  # z
-    steps: Array  # z F
-    cut: Array | None  # what the bounds took off
+    normals: Points  # z
+    steps: Points  # z F
+    cut: Points | None  # what the bounds took off
 
 
 class Sums(NamedTuple):
     """All that the parts need of a population's points, which may be on many devices."""
 
-    move: Array  # from the estimate to the population's barycenter
-    cut: Array | None  # the weighted mean of what the bounds took off
-    normal: Array  # the weighted mean of the draws
-    plain: Array  # their plain sum
+    move: Vector  # from the estimate to the population's barycenter
+    cut: Vector | None  # the weighted mean of what the bounds took off
+    normal: Vector  # the weighted mean of the draws
+    plain: Vector  # their plain sum
     moments: shape.Moments
     reevaluations: noise.Reevaluations
-    choices: Array | None  # the barycenter of the one-hot categories
+    choices: Chances | None  # the barycenter of the one-hot categories
 
 
 @pytree
@@ -107,7 +120,7 @@ class Run:
     categories: Categories | None
     merit: Merit | None
     stagnation: Stagnation
-    tests_noise: Array = saved("noise/probing")
+    tests_noise: Flag = saved("noise/probing")
 
     @classmethod
     def begin(cls, start: Handover, metric: Metric) -> Self:
@@ -138,15 +151,15 @@ class Run:
             tests_noise=start.noisy,
         )
 
-    def estimate(self, metric: Metric) -> Array:
-        """The barycenter, with the likeliest choice of each category, (d, lanes)."""
+    def estimate(self, metric: Metric) -> Vector:
+        """The barycenter, with the likeliest choice of each category."""
         if self.categories is None:
             return self.centre.estimate
         return metric.coordinates.joined(
             self.centre.estimate, self.categories.likeliest
         )
 
-    def values(self, outcome: Outcome, metric: Metric) -> Array:
+    def values(self, outcome: Outcome, metric: Metric) -> Values:
         """The values that the weights follow: f, or with constraints the merit."""
         if self.merit is None:
             return outcome.values
@@ -155,15 +168,15 @@ class Run:
             outcome, DISCRETE_STIFFNESS if is_discrete else STIFFNESS
         )
 
-    def integer_curiosity(self, metric: Metric) -> Array:
-        """The deviation that is added to each integer's, (d, lanes)."""
+    def integer_curiosity(self, metric: Metric) -> Vector:
+        """The deviation that is added to each integer's."""
         assert metric.whole is not None
         deviations = self.step.sigma * metric.units * self.shape.deviations()
         return discrete.missing_deviations(
             deviations, metric.whole, metric.coordinates.discrete
         )
 
-    def place(self, draws: Array, metric: Metric) -> Draws:
+    def place(self, draws: Points, metric: Metric) -> Draws:
         """The test points of standard normal draws: those for numbers, then for categories."""
         draws, d = lanes.materialize_on_cpu(draws), len(metric.units)
         normals, others = draws[:, :d], draws[:, d:]
@@ -211,9 +224,8 @@ class Run:
             return self
         coordinates, jumped = metric.coordinates, np.zeros((), bool)
         if metric.whole is not None:
-            moved = coordinates.numbers(cloud.points()) != xp.round(
-                self.centre.estimate
-            )
+            nearest = xp.round(self.centre.estimate)
+            moved = coordinates.numbers(cloud.points()) != nearest
             jumped = jumped | (moved & (self.integer_curiosity(metric) > 0)).any(axis=1)
         if self.categories is not None:
             moved = coordinates.choices(cloud.points()) != self.categories.likeliest
@@ -304,7 +316,7 @@ class Run:
             tests_noise=self.tests_noise | diagnosis.stalled,
         )
 
-    def confine(self, finest: Array, deviations: Array, metric: Metric) -> Self:
+    def confine(self, finest: Scalar, deviations: Vector, metric: Metric) -> Self:
         """Keeps sigma representable, and the curiosity within reach of the box."""
         widest = xp.maximum(step_size.widest(metric.domain.box, deviations), finest)
         sigma = xp.clip(self.step.sigma, finest / 2, widest)
@@ -322,7 +334,7 @@ class Run:
 
     def report(
         self, selected: Selection, diagnosis: Diagnosis, metric: Metric
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Scalar, Scalar, Integer]:
         """The value and the violation at which the run stands, and its `End`."""
         value, sigma = selected.least, self.step.sigma
         violation = xp.zeros_like(value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Flag, Scalar, Values
 from barycenter_jax.formula.summary import failures_last, weigh
 from barycenter_jax.formula.temperature import effective_size, solve_nu
 
@@ -15,19 +15,19 @@ _MOST_COMPARED = 64  # Up to this many values, comparing all pairs beats a sort.
 
 
 class Selection(NamedTuple):
-    """Arrays for the points are (n, lanes), and the others (lanes,)."""
+    """The weights of one population, and statistics of its values."""
 
-    nu: Array
-    weights: Array  # exp(-nu f), summing to 1, or all 0 if every value failed
-    size: Array  # their effective sample size
-    penalties: Array  # on the worse half, summing to 1, or all 0 if all are alike
-    ranks: Array  # from 1, shared by ties, and 0 for a failed value
-    least: Array
-    median: Array  # of the values that did not fail
-    flat: Array  # those values are all equal
+    nu: Scalar
+    weights: Values  # exp(-nu f), summing to 1, or all 0 if every value failed
+    size: Scalar  # their effective sample size
+    penalties: Values  # on the worse half, summing to 1, or all 0 if all are alike
+    ranks: Values  # from 1, shared by ties, and 0 for a failed value
+    least: Scalar
+    median: Scalar  # of the values that did not fail
+    flat: Flag  # those values are all equal
 
 
-def ranks(values: Array) -> tuple[Array, Array]:
+def ranks(values: Values) -> tuple[Values, Values]:
     """For each value on axis 0, how many are below it, and how many are not above."""
     if len(values) <= _MOST_COMPARED:
         others, own = values[:, None], values[None]
@@ -44,13 +44,13 @@ def ranks(values: Array) -> tuple[Array, Array]:
     return lanes.each(by_sorting, values)  # type: ignore[return-value]
 
 
-def _normalized(weights: Array) -> Array:
+def _normalized(weights: Values) -> Values:
     total = weights.sum(axis=0)
     return weights / xp.where(total > 0, total, 1)
 
 
-def weigh_population(values: Array, middle: float = 0.5) -> Selection:
-    """Weighs (n, lanes) values so that about a third of the points count.
+def weigh_population(values: Values, middle: float = 0.5) -> Selection:
+    """Weighs the values so that about a third of the points count.
 
     `middle` is the share of the values that lie below the one taken for their median.
     """
@@ -71,18 +71,9 @@ def weigh_population(values: Array, middle: float = 0.5) -> Selection:
     below, not_above = ranks(values)
     rank = (below + 1 + not_above) / 2
     penalties = _normalized(xp.maximum(xp.log(rank / ((count + 1) / 2)) - 1e-6, 0))
-    median = xp.where(usable & (below <= middle * usable_count), values, -np.inf).max(
-        axis=0
-    )
+    is_low = usable & (below <= middle * usable_count)
+    median = xp.where(is_low, values, -np.inf).max(axis=0)
     flat = (better == 0) & (usable_count > 1)
     size = xp.maximum(effective_size(weights), 1)
-    return Selection(
-        nu,
-        weights,
-        size,
-        penalties,
-        xp.where(usable, rank, 0),
-        weighing.least,
-        median,
-        flat,
-    )
+    rank = xp.where(usable, rank, 0)
+    return Selection(nu, weights, size, penalties, rank, weighing.least, median, flat)

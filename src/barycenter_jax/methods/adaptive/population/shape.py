@@ -6,13 +6,13 @@ covariance would. Each update keeps the mean variance at 1, and hands back the s
 it took out.
 """
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Frame, Points, Scalar, Values, Vector
 from barycenter_jax.methods.adaptive.phase import diagonal
 from barycenter_jax.methods.adaptive.population.curiosity import orthogonalize
 from barycenter_jax.methods.adaptive.population.step_size import extend
@@ -31,14 +31,14 @@ _LONGEST_AXIS = 1e6  # float32 would round the other directions away
 class Rates(NamedTuple):
     """Learning rates for one population."""
 
-    path: Array
-    rank_one: Array
-    rank_mu: Array
-    diagonal: Array  # a further rate on the whitened variances, as there are only d
-    penalty: Array  # the worst points' total weight, where the best have 1
+    path: Scalar
+    rank_one: Scalar
+    rank_mu: Scalar
+    diagonal: Scalar  # a further rate on the whitened variances, as there are only d
+    penalty: Scalar  # the worst points' total weight, where the best have 1
 
 
-def _rates(d: int, freedom: tuple[float, float], size: Array, mass: Array) -> Rates:
+def _rates(d: int, freedom: tuple[float, float], size: Scalar, mass: Scalar) -> Rates:
     """CMA-ES's defaults, where `mass` populations of that effective size count as one.
 
     `freedom` is about how many numbers the rank-one and rank-mu updates must learn.
@@ -59,9 +59,9 @@ def _rates(d: int, freedom: tuple[float, float], size: Array, mass: Array) -> Ra
 class Moments(NamedTuple):
     """Sums over a population, with weights c that favour some draws and oppose others."""
 
-    squares: Array  # sum c z^2
+    squares: Vector  # sum c z^2
     # sum c z' (z F); of a low-rank shape, sum c (z u') z for each axis u
-    products: Array
+    products: Points
 
 
 def _growth(change: Array) -> Array:
@@ -73,39 +73,38 @@ def _growth(change: Array) -> Array:
 class Full:
     """A full factor, for up to `LARGEST_FULL` dimensions."""
 
-    factor: Array = saved("shape/factor")  # (d, d, lanes)
-    path: Array = saved("shape/path")
+    factor: Frame = saved("shape/factor")
+    path: Vector = saved("shape/path")
 
-    def color(self, normals: Array) -> Array:
-        """The steps, (n, d, lanes), of standard normal draws."""
+    def color(self, normals: Points) -> Points:
+        """The steps of standard normal draws."""
         return lanes.matmul(normals, self.factor)
 
-    def whiten(self, steps: Array) -> Array:
+    def whiten(self, steps: Points) -> Points:
         """The draws that give these steps."""
         return lanes.matmul(steps, lanes.each(xp.inv, self.factor))
 
-    def deviations(self) -> Array:
-        """Each coordinate's standard deviation, (d, lanes)."""
+    def deviations(self) -> Vector:
+        """Each coordinate's standard deviation."""
         return xp.sqrt(lanes.total(self.factor**2))
 
-    def rates(self, size: Array, mass: Array) -> Rates:
+    def rates(self, size: Scalar, mass: Scalar) -> Rates:
         """The learning rates, for weights of that effective size in a run of that mass."""
         d = len(self.path)
         rate = _rates(d, ((d + 1.3) ** 2, (d + 2) ** 2), size, mass)
         # A penalized direction must shrink, not vanish.
         return rate._replace(penalty=xp.minimum(rate.penalty, 1.5 / (d * rate.rank_mu)))
 
-    def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
-        """The sums that `adapt` needs, from draws and steps, (n, d, lanes), with weights."""
+    def moments(self, normals: Points, steps: Points, weights: Values) -> Moments:
+        """The sums that `adapt` needs, from the weighted draws and their steps."""
         weighted = weights[:, None] * normals
         products = lanes.matmul(weighted.swapaxes(0, 1), steps)
         return Moments(lanes.total(weighted * normals), products)
 
-    def adapt(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
+    def adapt(self, step: Vector, sums: Moments, rate: Rates) -> tuple[Self, Scalar]:
         """The shape after one population, and the scale that was taken out of it.
 
-        F <- (I + (rank-one + rank-mu terms) / 2) F. `step` is the standardized mean draw, (d,
-        lanes).
+        F <- (I + (rank-one + rank-mu terms) / 2) F. `step` is the standardized mean draw.
         """
         path = extend(self.path, step, rate.path)
         level = xp.mean(sums.squares, axis=0)
@@ -128,40 +127,40 @@ class LowRank:
     VkD-CMA (Akimoto and Hansen, 2016) does with a decomposition.
     """
 
-    diagonal: Array = saved("shape/diagonal")  # (d, lanes)
-    axes: Array = saved("shape/axes")  # (rank, d, lanes)
-    lengths: Array = saved("shape/lengths")  # (rank, lanes)
-    path: Array = saved("shape/path")
+    diagonal: Vector = saved("shape/diagonal")
+    axes: Annotated[Array, "rank d lanes"] = saved("shape/axes")
+    lengths: Annotated[Array, "rank lanes"] = saved("shape/lengths")
+    path: Vector = saved("shape/path")
 
-    def along(self, x: Array) -> Array:
-        """(rows, rank, lanes): the components of each row on the axes."""
+    def along(self, x: Points) -> Annotated[Array, "n rank lanes"]:
+        """The components of each row of x along the axes."""
         return lanes.matmul(x, self.axes.swapaxes(0, 1))
 
-    def stretched(self, x: Array, lengths: Array) -> Array:
-        """The rows of x, (rows, d, lanes), stretched by those lengths along the axes."""
+    def stretched(self, x: Points, lengths: Array) -> Points:
+        """The rows of x stretched by those lengths along the axes."""
         return x + lanes.matmul(self.along(x) * (lengths - 1)[None], self.axes)
 
-    def color(self, normals: Array) -> Array:
+    def color(self, normals: Points) -> Points:
         return self.stretched(normals, self.lengths) * self.diagonal[None]
 
-    def whiten(self, steps: Array) -> Array:
+    def whiten(self, steps: Points) -> Points:
         return self.stretched(steps / self.diagonal[None], 1 / self.lengths)
 
-    def deviations(self) -> Array:
+    def deviations(self) -> Vector:
         excess = xp.sum((self.lengths**2 - 1)[:, None] * self.axes**2, axis=0)
         return self.diagonal * xp.sqrt(1 + excess)
 
-    def rates(self, size: Array, mass: Array) -> Rates:
+    def rates(self, size: Scalar, mass: Scalar) -> Rates:
         d = len(self.path)
         rate = _rates(d, (3 * (d + 2),) * 2, size, mass)
         return rate._replace(path=xp.minimum(_PATH_HASTE * rate.path, 1))
 
-    def moments(self, normals: Array, steps: Array, weights: Array) -> Moments:
+    def moments(self, normals: Points, steps: Points, weights: Values) -> Moments:
         weighted = (weights[:, None] * self.along(normals)).swapaxes(0, 1)
         squares = lanes.weighted_sum(weights, normals**2)
         return Moments(squares, lanes.matmul(weighted, normals))
 
-    def adapt(self, step: Array, sums: Moments, rate: Rates) -> tuple[Self, Array]:
+    def adapt(self, step: Vector, sums: Moments, rate: Rates) -> tuple[Self, Scalar]:
         """The shape after one population, and the scale that was taken out of it."""
         path = extend(self.path, step, rate.path)
         level = xp.mean(sums.squares, axis=0)
@@ -195,8 +194,8 @@ class LowRank:
 Shape = Full | LowRank
 
 
-def round_like(x: Array) -> Shape:
-    """The shape of a ball, for points like x, (d, lanes)."""
+def round_like(x: Vector) -> Shape:
+    """The shape of a ball, for points like x."""
     if len(x) > LARGEST_FULL:
         # Any orthonormal axes will do, since they have no length yet.
         waves = (

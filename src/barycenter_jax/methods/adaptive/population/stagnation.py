@@ -10,7 +10,7 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Scalar
 from barycenter_jax.methods.adaptive.population.selection import Selection
 from barycenter_jax.problem.domain import Domain
 
@@ -29,25 +29,25 @@ _WINDOW, _WINDOW_PER_DIMENSION = 10, 30
 class Diagnosis(NamedTuple):
     """What the values say of a run. Each is a flag for each lane."""
 
-    converged: Array  # nothing more can be resolved here
-    outdone: Array  # the run is settling above an earlier one
-    stalled: Array  # values still differ, but no longer fall: noise, or ruggedness
-    is_fast: Array  # values fall faster than noise could explain
+    converged: Flag  # nothing more can be resolved here
+    outdone: Flag  # the run is settling above an earlier one
+    stalled: Flag  # values still differ, but no longer fall: noise, or ruggedness
+    is_fast: Flag  # values fall faster than noise could explain
 
 
 class Pace(NamedTuple):
     """How fast a run can be expected to go."""
 
     dimension: int
-    window: Array  # the number of populations to judge progress by
-    noisy: Array | bool = False  # whether two tests of one point may differ
+    window: Scalar  # the number of populations to judge progress by
+    noisy: Flag | bool = False  # whether two tests of one point may differ
     has_discrete: bool = False
     # Without real variables, equal values come long before all neighbours are tried.
     is_discrete: bool = False
 
     @classmethod
     def of(
-        cls, dimension: int, count: int, mass: Array, noisy: Array, domain: Domain
+        cls, dimension: int, count: int, mass: Scalar, noisy: Flag, domain: Domain
     ) -> Self:
         """The pace of a run of that mass, with `count` points in a population."""
         window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
@@ -55,7 +55,7 @@ class Pace(NamedTuple):
         return cls(dimension, window, noisy, any(whole), all(whole))
 
 
-def resolution(value: Array) -> Array:
+def resolution(value: Scalar) -> Scalar:
     """The least difference from `value` that means anything."""
     kind = np.finfo(value.dtype)
     return max(2 * float(kind.eps), _FINEST_VALUES) * xp.abs(value) + kind.tiny
@@ -63,23 +63,23 @@ def resolution(value: Array) -> Array:
 
 @pytree
 class Stagnation:
-    """Running statistics of a run's values, each (lanes,)."""
+    """Running statistics of a run's values."""
 
-    least: Array = saved("watch/least", level=True)  # of the last population
-    best: Array = saved("watch/best", level=True)  # of the run
-    spread: Array = saved("watch/spread")  # a fading mean of median - least
-    widest: Array = saved("watch/widest")  # the run's largest sigma
-    filled: Array = saved("watch/filled")  # populations in the present window
-    level: Array = saved("watch/level", level=True)  # their mean median
-    level_before: Array = saved("watch/level before", level=True)
+    least: Scalar = saved("watch/least", level=True)  # of the last population
+    best: Scalar = saved("watch/best", level=True)  # of the run
+    spread: Scalar = saved("watch/spread")  # a fading mean of median - least
+    widest: Scalar = saved("watch/widest")  # the run's largest sigma
+    filled: Scalar = saved("watch/filled")  # populations in the present window
+    level: Scalar = saved("watch/level", level=True)  # their mean median
+    level_before: Scalar = saved("watch/level before", level=True)
 
     @classmethod
-    def begin(cls, sigma: Array) -> Self:
+    def begin(cls, sigma: Scalar) -> Self:
         zero = xp.zeros_like(sigma)
         none = zero + np.inf
         return cls(none, none, zero, sigma, zero, zero, none)
 
-    def overshoots(self, selected: Selection, sigma: Array) -> Array:
+    def overshoots(self, selected: Selection, sigma: Scalar) -> Flag:
         """Whether a wide population saw only the plateau around a known dip.
 
         That tells as little as failures do.
@@ -90,7 +90,7 @@ class Stagnation:
             & (sigma > _ON_A_DIP * self.widest)
         )
 
-    def sees_change(self, selected: Selection) -> Array:
+    def sees_change(self, selected: Selection) -> Flag:
         """Whether the population has two values that differ, or differs from the last."""
         changed = (self.least < np.inf) & (selected.least != self.least)
         return changed | (selected.median > selected.least)
@@ -98,9 +98,9 @@ class Stagnation:
     def observe(
         self,
         selected: Selection,
-        sigma: Array,
-        finest: Array,
-        best_value: Array,
+        sigma: Scalar,
+        finest: Scalar,
+        best_value: Scalar,
         pace: Pace,
     ) -> tuple[Self, Diagnosis]:
         """Takes in one population with a finite value.
@@ -133,8 +133,8 @@ class Stagnation:
         return now, Diagnosis(converged, outdone, stalled & ~converged, is_fast)
 
     def _has_converged(
-        self, flat: Array, stalled: Array, sigma: Array, finest: Array, pace: Pace
-    ) -> Array:
+        self, flat: Flag, stalled: Flag, sigma: Scalar, finest: Scalar, pace: Pace
+    ) -> Flag:
         """Whether rounding, of f or of x, leaves nothing more to resolve."""
         error, is_point = resolution(self.least), sigma < _ON_A_POINT * self.widest
         # Equal values mean a plateau to cross, unless the run has closed in on them.
@@ -147,8 +147,8 @@ class Stagnation:
         return xp.where(pace.is_discrete, stalled, converged)
 
     def _is_outdone(
-        self, best_value: Array, is_full: Array, sigma: Array, pace: Pace
-    ) -> Array:
+        self, best_value: Scalar, is_full: Flag, sigma: Scalar, pace: Pace
+    ) -> Flag:
         """Whether the run is closing in on a minimum that will not reach `best_value`."""
         behind, is_closing = self.best - best_value, sigma < _ON_A_BASIN * self.widest
         if pace.is_discrete:

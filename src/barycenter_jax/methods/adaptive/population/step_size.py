@@ -9,7 +9,7 @@ from typing import Self
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Flag, Scalar, Vector
 from barycenter_jax.methods.adaptive.phase import DIVERGENCE
 from barycenter_jax.problem.bounds import Box
 
@@ -19,8 +19,8 @@ _BRISK_RATE, _BRISK_DAMPING = 3, 0.5
 
 
 def standardized(
-    step: Array, total: Array, size: Array, count: int, mass: Array
-) -> Array:
+    step: Vector, total: Vector, size: Scalar, count: int, mass: Scalar
+) -> Vector:
     """The weighted mean of `count` draws, scaled to unit variance under blind selection.
 
     `total` is their plain sum. Mirrored draws cancel in it, and so partly in a blind
@@ -33,19 +33,21 @@ def standardized(
     return step * xp.rsqrt(unbiased + (1 / size - unbiased) / mass)
 
 
-def extend(path: Array, step: Array, rate: Array) -> Array:
+def extend(path: Vector, step: Vector, rate: Scalar) -> Vector:
     """A fading sum of steps that keeps unit variance."""
     return (1 - rate) * path + xp.sqrt(rate * (2 - rate)) * step
 
 
 @pytree
 class StepSize:
-    """sigma, and the path of the recent steps, (d, lanes)."""
+    """sigma, and the path of the recent steps."""
 
-    sigma: Array = saved("step/sigma")
-    path: Array = saved("step/path")
+    sigma: Scalar = saved("step/sigma")
+    path: Vector = saved("step/path")
 
-    def adapt(self, step: Array, size: Array, mass: Array, brisk: bool = False) -> Self:
+    def adapt(
+        self, step: Vector, size: Scalar, mass: Scalar, brisk: bool = False
+    ) -> Self:
         """The step size after one standardized step.
 
         `size` is the weights' effective size, and `mass` such populations count as one.
@@ -62,11 +64,11 @@ class StepSize:
         return replace(self, sigma=self.sigma * growth, path=path)
 
     @property
-    def is_steady(self) -> Array:
+    def is_steady(self) -> Flag:
         """Whether sigma is about right. Before that, a long path says nothing of the shape."""
         return xp.mean(self.path**2, axis=0) < 2 + 4 / (len(self.path) + 1)
 
-    def with_sigma(self, sigma: Array) -> Self:
+    def with_sigma(self, sigma: Scalar) -> Self:
         return replace(self, sigma=sigma)
 
 
@@ -75,7 +77,7 @@ def _blind_length(d: int) -> float:
     return math.sqrt(2) * math.exp(math.lgamma((d + 1) / 2) - math.lgamma(d / 2))
 
 
-def widest(box: Box | None, deviations: Array) -> Array | float:
+def widest(box: Box | None, deviations: Vector) -> Scalar | float:
     """The sigma at which every coordinate's deviation spans its bounds."""
     if box is None:
         return DIVERGENCE

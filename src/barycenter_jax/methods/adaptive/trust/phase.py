@@ -10,7 +10,15 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Frame,
+    Indices,
+    Integer,
+    Points,
+    Vector,
+)
 from barycenter_jax.methods.adaptive import matching
 from barycenter_jax.methods.adaptive.archive import Archive
 from barycenter_jax.methods.adaptive.phase import (
@@ -41,21 +49,21 @@ _WIDENING = 30
 class PendingProposal:
     """The last proposal that was handed out, so that it is not proposed again meanwhile."""
 
-    point: Array = saved("awaited")
-    patience: Array = saved("patience")  # 0 once it has returned
+    point: Vector = saved("awaited")
+    patience: Integer = saved("patience")  # 0 once it has returned
 
     @classmethod
-    def none(cls, x: Array) -> Self:
+    def none(cls, x: Vector) -> Self:
         return cls(x, xp.zeros_like(x[0], np.int32))
 
-    def after(self, asked: Array, proposal: Array, evaluated: Archive) -> Self:
+    def after(self, asked: Flag, proposal: Vector, evaluated: Archive) -> Self:
         """After the points were `evaluated`. `asked` says whether `proposal` was handed out."""
         point = xp.where(asked, proposal, self.point)
         back = matching.pairs(evaluated.points, point[None], 0).any(axis=(0, 1))
         patience = xp.where(asked, _PATIENCE, self.patience) - len(evaluated.values)
         return type(self)(point, xp.where(back, 0, xp.maximum(patience, 0)))
 
-    def covers(self, proposal: Array, frame: Array, units: Array) -> Array:
+    def covers(self, proposal: Vector, frame: Frame, units: Vector) -> Flag:
         """Whether the awaited point is so near to `proposal` that it will say the same."""
 
         def is_near(_: Array) -> Array:
@@ -79,10 +87,10 @@ class TrustState:
     region: Region
     awaited: PendingProposal
     archive: Archive = saved("archive")
-    proposes: Array = saved("proposes")  # whether the next ask has the proposal
-    unseen: Array = saved("unseen")  # the points of the first design yet to come
-    since: Array = saved("since")  # the clock's step at the last proposal
-    length: Array = saved("length")  # evaluations so far
+    proposes: Flag = saved("proposes")  # whether the next ask has the proposal
+    unseen: Integer = saved("unseen")  # the points of the first design yet to come
+    since: Integer = saved("since")  # the clock's step at the last proposal
+    length: Integer = saved("length")  # evaluations so far
 
 
 @pytree
@@ -118,18 +126,17 @@ class Trust(Phase[TrustState]):
         archive = state.archive.push(evaluated)
         return replace(state, region=region, archive=archive, unseen=0 * state.unseen)
 
-    def draw(self, state: TrustState, clock: Clock, rows: Array) -> Draws:
+    def draw(self, state: TrustState, clock: Clock, rows: Indices) -> Draws:
         """The first design or the proposal; and in further rows, random points near it."""
         region, d = state.region, len(state.region.frame)
         places = ((clock.step - state.since)[None] * self.size + rows[:, None])[:, None]
         # The first design is the centre, and then a step each way along each axis.
         axis = np.arange(d)[:, None] == (places - 1) // 2
-        design = xp.where(axis, 1 - 2 * ((places - 1) % 2), 0).astype(
-            region.frame.dtype
-        )
+        signs = 1 - 2 * ((places - 1) % 2)
+        design = xp.where(axis, signs, 0).astype(region.frame.dtype)
         planned = places < xp.where(state.unseen > 0, 2 * d + 1, state.proposes)
 
-        def with_companions(design: Array) -> Array:
+        def with_companions(design: Points) -> Points:
             random = sampling.normal(clock.stream, clock.step, rows, d)
             return xp.where(
                 planned, design, _COMPANIONS / d**0.5 * random.astype(design.dtype)

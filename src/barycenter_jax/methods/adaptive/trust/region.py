@@ -14,7 +14,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array
+from barycenter_jax.base.types import Array, Vector
 from barycenter_jax.base.xp import dot
 from barycenter_jax.methods.adaptive import quadratic
 from barycenter_jax.methods.adaptive.archive import Archive
@@ -56,13 +56,16 @@ class RunSettings:
 
 @pytree
 class Region:
-    """The best point, an ellipsoid around it, and quadratic models within that."""
+    """The best point, an ellipsoid around it, and quadratic models within that.
+
+    Its methods see one search, without lanes. Points and steps are then (d,), or (n, d).
+    """
 
     centre: Archive = saved("centre")
     frame: Array = saved("frame")  # A step u is a move of (u frame) units.
-    gradients: Array = saved("gradients")
-    hessians: Array = saved("hessians")
-    multipliers: Array = saved("multipliers")
+    gradients: Array = saved("gradients")  # (functions, d)
+    hessians: Array = saved("hessians")  # (functions, d, d)
+    multipliers: Array = saved("multipliers")  # (constraints,), like the next two
     prices: Array = saved("prices")
     errors: Array = saved("errors")  # of the constraints' models, per length
     proposal: Array = saved("proposal")
@@ -73,8 +76,8 @@ class Region:
     end: Array = saved("end")
 
     @classmethod
-    def at(cls, x: Array, constraints: int) -> Self:
-        """Regions of radius 1 around x, (d, lanes). Its other methods take no lanes."""
+    def at(cls, x: Vector, constraints: int) -> Self:
+        """Regions of radius 1 around x, in lanes."""
         d, zero = len(x), xp.zeros_like(x[0])
 
         def zeros(*shape: int) -> Array:
@@ -190,9 +193,8 @@ class Region:
         """
         weights = xp.concatenate([np.ones(1, precision.dtype), self.multipliers])
         hessian = xp.sum(weights[:, None, None] * models.hessians, axis=0)
-        hessian = hessian + xp.diag(
-            xp.where(fixed, xp.mean(xp.abs(xp.diag(hessian))), 0)
-        )
+        usual = xp.mean(xp.abs(xp.diag(hessian)))  # Fixed axes must not shape it.
+        hessian = hessian + xp.diag(xp.where(fixed, usual, 0))
         curvatures, axes = xp.eigh(hessian)
         sureness, directions = xp.eigh(precision)
         sure = sureness[0] >= _SURE
@@ -313,9 +315,8 @@ class Region:
         size = xp.abs(x) + _SLOPE_SHARE * settings.units
         radii = xp.norm(self.frame, axis=0) * settings.units / size
         negligible, gain = xp.maximum(_NEGLIGIBLE, 10 * eps), xp.abs(self.gain)
-        is_at_rest = (gain <= negligible * xp.abs(value)) | (
-            xp.abs(move) <= negligible * size
-        ).all()
+        is_still = (xp.abs(move) <= negligible * size).all()
+        is_at_rest = is_still | (gain <= negligible * xp.abs(value))
         lost = (radii.max() <= 10 * eps) | (xp.abs(self.frame).max() > eps**-0.75)
         ends = {
             End.DONE: bounded & feasible & is_at_rest | lost,

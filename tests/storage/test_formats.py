@@ -36,7 +36,9 @@ def test_a_saved_state_goes_on(folder, name, bounds):
     points, state = method.ask(state)
     if name in ("classic", "complex"):
         assert_allclose(points, then["next"], 1e-5)
-    elif folder.name == "format-2" and name != "surrogate":
+    elif folder.name == "format-4" or (
+        folder.name == "format-2" and name != "surrogate"
+    ):
         assert_allclose(points, then["next"], 1e-4)
     assert method.status(state) == bj.Status.RUNNING
     assert len(np.unique(points, axis=0)) > len(points) / 2
@@ -164,15 +166,14 @@ def test_a_checkpoint_of_format_3_keeps_its_workers_errors_and_known_points(
     assert (result.std is not None) == (name == "errors")
 
 
-@pytest.mark.parametrize("folder", [None, FOLDERS[-1]], ids=["today", "format-3"])
+@pytest.mark.parametrize("folder", [None, FOLDERS[2]], ids=["today", "format-3"])
 def test_a_file_with_one_wrong_bit_is_refused_or_read_right(folder, tmp_path):
     like, path = write.start("classic", "free"), tmp_path / "state"
     state = bj.load((folder or FOLDERS[-1]) / "classic-free", like)
     bj.save(path, state)
     data = (path if folder is None else folder / "classic-free").read_bytes()
-    index = data.index(
-        b"PK\1\2"
-    )  # Every byte of the archive's index, and some of the rest.
+    # Every byte of the archive's index, and some of the rest.
+    index = data.index(b"PK\1\2")
     for place in *range(0, index, 11), *range(index, len(data)):
         wrong = bytearray(data)
         wrong[place] ^= 0x80 >> place % 8 * (place % 3 > 0)

@@ -149,24 +149,11 @@ def test_the_secant_update_is_bfgs():
     assert_allclose(frame.T @ frame, peer.get_matrix(), atol=1e-4)
 
 
-def test_a_turn_mixes_the_pairs_that_add_up_to_it_unless_one_row_is_held():
-    held = np.zeros((5, 2), bool)
-    held[4, 1] = True
-    turned = frames.rotate_pairs(
-        np.stack([np.eye(5, dtype="float32")] * 2, -1), np.array([6]), held
-    )
-    expected, mix = np.eye(5), np.array([[1, 1], [1, -1]]) / 2**0.5
-    expected[:2, :2] = mix
-    assert_allclose(turned[..., 1], expected, atol=1e-7)
-    expected[2::2, 2::2] = mix
-    assert_allclose(turned[..., 0], expected, atol=1e-7)
-
-
 @pytest.mark.parametrize("shape", [(5, 3, 1), (5, 3, 16), (30, 3, 16)])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_total_is_a_sum(shape, axis):
     terms = np.random.default_rng(0).integers(9, size=shape).astype("float32")
-    assert_array_equal(lanes.total(terms, axis), terms.sum(axis))
+    assert_array_equal(lanes.total(jnp.asarray(terms), axis), terms.sum(axis))
 
 
 def test_turning_and_rescaling_make_a_frame_conjugate():
@@ -177,6 +164,15 @@ def test_turning_and_rescaling_make_a_frame_conjugate():
         )[..., 0]
         frame /= np.sqrt(np.diag(frame @ HESSIAN @ frame.T))[:, None]
     assert_allclose(frame @ HESSIAN @ frame.T, np.eye(3), atol=0.02)
+
+
+def test_turning_a_frame_keeps_what_it_knows_and_leaves_a_held_row_alone():
+    frame = np.random.default_rng(0).normal(size=(5, 5)).astype("float32")
+    held = np.arange(5)[:, None] == 3
+    for turn in range(5):
+        turned = frames.rotate_pairs(frame[..., None], np.array([turn]), held)[..., 0]
+        assert_allclose(turned.T @ turned, frame.T @ frame, atol=1e-5)
+        assert (turned[3] == frame[3]).all() and (turned != frame).any()
 
 
 def test_pinning_a_coordinate_leaves_the_inverse_curvature_of_the_others():
@@ -219,34 +215,6 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
         assert_allclose([*step, *pushes], [*peer.x, *peer.multipliers[:7]], atol=1e-3)
         step, _ = engine(quadratic.in_ball)(slopes, curvatures, limits)
         assert_allclose(step, exact(curvatures, 1).x, atol=0.04)
-
-
-@pytest.mark.parametrize(
-    "story, expected",
-    [
-        ([(End.DONE, 9)], Stage.TRUST),
-        ([(End.ROUGH, 9)], Stage.POPULATION),
-        ([(End.DONE, 9), (End.DONE, 5)], Stage.SCALE),
-        ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5)], Stage.LOCAL),
-        ([(End.DONE, 9), (End.ROUGH, 5), (End.CONVERGED, 3)], Stage.SCALE),
-        ([(End.ROUGH, 9), (End.CONVERGED, 3), (End.DONE, 3), (End.ROUGH, 3)], None),
-        ([(End.DONE, 9), (End.DONE, 5), (End.DONE, 5), (End.CONVERGED, 5)], None),
-    ],
-)
-def test_the_schedule_follows_what_the_phases_report(story, expected):
-    stages = Stage.SCALE, Stage.TRUST, Stage.LOCAL, Stage.POPULATION
-    schedule = Schedule(Domain(), None, jnp.zeros(1, int), stages)
-    course, _ = schedule.begin(column(1, 2))
-    for end, value in story:
-        value, varied = column(value)[0], jnp.array([True])
-        found = replace(
-            course.handover, value=value, violation=0 * value, varied=varied
-        )
-        report = np.int32([[end.value], [10]])
-        course = schedule.next(replace(course, handover=found), *report, CLOCK)
-    is_over = expected is None
-    assert (course.status != 0) == is_over and (is_over or course.stage == expected)
-    assert course.incumbent.is_converged == (End.CONVERGED in [end for end, _ in story])
 
 
 def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():

@@ -142,3 +142,15 @@ def test_a_trust_region_within_bounds_sees_past_ripples():
         for x0 in starts
     ]
     assert max(values) < 3
+
+
+@pytest.mark.parametrize("surrogate", [False, True])
+@pytest.mark.parametrize("power", [1, 2], ids=["kink", "smooth"])
+def test_one_run_goes_on_until_some_phase_has_shown_a_minimum(surrogate, power):
+    found = bj.minimize_blackbox(
+        lambda x: 1 + np.sum(np.abs([x[0] - 1, 3 * (x[0] + x[1])]) ** power),
+        X0,
+        method=bj.adaptive(restarts=0, surrogate=surrogate),
+    )
+    assert found.status == bj.Status.CONVERGED and found.converged
+    assert_allclose(found.x, [1, -1], atol=1e-5)

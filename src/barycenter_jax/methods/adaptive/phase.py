@@ -59,15 +59,17 @@ class Handover:
     curvature: Scalar | None = saved("curvature")
     mass: Scalar = saved("mass")  # the mass that a population starts with
     best_value: Scalar = saved("record", level=True)  # inf if this run leads
-    best_x: Vector = saved("incumbent")  # the point that has the best value
-    vicinity: Vector = saved("vicinity")  # for each axis, what counts as near to that
+    # The point that has the best value, and for each axis what counts as near to it. Only
+    # descents use them, so they are None in too many dimensions for those.
+    best_x: Vector | None = saved("incumbent")
+    vicinity: Vector | None = saved("vicinity")
     is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
 
     @classmethod
     def at(cls, x: Vector, widths: Vector, framed: bool) -> Self:
         """A start at x, of which nothing is known. It has a frame if `framed`."""
         zero = xp.zeros_like(x[0])
-        unknown, no = zero + np.inf, zero > 0
+        unknown, no, may_descend = zero + np.inf, zero > 0, len(x) <= LARGEST_FRAME
         return cls(
             x=x,
             value=unknown,
@@ -82,8 +84,8 @@ class Handover:
             curvature=zero if framed else None,
             mass=zero + 1,
             best_value=unknown,
-            best_x=x,
-            vicinity=xp.zeros_like(x),
+            best_x=x if may_descend else None,
+            vicinity=xp.zeros_like(x) if may_descend else None,
             is_coarse=no,
         )
 
@@ -184,6 +186,7 @@ def is_nil(value: Scalar, precision: Scalar, first: Scalar) -> Flag:
 
 def has_returned(x: Vector, value: Scalar, start: Handover) -> Flag:
     """Whether a descent has come near to the incumbent, and is no lower."""
+    assert start.best_x is not None and start.vicinity is not None
     is_near = (xp.abs(x - start.best_x) <= start.vicinity).all(axis=0)
     return is_near & (value >= start.best_value) & (value < np.inf)
 

@@ -305,10 +305,11 @@ class Schedule:
             varied=last.varied,
             mass=self._mass(runs, len(last.x)),
             best_value=xp.where(is_polish, np.inf, incumbent.best_value),
-            best_x=incumbent.estimate,
-            vicinity=_VICINITY * ranges.near,
             is_coarse=self._is_coarse(ranges) & ~is_polish,
         )
+        if handover.best_x is not None:
+            vicinity = _VICINITY * ranges.near
+            handover = replace(handover, best_x=incumbent.estimate, vicinity=vicinity)
         stage = self.restart_stage(runs)
         return replace(
             state, stage=stage, handover=handover, is_opening=~is_polish, runs=runs

@@ -14,18 +14,6 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
-from barycenter_jax.drivers.blackbox import loop
-from barycenter_jax.drivers.blackbox.evaluators import (
-    Concurrent,
-    Evaluator,
-    Serial,
-    Vectorized,
-)
-from barycenter_jax.drivers.blackbox.known import Known
-from barycenter_jax.drivers.blackbox.session import Session
-from barycenter_jax.drivers.blackbox.settings import Settings
-from barycenter_jax.drivers.blackbox.task import Task
-from barycenter_jax.drivers.blackbox.workers import Workers
 from barycenter_jax.methods.adaptive import adaptive, default_population
 from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
@@ -36,6 +24,14 @@ from barycenter_jax.problem.objective import Functions
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result
 from barycenter_jax.storage import lock
+
+from . import loop
+from .evaluators import Concurrent, Evaluator, Serial, Vectorized
+from .known import Known
+from .session import Session
+from .settings import Settings
+from .task import Task
+from .workers import Workers
 
 
 def minimize_blackbox(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.blackbox.calls import Call
 from barycenter_jax.search.options import Options
+
+from .calls import Call
 
 # Known points in a row, for each variable, after which an untried one is put in. A search
 # that only revisits would otherwise never spend its budget.

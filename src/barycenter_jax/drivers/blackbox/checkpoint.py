@@ -11,14 +11,6 @@ import numpy as np
 from barycenter_jax.base import checks
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array, is_number
-from barycenter_jax.drivers.blackbox.calls import (
-    Call,
-    Ledger,
-    Log,
-    Purpose,
-    outcomes_of,
-)
-from barycenter_jax.drivers.blackbox.known import Known
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
@@ -26,6 +18,9 @@ from barycenter_jax.storage import format_1, format_2, format_3, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.names import Arrays, named, restore
+
+from .calls import Call, Ledger, Log, Purpose, outcomes_of
+from .known import Known
 
 _KIND = "minimize_blackbox"
 _COLUMNS = "purposes", "numbers", "points", "outcomes", "returned", "booked"

@@ -8,8 +8,6 @@ import numpy as np
 
 from barycenter_jax.base import lanes
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.blackbox.calls import Call, Purpose, outcomes_of
-from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.methods.adaptive.phase import Handover, Phase
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.errors.loss import Loss, are_due
@@ -17,6 +15,9 @@ from barycenter_jax.methods.errors.survey import Survey
 from barycenter_jax.methods.protocol import StateT
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.result import Result
+
+from .calls import Call, Purpose, outcomes_of
+from .session import Session
 
 
 def measure(

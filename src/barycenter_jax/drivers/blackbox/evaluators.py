@@ -13,9 +13,10 @@ import numpy as np
 
 from barycenter_jax.base import labels
 from barycenter_jax.base.leaves import is_number_list
-from barycenter_jax.drivers.blackbox import remote, workers
-from barycenter_jax.drivers.blackbox.calls import Call
-from barycenter_jax.drivers.blackbox.task import FAILED, Answer, Keep, Task
+
+from . import remote, workers
+from .calls import Call
+from .task import FAILED, Answer, Keep, Task
 
 # Errors of the workers or of the way to them, which say nothing about a point.
 _BREAKDOWNS = futures.BrokenExecutor, futures.CancelledError, pickle.PicklingError

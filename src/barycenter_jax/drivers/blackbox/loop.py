@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-from barycenter_jax.drivers.blackbox import errors, results
-from barycenter_jax.drivers.blackbox.calls import Call, Purpose
-from barycenter_jax.drivers.blackbox.evaluators import Evaluator
-from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
+
+from . import errors, results
+from .calls import Call, Purpose
+from .evaluators import Evaluator
+from .session import Session
 
 
 def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.blackbox.session import Session
 from barycenter_jax.methods.protocol import ConvergedRange
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import History, Result, Rows, map_points
 from barycenter_jax.status import Status
+
+from .session import Session
 
 
 def verdict(session: Session, status: Status | None) -> Result:

@@ -7,11 +7,6 @@ from typing import Any
 import numpy as np
 
 from barycenter_jax.base import lanes
-from barycenter_jax.drivers.blackbox import cache, checkpoint
-from barycenter_jax.drivers.blackbox.calls import Call, Ledger, Log, Purpose
-from barycenter_jax.drivers.blackbox.known import Known
-from barycenter_jax.drivers.blackbox.settings import Settings
-from barycenter_jax.drivers.blackbox.task import Answer
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.protocol import Report
 from barycenter_jax.methods.stepper import Stepper
@@ -19,6 +14,12 @@ from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
 from barycenter_jax.search.record import Batch, Record
 from barycenter_jax.status import Status
+
+from . import cache, checkpoint
+from .calls import Call, Ledger, Log, Purpose
+from .known import Known
+from .settings import Settings
+from .task import Answer
 
 
 class Session:

@@ -9,12 +9,13 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base.types import Array
-from barycenter_jax.drivers.blackbox.calls import Call
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.problem.objective import Functions
 from barycenter_jax.problem.returns import as_value
 from barycenter_jax.problem.space import Space
+
+from .calls import Call
 
 
 class Answer(NamedTuple):

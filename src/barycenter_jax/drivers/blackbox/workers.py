@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 import jax
 
-from barycenter_jax.drivers.blackbox import remote
+from . import remote
 
 # JAX's settings that can change what a function returns, or whether it raises.
 _JAX_SETTINGS = re.compile(

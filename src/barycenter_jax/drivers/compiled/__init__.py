@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from barycenter_jax.base import checks, labels, meshes, xp
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
-from barycenter_jax.drivers.compiled import launch
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.errors.loss import LossKind, are_due
 from barycenter_jax.methods.method import Method
@@ -25,6 +24,8 @@ from barycenter_jax.problem.objective import Functions, trace
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result, map_points
+
+from . import launch
 
 _DEFAULT = adaptive()
 _IMAGE_HINT = (

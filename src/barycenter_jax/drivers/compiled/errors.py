@@ -1,18 +1,19 @@
 """Running the error bars' survey for a batch of searches, on either runner."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from barycenter_jax.base import meshes, progress_bars, xp
 from barycenter_jax.base.bundles import Bundle
-from barycenter_jax.base.types import Array, Vector
-from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
+from barycenter_jax.base.types import Array, Frame, Integer, Vector
 from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
 from barycenter_jax.search.result import Result, Rows
+
+from .tile import Part, Runner, Running, Tally, Tile
 
 # What the loop carries: each survey's `End`, and a bundle of its state, tally and estimate.
 _Surveys = tuple[Array, Bundle]
@@ -45,7 +46,7 @@ def measure(runner: Runner, result: Result, last: Handover | None) -> Result:
             _run_round, survey.queries, old, old[0] == End.NOT_YET.value
         )
 
-    def goes_on(now: _Surveys) -> Any:
+    def goes_on(now: _Surveys) -> Array:
         return ((now[0] == End.NOT_YET.value) | (now[0] == End.STUCK.value)).any()
 
     first = meshes.varying_like(runner.map(_begin, (), (result, last)), problem)
@@ -109,7 +110,7 @@ def _run_round(tile: Tile, old: _Surveys) -> _Surveys:
     return _pack(tile, state, tally, estimate)
 
 
-def _conclude(tile: Tile, last: _Surveys) -> Any:
+def _conclude(tile: Tile, last: _Surveys) -> tuple[Integer, Rows | None, Vector, Frame]:
     """The evaluations, the history, the errors and the covariance."""
     state, tally, _ = last[1].unpack()
     return tally.record.nfev, tally.history, *_survey(tile).errors(state)

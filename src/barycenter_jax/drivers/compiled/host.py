@@ -14,8 +14,13 @@ from barycenter_jax import sampling
 from barycenter_jax.base import sizes
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Integer, Stream
-from barycenter_jax.drivers.compiled import phases
-from barycenter_jax.drivers.compiled.tile import (
+from barycenter_jax.methods.protocol import Clock, Query
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.objective import TracedObjective
+from barycenter_jax.search.result import Result
+
+from . import phases
+from .tile import (
     SHARE_LEFT,
     Part,
     Problem,
@@ -25,10 +30,6 @@ from barycenter_jax.drivers.compiled.tile import (
     from_lanes,
     to_lanes,
 )
-from barycenter_jax.methods.protocol import Clock, Query
-from barycenter_jax.problem.constraints import Outcome
-from barycenter_jax.problem.objective import TracedObjective
-from barycenter_jax.search.result import Result
 
 _TILE_NUMBERS = 2**18  # The test points of a larger tile would leave the cache.
 # The most random numbers that are drawn at once, and the most rounds that they are for.

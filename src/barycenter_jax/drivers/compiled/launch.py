@@ -9,15 +9,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax.base import cores, interrupts, meshes, sizes, xp
-from barycenter_jax.drivers.compiled import engines, host, traced
-from barycenter_jax.drivers.compiled.tile import Layout, Problem
-from barycenter_jax.drivers.compiled.traced import TracedRunner
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Options, check_history
 from barycenter_jax.search.result import Result, map_points
+
+from . import engines, host, traced
+from .tile import Layout, Problem
+from .traced import TracedRunner
 
 _FEWEST_PER_CORE = 64  # Fewer searches do not pay for a thread.
 # XLA may join a loop's kernels into one, at a cost that grows with their number squared.

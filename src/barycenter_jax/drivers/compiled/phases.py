@@ -15,13 +15,14 @@ from barycenter_jax.base import lanes, meshes, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Flag, Integer, Vector
-from barycenter_jax.drivers.compiled import errors
-from barycenter_jax.drivers.compiled.tile import Part, Runner, Running, Tally, Tile
 from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.adaptive.schedule import ScheduleState, Stage
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
+
+from . import errors
+from .tile import Part, Runner, Running, Tally, Tile
 
 _SCHEDULE, _NOTHING = -1, -2  # what a search may wait for, beside a stage
 

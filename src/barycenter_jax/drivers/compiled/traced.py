@@ -13,8 +13,15 @@ from barycenter_jax.base import interrupts, lanes, meshes, sizes
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
-from barycenter_jax.drivers.compiled import phases
-from barycenter_jax.drivers.compiled.tile import (
+from barycenter_jax.methods import cloud as clouds
+from barycenter_jax.methods.protocol import Query
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.objective import TracedObjective
+from barycenter_jax.problem.returns import over_rows
+from barycenter_jax.search.result import Result
+
+from . import phases
+from .tile import (
     SHARE_LEFT,
     Part,
     Problem,
@@ -24,12 +31,6 @@ from barycenter_jax.drivers.compiled.tile import (
     from_lanes,
     to_lanes,
 )
-from barycenter_jax.methods import cloud as clouds
-from barycenter_jax.methods.protocol import Query
-from barycenter_jax.problem.constraints import Outcome
-from barycenter_jax.problem.objective import TracedObjective
-from barycenter_jax.problem.returns import over_rows
-from barycenter_jax.search.result import Result
 
 _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
 _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by itself.
@@ -102,7 +103,7 @@ class TracedRunner:
         return self._join(jax.lax.map(run, jnp.arange(math.ceil(self.size / width))))
 
     def update(
-        self, task: TileFunction, queries: Sequence[Query], state: PyTree, due: Any
+        self, task: TileFunction, queries: Sequence[Query], state: PyTree, due: Array
     ) -> PyTree:
         width = self._width(queries)
         if width == self.size:
@@ -187,7 +188,7 @@ def _take(state: PyTree, places: jax.Array) -> PyTree:
 class _TracedTile(Tile):
     """A tile inside the traced program, which calls the objective under `vmap`."""
 
-    def __init__(self, runner: TracedRunner, problem: Problem, due: Any) -> None:
+    def __init__(self, runner: TracedRunner, problem: Problem, due: Array) -> None:
         super().__init__(problem, sampling.stream(problem.key_data), due)
         self.runner, self.sizes, self.objective_stream = runner, runner.sizes, None
         if problem.objective.is_stochastic:
@@ -195,14 +196,14 @@ class _TracedTile(Tile):
                 problem.key_data, sampling.OBJECTIVE
             )
 
-    def evaluate(self, points: Any, first: Integer, evals_left: Integer) -> Outcome:
+    def evaluate(self, points: Points, first: Integer, evals_left: Integer) -> Outcome:
         return self._evaluate_counted(
             points, jnp.arange(len(points)), first, evals_left.max()
         )
 
     def population(
         self, draw: Callable, size: int, first: Integer, evals_left: Integer
-    ) -> Any:
+    ) -> clouds.Stored | clouds.Streamed:
         mesh = self.problem.layout.population_mesh
         return clouds.evaluate(
             draw,
@@ -265,7 +266,7 @@ class _TracedTile(Tile):
         return jax.lax.while_loop(is_busy, stretch, now)
 
     def _evaluate_counted(
-        self, points: Any, rows: Indices, first: Integer, evals_left: Array
+        self, points: Points, rows: Indices, first: Integer, evals_left: Array
     ) -> Outcome:
         """The outcomes at the points, which are those `rows` of a population.
 

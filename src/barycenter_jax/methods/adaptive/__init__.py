@@ -18,22 +18,23 @@ import numpy as np
 from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive.buffer import Buffer
-from barycenter_jax.methods.adaptive.local import Local
-from barycenter_jax.methods.adaptive.machine import Machine
-from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
-from barycenter_jax.methods.adaptive.population.generations import Generations
-from barycenter_jax.methods.adaptive.scale import Scale
-from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
-from barycenter_jax.methods.adaptive.scout import Scout
-from barycenter_jax.methods.adaptive.swaps import Swaps
-from barycenter_jax.methods.adaptive.sweep import AxisSweep
-from barycenter_jax.methods.adaptive.trust.phase import Trust
 from barycenter_jax.methods.method import Method
 from barycenter_jax.methods.protocol import Caller, Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
+
+from .buffer import Buffer
+from .local import Local
+from .machine import Machine
+from .phase import LARGEST_FRAME
+from .population.generations import Generations
+from .scale import Scale
+from .schedule import Schedule, Stage
+from .scout import Scout
+from .swaps import Swaps
+from .sweep import AxisSweep
+from .trust.phase import Trust
 
 _ANYONE = Caller()
 _RESTARTS = 20  # By default, a search ends after so many fruitless restarts in a row.

@@ -25,15 +25,16 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
-from barycenter_jax.methods.adaptive import matching
-from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.machine import Machine, MachineState
-from barycenter_jax.methods.adaptive.phase import End, Finding, is_better
-from barycenter_jax.methods.adaptive.population import shape
-from barycenter_jax.methods.adaptive.population.generations import PopulationState
-from barycenter_jax.methods.adaptive.schedule import Stage
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
 from barycenter_jax.methods.protocol import Caller, Clock, Query, Report, Rule
+
+from . import matching
+from .archive import Archive
+from .machine import Machine, MachineState
+from .phase import End, Finding, is_better
+from .population import shape
+from .population.generations import PopulationState
+from .schedule import Stage
 
 _PATIENCE = 64  # After so many asks' worth of other points, missing ones count as lost.
 # A point from elsewhere leads if it is better by so many rounding errors.

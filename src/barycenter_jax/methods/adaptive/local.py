@@ -30,10 +30,16 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
-from barycenter_jax.methods.adaptive import frames, quadratic, stencil
-from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.convergence import Convergence
-from barycenter_jax.methods.adaptive.phase import (
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.protocol import Clock, Query
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.constraints import within_bands
+from barycenter_jax.problem.domain import Domain
+
+from . import frames, quadratic, stencil
+from .archive import Archive
+from .convergence import Convergence
+from .phase import (
     End,
     Finding,
     Handover,
@@ -43,12 +49,7 @@ from barycenter_jax.methods.adaptive.phase import (
     has_diverged,
     has_returned,
 )
-from barycenter_jax.methods.adaptive.stencil import Stencil
-from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.protocol import Clock, Query
-from barycenter_jax.problem.bounds import clip
-from barycenter_jax.problem.constraints import within_bands
-from barycenter_jax.problem.domain import Domain
+from .stencil import Stencil
 
 # The line search tries these multiples of the planned move.
 _LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)
@@ -79,7 +80,7 @@ class Move:
     move: Vector = saved("move")  # in x
     share: Scalar = saved("share")  # the share of it that the radius allows
     gain: Scalar = saved("gain")  # the fall that all of it should bring
-    has_unit_curvature: Flag = saved("in tune")  # whether each row had unit curvature
+    has_unit_curvature: Flag = saved("in tune")  # in every row, when it was measured
 
 
 @pytree
@@ -218,7 +219,7 @@ class Local(Phase[LocalState]):
     def finding(self, state: LocalState) -> Finding:
         """The point, with the frame as a shape for a population or for the error bars."""
         handover = state.handover.at_point(state.centre)
-        # What stopped this run may be a pit, so look further than it could.
+        # What stopped this run may be a narrow dip, so look further than it could.
         fall = xp.abs(state.handover.value - handover.value)
         fall = xp.where(fall < np.inf, fall, 0)
         reach = xp.maximum(_FEWEST_STEPS * state.spacing, _FIRST_RADIUS * fall**0.5)

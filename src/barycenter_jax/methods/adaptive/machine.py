@@ -9,22 +9,20 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Vector
-from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.local import LocalState
-from barycenter_jax.methods.adaptive.origin import Origin, from_known_points
-from barycenter_jax.methods.adaptive.phase import End, Finding, Phase
-from barycenter_jax.methods.adaptive.population.generations import (
-    Generations,
-    PopulationState,
-)
-from barycenter_jax.methods.adaptive.scale import ScaleState
-from barycenter_jax.methods.adaptive.schedule import Schedule, ScheduleState, Stage
-from barycenter_jax.methods.adaptive.scout import ScoutState
-from barycenter_jax.methods.adaptive.swaps import SwapsState
-from barycenter_jax.methods.adaptive.sweep import SweepState
-from barycenter_jax.methods.adaptive.trust.phase import Trust, TrustState
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Report, Rule
+
+from .archive import Archive
+from .local import LocalState
+from .origin import Origin, from_known_points
+from .phase import End, Finding, Phase
+from .population.generations import Generations, PopulationState
+from .scale import ScaleState
+from .schedule import Schedule, ScheduleState, Stage
+from .scout import ScoutState
+from .swaps import SwapsState
+from .sweep import SweepState
+from .trust.phase import Trust, TrustState
 
 T = TypeVar("T")
 

@@ -14,25 +14,14 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
-from barycenter_jax.methods.adaptive.incumbent import Incumbent
-from barycenter_jax.methods.adaptive.origin import (
-    Origin,
-    Ranges,
-    at_least_guess,
-    guess,
-    scattered,
-)
-from barycenter_jax.methods.adaptive.phase import (
-    LARGEST_FRAME,
-    End,
-    Handover,
-    is_better,
-    is_nil,
-)
-from barycenter_jax.methods.adaptive.restarts import Restart, RunHistory
 from barycenter_jax.methods.protocol import Clock, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
+
+from .incumbent import Incumbent
+from .origin import Origin, Ranges, at_least_guess, guess, scattered
+from .phase import LARGEST_FRAME, End, Handover, is_better, is_nil
+from .restarts import Restart, RunHistory
 
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
 # A descent that comes within this share of a basin's width of its minimum ends in it.

@@ -8,9 +8,10 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.types import Scalar
 from barycenter_jax.methods.adaptive.scale import Scale
-from barycenter_jax.methods.errors import pattern
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
+
+from . import pattern
 
 LossKind = Literal["squares", "chi2", "nll"]
 KINDS: tuple[LossKind, ...] = "squares", "chi2", "nll"

@@ -12,7 +12,8 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.types import Flag, Frame, Mask, Scalar, Vector
 from barycenter_jax.methods.adaptive.phase import Handover, diagonal
-from barycenter_jax.methods.errors.pattern import Derivatives
+
+from .pattern import Derivatives
 
 AMPLIFIED = 3  # the noise of a second difference, over that of a value
 # A curvature of so many times its uncertainty is good enough to take out of other rows.

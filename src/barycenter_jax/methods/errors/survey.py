@@ -33,13 +33,14 @@ from barycenter_jax.methods.adaptive.phase import (
 )
 from barycenter_jax.methods.adaptive.scale import Scale, ScaleState
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.errors import passes, pattern
-from barycenter_jax.methods.errors.loss import Loss
-from barycenter_jax.methods.errors.passes import AMPLIFIED, Conclusion, Conjugate, Pass
-from barycenter_jax.methods.errors.pattern import Derivatives
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
+
+from . import passes, pattern
+from .loss import Loss
+from .passes import AMPLIFIED, Conclusion, Conjugate, Pass
+from .pattern import Derivatives
 
 NARROW_PASSES, PASSES = 6, 12
 _NEAR = 0.25  # Within this share of the rise, x is within half an error of the minimum.

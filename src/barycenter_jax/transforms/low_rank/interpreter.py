@@ -12,8 +12,9 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from barycenter_jax.base import jaxprs
-from barycenter_jax.transforms.low_rank import moves, products
-from barycenter_jax.transforms.low_rank.factored import Factored, base_of
+
+from . import moves, products
+from .factored import Factored, base_of
 
 # These only wrap a program. Nothing is differentiated, so custom rules have no part.
 _WRAPPERS = "jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"

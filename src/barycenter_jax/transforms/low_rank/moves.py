@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from barycenter_jax.transforms.low_rank.factored import Factored
+from .factored import Factored
 
 Shape = Sequence[int]
 # A cast to fewer is a quantizer, which the perturbation must go through.

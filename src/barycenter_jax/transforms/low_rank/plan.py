@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from barycenter_jax.base import pieces
 from barycenter_jax.base.closures import Closure
-from barycenter_jax.transforms.low_rank import moves
-from barycenter_jax.transforms.low_rank.factored import Factored, added, placed_like
-from barycenter_jax.transforms.low_rank.interpreter import Interpreter
+
+from . import moves
+from .factored import Factored, added, placed_like
+from .interpreter import Interpreter
 
 
 class Leaf(NamedTuple):

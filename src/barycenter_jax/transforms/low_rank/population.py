@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from barycenter_jax import sampling
 from barycenter_jax.base import meshes, sizes
 from barycenter_jax.methods.cloud import Split
-from barycenter_jax.transforms.low_rank.plan import Plan
 from barycenter_jax.transforms.step import Step
+
+from .plan import Plan
 
 # A chunk holds at most so many test points, and numbers in its draws and largest array.
 _CHUNK_POINTS, _CHUNK_NUMBERS = 256, 2**25

@@ -9,12 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from barycenter_jax.transforms.low_rank.factored import (
-    Factored,
-    added,
-    base_of,
-    contract,
-)
+from .factored import Factored, added, base_of, contract
 
 
 def _labels(

@@ -7,14 +7,10 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Flag, Points
 from barycenter_jax.formula.summary import failures_last
-from barycenter_jax.methods.adaptive import matching
-from barycenter_jax.methods.adaptive.population.run import (
-    DrawParts,
-    Metric,
-    Run,
-    longest,
-)
 from barycenter_jax.methods.cloud import Draws, Stored
+
+from .. import matching
+from .run import DrawParts, Metric, Run, longest
 
 _FAR = 3  # A point is far if its draw would be so many times as long as a long one.
 

@@ -19,36 +19,19 @@ from barycenter_jax.base.types import (
     Vector,
 )
 from barycenter_jax.formula.summary import weighted_sum
-from barycenter_jax.methods.adaptive.phase import DIVERGENCE, End, Handover, first_end
-from barycenter_jax.methods.adaptive.population import discrete, noise, shape, step_size
-from barycenter_jax.methods.adaptive.population.centre import Centre
-from barycenter_jax.methods.adaptive.population.discrete import (
-    Categories,
-    Chances,
-    Coordinates,
-)
-from barycenter_jax.methods.adaptive.population.merit import (
-    DISCRETE_STIFFNESS,
-    STIFFNESS,
-    Merit,
-)
-from barycenter_jax.methods.adaptive.population.selection import (
-    Selection,
-    weigh_population,
-)
-from barycenter_jax.methods.adaptive.population.stagnation import (
-    Diagnosis,
-    Pace,
-    Stagnation,
-)
-from barycenter_jax.methods.adaptive.population.step_size import (
-    WIDEST_UNGUIDED,
-    StepSize,
-)
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
+
+from ..phase import DIVERGENCE, End, Handover, first_end
+from . import discrete, noise, shape, step_size
+from .centre import Centre
+from .discrete import Categories, Chances, Coordinates
+from .merit import DISCRETE_STIFFNESS, STIFFNESS, Merit
+from .selection import Selection, weigh_population
+from .stagnation import Diagnosis, Pace, Stagnation
+from .step_size import WIDEST_UNGUIDED, StepSize
 
 _FIRST_RESOLUTION = 300  # A run starts at least so many roundings of x wide.
 # Factors on sigma for a population on a plateau, and for a window that stalled.

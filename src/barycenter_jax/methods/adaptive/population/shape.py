@@ -13,9 +13,10 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array, Frame, Points, Scalar, Values, Vector
-from barycenter_jax.methods.adaptive.phase import diagonal
-from barycenter_jax.methods.adaptive.population.curiosity import orthogonalize
-from barycenter_jax.methods.adaptive.population.step_size import extend
+
+from ..phase import diagonal
+from .curiosity import orthogonalize
+from .step_size import extend
 
 LARGEST_FULL = 200  # Beyond it, d^2 numbers take longer to learn than a budget lasts.
 _GAIN = 2.8  # on the learning rates. CMA-ES has 2, but evenly spread draws bear more.

@@ -11,8 +11,9 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Scalar
-from barycenter_jax.methods.adaptive.population.selection import Selection
 from barycenter_jax.problem.domain import Domain
+
+from .selection import Selection
 
 _FADING = 0.3  # the last population's share in the spread
 _FINEST_VALUES = 1e-13  # A float64 objective seldom has a finer relative precision.

@@ -19,20 +19,14 @@ from barycenter_jax.base.types import (
     Points,
     Vector,
 )
-from barycenter_jax.methods.adaptive import matching
-from barycenter_jax.methods.adaptive.archive import Archive
-from barycenter_jax.methods.adaptive.phase import (
-    End,
-    Finding,
-    Handover,
-    Phase,
-    has_diverged,
-    has_returned,
-)
-from barycenter_jax.methods.adaptive.trust.region import Region, RunSettings, inside
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
+
+from .. import matching
+from ..archive import Archive
+from ..phase import End, Finding, Handover, Phase, has_diverged, has_returned
+from .region import Region, RunSettings, inside
 
 _APART = 0.4  # Two proposals within so many radii would say the same.
 _PATIENCE = 64  # After so many other points, a proposal counts as lost.

@@ -142,6 +142,14 @@ def fits(random: Any) -> Iterator[Fit]:
             "nll",
             has_hessian=False,
         )
+    yield Fit(
+        "a median of 200",
+        lambda p, y: jnp.abs(p[0] - y).sum(),
+        [1],
+        np.float32(3 + random.laplace(size=(DATA_SETS, 200))),
+        "nll",
+        has_hessian=False,
+    )
     for background in 50, 2000, 50_000:
         mean = [
             *(background + 20 * background**0.5 * np.array([0.3, 1, 0.5])),

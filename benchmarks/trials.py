@@ -111,7 +111,7 @@ class Trial:
 
 def parser(description: str | None, solvers: Iterable[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--instances", type=int, nargs="+", default=[6])
+    parser.add_argument("--instances", type=int, nargs="+", default=list(range(6, 16)))
     parser.add_argument("--dimensions", type=int, nargs="+", default=[5, 10])
     parser.add_argument("--again", nargs="*", default=[], choices=list(solvers))
     parser.add_argument(
@@ -144,8 +144,10 @@ def compare(
             runs = [np.array(known[task.name]) for task in group if task.name in known]
             for budget in BUDGETS:
                 shares = [np.sum(hits <= budget * d) / len(targets) for hits in runs]
-                rows[-1].append(
-                    common.mean_and_error(shares, 2) if len(runs) == len(group) else ""
-                )
+                if len(runs) < len(group):
+                    rows[-1].append("")
+                else:  # Each function's instances follow one another.
+                    by_function = np.reshape(shares, (-1, len(options.instances)))
+                    rows[-1].append(common.score(by_function))
     cells = (f"{d}-D, {budget} d" for d in tasks for budget in BUDGETS)
     common.table([title, *cells], rows)

@@ -168,7 +168,9 @@ class Dice:
 
 @pytest.mark.slow
 def test_moments_stay_accurate_over_a_billion_samples():
-    found = engine.measure(Dice(), engine.Run.of(0, 10**9 + 512 * 3, 1, False, None))
+    found = engine.measure(
+        Dice(), engine.Sampling.of(0, 10**9 + 512 * 3, 1, False, None)
+    )
     assert found.samples == pytest.approx(10**9 + 512 * 3, rel=1e-7)
     assert (found.mean, found.variance) == pytest.approx((1001, 0.5), abs=1e-5)
 

@@ -154,3 +154,18 @@ def test_one_run_goes_on_until_some_phase_has_shown_a_minimum(surrogate, power):
     )
     assert found.status == bj.Status.CONVERGED and found.converged
     assert_allclose(found.x, [1, -1], atol=1e-5)
+
+
+@pytest.mark.parametrize("steepness", [10, 40, 100])
+def test_a_start_on_a_kinked_ridge_is_not_taken_for_a_minimum(steepness):
+    """Every axis climbs from x0, but f falls by 1.21 along the diagonal."""
+    x0 = np.array([0.3, -1.2, 0.8])
+
+    def ridge(x):
+        along = np.mean(x - x0)
+        return steepness * np.abs(np.diff(x - x0)).sum() + along**2 - 2.2 * along
+
+    method = bj.adaptive(restarts=0, surrogate=False)
+    found = bj.minimize_blackbox(ridge, x0, method=method, max_evals=10_000)
+    assert found.status == bj.Status.CONVERGED
+    assert_allclose(found.x, x0 + 1.1, atol=1e-3)

@@ -251,12 +251,7 @@ class Schedule:
         found, box = state.handover, self.domain.box
         found = replace(found, best_value=xp.where(leads, np.inf, found.best_value))
         if Stage.SCALE in self.stages:
-            is_inherited = (stage == Stage.LOCAL.value) | (
-                stage == Stage.POPULATION.value
-            )
-            found = select(
-                is_inherited, self._above_rounding(found, state.origin), found
-            )
+            found = self._above_rounding(found, stage, state.origin)
         if box is None or Stage.TRUST not in self.stages:
             return found
         # A coarse trust region should model the trend of f, and not the nearest ripple.
@@ -268,16 +263,20 @@ class Schedule:
         )
         return replace(found, widths=widths)
 
-    def _above_rounding(self, found: Handover, origin: Origin) -> Handover:
+    def _above_rounding(
+        self, found: Handover, stage: Integer, origin: Origin
+    ) -> Handover:
         """The handover, with fresh widths if all of its own have shrunk to rounding's size.
 
-        They do so on a kink, where f curves more the shorter the step. A phase that started
-        with them could not see f fall along the kink, and would take it for a minimum.
+        They do so on a kink, where f curves more the shorter the step. If the next `stage` is
+        a local run or a population, it could not see f fall along the kink with them, and
+        would take it for a minimum.
         """
         least = xp.sqrt(found.precision) * origin.ranges(found.value, self.domain).wide
+        inherits = (stage == Stage.LOCAL.value) | (stage == Stage.POPULATION.value)
         fresh = self._handover(found.x, least)
         widened = replace(found, widths=fresh.widths, frame=fresh.frame)
-        return select((found.widths < least).all(axis=0), widened, found)
+        return select(inherits & (found.widths < least).all(axis=0), widened, found)
 
     def _final_status(self, state: ScheduleState, is_floorless: Flag) -> Integer:
         """`RUNNING`, unless the run that is over was the search's last."""

@@ -21,7 +21,7 @@ _ROUNDS = 13
 _ROTATIONS = [
     (np.uint32(n), np.uint32(32 - n)) for n in (13, 15, 26, 6, 17, 29, 16, 24)
 ]
-OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
+_OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
 _PARITY = np.uint32(0x1BD11BDA)
 # log(1 + t) / t for 1 + t in [sqrt(1/2), sqrt(2)], highest power first.
 _LOG = (
@@ -153,14 +153,19 @@ def mirror(rows: Indices) -> tuple[Any, Any]:
     return rows // 2, (1 - 2 * (rows % 2)).astype(np.float32)[:, None, None]
 
 
-def fresh_key(stream: Stream, index: Any) -> Stream:
-    """The key data, on axis 0, for evaluation number `index`."""
-    return xp.stack(threefry(stream[0], stream[1], _word(index), np.uint32(0)))
+def evaluation_key(key_data: Stream, number: Any, series: int = 0) -> Stream:
+    """The key data, on axis 0, that a random `fun` gets for that evaluation of a search.
+
+    Evaluations that are numbered apart from the search's own belong to another `series`.
+    """
+    source = stream(key_data, _OBJECTIVE)
+    return xp.stack(threefry(source[0], source[1], _word(number), np.uint32(series)))
 
 
 def branch(stream: Stream, number: Any) -> Stream:
     """A stream that is independent of this one, and of those of other numbers."""
-    return materialize(fresh_key(stream, -1 - number))
+    words = threefry(stream[0], stream[1], _word(-1 - number), np.uint32(0))
+    return materialize(xp.stack(words))
 
 
 def typed_key(key_data: Any) -> Array:

@@ -20,6 +20,7 @@ from scipy.spatial.distance import pdist
 
 import barycenter_jax as bj
 from barycenter_jax import Status
+from barycenter_jax.methods.protocol import ASK_AND_TELL
 from tests.helpers import Counted, assert_same
 
 pytestmark = pytest.mark.slow
@@ -281,8 +282,10 @@ def test_bad_options_are_named(options, words):
         bj.minimize_blackbox(np.sum, X0, method=CLASSIC, **options)
 
 
-def test_a_model_that_hears_only_of_late_points_does_not_run_away():
-    method, queue = bj.adaptive(sigma=1.0, surrogate=True)._as_step(False), []
+def test_a_model_that_hears_only_of_late_points_does_not_run_away(monkeypatch):
+    method, queue = bj.adaptive(sigma=1.0, surrogate=True), []
+    step = ASK_AND_TELL._replace(is_step=True, may_restart=False)
+    monkeypatch.setattr("barycenter_jax.methods.method.ASK_AND_TELL", step)
     state = method.init(0, np.full(6, 2, "float32"))
     for _ in range(900):
         while len(queue) < 8:

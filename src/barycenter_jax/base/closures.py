@@ -1,6 +1,6 @@
 """A traced function as a pytree, so that new data in its closure compile nothing."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,7 +8,13 @@ import jax
 import numpy as np
 
 from barycenter_jax.base import jaxprs
-from barycenter_jax.base.pytrees import Constant, PyTree, pytree, static
+from barycenter_jax.base.pytrees import Constant, PyTree, pytree, replace, static
+
+
+@functools.lru_cache(maxsize=64)
+def _first_equal(program: Constant) -> Constant:
+    """One object for equal programs, which `jit` then compares by identity at each call."""
+    return program
 
 
 @pytree
@@ -45,14 +51,11 @@ class Closure:
 
     def by_content(self) -> Self:
         """The same closure, but equal to any other whose program computes the same."""
-        jaxpr = self.jaxpr
         try:
-            key = None if jaxpr.effects else jaxprs.content(jaxpr)
+            program = Constant(self.jaxpr, jaxprs.content(self.jaxpr))
         except TypeError:
-            key = None
-        if key is None:
             return self
-        return dataclasses.replace(self, program=Constant(jaxpr, key))
+        return replace(self, program=_first_equal(program))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         arrays, inputs = iter(self.captured), jax.tree.leaves(arguments)

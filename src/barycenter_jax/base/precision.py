@@ -1,8 +1,10 @@
-"""Getting float64 and int64 host numbers into JAX's narrower types without harm."""
+"""Losing no digits that matter: in matrix products, and on the way to JAX's 32 bits."""
 
+import contextlib
 import decimal
 import fractions
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,6 +16,19 @@ from barycenter_jax.base import checks
 # Three float32 terms hold 72 bits, more than a float64 or an int64 has.
 TERMS = 3
 _LARGEST = sys.float_info.max
+
+
+@contextlib.contextmanager
+def full_products() -> Iterator[None]:
+    """A context in which matrix products keep all digits, unless the user has set a precision.
+
+    By default a GPU rounds their float32 inputs to 10 bits, which makes a staircase of f.
+    """
+    settings: Any = jax.config
+    with jax.default_matmul_precision(
+        settings.jax_default_matmul_precision or "highest"
+    ):
+        yield
 
 
 def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:

@@ -34,6 +34,8 @@ def replace(tree: T, **changes: Any) -> T:
     """A quicker `dataclasses.replace`, since a round on NumPy makes many such calls."""
     new = object.__new__(type(tree))
     vars(new).update(vars(tree), **changes)
+    if len(vars(new)) > len(vars(tree)):
+        raise TypeError(f"{type(tree).__name__} lacks {changes.keys() - vars(tree)}.")
     return new
 
 
@@ -48,7 +50,7 @@ def shift_levels(tree: T, by: jax.Array) -> T:
             changes[field.name] = value + by
         elif not field.metadata.get("static"):
             changes[field.name] = shift_levels(value, by)
-    return dataclasses.replace(tree, **changes)
+    return replace(tree, **changes)
 
 
 class Constant:

@@ -133,11 +133,11 @@ bitcast = either(lambda x, dtype: x.view(dtype), jax.lax.bitcast_convert_type)
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
-    """`where`. Between two Python integers, NumPy gives int8, which widens no other type."""
+    """`where`. Between two Python integers it gives int32, as JAX does in 32 bits."""
     if _IS_JAX[type(condition)] or _IS_JAX[type(yes)] or _IS_JAX[type(no)]:
         return jnp.where(condition, yes, no)
     if type(yes) is int and type(no) is int:
-        yes = np.int8(yes)
+        yes = np.int32(yes)
     return np.where(condition, yes, no)
 
 

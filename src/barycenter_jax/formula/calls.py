@@ -1,6 +1,5 @@
 """The formula as users call it: arguments are checked and converted here."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, labels, precision, xp
 from barycenter_jax.base.leaves import broadcast_prefix, is_number_list
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.formula import summary as core
 from barycenter_jax.formula.summary import Rounding, Summary
 from barycenter_jax.formula.temperature import solve_nu
@@ -102,7 +101,7 @@ def summarize(
     if offset is not None:
         summary = _raised(summary, precision.as_terms(offset, dtype))
     rounding = Rounding(*jax.tree.map(jnp.zeros_like, (summary.mass, summary.mean)))
-    return dataclasses.replace(summary, rounding=rounding, dtypes=dtypes)
+    return replace(summary, rounding=rounding, dtypes=dtypes)
 
 
 def merge(summary: Summary, other: Summary, *, forgetting: ArrayLike = 1.0) -> Summary:
@@ -188,8 +187,8 @@ def _raised(summary: Summary, offset: np.ndarray) -> Summary:
     if waves is not None:
         turn = jnp.exp(-1j * rest.imag)
         moment = jax.tree.map(lambda x: x * turn, waves.moment)
-        waves = dataclasses.replace(waves, phase=waves.phase * turn, moment=moment)
-    return dataclasses.replace(
+        waves = replace(waves, phase=waves.phase * turn, moment=moment)
+    return replace(
         summary,
         least=summary.least + offset[0],
         discount=summary.discount + rest.real,

@@ -3,7 +3,6 @@
 Everything here also works with lanes: numbers and points may share trailing axes.
 """
 
-import dataclasses
 import operator
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 
 from barycenter_jax.base import labels, xp
 from barycenter_jax.base.lanes import materialize, select
-from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, saved, static
 from barycenter_jax.base.types import Array
 
 
@@ -184,7 +183,7 @@ def summarize_points(
 def forget(summary: Summary, forgetting: Any) -> Summary:
     """Multiplies the weight of everything in the summary by `forgetting`."""
     discount = summary.discount - xp.log(forgetting)
-    return dataclasses.replace(summary, discount=discount.astype(summary.mass.dtype))
+    return replace(summary, discount=discount.astype(summary.mass.dtype))
 
 
 def _add_exactly(base: Array, step: Array) -> tuple[Array, Array]:

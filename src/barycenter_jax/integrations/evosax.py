@@ -14,7 +14,7 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.method import make_rule
-from barycenter_jax.methods.protocol import Clock, Rule
+from barycenter_jax.methods.protocol import Clock, Context, Rule
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space
@@ -66,9 +66,8 @@ class Barycenter(base.DistributionBasedAlgorithm):
 
     def _rule(self, params: Params) -> Rule:
         method = adaptive(sigma=params.std_init, population=self.population_size)
-        return make_rule(
-            method._as_step(False), self._space, Domain(), any_points=False
-        )
+        context = Context(is_step=True, may_restart=False)
+        return make_rule(method, self._space, Domain(), context)
 
     def _clock(self, key: Array, asks: Any) -> Clock:
         return Clock.of(lanes.add_lane(sampling.single_key_data(key))).advance(asks)

@@ -12,6 +12,7 @@ from barycenter_jax.base.checks import needs_extra
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.protocol import ASK_AND_TELL
 from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.problem.domain import Domain
@@ -113,7 +114,7 @@ class Search:
             layout, free = Space.of(x0)
             domain = Domain.of("x0", layout, free, (0, upper), steps > 0, categories)
         domain = domain.constrained(Counts(len(limits)))
-        rule = make_rule(method, layout, domain, any_points=True)
+        rule = make_rule(method, layout, domain, ASK_AND_TELL)
         x0 = lanes.add_lane(domain).nearest(x0[:, None])
         self.stepper = Stepper.begin(rule, sampling.key_data(seed), x0[:, 0])[0]
         self.asked: dict[int, Array] = {}

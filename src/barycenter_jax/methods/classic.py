@@ -1,6 +1,5 @@
 """The randomized barycenter search, as published."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
-from barycenter_jax.base.pytrees import PyTree, pytree, saved, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, saved, static
 from barycenter_jax.base.types import (
     Array,
     Flag,
@@ -27,7 +26,7 @@ from barycenter_jax.formula.summary import Interference, Summary
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.failures import widen
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.protocol import Clock, Report, Rule
+from barycenter_jax.methods.protocol import Clock, Context, Report, Rule
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
@@ -103,10 +102,10 @@ class ClassicRule(Rule):
 
         found = cloud.fold(digest, cloud.outcome.feasible_values(), np.nan)
         # nu may follow a schedule, through optax.inject_hyperparams.
-        known = dataclasses.replace(state.summary, nu=self.nu)
+        known = replace(state.summary, nu=self.nu)
         summary = formula.merge_pair(formula.forget(known, self.forgetting), found)
         return ClassicState(
-            dataclasses.replace(summary, nu=state.summary.nu),
+            replace(summary, nu=state.summary.nu),
             self._position(summary) - self._position(state.summary),
             xp.where(summary.least < np.inf, 1, widen(state.reach)),
         )
@@ -116,8 +115,8 @@ class ClassicRule(Rule):
 
     def moved_to(self, state: ClassicState, x: Vector) -> ClassicState:
         mean = x + (state.summary.mean - self._position(state.summary))
-        summary = dataclasses.replace(state.summary, mean=mean)
-        return dataclasses.replace(state, summary=summary)
+        summary = replace(state.summary, mean=mean)
+        return replace(state, summary=summary)
 
     def presample(self, clock: Clock) -> Points:
         return self._normals(clock, xp.arange(self.size, clock.stream))
@@ -171,7 +170,7 @@ class Classic(Method):
     forgetting: Any
     population: int = static()
 
-    def _rule(self, space: Space, domain: Domain, any_points: bool) -> ClassicRule:
+    def _rule(self, space: Space, domain: Domain, context: Context) -> ClassicRule:
         if domain.counts.equalities or (domain.kinds and any(domain.kinds.categories)):
             raise ValueError(
                 "classic takes no equalities, which its test points would never meet, "
@@ -193,7 +192,7 @@ class Classic(Method):
             sigma if isinstance(sigma, Closure) else scales(space, sigma, domain.box),
             factor,
             domain,
-            dataclasses.replace(space, fixed=()),
+            replace(space, fixed=()),
             self.population,
         )
 

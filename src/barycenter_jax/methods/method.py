@@ -1,7 +1,6 @@
 """A method as users hold it: settings, with `init`, `ask` and `tell`."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,9 +13,16 @@ from jax.typing import ArrayLike
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, labels, lanes, precision, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.pytrees import PyTree, pytree, saved, shift_levels, static
+from barycenter_jax.base.pytrees import (
+    PyTree,
+    pytree,
+    replace,
+    saved,
+    shift_levels,
+    static,
+)
 from barycenter_jax.base.types import Array, Bounds, Key
-from barycenter_jax.methods.protocol import Caller, Clock, Rule
+from barycenter_jax.methods.protocol import ASK_AND_TELL, Clock, Context, Rule
 from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem import constraints as limits
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts, Outcome
@@ -57,20 +63,8 @@ class Method(abc.ABC):
     """
 
     @abc.abstractmethod
-    def _rule(self, space: Space, domain: Domain, any_points: bool) -> Rule:
-        """The rule of one search, without lanes. With `any_points`, a tell may hold any."""
-
-    def _as_step(self, restarts: bool) -> "Method":
-        """The method for a caller that moves the estimate itself, as optax does."""
-        return self
-
-    def _for_caller(self, caller: Caller) -> "Method":
-        """The method for a driver that says how it asks and tells."""
-        return self
-
-    def _for_goal(self, is_nonnegative: bool, is_open_ended: bool) -> "Method":
-        """The method for a driver that knows if f is never negative, or has no set end."""
-        return self
+    def _rule(self, space: Space, domain: Domain, context: Context) -> Rule:
+        """The rule of one search, without lanes."""
 
     def init(
         self,
@@ -164,11 +158,9 @@ def check_method(method: Any) -> Method:
     return method
 
 
-def make_rule(
-    method: Method, space: Space, domain: Domain, *, any_points: bool
-) -> Rule:
+def make_rule(method: Method, space: Space, domain: Domain, context: Context) -> Rule:
     """The rule of one search, in one lane."""
-    return lanes.add_lane(method._rule(space, domain, any_points))
+    return lanes.add_lane(method._rule(space, domain, context))
 
 
 def _told_values(values: Any, dtype: Any) -> tuple[Any, Any]:
@@ -228,7 +220,7 @@ def _as_jax(tree: PyTree) -> PyTree:
 
 
 def _stepper(method: Method, state: State) -> Stepper:
-    rule = make_rule(method, state.space, state.domain, any_points=True)
+    rule = make_rule(method, state.space, state.domain, ASK_AND_TELL)
     return Stepper(rule, state.clock, state.core)
 
 
@@ -241,7 +233,7 @@ def _begin(
     free: list[Any],
     tolerance: Any,
 ) -> State:
-    rule = make_rule(method, space, domain, any_points=True)
+    rule = make_rule(method, space, domain, ASK_AND_TELL)
     in_lane, x0 = lanes.add_lane((domain, space.ravel(free)))
     search, is_valid = Stepper.begin(rule, key_data, in_lane.nearest(x0)[:, 0])
     state = State(
@@ -260,7 +252,7 @@ def _begin(
 @_on_either_engine
 def _ask(method: Method, state: State) -> tuple[list[Array], State]:
     points, search = _stepper(method, state).ask()
-    return state.space.split(points), dataclasses.replace(state, clock=search.clock)
+    return state.space.split(points), replace(state, clock=search.clock)
 
 
 @_on_either_engine
@@ -278,7 +270,7 @@ def _tell(
     # A point that is not finite would poison the mean, whatever its value.
     outcome = outcome.where(xp.isfinite(points).all(axis=1)).astype(points.dtype)
     search = _stepper(method, state).tell(points, outcome)
-    return dataclasses.replace(state, core=search.state)
+    return replace(state, core=search.state)
 
 
 def _relative(state: State, values: Array, least: Array | None) -> tuple[State, Array]:
@@ -292,7 +284,7 @@ def _relative(state: State, values: Array, least: Array | None) -> tuple[State, 
         return state, values - offset[0] - offset[1]
     rise = sum(least - offset)
     is_new_low = is_unset | (rise < 0)
-    state = dataclasses.replace(
+    state = replace(
         state,
         core=shift_levels(state.core, xp.where(is_new_low, -rise, 0)),
         offset=xp.where(is_new_low, least, offset),

@@ -47,13 +47,21 @@ class Clock:
         return replace(self, step=self.step + asks, presampled=None)
 
 
-class Caller(NamedTuple):
-    """What a rule may expect of whoever evaluates its points. The default is ask and tell."""
+class Context(NamedTuple):
+    """What a driver tells a method of its problem and of itself. The default says nothing."""
 
-    tells_any_points: bool = True  # may tell its own points, and drop some of ours
-    runs_ahead: bool = True  # may ask again before it has told
+    is_nonnegative: bool = False  # f never is below 0
+    is_open_ended: bool = False  # The user set neither a budget nor a target.
+    is_step: bool = False  # The caller moves the estimate itself, as optax does.
+    may_restart: bool = True
+    asks_and_tells: bool = False  # It does so as it pleases, and the rest says how.
+    tells_any_points: bool = False  # may tell its own points, and drop some of ours
+    runs_ahead: bool = False  # may ask again before it has told
     skips_nan: bool = False  # does not evaluate a row that is NaN
     singly: bool = False  # wants one point at a time
+
+
+ASK_AND_TELL = Context(asks_and_tells=True, tells_any_points=True, runs_ahead=True)
 
 
 class ConvergedRange(NamedTuple):

@@ -1,11 +1,10 @@
 """Where x may go: all that a method is told of the problem, beside the layout."""
 
-import dataclasses
 import math
 from typing import Annotated, Any, Self
 
 from barycenter_jax.base import checks, xp
-from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.types import Array, Flag, Mask, Vector
 from barycenter_jax.problem import bounds as boxes
 from barycenter_jax.problem.bounds import Box
@@ -46,7 +45,7 @@ class Domain:
 
     def constrained(self, counts: Counts) -> Self:
         """The domain with so many constraints."""
-        return dataclasses.replace(self, counts=counts)
+        return replace(self, counts=counts)
 
     def admits(self, x0: Vector) -> Flag:
         """Whether a search may start at x0, in lanes."""

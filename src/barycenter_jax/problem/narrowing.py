@@ -5,7 +5,6 @@ it is made only where the numbers give cause.
 """
 
 import contextlib
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 
 from barycenter_jax.base import checks, jaxprs, xp
 from barycenter_jax.base.leaves import has_dtype
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.problem.arguments import Arguments
 from barycenter_jax.problem.objective import Functions, TracedObjective, trace
 from barycenter_jax.problem.space import Free, Space
@@ -200,4 +200,4 @@ def _widened(leaf: Any) -> Any:
 
 @jax.jit
 def _values(objective: TracedObjective, points: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x: objective(x, None).values)(points)
+    return jax.vmap(lambda x: objective(x).values)(points)

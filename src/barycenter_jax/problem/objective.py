@@ -1,9 +1,5 @@
 """The user's functions and their arguments, traced into one program on a flat vector."""
 
-import dataclasses
-import functools
-import operator
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,19 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import checks, jaxprs, labels, variables
+from barycenter_jax.base import jaxprs, labels, precision
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.pytrees import Constant, pytree, static
+from barycenter_jax.base.pytrees import pytree, replace, static
 from barycenter_jax.problem import constraints, returns
 from barycenter_jax.problem.arguments import Arguments, check_numeric
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.problem.space import Space
-
-# Programs for each function that is still alive, so that dropping it frees its data.
-_traced: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-_PROGRAMS_KEPT = 16
 
 
 class Functions(NamedTuple):
@@ -83,23 +75,22 @@ class TracedObjective:
     tolerance: Any
     counts: Counts = static()
     is_stochastic: bool = static()
+    dtype: Any = static()  # of its outcomes
 
-    def __call__(self, x: jax.Array, key_data: Any) -> Outcome:
-        key_data = np.zeros(2, np.uint32) if key_data is None else key_data
-        value, g, h = self.program(x, key_data, self.fixed, self.shared, self.own)
+    def __call__(self, x: jax.Array, key_data: Any = None, number: Any = 0) -> Outcome:
+        """The outcome at x, as that evaluation of the search with that key."""
+        key: Any = np.zeros(2, np.uint32)
+        if self.is_stochastic:
+            key = sampling.evaluation_key(key_data, number)
+        value, g, h = self.program(x, key, self.fixed, self.shared, self.own)
         return Outcome(value, constraints.as_rows(g, h, self.tolerance))
 
-    @functools.cached_property
-    def dtype(self) -> Any:
-        """The type of its outcomes."""
-        return jnp.result_type(*(x.aval.dtype for x in self.program.jaxpr.outvars))
-
-    @functools.cached_property
+    @property
     def has_side_effects(self) -> bool:
         """Whether an evaluation can be seen from outside, even if its value is dropped."""
         return jaxprs.has_side_effects(self.program.jaxpr)
 
-    @functools.cached_property
+    @property
     def cost(self) -> jaxprs.Cost:
         """The cost of one evaluation, less the work that all evaluations share."""
         varying = (
@@ -112,7 +103,7 @@ class TracedObjective:
 
     def batched(self, searches: int | None) -> Self:
         """A tree like this one, which says of each leaf whether it leads with searches."""
-        return dataclasses.replace(
+        return replace(
             jax.tree.map(lambda _: False, self),
             fixed=tuple(leaf.shape[:1] == (searches,) for leaf in self.fixed),
             own=(True,) * len(self.own),
@@ -127,7 +118,7 @@ def trace(
     tolerance: Any,
     searches: int | None = None,
 ) -> TracedObjective:
-    """Traces the functions for one search, unless nothing can have changed since."""
+    """Traces the functions for one search, at every call, since what they read may change."""
 
     def example(leaf: Any, batched: bool = False) -> Any:
         kind = jax.typeof(leaf)
@@ -142,59 +133,13 @@ def trace(
         tuple(map(example, leaves[1])),
         tuple(example(x, True) for x in leaves[2]),
     )
-    known, others = (
-        _known(functions) if _is_stable(functions, space, arguments) else ({}, ())
-    )
-    layout = jax.tree.structure((space, arguments)), stochastic, others
-    settings = tuple(jax.config.values.values())
-    key = examples, layout, settings, jax.sharding.get_abstract_mesh()
-    read = variables.read_by(*functions, *_constants(space, arguments))
-    # A cache that held `fun` would keep it alive.
-    read = [value for value in read if value is not functions.fun]
-    program, counts, then = known.get(key, (None, None, None))
-    if program is None or not _is_current(program, then, read):
-        program, counts = _trace(functions, space, arguments, stochastic, examples)
-        if not checks.is_traced(program):
-            if len(known) >= _PROGRAMS_KEPT:
-                del known[next(iter(known))]
-            known[key] = program, counts, read
-    return TracedObjective(program, *leaves, tolerance, counts, stochastic)
-
-
-def _known(functions: Functions) -> tuple[dict[Any, Any], tuple[Any, ...]]:
-    """The programs of `fun`, and a key for the other functions that keeps none alive."""
-    try:
-        others = tuple(weakref.ref(f) if callable(f) else f for f in functions[1:])
-        return _traced.setdefault(functions.fun, {}), others
-    except TypeError:  # One is unhashable, or takes no weak reference.
-        return {}, ()
+    program, counts = _trace(functions, space, arguments, stochastic, examples)
+    dtype = jnp.result_type(*(x.aval.dtype for x in program.jaxpr.outvars))
+    return TracedObjective(program, *leaves, tolerance, counts, stochastic, dtype)
 
 
 def _has_stand_in(leaf: Any) -> bool:
     return hasattr(leaf, "__array__") and not is_array(leaf)
-
-
-def _constants(space: Space, arguments: Arguments) -> list[Any]:
-    """The objects in x0 and `args` that are not traced."""
-    holders = *space.slots, *arguments.shared.constants, *arguments.own.constants
-    return [holder.value for holder in holders if isinstance(holder, Constant)]
-
-
-def _is_stable(functions: Functions, space: Space, arguments: Arguments) -> bool:
-    """Whether all that is given and not traced is of a kind that cannot be changed in place."""
-    is_manual = jax.sharding.get_abstract_mesh().manual_axes
-    given = *functions, *_constants(space, arguments)
-    return not is_manual and all(map(variables.is_frozen, given))
-
-
-def _is_current(program: Closure, then: list[Any], now: list[Any]) -> bool:
-    """Whether the functions read the same values as when they were traced.
-
-    One that may have changed in place is read again, unless that would compile again.
-    """
-    is_same = len(then) == len(now) and all(map(operator.is_, then, now))
-    has_effects = bool(program.jaxpr.effects)
-    return is_same and (has_effects or all(map(variables.is_frozen, now)))
 
 
 def _trace(
@@ -207,8 +152,9 @@ def _trace(
     """The program of one evaluation, and the number of its constraints."""
     counts = []
 
+    @precision.full_products()
     def program(x: jax.Array, key_data: jax.Array, fixed: Any, *numbers: Any) -> Any:
-        point = dataclasses.replace(space, fixed=fixed).unravel(x)
+        point = replace(space, fixed=fixed).unravel(x)
         args = jax.tree.unflatten(
             jax.tree.structure(arguments), jax.tree.leaves(numbers)
         ).unpack()

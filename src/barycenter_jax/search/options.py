@@ -15,6 +15,7 @@ from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.methods.errors.loss import KINDS, Loss, survey_cost
 from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
+from barycenter_jax.methods.protocol import Context
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space
 
@@ -65,6 +66,7 @@ class Options:
     equality_tol: Any
     loss: Loss | None  # if there are to be error bars
     bar_id: Any  # of the progress bar
+    context: Context = static()
     searches: int | None = static()  # None for one search
     has_target: bool = static()
     stochastic: bool = static()
@@ -82,7 +84,7 @@ class Options:
         most = _budget(given.max_evals, space.dimension, batch)
         loss = _loss(given.errors, given.observations, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
-        method = check_method(given.method)._for_goal(
+        context = Context(
             is_nonnegative=given.errors in ("squares", "chi2"),
             is_open_ended=given.max_evals is None and given.target is None,
         )
@@ -90,7 +92,8 @@ class Options:
             space=space,
             starts=starts,
             domain=Domain.of(name, space, starts, given.bounds, *kinds, batch),
-            method=method,
+            method=check_method(given.method),
+            context=context,
             key_data=_key_data(given.key, batch),
             max_evals=most,
             budget=most if loss is None else _less_errors(most, space.dimension),

@@ -1,6 +1,5 @@
 """What a driver returns."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from barycenter_jax.base import labels
 from barycenter_jax.base.checks import is_traced, needs_extra
 from barycenter_jax.base.leaves import is_array
-from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.base.pytrees import PyTree, pytree, replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search import parameters
@@ -245,7 +244,7 @@ def map_points(
     if rows := Rows.of(result.history):
         points, estimates = (function(space, x) for x in rows[1:3])
         history = rows._replace(points=points, estimates=estimates).as_history()
-    return dataclasses.replace(
+    return replace(
         result,
         x=function(space, result.x),
         estimate=function(space, result.estimate),

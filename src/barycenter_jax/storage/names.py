@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base.leaves import has_dtype
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, replace
 
 Arrays = dict[str, np.ndarray]
 
@@ -43,7 +43,7 @@ def _map(function: Callable[[str, Any], Any], node: Any, name: str = "") -> Any:
         for field in dataclasses.fields(node)
         if not field.metadata.get("static")
     }
-    return dataclasses.replace(node, **changes)
+    return replace(node, **changes)
 
 
 def names(tree: PyTree) -> list[str]:

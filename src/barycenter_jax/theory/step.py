@@ -1,6 +1,5 @@
 """The real search step on the user's function, beside a prediction of it."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +9,12 @@ import numpy as np
 
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.leaves import Partitioned
-from barycenter_jax.base.pytrees import PyTree, pytree
+from barycenter_jax.base.pytrees import PyTree, pytree, replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.method import Method, make_rule
-from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.protocol import Clock, Context
 from barycenter_jax.problem.bounds import check_start, resolution
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
@@ -87,7 +86,7 @@ class ClassicStep:
 
     @property
     def rule(self) -> ClassicRule:
-        return make_rule(self.method, self.function.space, Domain(), any_points=False)  # type: ignore[return-value]
+        return make_rule(self.method, self.function.space, Domain(), Context())  # type: ignore[return-value]
 
     @property
     def covariance(self) -> Array:
@@ -109,11 +108,9 @@ class ClassicStep:
         zero = state.summary.mass
         least = self.function.value(jnp.zeros_like(self.x)) if self.mass is None else 0
         mass = 1 if self.mass is None else self.mass
-        summary = dataclasses.replace(
-            state.summary, least=zero + least, mass=zero + mass
-        )
+        summary = replace(state.summary, least=zero + least, mass=zero + mass)
         last_move = state.last_move + self.drift[:, None] / rule.momentum
-        return dataclasses.replace(state, summary=summary, last_move=last_move)
+        return replace(state, summary=summary, last_move=last_move)
 
     def curiosity(self, stream: Array, step: Array) -> Array:
         """One draw of z in each lane, (d, lanes)."""

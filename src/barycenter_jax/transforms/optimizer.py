@@ -8,9 +8,10 @@ import optax
 from jax.sharding import Mesh
 
 from barycenter_jax.base import xp
+from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.methods.method import Method, check_method, make_rule
-from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.protocol import Clock, Context, Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.step import (
@@ -20,6 +21,16 @@ from barycenter_jax.transforms.step import (
     Update,
     transformation,
 )
+
+
+@pytree
+class _Settings:
+    method: Method
+    restarts: bool = static()
+
+    def rule(self, space: Space) -> Rule:
+        context = Context(is_step=True, may_restart=self.restarts)
+        return make_rule(self.method, space, Domain(), context)
 
 
 def as_optax(
@@ -59,14 +70,14 @@ def as_optax(
       An optax transformation. Its state shows the last step's `loss`, `nu` and
       `effective_size`.
     """
-    method = check_method(method)._as_step(restarts)
-    return transformation(method, _begin, _advance, value_fn, key, chunk_size, mesh)
+    settings = _Settings(check_method(method), bool(restarts))
+    return transformation(settings, _begin, _advance, value_fn, key, chunk_size, mesh)
 
 
 @jax.jit
 @xp.lenient()
-def _start(method: Method, space: Space, key_data: Array, x: Array) -> Any:
-    rule = make_rule(method, space, Domain(), any_points=False)
+def _start(settings: _Settings, space: Space, key_data: Array, x: Array) -> Any:
+    rule = settings.rule(space)
     search, _ = rule.begin(Clock.of(key_data[:, None]), x)
     return rule.report(search).nu[0], search
 
@@ -85,17 +96,17 @@ def _swapped(search: Any, to_finite: bool) -> tuple[Array, ...]:
     return tuple(map(swap, jax.tree.leaves(search)))
 
 
-def _begin(method: Method, space: Space, key_data: Array, free: list[Any]) -> Any:
-    nu, search = _start(method, space, key_data, space.ravel(free)[:, None])
+def _begin(settings: _Settings, space: Space, key_data: Array, free: list[Any]) -> Any:
+    nu, search = _start(settings, space, key_data, space.ravel(free)[:, None])
     return nu, _swapped(search, to_finite=True)
 
 
 @OnEachDevice
-def _advance(method: Method, step: Step, state: BarycenterState) -> Update:
+def _advance(settings: _Settings, step: Step, state: BarycenterState) -> Update:
     """One ask and tell of the method, from the given parameters."""
     space, x = step.space, step.x
-    rule = make_rule(method, space, Domain(), any_points=False)
-    _, layout = jax.eval_shape(_start, method, space, state.words, x)
+    rule = settings.rule(space)
+    _, layout = jax.eval_shape(_start, settings, space, state.words, x)
     search = jax.tree.unflatten(
         jax.tree.structure(layout), _swapped(state.search, to_finite=False)
     )

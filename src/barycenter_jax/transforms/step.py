@@ -197,8 +197,8 @@ def trace(
         and "key" not in accepted
         and named["key"].default is inspect.Parameter.empty
     ):
-        stream = sampling.stream(jnp.asarray(state.words), sampling.OBJECTIVE)
-        accepted["key"] = sampling.typed_key(sampling.fresh_key(stream, state.steps))
+        key_data = sampling.evaluation_key(jnp.asarray(state.words), state.steps)
+        accepted["key"] = sampling.typed_key(key_data)
 
     def loss(free: list[Array]) -> Array:
         return call_traced("value_fn", value_fn, space.assemble(free), **accepted)

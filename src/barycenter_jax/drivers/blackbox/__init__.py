@@ -4,20 +4,17 @@ import contextlib
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
 from datetime import timedelta
 
 import jax
 import numpy as np
 
-from barycenter_jax import sampling
 from barycenter_jax.base import checks, progress_bars, xp
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
 from barycenter_jax.methods.adaptive import adaptive, default_population
 from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.protocol import Caller
 from barycenter_jax.problem.arguments import as_args
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
 from barycenter_jax.problem.objective import Functions
@@ -124,41 +121,37 @@ def minimize_blackbox(
             options = replace(options, method=adaptive(surrogate=True, population=size))
         options = _for_caller(xp.to_numpy(options), settings, functions)
         earlier = Known.of(known, options)
-    stream = None
-    if stochastic:
-        stream = xp.lenient()(sampling.stream)(options.key_data, sampling.OBJECTIVE)
     task = Task(
         functions,
         as_args(args),
         options.equality_tol,
         settings.catch,
         options.space,
-        stream,
+        options.key_data if stochastic else None,
     )
     return _run(task, options, settings, earlier)
 
 
 def _for_caller(options: Options, settings: Settings, functions: Functions) -> Options:
-    """The options with a method that knows how it will be asked."""
+    """The options, with how the method will be asked."""
     in_turn = not settings.workers
-    caller = Caller(
-        tells_any_points=False,
+    context = options.context._replace(
+        asks_and_tells=True,
         runs_ahead=not in_turn,
         skips_nan=in_turn and not settings.vectorized,
         singly=not in_turn,
     )
-    method = options.method._for_caller(caller)
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )
-    rule = method._rule(options.space, domain, True)
+    rule = options.method._rule(options.space, domain, context)
     options.check_memory(rule.size)
     if settings.executor is not None and rule.size == 1 and in_turn:
         checks.warn(
             "This method asks for one point at a time, so the executor cannot help. Pass "
             "workers=<its number of workers> too."
         )
-    return replace(options, method=method, domain=domain)
+    return replace(options, context=context, domain=domain)
 
 
 def _run(

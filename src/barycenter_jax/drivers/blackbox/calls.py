@@ -7,11 +7,11 @@ A call gets its outcome in one assignment, and all else changes by replacing the
 import dataclasses
 import enum
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem.constraints import Outcome
@@ -26,7 +26,7 @@ class Purpose(enum.IntEnum):
     ERRORS = 2
 
 
-@dataclasses.dataclass(eq=False, slots=True)
+@dataclasses.dataclass(eq=False)
 class Call:
     """One evaluation of `fun`, from when it is wanted."""
 

@@ -1,7 +1,7 @@
 """Keeping a black-box search in a file, and refusing a file of another search."""
 
 from collections.abc import Callable
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from barycenter_jax.base import checks
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array, is_number
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from barycenter_jax.base import labels
+from barycenter_jax.base import labels, precision
 from barycenter_jax.base.leaves import is_number_list
 
 from . import remote, workers
@@ -51,10 +51,12 @@ class Serial:
         self.running.append(call)
 
     def collect(self, keep: Keep, seconds: float) -> None:
-        calls = self._next()
+        calls, task = self._next(), self.task
+        x, keywords = self._inputs(calls)
         try:
-            self.unreported = calls, self._call_fun(calls)
-        except self.task.catch:
+            with precision.full_products():
+                self.unreported = calls, task.function(x, *task.args, **keywords)
+        except task.catch:
             for call in calls:
                 keep(call, FAILED)
         self._report(keep)
@@ -79,13 +81,12 @@ class Serial:
         """The calls to make together."""
         return [self.running[0]]
 
-    def _call_fun(self, calls: list[Call]) -> Any:
-        """What `fun` returns for those calls."""
-        x, keywords = self.task.inputs(calls[0].point, calls[0].number)
-        return self.task.function(x, *self.task.args, **keywords)
+    def _inputs(self, calls: list[Call]) -> tuple[Any, dict[str, Any]]:
+        """x and the keywords for those calls."""
+        return self.task.inputs(calls[0])
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
-        """What `_call_fun` returned, for each of its calls."""
+        """What `fun` returned, for each of the calls."""
         return [returned]
 
 
@@ -95,10 +96,8 @@ class Vectorized(Serial):
     def _next(self) -> list[Call]:
         return list(self.running)
 
-    def _call_fun(self, calls: list[Call]) -> Any:
-        points = np.array([call.point for call in calls])
-        x, keywords = self.task.inputs(points, [call.number for call in calls])
-        return self.task.function(x, *self.task.args, **keywords)
+    def _inputs(self, calls: list[Call]) -> tuple[Any, dict[str, Any]]:
+        return self.task.inputs(calls)
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         leaves, structure = jax.tree.flatten(returned, is_leaf=is_number_list)
@@ -127,7 +126,7 @@ class Concurrent:
         return self.calls.values()
 
     def start(self, call: Call) -> None:
-        x, keywords = self.task.inputs(call.point, call.number)
+        x, keywords = self.task.inputs(call)
         task = *self.guard, self.task.function, x, *self.task.args
         self.calls[self.executor.submit(*task, **keywords)] = call
 

@@ -1,11 +1,11 @@
 """What a black-box search returns at its end, and shows to a callback on its way."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.protocol import ConvergedRange
 from barycenter_jax.problem.constraints import Outcome

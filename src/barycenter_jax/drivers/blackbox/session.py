@@ -1,12 +1,12 @@
 """One black-box search in progress: which calls to make next, and what to do with answers."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from barycenter_jax.base import lanes
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.protocol import Report
 from barycenter_jax.methods.stepper import Stepper
@@ -178,7 +178,7 @@ class Session:
         """The ledger of a search that has not begun, with so many constraints."""
         options, known = self.options, self.known
         domain = options.domain.constrained(counts)
-        rule = make_rule(options.method, options.space, domain, any_points=True)
+        rule = make_rule(options.method, options.space, domain, options.context)
         search = Stepper.begin(rule, options.key_data, self.x0)[0]
         record = Record.begin(self.x0, np.float64, bool(counts.rows))
         if known is not None:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, labels, meshes, xp
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.errors.loss import LossKind, are_due

@@ -55,7 +55,11 @@ def runs_on_host(
     evaluations = np.broadcast_to(options.max_evals, options.searches or 1)
     if options.method.runs_once and not options.stochastic:
         evaluations = np.minimum(evaluations, _FIRST_MINIMUM * options.space.dimension)
-    elif options.method.stops_when_sure and not options.stochastic:
+    elif (
+        options.context.is_open_ended
+        and not options.method.has_own_limit
+        and not options.stochastic
+    ):
         evaluations = np.minimum(evaluations, _UNTIL_SURE * options.space.dimension)
     return _host_seconds(options, objective, evaluations) < _compiling(options)
 

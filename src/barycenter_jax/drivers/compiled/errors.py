@@ -1,12 +1,12 @@
 """Running the error bars' survey for a batch of searches, on either runner."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from barycenter_jax.base import meshes, progress_bars, xp
 from barycenter_jax.base.bundles import Bundle
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array, Frame, Integer, Vector
 from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.errors.loss import Loss, are_due

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import sizes
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.base.types import Integer, Stream
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.constraints import Outcome
@@ -80,12 +79,7 @@ class _CompiledObjective:
         self.chunk = min(sizes.power_of_2(chunk), max(most // 4, 1))
         self.capacity = max(most // self.chunk, 1) * self.chunk
         self.in_batched = tuple(jax.tree.leaves(batched))
-        streams = (
-            sampling.stream(key_data, sampling.OBJECTIVE)
-            if objective.is_stochastic
-            else None
-        )
-        self.inputs = jax.tree.map(_on_device, (objective, streams))
+        self.inputs = jax.tree.map(_on_device, (objective, key_data))
         self.points = np.zeros((d, self.capacity), problem.x0.dtype)
         self.indices = np.zeros((2, self.capacity), np.int32)
 
@@ -126,7 +120,7 @@ def _outcomes(
     in_batched: tuple[bool, ...],
     chunk: int,
     objective: TracedObjective,
-    streams: jax.Array | None,
+    key_data: jax.Array,
     points: jax.Array,
     indices: jax.Array,
     chunks: jax.Array,
@@ -147,12 +141,8 @@ def _outcomes(
         own = structure.unflatten(
             row(leaf, search) if mark else leaf for leaf, mark in pairs
         )
-        key_data = (
-            None
-            if streams is None
-            else sampling.fresh_key(row(streams, search, 1), number)
-        )
-        value, constraints = own(x, key_data).astype(objective.dtype)
+        outcome = own(x, row(key_data, search, 1), number)
+        value, constraints = outcome.astype(objective.dtype)
         return value[None] if constraints is None else jnp.append(value, constraints)
 
     def evaluate(index: jax.Array, table: jax.Array) -> jax.Array:

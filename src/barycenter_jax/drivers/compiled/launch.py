@@ -1,6 +1,5 @@
 """From checked options to a problem on flat vectors, and to the runner that solves it."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax.base import cores, interrupts, meshes, sizes, xp
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import TracedObjective
@@ -60,7 +60,7 @@ def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Pro
     )
 
     def rule_in(domain: Domain) -> Rule:
-        return options.method._rule(space, domain, any_points=False)
+        return options.method._rule(space, domain, options.context)
 
     rule = rule_in(domain)
     options.check_memory(rule.size // meshes.size(layout.population_mesh))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 
 from barycenter_jax import sampling
 from barycenter_jax.base import interrupts, lanes, meshes, sizes
-from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.methods import cloud as clouds
@@ -190,11 +189,7 @@ class _TracedTile(Tile):
 
     def __init__(self, runner: TracedRunner, problem: Problem, due: Array) -> None:
         super().__init__(problem, sampling.stream(problem.key_data), due)
-        self.runner, self.sizes, self.objective_stream = runner, runner.sizes, None
-        if problem.objective.is_stochastic:
-            self.objective_stream = sampling.stream(
-                problem.key_data, sampling.OBJECTIVE
-            )
+        self.runner, self.sizes = runner, runner.sizes
 
     def evaluate(self, points: Points, first: Integer, evals_left: Integer) -> Outcome:
         return self._evaluate_counted(
@@ -294,11 +289,10 @@ class _TracedTile(Tile):
 
     def _outcomes(self, points: Points, numbers: Values) -> Outcome:
         """The outcomes at the points. `numbers` give a random `fun` its keys."""
-        objective, stream = self.problem.objective, self.objective_stream
+        objective, key_data = self.problem.objective, self.problem.key_data
 
         def one(x: jax.Array, number: jax.Array) -> Outcome:
-            key_data = None if stream is None else sampling.fresh_key(stream, number)
-            return lanes.each(TracedObjective.__call__, objective, x, key_data)
+            return lanes.each(TracedObjective.__call__, objective, x, key_data, number)
 
         # Where one point in each lane is work enough, more would leave a CPU's cache.
         is_wide = self.lanes * objective.cost.bytes >= self.sizes.row_bytes

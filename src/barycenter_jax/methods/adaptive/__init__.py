@@ -9,7 +9,6 @@ Inside this package every array ends in an axis of searches, called lanes. `base
 names their shapes: a `Vector` is (d, lanes), for example, and a `Scalar` or a `Flag` (lanes,).
 """
 
-import dataclasses
 import math
 from typing import Any
 
@@ -19,7 +18,7 @@ from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.protocol import Caller, Rule
+from barycenter_jax.methods.protocol import Context, Rule
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
@@ -36,7 +35,6 @@ from .swaps import Swaps
 from .sweep import AxisSweep
 from .trust.phase import Trust
 
-_ANYONE = Caller()
 _RESTARTS = 20  # By default, a search ends after so many fruitless restarts in a row.
 _FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
@@ -48,35 +46,31 @@ def default_population(dimension: int) -> int:
 
 @pytree
 class Adaptive(Method):
-    """The checked options of `adaptive`, with what a driver has added to them."""
+    """The checked options of `adaptive`."""
 
     sigma: PyTree  # like x0, or one number, or None
-    restarts: int | Array | None  # None: the first run never ends
+    restarts: int | Array
     runs_once: bool = static()  # whether restarts is known to be 0
     population: int | None = static()
     surrogate: bool = static()
-    # Whether it is a step in another's loop, as in optax. It then runs populations alone.
-    is_step: bool = static(default=False)
-    is_nonnegative: bool = static(default=False)  # whether f is known to be
-    has_own_limit: bool = static(default=False)  # whether the user gave `restarts`
-    stops_when_sure: bool = static(default=False)
-    caller: Caller = static(default=_ANYONE)
+    has_own_limit: bool = static()  # whether the user gave `restarts`
     # Phases that are left out, for the ablation benchmark.
     without: tuple[Stage, ...] = static(default=())
 
-    def _rule(self, space: Space, domain: Domain, any_points: bool) -> Rule:
+    def _rule(self, space: Space, domain: Domain, context: Context) -> Rule:
         """The phases that suit this problem, joined by their schedule.
 
-        With `any_points`, they may be told in any order or from elsewhere. That takes a buffer.
+        A step in another's loop runs populations alone. Asks and tells take a buffer.
         """
         d = space.dimension
         is_small = d <= LARGEST_FRAME
         size, asked = self._sizes(d, domain, self.surrogate and is_small)
-        has_frames = is_small and not self.is_step
+        asked = 1 if context.singly else asked
+        has_frames = is_small and not context.is_step
         has_reals = has_frames and not domain.is_discrete
         has_model = self.surrogate and has_frames and domain.kinds is None
         # A state that is stepped from outside has the same parts for any `restarts`.
-        runs_once = self.runs_once and not any_points and not self.is_step
+        runs_once = self.runs_once and not (context.asks_and_tells or context.is_step)
         # Constraints tie the coordinates together, so one alone can seldom move.
         has_sweeps = has_reals and not domain.counts.rows and not runs_once
         offers = {
@@ -86,23 +80,25 @@ class Adaptive(Method):
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
-            Stage.POPULATION: Generations(domain, d, size, not self.is_step),
+            Stage.POPULATION: Generations(domain, d, size, not context.is_step),
         }
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
-        has_sigma = self.sigma is not None or self.is_step
+        has_sigma = self.sigma is not None or context.is_step
         schedule = Schedule(
             domain,
             scales(space, self.sigma, None) if has_sigma else None,
-            None if self.restarts is None else xp.asarray(self.restarts, np.int32),
+            xp.asarray(self.restarts, np.int32) if context.may_restart else None,
             tuple(phases),
-            self.is_nonnegative,
-            self.stops_when_sure,
+            context.is_nonnegative,
+            context.is_open_ended and not self.has_own_limit,
             runs_once,
         )
         family = "surrogate" if has_model else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)
-        if any_points or (self.is_step and asked < size):
-            return Buffer(machine, asked, self.caller)
+        if context.asks_and_tells or (context.is_step and asked < size):
+            # If `population` was given, every ask has that size.
+            skips_nan = context.skips_nan and self.population is None
+            return Buffer(machine, asked, context._replace(skips_nan=skips_nan))
         return machine
 
     def _sizes(self, d: int, domain: Domain, is_expensive: bool) -> tuple[int, int]:
@@ -114,23 +110,7 @@ class Adaptive(Method):
             size = asked = size + 1  # One more row holds the constraints' proposal.
         elif domain.counts.rows and asked == 1:
             size = size + 1
-        return size, 1 if self.caller.singly else asked
-
-    def _for_caller(self, caller: Caller) -> Method:
-        """The method for that caller. If `population` was given, every ask has that size."""
-        skips_nan = caller.skips_nan and self.population is None
-        return dataclasses.replace(self, caller=caller._replace(skips_nan=skips_nan))
-
-    def _for_goal(self, is_nonnegative: bool, is_open_ended: bool) -> Method:
-        """A search that is left to itself ends when it is sure, unless `restarts` was given."""
-        stops = is_open_ended and not self.has_own_limit
-        return dataclasses.replace(
-            self, is_nonnegative=is_nonnegative, stops_when_sure=stops
-        )
-
-    def _as_step(self, restarts: bool) -> Method:
-        limit = self.restarts if restarts else None
-        return dataclasses.replace(self, restarts=limit, is_step=True)
+        return size, asked
 
 
 def adaptive(
@@ -179,5 +159,5 @@ def adaptive(
         runs_once,
         population,
         bool(surrogate),
-        has_own_limit=has_own_limit,
+        has_own_limit,
     )

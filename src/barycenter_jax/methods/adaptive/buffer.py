@@ -26,7 +26,7 @@ from barycenter_jax.base.types import (
     Vector,
 )
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.protocol import Caller, Clock, Query, Report, Rule
+from barycenter_jax.methods.protocol import Clock, Context, Query, Report, Rule
 
 from . import matching
 from .archive import Archive
@@ -74,7 +74,7 @@ class Buffer(Rule[BufferState]):
 
     machine: Machine
     ask_size: int = static()
-    caller: Caller = static()
+    context: Context = static()
 
     @property
     def size(self) -> int:
@@ -215,7 +215,7 @@ class Buffer(Rule[BufferState]):
         the caller skips those.
         """
         wanted, places, points = state.missing, rows[:, None], state.rows.points
-        if self.caller.runs_ahead:
+        if self.context.runs_ahead:
             wanted = state.needed
             places = places + (clock.step - state.since) * self.size
         chosen = wanted[None] & (xp.cumsum(wanted, axis=0)[None] == places[:, None] + 1)
@@ -223,7 +223,7 @@ class Buffer(Rule[BufferState]):
 
         def with_spares(own: Points) -> Points:
             spare: Any = np.nan
-            if not self.caller.skips_nan:
+            if not self.context.skips_nan:
                 normals = sampling.normal(
                     clock.stream, clock.step, rows, points.shape[1]
                 )
@@ -259,7 +259,7 @@ class Buffer(Rule[BufferState]):
 
             state = lanes.if_any(is_complete & (now == index), learn, state)
         return (
-            self._adopt_leader(stage, state) if self.caller.tells_any_points else state
+            self._adopt_leader(stage, state) if self.context.tells_any_points else state
         )
 
     def _store_values(self, state: BufferState, told: _Told) -> BufferState:
@@ -278,7 +278,7 @@ class Buffer(Rule[BufferState]):
             missing=state.missing & ~is_back,
             others=state.others + xp.count(is_other),
         )
-        if not self.caller.tells_any_points:
+        if not self.context.tells_any_points:
             return state
         others = Archive.of(told.points, told.archive.outcome.where(is_other))
         return replace(state, leader=state.leader.best_with(others))

@@ -56,7 +56,9 @@ def pin_to_axes(frame: Frame, held: Mask, due: Mask) -> Frame:
         (frame, held, due), own = carry, index == axis
         column = xp.where(held, 0, frame[:, axis])
         size = xp.norm(column)
-        mirror = column / size + own * xp.where(column[axis] < 0, -1, 1)
+        mirror = column / size + own * xp.where(
+            column[axis] < 0, -1, xp.ones_like(size)
+        )
         mirror = mirror / xp.sqrt(xp.sum(mirror**2, axis=0) / 2)
         new = frame - mirror[:, None] * lanes.weighted_sum(mirror, frame)[None]
         new = xp.where(own[:, None] | own[None], (own[:, None] & own[None]) * size, new)

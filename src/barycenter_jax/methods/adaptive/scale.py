@@ -143,7 +143,9 @@ class Scale(Phase[ScaleState]):
             later,
             handover=replace(handover, steps=xp.where(is_usable, steps, 0)),
             enclosing=xp.where(state.due & rises, state.steps, state.enclosing),
-            sides=xp.where(turns, xp.where(fails[0], -1, 1), state.sides),
+            sides=xp.where(
+                turns, xp.where(fails[0], -1, xp.ones_like(steps)), state.sides
+            ),
             due=due,
             slopes=xp.where(is_found & is_right, slopes, state.slopes),
             close=changes[-2:],

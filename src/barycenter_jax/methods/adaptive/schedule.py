@@ -355,7 +355,7 @@ class Schedule:
         # The best point is seldom central, and a bound cuts off what goes beyond it.
         is_halved = ranges.is_close & runs.is_of(Restart.WIDE) & (self.sigma is None)
         is_sweep = runs.is_of(Restart.SWEEP)
-        widths = wide / xp.where(is_sweep, zoom, xp.where(is_halved, 2, 1))
+        widths = xp.where(is_sweep, wide / zoom, xp.where(is_halved, wide / 2, wide))
         return self.domain.nearest(x), xp.where(is_scout, scouting, widths)
 
     def _mass(self, runs: RunHistory, dimension: int) -> Scalar:

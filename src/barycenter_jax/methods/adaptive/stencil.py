@@ -65,18 +65,22 @@ class Stencil(NamedTuple):
         forth, back = room(x, steps, box), room(x, -steps, box)
         both, one = xp.minimum(forth, back), xp.maximum(forth, back) / 2
         blocked = both < xp.minimum(one, 1)
-        sides = xp.where(blocked, xp.where(forth > back, 1, -1), sides)
+        sides = xp.where(
+            blocked, xp.where(forth > back, xp.ones_like(sides), -1), sides
+        )
         return cls(x, steps, sides, xp.minimum(xp.maximum(both, one), 1))
 
     def points(self, precision: Scalar, domain: Domain) -> Points:
         """The test points: each row's first, then each row's second, then the close pair."""
         x, sides, box = self.x, self.sides, domain.box
-        signs = xp.where(np.arange(len(x)) % 3 == 1, -_JITTER, _JITTER)[:, None]
+        signs = xp.where(np.arange(len(x)) % 3 == 1, -_JITTER, _JITTER)[:, None].astype(
+            x.dtype
+        )
         jitter = signs * xp.maximum(precision, domain.resolution) * xp.abs(x)
         fits = self.steps.any(axis=0)
         if box is not None:
             fits = fits & (xp.minimum(box.upper - x, x - box.lower) > xp.abs(jitter))
-        jitter = xp.where(fits, jitter, 0).astype(x.dtype)[None]
+        jitter = xp.where(fits, jitter, 0)[None]
         first, second = (
             (xp.where(sides == 0, mirrored, aside * sides) * self.shares)[:, None]
             for mirrored, aside in ((1, 1), (-1, 2))

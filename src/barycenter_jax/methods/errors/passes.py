@@ -106,7 +106,9 @@ def narrow(found: Pass, is_last: Flag) -> Conclusion:
     has_row = found.has_row
     weights, curvatures, uncertainties, least_uncertainties = found.conjugate
     aim = narrow_bend(noise, found.rise, start.precision)
-    is_known = curvatures > xp.where(is_last, _FAIR, _KNOWN) * uncertainties
+    is_known = curvatures > xp.where(
+        is_last, _FAIR * uncertainties, _KNOWN * uncertainties
+    )
     rows = lanes.matmul(weights, found.frame)
 
     # Newton's step along the known rows. The centre cannot move by less than the grid's step.

@@ -3,13 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import pytree, replace, static
 
 Operand = tuple[jax.Array, Sequence[int]]  # an array, and a label for each of its axes
 RANK = 0  # the label of the factors' first axis

@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from barycenter_jax.base import jaxprs
+from barycenter_jax.base.pytrees import replace
 
 from . import moves, products
 from .factored import Factored, base_of
@@ -143,7 +144,7 @@ class Interpreter:
                 return x
             factors = (jnp.moveaxis(f, 1, 0) for f in x.factors)
             layers = tuple(jnp.broadcast_to(f, (length, *f.shape[1:])) for f in factors)
-            return dataclasses.replace(x, factors=layers)
+            return replace(x, factors=layers)
 
         def turn(carry: list[Any], layer: list[Any]) -> tuple[list[Any], list[Any]]:
             results = self.run(body, [*inputs[:first], *whole(carry), *layer])

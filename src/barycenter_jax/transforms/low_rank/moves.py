@@ -7,12 +7,13 @@ None if the perturbation cannot stay factored.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from barycenter_jax.base.pytrees import replace
 
 from .factored import Factored
 

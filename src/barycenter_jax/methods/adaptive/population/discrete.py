@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, saved, static
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Mask, Scalar, Values, Vector
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.kinds import Kinds
@@ -155,7 +155,7 @@ class Coordinates:
         if not self.counts or domain.kinds is None:
             return domain
         whole = tuple(domain.kinds.is_whole[self._numbers].tolist())
-        return dataclasses.replace(
+        return replace(
             jax.tree.map(self.numbers, domain), kinds=Kinds(whole, (0,) * len(whole))
         )
 

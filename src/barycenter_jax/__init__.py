@@ -3,8 +3,6 @@
 `theory`, `problems`, `plots` and `integrations` are public too. Other modules are not.
 """
 
-from importlib.metadata import version as _version
-
 from barycenter_jax import problems, theory
 from barycenter_jax.drivers.blackbox import minimize_blackbox
 from barycenter_jax.drivers.compiled import minimize, minimize_many
@@ -25,7 +23,7 @@ from barycenter_jax.storage.states import load, save
 from barycenter_jax.transforms.gradient import formed_leaves, pseudo_gradient
 from barycenter_jax.transforms.optimizer import as_optax
 
-__version__ = _version("barycenter-jax")
+__version__ = "0.4.0"
 
 __all__ = [  # noqa: RUF022 (in the order of the reference)
     "minimize",

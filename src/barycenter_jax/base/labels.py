@@ -22,8 +22,9 @@ from barycenter_jax.base.pytrees import PyTree, pytree, static
 class Axis:
     """A pandas index that compares by its labels, as a static value must."""
 
-    def __init__(self, index: Any) -> None:
-        self.index, self.labels = index, tuple(index)
+    def __init__(self, index: Any, is_binding: bool = True) -> None:
+        """Other labels than these are an error if it `is_binding`, and else go by position."""
+        self.index, self.labels, self.is_binding = index, tuple(index), is_binding
 
     def __hash__(self) -> int:
         return hash(self.labels)
@@ -210,13 +211,33 @@ def matched(name: str, leaf: Any, axes: tuple[Axis | None, ...]) -> Any:
     for back, (have, want) in enumerate(pairs, start=1):
         if want is None or have == want:
             continue
-        if set(have.labels) != set(want.labels) or not have.index.is_unique:
+        differs = set(have.labels) != set(want.labels)
+        if differs and not want.is_binding:
+            continue
+        if differs or not have.index.is_unique:
             raise ValueError(
                 f"{name} must have the labels {list(want.labels[:10])}, got "
                 f"{list(have.labels[:10])}. To match by position, pass .to_numpy()."
             )
         numbers = numbers.take(have.index.get_indexer(want.index), axis=-back)
     return numbers
+
+
+def aligned(tree: PyTree) -> PyTree:
+    """The tree in which each `Labelled` has its labels in the order in which they first came.
+
+    The functions of `jax.numpy` drop labels, so what follows them goes by position.
+    """
+    first: dict[frozenset[Any], Axis] = {}
+
+    def align(leaf: Any) -> Any:
+        if not isinstance(leaf, Labelled):
+            return leaf
+        axes = tuple(first.setdefault(frozenset(a.labels), a) for a in leaf.axes)
+        return Labelled(matched("args", leaf, axes), axes)
+
+    labelled = [x for x in jax.tree.leaves(tree, is_leaf=is_labelled) if is_labelled(x)]
+    return jax.tree.map(align, tree, is_leaf=is_labelled) if labelled[1:] else tree
 
 
 def first_rows(tree: PyTree) -> Axis | None:

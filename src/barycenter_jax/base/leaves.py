@@ -1,5 +1,6 @@
 """Telling the kinds of leaf apart, and matching one tree's entries to another's leaves."""
 
+import copy
 from typing import Any, Self
 
 import jax
@@ -88,6 +89,21 @@ def broadcast_prefix(name: str, prefix: PyTree, tree: PyTree) -> list[Any]:
                 continue
         spread += [entry] * len(jax.tree.leaves(subtree))
     return spread
+
+
+def completed(tree: PyTree, like: PyTree) -> PyTree:
+    """The tree with None for each key that its dicts lack, and those of `like` have."""
+    if isinstance(tree, dict) and isinstance(like, dict):
+        whole = copy.copy(like)
+        whole.update(tree | {key: completed(tree.get(key), like[key]) for key in like})
+        return whole
+    if (
+        type(tree) in (list, tuple)
+        and type(like) is type(tree)
+        and len(like) == len(tree)
+    ):
+        return type(tree)(map(completed, tree, like))
+    return tree
 
 
 def holds_model(tree: PyTree) -> bool:

@@ -27,6 +27,7 @@ from barycenter_jax.methods.stepper import Stepper
 from barycenter_jax.problem import constraints as limits
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts, Outcome
 from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.scales import check_addable
 from barycenter_jax.problem.space import Space
 from barycenter_jax.status import Status
 
@@ -62,6 +63,8 @@ class Method(abc.ABC):
     (1.0, 0)
     """
 
+    sigma: PyTree
+
     @abc.abstractmethod
     def _rule(self, space: Space, domain: Domain, context: Context) -> Rule:
         """The rule of one search, without lanes."""
@@ -91,6 +94,7 @@ class Method(abc.ABC):
         """
         space, free = Space.of(x0)
         space.check_unsearched("x0", x0)
+        check_addable(space, free, self.sigma)
         counts = Counts(
             checks.check_size("constraints", constraints, least=0),
             checks.check_size("equalities", equalities, least=0),
@@ -108,7 +112,7 @@ class Method(abc.ABC):
           The points, like x0 but stacked on a leading axis, and the next state.
         """
         free, state = _ask(self, state)
-        return state.space.assemble(_as_jax(free)), state
+        return Space.assemble(*_as_jax((state.space, free))), state
 
     def tell(
         self,
@@ -142,7 +146,7 @@ class Method(abc.ABC):
 
     def estimate(self, state: State) -> PyTree:
         """Returns the estimate of the minimizer, shaped like x0."""
-        return state.space.assemble(_as_jax(_estimate(self, state)))
+        return Space.assemble(*_as_jax((state.space, _estimate(self, state))))
 
     def status(self, state: State) -> jax.Array:
         """Returns `Status.RUNNING`, or the reason why going on is of no use."""

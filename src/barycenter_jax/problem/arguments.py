@@ -1,6 +1,7 @@
 """The further arguments of the user's function: shared, or one for each search."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, Self
@@ -47,6 +48,7 @@ class Arguments:
     ) -> Self:
         """Checks and converts `args`. `rows` are the searches' labels, if they have any."""
         pieces, structure = _pieces(args, in_axes)
+        _check_dimensions(pieces, len(batch))
         shared, own = [], []
         for name, piece, axis in pieces:
             piece = jax.tree.map(functools.partial(_unmasked, name), piece)
@@ -102,6 +104,44 @@ def batch_shapes(args: Any, in_axes: Any, dims: int) -> Iterator[tuple[int, ...]
         for leaf in jax.tree.leaves(piece, is_leaf=_is_one_array):
             if axis is not None and (shape := np.shape(labels.unlabelled(leaf))):
                 yield batches.shape_at(shape, axis, dims)
+
+
+def mapped_rows(args: Any, in_axes: Any) -> labels.Axis | None:
+    """The labels along the mapped axis of the first pandas object that has one."""
+    for _, piece, axis in _pieces(args, in_axes)[0]:
+        for leaf in filter(labels.is_pandas, jax.tree.leaves(piece)):
+            if axis is not None:
+                return labels.Axis(leaf.axes[axis % leaf.ndim], is_binding=False)
+    return None
+
+
+def _check_dimensions(pieces: list[tuple[str, Any, int | None]], dims: int) -> None:
+    """Raises if two xarray arrays, which JAX matches by position, are in different orders."""
+    arrays = []
+    for name, piece, axis in pieces:
+        for leaf in jax.tree.leaves(piece):
+            if hasattr(leaf, "coords") and isinstance(getattr(leaf, "dims", 0), tuple):
+                mapped = () if axis is None else leaf.dims[axis:][:dims]
+                arrays.append((name, leaf, list(dict.fromkeys(mapped + leaf.dims))))
+    for (one, a, order), (other, b, others) in itertools.combinations(arrays, 2):
+        for first, second in itertools.combinations(
+            (n for n in order if n in others), 2
+        ):
+            if (
+                others.index(first) > others.index(second)
+                and a.sizes[first] == a.sizes[second]
+            ):
+                raise ValueError(
+                    f"{one} has the dimensions {a.dims}, and {other} has {b.dims}. Give them "
+                    "one order with .transpose(), or pass .values to match by position."
+                )
+        for dim in a.indexes.keys() & b.indexes.keys():
+            own, theirs = list(a.indexes[dim]), list(b.indexes[dim])
+            if own != theirs and set(own) == set(theirs):
+                raise ValueError(
+                    f"{one} and {other} have the labels of {dim!r} in different orders. Use "
+                    ".reindex_like(), or pass .values to match by position."
+                )
 
 
 def check_numeric(name: str, tree: PyTree) -> None:

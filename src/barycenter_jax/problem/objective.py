@@ -158,6 +158,7 @@ def _trace(
         args = jax.tree.unflatten(
             jax.tree.structure(arguments), jax.tree.leaves(numbers)
         ).unpack()
+        point, args = labels.aligned((point, args))
         keywords = {"key": sampling.typed_key(key_data)} if stochastic else {}
 
         def invoke(name: str, function: Callable) -> Any:
@@ -168,9 +169,8 @@ def _trace(
                     raise
             # pandas and xarray do no arithmetic with tracers, but their stand-ins do.
             try:
-                return returns.call(
-                    name, function, point, *labels.stand_in(args), **keywords
-                )
+                inputs = labels.aligned((point, *labels.stand_in(args)))
+                return returns.call(name, function, *inputs, **keywords)
             except (TypeError, ValueError):
                 check_numeric("args", args)
                 raise

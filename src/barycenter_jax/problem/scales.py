@@ -1,10 +1,13 @@
 """sigma, from the user's form to one number for each coordinate."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks, labels, xp
+from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import has_dtype, holds_model, is_array, is_number
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Array
@@ -44,3 +47,23 @@ def as_scales(sigma: PyTree) -> PyTree:
         )
     checks.check_values("sigma", numeric, checks.POSITIVE)
     return jax.tree.map(lambda x: checks.as_float(x) if is_number(x) else x, numeric)
+
+
+def check_addable(space: Space, free: list[Any], sigma: PyTree) -> None:
+    """Warns if most numbers of a concrete 16-bit leaf would round a step of sigma away."""
+    is_narrow = any(slot.dtype.itemsize < 4 for slot in space.free)
+    if sigma is None or not is_narrow or checks.is_traced((free, sigma)):
+        return
+    with jax.ensure_compile_time_eval():
+        sigma = sigma(np.int32(0)) if isinstance(sigma, Closure) else sigma
+        for leaf, step in zip(free, leaf_scales(space, sigma), strict=True):
+            if (
+                leaf.dtype.itemsize < 4
+                and (leaf + step.astype(leaf.dtype) == leaf).mean() > 0.5
+            ):
+                checks.warn(
+                    f"sigma={step.min():.2g} is too small to add to most numbers of a "
+                    f"{leaf.dtype} array of shape {leaf.shape}, so they will hardly move. "
+                    "Raise sigma, or keep the parameters in float32 and cast them in the loss."
+                )
+                return

@@ -10,6 +10,7 @@ import numpy as np
 from barycenter_jax.base import checks, labels, pieces, precision, xp
 from barycenter_jax.base.leaves import (
     broadcast_prefix,
+    completed,
     has_dtype,
     holds_model,
     is_array,
@@ -89,7 +90,7 @@ class Space:
                 slots.append(Free(shape, kind, axes[max(len(axes) - len(shape), 0) :]))
             elif is_array(leaf):
                 precision.check_narrowing(name, leaf)
-                fixed.append(leaf)
+                fixed.append(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
                 slots.append(None)
             else:
                 if not model and hides_floats(leaf):
@@ -184,6 +185,7 @@ class Space:
         """The entry of `tree`, a number or a pytree like x0, for each searched leaf."""
         skeleton = self.structure.unflatten(range(len(self.slots)))
         tree = tree if is_number_list(tree) else normalize(tree)
+        tree = tree if np.isnan(missing) else completed(tree, skeleton)
         entries = self.searched(broadcast_prefix(name, tree, skeleton))
         return [
             missing if entry is None else labels.matched(name, entry, slot.axes)

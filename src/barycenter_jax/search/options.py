@@ -17,6 +17,7 @@ from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
 from barycenter_jax.methods.protocol import Context
 from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.scales import check_addable
 from barycenter_jax.problem.space import Space
 
 MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population.
@@ -49,6 +50,7 @@ class Given(NamedTuple):
     mesh: Mesh | None = None
     # The shape of the batch, if x0 is a stack of starts on one leading axis.
     batch: tuple[int, ...] = ()
+    rows: labels.Axis | None = None  # the labels of its searches
 
 
 @pytree
@@ -80,6 +82,7 @@ class Options:
         name, given = ("x0s", _aligned(given)) if batch else ("x0", given)
         space, starts = Space.of(given.x0, name=name, batched=bool(batch), dtype=dtype)
         space.check_unsearched(name, given.x0)
+        check_addable(space, starts, check_method(given.method).sigma)
         kinds = given.integers, given.categories
         most = _budget(given.max_evals, space.dimension, batch)
         loss = _loss(given.errors, given.observations, batch)
@@ -92,7 +95,7 @@ class Options:
             space=space,
             starts=starts,
             domain=Domain.of(name, space, starts, given.bounds, *kinds, batch),
-            method=check_method(given.method),
+            method=given.method,
             context=context,
             key_data=_key_data(given.key, batch),
             max_evals=most,
@@ -131,7 +134,7 @@ def check_history(rows: int, dimension: int, dtype: Any) -> None:
 
 def _aligned(given: Given) -> Given:
     """Puts what is labelled by search in the order of the searches."""
-    if (rows := labels.first_rows(given.x0)) is None:
+    if (rows := given.rows) is None:
         return given
 
     def align(name: str, leaf: Any) -> Any:

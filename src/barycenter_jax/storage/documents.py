@@ -50,7 +50,12 @@ class Document(NamedTuple):
         header = {"product": PRODUCT, "format": self.format, "kind": self.kind}
         text = json.dumps(header | {"problem": self.problem})
         arrays: dict[str, Any] = {"header": np.array(text), **self.arrays}
-        np.savez(buffer := io.BytesIO(), **arrays)
+        try:
+            np.savez(buffer := io.BytesIO(), **arrays)
+        except (
+            ValueError
+        ) as error:  # After Ctrl-C, zipfile complains of an open member.
+            raise error.__context__ or error from None
         return buffer.getvalue()
 
     @classmethod

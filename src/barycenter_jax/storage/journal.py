@@ -75,6 +75,9 @@ class Journal:
     def rewrite(self, state: bytes, rows: bytes) -> None:
         """Replaces the whole file, with slots that fit the state."""
         capacity = _CHECKSUM.size + _SLOT.size + len(state) + _SPARE
+        capacity = max(
+            capacity, 2 * self.mark.capacity
+        )  # A growing state seldom comes here.
         mark, self.mark = _Mark(capacity, 0, len(rows), zlib.crc32(rows)), _Mark()
         slot = _slot(mark, state).ljust(capacity, b"\0")
         replace_file(self.path, MAGIC + _CAPACITY.pack(capacity) + 2 * slot + rows)

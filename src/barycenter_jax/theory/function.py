@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax.base.leaves import Partitioned
+from barycenter_jax.base.precision import full_products
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem.returns import call_traced
@@ -23,10 +24,12 @@ class LocalFunction:
     space: Space
     x: Array
 
+    @full_products()
     def value(self, z: Array) -> Array:
         point = self.space.unravel(self.x + z)
         return call_traced("fun", self.packed.unpack(), point).astype(z.dtype)
 
+    @full_products()
     def gradient(self, z: Array) -> Array:
         try:
             return jax.grad(self.value)(z)
@@ -37,6 +40,7 @@ class LocalFunction:
             ) from error
 
     @jax.jit(static_argnums=2)
+    @full_products()
     def is_smooth(self, probes: Array, order: int) -> Array:
         """Looks between pairs of probes for jumps in f and, for order 2, in its slope."""
         starts, ends = jnp.split(probes, 2)

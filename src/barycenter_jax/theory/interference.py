@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, lanes
+from barycenter_jax.base.precision import full_products
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.formula.summary import weigh
@@ -114,7 +115,7 @@ class _Interference:
         (real, imaginary, size), products, bend = found.mean
         length = jnp.hypot(real, imaginary)
         measured = length / size
-        with jax.default_matmul_precision("highest"):
+        with full_products():
             # The delta method. The ratio is homogeneous, so its linear part has mean 0.
             linear = jnp.stack([real / length, imaginary / length, -measured]) / size
             variance = jnp.maximum(linear @ products @ linear, 0)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, lanes
 from barycenter_jax.base.leaves import Partitioned
-from barycenter_jax.base.precision import subtract_least
+from barycenter_jax.base.precision import full_products, subtract_least
 from barycenter_jax.base.pytrees import pytree
 from barycenter_jax.base.types import Key
 from barycenter_jax.formula import calls
@@ -97,6 +97,7 @@ class _Noise:
     nu: Any
     noise: Any
 
+    @full_products()
     def cloud(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The points less their barycenter, the values less their least, and nu."""
         dtype = jnp.promote_types((self.points * 1.0).dtype, jnp.float32)
@@ -132,7 +133,7 @@ class _Noise:
         """The two sides, and the relative error that rounding could explain."""
         offsets, values, nu = self.cloud()
         formula, strength = self.given.unpack()[1], nu * self.noise
-        with jax.default_matmul_precision("highest"):
+        with full_products():
             predicted = Effect(*formula(calls.weights(values, nu), offsets, strength))
         bias, square = found.mean
         bias_error, square_error = found.standard_error()

@@ -9,6 +9,7 @@ import numpy as np
 
 from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.leaves import Partitioned
+from barycenter_jax.base.precision import full_products
 from barycenter_jax.base.pytrees import PyTree, pytree, replace
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.classic import ClassicRule, ClassicState, classic
@@ -122,9 +123,7 @@ class ClassicStep:
         clock = Clock(stream, step)
         rule, state = self.rule, self.state(clock)
         z = self.curiosity(stream, step)
-        # In the precision of the derivatives, which can then share its products.
-        with jax.default_matmul_precision("highest"):
-            values = lanes.materialize(lanes.each(self.function.value, z))
+        values = lanes.materialize(lanes.each(self.function.value, z))
         cloud = Stored(Draws(z[None]), Outcome(values[None]))
         move = rule.learn(state, clock, cloud).last_move
 
@@ -144,7 +143,7 @@ class ClassicStep:
                 Terms(share, *derivatives, rule.nu[0], self.covariance, self.drift)
             )
 
-        with jax.default_matmul_precision("highest"):
+        with full_products():
             predicted = lanes.materialize(lanes.each(predict, z, share))
         return lanes.materialize(move), predicted, share * (1 - share)
 

@@ -17,7 +17,7 @@ from barycenter_jax.formula.summary import weigh
 from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
 from barycenter_jax.methods.cloud import Draws
-from barycenter_jax.problem.scales import leaf_scales, scales
+from barycenter_jax.problem.scales import check_addable, leaf_scales, scales
 from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.low_rank.plan import Plan
 from barycenter_jax.transforms.low_rank.population import Population
@@ -129,6 +129,7 @@ def formed_leaves(
 
 
 def _begin(settings: _Settings, space: Space, key_data: Array, free: list[Any]) -> Any:
+    check_addable(space, free, settings.sigma)
     return jnp.ones((), space.dtype), ()
 
 

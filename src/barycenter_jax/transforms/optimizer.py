@@ -13,6 +13,7 @@ from barycenter_jax.base.types import Array, Key, Objective
 from barycenter_jax.methods.method import Method, check_method, make_rule
 from barycenter_jax.methods.protocol import Clock, Context, Rule
 from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.scales import check_addable
 from barycenter_jax.problem.space import Space
 from barycenter_jax.transforms.step import (
     BarycenterState,
@@ -97,6 +98,7 @@ def _swapped(search: Any, to_finite: bool) -> tuple[Array, ...]:
 
 
 def _begin(settings: _Settings, space: Space, key_data: Array, free: list[Any]) -> Any:
+    check_addable(space, free, settings.method.sigma)
     nu, search = _start(settings, space, key_data, space.ravel(free)[:, None])
     return nu, _swapped(search, to_finite=True)
 

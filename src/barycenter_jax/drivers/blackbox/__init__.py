@@ -114,7 +114,7 @@ def minimize_blackbox(
         errors=errors,
         observations=observations,
     )
-    with jax.enable_x64():
+    with jax.enable_x64(), xp.lenient():
         options = Options.of(given, np.float64)
         if vectorized and method is None:
             size = default_population(options.space.dimension)
@@ -128,6 +128,7 @@ def minimize_blackbox(
         settings.catch,
         options.space,
         options.key_data if stochastic else None,
+        np.geterr(),  # type: ignore[arg-type]
     )
     return _run(task, options, settings, earlier)
 
@@ -154,6 +155,7 @@ def _for_caller(options: Options, settings: Settings, functions: Functions) -> O
     return replace(options, context=context, domain=domain)
 
 
+@np.errstate(all="ignore")
 def _run(
     task: Task, options: Options, settings: Settings, known: Known | None
 ) -> Result:

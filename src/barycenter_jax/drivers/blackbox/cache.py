@@ -1,7 +1,7 @@
 """A cache of outcomes for searches of integers and categories, which often repeat a point."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -56,9 +56,16 @@ class Cache:
                 call.is_recorded, call.outcome = True, outcome
                 self.repeated.remove(call)
 
-    def admits(self, call: Call, running: Collection[Call]) -> bool:
-        """Whether a call is worth making. After many repeats, it is moved to a new point."""
+    def new(self, calls: list[Call], running: Collection[Call]) -> Iterator[Call]:
+        """Those of the calls that are worth making, beside the `running` ones."""
         taken = {_key(other.point) for other in running}
+        for call in calls:
+            if self._admits(call, taken):
+                taken.add(_key(call.point))
+                yield call
+
+    def _admits(self, call: Call, taken: set[bytes]) -> bool:
+        """Whether a call is worth making. After many repeats, it is moved to a new point."""
 
         def is_new(x: Array) -> bool:
             return _key(x) not in self.outcomes and _key(x) not in taken

@@ -136,8 +136,9 @@ class Ledger(NamedTuple):
         if purpose == Purpose.ERRORS:  # x stays as it is.
             record = replace(self.record, nfev=record.nfev)
         stale = Purpose.ESTIMATE if purpose == Purpose.SEARCH else None
+        counted = set(new)
         kept = (
-            replace(call, is_recorded=True) if call in new else call
+            replace(call, is_recorded=True) if call in counted else call
             for call in self.calls
             if call.purpose != stale
         )

@@ -98,7 +98,7 @@ def resize_constraints(old: Ledger, fresh: Ledger) -> Ledger:
 
 def _schedule(options: Options) -> str | None:
     """A fingerprint of the method's schedule for sigma, if it has one."""
-    if not isinstance(sigma := getattr(options.method, "sigma", None), Closure):
+    if not isinstance(sigma := options.method.sigma, Closure):
         return None
     values = jax.tree.leaves(jax.jit(jax.vmap(sigma))(_STEPS))
     return fingerprint([f"{x:.4g}" for leaf in values for x in np.ravel(leaf)])

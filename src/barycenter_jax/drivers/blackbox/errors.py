@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -44,8 +44,7 @@ def measure(
         calls = list(map(call_at, points[needed]))
         new = [call for call in calls if call.outcome is None]
         if new and len(new) <= options.max_evals - session.ledger.nfev:
-            with np.errstate(**callers):
-                evaluate(new)
+            evaluate(new)
         table = np.full((len(points), session.ledger.functions), np.nan)
         table[needed] = outcomes_of(calls, session.ledger.functions)
         return None if any(call.outcome is None for call in new) else table
@@ -64,8 +63,5 @@ def measure(
 
     survey = Survey(domain, cast(Loss, loss), len(x))
     scale = survey.scale
-    callers: Any = np.geterr()
-    with np.errstate(all="ignore"):
-        scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
-        surveyed = run(survey, survey.after(scaled))
-        return lanes.drop_lane(survey.errors(surveyed))
+    scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
+    return lanes.drop_lane(survey.errors(run(survey, survey.after(scaled))))

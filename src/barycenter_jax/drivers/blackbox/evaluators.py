@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import pickle
+import queue
 import threading
 from collections.abc import Collection
 from concurrent import futures
@@ -11,7 +12,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from barycenter_jax.base import labels, precision
+from barycenter_jax.base import labels
 from barycenter_jax.base.leaves import is_number_list
 
 from . import remote, workers
@@ -54,11 +55,10 @@ class Serial:
         calls, task = self._next(), self.task
         x, keywords = self._inputs(calls)
         try:
-            with precision.full_products():
+            with task.calling():
                 self.unreported = calls, task.function(x, *task.args, **keywords)
         except task.catch:
-            for call in calls:
-                keep(call, FAILED)
+            keep((call, FAILED) for call in calls)
         self._report(keep)
         for _ in calls:
             self.running.popleft()
@@ -73,8 +73,8 @@ class Serial:
         """Hands on the answers of the last call, unless that has been done."""
         if self.unreported is not None:
             calls, returned = self.unreported
-            for call, row in zip(calls, self._rows(returned, len(calls)), strict=True):
-                keep(call, self.task.answer(row))
+            answers = map(self.task.answer, self._rows(returned, len(calls)))
+            keep(zip(calls, answers, strict=True))
             self.unreported = None
 
     def _next(self) -> list[Call]:
@@ -118,6 +118,7 @@ class Concurrent:
     def __init__(self, task: Task, executor: Any) -> None:
         self.task, self.executor = task, executor
         self.calls: dict[futures.Future, Call] = {}
+        self.done = queue.SimpleQueue[futures.Future]()
         is_pickled = isinstance(executor, futures.ProcessPoolExecutor)
         self.guard = (remote.guarded, pickle.dumps) if is_pickled else ()
 
@@ -128,12 +129,18 @@ class Concurrent:
     def start(self, call: Call) -> None:
         x, keywords = self.task.inputs(call)
         task = *self.guard, self.task.function, x, *self.task.args
-        self.calls[self.executor.submit(*task, **keywords)] = call
+        with self.task.calling():
+            future = self.executor.submit(*task, **keywords)
+        self.calls[future] = call
+        future.add_done_callback(self.done.put)
 
     def collect(self, keep: Keep, seconds: float) -> None:
-        done = futures.wait(self.calls, _timeout(seconds), futures.FIRST_COMPLETED).done
-        if future := next((each for each in self.calls if each in done), None):
-            keep(self.calls[future], self._answer(future))
+        try:
+            future = self.done.get(timeout=_timeout(seconds))
+        except queue.Empty:
+            return
+        if future in self.calls:  # and was not dropped by `drain`
+            keep([(self.calls[future], self._answer(future))])
             del self.calls[future]
 
     def drain(self, keep: Keep, seconds: float) -> None:
@@ -143,7 +150,7 @@ class Concurrent:
                 # The first error is the one that the caller gets.
                 if future.exception() is None or self._is_caught(future.exception()):
                     with contextlib.suppress(Exception):
-                        keep(self.calls[future], self._answer(future))
+                        keep([(self.calls[future], self._answer(future))])
         self.calls.clear()
 
     def _answer(self, future: futures.Future) -> Answer:
@@ -185,5 +192,5 @@ class Concurrent:
 
 
 def _timeout(seconds: float) -> float | None:
-    """The seconds as `futures.wait` takes them: None for no limit."""
+    """The seconds as a wait takes them: None for no limit."""
     return None if seconds > threading.TIMEOUT_MAX else seconds

@@ -1,6 +1,7 @@
 """One black-box search in progress: which calls to make next, and what to do with answers."""
 
-from collections.abc import Collection, Iterator
+import itertools
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ class Session:
                 settings.checkpoint, options, rule, args, known
             )
         self.ledger = self._resume() or self._first_ask()
-        self.report = self.ledger.search.report()
+        self.report, self.has_value = self.ledger.search.report(), self.ledger.nfev > 0
         # An interrupt may have come between the return of these calls and their record.
         for purpose in Purpose.ESTIMATE, Purpose.ERRORS:
             calls = self.ledger.of(purpose)
@@ -63,7 +64,7 @@ class Session:
     def seconds_left(self) -> float:
         """The time that is left. Without workers, there is always time for the first value."""
         settings = self.settings
-        is_timed = settings.deadline < np.inf and (settings.workers or self.ledger.nfev)
+        is_timed = settings.workers or self.has_value
         return settings.seconds_left if is_timed else np.inf
 
     @property
@@ -96,9 +97,10 @@ class Session:
 
         Without workers it is one population at a time, so that a run can be repeated.
         """
-        workers, seen = self.settings.workers, set(running)
+        workers = self.settings.workers
         if running and not workers:
             return
+        seen = set(running)
         self.learn()
         while (
             len(running) < (most := min(workers or np.inf, self.evals_left))
@@ -108,21 +110,21 @@ class Session:
             calls = [
                 call for call in asked if call.outcome is None and call not in seen
             ]
-            for call in calls:
-                if len(running) < most and self._is_new(call, running):
-                    yield call
+            worthwhile = calls if self.cache is None else self.cache.new(calls, running)
+            yield from itertools.islice(worthwhile, int(most) - len(running))
             seen.update(calls)
             if running and not workers:
                 return
             if not calls and not self.learn():
                 self.ledger = self.ledger.ask()
 
-    def keep(self, call: Call, answer: Answer) -> None:
-        """Takes the answer to a call, and saves it. Calling this twice does no harm."""
-        self._expect(answer.counts)
-        call.outcome = answer.outcome
-        if self.cache is not None:
-            self.cache.add(call.point, answer.outcome)
+    def keep(self, answers: Iterable[tuple[Call, Answer]]) -> None:
+        """Takes the answers to calls, and saves them. Calling this twice does no harm."""
+        for call, answer in answers:
+            self._expect(answer.counts)
+            call.outcome, self.has_value = answer.outcome, True
+            if self.cache is not None:
+                self.cache.add(call.point, answer.outcome)
         self.save()
 
     def learn(self) -> bool:
@@ -136,7 +138,8 @@ class Session:
             return False
         search = self.ledger.tell(returned)
         report = search.report()
-        rest = (c for c in self.ledger.calls if c not in returned)
+        told = set(returned)
+        rest = (c for c in self.ledger.calls if c not in told)
         ledger = self.ledger._replace(search=search, calls=tuple(rest))
         self.ledger, self.report = ledger.recorded(returned, report.estimate), report
         return True
@@ -169,10 +172,6 @@ class Session:
         if has_news and self.ledger.search.rule.learns_from_part:
             return self.ledger.tell(calls).report()
         return self.report
-
-    def _is_new(self, call: Call, running: Collection[Call]) -> bool:
-        """Whether the call must be made, since no cache has its outcome."""
-        return self.cache is None or self.cache.admits(call, running)
 
     def _new_ledger(self, counts: Counts) -> Ledger:
         """The ledger of a search that has not begun, with so many constraints."""

@@ -40,6 +40,7 @@ class Settings(NamedTuple):
         """Checks the user's options, and starts the clock of `time_limit`."""
         if callback is not None:
             check_callable("callback", callback)
+            callback = np.errstate(**np.geterr())(callback)
         if vectorized and (workers or executor):
             raise ValueError(
                 "vectorized makes one call for a whole population, so it takes neither "

@@ -1,13 +1,15 @@
 """One evaluation: what is called, and how to read what it returns."""
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from barycenter_jax import sampling
+from barycenter_jax.base import precision
 from barycenter_jax.base.types import Array
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts
@@ -26,8 +28,8 @@ class Answer(NamedTuple):
 
 
 FAILED = Answer(np.array([np.nan]), None)
-# What takes an answer. An interrupt may make it get the same one twice.
-Keep = Callable[[Call, Answer], None]
+# What takes answers. An interrupt may make it get the same ones twice.
+Keep = Callable[[Iterable[tuple[Call, Answer]]], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +55,13 @@ class Task(NamedTuple):
     catch: tuple[type[Exception], ...]
     space: Space
     key_data: Array | None  # the search's, if `fun` takes keys
+    errstate: dict[str, Any]  # NumPy's, as the user has set it
+
+    @contextlib.contextmanager
+    def calling(self) -> Iterator[None]:
+        """The context in which the user's functions are called."""
+        with precision.full_products(), np.errstate(**self.errstate):
+            yield
 
     @property
     def is_one_function(self) -> bool:
@@ -73,8 +82,7 @@ class Task(NamedTuple):
             numbers = np.array([c.number for c in calls])  # type: ignore[assignment]
         if self.key_data is None:
             return self.space.unravel(points), {}
-        with np.errstate(over="ignore"):
-            key_data = sampling.evaluation_key(self.key_data, numbers, purpose).T
+        key_data = sampling.evaluation_key(self.key_data, numbers, purpose).T
         return self.space.unravel(points), {"key": sampling.typed_key(key_data)}
 
     def answer(self, returned: Any) -> Answer:

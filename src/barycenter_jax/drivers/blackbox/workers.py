@@ -1,6 +1,7 @@
 """Worker processes that take closures, are replaced if they die, and end with their parent."""
 
 import multiprocessing
+import os
 import re
 from collections.abc import Callable
 from concurrent import futures
@@ -9,8 +10,11 @@ from typing import Any
 import cloudpickle
 import jax
 
+from barycenter_jax.base import precision
+
 from . import remote
 
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 # JAX's settings that can change what a function returns, or whether it raises.
 _JAX_SETTINGS = re.compile(
     "jax_(enable_x64|default_matmul_precision|numpy_.*_promotion|debug_(nans|infs)"
@@ -20,9 +24,11 @@ _JAX_SETTINGS = re.compile(
 cloudpickle.register_pickle_by_value(remote)
 
 
+@precision.full_products()
 def _environment() -> dict[str, str]:
     """The variables that give a worker this process's JAX settings."""
-    return {
+    # Otherwise each worker that starts JAX would reserve three quarters of a GPU.
+    return {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")} | {
         name.upper(): str(getattr(value, "value", value))
         for name, value in jax.config.values.items()
         if value is not None and _JAX_SETTINGS.fullmatch(name)

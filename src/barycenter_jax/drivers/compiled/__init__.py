@@ -17,7 +17,7 @@ from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.errors.loss import LossKind, are_due
 from barycenter_jax.methods.method import Method
 from barycenter_jax.problem import batches, narrowing, returns
-from barycenter_jax.problem.arguments import Arguments, batch_shapes
+from barycenter_jax.problem.arguments import Arguments, batch_shapes, mapped_rows
 from barycenter_jax.problem.constraints import EQUALITY_TOL
 from barycenter_jax.problem.objective import Functions, trace
 from barycenter_jax.problem.space import Space
@@ -189,6 +189,7 @@ def minimize_many(
         observations=observations,
         mesh=mesh,
         batch=batch,
+        rows=labels.first_rows(starts) or mapped_rows(args, in_axes),
     )
     functions = Functions.of(fun, constraints, equalities)
     try:
@@ -223,8 +224,7 @@ def _search(
     """Checks the options, traces `fun`, runs the searches, and shapes the result like x0."""
     options = Options.of(given)
     space, searches = options.space, options.searches
-    rows = labels.first_rows(given.x0) if given.batch else None
-    arguments = Arguments.of(args, in_axes, given.batch, rows)
+    arguments = Arguments.of(args, in_axes, given.batch, given.rows)
     with meshes.outside_mesh(options.mesh):
         objective = trace(
             functions,
@@ -249,6 +249,7 @@ def _search(
         result, space = jax.tree.map(
             lambda x: _unflatten_batch(x, given.batch), (result, space)
         )
+    rows = labels.first_rows(given.x0) if given.batch else None
     return labels.with_rows(map_points(Space.assemble, space, result), rows)
 
 

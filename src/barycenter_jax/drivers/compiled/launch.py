@@ -1,13 +1,16 @@
 """From checked options to a problem on flat vectors, and to the runner that solves it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
-from barycenter_jax.base import cores, interrupts, meshes, sizes, xp
+from barycenter_jax.base import checks, cores, interrupts, meshes, sizes, xp
+from barycenter_jax.base.leaves import has_dtype
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
@@ -44,7 +47,25 @@ def run(options: Options, objective: TracedObjective, jit: bool | None) -> Resul
         )
     if is_direct:
         return _on_cores(options, objective)
+    objective = jax.tree.map(_without_gradient(), objective)
     return _traced((options, objective, None), 0, 1, may_be_mapped=True)
+
+
+def _without_gradient() -> Callable[[Any], Any]:
+    """A `stop_gradient` that warns, the first time that it has a gradient to stop."""
+    messages = [
+        "A gradient has reached the data of a search, and counts as 0. See 'Gradients of a "
+        "minimum' in docs/searching.md, or use jax.lax.stop_gradient on the data."
+    ]
+    stop = jax.custom_jvp(lambda x: x)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        if messages and not isinstance(tangents[0], SymbolicZero):
+            checks.warn(messages.pop())
+        return primals[0], jnp.zeros_like(primals[0])
+
+    stop.defjvp(rule, symbolic_zeros=True)
+    return lambda x: stop(x) if checks.is_traced(x) and has_dtype(x, jnp.inexact) else x
 
 
 def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Problem]:

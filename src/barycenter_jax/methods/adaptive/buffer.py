@@ -84,12 +84,17 @@ class Buffer(Rule[BufferState]):
     def family(self) -> str:  # type: ignore[override]
         return self.machine.family
 
+    @property
+    def _longest_query(self) -> int:
+        """The most rows that a phase which needs its own points asks for, or 0."""
+        phases = (phase for phase in self.machine.phases if phase.needs_own_points)
+        return max(
+            (query.size for phase in phases for query in phase.queries), default=0
+        )
+
     def begin(self, clock: Clock, x0: Vector) -> tuple[BufferState, Flag]:
         machine, is_valid = self.machine.begin(clock, x0)
-        queries = [
-            q for p in self.machine.phases if p.needs_own_points for q in p.queries
-        ]
-        capacity = max([self.machine.size, *(query.size for query in queries)])
+        capacity = max(self.machine.size, self._longest_query)
         rows, none = self._blank(capacity, x0), np.zeros((capacity, 1), bool)
         normals, count = None, 0 * machine.spent
         if isinstance(machine.population.run.shape, shape.Full):
@@ -103,7 +108,7 @@ class Buffer(Rule[BufferState]):
             missing=none,
             others=count,
             leader=self._blank(1, x0),
-            extent=0 * x0 if queries else None,
+            extent=0 * x0 if self._longest_query else None,
             normals=normals,
         )
         return self._reset(state, clock), is_valid
@@ -218,6 +223,7 @@ class Buffer(Rule[BufferState]):
         if self.context.runs_ahead:
             wanted = state.needed
             places = places + (clock.step - state.since) * self.size
+        wanted = wanted[: self._longest_query]
         chosen = wanted[None] & (xp.cumsum(wanted, axis=0)[None] == places[:, None] + 1)
         own, has_own = lanes.pick(points, chosen.argmax(axis=1)), chosen.any(axis=1)
 
@@ -265,11 +271,16 @@ class Buffer(Rule[BufferState]):
     def _store_values(self, state: BufferState, told: _Told) -> BufferState:
         """Stores each value in the row of its point. Any other point may become the leader."""
         points, resolution = state.rows.points, self.machine.schedule.domain.resolution
-        pairs = matching.pairs(told.points, points, resolution, state.missing)
-        is_back, is_other = pairs.any(axis=0), ~pairs.any(axis=1)
+        most = self._longest_query  # The other rows are there for a large population.
+        pairs = matching.pairs(
+            told.points, points[:most], resolution, state.missing[:most]
+        )
+        rows = np.minimum(np.arange(len(points)), most - 1)
+        is_back, is_other = pairs.any(axis=0)[rows] & state.missing, ~pairs.any(axis=1)
+        sources = pairs.argmax(axis=0)[rows]
 
         def store(new: Array, old: Array) -> Array:
-            return lanes.where_rows(is_back, lanes.pick(new, pairs.argmax(axis=0)), old)
+            return lanes.where_rows(is_back, lanes.pick(new, sources), old)
 
         outcome = jax.tree.map(store, told.archive.outcome, state.rows.outcome)
         state = replace(

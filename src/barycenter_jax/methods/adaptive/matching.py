@@ -1,11 +1,13 @@
 """Recognizing test points that come back from a user, in any order and perhaps rounded."""
 
+import collections
 from typing import Annotated
 
+import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Array, Points
+from barycenter_jax.base.types import Array, Points, Values
 
 _ROUNDINGS = 4  # by which a point may have changed on its way through the user's hands
 
@@ -41,3 +43,25 @@ def pairs(
 
     first = is_close & False, is_close
     return xp.while_loop(lambda carry: carry[1].any(), pair_nearest, first)[0]
+
+
+def rows_among(
+    points: Points, offered: Annotated[Array, "m d lanes"], resolution: float
+) -> Values:
+    """For each of the points, the row of `offered` that it is paired with, or -1."""
+
+    def nearest(points: Points, offered: Array, rows: Array) -> Values:
+        paired = pairs(points, offered, resolution)
+        return xp.where(paired.any(axis=1), rows[paired.argmax(axis=1)], -1)
+
+    if xp.is_jax(points, offered):
+        return nearest(points, offered, jnp.arange(len(offered)))
+    # Comparing all pairs takes n^2, so NumPy first looks up the points that are unchanged.
+    left = collections.defaultdict(list)
+    for row in reversed(range(len(offered))):
+        left[offered[row].tobytes()].append(row)
+    rows = np.array([(left.get(x.tobytes()) or [-1]).pop() for x in points])
+    changed, spare = rows < 0, np.setdiff1d(np.arange(len(offered)), rows)
+    if changed.any() and len(spare):
+        rows[changed] = nearest(points[changed], offered[spare], spare)[:, 0]
+    return rows[:, None]

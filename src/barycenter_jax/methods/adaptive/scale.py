@@ -113,8 +113,11 @@ class Scale(Phase[ScaleState]):
         """Judges each step by its second difference, and keeps it or tries another."""
         values, tested = _with_earlier_values(state, cloud), self._stencil(state)
         here, changes = values[0], values[2:] - values[0]
-        handover, errors = _measure_noise(state.handover, values, self.least_value)
         slopes, bends = tested.differences(changes)
+        size = _size_of_terms(here[0], bends[:, 0], state.handover.x / state.steps)
+        handover, errors = _measure_noise(
+            state.handover, values, size, self.least_value
+        )
         factor, unseen = _step_factors(handover, here, slopes, bends, errors)
 
         # A step that met a failure is shortened, or tried on its other side alone.
@@ -239,12 +242,23 @@ def _step_factors(
     return factors, lanes.materialize(unseen)
 
 
+def _size_of_terms(value: Scalar, bends: Vector, steps_to_zero: Vector) -> Scalar:
+    """The size of the numbers whose rounding shows in f, which may be far above f's own.
+
+    A misfit r'r is rounded like r times the model, and the curvature shows the model's size. A
+    GPU adds in any order, so two tests of one point may differ by that much without noise.
+    """
+    squares = xp.abs(bends) * steps_to_zero**2
+    model = xp.sqrt(xp.where(xp.isfinite(squares), squares, 0).sum(axis=0))
+    return xp.abs(value) + xp.sqrt(xp.abs(value)) * model
+
+
 def _measure_noise(
-    handover: Handover, values: Table, least_value: float
+    handover: Handover, values: Table, size: Scalar, least_value: float
 ) -> tuple[Handover, PerFunction]:
     """The handover with the value, precision and noise at x; and the rounding errors.
 
-    `values` are in the order of `Scale.draw`.
+    `values` are in the order of `Scale.draw`. `size` is that of the terms of f.
     """
     here, own, precision = values[0], values[:, 0], handover.precision
     varied = (xp.isfinite(own - own[0]) & (own != own[0])).any(axis=0)
@@ -253,7 +267,7 @@ def _measure_noise(
         precision = xp.where(varied & narrow.all(axis=0), _FLOAT32_PRECISION, precision)
     apart = xp.abs(values[1] - here)
     apart = xp.where(xp.isfinite(apart), apart, 0)
-    noisy = handover.noisy | (apart[0] > _ROUNDINGS * precision * xp.abs(here[0]))
+    noisy = handover.noisy | (apart[0] > _ROUNDINGS * precision * size)
 
     errors = xp.maximum(stencil.rounding_error(here, values - here, precision), apart)
     error = errors[0] + precision * least_value if least_value else errors[0]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from barycenter_jax.base import pieces
+from barycenter_jax.base import pieces, xp
 from barycenter_jax.base.closures import Closure
 
 from . import moves
@@ -61,9 +61,10 @@ class Leaf(NamedTuple):
 
         def total(normals: jax.Array, weights: jax.Array) -> jax.Array:
             if not self.cut:
-                return (weights @ normals).reshape(self.shape)
+                return xp.dot(weights, normals).reshape(self.shape)
             left, right = self.factors(normals)
-            product = jnp.einsum("pri,prj->ij", weights[:, None, None] * left, right)
+            left = weights[:, None, None] * left
+            product = jnp.einsum("pri,prj->ij", left, right, precision="highest")
             return product.reshape(self.shape)
 
         return placed_like(x, total)(normals, weights)

@@ -49,10 +49,9 @@ def adopt(
     notes = recall(run, metric, points)
     # Where nothing is cut off, a point gives its draw away.
     if offered is not None and notes.cut is not None:
-        matches = matching.pairs(points, offered.points, metric.domain.resolution)
-        rows = matches.argmax(axis=1)
+        rows = matching.rows_among(points, offered.points, metric.domain.resolution)
         recorded = jax.tree.map(lambda x: lanes.pick(x, rows), offered.notes)
-        notes = select(matches.any(axis=1)[:, None], recorded, notes)
+        notes = select((rows >= 0)[:, None], recorded, notes)
 
     length = xp.sqrt(xp.sum(notes.normals**2, axis=1))
     limit = longest(len(metric.units))

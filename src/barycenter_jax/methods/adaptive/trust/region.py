@@ -42,6 +42,7 @@ _GEOMETRY_STEP = 0.8  # Those lie so many radii from the centre.
 _BLOCKED = 0.3  # A side is blocked if it has less than this share of the other's room.
 _OUTDONE = 1e-3  # A run gives up if it can gain only this share of the way to the best.
 _MARGIN = 0.1  # A step keeps at most this share of its length away from a constraint.
+_MOST_FITTED = 512  # A fit costs the cube of its points, so it takes only the latest.
 
 
 @pytree
@@ -126,6 +127,7 @@ class Region:
         )
         box, identity = settings.box, xp.eye(len(inverse), inverse)
         fixed = settings.units < 0 if box is None else box.lower == box.upper
+        archive = archive.rows(slice(_MOST_FITTED))
         tested = steps_to(archive.points, region.centre) / factor
         changes = archive.outcome.table - region.centre.outcome.table
         models, precision = fit(

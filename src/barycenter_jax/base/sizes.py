@@ -19,6 +19,10 @@ class Sizes(NamedTuple):
     tile_work: float  # the objective's work, over a tile, that fills the vector units
     fewest_lanes: int
     most_lanes: int
+    # For a small batch. LLVM vectorizes the widths between this and the fewest badly.
+    narrow_lanes: int
+    share_left: float  # With this share still running, a tile is worth gathering anew.
+    crowd: int  # So many searches that wait for a phase need not let earlier ones go first.
     tile_bytes: int  # the memory that the objective may take for one tile
     row_bytes: int  # If one row of points takes so much, rows are evaluated one by one.
     # The generations between two checks for the end. A search that has ended is evaluated,
@@ -43,6 +47,9 @@ CPU = Sizes(
     tile_work=5e4,
     fewest_lanes=64,
     most_lanes=256,
+    narrow_lanes=8,
+    share_left=0.75,
+    crowd=32,
     tile_bytes=2**26,
     row_bytes=2**14,
     block=1,
@@ -50,7 +57,7 @@ CPU = Sizes(
     numbers_ahead=0,
     unroll=1,
     inner_unroll=1,
-    lanes_to_unroll=16,
+    lanes_to_unroll=8,
     activations=2**19,
     chunk_numbers=2**11,
     most_samples=2**9,
@@ -63,6 +70,9 @@ ACCELERATOR = Sizes(
     tile_work=2.0**80,
     fewest_lanes=2,
     most_lanes=2**30,
+    narrow_lanes=2**30,
+    share_left=0.5,
+    crowd=2**30,
     tile_bytes=2**31,
     row_bytes=2**62,
     block=32,

@@ -20,7 +20,6 @@ from barycenter_jax.search.result import Result
 
 from . import phases
 from .tile import (
-    SHARE_LEFT,
     Part,
     Problem,
     Running,
@@ -30,6 +29,7 @@ from .tile import (
     to_lanes,
 )
 
+_SHARE_LEFT = 0.5  # With this share still running, a tile is worth gathering anew.
 _TILE_NUMBERS = 2**18  # The test points of a larger tile would leave the cache.
 # The most random numbers that are drawn at once, and the most rounds that they are for.
 _AHEAD_NUMBERS, _MOST_AHEAD = 2**14, 32
@@ -235,7 +235,7 @@ class HostRunner:
         return replace(jax.tree.map(take, *trees), objective=self.problem.objective)
 
     def share_left(self, queries: Sequence[Query]) -> float:
-        return SHARE_LEFT if len(self.searches) > 1 else 0
+        return _SHARE_LEFT if len(self.searches) > 1 else 0
 
     def map(
         self, task: TileFunction, queries: Sequence[Query], state: PyTree = None

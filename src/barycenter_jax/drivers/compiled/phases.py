@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from barycenter_jax.base import lanes, meshes, xp
+from barycenter_jax.base import lanes, meshes, sizes, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Flag, Integer, Vector
@@ -54,9 +54,13 @@ def run(runner: Runner) -> Result:
     advances = [functools.partial(advance, runner, stage) for stage in stages]
 
     def turn(searches: Searches) -> Searches:
-        """Short phases come first, so that the long populations run in full tiles."""
-        is_awaited = (searches.waits_for[:, None] == np.array(stages)).any(axis=0)
-        return plan(runner, xp.switch(is_awaited.argmax(), advances, searches))
+        """Runs the earliest phase that has a crowd waiting, or else the earliest of all.
+
+        Short phases come first, so that the long populations run in full tiles.
+        """
+        queues = xp.count(searches.waits_for[:, None] == np.array(stages))
+        urgency = xp.minimum(queues, 1) + (queues >= sizes.of().crowd)
+        return plan(runner, xp.switch(urgency.argmax(), advances, searches))
 
     first = meshes.varying_like(begin(runner), runner.problem)
     return finish(

@@ -34,8 +34,6 @@ from barycenter_jax.search.record import Batch, Record
 from barycenter_jax.search.result import Result, Rows
 from barycenter_jax.status import Status
 
-SHARE_LEFT = 0.5  # With this share still running, a tile is worth gathering anew.
-
 
 class Layout(NamedTuple):
     """The options that decide the shapes of the arrays and the loops."""

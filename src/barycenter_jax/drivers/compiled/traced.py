@@ -13,6 +13,7 @@ from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.methods import cloud as clouds
+from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.protocol import Query
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import TracedObjective
@@ -21,7 +22,6 @@ from barycenter_jax.search.result import Result
 
 from . import phases
 from .tile import (
-    SHARE_LEFT,
     Part,
     Problem,
     Running,
@@ -31,6 +31,7 @@ from .tile import (
     to_lanes,
 )
 
+_FEWEST_TILES = 16  # A batch that fills fewer wide tiles is small.
 _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
 _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by itself.
 _METHOD_WORK = 200  # about the work that a method does for each number in a population
@@ -85,12 +86,13 @@ class TracedRunner:
         return replace(self, problem=problem)
 
     def share_left(self, queries: Sequence[Query]) -> float:
-        return SHARE_LEFT if self._width(queries) < self.size else 0
+        return self.sizes.share_left if self._width(queries) < self.size else 0
 
     def map(
         self, task: TileFunction, queries: Sequence[Query], state: PyTree = None
     ) -> PyTree:
-        width = self._width(queries)
+        # Without queries, one tile takes the compiler least time.
+        width = self._width(queries) if queries else self._evenly(self._most_lanes(1))
 
         def run(tile: Any) -> Any:
             places = tile * width + jnp.arange(width)
@@ -130,22 +132,37 @@ class TracedRunner:
     def _width(self, queries: Sequence[Query]) -> int:
         """The number of lanes in a tile that makes those queries."""
         size, rows = self.sizes, max((query.size for query in queries), default=1)
-        widest = size.tile_bytes // max(rows * self.problem.objective.cost.bytes, 1)
-        if queries:  # Without any, one tile takes the compiler least time.
-            numbers = rows * self.problem.x0.shape[-1]
-            # A generation has several times the operations of a single step to pay for.
-            fewest = size.fewest_lanes if rows > 1 else size.fewest_lanes // 2
-            # The last searches of a batch pay for a whole tile, so heavy work narrows it.
-            work = self.problem.objective.cost.work
-            heavy = max(
-                sizes.power_of_2(size.tile_work / (1 + work)),
-                _VECTOR if rows > 1 else fewest,
-            )
-            wanted = max(
-                sizes.power_of_2(size.tile_numbers / numbers),
-                fewest if numbers <= _ALONE else 1,
-            )
-            widest = min(widest, wanted, heavy, size.most_lanes)
+        numbers = rows * self.problem.x0.shape[-1]
+        # A generation has several times the operations of a single step to pay for.
+        is_step = rows == 1 and bool(queries)
+        fewest = size.fewest_lanes // 2 if is_step else size.fewest_lanes
+        wanted = max(
+            sizes.power_of_2(size.tile_numbers / numbers) if queries else 0,
+            fewest if numbers <= _ALONE else 1,
+        )
+        # The last searches of a batch pay for a whole tile, so heavy work narrows it.
+        heavy = sizes.power_of_2(
+            size.tile_work / (1 + self.problem.objective.cost.work)
+        )
+        width = min(wanted, max(heavy, fewest if is_step else _VECTOR), size.most_lanes)
+        # In a small batch few searches restart at a time, and wide tiles would be mostly empty.
+        is_light = heavy >= fewest and numbers <= size.tile_numbers
+        is_small = self.size < _FEWEST_TILES * fewest
+        if (
+            is_light
+            and is_small
+            and not is_step
+            and isinstance(self.problem.rule, Machine)
+        ):
+            width = min(width, size.narrow_lanes)
+        return self._evenly(min(width, self._most_lanes(rows)))
+
+    def _most_lanes(self, rows: int) -> int:
+        """The lanes for which the objective's arrays fit in memory, with so many rows."""
+        return self.sizes.tile_bytes // max(rows * self.problem.objective.cost.bytes, 1)
+
+    def _evenly(self, widest: int) -> int:
+        """The least width that takes no more tiles than that one."""
         widest = max(widest, 1)
         even = math.ceil(self.size / math.ceil(self.size / widest))
         return min(widest, self.size, math.ceil(even / _VECTOR) * _VECTOR)
@@ -296,7 +313,7 @@ class _TracedTile(Tile):
 
         # Where one point in each lane is work enough, more would leave a CPU's cache.
         is_wide = self.lanes * objective.cost.bytes >= self.sizes.row_bytes
-        if len(points) > 1 and is_wide and self.lanes >= self.sizes.fewest_lanes // 4:
+        if len(points) > 1 and is_wide and self.lanes >= _VECTOR:
             outcome = jax.lax.map(lambda row: one(*row), (points, numbers))
         else:
             outcome = over_rows(one, points, numbers)

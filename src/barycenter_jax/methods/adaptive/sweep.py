@@ -134,13 +134,19 @@ class AxisSweep(Phase[SweepState]):
         """The lowest dips' positions and values from the grid's values."""
         is_swept, first, step = self._grid(state)
         own = xp.where(is_swept, (state.handover.x - first) / step, 0).sum(axis=0)
-        is_own = xp.abs(np.arange(_GRID, dtype=own.dtype)[:, None] - own) <= 1
+        places = np.arange(_GRID, dtype=own.dtype)[:, None]
+        is_own = xp.abs(places - own) <= 1
         edge = xp.full_like(values[:1], np.inf)
         padded = xp.concatenate([edge, values, edge])
         is_dip = (values < padded[:-2]) & (values <= padded[2:]) & ~is_own
         values = xp.where(is_dip, values, np.inf)
-        order = values.argsort(axis=0, stable=True)[:_DIPS]
-        return order.astype(own.dtype), lanes.pick(values, order)
+        dips, lowest = [], []
+        for _ in range(_DIPS):  # A sort would go through the lanes one by one.
+            lowest.append(lanes.materialize(values.min(axis=0)))
+            first = xp.where(values == lowest[-1], places, _GRID).min(axis=0)
+            dips.append(lanes.materialize(first))
+            values = xp.where(places == dips[-1], np.inf, values)
+        return xp.stack(dips), xp.stack(lowest)
 
 
 def _positions(state: SweepState) -> Values:

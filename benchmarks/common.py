@@ -1,5 +1,6 @@
 """What the benchmarks share: timing side by side, tables and figures."""
 
+import itertools
 import os
 import platform
 import subprocess
@@ -98,7 +99,7 @@ def table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
     """Prints Markdown."""
     header = list(header)
     print()
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (
             f"{c:.3g}" if isinstance(c, float | np.floating) else str(c) for c in row
         )

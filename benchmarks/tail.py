@@ -61,6 +61,13 @@ if __name__ == "__main__":
     other = parser.parse_args().other
     common.announce()
     common.table(
-        ["valley", "searches", "seconds", "the other over ours", "solved", "first call"],
+        [
+            "valley",
+            "searches",
+            "seconds",
+            "the other over ours",
+            "solved",
+            "first call",
+        ],
         (row(other, name, searches) for name in VALLEYS for searches in (512, 4096)),
     )

@@ -22,19 +22,21 @@ _DERIVATIVES = {
 }
 
 
-def primitives(program: Any) -> Iterator[str]:
-    """The names of a jaxpr's operations, and of those in the jaxprs inside it."""
+def operations(program: Any) -> Iterator[Any]:
+    """A jaxpr's equations, and those of the jaxprs inside it."""
     for equation in getattr(program, "jaxpr", program).eqns:
-        yield equation.primitive.name
+        yield equation
         for value in jax.tree.leaves(list(equation.params.values())):
             if hasattr(getattr(value, "jaxpr", value), "eqns"):
-                yield from primitives(value)
+                yield from operations(value)
 
 
-def has_side_effects(program: Any) -> bool:
-    """Whether a jaxpr has effects, or calls back into Python."""
-    calls_back = any("callback" in name for name in primitives(program))
-    return calls_back or bool(program.effects)
+def callbacks(program: Any) -> set[str | None]:
+    """The `vmap_method` of each call back into Python, and None for any effect."""
+    calls = (e for e in operations(program) if "callback" in e.primitive.name)
+    return {e.params.get("vmap_method") for e in calls} | {
+        None for _ in program.effects
+    }
 
 
 def inlined(program: Any) -> Callable[..., Any]:

@@ -120,10 +120,13 @@ def matmul(a: Array, b: Array) -> Array:
     inner, lanes = b.shape[0], max(a.shape[-1], b.shape[-1])
     if lanes == 1:
         return xp.dot(a[..., 0], b[..., 0])[..., None]
+    if not xp.is_jax(a, b):
+        if inner <= _LONGEST_UNROLLED:
+            return np.einsum("ikl,kjl->ijl", a, b)
+        stacks = (np.ascontiguousarray(x.transpose(2, 0, 1)) for x in (a, b))
+        return np.ascontiguousarray(xp.dot(*stacks).transpose(1, 2, 0))
     if inner > _LONGEST_UNROLLED:
         return each(xp.dot, a, b)
-    if not xp.is_jax(a, b):
-        return np.einsum("ikl,kjl->ijl", a, b)
     a, b = materialize(a), materialize(b)
     terms = (a[:, k, None] * b[k] for k in range(inner))
     return materialize(functools.reduce(operator.add, terms))

@@ -7,6 +7,7 @@ Such code must keep to two rules that JAX alone would not need:
 - No arithmetic between a float array and an integer array. NumPy would give float64.
 """
 
+import builtins
 import contextlib
 import functools
 import math
@@ -22,6 +23,7 @@ from barycenter_jax.base.types import Array
 
 T = TypeVar("T")
 Function = Callable[..., Any]
+_SERIAL = 2**18  # OpenBLAS shares out a product with more multiplications than this.
 
 
 class _JaxTypes(dict[type, bool]):
@@ -120,6 +122,25 @@ take_along_axis = either(
 )
 asarray, expand_dims = map(_shared, ("asarray", "expand_dims"))
 
+
+def _matmul_on_one_thread(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`matmul`, in blocks that BLAS keeps on one thread. Waking more costs far more."""
+    if (
+        a.ndim < 2
+        or b.ndim < 2
+        or (work := math.prod(a.shape[-2:]) * b.shape[-1]) <= _SERIAL
+    ):
+        return np.matmul(a, b)
+    (rows, inner), columns = a.shape[-2:], b.shape[-1]
+    parts = min(-(-work // _SERIAL), max(rows, inner, columns))
+    if columns >= max(rows, inner):
+        return np.concatenate([a @ x for x in np.array_split(b, parts, -1)], -1)
+    if rows >= inner:
+        return np.concatenate([x @ b for x in np.array_split(a, parts, -2)], -2)
+    pairs = zip(np.array_split(a, parts, -1), np.array_split(b, parts, -2), strict=True)
+    return builtins.sum(x @ y for x, y in pairs)
+
+
 # NumPy's own forms of these spend microseconds in Python.
 sum = either(np.add.reduce, jnp.sum)
 clip = either(lambda x, low, high: np.minimum(np.maximum(x, low), high), jnp.clip)
@@ -127,7 +148,7 @@ zeros_like = either(
     lambda x, dtype=None: np.zeros(x.shape, dtype or x.dtype), jnp.zeros_like
 )
 rsqrt = either(lambda x: 1 / np.sqrt(x), jax.lax.rsqrt)
-dot = either(np.matmul, functools.partial(jnp.matmul, precision="highest"))
+dot = either(_matmul_on_one_thread, functools.partial(jnp.matmul, precision="highest"))
 stop_gradient = either(lambda x: x, jax.lax.stop_gradient)
 bitcast = either(lambda x, dtype: x.view(dtype), jax.lax.bitcast_convert_type)
 

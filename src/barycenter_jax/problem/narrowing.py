@@ -48,7 +48,7 @@ class BothPrecisions(NamedTuple):
 
     def values(self, points: np.ndarray, wide_points: np.ndarray) -> tuple[Any, Any]:
         """f at `points` in 32 bits, and at `wide_points` in 64. Either may be None."""
-        names = jaxprs.primitives(self.narrow.program.jaxpr)
+        names = (e.primitive.name for e in jaxprs.operations(self.narrow.program.jaxpr))
         # Random draws differ between the precisions, and a call that can be seen would count.
         is_random = any(name.startswith("random") for name in names)
         if is_random or self.narrow.has_side_effects:

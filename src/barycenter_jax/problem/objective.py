@@ -88,7 +88,17 @@ class TracedObjective:
     @property
     def has_side_effects(self) -> bool:
         """Whether an evaluation can be seen from outside, even if its value is dropped."""
-        return jaxprs.has_side_effects(self.program.jaxpr)
+        return bool(jaxprs.callbacks(self.program.jaxpr))
+
+    @property
+    def calls_back_in_batches(self) -> bool:
+        """Whether it has callbacks, and all of them take many points at once."""
+        methods = jaxprs.callbacks(self.program.jaxpr)
+        return bool(methods) and not methods & {
+            None,
+            "sequential",
+            "sequential_unrolled",
+        }
 
     @property
     def cost(self) -> jaxprs.Cost:

@@ -1,10 +1,13 @@
 """Choosing between NumPy, which starts at once, and a compiled search, which runs faster.
 
-The choice reads the arguments alone, so that the same call always gives the same bits. Its
-seconds are a model of an ordinary CPU, and only their ratios matter.
+Where the arguments do not say how long a search will take, it starts on NumPy, and starts
+again compiled once it has cost nearly what compiling does. Work is counted and never timed, so
+the same call always gives the same bits. The seconds are a model of an ordinary CPU, and only
+their ratios matter.
 """
 
 import collections
+import dataclasses
 from typing import Any
 
 import jax
@@ -16,25 +19,47 @@ from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
 
-# The seconds that the compiler takes for `adaptive`: for one search, and for a batch.
-_COMPILING, _COMPILING_TILES = 6.0, 11.0
-# The seconds that NumPy takes:
-_QUERY = 9e-4  # for an ask and its tell, however many searches make them together
-_POINT, _COORDINATE = 3e-7, 3e-8  # for a test point, and for each of its coordinates
+# The seconds that the compiler takes for all phases of one search, and for a population alone.
+_COMPILING, _COMPILING_POPULATION = 7.0, 2.5
+_FOR_A_BATCH, _FOR_AN_ACCELERATOR = 1.6, 5  # factors on those
+# The seconds that NumPy takes beyond a compiled search:
+_QUERY = 7e-4  # for an ask and its tell, however many searches make them together
+_POINT, _COORDINATE = 2e-7, 3e-8  # for a test point, and for each of its coordinates
 _MODEL = 1e-3  # for a step of one trust region
-_WORK = 1e-10  # for a unit of `Cost.work`, beyond what a compiled search takes
+_WORK = 1e-10  # for a unit of `Cost.work`
 # The usual evaluations for each dimension, to the first minimum and to the stopping rule.
-_FIRST_MINIMUM, _UNTIL_SURE = 60, 400
+_FIRST_MINIMUM, _UNTIL_SURE = 60, 300
+# NumPy gets this share of the compiler's seconds, unless it surely needs less than this one.
+_TRIAL, _BEARABLE = 0.7, 1.5
 
 # NumPy's seconds so far, for the latest functions. They only ever decide a warning.
 _spent: collections.OrderedDict[int, float] = collections.OrderedDict()
 _FUNCTIONS_KEPT = 64
 
 
-def runs_on_host(
+class OverLimit(Exception):
+    """NumPy has had its share of the time."""
+
+
+@dataclasses.dataclass
+class Meter:
+    """The seconds that a call has taken on NumPy, by the model."""
+
+    point: float  # for each test point
+    limit: float = np.inf
+    seconds: float = 0
+
+    def add(self, points: int) -> None:
+        """Counts a query of so many points, and raises `OverLimit` if it is one too many."""
+        self.seconds += _QUERY + points * self.point
+        if self.seconds > self.limit:
+            raise OverLimit
+
+
+def host_meter(
     jit: Any, options: Options, objective: TracedObjective, is_direct: bool
-) -> bool:
-    """Whether a call with that value of `jit` goes to the host runner."""
+) -> Meter | None:
+    """The meter for a run on NumPy; or None if a call with that `jit` is compiled at once."""
     if jit is not None and not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit must be None, True or False, got {jit!r}.")
     must_trace = not is_direct or options.mesh is not None
@@ -45,35 +70,20 @@ def runs_on_host(
         raise ValueError(
             f"jit=False runs the search on NumPy, so it cannot be used {cause}."
         )
-    if jit is not None or must_trace:
-        return not (jit or must_trace)
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return True
-    # `classic` compiles in half a second, and an accelerator would wait for each point.
-    if not isinstance(options.method, Adaptive) or not sizes.is_cpu():
-        return False
-    evaluations = np.broadcast_to(options.max_evals, options.searches or 1)
-    if options.method.runs_once and not options.stochastic:
-        evaluations = np.minimum(evaluations, _FIRST_MINIMUM * options.space.dimension)
-    elif (
-        options.context.is_open_ended
-        and not options.method.has_own_limit
-        and not options.stochastic
-    ):
-        evaluations = np.minimum(evaluations, _UNTIL_SURE * options.space.dimension)
-    return _host_seconds(options, objective, evaluations) < _compiling(options)
+    if jit or must_trace:
+        return None
+    if jit is not None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return Meter(0)
+    if not isinstance(options.method, Adaptive):  # `classic` compiles in half a second.
+        return None
+    return _trial(options, options.method, objective)
 
 
-def note_host_call(options: Options, objective: TracedObjective, nfev: Any) -> None:
+def note_host_call(options: Options, objective: TracedObjective, meter: Meter) -> None:
     """Warns once, when further calls of one function have cost more than compiling would."""
-    if not isinstance(options.method, Adaptive):
-        return
     function = hash(objective.program.program)
     before = _spent.pop(function, None)
-    seconds = (
-        0.0 if before is None else before + _host_seconds(options, objective, nfev)
-    )
-    _spent[function] = seconds
+    _spent[function] = seconds = 0.0 if before is None else before + meter.seconds
     if len(_spent) > _FUNCTIONS_KEPT:
         _spent.popitem(last=False)
     if before is not None and before < _compiling(options) <= seconds:
@@ -86,17 +96,39 @@ def note_host_call(options: Options, objective: TracedObjective, nfev: Any) -> N
 
 def _compiling(options: Options) -> float:
     """The seconds that compiling the search would take."""
-    return _COMPILING_TILES if options.searches else _COMPILING
+    is_small = options.space.dimension <= LARGEST_FRAME
+    seconds = _COMPILING if is_small else _COMPILING_POPULATION
+    seconds *= _FOR_A_BATCH if options.searches else 1
+    return seconds if sizes.is_cpu() else seconds * _FOR_AN_ACCELERATOR
 
 
-def _host_seconds(
-    options: Options, objective: TracedObjective, evaluations: Any
-) -> float:
-    """The seconds that NumPy would take, for searches of so many evaluations each."""
-    d, method = options.space.dimension, options.method
-    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work
-    if getattr(method, "surrogate", False) and d <= LARGEST_FRAME:
+def _trial(
+    options: Options, method: Adaptive, objective: TracedObjective
+) -> Meter | None:
+    """The meter for as long as NumPy is worth trying, or None if it is not."""
+    d, count, compiling = (
+        options.space.dimension,
+        options.searches or 1,
+        _compiling(options),
+    )
+    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * sizes.is_cpu()
+    rows = max(method.population or 0, default_population(d))
+    if method.surrogate and d <= LARGEST_FRAME:
         point += _MODEL
-    rows = getattr(method, "population", None) or default_population(d)
-    queries = np.max(evaluations) / max(rows, default_population(d))
-    return float(queries * _QUERY + point * np.sum(evaluations, dtype=float))
+
+    def seconds(most: float) -> float:
+        """Those of searches that take their budget, or `most` evaluations if that is less."""
+        evaluations = np.minimum(np.broadcast_to(options.max_evals, count), float(most))
+        return evaluations.max() / rows * _QUERY + evaluations.sum() * point
+
+    usual = np.inf
+    if method.runs_once or options.has_target:
+        usual = _FIRST_MINIMUM * d
+    elif options.context.is_open_ended or method.has_own_limit:
+        usual = _UNTIL_SURE * d
+    if seconds(np.inf if options.stochastic else usual) > compiling:
+        return None
+    can_be_seen = objective.has_side_effects or options.bar_id is not None
+    if can_be_seen or seconds(np.inf) < _BEARABLE * compiling:
+        return Meter(point)
+    return Meter(point, compiling * min(sizes.CPU.most_searches / count, _TRIAL))

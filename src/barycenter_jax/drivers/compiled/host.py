@@ -19,6 +19,7 @@ from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.result import Result
 
 from . import phases
+from .engines import Meter
 from .tile import (
     Part,
     Problem,
@@ -39,11 +40,11 @@ _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 _WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
 
 
-def run(problem: Problem, batched: Problem) -> Result:
+def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
     """Runs all searches, and returns a result of NumPy arrays that lead with searches.
 
     `batched` is a tree like `problem`, which says of each leaf whether it leads with
-    searches.
+    searches. The `meter` counts the queries, and may end the run.
     """
     count, parts = problem.layout.searches, []
     key_data = problem.key_data.reshape(-1, problem.key_data.shape[-1]).T
@@ -55,8 +56,9 @@ def run(problem: Problem, batched: Problem) -> Result:
         np.arange(count), -(-count // sizes.CPU.most_searches)
     ):
         stream = sampling.stream(key_data[:, searches])
-        runner = HostRunner(problem, batched, searches, stream, evaluator)
+        runner = HostRunner(problem, batched, searches, stream, evaluator, meter)
         parts.append(phases.run(runner))
+        meter.limit = np.inf  # The first part stands for the others.
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
@@ -67,16 +69,20 @@ class _CompiledObjective:
         self, problem: Problem, batched: TracedObjective, key_data: np.ndarray
     ) -> None:
         objective, d = problem.objective, problem.x0.shape[-1]
-        fitting = min(
-            _CHUNK_WORK / max(objective.cost.work, 1),
-            sizes.CPU.tile_bytes / max(objective.cost.bytes, 1),
-        )
-        # Chunks are padded, so a function with side effects would see extra calls.
-        chunk = (
-            1 if objective.has_side_effects else int(np.clip(fitting, 1, _WIDEST_CHUNK))
-        )
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
-        self.chunk = min(sizes.power_of_2(chunk), max(most // 4, 1))
+        widest: float = min(
+            _CHUNK_WORK / max(objective.cost.work, 1), _WIDEST_CHUNK, most / 4
+        )
+        # Chunks are padded, which a callback would see. So a call of one has a width to fit.
+        self.is_fitted = objective.calls_back_in_batches
+        if (
+            self.is_fitted or not sizes.is_cpu()
+        ):  # An accelerator would wait after each chunk.
+            widest = most
+        if objective.has_side_effects and not self.is_fitted:
+            widest = 1
+        widest = min(widest, sizes.of().tile_bytes / max(objective.cost.bytes, 1))
+        self.chunk = sizes.power_of_2(max(widest, 1))
         self.capacity = max(most // self.chunk, 1) * self.chunk
         self.in_batched = tuple(jax.tree.leaves(batched))
         self.inputs = jax.tree.map(_on_device, (objective, key_data))
@@ -94,14 +100,17 @@ class _CompiledObjective:
             count = points[part].shape[1]
             self.points[:, :count] = points[part]
             self.indices[:, :count] = indices[part]
+            chunk = self.chunk
+            if self.is_fitted:
+                chunk = min(chunk, sizes.power_of_2(2 * count - 1))
             # The last chunk is filled with a point that the search did ask for.
-            padding = np.s_[:, count : count + self.chunk - 1]
+            padding = np.s_[:, count : count + chunk - 1]
             self.points[padding] = points[:, -1:]
             self.indices[padding] = indices[:, -1:]
-            chunks = np.int32(-(-count // self.chunk))
+            chunks = np.int32(-(-count // chunk))
             table = _outcomes(
                 self.in_batched,
-                self.chunk,
+                chunk,
                 *self.inputs,
                 self.points,
                 self.indices,
@@ -169,7 +178,7 @@ class _HostTile(Tile):
     """A tile on NumPy, which sends its points to the compiled objective."""
 
     def __init__(self, runner: "HostRunner", places: np.ndarray) -> None:
-        self.evaluator, self.searches = runner.evaluator, runner.searches[places]
+        self.runner, self.searches = runner, runner.searches[places]
         super().__init__(runner.in_lanes(self.searches), runner.stream[:, places])
         self.presampled: list[Any] = []
 
@@ -194,19 +203,20 @@ class _HostTile(Tile):
         """The outcomes, with NaN for the points that do not count, which are not evaluated."""
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
-        counted = (rows < evals_left).ravel()
+        counted, evaluator = (rows < evals_left).ravel(), self.runner.evaluator
+        self.runner.meter.add(count * self.lanes)
         flat = points.swapaxes(0, 1).reshape(d, -1)
         indices = np.empty((2, count, self.lanes), np.int32)
         indices[0], indices[1] = self.searches, first + rows
         indices = indices.reshape(2, -1)
         if counted.all():
-            table = self.evaluator(flat, indices)
+            table = evaluator(flat, indices)
         else:
             table = np.full(
                 (1 + objective.counts.rows, len(counted)), np.nan, objective.dtype
             )
             if counted.any():
-                table[:, counted] = self.evaluator(
+                table[:, counted] = evaluator(
                     *(x.compress(counted, 1) for x in (flat, indices))
                 )
         return Outcome.of_table(table.reshape(-1, count, self.lanes).swapaxes(0, 1))
@@ -221,6 +231,7 @@ class HostRunner:
     searches: np.ndarray  # the indices of the searches that it runs
     stream: Stream  # (2, searches)
     evaluator: _CompiledObjective
+    meter: Meter
 
     def with_problem(self, problem: Problem) -> "HostRunner":
         return replace(self, problem=problem)

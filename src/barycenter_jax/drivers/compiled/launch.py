@@ -1,5 +1,6 @@
 """From checked options to a problem on flat vectors, and to the runner that solves it."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -35,11 +36,12 @@ def run(options: Options, objective: TracedObjective, jit: bool | None) -> Resul
     The result holds JAX arrays, and each of its points is a list of the searched leaves of x.
     """
     is_direct = cores.is_direct((options, objective))
-    if engines.runs_on_host(jit, options, objective, is_direct):
-        result = _on_host(xp.to_numpy(options), objective)
-        if jit is None:
-            engines.note_host_call(options, objective, result.nfev)
-        return jax.device_put(result, meshes.committed_device((options, objective)))
+    if meter := engines.host_meter(jit, options, objective, is_direct):
+        with contextlib.suppress(engines.OverLimit):
+            result = _on_host(xp.to_numpy(options), objective, meter)
+            if jit is None:
+                engines.note_host_call(options, objective, meter)
+            return jax.device_put(result, meshes.committed_device((options, objective)))
     if options.bar_id is not None and sizes.host() is None:
         raise ValueError(
             "progress=True needs the CPU as a device. Add it to JAX_PLATFORMS, as in "
@@ -116,9 +118,11 @@ def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Pro
     return problem, batched
 
 
-def _on_host(options: Options, objective: TracedObjective) -> Result:
+def _on_host(
+    options: Options, objective: TracedObjective, meter: engines.Meter
+) -> Result:
     """Runs the searches on NumPy."""
-    result = host.run(*_problem(options, objective))
+    result = host.run(*_problem(options, objective), meter)
     result = result if options.searches else jax.tree.map(lambda x: x[0], result)
     return map_points(Space.split, options.space, result)
 

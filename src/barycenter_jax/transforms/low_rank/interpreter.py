@@ -180,7 +180,7 @@ class Interpreter:
         branches = [
             functools.partial(self._whole, p, operands, "cond") for p in programs
         ]
-        names = {name for program in programs for name in jaxprs.primitives(program)}
+        names = {e.primitive.name for p in programs for e in jaxprs.operations(p)}
         refs = [x for x in operands if isinstance(x, jax.Ref)]
         if any(map(_is_seen, names)) or (equation.effects and not refs):
             return lax.switch(index, branches)

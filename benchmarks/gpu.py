@@ -176,6 +176,10 @@ def count(inputs: tuple) -> None:
 
 
 def time(inputs: tuple) -> None:
+    if sizes.is_cpu():
+        raise SystemExit(
+            "JAX has found no accelerator, and a CPU's times would mislead."
+        )
     common.announce()
     calls = {
         n: functools.partial(jax.jit(make(rosenbrock)), *inputs)

@@ -11,11 +11,15 @@ os.environ["XLA_FLAGS"] = (
     + os.environ.get("XLA_FLAGS", "")
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Otherwise the first worker would reserve most of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis
 import jax
 import pytest
+
+from barycenter_jax.base import sizes
 
 gc.set_threshold(200_000)  # Tracing makes very many objects, and few cycles.
 hypothesis.settings.register_profile(
@@ -38,6 +42,16 @@ def fewer_programs():
     if maps.exists() and maps.read_text().count("\n") > 40_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def cpus():
+    """Eight CPU devices, with the first as the default, whatever accelerator there is."""
+    devices = jax.devices("cpu") if sizes.host() else []
+    if len(devices) < 8:
+        pytest.skip("needs eight CPU devices")
+    with jax.default_device(devices[0]):
+        yield devices[:8]
 
 
 @pytest.fixture

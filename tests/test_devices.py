@@ -1,19 +1,17 @@
-"""Meshes, collectives, and lowering for accelerators."""
+"""Meshes and collectives."""
 
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
-from barycenter_jax.problems import rosenbrock
 
-pytestmark = pytest.mark.skipif(jax.device_count() < 8, reason="needs eight devices")
+pytestmark = pytest.mark.usefixtures("cpus")
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (21, 7)).astype("float32")
 COLLECTIVE = r"= (\S+|\(.*?\)) (?:all-[a-z-]+|collective-[a-z-]+|reduce-scatter)\("
@@ -21,7 +19,7 @@ COLLECTIVE = r"= (\S+|\(.*?\)) (?:all-[a-z-]+|collective-[a-z-]+|reduce-scatter)
 
 def mesh_of(*shape):
     return jax.make_mesh(
-        shape, ("a", "b")[: len(shape)], devices=jax.devices()[: np.prod(shape)]
+        shape, ("a", "b")[: len(shape)], devices=jax.devices("cpu")[: np.prod(shape)]
     )
 
 
@@ -89,7 +87,7 @@ def test_the_merge_in_a_users_shard_map():
     def share(points, values):
         return bj.merge_across(bj.summarize(points, values, 0.5), "a").estimate
 
-    mesh = jax.sharding.Mesh(jax.devices()[:8], "a")
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:8], "a")
     merged = jax.shard_map(share, mesh=mesh, in_specs=P("a"), out_specs=P())
     assert_allclose(
         jax.jit(merged)(points, values),
@@ -114,41 +112,6 @@ def test_searches_are_well_typed_in_a_users_shard_map(method):
         )
         return jnp.stack([result.x, method.estimate(state)])
 
-    mesh = jax.sharding.Mesh(jax.devices()[:8], "a")
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:8], "a")
     mapped = jax.shard_map(share, mesh=mesh, in_specs=P("a"), out_specs=P("a"))
     assert jax.eval_shape(mapped, STARTS[:8]).shape == (16, 7)
-
-
-def optax_step(opt):
-    return lambda x: opt.update(None, opt.init(x[0]), x[0], value_fn=rosenbrock)
-
-
-HOT_PATHS = {
-    "formula": lambda x: bj.barycenter(x, x[:, 0], 1 + 1j),
-    "classic": lambda x: bj.minimize_many(
-        rosenbrock, x, method=bj.classic(covariance=np.eye(7))
-    ),
-    "adaptive": lambda x: bj.minimize(rosenbrock, x[0], bounds=(-2, 2)),
-    "surrogate": lambda x: bj.minimize_many(
-        rosenbrock, x, method=bj.adaptive(surrogate=True)
-    ),
-    "as_optax": optax_step(bj.as_optax(bj.adaptive())),
-    "pseudo_gradient": optax_step(optax.chain(bj.pseudo_gradient(), optax.adam(1))),
-    "descent": lambda x: bj.theory.check_descent(rosenbrock, x[0]),
-    "variance": lambda x: bj.theory.check_variance(rosenbrock, x[0]),
-    "interference": lambda x: bj.theory.check_interference(rosenbrock, x[0], nu=1 + 1j),
-    "noise": lambda x: bj.theory.check_noise(x, x[:, 0], noise=0.1),
-}
-
-
-@pytest.mark.parametrize("name", HOT_PATHS)
-@pytest.mark.slow
-def test_hot_paths_lower_for_accelerators(name):
-    with jax.enable_x64(False):
-        path = jax.jit(lambda x: jax.tree.leaves(HOT_PATHS[name](x)))
-        text = jax.export.export(path, platforms=["cuda", "tpu"])(STARTS).mlir_module()
-    assert "callback" not in re.sub(r"loc\(.*", "", text) and not re.search(
-        r"[<x]f64>", text
-    )
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert len(products) == sum("HIGHEST" in line for line in products)

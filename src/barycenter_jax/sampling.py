@@ -22,6 +22,8 @@ _ROTATIONS = [
     (np.uint32(n), np.uint32(32 - n)) for n in (13, 15, 26, 6, 17, 29, 16, 24)
 ]
 _OBJECTIVE = 1  # the purpose of the stream that keys for the user's function come from
+# Evaluations of the estimate are numbered from here, apart from a method's test points.
+ESTIMATES = -(2**31)
 _PARITY = np.uint32(0x1BD11BDA)
 # log(1 + t) / t for 1 + t in [sqrt(1/2), sqrt(2)], highest power first.
 _LOG = (
@@ -153,13 +155,10 @@ def mirror(rows: Indices) -> tuple[Any, Any]:
     return rows // 2, (1 - 2 * (rows % 2)).astype(np.float32)[:, None, None]
 
 
-def evaluation_key(key_data: Stream, number: Any, series: int = 0) -> Stream:
-    """The key data, on axis 0, that a random `fun` gets for that evaluation of a search.
-
-    Evaluations that are numbered apart from the search's own belong to another `series`.
-    """
+def evaluation_key(key_data: Stream, number: Any) -> Stream:
+    """The key data, on axis 0, that a random `fun` gets for that evaluation of a search."""
     source = stream(key_data, _OBJECTIVE)
-    return xp.stack(threefry(source[0], source[1], _word(number), np.uint32(series)))
+    return xp.stack(threefry(source[0], source[1], _word(number), np.uint32(0)))
 
 
 def branch(stream: Stream, number: Any) -> Stream:

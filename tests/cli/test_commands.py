@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
 from barycenter_jax import plots
-from barycenter_jax.cli import landscape, main, paper
+from barycenter_jax.cli import check_cases, landscape, main, paper
 from barycenter_jax.problems import EXPERIMENTS
 from barycenter_jax.theory import cases
 
@@ -132,3 +132,29 @@ def test_the_maps_mark_the_true_minimizer(name):
     fun, marked = EXPERIMENTS[name].fun, np.float32(landscape._PLACES[name][0])
     around = marked + np.random.default_rng(0).normal(0, 0.05, (10**4, 2))
     assert fun(marked) < jax.vmap(fun)(around).min() + 1e-5
+
+
+def test_check_goes_on_after_a_wrong_answer_or_an_error_and_says_so(
+    capsys, monkeypatch
+):
+    def broken(random, small):
+        raise MemoryError("out of memory")
+
+    formula = check_cases.CASES["the formula"]
+    monkeypatch.setattr(
+        check_cases, "CASES", {"broken": broken, "the formula": formula}
+    )
+    assert main(["check", "--small", "--json"]) == 1
+    rows = json.loads(capsys.readouterr().out)["rows"]
+    assert (
+        "out of memory" in rows[0]["detail"]
+        and rows[-1]["right"]
+        and rows[-1]["same_bits"]
+    )
+    del check_cases.CASES["broken"]
+    assert main(["check", "--small"]) == 0
+    monkeypatch.setattr(
+        check_cases, "barycenter", lambda x, f, nu: bj.barycenter(x, f, 1.01 * nu)
+    )
+    assert main(["check", "--small"]) == 1 and "WRONG" in capsys.readouterr().out
+    assert main(["check", "--require", "tpu"]) == 2 and "tpu" in capsys.readouterr().err

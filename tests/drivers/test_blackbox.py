@@ -1,6 +1,8 @@
 import multiprocessing
 import threading
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
 import barycenter_jax as bj
+from barycenter_jax.drivers.blackbox.calls import Call
 from tests.helpers import Counted, assert_same
 
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
@@ -104,3 +107,52 @@ def test_exceptions_pass_unchanged_unless_caught(executor):
         Counted(5, error), X0, catch=ArithmeticError, history=True, **options
     )
     assert result.nfev == 20 and np.isnan(result.history.values).sum() == 15
+
+
+def test_a_vectorized_search_ends_by_itself_as_a_serial_one_does():
+    found = bj.minimize_blackbox(
+        lambda x: np.cosh(x - 2).sum(axis=-1), np.zeros(4), vectorized=True
+    )
+    assert found.status == bj.Status.CONVERGED and found.nfev < 2500
+
+
+@pytest.mark.parametrize("budget", [41, 77, 150])
+def test_every_evaluation_has_a_key_of_its_own(budget):
+    keys = []
+
+    def fun(x, key):
+        keys.append(jax.random.key_data(key).tobytes())
+        return np.sum(x**2)
+
+    bj.minimize_blackbox(
+        fun, np.ones(2), method=bj.adaptive(), stochastic=True, max_evals=budget
+    )
+    assert len(set(keys)) == len(keys) > 20
+
+
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        (bj.classic, {"vectorized": True}),
+        (bj.adaptive, {"vectorized": True, "bounds": (-99, 99)}),
+        (bj.adaptive, {"integers": True, "bounds": (-99, 99), "time_limit": 1e4}),
+    ],
+)
+def test_a_generation_takes_work_and_memory_in_proportion(method, options):
+    """Comparisons of calls stand for the work, which must not be timed here."""
+
+    def peak(size):
+        tracemalloc.start()
+        with mock.patch.object(
+            Call, "__eq__", lambda *_: pytest.fail("a list was searched")
+        ):
+            bj.minimize_blackbox(
+                lambda x: np.sum(x**2, axis=-1),
+                np.full(4, 9.0),
+                method=method(population=size, sigma=30),
+                max_evals=2 * size + 1,
+                **options,
+            )
+        return (tracemalloc.get_traced_memory()[1], tracemalloc.stop())[0]
+
+    assert peak(1600) < 6 * peak(400)

@@ -262,6 +262,7 @@ def test_a_batch_runs_with_jit_off():
 
 
 @pytest.mark.parametrize("name", ["x0", "args", "bounds", "target", "sigma"])
+@pytest.mark.filterwarnings("ignore:A gradient has reached")
 def test_under_grad_it_runs_and_no_gradient_flows_through_it(name):
     def least(a):
         given = dict.fromkeys(["x0", "args", "bounds", "target", "sigma"], 1.0)

@@ -4,6 +4,7 @@ import gc
 import subprocess
 import sys
 import time
+import types
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,18 +28,18 @@ def spread(x, readings):
 
 
 def mesh_of(*numbers):
-    return Mesh(np.array(jax.devices())[list(numbers)], "devices")
+    return Mesh(np.array(jax.devices("cpu"))[list(numbers)], "devices")
 
 
 @each_runner
-def test_data_may_be_sharded_or_on_another_device(options):
+def test_data_may_be_sharded_or_on_another_device(options, cpus):
     sharded = jax.device_put(
         READINGS, NamedSharding(mesh_of(1, 2, 3, 4), jax.P("devices"))
     )
     assert_allclose(
         bj.minimize(spread, 0.0, args=(sharded,), **options).x, 1, atol=0.05
     )
-    elsewhere = jax.device_put(READINGS, device := jax.devices()[3])
+    elsewhere = jax.device_put(READINGS, device := jax.devices("cpu")[3])
     assert bj.minimize(spread, 0.0, args=(elsewhere,), **options).x.devices() == {
         device
     }
@@ -63,7 +64,7 @@ def test_data_from_numpy_and_from_jax_share_a_program(options, compiled):
     ],
     ids=["one mesh", "another", "no jit"],
 )
-def test_a_call_works_in_jaxs_contexts(setting, tmp_path):
+def test_a_call_works_in_jaxs_contexts(setting, tmp_path, cpus):
     with setting():
         found = bj.minimize(spread, 0.0, args=(READINGS,), **HOST)
         boxed = bj.minimize_blackbox(
@@ -212,3 +213,63 @@ bj.minimize_many(lambda x, d: (x - d[5]) ** 2, np.zeros(3), args=(data,), max_ev
 print(peak() - before)
 """
     assert int(printed_by(script)) < 400  # MiB, where the data have 512
+
+
+def test_fun_is_read_again_wherever_it_keeps_a_setting():
+    class Base:
+        centre = 1.0
+
+    class Model(Base):
+        pass
+
+    package = types.ModuleType("package")
+    package.inner = types.ModuleType("inner")
+    package.inner.shift = 0.0
+
+    def fun(x):
+        return (x - Model.centre - package.inner.shift - getattr(fun, "more", 0)) ** 2
+
+    answers = [bj.minimize(fun, 0.0, **HOST).x]
+    for holder, name in (Base, "centre"), (package.inner, "shift"), (fun, "more"):
+        setattr(holder, name, 2.0)
+        answers.append(bj.minimize(fun, 0.0, **HOST).x)
+    assert_allclose(answers, [1, 2, 4, 6], atol=1e-2)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, lambda f: jax.jacfwd(jax.jit(f))])
+def test_a_gradient_through_the_data_is_zero_with_one_warning(transform, recwarn):
+    def answer(data, start=0.0):
+        return bj.minimize(
+            lambda x, a: (x - a - data) ** 2, start, args=(data,), **TRACED
+        ).x
+
+    assert transform(lambda a: answer(jax.lax.stop_gradient(a), a) + a)(1.0) == 1
+    assert not recwarn
+    assert transform(answer)(1.0) == 0
+    assert ["Gradients of a minimum" in str(w.message) for w in recwarn] == [True]
+
+
+def test_a_state_keeps_its_own_fixed_leaves_and_hands_out_jax_arrays():
+    mask, method = np.array([True, False]), bj.adaptive()
+    state = method.init(0, {"w": np.zeros(2), "mask": mask})
+    mask[:] = False
+    for x in method.estimate(state), method.ask(state)[0]:
+        assert isinstance(x["mask"], jax.Array) and x["mask"].tolist() == [True, False]
+
+
+def test_numpy_set_to_raise_holds_for_the_users_functions_alone():
+    def tiny(x):
+        assert np.geterr()["under"] == "raise"
+        return 1e-305 * float(x[0] - 1) ** 2
+
+    with np.errstate(all="raise"):
+        found = bj.minimize_blackbox(
+            tiny,
+            [0.0],
+            max_evals=200,
+            errors="nll",
+            history=True,
+            callback=lambda _: tiny([1]),
+        )
+        assert found.nfev > 20 and "fun" in repr(found)
+        assert bj.minimize(lambda x: 1e-30 * (x - 1) ** 2, 1e-30, **HOST).nfev > 20

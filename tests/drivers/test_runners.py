@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
+from barycenter_jax.drivers.compiled import engines
 from barycenter_jax.problems import rosenbrock
 from tests.helpers import assert_same
 
@@ -91,6 +92,7 @@ def test_the_slowest_searches_do_not_make_the_others_run_on(jit):
     assert_array_equal(found.nfev, budgets)
     # Were each tile to wait for its slowest, it would be over 20 times.
     assert budgets.sum() <= sum(calls) <= (6 if jit else 1) * budgets.sum()
+    assert len(calls) < budgets.sum() / 20
 
 
 def test_a_light_call_compiles_fun_alone_and_gives_the_same_bits_again(compiled):
@@ -161,3 +163,29 @@ def test_new_closures_over_new_data_leave_nothing_behind(compiled):
     gc.collect()
     assert len(compiled) == before
     assert sum(array.size == 4321 for array in jax.live_arrays()) <= 1
+
+
+def test_a_search_that_outlasts_its_trial_on_numpy_starts_again_compiled(monkeypatch):
+    def search(fun, jit=None):
+        once = bj.adaptive(restarts=0)
+        return bj.minimize(
+            fun, np.zeros(101), method=once, max_evals=10**6, jit=jit, target=50
+        )
+
+    monkeypatch.setattr(engines, "_TRIAL", 0.02)
+    assert_same(search(rosenbrock), search(rosenbrock, jit=True))
+    assert_same(search(jnp.sum), search(jnp.sum, jit=False))
+
+
+def test_a_jitted_function_with_effects_is_compiled_once(compiled):
+    seen = []
+
+    @jax.jit
+    def fun(x):
+        jax.debug.callback(seen.append, x)
+        return x @ x
+
+    for _ in range(2):
+        compiled.clear()
+        bj.minimize(fun, [1.0, 2.0], max_evals=20)
+    assert not compiled and len(seen) == 40

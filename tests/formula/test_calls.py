@@ -51,7 +51,7 @@ def test_reference_values(nu, expected):
     assert_allclose(
         one_by_one(POINTS, VALUES, nu, [3, 0, 2, 1]).estimate, expected, 1e-6
     )
-    assert_allclose(abs(bj.weights(VALUES, nu) @ POINTS), expected, 1e-6)
+    assert_allclose(abs(np.dot(bj.weights(VALUES, nu), POINTS)), expected, 1e-6)
 
 
 @given(points, values, nus, st.permutations(range(N)))
@@ -71,7 +71,8 @@ def test_batch_recursive_and_merged_agree(points, values, nu, order):
 def test_estimate_is_in_the_convex_hull(points, values, nu, angle):
     direction = np.array([np.cos(angle), np.sin(angle)])
     assert (
-        barycenter(points, values, nu) @ direction <= (points @ direction).max() + 1e-4
+        np.dot(barycenter(points, values, nu), direction)
+        <= (points @ direction).max() + 1e-4
     )
 
 

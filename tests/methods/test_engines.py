@@ -1,10 +1,21 @@
 """One source runs on NumPy and on JAX, and the two agree round by round."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
 
 import barycenter_jax as bj
+from barycenter_jax.base import xp
+from barycenter_jax.base.pytrees import replace
+from barycenter_jax.methods.adaptive.phase import Phase
+from barycenter_jax.methods.cloud import Stored
+from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.protocol import Clock, Context
+from barycenter_jax.problem.constraints import Outcome
+from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.space import Space
 from barycenter_jax.storage.names import named
 
 BOX = {"bounds": ([-2, -2, 0.0], [0.8, 3, 3])}
@@ -76,3 +87,82 @@ def test_both_engines_take_the_same_step_from_the_same_state(name, dtype):
     assert np.median(gaps) <= 4 and np.quantile(gaps, 0.95) < 3000, np.quantile(
         gaps, [0.5, 0.9, 0.95, 1]
     )
+
+
+@pytest.mark.parametrize(
+    "d", [2, 20, *(pytest.param(d, marks=pytest.mark.slow) for d in (60, 150, 300))]
+)
+def test_each_phase_takes_the_same_step_in_any_dimension(d):
+    """Every phase is started by hand, since a search would take long to reach some."""
+    x0 = np.linspace(-1, 2, d, dtype="float32")
+    space, free = Space.of(x0)
+    domain = Domain.of("x0", space, free, (-3, 3))
+    machine = make_rule(bj.adaptive(surrogate=d <= 20), space, domain, Context())
+    clock = Clock.of(np.ones((2, 1), "uint32"))
+    schedule = xp.lenient()(machine.schedule.begin)(x0[:, None])[0]
+    start = replace(
+        schedule.handover,
+        steps=np.full((d, 1), 0.01, "float32"),
+        rounding_error=np.full(1, 1e-4, "float32"),
+    )
+
+    @xp.lenient()
+    def learn(query, state, clock, draws):
+        values = xp.sum(draws.points**2 + xp.abs(draws.points - 1), axis=1)
+        state = query.learn(state, clock.advance(), Stored(draws, Outcome(values)))
+        return state, query.is_running(state) if isinstance(query, Phase) else None
+
+    traced = jax.jit(learn)
+    for phase in machine.phases:
+        with xp.lenient():
+            state = phase.start(start, clock)
+        first, gaps = kinds(state), []
+        for step, query in zip(range(30), itertools.cycle(phase.queries)):
+            with xp.lenient():
+                draws = query.draw(state, clock.advance(step), np.arange(query.size))
+            other, its_turn = traced(query, state, clock.advance(step), draws)
+            state, goes_on = learn(query, frozen(state), clock.advance(step), draws)
+            assert kinds(state) == kinds(other) == first and goes_on == its_turn
+            for own, theirs in zip(*map(jax.tree.leaves, (state, other)), strict=True):
+                own, theirs = (
+                    np.nan_to_num(np.float64(x), posinf=0) for x in (own, theirs)
+                )
+                gaps.append(np.linalg.norm(own - theirs) / (np.linalg.norm(own) + 1e-6))
+            if goes_on is not None and not goes_on:
+                break
+        assert np.median(gaps) < 1e-6 and np.quantile(gaps, 0.8) < 1e-2, type(phase)
+        assert {dtype.name for _, dtype in first.values()} <= {
+            "float32",
+            "int32",
+            "bool",
+        }
+
+
+@pytest.mark.parametrize("d", [19, 37])
+def test_the_sweep_goes_through_every_axis(d):
+    """Its count of rounds, 7 d, once wrapped round in an int8."""
+    x0, bounds = np.random.default_rng(d).uniform(-4, 4, d), (-5.12, 5.12)
+
+    def rastrigin(x):
+        return (x * x + 10 - 10 * jax.numpy.cos(2 * np.pi * x)).sum()
+
+    options = {"bounds": bounds, "max_evals": 500 * d, "target": 0.1, "jit": False}
+    assert bj.minimize(rastrigin, x0, **options).success
+
+
+def test_numpy_makes_no_integer_narrower_than_32_bits():
+    flags = np.array([True, False])
+    made = xp.where(flags, 100, 3), xp.count(flags), xp.first_match([(flags, 1)], 0)
+    assert all(x.dtype == np.int32 for x in made)
+
+
+@pytest.mark.parametrize("shape", [(30, 200, 200), (900, 40, 30), (4, 9000, 30)])
+def test_a_product_in_blocks_is_the_product(shape):
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(2, *shape[:2])), random.normal(size=shape[1:])
+    np.testing.assert_allclose(xp.dot(a, b), a @ b, atol=1e-10)
+
+
+def test_replace_refuses_a_field_that_is_not_there():
+    with pytest.raises(TypeError, match="stpe"):
+        replace(Clock(None, 0), stpe=1)

@@ -135,7 +135,7 @@ def test_arguments_that_jax_would_ruin_are_refused(argument):
 def test_wide_values_lose_nothing_to_an_offset(offset):
     points, rises = np.arange(4.0), np.array([3, 0, 1, 2])
     expected, values = special.softmax(-rises) @ points, offset + rises
-    assert bj.weights(values, 1) @ points == pytest.approx(expected, 1e-6)
+    assert np.dot(bj.weights(values, 1), points) == pytest.approx(expected, 1e-6)
     method, state = bj.classic(), bj.classic().init(0, np.float32(0))
     for row in range(4):
         state = method.tell(state, points[row, None], values[row, None])

@@ -1,12 +1,15 @@
 import dataclasses
 import functools
+import gc
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import threading
+import zipfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -251,3 +254,26 @@ def test_arguments_that_cannot_be_compared_warn_and_the_rest_are_compared(tmp_pa
         run(tmp_path / "run", args=([threading.Lock(), 1],))
     with pytest.warns(UserWarning), pytest.raises(ValueError, match="args differs"):
         run(tmp_path / "run", args=([threading.Lock(), 2],))
+
+
+def test_a_state_that_grows_is_seldom_written_anew(tmp_path):
+    with mock.patch.object(os, "replace", wraps=os.replace) as rewrite:
+        bj.minimize_blackbox(
+            lambda x: np.cosh(x).sum(),
+            np.ones(5),
+            method=bj.adaptive(restarts=0),
+            errors="nll",
+            checkpoint=tmp_path / "c",
+        )
+    assert 1 <= rewrite.call_count <= 4
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_ctrl_c_inside_the_archive_stays_an_interrupt(tmp_path):
+    state = bj.classic().init(0, [1.0])
+    interrupt = mock.patch.object(
+        zipfile._ZipWriteFile, "close", side_effect=KeyboardInterrupt
+    )
+    with interrupt, pytest.raises(KeyboardInterrupt):
+        bj.save(tmp_path / "s", state)
+    gc.collect()

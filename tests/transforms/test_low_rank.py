@@ -277,8 +277,8 @@ def collectives(opt, params, loss):
     return step(state, params), re.findall(rf"= (.*?) ({kinds})\(", text)
 
 
-def test_a_split_population_exchanges_only_losses():
-    mesh = jax.make_mesh((8,), ("population",), (AxisType.Auto,))
+def test_a_split_population_exchanges_only_losses(cpus):
+    mesh = jax.make_mesh((8,), ("population",), (AxisType.Auto,), devices=cpus)
     found, sent = collectives(bj.pseudo_gradient(rank=1, mesh=mesh), LAYERS, two_layers)
     expected, _ = collectives(bj.pseudo_gradient(rank=1), LAYERS, two_layers)
     assert sent == [("f32[64]{0}", "all-gather")]
@@ -287,8 +287,8 @@ def test_a_split_population_exchanges_only_losses():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("split", [False, True])
-def test_sharded_parameters_are_never_gathered(kind, split):
-    mesh = jax.make_mesh((2, 4), ("population", "model"), (kind, kind))
+def test_sharded_parameters_are_never_gathered(kind, split, cpus):
+    mesh = jax.make_mesh((2, 4), ("population", "model"), (kind, kind), devices=cpus)
     params = {
         k: jax.device_put(x, NamedSharding(mesh, SPECS[k])) for k, x in LAYERS.items()
     }

@@ -7,7 +7,6 @@ Such code must keep to two rules that JAX alone would not need:
 - No arithmetic between a float array and an integer array. NumPy would give float64.
 """
 
-import builtins
 import contextlib
 import functools
 import math
@@ -138,7 +137,7 @@ def _matmul_on_one_thread(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if rows >= inner:
         return np.concatenate([x @ b for x in np.array_split(a, parts, -2)], -2)
     pairs = zip(np.array_split(a, parts, -1), np.array_split(b, parts, -2), strict=True)
-    return builtins.sum(x @ y for x, y in pairs)
+    return np.add.reduce([x @ y for x, y in pairs])
 
 
 # NumPy's own forms of these spend microseconds in Python.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from barycenter_jax import __version__
-from barycenter_jax.cli import demo, paper, verify
+from barycenter_jax.cli import check, demo, paper, verify
 
 
 def _whole(least: int) -> Callable[[str], int]:
@@ -59,6 +59,13 @@ def _parser() -> argparse.ArgumentParser:
         "--json", dest="as_json", action="store_true", help="print JSON, not a table"
     )
     option("--plot", type=Path, metavar="DIR", help="save the sweeps' figures there")
+
+    option = command(
+        "check", check.run, "Check answers and speed on this machine's device."
+    )
+    option("--require", choices=["gpu", "tpu"], help="fail on any other device")
+    option("--small", action="store_true", help="use small batches and few samples")
+    option("--json", dest="as_json", action="store_true", help="end with a JSON report")
 
     option = command("paper", paper.run, "Draw the paper's six figures.")
     option(

@@ -76,7 +76,8 @@ class Space:
         if any(has_dtype(x, jnp.complexfloating) or type(x) is complex for x in leaves):
             raise TypeError(f"{name} must be real, got a complex leaf.")
         slots: list[Free | Constant | None] = []
-        free, fixed = [], []
+        free: list[Any] = []
+        fixed: list[Any] = []
         model = model or holds_model(x0)
         for (leaf, axes), searched in zip(
             parts, are_searched(leaves, model), strict=True

@@ -14,8 +14,8 @@ from barycenter_jax.theory.noise import check_noise
 from barycenter_jax.theory.variance import check_variance
 from barycenter_jax.theory.verdict import Check
 
-_SIGMA = np.array([[0.09, 0.02], [0.02, 0.04]])
-_POINTS, _VALUES = [[1, 2], [3, 1], [2, 4], [0.5, 0.5]], [1, 0.5, 2, 3]
+SIGMA = np.array([[0.09, 0.02], [0.02, 0.04]])
+POINTS, VALUES = [[1, 2], [3, 1], [2, 4], [0.5, 0.5]], [1, 0.5, 2, 3]
 
 _INDEX = np.arange(10)
 _CORRELATED = 0.6 ** np.abs(_INDEX[:, None] - _INDEX)
@@ -23,7 +23,7 @@ _X = 0.5 * np.cos(_INDEX)
 _CLOUD = 0.4 + 0.5 * np.sin(np.outer(np.arange(1, 9), _INDEX + 1))
 
 
-def quadratic(x: jax.Array) -> jax.Array:
+def quadratic(x: Any) -> Any:
     return (3 * x[0] ** 2 + 2 * x[0] * x[1] + 2 * x[1] ** 2) / 2
 
 
@@ -38,12 +38,12 @@ def chain(x: jax.Array) -> jax.Array:
 
 def _variance_at(scale: float, **options: Any) -> Check:
     return check_variance(
-        quadratic, [0, 0], nu=2, mass=1, covariance=scale * _SIGMA, **options
+        quadratic, [0, 0], nu=2, mass=1, covariance=scale * SIGMA, **options
     )
 
 
 def _noise_at(noise: float, **options: Any) -> Check:
-    return check_noise(_POINTS, _VALUES, nu=2, noise=noise, **options)
+    return check_noise(POINTS, VALUES, nu=2, noise=noise, **options)
 
 
 _descent = partial(check_descent, nu=2)
@@ -52,7 +52,7 @@ _variance = partial(check_variance, chain, nu=2)
 # Each takes `key`, `samples`, `progress` and `mesh`.
 CHECKS: dict[str, Callable[..., Check]] = {
     "1 descent, quadratic": partial(
-        _descent, quadratic, [1, -0.5], covariance=_SIGMA, mass=0.5, drift=[0.1, 0]
+        _descent, quadratic, [1, -0.5], covariance=SIGMA, mass=0.5, drift=[0.1, 0]
     ),
     "1 descent, 10-D": partial(
         _descent, chain, _X, covariance=0.02 * _CORRELATED, drift=-0.1 * _X

@@ -83,7 +83,7 @@ class Serial:
 
     def _inputs(self, calls: list[Call]) -> tuple[Any, dict[str, Any]]:
         """x and the keywords for those calls."""
-        return self.task.inputs(calls[0])
+        return self.task.inputs(calls[0].point, calls[0].number)
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         """What `fun` returned, for each of the calls."""
@@ -97,7 +97,8 @@ class Vectorized(Serial):
         return list(self.running)
 
     def _inputs(self, calls: list[Call]) -> tuple[Any, dict[str, Any]]:
-        return self.task.inputs(calls)
+        points = np.array([call.point for call in calls])
+        return self.task.inputs(points, [call.number for call in calls])
 
     def _rows(self, returned: Any, count: int) -> list[Any]:
         leaves, structure = jax.tree.flatten(returned, is_leaf=is_number_list)
@@ -127,7 +128,7 @@ class Concurrent:
         return self.calls.values()
 
     def start(self, call: Call) -> None:
-        x, keywords = self.task.inputs(call)
+        x, keywords = self.task.inputs(call.point, call.number)
         task = *self.guard, self.task.function, x, *self.task.args
         with self.task.calling():
             future = self.executor.submit(*task, **keywords)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+from barycenter_jax import sampling
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
@@ -41,7 +42,8 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     _loop(session, evaluator, test_points, learn)
     session.close()
     if session.owes_estimate and not is_stopped:
-        evaluate([Call(Purpose.ESTIMATE, session.ledger.nfev, session.report.estimate)])
+        number = sampling.ESTIMATES + session.ledger.nfev
+        evaluate([Call(Purpose.ESTIMATE, number, session.report.estimate)])
     status = Status.STOPPED if is_stopped else None
     has_more = session.evals_left or session.owes_estimate
     if has_more and not is_stopped and not session.seconds_left:

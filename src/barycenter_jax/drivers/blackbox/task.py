@@ -73,16 +73,11 @@ class Task(NamedTuple):
         """What is called. If possible it is `fun` itself, which needs no import of ours."""
         return self.functions.fun if self.is_one_function else _Together(self.functions)
 
-    def inputs(self, calls: Call | list[Call]) -> tuple[Any, dict[str, Any]]:
-        """x and the keywords for a call, or stacks of them for calls of one purpose."""
-        if isinstance(calls, Call):
-            points, numbers, purpose = calls.point, calls.number, calls.purpose
-        else:
-            points, purpose = np.array([c.point for c in calls]), calls[0].purpose
-            numbers = np.array([c.number for c in calls])  # type: ignore[assignment]
+    def inputs(self, points: Array, numbers: Any) -> tuple[Any, dict[str, Any]]:
+        """x and the keywords, for the point and the number of a call, or for stacks of them."""
         if self.key_data is None:
             return self.space.unravel(points), {}
-        key_data = sampling.evaluation_key(self.key_data, numbers, purpose).T
+        key_data = sampling.evaluation_key(self.key_data, numbers).T
         return self.space.unravel(points), {"key": sampling.typed_key(key_data)}
 
     def answer(self, returned: Any) -> Answer:

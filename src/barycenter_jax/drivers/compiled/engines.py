@@ -16,21 +16,23 @@ import numpy as np
 from barycenter_jax.base import checks, sizes
 from barycenter_jax.methods.adaptive import Adaptive, default_population
 from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
+from barycenter_jax.methods.adaptive.population.shape import LARGEST_FULL
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
 
 # The seconds that the compiler takes for all phases of one search, and for a population alone.
-_COMPILING, _COMPILING_POPULATION = 7.0, 2.5
-_FOR_A_BATCH, _FOR_AN_ACCELERATOR = 1.6, 5  # factors on those
+_COMPILING, _COMPILING_POPULATION = 7.0, 3.0
+_FOR_ONE_RUN, _FOR_A_BATCH, _FOR_AN_ACCELERATOR = 0.75, 1.5, 5  # factors on those
 # The seconds that NumPy takes beyond a compiled search:
-_QUERY = 7e-4  # for an ask and its tell, however many searches make them together
-_POINT, _COORDINATE = 2e-7, 3e-8  # for a test point, and for each of its coordinates
+_QUERY = 1.2e-3  # for an ask and its tell, however many searches make them together
+_POINT, _COORDINATE = 3.5e-7, 4e-8  # for a test point, and for each of its coordinates
+_MATRIX = 2e-8  # for each entry of a search's frame or shape, in a query
 _MODEL = 1e-3  # for a step of one trust region
 _WORK = 1e-10  # for a unit of `Cost.work`
 # The usual evaluations for each dimension, to the first minimum and to the stopping rule.
 _FIRST_MINIMUM, _UNTIL_SURE = 60, 300
 # NumPy gets this share of the compiler's seconds, unless it surely needs less than this one.
-_TRIAL, _BEARABLE = 0.7, 1.5
+_TRIAL, _BEARABLE = 0.65, 1.5
 
 # NumPy's seconds so far, for the latest functions. They only ever decide a warning.
 _spent: collections.OrderedDict[int, float] = collections.OrderedDict()
@@ -45,13 +47,14 @@ class OverLimit(Exception):
 class Meter:
     """The seconds that a call has taken on NumPy, by the model."""
 
-    point: float  # for each test point
+    point: float = 0  # for each test point
+    search: float = 0  # for each search in a query
     limit: float = np.inf
     seconds: float = 0
 
-    def add(self, points: int) -> None:
-        """Counts a query of so many points, and raises `OverLimit` if it is one too many."""
-        self.seconds += _QUERY + points * self.point
+    def add(self, rows: int, searches: int) -> None:
+        """Counts a query, and raises `OverLimit` if it is one too many."""
+        self.seconds += _QUERY + searches * (self.search + rows * self.point)
         if self.seconds > self.limit:
             raise OverLimit
 
@@ -73,7 +76,7 @@ def host_meter(
     if jit or must_trace:
         return None
     if jit is not None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return Meter(0)
+        return Meter()
     if not isinstance(options.method, Adaptive):  # `classic` compiles in half a second.
         return None
     return _trial(options, options.method, objective)
@@ -98,6 +101,7 @@ def _compiling(options: Options) -> float:
     """The seconds that compiling the search would take."""
     is_small = options.space.dimension <= LARGEST_FRAME
     seconds = _COMPILING if is_small else _COMPILING_POPULATION
+    seconds *= _FOR_ONE_RUN if getattr(options.method, "runs_once", False) else 1
     seconds *= _FOR_A_BATCH if options.searches else 1
     return seconds if sizes.is_cpu() else seconds * _FOR_AN_ACCELERATOR
 
@@ -113,13 +117,16 @@ def _trial(
     )
     point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * sizes.is_cpu()
     rows = max(method.population or 0, default_population(d))
+    search = _MATRIX * d**2 * (d <= LARGEST_FULL)
     if method.surrogate and d <= LARGEST_FRAME:
         point += _MODEL
 
     def seconds(most: float) -> float:
         """Those of searches that take their budget, or `most` evaluations if that is less."""
         evaluations = np.minimum(np.broadcast_to(options.max_evals, count), float(most))
-        return evaluations.max() / rows * _QUERY + evaluations.sum() * point
+        return evaluations.max() / rows * _QUERY + evaluations.sum() * (
+            point + search / rows
+        )
 
     usual = np.inf
     if method.runs_once or options.has_target:
@@ -130,5 +137,7 @@ def _trial(
         return None
     can_be_seen = objective.has_side_effects or options.bar_id is not None
     if can_be_seen or seconds(np.inf) < _BEARABLE * compiling:
-        return Meter(point)
-    return Meter(point, compiling * min(sizes.CPU.most_searches / count, _TRIAL))
+        return Meter(point, search)
+    return Meter(
+        point, search, compiling * min(sizes.CPU.most_searches / count, _TRIAL)
+    )

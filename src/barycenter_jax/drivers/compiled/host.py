@@ -73,13 +73,13 @@ class _CompiledObjective:
         widest: float = min(
             _CHUNK_WORK / max(objective.cost.work, 1), _WIDEST_CHUNK, most / 4
         )
-        # Chunks are padded, which a callback would see. So a call of one has a width to fit.
-        self.is_fitted = objective.calls_back_in_batches
+        # Chunks are padded, which a callback would see. So its chunks have widths that fit.
+        self.is_unpadded = objective.calls_back_in_batches
         if (
-            self.is_fitted or not sizes.is_cpu()
+            self.is_unpadded or not sizes.is_cpu()
         ):  # An accelerator would wait after each chunk.
             widest = most
-        if objective.has_side_effects and not self.is_fitted:
+        if objective.has_side_effects and not self.is_unpadded:
             widest = 1
         widest = min(widest, sizes.of().tile_bytes / max(objective.cost.bytes, 1))
         self.chunk = sizes.power_of_2(max(widest, 1))
@@ -94,15 +94,14 @@ class _CompiledObjective:
 
         `indices`, (2, n), has the search of each point, and its number within that search.
         """
-        tables = []
-        for start in range(0, points.shape[1], self.capacity):
-            part = np.s_[:, start : start + self.capacity]
-            count = points[part].shape[1]
+        tables, start = [], 0
+        while (count := min(points.shape[1] - start, self.capacity)) > 0:
+            chunk = self.chunk
+            if self.is_unpadded:
+                chunk = count = min(chunk, sizes.power_of_2(count))
+            part, start = np.s_[:, start : start + count], start + count
             self.points[:, :count] = points[part]
             self.indices[:, :count] = indices[part]
-            chunk = self.chunk
-            if self.is_fitted:
-                chunk = min(chunk, sizes.power_of_2(2 * count - 1))
             # The last chunk is filled with a point that the search did ask for.
             padding = np.s_[:, count : count + chunk - 1]
             self.points[padding] = points[:, -1:]
@@ -204,7 +203,7 @@ class _HostTile(Tile):
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
         counted, evaluator = (rows < evals_left).ravel(), self.runner.evaluator
-        self.runner.meter.add(count * self.lanes)
+        self.runner.meter.add(count, self.lanes)
         flat = points.swapaxes(0, 1).reshape(d, -1)
         indices = np.empty((2, count, self.lanes), np.int32)
         indices[0], indices[1] = self.searches, first + rows

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from barycenter_jax import sampling
 from barycenter_jax.base import lanes, meshes, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import (
@@ -185,7 +186,8 @@ class Tile(abc.ABC):
         record, due, history = tally.record, self._wants_more(tally), tally.history
         estimate = xp.where(tally.is_valid, report.estimate, self.problem.x0)
         estimate = lanes.materialize(estimate)
-        outcome = self.evaluate(estimate[None], record.nfev, due.astype(np.int32))
+        first = sampling.ESTIMATES + record.nfev
+        outcome = self.evaluate(estimate[None], first, due.astype(np.int32))
         batch = Batch(outcome, due[None], lambda _: estimate)
         if history is not None:
             places = xp.arange(len(history.values), due)[:, None]

@@ -149,7 +149,7 @@ def adaptive(
     if population is not None:
         population = checks.check_size("population", population)
     runs_once, has_own_limit = False, restarts is not None
-    restarts = restarts if has_own_limit else _RESTARTS
+    restarts = _RESTARTS if restarts is None else restarts
     if not checks.is_traced(restarts):
         restarts = checks.check_size("restarts", restarts, least=0)
         runs_once = restarts == 0

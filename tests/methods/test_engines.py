@@ -9,9 +9,9 @@ import pytest
 import barycenter_jax as bj
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import replace
-from barycenter_jax.methods.adaptive.phase import Phase
 from barycenter_jax.methods.cloud import Stored
 from barycenter_jax.methods.method import make_rule
+from barycenter_jax.methods.phase import Phase
 from barycenter_jax.methods.protocol import Clock, Context
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain

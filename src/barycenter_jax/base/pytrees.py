@@ -1,7 +1,7 @@
 """Declaring a class as a pytree, with what `jit` and files need to know of its fields."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 
@@ -41,6 +41,8 @@ def replace(tree: T, **changes: Any) -> T:
 
 def shift_levels(tree: T, by: jax.Array) -> T:
     """Adds `by` to every field that is marked as a level."""
+    if isinstance(tree, dict):
+        return cast(T, {key: shift_levels(part, by) for key, part in tree.items()})
     if not dataclasses.is_dataclass(tree) or isinstance(tree, type):
         return tree
     changes = {}

@@ -34,6 +34,8 @@ def _map(function: Callable[[str, Any], Any], node: Any, name: str = "") -> Any:
         return None
     if isinstance(node, tuple):
         return tuple(_map(function, x, inside(index)) for index, x in enumerate(node))
+    if isinstance(node, dict):
+        return {key: _map(function, node[key], inside(key)) for key in sorted(node)}
     if not dataclasses.is_dataclass(node) or isinstance(node, type):
         return function(name, node)
     changes = {

@@ -10,16 +10,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.methods.adaptive import frames, quadratic
+from barycenter_jax.methods import quadratic
+from barycenter_jax.methods.adaptive import frames
 from barycenter_jax.methods.adaptive.local import Local
-from barycenter_jax.methods.adaptive.phase import End, Handover
-from barycenter_jax.methods.adaptive.scale import Scale
 from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
-from barycenter_jax.methods.adaptive.stencil import Stencil
 from barycenter_jax.methods.adaptive.swaps import Swaps
 from barycenter_jax.methods.adaptive.sweep import AxisSweep
 from barycenter_jax.methods.cloud import Stored
+from barycenter_jax.methods.phase import End, Handover
 from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.scale import Scale
+from barycenter_jax.methods.stencil import Stencil
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain

@@ -8,10 +8,10 @@ import numpy as np
 
 from barycenter_jax.base import lanes
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.adaptive.phase import Handover, Phase
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey
+from barycenter_jax.methods.phase import Handover, Phase
 from barycenter_jax.methods.protocol import StateT
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.result import Result

@@ -15,8 +15,8 @@ import numpy as np
 
 from barycenter_jax.base import checks, sizes
 from barycenter_jax.methods.adaptive import Adaptive, default_population
-from barycenter_jax.methods.adaptive.phase import LARGEST_FRAME
 from barycenter_jax.methods.adaptive.population.shape import LARGEST_FULL
+from barycenter_jax.methods.phase import LARGEST_FRAME
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
 

@@ -8,9 +8,9 @@ from barycenter_jax.base import meshes, progress_bars, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array, Frame, Integer, Vector
-from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
+from barycenter_jax.methods.phase import End, Handover
 from barycenter_jax.search.result import Result, Rows
 
 from .tile import Part, Runner, Running, Tally, Tile

@@ -16,8 +16,8 @@ from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Flag, Integer, Vector
 from barycenter_jax.methods.adaptive.machine import Machine
-from barycenter_jax.methods.adaptive.phase import End, Handover
 from barycenter_jax.methods.adaptive.schedule import ScheduleState, Stage
+from barycenter_jax.methods.phase import End, Handover
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 

@@ -24,9 +24,9 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
-from barycenter_jax.methods.adaptive.phase import Phase
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.phase import Phase
 from barycenter_jax.methods.protocol import Clock, Query, Report, Rule, StateT
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain

@@ -18,7 +18,9 @@ from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.method import Method
+from barycenter_jax.methods.phase import LARGEST_FRAME
 from barycenter_jax.methods.protocol import Context, Rule
+from barycenter_jax.methods.scale import Scale
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
@@ -26,9 +28,7 @@ from barycenter_jax.problem.space import Space
 from .buffer import Buffer
 from .local import Local
 from .machine import Machine
-from .phase import LARGEST_FRAME
 from .population.generations import Generations
-from .scale import Scale
 from .schedule import Schedule, Stage
 from .scout import Scout
 from .swaps import Swaps

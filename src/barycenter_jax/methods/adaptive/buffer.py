@@ -25,13 +25,13 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
+from barycenter_jax.methods.phase import End, Finding, is_better
 from barycenter_jax.methods.protocol import Clock, Context, Query, Report, Rule
 
 from . import matching
-from .archive import Archive
 from .machine import Machine, MachineState
-from .phase import End, Finding, is_better
 from .population import shape
 from .population.generations import PopulationState
 from .schedule import Stage

@@ -7,8 +7,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Flag, Integer, Scalar
-
-from .phase import Handover, is_nil
+from barycenter_jax.methods.phase import Handover, is_nil
 
 # Stationary rounds in a row that show a minimum: enough to pair any two of a few rows.
 _FEWEST_STATIONARY, _MOST_STATIONARY = 3, 6

@@ -8,9 +8,8 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Integer, Scalar, Vector
+from barycenter_jax.methods.phase import End, Handover, is_better
 from barycenter_jax.methods.protocol import ConvergedRange
-
-from .phase import End, Handover, is_better
 
 _MARGIN = 10  # Two values must differ by so many rounding errors to be told apart.
 _ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.

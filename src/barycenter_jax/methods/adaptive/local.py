@@ -30,16 +30,10 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
+from barycenter_jax.methods import quadratic, stencil
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.protocol import Clock, Query
-from barycenter_jax.problem.bounds import clip
-from barycenter_jax.problem.constraints import within_bands
-from barycenter_jax.problem.domain import Domain
-
-from . import frames, quadratic, stencil
-from .archive import Archive
-from .convergence import Convergence
-from .phase import (
+from barycenter_jax.methods.phase import (
     End,
     Finding,
     Handover,
@@ -49,7 +43,14 @@ from .phase import (
     has_diverged,
     has_returned,
 )
-from .stencil import Stencil
+from barycenter_jax.methods.protocol import Clock, Query
+from barycenter_jax.methods.stencil import Stencil
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.constraints import within_bands
+from barycenter_jax.problem.domain import Domain
+
+from . import frames
+from .convergence import Convergence
 
 # The line search tries these multiples of the planned move.
 _LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)

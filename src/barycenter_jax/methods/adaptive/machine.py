@@ -9,20 +9,15 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Vector
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import End, Finding, Phase
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 
-from .archive import Archive
-from .local import LocalState
 from .origin import Origin, from_known_points
-from .phase import End, Finding, Phase
 from .population.generations import Generations, PopulationState
-from .scale import ScaleState
 from .schedule import Schedule, ScheduleState, Stage
-from .scout import ScoutState
-from .swaps import SwapsState
-from .sweep import SweepState
-from .trust.phase import Trust, TrustState
+from .trust.phase import Trust
 
 T = TypeVar("T")
 
@@ -35,17 +30,15 @@ class MachineState:
     end: Integer = saved("course/end")  # of the present phase
     spent: Integer = saved("course/spent")  # its evaluations
     nu: Scalar = saved("course/nu")
-    scale: ScaleState | None = saved("scale", default=None)
-    trust: TrustState | None = saved("trust", default=None)
-    local: LocalState | None = saved("descent", default=None)
-    sweep: SweepState | None = saved("sweep", default=None)
-    swaps: SwapsState | None = saved("swaps", default=None)
-    scout: ScoutState | None = saved("scout", default=None)
-    population: PopulationState = None  # type: ignore[assignment]
+    phases: dict[str, Any]  # by `Stage.prefix`
+
+    @property
+    def population(self) -> PopulationState:
+        return self.of(Stage.POPULATION)
 
     def of(self, stage: Stage) -> Any:
         """The state of that stage's phase."""
-        return getattr(self, stage.name.lower())
+        return self.phases[stage.prefix]
 
     def with_phase(self, stage: Stage, own: Any, finding: Finding) -> "MachineState":
         """With a new state of that stage's phase, and what the phase reports of it."""
@@ -54,7 +47,7 @@ class MachineState:
             schedule=replace(self.schedule, handover=finding.handover),
             end=finding.end,
             nu=xp.where(finding.nu < np.inf, finding.nu, self.nu),
-            **{stage.name.lower(): own},
+            phases=self.phases | {stage.prefix: own},
         )
 
 
@@ -88,14 +81,12 @@ class Machine(Rule[MachineState]):
     def begin(self, clock: Clock, x0: Vector) -> tuple[MachineState, Flag]:
         plan, is_valid = self.schedule.begin(x0)
         blanks = {
-            stage.name.lower(): jax.tree.map(
+            stage.prefix: jax.tree.map(
                 xp.zeros_like, self.phase(stage).start(plan.handover, clock)
             )
             for stage in self.schedule.stages
         }
-        state = MachineState(
-            plan, plan.phases, plan.phases, plan.handover.mass, **blanks
-        )
+        state = MachineState(plan, plan.phases, plan.phases, plan.handover.mass, blanks)
         return self._start_phase(self.schedule.first, state, clock), is_valid
 
     def draw(self, state: MachineState, clock: Clock, rows: Indices) -> Draws:

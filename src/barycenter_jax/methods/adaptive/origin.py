@@ -8,11 +8,10 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array, Flag, Mask, Points, Scalar, Vector
+from barycenter_jax.methods.archive import Archive
+from barycenter_jax.methods.phase import Handover
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
-
-from .archive import Archive
-from .phase import Handover
 
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
 _ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.

@@ -14,13 +14,13 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
+from barycenter_jax.methods.phase import LARGEST_FRAME, End, Handover, is_better, is_nil
 from barycenter_jax.methods.protocol import Clock, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
 from .incumbent import Incumbent
 from .origin import Origin, Ranges, at_least_guess, guess, scattered
-from .phase import LARGEST_FRAME, End, Handover, is_better, is_nil
 from .restarts import Restart, RunHistory
 
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
@@ -46,6 +46,13 @@ class Stage(enum.IntEnum):
     POPULATION = 5
     RESTART = 6  # not a phase: the run is over
     SCOUT = 7
+
+    @property
+    def prefix(self) -> str:
+        """What the names of its phase's arrays begin with, in files."""
+        return {Stage.LOCAL: "descent", Stage.POPULATION: ""}.get(
+            self, self.name.lower()
+        )
 
 
 @pytree
@@ -105,7 +112,17 @@ class Schedule:
             end == e.value
             for e in (End.DONE, End.CONVERGED, End.ROUGH, End.STUCK, End.SLOW)
         )
-        scale, trust, _, sweep, swaps, population, _, scout = map(state.is_at, Stage)
+        scale, trust, sweep, swaps, population, scout = map(
+            state.is_at,
+            (
+                Stage.SCALE,
+                Stage.TRUST,
+                Stage.SWEEP,
+                Stage.SWAPS,
+                Stage.POPULATION,
+                Stage.SCOUT,
+            ),
+        )
         usable = (found.violation == 0) & (found.value < np.inf)
         smooth = ~found.noisy & (self.domain.kinds is None)
         # The first line that holds, and whose phase the search has, decides.

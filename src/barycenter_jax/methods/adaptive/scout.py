@@ -6,13 +6,13 @@ from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Indices, Integer, Vector
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-from .archive import Archive
 from .origin import scattered
-from .phase import End, Finding, Handover, Phase, first_end
 
 _POINTS_PER_DIMENSION = 10  # That is about a fifth of what the descent will take.
 

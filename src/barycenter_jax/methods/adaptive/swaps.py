@@ -12,14 +12,13 @@ from barycenter_jax import sampling
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.kinds import Kinds
-
-from .archive import Archive
-from .phase import End, Finding, Handover, Phase, first_end
 
 _MOST_CHANGES = 4  # Points take turns to change 1 to so many variables.
 

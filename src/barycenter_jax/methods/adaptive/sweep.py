@@ -20,12 +20,11 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
-
-from .archive import Archive
-from .phase import End, Finding, Handover, Phase, first_end
 
 _DIPS = 4  # So many are narrowed down, with two points for each in a round.
 _GRID_ROUNDS, _ROUNDS = 4, 7  # the rounds on each axis: for the grid, and in all

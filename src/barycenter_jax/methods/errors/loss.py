@@ -7,7 +7,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
 from barycenter_jax.base.types import Scalar
-from barycenter_jax.methods.adaptive.scale import Scale
+from barycenter_jax.methods.scale import Scale
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 

@@ -11,7 +11,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.types import Flag, Frame, Mask, Scalar, Vector
-from barycenter_jax.methods.adaptive.phase import Handover, diagonal
+from barycenter_jax.methods.phase import Handover, diagonal
 
 from .pattern import Derivatives
 

@@ -22,8 +22,9 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
-from barycenter_jax.methods.adaptive import quadratic, stencil
-from barycenter_jax.methods.adaptive.phase import (
+from barycenter_jax.methods import quadratic, stencil
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import (
     End,
     Finding,
     Handover,
@@ -31,9 +32,8 @@ from barycenter_jax.methods.adaptive.phase import (
     diagonal,
     first_end,
 )
-from barycenter_jax.methods.adaptive.scale import Scale, ScaleState
-from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Query
+from barycenter_jax.methods.scale import Scale, ScaleState
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 

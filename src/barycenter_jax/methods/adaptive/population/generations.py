@@ -13,10 +13,10 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Flag, Indices, Integer, Points, Scalar, Vector
 from barycenter_jax.methods import failures
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
+from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
-from ..phase import End, Finding, Handover, Phase, first_end
 from . import curiosity, injection, noise, shape, stagnation
 from .discrete import Coordinates
 from .run import Metric, Run

@@ -23,10 +23,9 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
+from barycenter_jax.methods import quadratic
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.problem.constraints import Outcome, within_bands
-
-from .. import quadratic
 
 # The Lagrangian's curvature is taken to be its scatter over a draw's length, but at least
 # this share of f's own slope over it.

@@ -20,11 +20,11 @@ from barycenter_jax.base.types import (
 )
 from barycenter_jax.formula.summary import weighted_sum
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import DIVERGENCE, End, Handover, first_end
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 
-from ..phase import DIVERGENCE, End, Handover, first_end
 from . import discrete, noise, shape, step_size
 from .centre import Centre
 from .discrete import Categories, Chances, Coordinates

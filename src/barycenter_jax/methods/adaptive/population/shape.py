@@ -13,8 +13,8 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Array, Frame, Points, Scalar, Values, Vector
+from barycenter_jax.methods.phase import diagonal
 
-from ..phase import diagonal
 from .curiosity import orthogonalize
 from .step_size import extend
 

@@ -10,9 +10,8 @@ from typing import Self
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Scalar, Vector
+from barycenter_jax.methods.phase import DIVERGENCE
 from barycenter_jax.problem.bounds import Box
-
-from ..phase import DIVERGENCE
 
 WIDEST_UNGUIDED = 1e4  # how far a plateau or noise, which show no way, may widen sigma
 # In hundreds of dimensions, the default rate lags behind a shape that learns in d steps.

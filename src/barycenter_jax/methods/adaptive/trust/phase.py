@@ -19,13 +19,20 @@ from barycenter_jax.base.types import (
     Points,
     Vector,
 )
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    has_diverged,
+    has_returned,
+)
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
 from .. import matching
-from ..archive import Archive
-from ..phase import End, Finding, Handover, Phase, has_diverged, has_returned
 from .region import Region, RunSettings, inside
 
 _APART = 0.4  # Two proposals within so many radii would say the same.

@@ -16,13 +16,13 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Vector
 from barycenter_jax.base.xp import dot
+from barycenter_jax.methods import quadratic
+from barycenter_jax.methods.archive import Archive
+from barycenter_jax.methods.phase import End, diagonal, first_end
+from barycenter_jax.methods.quadratic import Inequalities
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.constraints import within_bands
 
-from .. import quadratic
-from ..archive import Archive
-from ..phase import End, diagonal, first_end
-from ..quadratic import Inequalities
 from .fit import Quadratics, fit
 
 # A step is good, or poor, by its gain as a share of the model's.

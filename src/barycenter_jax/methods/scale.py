@@ -19,14 +19,20 @@ from barycenter_jax.base.types import (
     Values,
     Vector,
 )
+from barycenter_jax.methods import stencil
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    diagonal,
+    first_end,
+)
 from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.stencil import Stencil
 from barycenter_jax.problem.domain import Domain
-
-from . import stencil
-from .archive import Archive
-from .phase import End, Finding, Handover, Phase, diagonal, first_end
-from .stencil import Stencil
 
 _ROUNDS = 10  # After so many, every axis keeps the step that it has.
 _LEAP = 1e3  # the most by which a round changes a step

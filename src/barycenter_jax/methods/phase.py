@@ -11,10 +11,9 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array, Flag, Frame, Integer, Scalar, Vector
+from barycenter_jax.methods import stencil
+from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.protocol import Clock, Query, StateT
-
-from . import stencil
-from .archive import Archive
 
 # A frame has d^2 numbers, and takes about as many evaluations to learn.
 LARGEST_FRAME = 100

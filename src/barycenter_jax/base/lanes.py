@@ -58,6 +58,12 @@ def each(function: Callable[..., T], *arguments: Any) -> T:
     return jax.vmap(function, in_axes=axes, out_axes=-1)(*inputs)
 
 
+def stacked(function: Callable[[Array], T], matrices: Array) -> T:
+    """Applies a function that takes a stack of matrices, such as `inv`, to each lane's."""
+    found = function(matrices.transpose(2, 0, 1))
+    return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), found)
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     """The leaves of one tree where the condition holds, and of the other elsewhere."""
     if not xp.is_jax(condition) and np.count_nonzero(condition) in (0, condition.size):

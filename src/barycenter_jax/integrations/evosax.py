@@ -66,7 +66,7 @@ class Barycenter(base.DistributionBasedAlgorithm):
 
     def _rule(self, params: Params) -> Rule:
         method = adaptive(sigma=params.std_init, population=self.population_size)
-        context = Context(is_step=True, may_restart=False)
+        context = Context(is_noisy=False, is_step=True, may_restart=False)
         return make_rule(method, self._space, Domain(), context)
 
     def _clock(self, key: Array, asks: Any) -> Clock:

@@ -19,6 +19,7 @@ from barycenter_jax.methods.protocol import Clock, Query, StateT
 LARGEST_FRAME = 100
 # A step that has grown so much follows a function with no lower bound.
 DIVERGENCE = 1e12
+_ROUNDINGS = 30  # Two tests of one point may differ by so many roundings without noise.
 
 
 class End(enum.IntEnum):
@@ -33,6 +34,7 @@ class End(enum.IntEnum):
     DIVERGED = 6  # Its steps grew without limit.
     SLOW = 7  # It is still going down, but has had its turn.
     RETURNED = 8  # It has come back to the incumbent.
+    NOISY = 9  # Two tests of one point have differed.
 
 
 def first_end(ends: dict[End, Array]) -> Integer:
@@ -50,6 +52,8 @@ class Handover:
     rounding_error: Scalar = saved("blur")  # the least change of f that means anything
     precision: Scalar = saved("grain")  # the relative precision of f's values
     noisy: Flag = saved("noisy")  # whether two tests of one point differ
+    # The size that the curvature gives to the terms of f; None if no phase measures it.
+    terms: Scalar | None = saved("terms")
     varied: Flag = saved("varied")  # whether two finite values have differed
     # For each axis, a step whose effect stands clear of rounding; 0 if it has no effect.
     steps: Vector = saved("steps")
@@ -77,6 +81,7 @@ class Handover:
             rounding_error=zero,
             precision=zero + np.finfo(x.dtype).eps,
             noisy=no,
+            terms=zero,
             varied=no,
             steps=xp.zeros_like(x),
             widths=widths + zero,
@@ -103,6 +108,15 @@ class Handover:
     def lengths(self) -> Vector:
         """For each axis, the length over which f has unit curvature; 0 if it is not known."""
         return xp.where(self.bend > 0, self.steps * xp.rsqrt(self.bend), 0)
+
+    def is_noise(self, difference: Scalar, value: Scalar) -> Flag:
+        """Whether two tests of one point, near that value, differ by more than rounding.
+
+        A GPU adds in any order, and a misfit r'r is rounded like r times its model.
+        """
+        size = xp.abs(value)
+        size = size if self.terms is None else size + xp.sqrt(size) * self.terms
+        return (difference > _ROUNDINGS * self.precision * size) & (difference < np.inf)
 
     def at_point(self, best: Archive) -> Self:
         """The handover at the one point in `best`."""
@@ -174,6 +188,10 @@ class Phase(Query[StateT]):
     @abc.abstractmethod
     def finding(self, state: StateT) -> Finding:
         """What the phase reports from that state. It may be asked at any time."""
+
+    def warm_start(self, state: StateT, evaluated: Archive) -> StateT:
+        """The first state with points that were evaluated before, if it can use them."""
+        return state
 
     def is_running(self, state: StateT) -> Flag:
         return self.finding(state).end == End.NOT_YET.value

@@ -51,6 +51,7 @@ class Context(NamedTuple):
     """What a driver tells a method of its problem and of itself. The default says nothing."""
 
     is_nonnegative: bool = False  # f never is below 0
+    is_noisy: bool | None = None  # None if that is not known
     is_open_ended: bool = False  # The user set neither a budget nor a target.
     is_step: bool = False  # The caller moves the estimate itself, as optax does.
     may_restart: bool = True
@@ -71,6 +72,15 @@ class ConvergedRange(NamedTuple):
     high: Scalar
 
 
+class Noise(NamedTuple):
+    """What a search that may meet noise knows of it."""
+
+    is_present: Flag
+    level: Scalar  # the mean of the latest values at the estimate
+    deviation: Scalar  # of one value
+    count: Scalar  # the values in that mean
+
+
 class Report(NamedTuple):
     """What a state says of its search."""
 
@@ -79,6 +89,7 @@ class Report(NamedTuple):
     status: Any = Status.RUNNING.value
     converged_range: ConvergedRange | None = None
     status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
+    noise: Noise | None = None  # None if the method takes the values as they are
 
 
 class Query(abc.ABC, Generic[StateT]):
@@ -138,6 +149,12 @@ class Rule(Query[StateT]):
     def warm_start(self, state: StateT, clock: Clock, cloud: Cloud) -> StateT:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)
+
+    def retested(
+        self, state: StateT, clock: Clock, x: Vector, values: Values
+    ) -> StateT:
+        """Takes in several values at one point, the best so far, which may show noise."""
+        return state
 
     def is_running(self, state: StateT) -> Flag:
         return self.report(state).status == Status.RUNNING.value

@@ -62,6 +62,11 @@ def project(wanted: Vector, limits: Inequalities) -> tuple[Vector, PerLimit]:
     return lanes.where_due((misses > 0).any(axis=0), _dual_method, free, limits)
 
 
+def project_into(wanted: Vector, x: Vector, frame: Frame, box: Box) -> Vector:
+    """The step nearest to `wanted` for which x + step frame lies in the box."""
+    return project(wanted, Inequalities(x[:0], frame[:0]).boxed(x, frame, box))[0]
+
+
 def _dual_method(
     free: tuple[Vector, PerLimit], limits: Inequalities
 ) -> tuple[Vector, PerLimit]:

@@ -40,7 +40,6 @@ _CLOSE_ENOUGH = 6.0  # Within this factor, a parabola is trusted to say the rest
 _CLEAR_OF_NOISE = 1.5  # Noise bends a short step too; one sample proves little.
 _FURTHEST = 1e6  # An axis with no effect at so many times |x|, or 1, is given up.
 _UNSEEN = 4  # A step that changes f by fewer roundings has had no effect.
-_ROUNDINGS = 30  # Two tests of one point may differ by so many roundings without noise.
 _WAY = 0.3  # The first width is this share of the Newton step.
 _FLOAT32_PRECISION = float(np.finfo(np.float32).eps)
 
@@ -72,6 +71,7 @@ class Scale(Phase[ScaleState]):
     dimension: int = static()
     # The size of the values that matter, where f(x) may be far smaller, or even 0.
     least_value: float = static(default=0.0)
+    ends_at_noise: bool = static(default=False)  # whether another phase then takes over
 
     is_short = True
 
@@ -120,10 +120,8 @@ class Scale(Phase[ScaleState]):
         values, tested = _with_earlier_values(state, cloud), self._stencil(state)
         here, changes = values[0], values[2:] - values[0]
         slopes, bends = tested.differences(changes)
-        size = _size_of_terms(here[0], bends[:, 0], state.handover.x / state.steps)
-        handover, errors = _measure_noise(
-            state.handover, values, size, self.least_value
-        )
+        handover = _with_terms(state, bends[:, 0])
+        handover, errors = _measure_noise(handover, values, self.least_value)
         factor, unseen = _step_factors(handover, here, slopes, bends, errors)
 
         # A step that met a failure is shortened, or tried on its other side alone.
@@ -148,6 +146,15 @@ class Scale(Phase[ScaleState]):
         rises = (least_rise > _UNSEEN * errors[0]) & (tested.sides == 0)
         is_over = ~due.any(axis=0) | ~is_usable
         is_smooth = is_usable & steps.any(axis=0) & ~handover.noisy
+        # A jump at x may be a count or a coin, whose first two tests were equal by chance.
+        is_coarse = errors[0] > xp.sqrt(handover.precision) * xp.abs(here[0])
+        jumps = is_coarse | (due & (ratio < 2 / _LEAP)).any(axis=0)
+        ends = {
+            End.NOISY: handover.noisy & self.ends_at_noise,
+            End.DONE: is_over & is_smooth,
+            End.ROUGH: is_over,
+        }
+        is_stale = handover.noisy | (handover.precision != state.handover.precision)
         return replace(
             later,
             handover=replace(handover, steps=xp.where(is_usable, steps, 0)),
@@ -159,9 +166,9 @@ class Scale(Phase[ScaleState]):
             slopes=xp.where(is_found & is_right, slopes, state.slopes),
             close=changes[-2:],
             centre=Archive.of_table(handover.x[None], here[None]),
-            is_stale=handover.noisy | (handover.precision != state.handover.precision),
+            is_stale=is_stale | jumps & self.ends_at_noise,
             rounds=state.rounds + 1,
-            end=first_end({End.DONE: is_over & is_smooth, End.ROUGH: is_over}),
+            end=first_end(ends),
         )
 
     def finding(self, state: ScaleState) -> Finding:
@@ -248,23 +255,20 @@ def _step_factors(
     return factors, lanes.materialize(unseen)
 
 
-def _size_of_terms(value: Scalar, bends: Vector, steps_to_zero: Vector) -> Scalar:
-    """The size of the numbers whose rounding shows in f, which may be far above f's own.
-
-    A misfit r'r is rounded like r times the model, and the curvature shows the model's size. A
-    GPU adds in any order, so two tests of one point may differ by that much without noise.
-    """
-    squares = xp.abs(bends) * steps_to_zero**2
-    model = xp.sqrt(xp.where(xp.isfinite(squares), squares, 0).sum(axis=0))
-    return xp.abs(value) + xp.sqrt(xp.abs(value)) * model
+def _with_terms(state: ScaleState, bends: Vector) -> Handover:
+    """The handover with the root of x'Hx, from the first steps. Later ones may follow noise."""
+    handover = state.handover
+    squares = xp.abs(bends) * (handover.x / state.steps) ** 2
+    terms = xp.sqrt(xp.where(xp.isfinite(squares), squares, 0).sum(axis=0))
+    return replace(handover, terms=xp.where(state.rounds == 0, terms, handover.terms))
 
 
 def _measure_noise(
-    handover: Handover, values: Table, size: Scalar, least_value: float
+    handover: Handover, values: Table, least_value: float
 ) -> tuple[Handover, PerFunction]:
     """The handover with the value, precision and noise at x; and the rounding errors.
 
-    `values` are in the order of `Scale.draw`. `size` is that of the terms of f.
+    `values` are in the order of `Scale.draw`.
     """
     here, own, precision = values[0], values[:, 0], handover.precision
     varied = (xp.isfinite(own - own[0]) & (own != own[0])).any(axis=0)
@@ -273,7 +277,8 @@ def _measure_noise(
         precision = xp.where(varied & narrow.all(axis=0), _FLOAT32_PRECISION, precision)
     apart = xp.abs(values[1] - here)
     apart = xp.where(xp.isfinite(apart), apart, 0)
-    noisy = handover.noisy | (apart[0] > _ROUNDINGS * precision * size)
+    handover = replace(handover, precision=precision)
+    noisy = handover.noisy | handover.is_noise(apart[0], here[0])
 
     errors = xp.maximum(stencil.rounding_error(here, values - here, precision), apart)
     error = errors[0] + precision * least_value if least_value else errors[0]
@@ -283,7 +288,6 @@ def _measure_noise(
     handover = replace(
         handover.at_point(Archive.of_table(handover.x[None], values[:1])),
         rounding_error=xp.where(xp.isfinite(errors[0]), errors[0], 0),
-        precision=precision,
         noisy=noisy,
         varied=handover.varied | varied,
     )

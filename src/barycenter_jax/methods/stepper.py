@@ -51,6 +51,12 @@ class Stepper:
         return replace(self, state=state)
 
     @xp.lenient()
+    def retested(self, x: Array, values: Array) -> Self:
+        """The search once it knows several values, (n,), at its best point."""
+        state = self.rule.retested(self.state, self.clock, x[:, None], values[:, None])
+        return replace(self, state=state)
+
+    @xp.lenient()
     def report(self) -> Report:
         """The estimate, (d,), and how the search stands."""
         report = self.rule.report(self.state)

@@ -12,6 +12,7 @@ from barycenter_jax import sampling
 from barycenter_jax.base import checks, labels, meshes, progress_bars, xp
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.methods.adaptive import Adaptive
 from barycenter_jax.methods.errors.loss import KINDS, Loss, survey_cost
 from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
@@ -89,6 +90,7 @@ class Options:
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
         context = Context(
             is_nonnegative=given.errors in ("squares", "chi2"),
+            is_noisy=True if given.stochastic else None,
             is_open_ended=given.max_evals is None and given.target is None,
         )
         return cls(
@@ -110,6 +112,11 @@ class Options:
             history=_history(most) if given.history else 0,
             mesh=meshes.check_mesh(given.mesh),
         )
+
+    @property
+    def is_taken_as_exact(self) -> bool:
+        """Whether f counts as exact until it shows otherwise. `classic` never looks."""
+        return isinstance(self.method, Adaptive) or self.context.is_noisy is False
 
     def check_memory(self, population: int) -> None:
         """Refuses a history, or a population of that size, that cannot fit."""

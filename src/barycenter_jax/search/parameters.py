@@ -48,12 +48,12 @@ def listed(x: PyTree, std: PyTree) -> str:
     errors = dict(itertools.islice(_each(std, 0), _MOST_SHOWN))
     width = max((len(name) for name, _ in values), default=0)
     lines = [
-        f"{n:<{width}} = {_shown(v, errors.get(n))}" for n, v in values[:_MOST_SHOWN]
+        f"{n:<{width}} = {shown(v, errors.get(n))}" for n, v in values[:_MOST_SHOWN]
     ]
     return "\n".join(lines + ["..."] * (len(values) > _MOST_SHOWN))
 
 
-def _shown(value: Any, error: Any) -> str:
+def shown(value: Any, error: Any) -> str:
     """A value with its error, as text that goes as far as the error's second digit."""
     value, digits = float(value), 6
     if error is None:

@@ -9,14 +9,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
-from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.protocol import ConvergedRange, Report
+from barycenter_jax.formula.sample import Sample
+from barycenter_jax.methods.protocol import ConvergedRange, Noise, Report
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.search.result import History, Result, Rows
 from barycenter_jax.status import Status
 
 _NEGLIGIBLE = 1e-22  # Below this share of the first value, no further fall matters.
+_ERRORS = 2  # A noisy mean must meet a target by so many standard errors.
+# The estimate gets a twentieth of the evaluations, within these limits. With fewer, the error
+# would itself be too uncertain.
+_MEASURED_SHARE, _FEWEST_MEASURED, _MOST_MEASURED = 20, 6, 1000
+_CONVINCING = 30  # So many are the fewest that end a search at its target.
+_RETESTS, _RETESTS_OF_A_COUNT, _COMMON_MULTIPLE = 1, 6, 600
 _NORMAL_ENDINGS = (
     Status.MAX_EVALS,
     Status.CONVERGED,
@@ -24,6 +31,23 @@ _NORMAL_ENDINGS = (
     Status.STOPPED,
     Status.TIME_LIMIT,
 )
+
+
+def _reserve(budget: Any) -> Array:
+    """The evaluations that a noisy search keeps, to measure its estimate."""
+    wanted = xp.clip(budget // _MEASURED_SHARE, _FEWEST_MEASURED, _MOST_MEASURED)
+    return xp.clip(budget // 3, 1, wanted)
+
+
+@pytree
+class Doubt:
+    """What is known of the noise in the record's value."""
+
+    is_noisy: Array = saved("noisy")
+    std: Array = saved("error")  # NaN until the value is a measured one
+    next_try: Array = saved(
+        "next try"
+    )  # the count from which to try for the target again
 
 
 class Batch(NamedTuple):
@@ -62,23 +86,77 @@ class Record:
     violation: Array | None = saved("best/violation")  # None without constraints
     nfev: Array = saved("evaluations")
     first: Array = saved("first value")  # the first finite best value
+    # Under noise, x and its value are not the best seen, but what was last measured.
+    doubt: Doubt | None = saved(
+        "best", default=None
+    )  # None if values are taken as they are
 
     @classmethod
-    def begin(cls, x0: Any, dtype: Any, constrained: bool) -> Self:
+    def begin(cls, x0: Any, dtype: Any, constrained: bool, noise: Noise | None) -> Self:
         """The record before any evaluation."""
         none = xp.full_like(x0[0], np.inf, dtype)
         count = xp.zeros_like(none, np.int32)
-        return cls(x0, none, none if constrained else None, count, none)
+        doubt = noise and Doubt(noise.is_present & (count == 0), np.nan * none, count)
+        return cls(x0, none, none if constrained else None, count, none, doubt)
 
     def score(self) -> Array:
-        """The best value at a feasible point."""
+        """What a target is held against: the value, if x is feasible, with its doubt."""
+        value, doubt = self.value, self.doubt
+        if doubt is not None:
+            highest = xp.where(xp.isnan(doubt.std), np.inf, value + _ERRORS * doubt.std)
+            value = xp.where(doubt.is_noisy & (value > -np.inf), highest, value)
         if self.violation is None:
-            return self.value
-        return xp.where(self.violation > 0, np.inf, self.value)
+            return value
+        return xp.where(self.violation > 0, np.inf, value)
 
     def evals_left(self, budget: Any) -> Array:
-        """The evaluations left, but for the one that is kept for the estimate."""
-        return budget - 1 - self.nfev
+        """The evaluations left, but for those that are kept for the estimate."""
+        if self.doubt is None:
+            return budget - 1 - self.nfev
+        return budget - xp.where(self.doubt.is_noisy, _reserve(budget), 1) - self.nfev
+
+    def is_promising(self, noise: Noise | None, target: Any) -> Any:
+        """Whether a noisy search should pause, since its estimate may well meet the target."""
+        if noise is None or self.doubt is None:
+            return np.False_
+        margin = _ERRORS * noise.deviation * (xp.rsqrt(noise.count) + _CONVINCING**-0.5)
+        is_due = noise.is_present & (self.nfev >= self.doubt.next_try)
+        return is_due & (noise.level + margin <= target)
+
+    def owed(self, estimate: Array, budget: Any, target: Any) -> tuple[Array, Array]:
+        """The point to evaluate once a search has paused or ended, and how many times.
+
+        That is the estimate; but a value that meets the target is first tested again.
+        """
+        is_met, left = self.score() <= target, budget - self.nfev
+        count = xp.where(is_met, 0, 1)
+        if (doubt := self.doubt) is not None:
+            # A count or a share of a few trials often comes out the same twice.
+            is_count = xp.abs(self.value * _COMMON_MULTIPLE % 1 - 0.5) > 0.4999
+            retests = xp.where(is_count, _RETESTS_OF_A_COUNT, _RETESTS)
+            count = xp.where(is_met, retests * (self.value > -np.inf), count)
+            early = xp.clip(self.nfev // _MEASURED_SHARE, _CONVINCING, _MOST_MEASURED)
+            measured = xp.where(left > _reserve(budget), early, left)
+            count = xp.where(doubt.is_noisy, measured * ~is_met, count)
+        return xp.where(is_met, self.x, estimate), xp.clip(left, 0, count)
+
+    def under(self, noise: Noise | None) -> Self:
+        """The record once it knows whether the search has met noise."""
+        if noise is None or self.doubt is None:
+            return self
+        return replace(self, doubt=replace(self.doubt, is_noisy=noise.is_present))
+
+    def measured(self, x: Array, sample: Sample) -> Self:
+        """The record of a noisy search, with fresh outcomes at x: f, then the constraints."""
+        assert self.doubt is not None
+        violation = self.violation
+        if violation is not None:
+            means = xp.where(sample.count[1:] > 0, sample.mean[1:], np.inf)
+            violation = xp.maximum(means.max(axis=0), 0)
+        doubt = Doubt(self.doubt.is_noisy, sample.error[0], self.nfev + self.nfev // 2)
+        new = replace(self, x=x, value=sample.mean[0], violation=violation, doubt=doubt)
+        is_due = doubt.is_noisy & (sample.count[0] > 0) & (self.value > -np.inf)
+        return lanes.select(is_due, new, self)
 
     def recorded(self, batch: Batch) -> Self:
         """The record with those evaluations counted."""
@@ -88,6 +166,9 @@ class Record:
         if violation is not None:
             ties = violation == self.violation
             better = xp.where(ties, better, violation < self.violation)
+        if self.doubt is not None:  # A lucky value must not replace a measured one.
+            better = better & (xp.isnan(self.doubt.std) | (value == -np.inf))
+        if violation is not None:
             violation = xp.where(better, violation, self.violation)
         return type(self)(
             xp.where(better, batch.point(row), self.x),
@@ -95,10 +176,19 @@ class Record:
             violation,
             self.nfev + batch.counted.sum(axis=0, dtype=np.int32),
             xp.where(self.first < np.inf, self.first, self.value),
+            self.doubt,
         )
 
-    def result(self, report: Report, target: Any, history: History | None) -> Result:
-        """The search's result, from the best point and the method's or the caller's status."""
+    def result(
+        self, report: Report, target: Any, history: History | None, is_exact: bool
+    ) -> Result:
+        """The search's result, from the best point and the method's or the caller's status.
+
+        `is_exact` says whether f is, unless the method has found out.
+        """
+        std = xp.full_like(self.value, 0 if is_exact else np.nan)
+        if self.doubt is not None:
+            std = xp.where(self.doubt.is_noisy, self.doubt.std, std)
         violation = (
             xp.zeros_like(self.value) if self.violation is None else self.violation
         )
@@ -119,6 +209,7 @@ class Record:
             history=history,
             converged=converged,
             violation=violation,
+            fun_std=std,
         )
 
     def _status(self, report: Report, target: Any, violation: Array) -> Array:
@@ -129,7 +220,7 @@ class Record:
             (score == -np.inf, Status.MINUS_INFINITY),
             ((score <= target) & (violation == 0), Status.TARGET_REACHED),
             (violation > 0, Status.INFEASIBLE),
-            (score == np.inf, Status.NO_FINITE_VALUE),
+            (self.value == np.inf, Status.NO_FINITE_VALUE),
         ]
         is_spent = status == Status.RUNNING.value
         return xp.first_match(cases, xp.where(is_spent, report.status_if_spent, status))

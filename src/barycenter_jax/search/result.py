@@ -94,20 +94,23 @@ class Result:
     Attributes:
       x: The best point that the search evaluated, shaped like x0; x0 if no value was
         finite. With constraints it is the best feasible one, or else the least violating.
-      fun: Its value.
-      estimate: The search's own estimate, which is the answer to use under noise.
+        Where `adaptive` has met noise, it is the estimate.
+      fun: Its value. Under noise, `adaptive` gives the mean of fresh evaluations.
+      estimate: The search's own estimate. Under noise it is the answer to use.
       nfev: The number of evaluations.
       code: `status` as an integer array.
       success: The target was met or, without one, the status is `MAX_EVALS`, `CONVERGED`,
         `FLAT`, `STOPPED` or `TIME_LIMIT`. So it does not say that x is a minimum.
       history: A `History` if one was asked for.
-      converged: The run that found x settled there, or the target was met.
+      converged: The run that found x settled there, or the target was met. Under noise, only
+        the latter counts, and by two standard errors.
       violation: The most by which x misses a constraint; 0 if it is feasible.
       std: With `errors`, the standard errors, shaped like x. A number has been checked one
         error away from x. It is inf where f was seen not to rise, 0 for a parameter that is
         held fixed, and NaN for all else: on a bound, for an integer or a category, and for
         all if x is not near a minimum, rounding hides it, or a constraint is active.
       covariance: With `errors`, a (d, d) array in the order of the flattened x.
+      fun_std: The standard error of `fun`: 0 where f is exact, NaN if it was not measured.
     """
 
     x: PyTree
@@ -121,6 +124,7 @@ class Result:
     violation: Array = 0.0  # type: ignore[assignment]
     std: PyTree = None
     covariance: Array | None = None
+    fun_std: Array = np.nan  # type: ignore[assignment]
 
     @property
     def status(self) -> Status | Array:
@@ -155,7 +159,8 @@ class Result:
 
         Returns:
           A column for each parameter, under its name or label; with `errors`, one more
-          for each, whose name ends in `_std`; then `fun`, `converged` and `status`.
+          for each, whose name ends in `_std`; then `fun`, under noise `fun_std`,
+          `converged` and `status`.
         """
         with needs_extra("pandas"):
             import pandas
@@ -166,6 +171,7 @@ class Result:
             *parameters.named(self.x, len(batch)).items(),
             *((f"{name}_std", column) for name, column in errors.items()),
             ("fun", self.fun),
+            *[("fun_std", self.fun_std)] * bool(np.any(self.fun_std > 0)),
             ("converged", np.broadcast_to(self.converged, batch)),
             ("status", np.array([s.name for s in Status])[np.asarray(self.code)]),
         ]
@@ -196,7 +202,9 @@ class Result:
             "status": f"{Status(int(self.code)).name}: {self.message}",
             "success": bool(self.success),
             "converged": bool(self.converged),
-            "fun": f"{float(self.fun):.6g}",
+            "fun": parameters.shown(
+                self.fun, self.fun_std if self.fun_std > 0 else None
+            ),
             **({"violation": f"{float(self.violation):.6g}"} if self.violation else {}),
             "x": self._parameters(),
             "estimate": _brief(self.estimate),

@@ -30,7 +30,7 @@ class _Settings:
     restarts: bool = static()
 
     def rule(self, space: Space) -> Rule:
-        context = Context(is_step=True, may_restart=self.restarts)
+        context = Context(is_noisy=False, is_step=True, may_restart=self.restarts)
         return make_rule(self.method, space, Domain(), context)
 
 

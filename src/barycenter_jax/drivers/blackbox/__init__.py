@@ -12,7 +12,7 @@ import numpy as np
 from barycenter_jax.base import checks, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.base.types import Bounds, Constraints, Key, Objective
-from barycenter_jax.methods.adaptive import adaptive, default_population
+from barycenter_jax.methods.adaptive import Adaptive, adaptive, default_population
 from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
 from barycenter_jax.problem.arguments import as_args
@@ -22,7 +22,7 @@ from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result
 from barycenter_jax.storage import lock
 
-from . import loop
+from . import cache, loop
 from .evaluators import Concurrent, Evaluator, Serial, Vectorized
 from .known import Known
 from .session import Session
@@ -142,6 +142,10 @@ def _for_caller(options: Options, settings: Settings, functions: Functions) -> O
         skips_nan=in_turn and not settings.vectorized,
         singly=not in_turn,
     )
+    if cache.is_wanted(options) and isinstance(
+        options.method, Adaptive
+    ):  # No point is tested twice, so noise could not show.
+        context = context._replace(is_noisy=False)
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))
     )

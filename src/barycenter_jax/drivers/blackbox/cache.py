@@ -18,7 +18,8 @@ _PATIENCE = 30
 
 def is_wanted(options: Options) -> bool:
     """Whether a search repeats points with the same outcome, so that a cache pays."""
-    return options.domain.is_discrete and not options.stochastic
+    is_noisy = options.stochastic or getattr(options.method, "noisy", False)
+    return options.domain.is_discrete and not is_noisy
 
 
 def _key(x: Array) -> bytes:

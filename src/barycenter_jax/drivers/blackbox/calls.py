@@ -24,6 +24,7 @@ class Purpose(enum.IntEnum):
     SEARCH = 0
     ESTIMATE = 1
     ERRORS = 2
+    RETEST = 3
 
 
 @dataclasses.dataclass(eq=False)
@@ -133,7 +134,7 @@ class Ledger(NamedTuple):
         points, purpose = np.array([call.point for call in new]), new[0].purpose
         outcomes = outcomes_of(new, self.functions)
         record = self.record.recorded(Batch.of(points, Outcome.of_table(outcomes)))
-        if purpose == Purpose.ERRORS:  # x stays as it is.
+        if purpose in (Purpose.ERRORS, Purpose.RETEST):  # x stays as it is.
             record = replace(self.record, nfev=record.nfev)
         stale = Purpose.ESTIMATE if purpose == Purpose.SEARCH else None
         counted = set(new)

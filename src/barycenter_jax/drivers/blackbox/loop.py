@@ -4,12 +4,11 @@ import itertools
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-from barycenter_jax import sampling
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
-from . import errors, results
-from .calls import Call, Purpose
+from . import answers, errors, results
+from .calls import Call
 from .evaluators import Evaluator
 from .session import Session
 
@@ -39,13 +38,14 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
         _loop(session, evaluator, due)
         session.record(calls[0].purpose)
 
-    _loop(session, evaluator, test_points, learn)
-    session.close()
-    if session.owes_estimate and not is_stopped:
-        number = sampling.ESTIMATES + session.ledger.nfev
-        evaluate([Call(Purpose.ESTIMATE, number, session.report.estimate)])
+    goes_on = True
+    while goes_on:  # Tests of the answer may show noise, or that it misses the target.
+        _loop(session, evaluator, test_points, learn)
+        session.close()
+        goes_on = not is_stopped and answers.measure(session, evaluate)
+
     status = Status.STOPPED if is_stopped else None
-    has_more = session.evals_left or session.owes_estimate
+    has_more = session.evals_left or answers.owed(session)[1]
     if has_more and not is_stopped and not session.seconds_left:
         status = Status.TIME_LIMIT
     std = covariance = None

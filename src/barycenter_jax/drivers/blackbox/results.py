@@ -10,15 +10,30 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.protocol import ConvergedRange
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.space import Space
+from barycenter_jax.search.record import Record
 from barycenter_jax.search.result import History, Result, Rows, map_points
 from barycenter_jax.status import Status
 
+from .calls import Purpose
 from .session import Session
+
+
+def _record(session: Session) -> Record:
+    """The record. Under noise and with no measurement, it has the search's own running mean."""
+    record, report = session.ledger.record, session.report
+    if record.doubt is None or report.noise is None or not report.noise.is_present:
+        return record
+    if record.value == -np.inf or any(
+        c.is_recorded for c in session.ledger.of(Purpose.ESTIMATE)
+    ):
+        return record
+    doubt = replace(record.doubt, std=np.float64(np.nan))
+    return replace(record, x=report.estimate, value=report.noise.level, doubt=doubt)
 
 
 def verdict(session: Session, status: Status | None) -> Result:
     """The result on flat vectors. `status` is the caller's reason for ending, if any."""
-    record, report = session.ledger.record, session.report
+    record, report = _record(session), session.report
     report = report._replace(
         status=np.int32(report.status if status is None else status)
     )
@@ -28,7 +43,9 @@ def verdict(session: Session, status: Status | None) -> Result:
         report = report._replace(
             status=np.int32(Status.CONVERGED), converged_range=settled
         )
-    result = record.result(report, session.options.target, None)
+    result = record.result(
+        report, session.options.target, None, session.options.is_taken_as_exact
+    )
     if status == Status.TIME_LIMIT and not record.nfev and session.known is None:
         return replace(result, code=np.int32(status))  # type: ignore[arg-type]
     return result
@@ -46,13 +63,14 @@ def final(
 
 def so_far(session: Session) -> Result:
     """The result for a callback."""
-    record, unravel = session.ledger.record, session.options.space.unravel
+    record, unravel = _record(session), session.options.space.unravel
     numbers: dict[str, Any] = {
         "fun": np.float64(record.value),
         "nfev": np.int32(record.nfev),
         "code": np.int32(Status.RUNNING),
         "success": np.False_,
         "converged": np.False_,
+        "fun_std": np.float64(np.nan),
         "violation": np.float64(record.violation or 0),
     }
     return Result(

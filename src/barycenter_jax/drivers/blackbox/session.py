@@ -8,6 +8,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import replace
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.protocol import Report
 from barycenter_jax.methods.stepper import Stepper
@@ -21,6 +22,8 @@ from .calls import Call, Ledger, Log, Purpose
 from .known import Known
 from .settings import Settings
 from .task import Answer
+
+_FIRST_RETEST = 12  # evaluations
 
 
 class Session:
@@ -73,23 +76,13 @@ class Session:
         record, options = self.ledger.record, self.options
         if self.report.status != Status.RUNNING or record.score() <= options.target:
             return 0
-        # One evaluation is kept for the estimate.
-        evals_left = int(options.budget) - 1 - self.ledger.nfev
+        if record.is_promising(self.report.noise, options.target):
+            return 0
+        evals_left = (
+            int(record.evals_left(options.budget) + record.nfev) - self.ledger.nfev
+        )
         return max(
             evals_left if self.cache is None else min(evals_left, self.cache.untried), 0
-        )
-
-    @property
-    def owes_estimate(self) -> bool:
-        """Whether the last evaluation, which goes to the estimate, is still to come."""
-        ledger, options, estimate = self.ledger, self.options, self.report.estimate
-        if self.cache is not None and self.cache.get(estimate) is not None:
-            return False
-        is_paid = any(call.is_recorded for call in ledger.of(Purpose.ESTIMATE))
-        return (
-            not is_paid
-            and ledger.record.score() > options.target
-            and ledger.nfev < options.budget
         )
 
     def test_points(self, running: Collection[Call]) -> Iterator[Call]:
@@ -115,7 +108,14 @@ class Session:
             seen.update(calls)
             if running and not workers:
                 return
-            if not calls and not self.learn():
+            if calls or self.learn():
+                continue
+            if self._is_retest_due():
+                self.add([retest := Call(Purpose.RETEST, 0, self.ledger.record.x)])
+                yield retest
+                if not workers:
+                    return
+            else:
                 self.ledger = self.ledger.ask()
 
     def keep(self, answers: Iterable[tuple[Call, Answer]]) -> None:
@@ -129,6 +129,7 @@ class Session:
 
     def learn(self) -> bool:
         """Tells the search of the returned calls if they fill an ask, and says if it did."""
+        self._take_retest()
         calls = self.ledger.of(Purpose.SEARCH)
         if self.cache is not None:
             self.cache.fill_in(calls)
@@ -140,8 +141,26 @@ class Session:
         report = search.report()
         told = set(returned)
         rest = (c for c in self.ledger.calls if c not in told)
-        ledger = self.ledger._replace(search=search, calls=tuple(rest))
+        record = self.ledger.record.under(report.noise)
+        ledger = self.ledger._replace(search=search, record=record, calls=tuple(rest))
         self.ledger, self.report = ledger.recorded(returned, report.estimate), report
+        return True
+
+    def retest(self, x: Array, values: Array, before: Record) -> bool:
+        """Takes in new values at x, and says whether they are the first to show noise."""
+        if (x == before.x).all():
+            values = np.append(values, before.value)
+        search = self.ledger.search.retested(x, values)
+        if search.state is self.ledger.search.state:
+            return False
+        if self.known is not None:
+            search = search.warm_start(self.known.points, self.known.outcome)
+        report = search.report()
+        record = self.ledger.record.under(report.noise)
+        self.ledger, self.report = (
+            self.ledger._replace(search=search, record=record),
+            report,
+        )
         return True
 
     def close(self) -> None:
@@ -165,6 +184,36 @@ class Session:
         if self.file is not None:
             self.file.write(self.ledger, self.counts)
 
+    def _is_retest_due(self) -> bool:
+        """Whether to test the best point again, as it is whenever the evaluations have doubled.
+
+        Noise may show only later than at x0, or only now and then, as in a count.
+        """
+        record, settled = self.ledger.record, self.report.converged_range
+        if (
+            record.doubt is None
+            or record.doubt.is_noisy
+            or self.ledger.of(Purpose.RETEST)
+        ):
+            return False
+        is_open = (
+            settled is not None and not settled.low <= record.value <= settled.high
+        )
+        is_time = record.nfev >= max(record.doubt.next_try, _FIRST_RETEST)
+        return bool(is_time and is_open and record.value < np.inf)
+
+    def _take_retest(self) -> None:
+        """Counts a retest that has returned, and lets the search judge it."""
+        for call in self.ledger.of(Purpose.RETEST):
+            if call.outcome is not None and self.ledger.record.doubt is not None:
+                self.retest(call.point, call.outcome[:1], self.ledger.record)
+                ledger = self.ledger.recorded([call], self.report.estimate)
+                doubt = replace(ledger.record.doubt, next_try=2 * ledger.record.nfev)
+                rest = tuple(c for c in ledger.calls if c.purpose != Purpose.RETEST)
+                self.ledger = ledger._replace(
+                    record=replace(ledger.record, doubt=doubt), calls=rest
+                )
+
     def _last_report(self) -> Report:
         """The report if the search ends here, with what it can learn from part of an ask."""
         calls = self.ledger.of(Purpose.SEARCH)
@@ -179,7 +228,9 @@ class Session:
         domain = options.domain.constrained(counts)
         rule = make_rule(options.method, options.space, domain, options.context)
         search = Stepper.begin(rule, options.key_data, self.x0)[0]
-        record = Record.begin(self.x0, np.float64, bool(counts.rows))
+        record = Record.begin(
+            self.x0, np.float64, bool(counts.rows), search.report().noise
+        )
         if known is not None:
             search = search.warm_start(known.points, known.outcome)
             record = replace(

@@ -235,6 +235,10 @@ def _search(
             searches,
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
+    if not (
+        options.stochastic or objective.has_side_effects
+    ):  # Nothing else could vary.
+        options = replace(options, context=options.context._replace(is_noisy=False))
     with returns.callbacks_explained():
         result = launch.run(options, objective, jit)
     if options.bar_id is not None and not checks.is_traced(result):

@@ -79,6 +79,7 @@ def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Pro
         searches=count or 1,
         splits_key=bool(count) and options.key_data.ndim == 1,
         end_apart=options.has_target or options.budget.ndim > 0,
+        is_exact=options.is_taken_as_exact,
         population_mesh=None if count else options.mesh,
     )
 

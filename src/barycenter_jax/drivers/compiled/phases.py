@@ -14,17 +14,22 @@ import numpy as np
 from barycenter_jax.base import lanes, meshes, sizes, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
-from barycenter_jax.base.types import Flag, Integer, Vector
+from barycenter_jax.base.types import Flag, Integer
 from barycenter_jax.methods.adaptive.machine import Machine
+from barycenter_jax.methods.adaptive.noisy.schedule import NoisySchedule
 from barycenter_jax.methods.adaptive.schedule import ScheduleState, Stage
 from barycenter_jax.methods.phase import End, Handover
+from barycenter_jax.methods.protocol import Report
+from barycenter_jax.methods.repeats import Repeats, RepeatsState
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 from . import errors
 from .tile import Part, Runner, Running, Tally, Tile
 
-_SCHEDULE, _NOTHING = -1, -2  # what a search may wait for, beside a stage
+# What a search may wait for, beside a stage.
+_SCHEDULE, _NOTHING, _MEASUREMENT = -1, -2, -3
+_REPEATS = Repeats(8)
 
 
 class _Search(NamedTuple):
@@ -51,16 +56,18 @@ def run(runner: Runner) -> Result:
     if not isinstance(runner.problem.rule, Machine):
         return errors.measure(runner, _run_rule(runner), None)
     stages = runner.problem.rule.schedule.stages
-    advances = [functools.partial(advance, runner, stage) for stage in stages]
+    tasks = {s.value: functools.partial(advance, runner, s) for s in stages}
+    if isinstance(runner.problem.rule.schedule, NoisySchedule):
+        tasks[_MEASUREMENT] = functools.partial(measure, runner)
 
     def turn(searches: Searches) -> Searches:
         """Runs the earliest phase that has a crowd waiting, or else the earliest of all.
 
         Short phases come first, so that the long populations run in full tiles.
         """
-        queues = xp.count(searches.waits_for[:, None] == np.array(stages))
+        queues = xp.count(searches.waits_for[:, None] == np.array(list(tasks)))
         urgency = xp.minimum(queues, 1) + (queues >= sizes.of().crowd)
-        return plan(runner, xp.switch(urgency.argmax(), advances, searches))
+        return plan(runner, xp.switch(urgency.argmax(), list(tasks.values()), searches))
 
     first = meshes.varying_like(begin(runner), runner.problem)
     return finish(
@@ -73,10 +80,16 @@ def _machine(holder: Tile | Runner) -> Machine:
 
 
 def _next_stage(tile: Tile, search: _Search) -> Integer:
-    """The stage that each search waits for, or `_NOTHING` once it has ended."""
-    is_running = _machine(tile).schedule.status(search.schedule) == Status.RUNNING.value
+    """The stage that each search waits for, unless it has paused or ended."""
+    schedule, record = _machine(tile).schedule, search.tally.record
+    is_running = schedule.status(search.schedule) == Status.RUNNING.value
+    if record.doubt is not None:
+        noise = schedule.noise(search.schedule)
+        is_running = is_running & ~record.is_promising(noise, tile.problem.target)
     return xp.where(
-        tile.evals_left(search.tally, is_running) > 0, search.schedule.stage, _NOTHING
+        tile.evals_left(search.tally, is_running) > 0,
+        search.schedule.stage,
+        _NOTHING if record.doubt is None else _MEASUREMENT,
     )
 
 
@@ -86,12 +99,16 @@ def begin(runner: Runner) -> Searches:
     def task(tile: Tile, _: None) -> Searches:
         machine, problem = _machine(tile), tile.problem
         schedule, is_valid = machine.schedule.begin(problem.domain.nearest(problem.x0))
-        zero = xp.zeros_like(schedule.stage)
-        search = _Search(schedule, tile.tally(is_valid), zero, zero, zero)
+        search = _at_start(
+            tile, schedule, tile.tally(is_valid, machine.schedule.noise(schedule))
+        )
 
         def blank(stage: Stage) -> Bundle | None:
             phase = machine.phase(stage)
-            if phase.is_short or not runner.share_left(phase.queries):
+            may_pause = (
+                schedule.is_noisy is not None and stage == machine.schedule.noisy_stage
+            )
+            if phase.is_short or not (runner.share_left(phase.queries) or may_pause):
                 return None
             state = phase.start(schedule.handover, tile.clock)
             return jax.tree.map(xp.zeros_like, Bundle.of(state, tile.lanes))
@@ -112,9 +129,16 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
         search, packed, machine = old[1].unpack(), old[2], _machine(tile)
         phase, clock = machine.phase(stage), tile.clock.branch(search.schedule.phases)
 
-        def estimate(state: Any) -> Vector:
+        def report(state: Any) -> Report:
             now = replace(search.schedule, handover=phase.finding(state).handover)
-            return machine.schedule.report(now, 1).estimate
+            return machine.schedule.report(now, 1)
+
+        part = Part(phase, clock, lambda state: report(state).estimate)
+        if (
+            search.schedule.is_noisy is not None
+            and stage == machine.schedule.noisy_stage
+        ):
+            part = part._replace(noise=lambda state: report(state).noise)
 
         now = Running(
             phase.start(search.schedule.handover, clock), clock.step, search.tally
@@ -123,7 +147,7 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
             state = lanes.select(search.step == 0, now.state, packed.unpack())
             now = Running(state, search.step, search.tally)
         share_left = 0 if packed is None else runner.share_left(queries)
-        now = tile.run(Part(phase, clock, estimate), now, share_left)
+        now = tile.run(part, now, share_left)
 
         end, handover, _ = phase.finding(now.state)
         schedule = replace(search.schedule, handover=handover)
@@ -151,12 +175,56 @@ def plan(runner: Runner, searches: Searches) -> Searches:
         schedule = _machine(tile).schedule.next(
             search.schedule, end, nfev - search.since, tile.clock
         )
-        search = _Search(schedule, search.tally, 0 * end, 0 * end, nfev)
+        search = _at_start(tile, schedule, search.tally)
         return _next_stage(tile, search), Bundle.of(search, tile.lanes)
 
     due = searches.waits_for == _SCHEDULE
     waits_for, search = runner.update(task, (), searches[:2], due)
     return Searches(waits_for, search, searches.phases)
+
+
+def _at_start(tile: Tile, schedule: ScheduleState, tally: Tally) -> _Search:
+    """A search whose next phase has yet to start."""
+    record = tally.record.under(_machine(tile).schedule.noise(schedule))
+    zero = xp.zeros_like(record.nfev)
+    return _Search(schedule, tally._replace(record=record), zero, zero, record.nfev)
+
+
+def measure(runner: Runner, searches: Searches) -> Searches:
+    """Evaluates the answers afresh. A search goes on if they show noise or miss a target."""
+
+    def task(tile: Tile, old: tuple[Integer, Bundle]) -> tuple[Integer, Bundle]:
+        search, problem = old[1].unpack(), tile.problem
+        schedule, before = (
+            cast(NoisySchedule, _machine(tile).schedule),
+            search.tally.record,
+        )
+        estimate = schedule.report(search.schedule, 1).estimate
+        x, count = before.owed(estimate, problem.budget, problem.target)
+        first = RepeatsState.of(x, count, problem.objective.counts.rows)
+        first = Running(first, tile.clock.step, search.tally)
+        found, _, tally = tile.run(
+            Part(_REPEATS, tile.clock, lambda _: estimate), first
+        )
+
+        earlier = xp.where((x == before.x).all(axis=0), before.value, np.nan)
+        later = schedule.retested(
+            search.schedule, x, found.extremes(earlier.astype(x.dtype))
+        )
+        has_shown = later.is_noisy & ~search.schedule.is_noisy
+        search = lanes.select(
+            has_shown, _at_start(tile, later, tally), search._replace(tally=tally)
+        )
+        record = search.tally.record.measured(x, found.sample)
+        search = search._replace(tally=tally._replace(record=record))
+        stage = _next_stage(tile, search)
+        stage = xp.where((stage == _MEASUREMENT) & ~has_shown, _NOTHING, stage)
+        return stage, Bundle.of(search, tile.lanes)
+
+    due = searches.waits_for == _MEASUREMENT
+    return Searches(
+        *runner.update(task, (_REPEATS,), searches[:2], due), searches.phases
+    )
 
 
 def finish(runner: Runner, searches: Searches) -> Result:

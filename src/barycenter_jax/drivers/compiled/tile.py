@@ -27,7 +27,8 @@ from barycenter_jax.base.types import (
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.phase import Phase
-from barycenter_jax.methods.protocol import Clock, Query, Report, Rule, StateT
+from barycenter_jax.methods.protocol import Clock, Noise, Query, Report, Rule, StateT
+from barycenter_jax.methods.repeats import Repeats
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import TracedObjective
@@ -44,6 +45,7 @@ class Layout(NamedTuple):
     searches: int  # in the whole call
     splits_key: bool  # whether each takes its own key from a shared one
     end_apart: bool  # whether they have a target, or budgets of their own
+    is_exact: bool  # whether f is known to be
     population_mesh: Mesh | None
 
 
@@ -87,6 +89,7 @@ class Part(NamedTuple, Generic[StateT]):
     rule: Phase[StateT] | Rule[StateT]
     clock: Clock
     estimate: Callable[[StateT], Array]  # the search's estimate, from the part's state
+    noise: Callable[[StateT], Noise | None] = lambda _: None  # likewise
 
 
 class Tile(abc.ABC):
@@ -131,13 +134,13 @@ class Tile(abc.ABC):
         blank = Outcome(values, constraints if objective.counts.rows else None)
         return meshes.varying_like(blank, self.problem)
 
-    def tally(self, is_valid: Flag) -> Tally:
+    def tally(self, is_valid: Flag, noise: Noise | None = None) -> Tally:
         """An empty tally. `is_valid` says whether the method's settings are."""
         problem, history, x0 = self.problem, None, self.problem.x0
         is_valid = is_valid & problem.domain.admits(x0) & (problem.budget >= 1)
         constrained = bool(problem.objective.counts.rows)
         x0 = xp.where(is_valid, problem.domain.nearest(x0), x0)
-        record = Record.begin(x0, problem.objective.dtype, constrained)
+        record = Record.begin(x0, problem.objective.dtype, constrained, noise)
         if length := problem.layout.history:
             values = self.unknown(length).values
             points = xp.broadcast_to(np.nan * x0, (length, *x0.shape))
@@ -153,7 +156,16 @@ class Tile(abc.ABC):
 
     def is_active(self, part: Part, now: Running) -> Flag:
         """Which searches still have work in this part."""
-        return self.evals_left(now.tally, part.rule.is_running(now.state)) > 0
+        return self._evals_for(part, now) > 0
+
+    def _evals_for(self, part: Part, now: Running) -> Integer:
+        """For each search, how many more of the part's points count."""
+        if isinstance(part.rule, Repeats):
+            return xp.where(self.due & now.tally.is_valid, now.state.left, 0)
+        pauses = now.tally.record.is_promising(
+            part.noise(now.state), self.problem.target
+        )
+        return self.evals_left(now.tally, part.rule.is_running(now.state) & ~pauses)
 
     def run(self, part: Part, now: Running, share_left: float = 0) -> Running:
         """Runs the part until it has ended in all lanes but that share of them."""
@@ -182,22 +194,31 @@ class Tile(abc.ABC):
         return now
 
     def finish(self, report: Report, tally: Tally) -> Result:
-        """Spends the last evaluation on the estimate, and returns the result in lanes."""
-        record, due, history = tally.record, self._wants_more(tally), tally.history
+        """The result in lanes. Unless a measurement has, it evaluates the estimate."""
         estimate = xp.where(tally.is_valid, report.estimate, self.problem.x0)
-        estimate = lanes.materialize(estimate)
+        estimate, problem = lanes.materialize(estimate), self.problem
+        if tally.record.doubt is None:
+            tally = self._with_estimate(tally, estimate)
+        status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
+        self._advance_bar(tally, is_last=True)
+        return tally.record.result(
+            report._replace(estimate=estimate, status=status),
+            problem.target,
+            tally.history and tally.history.as_history(),
+            problem.layout.is_exact,
+        )
+
+    def _with_estimate(self, tally: Tally, estimate: Vector) -> Tally:
+        """The tally with the last evaluation, which goes to the estimate."""
+        record, due, history = tally.record, self._wants_more(tally), tally.history
         first = sampling.ESTIMATES + record.nfev
         outcome = self.evaluate(estimate[None], first, due.astype(np.int32))
         batch = Batch(outcome, due[None], lambda _: estimate)
         if history is not None:
             places = xp.arange(len(history.values), due)[:, None]
             put = functools.partial(lanes.where_rows, due & (places == record.nfev))
-            last = batch.rows(estimate[None], estimate)
-            history = jax.tree.map(put, last, history).as_history()
-        status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
-        self._advance_bar(tally, is_last=True)
-        report = report._replace(estimate=estimate, status=status)
-        return record.recorded(batch).result(report, self.problem.target, history)
+            history = jax.tree.map(put, batch.rows(estimate[None], estimate), history)
+        return tally._replace(record=record.recorded(batch), history=history)
 
     def _wants_more(self, tally: Tally) -> Flag:
         """Which searches are due, are valid, and have not met their target."""
@@ -208,10 +229,11 @@ class Tile(abc.ABC):
     ) -> Running:
         """Draws, evaluates, learns and records one query."""
         old, step, tally = now
-        evals_left = self.evals_left(tally, part.rule.is_running(old))
+        evals_left = self._evals_for(part, now)
         clock, first = Clock(part.clock.stream, step, presampled), tally.record.nfev
+        numbers = first + sampling.ESTIMATES * isinstance(part.rule, Repeats)
         cloud = self.population(
-            lambda rows: query.draw(old, clock, rows), query.size, first, evals_left
+            lambda rows: query.draw(old, clock, rows), query.size, numbers, evals_left
         )
         rows = xp.arange(query.size, evals_left)[:, None]
         batch = Batch(

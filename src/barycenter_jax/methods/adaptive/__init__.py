@@ -9,6 +9,7 @@ Inside this package every array ends in an axis of searches, called lanes. `base
 names their shapes: a `Vector` is (d, lanes), for example, and a `Scalar` or a `Flag` (lanes,).
 """
 
+import functools
 import math
 from typing import Any
 
@@ -28,6 +29,8 @@ from barycenter_jax.problem.space import Space
 from .buffer import Buffer
 from .local import Local
 from .machine import Machine
+from .noisy.model import Model
+from .noisy.schedule import NoisySchedule
 from .population.generations import Generations
 from .schedule import Schedule, Stage
 from .scout import Scout
@@ -54,6 +57,7 @@ class Adaptive(Method):
     population: int | None = static()
     surrogate: bool = static()
     has_own_limit: bool = static()  # whether the user gave `restarts`
+    noisy: bool | None = static(default=None)
     # Phases that are left out, for the ablation benchmark.
     without: tuple[Stage, ...] = static(default=())
 
@@ -73,18 +77,31 @@ class Adaptive(Method):
         runs_once = self.runs_once and not (context.asks_and_tells or context.is_step)
         # Constraints tie the coordinates together, so one alone can seldom move.
         has_sweeps = has_reals and not domain.counts.rows and not runs_once
+        noisy = context.is_noisy if self.noisy is None else self.noisy
+        has_categories = domain.kinds is not None and any(domain.kinds.categories)
+        fits_noise = noisy is not False and has_frames
+        fits_noise = fits_noise and not (domain.counts.rows or has_categories)
         offers = {
-            Stage.SCALE: has_reals and Scale(domain, d),
+            Stage.SCALE: has_reals
+            and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),
             Stage.LOCAL: has_reals and Local(domain, d),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
-            Stage.POPULATION: Generations(domain, d, size, not context.is_step),
+            Stage.MODEL: fits_noise and Model(domain, d, size, asked),
+            Stage.POPULATION: Generations(
+                domain, d, size, not context.is_step, noisy is not False
+            ),
         }
+        # A checkpoint of an earlier release may be in any phase.
+        if self.noisy or (noisy and not context.asks_and_tells):
+            only = Stage.MODEL if fits_noise else Stage.POPULATION
+            offers = {only: offers[only]}
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
         has_sigma = self.sigma is not None or context.is_step
-        schedule = Schedule(
+        kind: Any = functools.partial(NoisySchedule, is_known=bool(noisy))
+        schedule = (Schedule if noisy is False else kind)(
             domain,
             scales(space, self.sigma, None) if has_sigma else None,
             xp.asarray(self.restarts, np.int32) if context.may_restart else None,
@@ -119,6 +136,7 @@ def adaptive(
     population: int | None = None,
     surrogate: bool = False,
     restarts: int | None = None,
+    noisy: bool | None = None,
 ) -> Method:
     """The search that tunes itself, in any units.
 
@@ -142,10 +160,15 @@ def adaptive(
       restarts: Stop after this many restarts in a row that found nothing better. 0 stops at
         the first minimum. The default is 20, but a driver that has neither `max_evals` nor a
         `target` stops sooner if the restarts keep returning to one minimum.
+      noisy: True says that values are noisy or rough. The search then looks for the least
+        mean, through the barycenter of a fitted quadratic, and does not restart. False says
+        that they are exact. None is True with `stochastic`, and else found out on the way.
 
     Returns:
       A `Method`, for a driver, for `as_optax`, or to ask and tell.
     """
+    if noisy is not None and not isinstance(noisy, bool | np.bool_):
+        raise TypeError(f"noisy must be None, True or False, got {noisy!r}.")
     if population is not None:
         population = checks.check_size("population", population)
     runs_once, has_own_limit = False, restarts is not None
@@ -160,4 +183,5 @@ def adaptive(
         population,
         bool(surrogate),
         has_own_limit,
+        None if noisy is None else bool(noisy),
     )

@@ -4,7 +4,7 @@ An ask has a fixed size, and a tell may hold any points, in any order. The phase
 
 - Most need all of their own points back. The buffer hands those out, and keeps the values.
 - A population is any so many points. The buffer collects them.
-- The trust region and the swaps learn from each tell as it comes.
+- The trust region, the swaps and the model of noisy values learn from each tell as it comes.
 """
 
 from typing import Any, NamedTuple, cast
@@ -97,7 +97,8 @@ class Buffer(Rule[BufferState]):
         capacity = max(self.machine.size, self._longest_query)
         rows, none = self._blank(capacity, x0), np.zeros((capacity, 1), bool)
         normals, count = None, 0 * machine.spent
-        if isinstance(machine.population.run.shape, shape.Full):
+        has_population = Stage.POPULATION in self.machine.schedule.stages
+        if has_population and isinstance(machine.population.run.shape, shape.Full):
             normals = xp.zeros_like(self._draw_normals(machine, clock))
         state = BufferState(
             machine=machine,
@@ -163,6 +164,14 @@ class Buffer(Rule[BufferState]):
 
     def warm_start(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
         machine = self.machine.warm_start(state.machine, clock, cloud)
+        return self._reset(replace(state, machine=machine), clock)
+
+    def retested(
+        self, state: BufferState, clock: Clock, x: Vector, values: Values
+    ) -> BufferState:
+        machine = self.machine.retested(state.machine, clock, x, values)
+        if machine is state.machine:
+            return state
         return self._reset(replace(state, machine=machine), clock)
 
     def _blank(self, count: int, like: Vector) -> Archive:

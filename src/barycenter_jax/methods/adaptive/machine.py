@@ -8,16 +8,16 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Vector
+from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Values, Vector
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import End, Finding, Phase
 from barycenter_jax.methods.protocol import Clock, Report, Rule
 
+from .noisy.schedule import NoisySchedule
 from .origin import Origin, from_known_points
 from .population.generations import Generations, PopulationState
 from .schedule import Schedule, ScheduleState, Stage
-from .trust.phase import Trust
 
 T = TypeVar("T")
 
@@ -64,7 +64,7 @@ class Machine(Rule[MachineState]):
 
     @property
     def size(self) -> int:
-        return self.generations.size
+        return self.phases[-1].size  # a population's, if there is one
 
     @property
     def family(self) -> str:  # type: ignore[override]
@@ -151,14 +151,29 @@ class Machine(Rule[MachineState]):
             schedule.domain,
             schedule.sigma is not None,
         )
-        plan = replace(plan, handover=handover, origin=Origin.of(plan.handover))
-        state = self._start_phase(schedule.first, replace(state, schedule=plan), clock)
-        if Stage.TRUST not in schedule.stages or not spans:
+        stage, origin = Stage(plan.stage.item()), Origin.of(plan.handover)
+        if plan.handover.noisy:  # It opens as wide as it would without them.
+            handover = replace(plan.handover, x=handover.x)
+        elif Stage.TRUST in schedule.stages and spans:
+            stage = Stage.TRUST
+        plan = replace(
+            plan, stage=0 * plan.stage + stage.value, handover=handover, origin=origin
+        )
+        own = self.phase(stage).start(handover, clock)
+        if spans or plan.handover.noisy:
+            own = self.phase(stage).warm_start(own, evaluated)
+        return self.update_phase(stage, replace(state, schedule=plan), own)
+
+    def retested(
+        self, state: MachineState, clock: Clock, x: Vector, values: Values
+    ) -> MachineState:
+        schedule = cast(NoisySchedule, self.schedule)
+        plan = schedule.retested(state.schedule, x, values)
+        if plan is state.schedule:
             return state
-        plan = replace(state.schedule, stage=0 * state.end + Stage.TRUST.value)
-        trust = cast(Trust, self.phase(Stage.TRUST))
-        own = trust.warm_start(trust.start(handover, clock), evaluated)
-        return self.update_phase(Stage.TRUST, replace(state, schedule=plan), own)
+        return self._start_phase(
+            schedule.noisy_stage, replace(state, schedule=plan), clock
+        )
 
     def _start_phase(
         self, stage: Stage, state: MachineState, clock: Clock

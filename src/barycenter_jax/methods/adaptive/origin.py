@@ -21,11 +21,11 @@ _NEIGHBOURS = 2
 _SCATTER = 0.7  # the deviation of the logarithm of a random point's distance from x0
 
 
-def guess(x0: Vector, domain: Domain) -> Vector:
+def guess(x0: Vector, domain: Domain, alike: float = _ALIKE) -> Vector:
     """Widths before f is known: a quarter of close bounds, or else from x0."""
     size = xp.abs(x0)
     common = xp.sqrt(xp.mean((size / size.max(axis=0)) ** 2, axis=0)) * size.max(axis=0)
-    size = xp.where(_ALIKE * size > common, xp.maximum(size, common), size)
+    size = xp.where(alike * size > common, xp.maximum(size, common), size)
     widths = xp.where(size > np.finfo(x0.dtype).tiny ** 0.5, _SHARE_OF_START * size, 1)
     if domain.kinds is not None:
         widths = xp.where(domain.kinds.is_whole[:, None], xp.maximum(widths, 1), widths)

@@ -15,7 +15,7 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
 from barycenter_jax.methods.phase import LARGEST_FRAME, End, Handover, is_better, is_nil
-from barycenter_jax.methods.protocol import Clock, Report
+from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
@@ -46,6 +46,7 @@ class Stage(enum.IntEnum):
     POPULATION = 5
     RESTART = 6  # not a phase: the run is over
     SCOUT = 7
+    MODEL = 8
 
     @property
     def prefix(self) -> str:
@@ -70,6 +71,9 @@ class ScheduleState:
     incumbent: Incumbent
     origin: Origin
     runs: RunHistory
+    is_noisy: Flag | None = saved(
+        "course/under noise", default=None
+    )  # None if f is exact
 
     def is_at(self, stage: Stage) -> Flag:
         return self.stage == stage.value
@@ -98,6 +102,11 @@ class Schedule:
         is_smooth = Stage.SCALE in self.stages and self.domain.kinds is None
         return Stage.SCALE if is_smooth else Stage.POPULATION
 
+    @property
+    def noisy_stage(self) -> Stage:
+        """The stage that takes over under noise."""
+        return Stage.MODEL if Stage.MODEL in self.stages else Stage.POPULATION
+
     def next_stage(
         self, state: ScheduleState, end: Integer, incumbent: Incumbent
     ) -> Integer:
@@ -124,7 +133,7 @@ class Schedule:
             ),
         )
         usable = (found.violation == 0) & (found.value < np.inf)
-        smooth = ~found.noisy & (self.domain.kinds is None)
+        smooth = self.domain.kinds is None
         # The first line that holds, and whose phase the search has, decides.
         lines = [
             # A coarse descent leaves its answer to be checked if it is ever polished.
@@ -134,15 +143,15 @@ class Schedule:
             ((rough | slow) & outside, Stage.POPULATION),
             (slow & (self.restarts == 0), Stage.SCALE),
             # A run opens with the most economical descent that suits the problem.
-            (scout & ~found.noisy & self.domain.is_discrete, Stage.SWAPS),
+            (scout & self.domain.is_discrete, Stage.SWAPS),
             (scout & smooth | scale & done & state.is_opening, Stage.TRUST),
             (scout & smooth, Stage.SCALE),
             (scale & done, Stage.LOCAL),
             # A new best point gets a local run, or swaps, to show that it is a minimum.
             (trust & done & unproven, Stage.SCALE),
             ((sweep | swaps) & gains, Stage.SCALE),
-            (population & settled & gains & ~found.noisy, Stage.SCALE),
-            (population & settled & gains & ~found.noisy, Stage.SWAPS),
+            (population & settled & gains, Stage.SCALE),
+            (population & settled & gains, Stage.SWAPS),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]
@@ -205,6 +214,10 @@ class Schedule:
             is_running & state.is_sure, Status.CONVERGED.value, state.status
         )
 
+    def noise(self, state: ScheduleState) -> Noise | None:
+        """What is known of noise; None, since this schedule takes f to be exact."""
+        return None
+
     def report(self, state: ScheduleState, nu: Scalar | int) -> Report:
         """How the search stands, if its handover is the present phase's finding."""
         incumbent, now = state.incumbent, state.handover
@@ -226,13 +239,11 @@ class Schedule:
     ) -> ScheduleState:
         """Takes in the finding that a phase has left in the handover."""
         found, before = state.handover, state.incumbent
-        # One noisy value is no record: a lucky one could never be beaten.
-        counts = ~found.noisy | state.is_at(Stage.POPULATION)
-        gains = counts & before.is_beaten_by(found)
+        gains = before.is_beaten_by(found)
         runs = state.runs.after_phase(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
         incumbent = before.update(found, end, is_cut & runs.has_gained)
-        incumbent = lanes.materialize(select(counts, incumbent, before))
+        incumbent = lanes.materialize(incumbent)
 
         stage = lanes.materialize(self.next_stage(state, end, incumbent))
         is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
@@ -324,7 +335,7 @@ class Schedule:
             violation=xp.where(runs.is_fresh, np.inf, incumbent.violation),
             rounding_error=incumbent.rounding_error,
             precision=last.precision,
-            noisy=last.noisy,
+            terms=last.terms,
             varied=last.varied,
             mass=self._mass(runs, len(last.x)),
             best_value=xp.where(is_polish, np.inf, incumbent.best_value),
@@ -340,12 +351,12 @@ class Schedule:
 
     def _weights(self, state: ScheduleState) -> dict[Restart, Array]:
         """For each kind of restart, a factor on its share: 0 if it cannot run now."""
-        incumbent, runs, is_exact = state.incumbent, state.runs, ~state.handover.noisy
+        incumbent, runs = state.incumbent, state.runs
         may_try = self._may_restart(runs)
         # While every scout returns, nothing shows that there is a second minimum to look for.
         seems_unique = runs.have_all_returned & incumbent.is_converged
         explores = may_try & ~(seems_unique & self.stops_when_sure)
-        has_best = is_exact & ~incumbent.has_diverged & (incumbent.value < np.inf)
+        has_best = ~incumbent.has_diverged & (incumbent.value < np.inf)
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
             Restart.SCOUT: may_try,
@@ -405,4 +416,5 @@ class Schedule:
     def _handover(self, x: Vector, widths: Vector) -> Handover:
         """The handover that starts a run at x."""
         framed = Stage.LOCAL in self.stages and self.domain.kinds is None
-        return Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)
+        handover = Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)
+        return handover if Stage.SCALE in self.stages else replace(handover, terms=None)

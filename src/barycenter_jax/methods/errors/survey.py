@@ -280,10 +280,9 @@ class Survey(Phase[SurveyState]):
             frame = frame * xp.minimum(shares, 1)[:, None]
             reach = rows * xp.abs(frame).max(axis=0)
             inner = Box(box.lower + reach, box.upper - reach)
-            none = quadratic.Inequalities(centre[:0], frame[:0])
-            limits = none.boxed(centre, frame, inner)
             # The shortest move in a conjugate frame is the one that raises f least.
-            move = lanes.weighted_sum(quadratic.project(0 * centre, limits)[0], frame)
+            move = quadratic.project_into(0 * centre, centre, frame, inner)
+            move = lanes.weighted_sum(move, frame)
             centre = xp.where(reach > 0, clip(centre + move, inner), centre)
         precision = xp.maximum(state.start.precision, self.domain.resolution)
         extent = xp.abs(centre) + rows * xp.abs(frame).max(axis=0)

@@ -7,7 +7,7 @@ barycenter into the estimate. `Run.learn` shows one from top to bottom.
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import xp
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Flag, Indices, Integer, Points, Scalar, Vector
@@ -20,15 +20,17 @@ from barycenter_jax.problem.domain import Domain
 from . import curiosity, injection, noise, shape, stagnation
 from .discrete import Coordinates
 from .run import Metric, Run
+from .selection import Selection
 
 _CHOICE_ROWS = 2**29  # rows of draws that no population has
+_NEAR = 0.1  # A draw with this share of the usual squared length is near the centre.
 
 
 @pytree
 class PopulationState:
     """A run of populations, with the handover that it started from."""
 
-    # It stays as it came, but for its value and violation, which follow the run.
+    # It stays as it came, but for what `learn` has found.
     handover: Handover = saved("population")
     run: Run
     reach: Scalar = saved("reach")  # a factor on sigma while all values fail
@@ -45,6 +47,7 @@ class Generations(Phase[PopulationState]):
     dimension: int = static()
     population: int = static()
     tests_start: bool = static()  # whether the first point is the start itself
+    may_be_noisy: bool = static(default=False)
 
     ignores_failures = True
     needs_own_points = False
@@ -56,6 +59,9 @@ class Generations(Phase[PopulationState]):
     def start(self, handover: Handover, clock: Clock) -> PopulationState:
         one = xp.ones_like(handover.mass)
         run = Run.begin(handover, Metric.of(handover.widths, self.domain))
+        if self.may_be_noisy:  # A run that leads begins with a test for noise.
+            tests = handover.noisy | (handover.best_value == np.inf)
+            run = replace(run, scatter=0 * one, tests_noise=tests)
         return PopulationState(
             handover, run, one, one, one > 0, xp.zeros_like(one, np.int32)
         )
@@ -85,6 +91,13 @@ class Generations(Phase[PopulationState]):
             violation=violation,
             varied=state.handover.varied | old.stagnation.sees_change(selected),
         )
+        if self.may_be_noisy:
+            end = xp.where(diagnosis.is_noisy & ~handover.noisy, End.NOISY.value, end)
+            handover = select(
+                handover.noisy,
+                self._under_noise(state, handover, cloud, selected),
+                handover,
+            )
         has_found = old.stagnation.best < np.inf
         gives_up = ~has_found & failures.ends_sweep(state.reach)
         end = xp.where(usable, end, first_end({End.OUTDONE: gives_up}))
@@ -106,10 +119,32 @@ class Generations(Phase[PopulationState]):
             state.handover,
             x=self.domain.nearest(run.estimate(self.metric(state))),
             rounding_error=xp.where(rounding_error < np.inf, rounding_error, 0),
-            noisy=run.tests_noise & (state.end != End.CONVERGED.value),
             mass=xp.ones_like(rounding_error),
         )
+        if self.may_be_noisy and self.domain.counts.rows:
+            is_held = handover.noisy & (handover.violation == 0)
+            handover = replace(
+                handover, x=xp.where(is_held, state.handover.x, handover.x)
+            )
         return Finding(state.end, handover, state.nu)
+
+    def _under_noise(
+        self, state: PopulationState, found: Handover, cloud: Cloud, selected: Selection
+    ) -> Handover:
+        """The handover with a typical value, and the latest feasible point near the centre."""
+        found = replace(found, value=selected.median)
+        if (violations := cloud.outcome.violations()) is None:
+            return found
+        old, metric = state.handover, self.metric(state)
+        draws = injection.recall(state.run, metric, cloud.points()).normals
+        distances = xp.where(violations == 0, xp.mean(draws**2, axis=1), np.inf)
+        is_near = distances.min(axis=0) < xp.where(old.violation == 0, _NEAR, np.inf)
+        x = lanes.pick(cloud.points(), distances.argmin(axis=0))
+        return replace(
+            found,
+            x=xp.where(is_near, x, old.x),
+            violation=xp.where(is_near, 0, old.violation),
+        )
 
     def is_running(self, state: PopulationState) -> Flag:
         return state.end == End.NOT_YET.value

@@ -128,7 +128,12 @@ class Merit:
         )
 
     def plan(
-        self, move: Vector, growth: Scalar, longest: float, equalities: int
+        self,
+        move: Vector,
+        growth: Scalar,
+        longest: float,
+        equalities: int,
+        is_noisy: Flag,
     ) -> Self:
         """The models once the centre has made a whitened `move`, and sigma has grown.
 
@@ -145,6 +150,10 @@ class Merit:
         limits = quadratic.Inequalities(gaps, normals)
         step, duals = quadratic.project(-slopes[0] / curvature, limits)
         duals = xp.minimum(duals, strongest)
+        # Under noise the estimate is the answer, so the proposal only makes that feasible.
+        step = lanes.if_any(
+            is_noisy, lambda s: quadratic.project(0 * s, limits)[0], step
+        )
         step = step * xp.minimum(1, longest / _length(step[None])[0])
         return replace(
             self,

@@ -104,6 +104,7 @@ class Run:
     merit: Merit | None
     stagnation: Stagnation
     tests_noise: Flag = saved("noise/probing")
+    scatter: Scalar | None = saved("noise/scatter", default=None)  # None if f is exact
 
     @classmethod
     def begin(cls, start: Handover, metric: Metric) -> Self:
@@ -185,6 +186,12 @@ class Run:
         run = self.fit_constraints(cloud, metric)
         values = run.values(cloud.outcome, metric)
         selected = weigh_population(values, discrete.typical_quantile(domain))
+        if run.scatter is not None:
+            steady, scatter = noise.steady_weights(values, run.scatter, run.centre.mass)
+            selected = selected._replace(
+                weights=select(start.noisy, steady, selected.weights)
+            )
+            run = replace(run, scatter=scatter)
         sums = run.sums(selected, cloud, metric)
         run = run.move_centre(sums, metric).adapt(selected, sums)
 
@@ -197,9 +204,16 @@ class Run:
         stagnation, diagnosis = run.stagnation.observe(
             selected, run.step.sigma, finest, start.best_value, pace
         )
-        run = replace(run, stagnation=stagnation).widen(selected, diagnosis)
+        run = replace(run, stagnation=stagnation).widen(
+            selected, diagnosis, start.noisy
+        )
         run = run.confine(finest, deviations, metric)
-        return run.plan_constraints(sums, self, metric), selected, diagnosis
+        diagnosis = diagnosis._replace(is_noisy=sums.reevaluations.apart > 1)
+        return (
+            run.plan_constraints(sums, self, metric, start.noisy),
+            selected,
+            diagnosis,
+        )
 
     def fit_constraints(self, cloud: Cloud, metric: Metric) -> Self:
         """Fits the constraints' models to the points that kept to the settled choices."""
@@ -285,10 +299,10 @@ class Run:
             self, step=step.with_sigma(sigma), shape=form, tests_noise=tests_noise
         )
 
-    def widen(self, selected: Selection, diagnosis: Diagnosis) -> Self:
-        """The run widened on a plateau; and under noise, widened with twice the mass."""
+    def widen(self, selected: Selection, diagnosis: Diagnosis, is_noisy: Flag) -> Self:
+        """The run widened on a plateau, and twice as heavy if it has stalled."""
         sigma, one = self.step.sigma, xp.ones_like(self.step.sigma)
-        widening = xp.where(diagnosis.stalled, _STALL_WIDENING, one)
+        widening = xp.where(diagnosis.stalled & ~is_noisy, _STALL_WIDENING, one)
         widening = widening * xp.where(selected.flat, _PLATEAU_WIDENING, one)
         sigma = xp.where(sigma < WIDEST_UNGUIDED, sigma * widening, sigma)
         factor = xp.where(diagnosis.stalled, 2, xp.where(diagnosis.is_fast, 0.5, one))
@@ -296,7 +310,7 @@ class Run:
             self,
             centre=self.centre.scale_mass(factor),
             step=self.step.with_sigma(sigma),
-            tests_noise=self.tests_noise | diagnosis.stalled,
+            tests_noise=self.tests_noise | diagnosis.stalled | is_noisy,
         )
 
     def confine(self, finest: Scalar, deviations: Vector, metric: Metric) -> Self:
@@ -306,13 +320,15 @@ class Run:
         centre = self.centre.within_reach(sigma * deviations, metric.whole)
         return replace(self, centre=centre, step=self.step.with_sigma(sigma))
 
-    def plan_constraints(self, sums: Sums, before: Self, metric: Metric) -> Self:
+    def plan_constraints(
+        self, sums: Sums, before: Self, metric: Metric, is_noisy: Flag
+    ) -> Self:
         """The run with the constraints' models moved to where it now stands."""
         if self.merit is None:
             return self
         move = sums.normal / before.centre.mass
         growth = self.step.sigma / before.step.sigma
-        limits = longest(len(move)), metric.domain.counts.equalities
+        limits = longest(len(move)), metric.domain.counts.equalities, is_noisy
         return replace(self, merit=self.merit.plan(move, growth, *limits))
 
     def report(

@@ -34,6 +34,7 @@ class Diagnosis(NamedTuple):
     outdone: Flag  # the run is settling above an earlier one
     stalled: Flag  # values still differ, but no longer fall: noise, or ruggedness
     is_fast: Flag  # values fall faster than noise could explain
+    is_noisy: Flag | bool = False  # noise has changed the order of the values
 
 
 class Pace(NamedTuple):

@@ -1,0 +1,112 @@
+"""The schedule of a search whose values are noisy, or may turn out to be.
+
+Once noise is known, one phase has all that is left of the budget.
+"""
+
+from typing import cast
+
+import numpy as np
+
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.pytrees import pytree, replace, static
+from barycenter_jax.base.types import Flag, Integer, Scalar, Values, Vector
+from barycenter_jax.methods.phase import End
+from barycenter_jax.methods.protocol import Clock, ConvergedRange, Noise, Report
+from barycenter_jax.status import Status
+
+from ..origin import guess
+from ..schedule import Schedule, ScheduleState, Stage
+
+_NARROWER = 0.75  # The first widths are this share of an exact search's guess.
+_ALIKE = 10  # No scale phase corrects that guess, so only coordinates this alike share a unit.
+_MASS = 4  # A population then acts like one that is so many times as large.
+
+
+@pytree
+class NoisySchedule(Schedule):
+    """It follows `Schedule` until noise has shown."""
+
+    is_known: bool = static(default=False)  # whether it has from the start
+
+    @property
+    def first(self) -> Stage:
+        return self.noisy_stage if self.is_known else super().first
+
+    def begin(self, x0: Vector) -> tuple[ScheduleState, Flag]:
+        state, is_valid = super().begin(x0)
+        state = replace(state, is_noisy=state.is_sure)
+        return self.with_noise(state, x0) if self.is_known else state, is_valid
+
+    def with_noise(self, state: ScheduleState, x: Vector) -> ScheduleState:
+        """The state at the start of the search under noise, which opens wide at x."""
+        widths = self.sigma
+        if widths is None:
+            widths = _NARROWER * guess(state.origin.x0, self.domain, _ALIKE)
+        handover, yes = self._handover(x, widths), xp.ones_like(state.is_sure)
+        zero = xp.zeros_like(state.stage)
+        return replace(
+            state,
+            stage=zero + self.noisy_stage.value,
+            handover=replace(handover, noisy=yes, mass=_MASS * handover.mass),
+            phases=state.phases + 1,
+            status=zero,
+            is_sure=~yes,
+            is_noisy=yes,
+        )
+
+    def retested(
+        self, state: ScheduleState, x: Vector, values: Values
+    ) -> ScheduleState:
+        """The state under noise, if those values at x have just shown it."""
+        low, high = (
+            xp.where(xp.isfinite(values), s * values, np.inf).min(axis=0)
+            for s in (1, -1)
+        )
+        has_shown = state.handover.is_noise(-high - low, low) & ~state.is_noisy
+        return lanes.select(has_shown, self.with_noise(state, x), state)
+
+    def next(
+        self, state: ScheduleState, end: Integer, evaluations: Integer, clock: Clock
+    ) -> ScheduleState:
+        found, has_ended = state.handover, end != End.NOT_YET.value
+        is_over = (
+            has_ended & found.noisy & state.is_noisy & state.is_at(self.noisy_stage)
+        )
+        cases = [
+            (~is_over, Status.RUNNING),
+            (end == End.DIVERGED.value, Status.DIVERGED),
+            (found.value == np.inf, Status.NO_FINITE_VALUE),
+            (~found.varied, Status.FLAT),
+        ]
+        later = replace(
+            state, status=xp.first_match(cases, 0 * end + Status.CONVERGED.value)
+        )
+        if len(self.stages) == 1 and self.is_known:
+            return later
+        later = lanes.select(
+            state.is_noisy, later, super().next(state, end, evaluations, clock)
+        )
+        has_shown = (end == End.NOISY.value) | has_ended & state.is_noisy
+        return lanes.select(
+            has_shown & ~is_over, self.with_noise(state, found.x), later
+        )
+
+    def noise(self, state: ScheduleState) -> Noise:
+        found = state.handover
+        return Noise(
+            cast(Flag, state.is_noisy), found.value, found.rounding_error, found.mass
+        )
+
+    def report(self, state: ScheduleState, nu: Scalar | int) -> Report:
+        exact, found = super().report(state, nu), state.handover
+        is_flat = ~found.varied & (found.mass > 2 * _MASS)
+        noisy = exact._replace(
+            estimate=self.domain.nearest(found.x),
+            converged_range=ConvergedRange(found.value + np.inf, found.value),
+            status_if_spent=xp.where(
+                is_flat, Status.FLAT.value, Status.MAX_EVALS.value
+            ),
+        )
+        return lanes.select(state.is_noisy, noisy, exact)._replace(
+            noise=self.noise(state)
+        )

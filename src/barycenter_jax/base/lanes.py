@@ -64,6 +64,21 @@ def stacked(function: Callable[[Array], T], matrices: Array) -> T:
     return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), found)
 
 
+def inverse_of_positive(matrix: Array) -> Array:
+    """The inverse of each lane's positive definite matrix. LAPACK takes lanes one by one."""
+    if not xp.is_jax(matrix) or len(matrix) > 2 * _LONGEST_UNROLLED:
+        return stacked(xp.inv, matrix)
+
+    def sweep(k: Array, matrix: Array) -> Array:
+        """Gauss-Jordan elimination in place, in the form that keeps the symmetry."""
+        is_own = (jnp.arange(len(matrix)) == k)[:, None]
+        row, pivot = jnp.where(is_own, -1, matrix[k]), matrix[k, k]
+        rest = jnp.where(is_own[:, None] | is_own, 0, matrix)
+        return rest - materialize(row)[:, None] * (row / pivot)
+
+    return -short_loop(len(matrix), sweep, matrix)
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     """The leaves of one tree where the condition holds, and of the other elsewhere."""
     if not xp.is_jax(condition) and np.count_nonzero(condition) in (0, condition.size):

@@ -146,15 +146,24 @@ class Record:
             return self
         return replace(self, doubt=replace(self.doubt, is_noisy=noise.is_present))
 
-    def measured(self, x: Array, sample: Sample) -> Self:
+    def measured(self, x: Array, sample: Sample, noise: Noise | None) -> Self:
         """The record of a noisy search, with fresh outcomes at x: f, then the constraints."""
-        assert self.doubt is not None
+        assert self.doubt is not None and noise is not None
         violation = self.violation
         if violation is not None:
             means = xp.where(sample.count[1:] > 0, sample.mean[1:], np.inf)
-            violation = xp.maximum(means.max(axis=0), 0)
-        doubt = Doubt(self.doubt.is_noisy, sample.error[0], self.nfev + self.nfev // 2)
-        new = replace(self, x=x, value=sample.mean[0], violation=violation, doubt=doubt)
+            violation = xp.maximum(means.max(axis=0), 0).astype(violation.dtype)
+        # A coin may fall the same way every time. The search has seen that it need not.
+        error, usual = sample.error[0], noise.deviation * xp.rsqrt(sample.count[0])
+        error = xp.where(error == 0, usual, error).astype(self.value.dtype)
+        doubt = Doubt(self.doubt.is_noisy, error, self.nfev + self.nfev // 2)
+        new = replace(
+            self,
+            x=x,
+            value=sample.mean[0].astype(error.dtype),
+            violation=violation,
+            doubt=doubt,
+        )
         is_due = doubt.is_noisy & (sample.count[0] > 0) & (self.value > -np.inf)
         return lanes.select(is_due, new, self)
 

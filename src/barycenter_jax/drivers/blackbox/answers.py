@@ -34,8 +34,7 @@ def measure(session: Session, evaluate: Callable[[list[Call]], None]) -> bool:
         return False
     outcomes = outcomes_of(tests, session.ledger.functions)
     has_shown = session.retest(x, outcomes[:, 0], before)
-    record = session.ledger.record.measured(
-        x, Sample.empty(outcomes[0]).added(outcomes)
-    )
+    sample = Sample.empty(outcomes[0]).added(outcomes)
+    record = session.ledger.record.measured(x, sample, session.report.noise)
     session.ledger = session.ledger._replace(record=record)
     return bool(session.seconds_left and (has_shown or session.evals_left))

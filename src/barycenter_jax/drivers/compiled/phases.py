@@ -79,6 +79,21 @@ def _machine(holder: Tile | Runner) -> Machine:
     return cast(Machine, holder.problem.rule)
 
 
+def _may_pause(holder: Tile | Runner, stage: Stage) -> bool:
+    """Whether the stage's phase may stop for a measurement, and go on later."""
+    schedule = _machine(holder).schedule
+    is_noisy = isinstance(schedule, NoisySchedule) and stage == schedule.noisy_stage
+    return is_noisy and holder.problem.layout.end_apart
+
+
+def _is_left_running(runner: Runner, stage: Stage) -> bool:
+    """Whether a tile may end before the stage's phase has, so that its state must be kept."""
+    machine = _machine(runner)
+    end_apart = len(machine.phases) > 1 or runner.problem.layout.end_apart
+    share_left = end_apart and runner.share_left(machine.phase(stage).queries)
+    return bool(share_left) or _may_pause(runner, stage)
+
+
 def _next_stage(tile: Tile, search: _Search) -> Integer:
     """The stage that each search waits for, unless it has paused or ended."""
     schedule, record = _machine(tile).schedule, search.tally.record
@@ -105,10 +120,7 @@ def begin(runner: Runner) -> Searches:
 
         def blank(stage: Stage) -> Bundle | None:
             phase = machine.phase(stage)
-            may_pause = (
-                schedule.is_noisy is not None and stage == machine.schedule.noisy_stage
-            )
-            if phase.is_short or not (runner.share_left(phase.queries) or may_pause):
+            if phase.is_short or not _is_left_running(runner, stage):
                 return None
             state = phase.start(schedule.handover, tile.clock)
             return jax.tree.map(xp.zeros_like, Bundle.of(state, tile.lanes))
@@ -134,10 +146,7 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
             return machine.schedule.report(now, 1)
 
         part = Part(phase, clock, lambda state: report(state).estimate)
-        if (
-            search.schedule.is_noisy is not None
-            and stage == machine.schedule.noisy_stage
-        ):
+        if _may_pause(tile, stage):
             part = part._replace(noise=lambda state: report(state).noise)
 
         now = Running(
@@ -215,7 +224,7 @@ def measure(runner: Runner, searches: Searches) -> Searches:
         search = lanes.select(
             has_shown, _at_start(tile, later, tally), search._replace(tally=tally)
         )
-        record = search.tally.record.measured(x, found.sample)
+        record = search.tally.record.measured(x, found.sample, schedule.noise(later))
         search = search._replace(tally=tally._replace(record=record))
         stage = _next_stage(tile, search)
         stage = xp.where((stage == _MEASUREMENT) & ~has_shown, _NOTHING, stage)

@@ -13,7 +13,6 @@ from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.methods import cloud as clouds
-from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.protocol import Query
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import TracedObjective
@@ -148,12 +147,8 @@ class TracedRunner:
         # In a small batch few searches restart at a time, and wide tiles would be mostly empty.
         is_light = heavy >= fewest and numbers <= size.tile_numbers
         is_small = self.size < _FEWEST_TILES * fewest
-        if (
-            is_light
-            and is_small
-            and not is_step
-            and isinstance(self.problem.rule, Machine)
-        ):
+        has_phases = len(getattr(self.problem.rule, "phases", ())) > 1
+        if is_light and is_small and has_phases and not is_step:
             width = min(width, size.narrow_lanes)
         return self._evenly(min(width, self._most_lanes(rows)))
 

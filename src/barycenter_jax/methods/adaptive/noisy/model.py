@@ -48,7 +48,7 @@ _REFIT = (
     0.1  # The model is fitted again once the new points are this share of its mass.
 )
 _PATIENCE = 4  # It waits for the centre's tests until it is so many times overdue.
-_OLDEST = 0.5  # The mass is at most this share of all evaluations.
+_OLDEST = 0.8  # The mass is at most this share of all evaluations.
 _FORGETTING = (
     0.4  # It falls by e to this power, as the curiosity moves or changes by its size.
 )
@@ -235,8 +235,7 @@ class Model(Phase[ModelState]):
         state, is_rejected = self._judge(state)
         handover, box = state.handover, self.domain.box
         inverse = lanes.stacked(xp.inv, state.frame)
-        steps = lanes.matmul(state.archive.points - state.centre, inverse)
-        found, mass, unit = self._fit(state, steps)
+        found, mass, unit = self._fit(state, inverse)
         step = Step.of(found, state.centre, state.frame, box)
 
         noise = handover.rounding_error / unit
@@ -309,7 +308,7 @@ class Model(Phase[ModelState]):
         """Takes in the centre's tests, and says whether they failed or were clearly worse."""
         old, tests, archive = state.handover, state.tests, state.archive
         new = xp.maximum(tests.count - 1, 0)
-        most = _OLDEST * state.count.astype(new.dtype) / self.population + 2
+        most = state.count.astype(new.dtype) / (2 * self.population) + 2
         before = xp.minimum(state.freedom, most)
         noise = xp.hypot(old.rounding_error * xp.sqrt(before), tests.spread)
         noise = noise / xp.sqrt(xp.maximum(before + new, 1e-9))
@@ -330,14 +329,14 @@ class Model(Phase[ModelState]):
         handover = replace(handover, rounding_error=noise, varied=found.varied)
         return replace(state, handover=handover, freedom=before + new), is_rejected
 
-    def _fit(self, state: ModelState, steps: Points) -> tuple[Fit, Scalar, Scalar]:
+    def _fit(self, state: ModelState, inverse: Frame) -> tuple[Fit, Scalar, Scalar]:
         """The model merged with a new fit, its mass, and the unit that makes it about 1."""
         handover, capacity = state.handover, len(state.archive.values)
-        rounding = np.finfo(steps.dtype).eps * xp.abs(handover.value)
+        rounding = np.finfo(inverse.dtype).eps * xp.abs(handover.value)
         noise = handover.rounding_error + rounding
-        found = regression.fit(
-            steps, state.archive.values - handover.value, noise, state.model
-        )
+        offsets = state.archive.points - state.centre
+        changes = state.archive.values - handover.value
+        found = regression.fit(offsets, inverse, changes, noise, state.model)
         new, count = (
             x.astype(noise.dtype) for x in (state.count - state.fitted, state.count)
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Frame, Points, Scalar, Values, Vector
+from barycenter_jax.base.types import Array, Frame, Points, Scalar, Values, Vector
 from barycenter_jax.methods.phase import diagonal
 
 # Above so many dimensions mixed terms take too long to learn, and count as misfit.
@@ -19,6 +19,7 @@ _NEAR = 1.3  # The misfit is given for points at this distance. Further ones say
 _NEAREST = (
     0.3  # At the centre too, the misfit is that at this squared share of the distance.
 )
+_FURTHEST = 1e3  # A point beyond so many times that distance is left out.
 _QUARTIC = 0.05  # Far points may miss by this much times the distance's fourth power.
 # Values are divided by their usual size. In that unit these are:
 _HIGHEST = (
@@ -34,8 +35,9 @@ _JITTER = 30  # roundings, added to the normal equations' diagonal
 
 
 def terms(d: int) -> tuple[np.ndarray, ...]:
-    """The pairs of coordinates whose products are fitted."""
-    return np.triu_indices(d) if d <= _LARGEST_FULL else (np.arange(d),) * 2
+    """The pairs of coordinates whose products are fitted: the squares, and then mixed ones."""
+    mixed = np.tril_indices(d if d <= _LARGEST_FULL else 0, -1)
+    return tuple(np.concatenate([np.arange(d), side]) for side in mixed)
 
 
 @pytree
@@ -75,65 +77,78 @@ class Fit(NamedTuple):
     curvature_error: Scalar
 
 
-def fit(steps: Points, changes: Values, noise: Scalar, last: Quadratic) -> Fit:
+def fit(
+    offsets: Points, inverse: Frame, changes: Values, noise: Scalar, last: Quadratic
+) -> Fit:
     """Fits the `changes` of f, which are not finite for a point that failed or is missing.
 
+    The points lie at those `offsets` from the centre, and `inverse` is the frame's.
     What the points leave open of the curvature stays as in the `last` model.
     """
-    d, usable = steps.shape[1], xp.isfinite(changes) & xp.isfinite(steps).all(axis=1)
-    steps = xp.where(usable[:, None], xp.clip(steps, -1e3, 1e3), 0)
-    far = lanes.total(steps**2, axis=1) / (d * _NEAR**2)
-    cubic, nearness = xp.maximum(far, _NEAREST) ** 3, usable / (1 + far**3)
-    unit = _usual_size(xp.where(usable, changes, 0), nearness) + noise
-    changes = xp.where(usable, xp.minimum(changes / unit, _HIGHEST), 0)
-    noise, misfit = (
-        noise / unit,
-        xp.where(last.misfit > 0, last.misfit / unit, _FIRST_MISFIT),
+    d, (first, second) = len(inverse), terms(len(inverse))
+    # The points lie on the last axis here, which is the long one, and the lanes on the first.
+    steps, changes = xp.dot(inverse.T, offsets.T), lanes.materialize(changes.T)
+    far = xp.sum(steps**2, axis=1) / (d * _NEAR**2)
+    usable = xp.isfinite(changes) & (far < _FURTHEST**2)
+    far, changes = xp.where(usable, far, 0), xp.where(usable, changes, 0)
+    steps = xp.where(usable[:, None], steps, 0)
+    cubic, nearness = _cube(xp.maximum(far, _NEAREST)), usable / (1 + _cube(far))
+    unit = _usual_size(changes, nearness) + noise
+    misfit = xp.where(
+        last.misfit > 0, xp.minimum(last.misfit / unit, _HIGHEST), _FIRST_MISFIT
     )
-    quartic = xp.where(far > 1, _QUARTIC * far**2, _LEAST_MISFIT)
-    weights = usable / (
-        noise**2 + xp.minimum(misfit, _HIGHEST) ** 2 * cubic + quartic**2
+    noise, quartic = noise / unit, xp.where(far > 1, _QUARTIC * far**2, _LEAST_MISFIT)
+    deviations = xp.sqrt(
+        noise[:, None] ** 2 + misfit[:, None] ** 2 * cubic + quartic**2
     )
 
-    first, second = terms(d)
-    halves = np.where(first == second, 0.5, 1).astype(steps.dtype)[:, None]
-    products = steps[:, first] * steps[:, second] * halves
-    features = xp.concatenate([xp.ones_like(steps[:, :1]), steps, products], axis=1)
-    known = xp.clip(last.curvature[first, second] / unit, -_HIGHEST, _HIGHEST)
-    # In units of each value's deviation, from here on.
-    roots = xp.sqrt(weights)
-    misses = roots * (changes - xp.sum(products * known, axis=1))
-    design = lanes.materialize(roots[:, None] * features)
-    gram = lanes.matmul(design.swapaxes(0, 1), design)
+    # Each point's equation is divided by its deviation. Its last entry is its value.
+    products = [steps**2 / 2]
+    if len(first) > d:
+        products += [steps[:, :k] * steps[:, k, None] for k in range(1, d)]
+    values = xp.minimum(changes / unit[:, None], _HIGHEST)[:, None]
+    rows = xp.concatenate([xp.ones_like(values), steps, *products, values], axis=1)
+    rows = lanes.materialize(rows * lanes.materialize(usable / deviations)[:, None])
+    gram = xp.dot(rows, rows.swapaxes(1, 2)).transpose(1, 2, 0)[:-1]
     prior = [_LEVEL_PRIOR, *[_SLOPE_PRIOR] * d, *np.where(first == second, d, 2 * d**2)]
     jitter = _JITTER * np.finfo(steps.dtype).eps * gram.diagonal().T
-    covariance = lanes.stacked(
-        xp.inv, gram + diagonal(np.array(prior, steps.dtype)[:, None] + jitter)
-    )
-    influence = lanes.matmul(design, covariance)
-    found = lanes.weighted_sum(misses, influence)
+    precisions = np.array(prior, steps.dtype)[:, None] + jitter
+    known = xp.clip(last.curvature[first, second] / unit, -_HIGHEST, _HIGHEST)
+    pulls = gram[:, -1] + precisions * xp.concatenate([0 * gram[: d + 1, 0], known])
+    covariance = lanes.inverse_of_positive(gram[:, :-1] + diagonal(precisions))
+    found = lanes.weighted_sum(pulls, covariance)
+    variances = xp.abs(covariance.diagonal().T)
 
-    # The scatter near the centre, less the noise, is the misfit.
-    residuals = xp.where(usable, (misses - xp.sum(design * found, axis=1)) / roots, 0)
-    freedom = nearness * xp.maximum(1 - xp.sum(influence * design, axis=1), 0.05)
-    total = xp.sum(freedom, axis=0)
-    excess = xp.sum(nearness * residuals**2, axis=0) - total * noise**2
-    excess = xp.maximum(excess, total * (_UNSEEN * noise**2 + _LEAST_MISFIT**2))
-    misfit = xp.sqrt(excess / xp.sum(freedom * cubic, axis=0))
+    # The scatter near the centre, less the noise, is the misfit. The fit has used up some.
+    signed = xp.concatenate([found, -xp.ones_like(found[:1])])
+    residuals = deviations * xp.dot(signed.T[:, None], rows)[:, 0]
+    count = xp.sum(nearness, axis=1)
+    used = (
+        xp.sum(1 - precisions * variances, axis=0) * xp.sum(nearness**2, axis=1) / count
+    )
+    scatter = xp.sum(nearness * residuals**2, axis=1) / xp.maximum(
+        count - used, count / 20
+    )
+    excess = xp.maximum(scatter - noise**2, _UNSEEN * noise**2 + _LEAST_MISFIT**2)
+    misfit = xp.sqrt(excess * count / xp.sum(nearness * cubic, axis=1))
 
     places = np.full((d, d), len(first))
     places[first, second] = places[second, first] = np.arange(len(first))
-    curvature = xp.concatenate([known + found[d + 1 :], 0 * known[:1]])[places]
-    errors = unit * xp.sqrt(xp.abs(covariance.diagonal().T))
+    curvature = xp.concatenate([found[d + 1 :], 0 * known[:1]])[places]
+    errors = unit * xp.sqrt(variances)
     return Fit(
         Quadratic(unit * found[1 : d + 1], unit * curvature, unit * misfit),
         xp.mean(errors[1 : d + 1]),
-        xp.mean(errors[d + 1 + places.diagonal()]),
+        xp.mean(errors[d + 1 : 2 * d + 1]),
     )
 
 
-def _usual_size(changes: Values, nearness: Values) -> Scalar:
+def _cube(x: Array) -> Array:
+    return x * x * x  # NumPy's power is far slower.
+
+
+def _usual_size(changes: Array, nearness: Array) -> Scalar:
     """Twice the geometric mean of the changes near by, which an outlier hardly moves."""
     weights = xp.where(changes != 0, nearness, 0)
     logs = xp.log(xp.where(changes != 0, xp.abs(changes), 1))
-    return 2 * xp.exp(xp.sum(weights * logs, axis=0) / xp.sum(weights, axis=0))
+    return 2 * xp.exp(xp.sum(weights * logs, axis=1) / xp.sum(weights, axis=1))

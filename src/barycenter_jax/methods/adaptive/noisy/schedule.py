@@ -58,6 +58,8 @@ class NoisySchedule(Schedule):
         self, state: ScheduleState, x: Vector, values: Values
     ) -> ScheduleState:
         """The state under noise, if those values at x have just shown it."""
+        if self.is_known:
+            return state
         low, high = (
             xp.where(xp.isfinite(values), s * values, np.inf).min(axis=0)
             for s in (1, -1)
@@ -107,6 +109,5 @@ class NoisySchedule(Schedule):
                 is_flat, Status.FLAT.value, Status.MAX_EVALS.value
             ),
         )
-        return lanes.select(state.is_noisy, noisy, exact)._replace(
-            noise=self.noise(state)
-        )
+        chosen = noisy if self.is_known else lanes.select(state.is_noisy, noisy, exact)
+        return chosen._replace(noise=self.noise(state))

@@ -107,7 +107,7 @@ def test_a_light_call_compiles_fun_alone_and_gives_the_same_bits_again(compiled)
 
 
 def test_a_black_box_and_ask_and_tell_compile_nothing(compiled):
-    options = {"bounds": (-2, 2), "max_evals": 400, "errors": "chi2"}
+    options = {"bounds": (-2, 2), "max_evals": 500, "errors": "chi2"}
     assert bj.minimize_blackbox(lambda x: x @ x + 1, [1, 1], **options).converged
     for method in bj.adaptive(), bj.classic(nu=1 + 1j):
         state = method.init(0, np.ones(3))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import named
-from tests.data import write, write_phases, write_stages
+from tests.data import write, write_noisy, write_phases, write_stages
 from tests.helpers import assert_same
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
@@ -196,3 +196,24 @@ def test_a_part_that_a_file_lacks_starts_from_its_initial_value(tmp_path):
     state = bj.load(path, like)
     shift = method.ask(state)[0] - method.ask(like)[0]
     assert_allclose(shift, np.tile(np.subtract([3, 1], write.X0), (4, 1)), 1e-5)
+
+
+NOISY = sorted(Path(write.__file__).parent.glob("noisy-*"))
+
+
+@pytest.mark.parametrize("folder", NOISY, ids=lambda folder: folder.name)
+def test_a_state_goes_on_from_the_middle_of_a_noisy_search(folder):
+    method = bj.adaptive()
+    state = bj.load(folder / "state", method.init(0, np.float32(write_noisy.X0)))
+    assert write_noisy.mean(method.estimate(state)) < 0.5
+    assert write_noisy.mean(method.estimate(write_noisy.asked(state, 100))) < 0.05
+
+
+@pytest.mark.parametrize("folder", NOISY, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("kind", write_noisy.KINDS)
+def test_a_noisy_checkpoint_goes_on_to_an_honest_result(folder, kind, tmp_path):
+    path, values = shutil.copy(folder / kind, tmp_path), [None] * write_noisy.PAID
+    result = write_noisy.search(path, kind, values, 500)
+    truth = write_noisy.mean(result.x)
+    assert result.nfev == len(values) == 500 and not result.converged
+    assert truth < 0.05 and abs(result.fun - truth) < 4 * result.fun_std

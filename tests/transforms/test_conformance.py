@@ -318,3 +318,27 @@ def test_a_move_that_a_narrow_leaf_cannot_hold_is_not_made():
     opt = bj.pseudo_gradient(sigma=1e9, value_fn=lambda p: jnp.sign(p[1]).sum())
     narrow, wide = opt.update(None, opt.init(params), params)[0]
     assert narrow == 0 and 1e5 < abs(wide) < np.inf
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_the_pseudo_gradient_descends_the_mean_loss(rank):
+    """Each step sees one of the data, whose mean is 2 and whose median is 0."""
+
+    def squares(w, key):
+        return jnp.mean((w - 10 * jax.random.bernoulli(key, 0.2)) ** 2)
+
+    step = bj.pseudo_gradient(sigma=0.3, population=16, rank=rank, value_fn=squares)
+    opt = optax.chain(step, optax.adam(optax.linear_schedule(0.03, 0, 6000)))
+    assert abs(train(opt, jnp.zeros((6, 6)), steps=6000)[0].mean() - 2) < 0.3
+
+
+@pytest.mark.parametrize("factor", [1e12, 1e-12])
+def test_one_extreme_loss_does_not_stall_the_pseudo_gradient(factor):
+    opt = bj.pseudo_gradient(value_fn=lambda w, scale: scale * w.sum(), population=64)
+    update, w = jax.jit(opt.update), jnp.zeros(3)
+    state, lengths = opt.init(w), []
+    for scale in np.where(np.isin(np.arange(120), [0, 70]), factor, 1):
+        direction, state = update(None, state, w, scale=scale)
+        lengths.append(float(direction.sum()))
+    steady = opt.update(None, opt.init(w), w, scale=1.0)[0].sum()
+    assert 0.4 < np.median(lengths[90:]) / steady < 12

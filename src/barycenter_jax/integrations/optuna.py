@@ -39,6 +39,7 @@ class BarycenterSampler(BaseSampler):
         draws at random.
       constraints_func: Gives a trial's constraints, which are met where they are <= 0.
         Those of `trial.set_constraint` need no function.
+      noisy: As for `adaptive`. Optuna's best trial is then a lucky one, so use `estimate`.
     """
 
     def __init__(
@@ -47,9 +48,10 @@ class BarycenterSampler(BaseSampler):
         seed: int | None = None,
         independent_sampler: BaseSampler | None = None,
         constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+        noisy: bool | None = None,
     ) -> None:
         self._seed, self._independent = seed, independent_sampler
-        self._constraints_func = constraints_func
+        self._constraints_func, self._noisy = constraints_func, noisy
         self._forget()
 
     def _forget(self) -> None:
@@ -60,14 +62,21 @@ class BarycenterSampler(BaseSampler):
         return {k: v for k, v in vars(self).items() if k not in ("_lock", "_readers")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_constraints_func": None} | state)
+        vars(self).update({"_constraints_func": None, "_noisy": None} | state)
         self._forget()
+
+    def estimate(self, study: Study) -> dict[str, Any]:
+        """The search's estimate of the best parameters, among those that all trials share."""
+        trials = len(study.get_trials(deepcopy=False))
+        with self._lock:
+            search = self._reader(study, trials, frozenset()).search if trials else None
+            return {} if search is None else search.estimate()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> Distributions:
         with self._lock:
-            return dict(self._reader(study, trial, None).space or {})
+            return dict(self._reader(study, trial.number, None).space or {})
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: Distributions
@@ -76,11 +85,13 @@ class BarycenterSampler(BaseSampler):
             return {}
         with self._lock:
             # A sampler that wraps this one, as `PartialFixedSampler` does, keeps some back.
-            shared = self._reader(study, trial, None).space or {}
-            reader = self._reader(study, trial, frozenset(shared.keys() - search_space))
+            shared = self._reader(study, trial.number, None).space or {}
+            reader = self._reader(
+                study, trial.number, frozenset(shared.keys() - search_space)
+            )
             search = reader.search
             if search is None or search.space != search_space:
-                search = Search(search_space, [], reader.seed)
+                search = Search(search_space, [], reader.seed, self._noisy)
             return search.propose(trial.number)
 
     def sample_independent(
@@ -127,9 +138,9 @@ class BarycenterSampler(BaseSampler):
             return study._storage.get_study_system_attrs(study._study_id)[_SEED]
 
     def _reader(
-        self, study: Study, trial: FrozenTrial, held: frozenset[str] | None
+        self, study: Study, trials: int, held: frozenset[str] | None
     ) -> TrialReader:
-        """The study's search, brought up to date.
+        """The study's search, brought up to so many trials.
 
         It reads the storage itself, since a study copies all trials and a pruner hides some.
         """
@@ -146,10 +157,10 @@ class BarycenterSampler(BaseSampler):
             sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
             self._readers[role] = (
                 identity,
-                TrialReader(self._seed_of(study), sign, held),
+                TrialReader(self._seed_of(study), sign, held, self._noisy),
             )
         reader = self._readers[role][1]
-        reader.catch_up(read, trial.number)
+        reader.catch_up(read, trials)
         return reader
 
 

@@ -99,6 +99,7 @@ class Search:
         space: Distributions,
         limits: list[str],
         seed: int,
+        noisy: bool | None,
         start: FrozenTrial | None = None,
     ) -> None:
         self.space, self.limits = space, limits
@@ -109,7 +110,9 @@ class Search:
         if start is not None:
             x0 = np.where(np.isnan(known := self._encode(start)), x0, known)
         categories = np.array([each.categories for each in self.coordinates.values()])
-        method = adaptive(sigma=upper / 4, surrogate=True, restarts=_ENDLESS)
+        method = adaptive(
+            sigma=upper / 4, surrogate=True, restarts=_ENDLESS, noisy=noisy
+        )
         with jax.enable_x64():
             layout, free = Space.of(x0)
             domain = Domain.of("x0", layout, free, (0, upper), steps > 0, categories)
@@ -126,8 +129,11 @@ class Search:
             self.asked[number] = self.untried.pop(0)
         elif number not in self.asked:
             (self.asked[number],), self.stepper = self.stepper.ask()
-        pairs = zip(self.coordinates.items(), self.asked[number].tolist(), strict=True)
-        return {name: coordinate.decode(x) for (name, coordinate), x in pairs}
+        return self._decode(self.asked[number])
+
+    def estimate(self) -> dict[str, Any]:
+        """The parameters at the search's estimate."""
+        return self._decode(self.stepper.report().estimate)
 
     def tell(self, trial: FrozenTrial, value: float) -> None:
         """Learns from the point that the trial had, whatever was proposed."""
@@ -144,6 +150,10 @@ class Search:
             rows = np.array([[given.get(name, math.nan) for name in self.limits]])
             outcome = Outcome(np.array([value]), rows if self.limits else None)
             self.stepper = self.stepper.tell(point[None], outcome)
+
+    def _decode(self, point: Array) -> dict[str, Any]:
+        pairs = zip(self.coordinates.items(), point.tolist(), strict=True)
+        return {name: coordinate.decode(x) for (name, coordinate), x in pairs}
 
     def _encode(self, trial: FrozenTrial) -> np.ndarray:
         return np.array(
@@ -162,8 +172,10 @@ class TrialReader:
     It searches all of that but what another sampler holds; with `held=None`, nothing.
     """
 
-    def __init__(self, seed: int, sign: int, held: frozenset[str] | None) -> None:
-        self.seed, self.sign, self.held = seed, sign, held
+    def __init__(
+        self, seed: int, sign: int, held: frozenset[str] | None, noisy: bool | None
+    ) -> None:
+        self.seed, self.sign, self.held, self.noisy = seed, sign, held, noisy
         self.search: Search | None = None
         self.space: Distributions | None = None
         self.changed: set[str] = set()
@@ -205,7 +217,9 @@ class TrialReader:
                 seed = self.seed + trial.number
                 own = {n: d for n, d in space.items() if n not in (self.held or ())}
                 is_wanted = own and self.held is not None
-                self.search = Search(own, names, seed, start) if is_wanted else None
+                self.search = (
+                    Search(own, names, seed, self.noisy, start) if is_wanted else None
+                )
             self.space = space
         if self.search is not None:
             self.search.tell(trial, value)

@@ -44,6 +44,7 @@ def barycenter_method(
     tol: float | None = None,
     integrality: Any = None,
     sigma: Any = None,
+    noisy: bool | None = None,
     seed: Any = 0,
     disp: bool = False,
     jac: Any = None,
@@ -63,11 +64,12 @@ def barycenter_method(
     says that it converged at a feasible point. An iteration is one evaluation.
 
     The options are `maxfev`, `maxiter`, `xatol`, `fatol` and `catol` under any of SciPy's
-    names for them, `integrality`, `sigma`, `seed` or `rng`, and `disp`. Derivatives and a
-    constraint's `keep_feasible` are ignored, with SciPy's usual warnings.
+    names for them, `integrality`, `sigma`, `noisy`, `seed` or `rng`, and `disp`. Derivatives
+    and a constraint's `keep_feasible` are ignored, with SciPy's usual warnings.
 
     Returns:
-      SciPy's `OptimizeResult`, with the final barycenter as `estimate` too.
+      SciPy's `OptimizeResult`, with the final barycenter as `estimate` too. Under noise,
+      `x`, `fun` and `fun_std` are those of a `Result`, and `success` is false.
     """
     budget = _least(options, _BUDGETS)
     ftol, xtol = (
@@ -104,7 +106,7 @@ def barycenter_method(
     result = minimize_blackbox(
         evaluate,
         x0,
-        method=adaptive(sigma=sigma, surrogate=True, **restarts),
+        method=adaptive(sigma=sigma, surrogate=True, noisy=noisy, **restarts),
         key=seed,
         bounds=box,
         max_evals=None if budget is None else int(np.clip(budget, 1, MOST_EVALS)),
@@ -121,6 +123,7 @@ def barycenter_method(
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
+        fun_std=float(result.fun_std),
         estimate=result.estimate,
         nfev=int(result.nfev),
         nit=monitor.iterations,
@@ -141,6 +144,8 @@ def _least(options: dict[str, Any], names: tuple[str, ...], default: Any = None)
 
 
 def _failure(result: Result) -> str:
+    if result.fun_std > 0:
+        return "The values are noisy. x is the estimate, and fun the mean of new values there."
     if result.status == Status.CONVERGED:
         return "The search ended without settling at x. Give no tolerance, so that it restarts."
     return str(result.message)

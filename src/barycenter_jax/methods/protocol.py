@@ -78,7 +78,7 @@ class Noise(NamedTuple):
     is_present: Flag
     level: Scalar  # the mean of the latest values at the estimate
     deviation: Scalar  # of one value
-    count: Scalar  # the values in that mean
+    mass: Scalar  # the number of values in that mean
 
 
 class Report(NamedTuple):

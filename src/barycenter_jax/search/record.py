@@ -45,9 +45,8 @@ class Doubt:
 
     is_noisy: Array = saved("noisy")
     std: Array = saved("error")  # NaN until the value is a measured one
-    next_try: Array = saved(
-        "next try"
-    )  # the count from which to try for the target again
+    # The count from which to try for the target again.
+    next_try: Array = saved("next try")
 
 
 class Batch(NamedTuple):
@@ -87,9 +86,8 @@ class Record:
     nfev: Array = saved("evaluations")
     first: Array = saved("first value")  # the first finite best value
     # Under noise, x and its value are not the best seen, but what was last measured.
-    doubt: Doubt | None = saved(
-        "best", default=None
-    )  # None if values are taken as they are
+    # None if values are taken as they are.
+    doubt: Doubt | None = saved("best", default=None)
 
     @classmethod
     def begin(cls, x0: Any, dtype: Any, constrained: bool, noise: Noise | None) -> Self:
@@ -119,7 +117,7 @@ class Record:
         """Whether a noisy search should pause, since its estimate may well meet the target."""
         if noise is None or self.doubt is None:
             return np.False_
-        margin = _ERRORS * noise.deviation * (xp.rsqrt(noise.count) + _CONVINCING**-0.5)
+        margin = _ERRORS * noise.deviation * (xp.rsqrt(noise.mass) + _CONVINCING**-0.5)
         is_due = noise.is_present & (self.nfev >= self.doubt.next_try)
         return is_due & (noise.level + margin <= target)
 

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from barycenter_jax.methods.method import State
-from barycenter_jax.storage import documents, format_1, format_2, format_3, journal
+from barycenter_jax.storage import (
+    documents,
+    format_1,
+    format_2,
+    format_3,
+    format_4,
+    journal,
+)
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, fingerprint
 from barycenter_jax.storage.names import named
@@ -66,4 +73,5 @@ def load(path: str | os.PathLike[str], like: State) -> State:
         document = format_1.migrated(document, None)
     document.check(path, problem)
     document = format_2.migrated(document, named(like), like.domain)
-    return format_3.migrated(document, named(like)).restored(path, like)
+    document = format_3.migrated(document, named(like))
+    return format_4.migrated(document).restored(path, like)

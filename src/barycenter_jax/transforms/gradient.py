@@ -13,8 +13,8 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array, Key, Objective
+from barycenter_jax.formula.sample import Sample
 from barycenter_jax.formula.summary import weigh
-from barycenter_jax.formula.temperature import solve_nu
 from barycenter_jax.methods.classic import as_schedule
 from barycenter_jax.methods.cloud import Draws
 from barycenter_jax.problem.scales import check_addable, leaf_scales, scales
@@ -30,8 +30,14 @@ from barycenter_jax.transforms.step import (
     transformation,
 )
 
-# Even weights use every loss, which makes the least noisy direction.
-_EFFECTIVE_SHARE = 0.7
+# nu times the losses' scatter. Even weights use every loss, and make the least noisy direction.
+_STEEPNESS = 0.6
+_MEMORY = 100  # The scatter is that of so many steps.
+# A step's own scatter counts for at most so many times that, so one huge loss does little harm.
+_HIGHEST = 10
+# A running scatter of over so many times a step's own is forgotten, by this power at each step.
+_STALE, _HASTE = 30, 0.2
+_UNKNOWN_NU = 1  # in a state, until two losses have differed
 
 
 @pytree
@@ -72,8 +78,8 @@ def pseudo_gradient(
       sigma: The test points' standard deviation: a number, a pytree like the
         parameters, or a schedule.
       population: The number of losses evaluated in a step, at least 2.
-      nu: Real and positive. By default each step takes the nu at which the effective
-        sample size is 70% of the population.
+      nu: Real and positive. By default the weights are linear in the loss, and nu follows
+        its scatter over the last hundred steps, so that the mean loss is minimized.
       value_fn: As for `as_optax`.
       key: As for `as_optax`.
       chunk_size: As for `as_optax`.
@@ -130,22 +136,42 @@ def formed_leaves(
 
 def _begin(settings: _Settings, space: Space, key_data: Array, free: list[Any]) -> Any:
     check_addable(space, free, settings.sigma)
-    return jnp.ones((), space.dtype), ()
+    return jnp.full((), _UNKNOWN_NU, space.dtype), ()
 
 
-def _excess(settings: _Settings, values: Array) -> tuple[Array, Array]:
+def _excess(
+    settings: _Settings, values: Array, state: BarycenterState
+) -> tuple[Array, Array]:
     """The barycenter's weights less their mean, and their nu.
 
     Whole pairs sum to 0, so taking off the even share changes nothing but rounding:
     equal losses give exactly no step. It also centres the odd point out.
     """
     if settings.nu is None:
-        usable = jnp.sum(values < jnp.inf, axis=0, dtype=values.dtype)
-        nu = solve_nu(values, _EFFECTIVE_SHARE * usable)
+        weights, nu = _steady_weights(values, state)
     else:
         nu = jnp.full(1, settings.nu, values.dtype)
-    weights = weigh(values, nu).moduli
+        weights = weigh(values, nu).moduli
     return (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1), nu
+
+
+def _steady_weights(values: Array, state: BarycenterState) -> tuple[Array, Array]:
+    """exp(-nu f) to first order, at a nu that follows the losses' scatter over many steps.
+
+    A nu for each step alone would make every minibatch count alike, and so find a median.
+    """
+    sample = Sample.empty(values[0]).added(values)
+    own = sample.spread / jnp.sqrt(sample.count)
+    old = jnp.where(state.nu == _UNKNOWN_NU, own, _STEEPNESS / state.nu)
+    old = old * jnp.minimum(_STALE * own / old, 1) ** _HASTE
+    share = 1 / jnp.minimum(state.steps + 1, _MEMORY).astype(own.dtype)
+    scatter = old * jnp.sqrt(1 - share + share * jnp.minimum(own / old, _HIGHEST) ** 2)
+    has_scatter = (own > 0) & jnp.isfinite(_STEEPNESS / scatter + scatter)
+    deviations = (values - sample.mean) / jnp.maximum(scatter, own / _HIGHEST)
+    weights = 1 - _STEEPNESS * jnp.where(has_scatter, deviations, 0)
+    weights = jnp.where(jnp.isfinite(values), weights, 0)
+    weights = jnp.where((values == -jnp.inf).any(), values == -jnp.inf, weights)
+    return weights, jnp.where(has_scatter, _STEEPNESS / scatter, state.nu)
 
 
 @OnEachDevice
@@ -165,7 +191,7 @@ def _full_rank(settings: _Settings, step: Step, state: BarycenterState) -> Updat
         return lanes.matmul(excess[None], draws.notes)[0]
 
     cloud = step.evaluate(draw, settings.population)
-    excess, nu = _excess(settings, cloud.outcome.values)
+    excess, nu = _excess(settings, cloud.outcome.values, state)
     direction = -cloud.fold(digest, excess, 0)
     return Update(direction[:, 0], cloud.outcome.values, nu, ())
 
@@ -178,5 +204,5 @@ def _low_rank(settings: _Settings, step: Step, state: BarycenterState) -> Update
     stream = jnp.asarray(sampling.stream(state.words))[:, None]
     population = Population(plan, sigmas, stream, state.steps, settings.population)
     values = population.losses(step).astype(step.space.dtype)[:, None]
-    excess, nu = _excess(settings, values)
+    excess, nu = _excess(settings, values, state)
     return Update(population.mean(step, -jnp.asarray(excess)[:, 0]), values, nu, ())

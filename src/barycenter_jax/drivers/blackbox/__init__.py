@@ -142,9 +142,8 @@ def _for_caller(options: Options, settings: Settings, functions: Functions) -> O
         skips_nan=in_turn and not settings.vectorized,
         singly=not in_turn,
     )
-    if cache.is_wanted(options) and isinstance(
-        options.method, Adaptive
-    ):  # No point is tested twice, so noise could not show.
+    if cache.is_wanted(options) and isinstance(options.method, Adaptive):
+        # No point is tested twice, so noise could not show.
         context = context._replace(is_noisy=False)
     domain = options.domain.constrained(
         Counts(*(int(f is not None) for f in functions[1:]))

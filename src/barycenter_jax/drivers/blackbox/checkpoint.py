@@ -15,7 +15,7 @@ from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
-from barycenter_jax.storage import format_1, format_2, format_3, journal
+from barycenter_jax.storage import format_1, format_2, format_3, format_4, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.names import Arrays, named, restore
@@ -173,9 +173,8 @@ class Checkpoint:
     def resume(self, fresh: Ledger, document: Document, rows: np.ndarray) -> Ledger:
         """The ledger in the file. A part that it lacks stays as in `fresh`."""
         like = _state_of(fresh)
-        document = format_3.migrated(
-            format_2.migrated(document, like, self.domain), like
-        )
+        document = format_2.migrated(document, like, self.domain)
+        document = format_4.migrated(format_3.migrated(document, like))
         table = list(rows.reshape(-1, fresh.width))
         ledger = _with_state(
             fresh, lambda like: document.restored(self.path, like)

@@ -235,9 +235,7 @@ def _search(
             searches,
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
-    if not (
-        options.stochastic or objective.has_side_effects
-    ):  # Nothing else could vary.
+    if not (options.stochastic or objective.has_side_effects):  # It cannot vary.
         options = replace(options, context=options.context._replace(is_noisy=False))
     with returns.callbacks_explained():
         result = launch.run(options, objective, jit)

@@ -211,10 +211,8 @@ def measure(runner: Runner, searches: Searches) -> Searches:
         estimate = schedule.report(search.schedule, 1).estimate
         x, count = before.owed(estimate, problem.budget, problem.target)
         first = RepeatsState.of(x, count, problem.objective.counts.rows)
-        first = Running(first, tile.clock.step, search.tally)
-        found, _, tally = tile.run(
-            Part(_REPEATS, tile.clock, lambda _: estimate), first
-        )
+        part: Part = Part(_REPEATS, tile.clock, lambda _: estimate)
+        found, _, tally = tile.run(part, Running(first, tile.clock.step, search.tally))
 
         earlier = xp.where((x == before.x).all(axis=0), before.value, np.nan)
         later = schedule.retested(
@@ -231,9 +229,8 @@ def measure(runner: Runner, searches: Searches) -> Searches:
         return stage, Bundle.of(search, tile.lanes)
 
     due = searches.waits_for == _MEASUREMENT
-    return Searches(
-        *runner.update(task, (_REPEATS,), searches[:2], due), searches.phases
-    )
+    waits_for, search = runner.update(task, (_REPEATS,), searches[:2], due)
+    return Searches(waits_for, search, searches.phases)
 
 
 def finish(runner: Runner, searches: Searches) -> Result:

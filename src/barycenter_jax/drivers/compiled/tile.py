@@ -86,7 +86,7 @@ class Running(NamedTuple, Generic[StateT]):
 class Part(NamedTuple, Generic[StateT]):
     """A phase, or a method without phases, as a tile runs it."""
 
-    rule: Phase[StateT] | Rule[StateT]
+    rule: Phase[StateT] | Rule[StateT] | Repeats
     clock: Clock
     estimate: Callable[[StateT], Array]  # the search's estimate, from the part's state
     noise: Callable[[StateT], Noise | None] = lambda _: None  # likewise

@@ -71,9 +71,8 @@ class ScheduleState:
     incumbent: Incumbent
     origin: Origin
     runs: RunHistory
-    is_noisy: Flag | None = saved(
-        "course/under noise", default=None
-    )  # None if f is exact
+    # None if f is exact.
+    is_noisy: Flag | None = saved("course/under noise", default=None)
 
     def is_at(self, stage: Stage) -> Flag:
         return self.stage == stage.value

@@ -13,6 +13,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import (
+    Array,
     Flag,
     Frame,
     Indices,
@@ -44,28 +45,29 @@ from .regression import Fit, Quadratic
 from .step import GROWTH, Step
 
 _POINTS_PER_TERM, _MORE_POINTS = 4, 150  # that the archive keeps
-_REFIT = (
-    0.1  # The model is fitted again once the new points are this share of its mass.
-)
+# The model is fitted again once the new points are this share of its mass.
+_REFIT = 0.1
 _PATIENCE = 4  # It waits for the centre's tests until it is so many times overdue.
 _OLDEST = 0.8  # The mass is at most this share of all evaluations.
-_FORGETTING = (
-    0.4  # It falls by e to this power, as the curiosity moves or changes by its size.
-)
+# It falls by e to this power, as the curiosity moves or changes by its size.
+_FORGETTING = 0.4
 # The rise that noise allows fades as the cube root of the evaluations, from so many for each
 # dimension on. That balances the misfit's bias with the noise's variance.
 _YOUNG = 10
 # A centre whose tests are so many times the noise above the last one's is taken back, and the
 # curiosity then shrinks by this factor.
 _WORSE, _RETREAT = 3.5, 0.45
-_MOST_HASTE = (
-    3  # A size that is at its limit again and again changes by up to this power.
-)
+# A size that is at its limit again and again changes by up to this power.
+_MOST_HASTE = 3
 # A coordinate's deviation is at most this share of its range. Beyond its first width, it is at
 # most so many times the distance to a bound, or this factor while nothing is seen.
 _OF_RANGE, _OF_DISTANCE, _WIDEST_UNGUIDED = 0.3, 4, 1e6
 _INTEGER_WIDTH = 0.6  # at which an integer's neighbours are still tested
 _ROUNDINGS = 4  # A point within so many roundings of the centre is a test of it.
+
+
+def _finite(x: Array) -> Array:
+    return xp.where(xp.isfinite(x), x, 0)
 
 
 @pytree
@@ -76,21 +78,18 @@ class ModelState:
     # rounding error is the noise. The widths stay the first ones.
     handover: Handover = saved("run")
     centre: Vector = saved("centre")
-    frame: Frame = saved(
-        "frame"
-    )  # The curiosity is a draw of length sqrt(d) times this.
+    # The curiosity is a draw of length sqrt(d) times this.
+    frame: Frame = saved("frame")
     archive: Archive = saved("archive")
     model: Quadratic = saved("quadratic")
     mass: Scalar = saved("mass")  # the evaluations that the model stands for
     tests: Sample = saved("tests")  # of the centre
     tried: Integer = saved("tried")  # those, with the failed ones
-    is_fallback: Flag = saved(
-        "fallback"
-    )  # whether the centre is the handover's point again
+    # Whether the centre is the handover's point again.
+    is_fallback: Flag = saved("fallback")
     freedom: Scalar = saved("freedom")  # the noise's degrees of freedom
-    streak: Scalar = saved(
-        "streak"
-    )  # steps in a row that grew all they could, or shrank
+    # Steps in a row that grew all they could, or shrank.
+    streak: Scalar = saved("streak")
     reach: Scalar = saved("reach")  # a factor on the frame, until two values differ
     nu: Scalar = saved("nu")
     count: Integer = saved("count")  # evaluations
@@ -237,27 +236,17 @@ class Model(Phase[ModelState]):
         inverse = lanes.stacked(xp.inv, state.frame)
         found, mass, unit = self._fit(state, inverse)
         step = Step.of(found, state.centre, state.frame, box)
-
-        noise = handover.rounding_error / unit
-        age = state.count.astype(noise.dtype) / (_YOUNG * self.dimension)
-        faded = noise * xp.maximum(age, 1) ** (-1 / 3)
-        widths = xp.safe_norm(state.frame)
-        may_widen = (widths < _WIDEST_UNGUIDED * handover.widths).all(axis=0)
-        size = step.size(found.model.misfit, noise, faded)
-        size = xp.where(step.sees_nothing(faded), GROWTH, size)
-        size = xp.where(may_widen | (step.fall > noise), size, xp.minimum(size, 1))
-        limit = xp.where(is_rejected, 0, step.is_at_limit(size))
-        streak = xp.where(limit * state.streak > 0, state.streak + limit, limit)
-        change = size ** xp.clip(xp.abs(streak) - 1, 1, _MOST_HASTE) * step.shape()
+        change, streak = self._reshape(
+            state, step, found.model.misfit, unit, is_rejected
+        )
 
         # Until two values differ there is no model, and other widths are tried.
         is_blind = ~handover.varied
         reach = xp.where(
             is_blind, failures.next_reach(state.reach, is_blind & False), 1
         )
-        stays = (
-            is_blind | is_rejected | ~xp.isfinite(change + step.move).all(axis=(0, 1))
-        )
+        is_sound = xp.isfinite(change + step.move).all(axis=(0, 1))
+        stays = is_blind | is_rejected | ~is_sound
         frame = xp.where(
             stays, _RETREAT * state.frame, lanes.matmul(change, state.frame)
         )
@@ -269,31 +258,16 @@ class Model(Phase[ModelState]):
         move = lanes.weighted_sum(centre - state.centre, inverse)
         change = lanes.matmul(frame, inverse)
         model = replace(found.model, curvature=step.convex).moved(move, change)
-        model = jax.tree.map(
-            lambda x: xp.where(xp.isfinite(unit * x), unit * x, 0), model
-        )
         growth = xp.abs(xp.log(xp.mean(xp.sum(change**2, axis=0), axis=0))) / 2
         kept = xp.exp(-_FORGETTING * (xp.sqrt(xp.mean(move**2, axis=0)) + growth))
-        finest = (
-            _ROUNDINGS
-            * self.domain.resolution
-            * (xp.abs(centre) + self.domain.resolution * handover.widths)
-        )
-        ends = {
-            End.DIVERGED: has_diverged(centre, handover),
-            End.DONE: ~is_blind
-            & ((widths < finest) | ~self.domain.is_real(centre)).all(axis=0)
-            & (self.domain.kinds is None),
-            End.OUTDONE: (handover.value == np.inf) & failures.ends_sweep(state.reach),
-        }
         return replace(
             state,
             handover=replace(handover, mass=kept * handover.mass),
             centre=centre,
             frame=frame,
-            model=model,
+            model=jax.tree.map(lambda x: _finite(unit * x), model),
             mass=kept * mass,
-            tests=Sample.empty(noise),
+            tests=Sample.empty(unit),
             tried=0 * state.tried,
             is_fallback=stays,
             freedom=kept * state.freedom,
@@ -301,8 +275,45 @@ class Model(Phase[ModelState]):
             reach=reach,
             nu=step.nu / unit,
             fitted=state.count,
-            end=first_end(ends),
+            end=self._end(state, centre),
         )
+
+    def _reshape(
+        self,
+        state: ModelState,
+        step: Step,
+        misfit: Scalar,
+        unit: Scalar,
+        is_rejected: Flag,
+    ) -> tuple[Frame, Scalar]:
+        """The matrix that changes the curiosity's size and shape, and the new streak."""
+        noise, widths = state.handover.rounding_error / unit, xp.safe_norm(state.frame)
+        age = state.count.astype(noise.dtype) / (_YOUNG * self.dimension)
+        faded = noise * xp.maximum(age, 1) ** (-1 / 3)
+        may_widen = (widths < _WIDEST_UNGUIDED * state.handover.widths).all(axis=0)
+        size = xp.where(
+            step.sees_nothing(faded), GROWTH, step.size(misfit, noise, faded)
+        )
+        size = xp.where(may_widen | (step.fall > noise), size, xp.minimum(size, 1))
+        limit = xp.where(is_rejected, 0, step.is_at_limit(size))
+        streak = xp.where(limit * state.streak > 0, state.streak + limit, limit)
+        return size ** xp.clip(
+            xp.abs(streak) - 1, 1, _MOST_HASTE
+        ) * step.shape(), streak
+
+    def _end(self, state: ModelState, centre: Vector) -> Integer:
+        """How the phase has ended with a move to that centre, if it has."""
+        handover, eps = state.handover, self.domain.resolution
+        finest = _ROUNDINGS * eps * (xp.abs(centre) + eps * handover.widths)
+        is_fine = (xp.safe_norm(state.frame) < finest) | ~self.domain.is_real(centre)
+        ends = {
+            End.DIVERGED: has_diverged(centre, handover),
+            End.DONE: handover.varied
+            & is_fine.all(axis=0)
+            & (self.domain.kinds is None),
+            End.OUTDONE: (handover.value == np.inf) & failures.ends_sweep(state.reach),
+        }
+        return first_end(ends)
 
     def _judge(self, state: ModelState) -> tuple[ModelState, Flag]:
         """Takes in the centre's tests, and says whether they failed or were clearly worse."""
@@ -347,9 +358,7 @@ class Model(Phase[ModelState]):
         errors = (x * xp.sqrt(capacity / xp.maximum(mass, capacity)) for x in found[1:])
         unit = found.curvature_error + xp.abs(model.curvature).max(axis=(0, 1))
         unit = unit + xp.abs(model.slopes).max(axis=0)
-        found = jax.tree.map(
-            lambda x: xp.where(xp.isfinite(x / unit), x / unit, 0), Fit(model, *errors)
-        )
+        found = jax.tree.map(lambda x: _finite(x / unit), Fit(model, *errors))
         return found, mass, unit
 
     def _confined(self, frame: Frame, centre: Vector, state: ModelState) -> Frame:

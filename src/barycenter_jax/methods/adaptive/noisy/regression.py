@@ -16,15 +16,13 @@ from barycenter_jax.methods.phase import diagonal
 # Above so many dimensions mixed terms take too long to learn, and count as misfit.
 _LARGEST_FULL = 15
 _NEAR = 1.3  # The misfit is given for points at this distance. Further ones say little.
-_NEAREST = (
-    0.3  # At the centre too, the misfit is that at this squared share of the distance.
-)
+# At the centre too, the misfit is that at this squared share of the distance.
+_NEAREST = 0.3
 _FURTHEST = 1e3  # A point beyond so many times that distance is left out.
 _QUARTIC = 0.05  # Far points may miss by this much times the distance's fourth power.
 # Values are divided by their usual size. In that unit these are:
-_HIGHEST = (
-    100  # the most that a value may be, so that an explosion does not decide the fit
-)
+# The most that a value may be, so that an explosion does not decide the fit.
+_HIGHEST = 100
 _FIRST_MISFIT, _LEAST_MISFIT = 0.3, 1e-4
 _LEVEL_PRIOR, _SLOPE_PRIOR = (
     1e-4,

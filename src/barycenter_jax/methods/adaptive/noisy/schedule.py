@@ -22,6 +22,10 @@ _ALIKE = 10  # No scale phase corrects that guess, so only coordinates this alik
 _MASS = 4  # A population then acts like one that is so many times as large.
 
 
+def _is_noisy(state: ScheduleState) -> Flag:
+    return cast(Flag, state.is_noisy)
+
+
 @pytree
 class NoisySchedule(Schedule):
     """It follows `Schedule` until noise has shown."""
@@ -64,16 +68,15 @@ class NoisySchedule(Schedule):
             xp.where(xp.isfinite(values), s * values, np.inf).min(axis=0)
             for s in (1, -1)
         )
-        has_shown = state.handover.is_noise(-high - low, low) & ~state.is_noisy
+        has_shown = state.handover.is_noise(-high - low, low) & ~_is_noisy(state)
         return lanes.select(has_shown, self.with_noise(state, x), state)
 
     def next(
         self, state: ScheduleState, end: Integer, evaluations: Integer, clock: Clock
     ) -> ScheduleState:
         found, has_ended = state.handover, end != End.NOT_YET.value
-        is_over = (
-            has_ended & found.noisy & state.is_noisy & state.is_at(self.noisy_stage)
-        )
+        is_noisy = _is_noisy(state)
+        is_over = has_ended & found.noisy & is_noisy & state.is_at(self.noisy_stage)
         cases = [
             (~is_over, Status.RUNNING),
             (end == End.DIVERGED.value, Status.DIVERGED),
@@ -86,18 +89,16 @@ class NoisySchedule(Schedule):
         if len(self.stages) == 1 and self.is_known:
             return later
         later = lanes.select(
-            state.is_noisy, later, super().next(state, end, evaluations, clock)
+            is_noisy, later, super().next(state, end, evaluations, clock)
         )
-        has_shown = (end == End.NOISY.value) | has_ended & state.is_noisy
+        has_shown = (end == End.NOISY.value) | has_ended & is_noisy
         return lanes.select(
             has_shown & ~is_over, self.with_noise(state, found.x), later
         )
 
     def noise(self, state: ScheduleState) -> Noise:
         found = state.handover
-        return Noise(
-            cast(Flag, state.is_noisy), found.value, found.rounding_error, found.mass
-        )
+        return Noise(_is_noisy(state), found.value, found.rounding_error, found.mass)
 
     def report(self, state: ScheduleState, nu: Scalar | int) -> Report:
         exact, found = super().report(state, nu), state.handover
@@ -109,5 +110,7 @@ class NoisySchedule(Schedule):
                 is_flat, Status.FLAT.value, Status.MAX_EVALS.value
             ),
         )
-        chosen = noisy if self.is_known else lanes.select(state.is_noisy, noisy, exact)
+        chosen = (
+            noisy if self.is_known else lanes.select(_is_noisy(state), noisy, exact)
+        )
         return chosen._replace(noise=self.noise(state))

@@ -18,17 +18,15 @@ from .regression import Fit
 _CAUTION = 0.7  # Each curvature is taken to be so many of its errors larger.
 _REACH = 1.5  # The longest step is so many deviations, times the fourth root of d.
 _DOUBT = 0.3  # Slopes whose squares are this share of their variances halve that.
-_WAY = (
-    0.45  # A step goes at most this share of the way to a bound, where a cost may soar.
-)
+# A step goes at most this share of the way to a bound, where a cost may soar.
+_WAY = 0.45
 _NEWTON_STEPS = 4  # for the nu at which the step is as long as it may be
 # The curiosity grows until the misfit is a share of the noise, or of the step's fall;
 _MISFIT_TO_NOISE, _MISFIT_TO_FALL = 0.8, 0.3
 # or until it raises f by a multiple of those.
 _RISE_TO_NOISE, _RISE_TO_FALL = 4.5, 10
-_VISIBLE = (
-    2  # It grows in any case while it changes f by less than so many times the noise.
-)
+# It grows in any case while it changes f by less than so many times the noise.
+_VISIBLE = 2
 # The powers of those ratios that one step makes good. The misfit's measure is rough.
 _MISFIT_PACE, _RISE_PACE, _SHAPING = 0.15, 0.25, 0.125
 GROWTH, _SHRINKING, _MOST_SHAPING = 1.4, 0.75, 2

@@ -14,9 +14,8 @@ from barycenter_jax.formula.sample import Sample
 _PERIOD = 4  # The two points then cost about a twentieth of the evaluations.
 _GAIN = 2.0  # Ranks a whole population apart lift sigma by e^2, at a mass of 1.
 _MEMORY = 3  # The scatter is that of so many populations, times the mass.
-_STEEPNESS = (
-    1.5  # nu times the scatter, at which weights vary about as much as they usually do
-)
+# Nu times the scatter, at which weights vary about as much as they usually do.
+_STEEPNESS = 1.5
 _AT_CENTRE = 1e-10  # the squared length of a draw that is 0 but for rounding
 
 

@@ -341,4 +341,4 @@ def test_one_extreme_loss_does_not_stall_the_pseudo_gradient(factor):
         direction, state = update(None, state, w, scale=scale)
         lengths.append(float(direction.sum()))
     steady = opt.update(None, opt.init(w), w, scale=1.0)[0].sum()
-    assert 0.4 < np.median(lengths[90:]) / steady < 12
+    assert 0.5 < np.median(lengths[90:]) / steady < 2

@@ -163,8 +163,13 @@ def _steady_weights(values: Array, state: BarycenterState) -> tuple[Array, Array
     sample = Sample.empty(values[0]).added(values)
     own = sample.spread / jnp.sqrt(sample.count)
     old = jnp.where(state.nu == _UNKNOWN_NU, own, _STEEPNESS / state.nu)
-    old = old * jnp.minimum(_STALE * own / old, 1) ** _HASTE
     share = 1 / jnp.minimum(state.steps + 1, _MEMORY).astype(own.dtype)
+    # A scatter that rests on few steps is given up sooner. Later, a step at most halves it.
+    stale, haste = (
+        jnp.maximum(_STALE / (share * _MEMORY), 1),
+        jnp.clip(2 * share, _HASTE, 1),
+    )
+    old = old * jnp.maximum(jnp.minimum(stale * own / old, 1) ** haste, 1 / 2 - share)
     scatter = old * jnp.sqrt(1 - share + share * jnp.minimum(own / old, _HIGHEST) ** 2)
     has_scatter = (own > 0) & jnp.isfinite(_STEEPNESS / scatter + scatter)
     deviations = (values - sample.mean) / jnp.maximum(scatter, own / _HIGHEST)

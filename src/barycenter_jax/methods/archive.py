@@ -32,7 +32,7 @@ class Archive:
     @classmethod
     def of(cls, points: Points, outcome: Outcome) -> Self:
         """An archive of evaluated points."""
-        values, constraints = outcome
+        values, constraints = outcome.values, outcome.constraints
         constraints = None if constraints is None else failures_last(constraints)
         return cls(
             xp.where(xp.isfinite(points), points, 0), failures_last(values), constraints

@@ -64,5 +64,6 @@ class Stepper:
 
 
 def _cloud(points: Array, outcome: Outcome) -> Stored:
-    in_lane = Outcome(*(x if x is None else x[..., None] for x in outcome))
-    return Stored(Draws(points[..., None]), in_lane)
+    return Stored(
+        Draws(points[..., None]), jax.tree.map(lambda x: x[..., None], outcome)
+    )

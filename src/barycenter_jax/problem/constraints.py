@@ -8,7 +8,7 @@ import numpy as np
 
 from barycenter_jax.base import labels, precision, xp
 from barycenter_jax.base.leaves import is_number_list
-from barycenter_jax.base.pytrees import PyTree
+from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array
 
 EQUALITY_TOL = 1e-4  # the convention of the CEC competitions on constrained problems
@@ -26,7 +26,8 @@ class Counts(NamedTuple):
         return self.inequalities + 2 * self.equalities
 
 
-class Outcome(NamedTuple):
+@pytree
+class Outcome:
     """Values (points, ...), and constraints (points, rows, ...) if there are any."""
 
     values: Any
@@ -53,7 +54,7 @@ class Outcome(NamedTuple):
         return Outcome(xp.where(counted, self.values, np.nan), constraints)
 
     def astype(self, dtype: Any) -> "Outcome":
-        return Outcome(*(x if x is None else x.astype(dtype) for x in self))
+        return jax.tree.map(lambda x: x.astype(dtype), self)
 
     def feasible_values(self) -> Any:
         """The values, with NaN where a constraint is missed."""

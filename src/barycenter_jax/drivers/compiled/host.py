@@ -150,7 +150,8 @@ def _outcomes(
             row(leaf, search) if mark else leaf for leaf, mark in pairs
         )
         outcome = own(x, row(key_data, search, 1), number)
-        value, constraints = outcome.astype(objective.dtype)
+        outcome = outcome.astype(objective.dtype)
+        value, constraints = outcome.values, outcome.constraints
         return value[None] if constraints is None else jnp.append(value, constraints)
 
     def evaluate(index: jax.Array, table: jax.Array) -> jax.Array:

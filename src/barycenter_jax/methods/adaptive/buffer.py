@@ -294,7 +294,7 @@ class Buffer(Rule[BufferState]):
         outcome = jax.tree.map(store, told.archive.outcome, state.rows.outcome)
         state = replace(
             state,
-            rows=Archive(points, *outcome),
+            rows=Archive(points, outcome.values, outcome.constraints),
             missing=state.missing & ~is_back,
             others=state.others + xp.count(is_other),
         )

@@ -1,4 +1,4 @@
-"""`adaptive` beside CMA-ES: time to solve many Rosenbrocks, and accuracy under noise.
+"""`adaptive` beside CMA-ES: time to solve many Rosenbrocks, and the paper's functions.
 
 python -m benchmarks.adaptive
 """
@@ -17,7 +17,6 @@ from benchmarks import common
 
 SEARCHES, DIMENSION, TARGET, BUDGET = 1024, 10, 1e-4, 10_000
 PYCMA_SEARCHES = 12  # A loop takes time in proportion, so a sample is scaled up.
-NOISY_RUNS, NOISY_BUDGET = 11, 50_000
 
 
 def evosax_race(starts: jax.Array) -> Any:
@@ -86,38 +85,6 @@ def time_to_target() -> None:
     )
 
 
-def pycma_under_noise(x0: np.ndarray, seed: int, **remedy: Any) -> float:
-    """The true value at its mean, when the budget or its own stopping rules end it."""
-    random = np.random.default_rng(seed)
-    options = {"seed": seed + 1, "maxfevals": NOISY_BUDGET, "verbose": -9}
-    _, strategy = cma.fmin2(
-        lambda x: x @ x + random.standard_normal(), x0, 1.0, options, **remedy
-    )
-    return strategy.mean @ strategy.mean
-
-
-def noise() -> None:
-    starts = np.random.default_rng(0).uniform(-2, 2, (NOISY_RUNS, DIMENSION))
-    result = bj.minimize_many(
-        lambda x, key: x @ x + jax.random.normal(key),
-        starts,
-        stochastic=True,
-        max_evals=NOISY_BUDGET,
-    )
-    errors = {"adaptive": np.sum(np.square(result.estimate), axis=1)}
-    remedies = {
-        "pycma": {},
-        "pycma with restarts": {"restarts": 9},
-        "pycma with its noise handler": {"noise_handler": cma.NoiseHandler},
-    }
-    for name, remedy in remedies.items():
-        errors[name] = [pycma_under_noise(x, n, **remedy) for n, x in enumerate(starts)]
-    common.table(
-        ["noisy sphere", "least true f", "median", "greatest"],
-        ([name, *np.quantile(values, [0, 0.5, 1])] for name, values in errors.items()),
-    )
-
-
 def no_settings() -> None:
     rows = []
     for name in "banana", "canoe":
@@ -130,5 +97,4 @@ def no_settings() -> None:
 if __name__ == "__main__":
     common.announce()
     time_to_target()
-    noise()
     no_settings()

@@ -1,4 +1,4 @@
-"""`barycenter-jax demo`: both methods on the paper's three functions, and many fits."""
+"""`barycenter-jax demo`: both methods on the paper's three functions, noise, and many fits."""
 
 import time
 from pathlib import Path
@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import checks
-from barycenter_jax.cli import fits, landscape, output
+from barycenter_jax.cli import fits, landscape, noise, output
 from barycenter_jax.drivers.compiled import minimize_many
+from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.problems import EXPERIMENTS
 
 _LONG_BUDGET = 1000
 # The starts are scattered, since the first descent of `adaptive` draws nothing at random.
 _SCATTER = 0.3
-_BYTES_PER_SEARCH = 500  # nine runs' results, and their copies
+_BYTES_PER_SEARCH = 500  # ten runs' results, and their copies
 _MOST_FITS = 100_000
+_MOST_NOISY = 500
+_RIPPLED = "perturbed quadratic"  # whose ripples are best taken for noise
 _MOST_DRAWN = 500  # estimates on a map
-_ROW = "{:<21}{:<10}{:>6}{:>10}{:>10}{:>10}{:>10}"
+_ROW = "{:<21}{:<11}{:>5}{:>10}{:>10}{:>10}{:>10}"
 # The estimates and their values, by problem and method.
 _Finals = dict[str, dict[str, tuple[np.ndarray, np.ndarray]]]
 
@@ -47,11 +50,14 @@ def run(searches: int, seed: int, out: Path) -> int:
     offsets = np.random.default_rng(seed).normal(0, _SCATTER, (searches, 2))
     for index, (name, experiment) in enumerate(EXPERIMENTS.items()):
         starts = jnp.asarray(np.array(experiment.x0) + offsets)
-        for label, method, budget in (
+        runs = [
             ("classic", experiment.method, experiment.max_evals),
             ("adaptive", None, experiment.max_evals),
             ("adaptive", None, _LONG_BUDGET),
-        ):
+        ]
+        if name == _RIPPLED:
+            runs.append(("noisy=True", adaptive(noisy=True), experiment.max_evals))
+        for label, method, budget in runs:
             options: dict[str, Any] = {"method": method, "key": seed, "args": (index,)}
             start = time.perf_counter()
             result = minimize_many(_numbered, starts, max_evals=budget, **options)
@@ -67,6 +73,7 @@ def run(searches: int, seed: int, out: Path) -> int:
                 _ROW.format(name, label, budget, *quantiles, f"{seconds:.1f}"),
                 flush=True,
             )
+    noise.run(min(searches, _MOST_NOISY), seed)
     decays = fits.run(min(searches, _MOST_FITS), seed)
     try:
         _draw(finals, decays, out)

@@ -44,6 +44,16 @@ def ours(*problem: np.ndarray, **options: object) -> jax.Array:
     return mri.fit_all(*problem, **options).fun
 
 
+def misfit(*arguments: jax.Array) -> jax.Array:
+    return jnp.sum(mri.residuals(*arguments) ** 2)
+
+
+def scalar(starts: np.ndarray, *data: np.ndarray, **options: Any) -> bj.Result:
+    """The same fits, from the sum of squares alone."""
+    options |= {"args": data, "in_axes": (None, 0), "method": ONCE, "jit": True}
+    return bj.minimize_many(misfit, starts, **options)
+
+
 def scipy_loop(*problem: np.ndarray, bounds: Any = None) -> np.ndarray:
     """Levenberg-Marquardt takes no bounds. With them, SciPy's default is told to scale x."""
     options = {"method": "trf", "x_scale": "jac", "bounds": bounds} if bounds else {}
@@ -80,7 +90,7 @@ def first() -> None:
 
 
 def levenberg_marquardt(residuals: Callable) -> Callable:
-    """optimistix's, with true Jacobians. It sees the residuals, where we see their sum."""
+    """optimistix's, with true Jacobians."""
     import optimistix
 
     solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
@@ -96,10 +106,11 @@ def levenberg_marquardt(residuals: Callable) -> Callable:
 def compiled() -> None:
     starts, design, signals = problem = scan(1000)
     peer = levenberg_marquardt(lambda p, signal: mri.residuals(p, design, signal, jnp))
-    losses = jax.vmap(mri.misfit, (0, None, 0))
+    losses = jax.vmap(misfit, (0, None, 0))
     calls = {
         "minimize_many": lambda: ours(*problem, jit=True),
         "with jit=False": lambda: ours(*problem, jit=False),
+        "without residuals": lambda: scalar(*problem).fun,
         "optimistix": lambda: peer(starts, signals),
         "SciPy loop": lambda: mri.fit_with_scipy(*problem),
     }
@@ -126,7 +137,7 @@ def everyday() -> None:
             lambda u, y: model.residuals(u * units, y, jnp) / noise
         )
         calls = {
-            "ours": lambda: solvers.compiled(name, drawn, ONCE, jit=True).x,
+            "ours": lambda: solvers.compiled(name, drawn, ONCE, True, jit=True).x,
             "optimistix": lambda: units * peer(drawn.guesses / units, drawn.data),
         }
         own, other = common.race(calls, 3).values()
@@ -140,7 +151,7 @@ def everyday() -> None:
         return [name, 1e3 * own.median, other.median / own.median, *fitted]
 
     header = ["1000 fits", "ours, ms", "optimistix over ours", "we fit", "it fits"]
-    common.table(header, map(row, models.MODELS))
+    common.table(header, map(row, models.LEAST_SQUARES))
 
 
 def errors() -> None:
@@ -150,15 +161,15 @@ def errors() -> None:
     freedom = len(design) - starts.shape[1]
 
     def with_iminuit(start: np.ndarray, signal: np.ndarray) -> np.ndarray:
-        minuit = Minuit(lambda p: np.sum(mri.residuals(p, design, signal) ** 2), start)
+        minuit = Minuit(
+            lambda p: np.sum(mri.residuals(p, design, signal, np) ** 2), start
+        )
         minuit.errors = [10, *[1e-4] * 6]
         return np.array(minuit.migrad().hesse().errors) * (minuit.fval / freedom) ** 0.5
 
     calls = {
-        "without errors": lambda: mri.fit_all(*problem, jit=True).fun,
-        "with errors": lambda: (
-            mri.fit_all(*problem, errors="squares", observations=65, jit=True).std
-        ),
+        "without errors": lambda: scalar(*problem).fun,
+        "with errors": lambda: scalar(*problem, errors="squares", observations=65).std,
         "iminuit loop": lambda: np.array(
             list(map(with_iminuit, starts[:200], signals))
         ),

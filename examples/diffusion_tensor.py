@@ -30,12 +30,8 @@ def load_scan():
     return design, load_nifti_data(image).astype(float)
 
 
-def residuals(p, design, signal, xp=np):
+def residuals(p, design, signal, xp=jnp):
     return p[0] * xp.exp(-design @ p[1:]) - signal
-
-
-def misfit(p, design, signal):
-    return jnp.sum(residuals(p, design, signal, jnp) ** 2)
 
 
 def guesses(signals):
@@ -46,11 +42,12 @@ def guesses(signals):
 
 def fit_all(starts, design, signals, **options):
     return bj.minimize_many(
-        misfit,
+        residuals,
         starts,
         args=(design, signals),
         in_axes=(None, 0),
         method=bj.adaptive(restarts=0),
+        residuals=True,
         **options,
     )
 
@@ -58,7 +55,9 @@ def fit_all(starts, design, signals, **options):
 def fit_with_scipy(starts, design, signals, method="lm", **options):
     """Each voxel's least sum of squares, by Levenberg-Marquardt."""
     fits = (
-        least_squares(residuals, start, method=method, args=(design, signal), **options)
+        least_squares(
+            residuals, start, method=method, args=(design, signal, np), **options
+        )
         for start, signal in (
             (starts[k], signals[k]) for k in np.ndindex(signals.shape[:-1])
         )
@@ -111,7 +110,7 @@ def draw(fits, path):
 def main():
     design, scan = load_scan()
     problem = guesses(scan), design, scan
-    fits = fit_all(*problem, batch_dims=3, errors="squares", observations=len(design))
+    fits = fit_all(*problem, batch_dims=3, errors="squares")
     close = np.mean(np.ravel(fits.fun) <= 1.001 * fit_with_scipy(*problem))
     print(fits)
     print(f"{close:.1%} of the voxels are within 0.1% of SciPy's residual.")

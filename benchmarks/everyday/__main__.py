@@ -1,6 +1,6 @@
 """Everyday fits with no settings: the share that ends within 0.1% of the least loss.
 
-python -m benchmarks.everyday [--data-sets N] [--black-box N] [--seed N]
+python -m benchmarks.everyday [--data-sets N] [--black-box N] [--seed N] [--residuals]
 """
 
 import argparse
@@ -9,7 +9,7 @@ import numpy as np
 
 import barycenter_jax as bj
 from benchmarks import common
-from benchmarks.everyday.models import MODELS, sample
+from benchmarks.everyday.models import LEAST_SQUARES, MODELS, sample
 from benchmarks.everyday.solvers import black_box, compiled, scores
 
 
@@ -20,12 +20,16 @@ def main() -> None:
         "--black-box", type=int, default=8, help="of those, for the black box"
     )
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--residuals", action="store_true", help="of the least-squares fits"
+    )
     options = parser.parse_args()
     rows, costs = {}, []
-    for name in MODELS:
+    for name in LEAST_SQUARES if options.residuals else MODELS:
         drawn = sample(name, options.data_sets, options.seed)
         default, once = (
-            compiled(name, drawn, bj.adaptive(restarts=n)) for n in (None, 0)
+            compiled(name, drawn, bj.adaptive(restarts=n), options.residuals)
+            for n in (None, 0)
         )
         d = drawn.guesses.shape[1]
         costs += list(np.asarray(default.nfev) / d)
@@ -34,7 +38,7 @@ def main() -> None:
             np.mean(default.status == bj.Status.CONVERGED),
             *scores(name, drawn, once),
             np.median(once.nfev) / d,
-            black_box(name, drawn, options.black_box),
+            black_box(name, drawn, options.black_box, options.residuals),
         ]
     rows["all"] = np.nanmean(list(rows.values()), axis=0)
     columns = "fitted", "of those, converged", "wrongly converged"

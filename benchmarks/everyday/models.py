@@ -224,3 +224,5 @@ MODELS = {
         "absolute",
     ),
 }
+
+LEAST_SQUARES = [name for name, model in MODELS.items() if model.kind != "absolute"]

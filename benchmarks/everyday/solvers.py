@@ -14,20 +14,26 @@ CLOSE = 1.001
 
 
 @functools.cache
-def traced_loss(name: str) -> Callable:
-    return lambda p, data: MODELS[name].loss(p, data, jnp)
+def traced(name: str, residuals: bool = False) -> Callable:
+    model = MODELS[name]
+    return functools.partial(model.residuals if residuals else model.loss, xp=jnp)
 
 
-def compiled(name: str, drawn: Sample, method: bj.Method, **options: Any) -> bj.Result:
+def compiled(
+    name: str, drawn: Sample, method: bj.Method, residuals: bool = False, **options: Any
+) -> bj.Result:
     options |= {"args": (drawn.data,), "in_axes": 0, "method": method}
-    return bj.minimize_many(traced_loss(name), drawn.guesses, **options)
+    return bj.minimize_many(
+        traced(name, residuals), drawn.guesses, residuals=residuals, **options
+    )
 
 
-def black_box(name: str, drawn: Sample, count: int) -> float:
+def black_box(name: str, drawn: Sample, count: int, residuals: bool) -> float:
     """The share fitted. The best value never rises, so a search may stop once it has fitted."""
+    fun = MODELS[name].residuals if residuals else MODELS[name].loss
     results = [
         bj.minimize_blackbox(
-            MODELS[name].loss, guess, args=(data,), target=CLOSE * least
+            fun, guess, args=(data,), target=CLOSE * least, residuals=residuals
         )
         for guess, data, least in zip(*(part[:count] for part in drawn), strict=True)
     ]

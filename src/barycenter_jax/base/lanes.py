@@ -192,6 +192,11 @@ def if_any(due: Flag, change: Callable[[T], T], state: T) -> T:
     )
 
 
+def where_any(due: Flag, new: Callable[[], T], old: T) -> T:
+    """`new()` in the lanes that are due. Only NumPy skips it if none is."""
+    return select(due, new(), old) if xp.is_jax(due) or due.any() else old
+
+
 def where_due(due: Flag, change: Callable[..., T], state: T, *others: Any) -> T:
     """`change(state, *others)`, which must do nothing in the lanes that are not due.
 

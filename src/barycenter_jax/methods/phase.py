@@ -13,6 +13,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array, Flag, Frame, Integer, Scalar, Vector
 from barycenter_jax.methods import stencil
 from barycenter_jax.methods.archive import Archive
+from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.protocol import Clock, Query, StateT
 
 # A frame has d^2 numbers, and takes about as many evaluations to learn.
@@ -68,6 +69,8 @@ class Handover:
     best_x: Vector | None = saved("incumbent")
     vicinity: Vector | None = saved("vicinity")
     is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
+    # For a rise of 1, if a least-squares phase has settled here. None without that phase.
+    bars: Bars | None = saved("bars", default=None)
 
     @classmethod
     def at(cls, x: Vector, widths: Vector, framed: bool) -> Self:

@@ -19,6 +19,7 @@ from barycenter_jax.base.types import (
     Vector,
 )
 from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.status import Status
 
 # The state of a phase or a method: a pytree whose leaves end in lanes.
@@ -51,6 +52,7 @@ class Context(NamedTuple):
     """What a driver tells a method of its problem and of itself. The default says nothing."""
 
     is_nonnegative: bool = False  # f never is below 0
+    has_residuals: bool = False  # A descent may read them, and gives the error bars.
     is_noisy: bool | None = None  # None if that is not known
     is_open_ended: bool = False  # The user set neither a budget nor a target.
     is_step: bool = False  # The caller moves the estimate itself, as optax does.
@@ -90,6 +92,7 @@ class Report(NamedTuple):
     converged_range: ConvergedRange | None = None
     status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
     noise: Noise | None = None  # None if the method takes the values as they are
+    bars: Bars | None = None  # at a rise of 1, if a descent gives them
 
 
 class Query(abc.ABC, Generic[StateT]):
@@ -100,6 +103,7 @@ class Query(abc.ABC, Generic[StateT]):
     # Whether failed values alone leave the estimate still. If so, a loop needs nothing else
     # to hold a finished search while its neighbours go on.
     ignores_failures: ClassVar[bool] = False
+    reads_residuals: ClassVar[bool] = False  # whether its outcomes must have a `gram`
 
     @property
     @abc.abstractmethod

@@ -67,6 +67,12 @@ def project_into(wanted: Vector, x: Vector, frame: Frame, box: Box) -> Vector:
     return project(wanted, Inequalities(x[:0], frame[:0]).boxed(x, frame, box))[0]
 
 
+def landed(move: Vector, multipliers: PerLimit, x: Vector, box: Box) -> Vector:
+    """The move, which now ends exactly on each bound that has one of those `multipliers`."""
+    low, high = xp.split(multipliers > 0, 2)
+    return xp.where(low | high, xp.where(low, box.lower, box.upper) - x, move)
+
+
 def _dual_method(
     free: tuple[Vector, PerLimit], limits: Inequalities
 ) -> tuple[Vector, PerLimit]:

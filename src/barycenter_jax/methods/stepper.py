@@ -64,6 +64,8 @@ class Stepper:
 
 
 def _cloud(points: Array, outcome: Outcome) -> Stored:
+    outcome = jax.tree.map(lambda x: x[..., None], outcome)
+    is_reduced = outcome.residuals is None
     return Stored(
-        Draws(points[..., None]), jax.tree.map(lambda x: x[..., None], outcome)
+        Draws(points[..., None]), outcome if is_reduced else outcome.reduced()
     )

@@ -10,6 +10,7 @@ from barycenter_jax.base import labels, precision, xp
 from barycenter_jax.base.leaves import is_number_list
 from barycenter_jax.base.pytrees import PyTree, pytree
 from barycenter_jax.base.types import Array
+from barycenter_jax.problem.residuals import Gram
 
 EQUALITY_TOL = 1e-4  # the convention of the CEC competitions on constrained problems
 
@@ -32,6 +33,9 @@ class Outcome:
 
     values: Any
     constraints: Any = None
+    # For a query that reads residuals: first those, (points, count, ...), and then `reduced`.
+    residuals: Any = None
+    gram: Gram | None = None
 
     @classmethod
     def of_table(cls, table: Array) -> "Outcome":
@@ -52,6 +56,10 @@ class Outcome:
         if constraints is not None:
             constraints = xp.where(counted[:, None], constraints, np.nan)
         return Outcome(xp.where(counted, self.values, np.nan), constraints)
+
+    def reduced(self) -> "Outcome":
+        """The outcome in lanes, with the inner products of its residuals in their place."""
+        return Outcome(self.values, gram=Gram.of(self.residuals, self.values))
 
     def astype(self, dtype: Any) -> "Outcome":
         return jax.tree.map(lambda x: x.astype(dtype), self)

@@ -13,10 +13,12 @@ from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import pytree, replace, static
-from barycenter_jax.problem import constraints, returns
+from barycenter_jax.problem import constraints, residuals, returns
 from barycenter_jax.problem.arguments import Arguments, check_numeric
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.problem.space import Space
+
+_RESIDUALS_HINT = " If those are the residuals of a fit, pass residuals=True."
 
 
 class Functions(NamedTuple):
@@ -54,6 +56,10 @@ class Functions(NamedTuple):
         found |= {n: invoke(n, other) for n, other in others.items() if callable(other)}
         return found["fun"], found.get("constraints"), found.get("equalities")
 
+    def read(self, returned: Any, xp: Any) -> tuple[Any, Any]:
+        """The value that `fun` has returned, and its residuals or None."""
+        return returns.as_value("fun", returned, xp, _RESIDUALS_HINT), None
+
     def flat(self, parts: tuple[Any, ...], lead: tuple[int, ...], xp: Any) -> list[Any]:
         """The constraints and the equalities of `call`, each flat or None."""
         return [
@@ -62,6 +68,27 @@ class Functions(NamedTuple):
                 self._fields[1:], self[1:], parts[1:], strict=True
             )
         ]
+
+
+class ResidualFunctions(Functions):
+    """The same, where `fun` returns residuals, and the value is their sum of squares."""
+
+    def read(self, returned: Any, xp: Any) -> tuple[Any, Any]:
+        flat = residuals.flatten(returned, xp)
+        return xp.sum(flat * flat), flat
+
+
+def functions_of(
+    fun: Any, constraints: Any, equalities: Any, residuals: Any
+) -> Functions:
+    """Checks the drivers' arguments of those names."""
+    if not isinstance(residuals, bool | np.bool_):
+        raise TypeError(
+            f"residuals must be True if fun returns them, got {residuals!r}."
+        )
+    return (ResidualFunctions if residuals else Functions).of(
+        fun, constraints, equalities
+    )
 
 
 @pytree
@@ -74,16 +101,24 @@ class TracedObjective:
     own: tuple[Any, ...]
     tolerance: Any
     counts: Counts = static()
+    residuals: int = static()  # their number, or 0
     is_stochastic: bool = static()
     dtype: Any = static()  # of its outcomes
 
-    def __call__(self, x: jax.Array, key_data: Any = None, number: Any = 0) -> Outcome:
+    def __call__(
+        self,
+        x: jax.Array,
+        key_data: Any = None,
+        number: Any = 0,
+        with_residuals: bool = False,
+    ) -> Outcome:
         """The outcome at x, as that evaluation of the search with that key."""
         key: Any = np.zeros(2, np.uint32)
         if self.is_stochastic:
             key = sampling.evaluation_key(key_data, number)
-        value, g, h = self.program(x, key, self.fixed, self.shared, self.own)
-        return Outcome(value, constraints.as_rows(g, h, self.tolerance))
+        value, flat, g, h = self.program(x, key, self.fixed, self.shared, self.own)
+        rows = constraints.as_rows(g, h, self.tolerance)
+        return Outcome(value, rows, flat if with_residuals else None)
 
     @property
     def has_side_effects(self) -> bool:
@@ -145,7 +180,7 @@ def trace(
     )
     program, counts = _trace(functions, space, arguments, stochastic, examples)
     dtype = jnp.result_type(*(x.aval.dtype for x in program.jaxpr.outvars))
-    return TracedObjective(program, *leaves, tolerance, counts, stochastic, dtype)
+    return TracedObjective(program, *leaves, tolerance, *counts, stochastic, dtype)
 
 
 def _has_stand_in(leaf: Any) -> bool:
@@ -158,8 +193,8 @@ def _trace(
     arguments: Arguments,
     stochastic: bool,
     examples: tuple[Any, ...],
-) -> tuple[Closure, Counts]:
-    """The program of one evaluation, and the number of its constraints."""
+) -> tuple[Closure, tuple[Counts, int]]:
+    """The program of one evaluation, and the numbers of its constraints and residuals."""
     counts = []
 
     @precision.full_products()
@@ -187,8 +222,9 @@ def _trace(
 
         parts = functions.call(invoke)
         flat = functions.flat(parts, (), jnp)
-        counts.append(constraints.count(*flat))
-        return returns.as_value("fun", parts[0]), *flat
+        value, misses = functions.read(parts[0], jnp)
+        counts.append((constraints.count(*flat), 0 if misses is None else len(misses)))
+        return value, misses, *flat
 
     if jax.sharding.get_abstract_mesh().manual_axes:
         # Under shard_map, inputs must vary over the devices as all that fun reads does.

@@ -18,15 +18,19 @@ def check_callable(name: str, function: Any) -> None:
         raise TypeError(f"{name} must be a function, got {function!r}.")
 
 
-def as_value(name: str, returned: Any, xp: Any = jnp) -> Any:
+def as_value(name: str, returned: Any, xp: Any = jnp, hint: str = "") -> Any:
     """What the function returned, as one real number of float32 at least."""
     try:
         value = xp.asarray(precision.as_reals(labels.unlabelled(returned)))
         jnp.promote_types(value.dtype, jnp.float32)
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must return one number, got {returned!r}.") from None
+        raise TypeError(
+            f"{name} must return one number, got {returned!r}.{hint}"
+        ) from None
     if value.size != 1:
-        raise ValueError(f"{name} must return one number, got shape {value.shape}.")
+        raise ValueError(
+            f"{name} must return one number, got shape {value.shape}.{hint}"
+        )
     if xp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, got {value.dtype}.")
     wide = xp is not jnp or value.dtype == jnp.float64

@@ -11,13 +11,15 @@ from jax.sharding import Mesh
 from barycenter_jax import sampling
 from barycenter_jax.base import checks, labels, meshes, progress_bars, xp
 from barycenter_jax.base.leaves import is_number_list
-from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.methods.adaptive import Adaptive
 from barycenter_jax.methods.errors.loss import KINDS, Loss, survey_cost
 from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
+from barycenter_jax.methods.phase import LARGEST_FRAME
 from barycenter_jax.methods.protocol import Context
 from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.objective import Functions, ResidualFunctions
 from barycenter_jax.problem.scales import check_addable
 from barycenter_jax.problem.space import Space
 
@@ -77,7 +79,7 @@ class Options:
     mesh: Mesh | None = static()
 
     @classmethod
-    def of(cls, given: Given, dtype: Any = None) -> Self:
+    def of(cls, given: Given, functions: Functions, dtype: Any = None) -> Self:
         """Checks and converts the user's options. `dtype` overrides that of x0."""
         batch = given.batch
         name, given = ("x0s", _aligned(given)) if batch else ("x0", given)
@@ -86,22 +88,27 @@ class Options:
         check_addable(space, starts, check_method(given.method).sigma)
         kinds = given.integers, given.categories
         most = _budget(given.max_evals, space.dimension, batch)
-        loss = _loss(given.errors, given.observations, batch)
+        is_squares = isinstance(functions, ResidualFunctions)
+        loss = _loss(given.errors, given.observations, is_squares, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
+        domain = Domain.of(name, space, starts, given.bounds, *kinds, batch)
+        has_residuals = is_squares and _suits_residuals(given, functions, space, domain)
+        has_survey = loss is not None and not has_residuals
         context = Context(
-            is_nonnegative=given.errors in ("squares", "chi2"),
+            is_nonnegative=is_squares or given.errors in ("squares", "chi2"),
+            has_residuals=has_residuals,
             is_noisy=True if given.stochastic else None,
             is_open_ended=given.max_evals is None and given.target is None,
         )
         return cls(
             space=space,
             starts=starts,
-            domain=Domain.of(name, space, starts, given.bounds, *kinds, batch),
+            domain=domain,
             method=given.method,
             context=context,
             key_data=_key_data(given.key, batch),
             max_evals=most,
-            budget=most if loss is None else _less_errors(most, space.dimension),
+            budget=_less_errors(most, space.dimension) if has_survey else most,
             target=_target(given.target, batch),
             equality_tol=checks.as_float(given.equality_tol),
             loss=loss,
@@ -118,11 +125,18 @@ class Options:
         """Whether f counts as exact until it shows otherwise. `classic` never looks."""
         return isinstance(self.method, Adaptive) or self.context.is_noisy is False
 
+    def observing(self, residuals: int) -> Self:
+        """The options once the number of residuals is known, which counts the observations."""
+        loss = self.loss
+        if loss is None or loss.kind != "squares" or loss.observations is not None:
+            return self
+        return replace(self, loss=Loss(np.asarray(residuals, np.float32), loss.kind))
+
     def check_memory(self, population: int) -> None:
         """Refuses a history, or a population of that size, that cannot fit."""
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
-        if self.loss is not None:
+        if self.loss is not None and not self.context.has_residuals:
             survey = survey_cost(d, NARROW_PASSES) * d * dtype.itemsize
             checks.check_fits("The errors", survey, "Leave out errors.")
         checks.check_fits(
@@ -137,6 +151,19 @@ def check_history(rows: int, dimension: int, dtype: Any) -> None:
         rows * (2 * dimension + 1) * dtype.itemsize,
         "Pass history=False, or lower max_evals or the number of searches.",
     )
+
+
+def _suits_residuals(
+    given: Given, functions: Functions, space: Space, domain: Domain
+) -> bool:
+    """Whether the least-squares phase can do the descents."""
+    if (
+        not isinstance(method := given.method, Adaptive)
+        or space.dimension > LARGEST_FRAME
+    ):
+        return False
+    is_noisy = given.stochastic if method.noisy is None else method.noisy
+    return not is_noisy and domain.kinds is None and functions[1:] == (None, None)
 
 
 def _aligned(given: Given) -> Given:
@@ -211,14 +238,22 @@ def _history(budget: Any) -> int:
     return checks.check_size("With history, max_evals", budget.max())
 
 
-def _loss(errors: Any, observations: Any, batch: tuple[int, ...]) -> Loss | None:
+def _loss(
+    errors: Any, observations: Any, is_squares: bool, batch: tuple[int, ...]
+) -> Loss | None:
     """Checks `errors` and `observations`. Returns None if no error bars are wanted."""
     if errors is not None and not (isinstance(errors, str) and errors in KINDS):
         raise ValueError(
             "errors must say what kind of loss fun is: 'squares' for unweighted ones, "
             f"'chi2', or 'nll' for a negative log-likelihood; got {errors!r}."
         )
-    if (observations is None) == (errors == "squares"):
+    if is_squares and errors == "nll":
+        raise ValueError(
+            "With residuals=True, errors must be 'squares', or 'chi2' if each residual is "
+            "divided by its standard deviation; got 'nll'."
+        )
+    is_counted = is_squares and observations is None
+    if (observations is None) == (errors == "squares") and not is_counted:
         raise ValueError(
             "observations, the number of squares that fun adds up, goes with "
             f"errors='squares' and with no other; got errors={errors!r} and "

@@ -17,7 +17,7 @@ from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
 from barycenter_jax.problem.arguments import as_args
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
-from barycenter_jax.problem.objective import Functions
+from barycenter_jax.problem.objective import Functions, functions_of
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result
 from barycenter_jax.storage import lock
@@ -59,6 +59,7 @@ def minimize_blackbox(
     vectorized: bool = False,
     errors: LossKind | None = None,
     observations: int | None = None,
+    residuals: bool = False,
 ) -> Result:
     """Minimizes any Python function. It gets, and the result holds, float64 NumPy arrays.
 
@@ -88,7 +89,7 @@ def minimize_blackbox(
     Returns:
       A `Result` of NumPy arrays.
     """
-    functions = Functions.of(fun, constraints, equalities)
+    functions = functions_of(fun, constraints, equalities, residuals)
     settings = Settings.of(
         callback=callback,
         executor=executor,
@@ -115,8 +116,8 @@ def minimize_blackbox(
         observations=observations,
     )
     with jax.enable_x64(), xp.lenient():
-        options = Options.of(given, np.float64)
-        if vectorized and method is None:
+        options = Options.of(given, functions, np.float64)
+        if vectorized and method is None and not options.context.has_residuals:
             size = default_population(options.space.dimension)
             options = replace(options, method=adaptive(surrogate=True, population=size))
         options = _for_caller(xp.to_numpy(options), settings, functions)
@@ -135,7 +136,8 @@ def minimize_blackbox(
 
 def _for_caller(options: Options, settings: Settings, functions: Functions) -> Options:
     """The options, with how the method will be asked."""
-    in_turn = not settings.workers
+    # Residuals are reduced a whole round at a time, so workers share out one round.
+    in_turn = not settings.workers or options.context.has_residuals
     context = options.context._replace(
         asks_and_tells=True,
         runs_ahead=not in_turn,

@@ -37,6 +37,7 @@ class Call:
     # The value and then the constraints, once it has returned. One NaN stands for all.
     outcome: np.ndarray | None = None
     is_recorded: bool = False  # whether the record includes it, or it was free
+    residuals: np.ndarray | None = None  # until the search has learned from them
 
 
 def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
@@ -46,6 +47,14 @@ def outcomes_of(calls: Sequence[Call], functions: int) -> np.ndarray:
         if call.outcome is not None:
             table[row] = call.outcome
     return table
+
+
+def residuals_of(calls: Sequence[Call]) -> np.ndarray:
+    """The table of their residuals, (calls, count), with NaN where there are none."""
+    count = max((len(c.residuals) for c in calls if c.residuals is not None), default=1)
+    blank = np.full(count, np.nan)
+    rows = [blank if call.residuals is None else call.residuals for call in calls]
+    return np.reshape(rows, (-1, count))
 
 
 class Log(NamedTuple):
@@ -81,6 +90,7 @@ class Ledger(NamedTuple):
     calls: tuple[Call, ...]
     log: Log | None
     functions: int  # the numbers in an outcome: f, and the rows of its constraints
+    has_residuals: bool  # whether the search reads them
 
     @property
     def nfev(self) -> int:
@@ -118,10 +128,14 @@ class Ledger(NamedTuple):
 
     def tell(self, calls: Sequence[Call]) -> Stepper:
         """The search once it has learned from those calls."""
-        points = np.array([call.point for call in calls])
-        return self.search.tell(
-            points, Outcome.of_table(outcomes_of(calls, self.functions))
-        )
+        if self.has_residuals:  # A row that was not needed stands at the first point.
+            size = self.search.rule.size
+            rows = {call.number % size: call for call in calls}
+            calls = [rows.get(row, calls[0]) for row in range(size)]
+        outcome = Outcome.of_table(outcomes_of(calls, self.functions))
+        if self.has_residuals:
+            outcome = replace(outcome, residuals=residuals_of(calls))
+        return self.search.tell(np.array([call.point for call in calls]), outcome)
 
     def recorded(self, calls: Sequence[Call], estimate: Array) -> Self:
         """The ledger with those calls counted that have returned and are new.

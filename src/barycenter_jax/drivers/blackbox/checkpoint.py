@@ -20,11 +20,12 @@ from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.names import Arrays, named, restore
 
-from .calls import Call, Ledger, Log, Purpose, outcomes_of
+from .calls import Call, Ledger, Log, Purpose, outcomes_of, residuals_of
 from .known import Known
 
 _KIND = "minimize_blackbox"
 _COLUMNS = "purposes", "numbers", "points", "outcomes", "returned", "booked"
+_RESIDUALS = "calls/residuals"
 _SCHEDULE = "method's schedule"
 # A schedule is known by its values at these steps: its program depends on JAX's version.
 _STEPS = np.append(np.arange(256), np.geomspace(256, 2**30, 256)).astype(np.int32)
@@ -58,13 +59,14 @@ def _calls_of(ledger: Ledger) -> Arrays:
         np.array([call.outcome is not None for call in calls], bool),
         np.array([call.is_recorded for call in calls], bool),
     )
-    return {f"calls/{name}": x for name, x in zip(_COLUMNS, columns, strict=True)}
+    arrays = {f"calls/{name}": x for name, x in zip(_COLUMNS, columns, strict=True)}
+    return arrays | ({_RESIDUALS: residuals_of(calls)} if ledger.has_residuals else {})
 
 
 def _calls_in(arrays: Arrays) -> tuple[Call, ...]:
     """The reverse of `_calls_of`."""
     rows = zip(*(arrays[f"calls/{name}"] for name in _COLUMNS), strict=True)
-    return tuple(
+    calls = tuple(
         Call(
             Purpose(purpose),
             int(number),
@@ -74,6 +76,9 @@ def _calls_in(arrays: Arrays) -> tuple[Call, ...]:
         )
         for purpose, number, point, outcome, returned, is_recorded in rows
     )
+    for call, residuals in zip(calls, arrays.get(_RESIDUALS, ()), strict=False):
+        call.residuals = None if np.isnan(residuals).all() else residuals
+    return calls
 
 
 def resize_constraints(old: Ledger, fresh: Ledger) -> Ledger:
@@ -134,6 +139,7 @@ class Checkpoint:
             "key": digest(options.key_data),
             "args": fingerprint(args, unreadable),
             "stochastic option": options.stochastic,
+            "use of residuals": options.context.has_residuals or None,
             "history option": bool(options.history),
             "known option": known and digest(known[:2]),
             "kinds of variable": kinds and fingerprint(astuple(kinds)),
@@ -184,7 +190,7 @@ class Checkpoint:
         self.written = ledger, ledger.nfev
         return ledger
 
-    def write(self, ledger: Ledger, counts: Counts | None) -> None:
+    def write(self, ledger: Ledger, counts: Counts | None, residuals: int) -> None:
         """Saves the ledger, if it has changed.
 
         `counts` is None until an evaluation has shown how many constraints there are.
@@ -193,6 +199,7 @@ class Checkpoint:
         if ledger is before and ledger.nfev == nfev:
             return
         problem = self.problem | {"number of constraints": counts}
+        problem |= {"number of residuals": residuals} if residuals else {}
         state = Document(_KIND, problem, _state_of(ledger) | _calls_of(ledger)).encode()
         log, width = ledger.log or Log([], 0), ledger.width
         if before is not None and before.width == width and self.journal.fits(state):

@@ -27,10 +27,14 @@ def measure(
 
     `evaluate` makes new calls. A resumed search takes the earlier ones from its checkpoint.
     """
-    options, x, clock = session.options, result.x[:, None], session.ledger.search.clock
+    options = session.options.observing(session.residuals)
+    x, clock = result.x[:, None], session.ledger.search.clock
     domain = options.domain.constrained(session.counts or Counts())
     is_due, numbers = are_due(result.code, domain), itertools.count(-1, -1)
     domain, loss = lanes.add_lane((domain, options.loss))
+    if (bars := session.report.bars) is not None:
+        known = lanes.add_lane((bars, result.fun, result.converged))
+        return lanes.drop_lane(cast(Loss, loss).errors(*known, domain.box))
     earlier = {
         (c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)
     }

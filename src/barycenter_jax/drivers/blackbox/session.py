@@ -45,7 +45,10 @@ class Session:
         self.counts = None if options.domain.counts.rows else Counts()
         self.counts = self.counts if known is None else known.counts
         self.ledger = self._new_ledger(self.counts or options.domain.counts)
-        self.file = None
+        self.file, self.residuals = (
+            None,
+            0,
+        )  # their number, once an evaluation has shown it
         if settings.checkpoint is not None:
             rule = self.ledger.search.rule
             self.file = checkpoint.Checkpoint(
@@ -90,7 +93,7 @@ class Session:
 
         Without workers it is one population at a time, so that a run can be repeated.
         """
-        workers = self.settings.workers
+        workers, in_turn = self.settings.workers, not self.options.context.runs_ahead
         if running and not workers:
             return
         seen = set(running)
@@ -106,14 +109,14 @@ class Session:
             worthwhile = calls if self.cache is None else self.cache.new(calls, running)
             yield from itertools.islice(worthwhile, int(most) - len(running))
             seen.update(calls)
-            if running and not workers:
+            if running and in_turn:
                 return
             if calls or self.learn():
                 continue
             if self._is_retest_due():
                 self.add([retest := Call(Purpose.RETEST, 0, self.ledger.record.x)])
                 yield retest
-                if not workers:
+                if in_turn:
                     return
             else:
                 self.ledger = self.ledger.ask()
@@ -122,6 +125,9 @@ class Session:
         """Takes the answers to calls, and saves them. Calling this twice does no harm."""
         for call, answer in answers:
             self._expect(answer.counts)
+            self._expect_residuals(answer.residuals)
+            if self.ledger.has_residuals and call.purpose == Purpose.SEARCH:
+                call.residuals = answer.residuals
             call.outcome, self.has_value = answer.outcome, True
             if self.cache is not None:
                 self.cache.add(call.point, answer.outcome)
@@ -182,7 +188,7 @@ class Session:
     def save(self) -> None:
         """Writes the checkpoint, if there is one."""
         if self.file is not None:
-            self.file.write(self.ledger, self.counts)
+            self.file.write(self.ledger, self.counts, self.residuals)
 
     def _is_retest_due(self) -> bool:
         """Whether to test the best point again, as it is whenever the evaluations have doubled.
@@ -195,6 +201,10 @@ class Session:
             or record.doubt.is_noisy
             or self.ledger.of(Purpose.RETEST)
         ):
+            return False
+        if (
+            self.ledger.has_residuals
+        ):  # That descent ends soon, and with a test for noise.
             return False
         is_open = (
             settled is not None and not settled.low <= record.value <= settled.high
@@ -237,12 +247,14 @@ class Session:
                 record.recorded(Batch.of(known.points, known.outcome)), nfev=record.nfev
             )
         logs = options.history or cache.is_wanted(options)
-        return Ledger(search, record, (), Log([], 0) if logs else None, 1 + counts.rows)
+        log, has_residuals = Log([], 0) if logs else None, options.context.has_residuals
+        return Ledger(search, record, (), log, 1 + counts.rows, has_residuals)
 
     def _resume(self) -> Ledger | None:
         """The ledger in the checkpoint, or None if there is none."""
         if self.file is None or (stored := self.file.read()) is None:
             return None
+        self.residuals = stored[0].problem.get("number of residuals", 0)
         counts = stored[0].problem.get("number of constraints")
         if self.counts is None and counts:
             self.counts = Counts(*counts)
@@ -250,11 +262,28 @@ class Session:
         return self.file.resume(self.ledger, *stored)
 
     def _first_ask(self) -> Ledger:
-        """The ledger with the first ask. Known points may move the search, but x0 is tested."""
-        ledger, known = self.ledger.ask(), self.known
+        """The ledger with the first ask. Known points may move the search, but x0 is tested.
+
+        A round of residuals needs all of its own points.
+        """
+        ledger, known = (
+            self.ledger.ask(),
+            None if self.ledger.has_residuals else self.known,
+        )
         if known is not None and not (known.points == self.x0).all(axis=1).any():
             ledger.calls[0].point = self.x0
         return ledger
+
+    def _expect_residuals(self, residuals: np.ndarray | None) -> None:
+        """Holds `fun` to the number of residuals that it first gave."""
+        if residuals is None:
+            return
+        if self.residuals not in (0, len(residuals)):
+            raise ValueError(
+                "fun must return as many residuals at every point, got "
+                f"{self.residuals} and then {len(residuals)}."
+            )
+        self.residuals = len(residuals)
 
     def _expect(self, counts: Counts | None) -> None:
         """Makes room for the constraints when they first show, and then holds `fun` to them."""

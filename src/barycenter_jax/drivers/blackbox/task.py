@@ -14,7 +14,6 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.problem.objective import Functions
-from barycenter_jax.problem.returns import as_value
 from barycenter_jax.problem.space import Space
 
 from .calls import Call
@@ -25,6 +24,7 @@ class Answer(NamedTuple):
 
     outcome: np.ndarray  # the value, and then the constraints
     counts: Counts | None  # None if the evaluation failed before it could show them
+    residuals: np.ndarray | None = None
 
 
 FAILED = Answer(np.array([np.nan]), None)
@@ -82,14 +82,19 @@ class Task(NamedTuple):
 
     def answer(self, returned: Any) -> Answer:
         """The flat outcome of what `function` returned."""
-        if isinstance(returned, float) and self.functions[1:] == (None, None):
+        is_plain = type(self.functions) is Functions and self.functions[1:] == (
+            None,
+            None,
+        )
+        if is_plain and isinstance(returned, float):
             return Answer(np.array([returned]), Counts())
         named = {"fun": returned} if self.is_one_function else returned
         parts = self.functions.call(lambda name, _: named[name])
         inequalities, equalities = self.functions.flat(parts, (), np)
         rows = constraints.as_rows(inequalities, equalities, self.tolerance)
-        value = float(as_value("fun", parts[0], np))
+        value, residuals = self.functions.read(parts[0], np)
         return Answer(
-            np.append(value, () if rows is None else rows),
+            np.append(float(value), () if rows is None else rows),
             constraints.count(inequalities, equalities),
+            residuals,
         )

@@ -19,7 +19,7 @@ from barycenter_jax.methods.method import Method
 from barycenter_jax.problem import batches, narrowing, returns
 from barycenter_jax.problem.arguments import Arguments, batch_shapes, mapped_rows
 from barycenter_jax.problem.constraints import EQUALITY_TOL
-from barycenter_jax.problem.objective import Functions, trace
+from barycenter_jax.problem.objective import Functions, functions_of, trace
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result, map_points
@@ -54,6 +54,7 @@ def minimize(
     errors: LossKind | None = None,
     observations: ArrayLike | None = None,
     jit: bool | None = None,
+    residuals: bool = False,
 ) -> Result:
     """Minimizes a JAX function without its derivatives.
 
@@ -87,10 +88,13 @@ def minimize(
       errors: Measure error bars at the answer, for this kind of loss. One standard error
         raises `"chi2"` (or a deviance) by 1, `"nll"` by 1/2, and unweighted `"squares"` by
         `fun / (observations - free parameters)`. Their evaluations come out of `max_evals`.
-      observations: For `errors="squares"`, the number of squares that `fun` adds up.
+      observations: For `errors="squares"`, the number of squares that `fun` adds up. With
+        `residuals` it is their number, unless you say that fewer count.
       jit: True compiles the whole search, which takes seconds and repays itself over many
         calls. False compiles `fun` alone, and runs the search on NumPy. None chooses by the
         size of the job. Under a transformation or with a mesh, the search is always compiled.
+      residuals: `fun` returns an array or a pytree of residuals, and the loss is their sum of
+        squares. That takes far fewer evaluations, and `errors` then cost none.
 
     Returns:
       A `Result`. Read `converged` before you trust `x`.
@@ -112,7 +116,9 @@ def minimize(
         observations=observations,
         mesh=mesh,
     )
-    return _run(Functions.of(fun, constraints, equalities), given, args, None, jit)
+    return _run(
+        functions_of(fun, constraints, equalities, residuals), given, args, None, jit
+    )
 
 
 def minimize_many(
@@ -140,6 +146,7 @@ def minimize_many(
     errors: LossKind | None = None,
     observations: Numbers | None = None,
     jit: bool | None = None,
+    residuals: bool = False,
 ) -> Result:
     """Runs many independent searches, each with its own start, its own data, or both.
 
@@ -191,7 +198,7 @@ def minimize_many(
         batch=batch,
         rows=labels.first_rows(starts) or mapped_rows(args, in_axes),
     )
-    functions = Functions.of(fun, constraints, equalities)
+    functions = functions_of(fun, constraints, equalities, residuals)
     try:
         return _run(functions, given, args, in_axes, jit)
     except (TypeError, ValueError) as error:
@@ -222,7 +229,7 @@ def _search(
     functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
 ) -> Result:
     """Checks the options, traces `fun`, runs the searches, and shapes the result like x0."""
-    options = Options.of(given)
+    options = Options.of(given, functions)
     space, searches = options.space, options.searches
     arguments = Arguments.of(args, in_axes, given.batch, given.rows)
     with meshes.outside_mesh(options.mesh):
@@ -235,6 +242,7 @@ def _search(
             searches,
         )
     options = replace(options, domain=options.domain.constrained(objective.counts))
+    options = options.observing(objective.residuals)
     if not (options.stochastic or objective.has_side_effects):  # It cannot vary.
         options = replace(options, context=options.context._replace(is_noisy=False))
     with returns.callbacks_explained():
@@ -264,7 +272,11 @@ def _unflatten_batch(leaf: Any, batch: tuple[int, ...]) -> Any:
 @xp.lenient()
 def _missing_rises(options: Options, result: Result) -> np.ndarray | None:
     """For each search that got no errors, how far f rises at one error; NaN for the others."""
-    if options.loss is None or checks.is_traced(result):
+    if (
+        options.loss is None
+        or options.context.has_residuals
+        or checks.is_traced(result)
+    ):
         return None
     loss, values, codes, std = xp.to_numpy(
         (options.loss, result.fun, result.code, result.std)

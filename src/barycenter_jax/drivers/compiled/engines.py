@@ -23,6 +23,7 @@ from barycenter_jax.search.options import Options
 # The seconds that the compiler takes for all phases of one search, and for a population alone.
 _COMPILING, _COMPILING_POPULATION = 7.0, 3.0
 _FOR_ONE_RUN, _FOR_A_BATCH, _FOR_AN_ACCELERATOR = 0.75, 1.5, 5  # factors on those
+_FOR_ONE_FIT = 0.25  # the same, for one run on residuals
 # The seconds that NumPy takes beyond a compiled search:
 _QUERY = 1.2e-3  # for an ask and its tell, however many searches make them together
 _POINT, _COORDINATE = 3.5e-7, 4e-8  # for a test point, and for each of its coordinates
@@ -31,6 +32,7 @@ _MODEL = 1e-3  # for a step of one trust region
 _WORK = 1e-10  # for a unit of `Cost.work`
 # The usual evaluations for each dimension, to the first minimum and to the stopping rule.
 _FIRST_MINIMUM, _UNTIL_SURE = 60, 300
+_WITH_RESIDUALS = 0.2  # a factor on those
 # NumPy gets this share of the compiler's seconds, unless it surely needs less than this one.
 _TRIAL, _BEARABLE = 0.65, 1.5
 
@@ -101,7 +103,8 @@ def _compiling(options: Options) -> float:
     """The seconds that compiling the search would take."""
     is_small = options.space.dimension <= LARGEST_FRAME
     seconds = _COMPILING if is_small else _COMPILING_POPULATION
-    seconds *= _FOR_ONE_RUN if getattr(options.method, "runs_once", False) else 1
+    if getattr(options.method, "runs_once", False):
+        seconds *= _FOR_ONE_FIT if options.context.has_residuals else _FOR_ONE_RUN
     seconds *= _FOR_A_BATCH if options.searches else 1
     return seconds if sizes.is_cpu() else seconds * _FOR_AN_ACCELERATOR
 
@@ -133,6 +136,7 @@ def _trial(
         usual = _FIRST_MINIMUM * d
     elif options.context.is_open_ended or method.has_own_limit:
         usual = _UNTIL_SURE * d
+    usual *= _WITH_RESIDUALS if options.context.has_residuals else 1
     if seconds(np.inf if options.stochastic else usual) > compiling:
         return None
     can_be_seen = objective.has_side_effects or options.bar_id is not None

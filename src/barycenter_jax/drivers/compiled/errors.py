@@ -25,7 +25,7 @@ def measure(runner: Runner, result: Result, last: Handover | None) -> Result:
     `last` is where each search's last phase ended, if it had phases. Both lead with searches.
     """
     problem = runner.problem
-    if problem.loss is None:
+    if problem.loss is None or result.std is not None:
         return result
     # They may use all that is left, whatever the target.
     budget, target = problem.max_evals + 1, xp.full_like(problem.target, -np.inf)

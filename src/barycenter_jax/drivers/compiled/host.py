@@ -16,6 +16,7 @@ from barycenter_jax.base.types import Integer, Stream
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import TracedObjective
+from barycenter_jax.problem.residuals import Gram
 from barycenter_jax.search.result import Result
 
 from . import phases
@@ -51,22 +52,37 @@ def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
     if problem.layout.splits_key:
         key_data = sampling.split(problem.key_data, np.arange(count))
     key_data = np.broadcast_to(key_data, (len(key_data), count))
-    evaluator = _CompiledObjective(problem, batched.objective, key_data)
+    evaluator = grouped = _CompiledObjective(problem, batched.objective, key_data, 1)
+    if sizes_read := [
+        p.size for p in getattr(problem.rule, "phases", ()) if p.reads_residuals
+    ]:
+        grouped = _CompiledObjective(problem, batched.objective, key_data, *sizes_read)
+        # It serves single points too, with padding that only a callback could see.
+        evaluator = evaluator if problem.objective.has_side_effects else grouped
     for searches in np.array_split(
         np.arange(count), -(-count // sizes.CPU.most_searches)
     ):
         stream = sampling.stream(key_data[:, searches])
-        runner = HostRunner(problem, batched, searches, stream, evaluator, meter)
+        runner = HostRunner(
+            problem, batched, searches, stream, evaluator, grouped, meter
+        )
         parts.append(phases.run(runner))
         meter.limit = np.inf  # The first part stands for the others.
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
 class _CompiledObjective:
-    """The objective as one compiled program, for any number of points of any searches."""
+    """The objective as one compiled program, for any number of points of any searches.
+
+    If `group` is over 1, it also reduces the residuals of every so many points in a row.
+    """
 
     def __init__(
-        self, problem: Problem, batched: TracedObjective, key_data: np.ndarray
+        self,
+        problem: Problem,
+        batched: TracedObjective,
+        key_data: np.ndarray,
+        group: int,
     ) -> None:
         objective, d = problem.objective, problem.x0.shape[-1]
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
@@ -82,7 +98,7 @@ class _CompiledObjective:
         if objective.has_side_effects and not self.is_unpadded:
             widest = 1
         widest = min(widest, sizes.of().tile_bytes / max(objective.cost.bytes, 1))
-        self.chunk = sizes.power_of_2(max(widest, 1))
+        self.group, self.chunk = group, group * sizes.power_of_2(max(widest / group, 1))
         self.capacity = max(most // self.chunk, 1) * self.chunk
         self.in_batched = tuple(jax.tree.leaves(batched))
         self.inputs = jax.tree.map(_on_device, (objective, key_data))
@@ -93,12 +109,15 @@ class _CompiledObjective:
         """f and the constraints, (functions, n), at points of shape (d, n).
 
         `indices`, (2, n), has the search of each point, and its number within that search.
+        With groups, each point's column goes on with its row of the inner products.
         """
         tables, start = [], 0
         while (count := min(points.shape[1] - start, self.capacity)) > 0:
             chunk = self.chunk
             if self.is_unpadded:
-                chunk = count = min(chunk, sizes.power_of_2(count))
+                chunk = count = min(
+                    chunk, self.group * sizes.power_of_2(count // self.group)
+                )
             part, start = np.s_[:, start : start + count], start + count
             self.points[:, :count] = points[part]
             self.indices[:, :count] = indices[part]
@@ -110,6 +129,7 @@ class _CompiledObjective:
             table = _outcomes(
                 self.in_batched,
                 chunk,
+                self.group,
                 *self.inputs,
                 self.points,
                 self.indices,
@@ -123,10 +143,11 @@ def _on_device(leaf: Any) -> Any:
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _outcomes(
     in_batched: tuple[bool, ...],
     chunk: int,
+    group: int,
     objective: TracedObjective,
     key_data: jax.Array,
     points: jax.Array,
@@ -144,15 +165,23 @@ def _outcomes(
         jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
 
-    def one(x: jax.Array, search: jax.Array, number: jax.Array) -> jax.Array:
+    def one(x: jax.Array, search: jax.Array, number: jax.Array) -> Outcome:
         pairs = zip(leaves, in_batched, strict=True)
         own = structure.unflatten(
             row(leaf, search) if mark else leaf for leaf, mark in pairs
         )
-        outcome = own(x, row(key_data, search, 1), number)
-        outcome = outcome.astype(objective.dtype)
-        value, constraints = outcome.values, outcome.constraints
-        return value[None] if constraints is None else jnp.append(value, constraints)
+        return own(x, row(key_data, search, 1), number, group > 1).astype(
+            objective.dtype
+        )
+
+    def columns(found: Outcome) -> jax.Array:
+        if group == 1:
+            return found.table.T
+        grouped = jax.tree.map(
+            lambda x: to_lanes(x.reshape(-1, group, *x.shape[1:])), found
+        )
+        products = Gram.of(grouped.residuals, grouped.values).products
+        return jnp.vstack([found.values, products.swapaxes(1, 2).reshape(group, -1)])
 
     def evaluate(index: jax.Array, table: jax.Array) -> jax.Array:
         start = jax.lax.mul(index, np.int32(chunk))
@@ -163,14 +192,17 @@ def _outcomes(
             for a in (points, indices)
         )
         if chunk == 1:
-            found = one(x[:, 0], searches[0], numbers[0])[:, None]
+            found = jax.tree.map(
+                lambda a: a[None], one(x[:, 0], searches[0], numbers[0])
+            )
         else:
-            found = jax.vmap(one, (1, 0, 0), 1)(x, searches, numbers)
+            found = jax.vmap(one, (1, 0, 0))(x, searches, numbers)
         return jax.lax.dynamic_update_slice_in_dim(
-            table, found, start, 1, allow_negative_indices=False
+            table, columns(found), start, 1, allow_negative_indices=False
         )
 
-    table = jnp.zeros((1 + objective.counts.rows, points.shape[1]), objective.dtype)
+    functions = 1 + (group if group > 1 else objective.counts.rows)
+    table = jnp.zeros((functions, points.shape[1]), objective.dtype)
     return jax.lax.fori_loop(np.int32(0), chunks, evaluate, table)
 
 
@@ -208,18 +240,35 @@ class _HostTile(Tile):
         flat = points.swapaxes(0, 1).reshape(d, -1)
         indices = np.empty((2, count, self.lanes), np.int32)
         indices[0], indices[1] = self.searches, first + rows
-        indices = indices.reshape(2, -1)
+        indices, functions = indices.reshape(2, -1), 1 + objective.counts.rows
         if counted.all():
-            table = evaluator(flat, indices)
+            table = evaluator(flat, indices)[:functions]
         else:
-            table = np.full(
-                (1 + objective.counts.rows, len(counted)), np.nan, objective.dtype
-            )
+            table = np.full((functions, len(counted)), np.nan, objective.dtype)
             if counted.any():
                 table[:, counted] = evaluator(
                     *(x.compress(counted, 1) for x in (flat, indices))
-                )
+                )[:functions]
         return Outcome.of_table(table.reshape(-1, count, self.lanes).swapaxes(0, 1))
+
+    def evaluate_residuals(
+        self, points: Any, first: Integer, evals_left: Integer
+    ) -> Outcome:
+        (count, d, _), objective = points.shape, self.problem.objective
+        is_whole, rows = evals_left >= count, np.arange(count, dtype=np.int32)
+        table = np.full((1 + count, count, self.lanes), np.nan, objective.dtype)
+        if evals_left[
+            ~is_whole
+        ].any():  # The end of a budget counts, but teaches nothing.
+            table[0] = self.evaluate(points, first, evals_left * ~is_whole).values
+        if is_whole.any():
+            self.runner.meter.add(count, self.lanes)
+            flat = points.compress(is_whole, 2).transpose(1, 2, 0).reshape(d, -1)
+            numbers = (first[is_whole, None] + rows).ravel()
+            indices = np.stack([self.searches[is_whole].repeat(count), numbers])
+            found = self.runner.grouped(flat, indices)
+            table[..., is_whole] = found.reshape(1 + count, -1, count).swapaxes(1, 2)
+        return Outcome(table[0], gram=Gram(table[1:], objective.residuals))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,6 +280,7 @@ class HostRunner:
     searches: np.ndarray  # the indices of the searches that it runs
     stream: Stream  # (2, searches)
     evaluator: _CompiledObjective
+    grouped: _CompiledObjective  # for a query that reads residuals
     meter: Meter
 
     def with_problem(self, problem: Problem) -> "HostRunner":

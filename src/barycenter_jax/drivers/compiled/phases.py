@@ -89,7 +89,8 @@ def _may_pause(holder: Tile | Runner, stage: Stage) -> bool:
 def _is_left_running(runner: Runner, stage: Stage) -> bool:
     """Whether a tile may end before the stage's phase has, so that its state must be kept."""
     machine = _machine(runner)
-    end_apart = len(machine.phases) > 1 or runner.problem.layout.end_apart
+    end_apart = len(machine.phases) > 1 or stage == Stage.RESIDUALS
+    end_apart = end_apart or runner.problem.layout.end_apart
     share_left = end_apart and runner.share_left(machine.phase(stage).queries)
     return bool(share_left) or _may_pause(runner, stage)
 

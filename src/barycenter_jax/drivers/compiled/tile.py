@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, meshes, progress_bars, xp
-from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.types import (
     Array,
     Flag,
@@ -106,6 +106,12 @@ class Tile(abc.ABC):
 
         In each lane, only the first `evals_left` rows count.
         """
+
+    @abc.abstractmethod
+    def evaluate_residuals(
+        self, points: Points, first: Integer, evals_left: Integer
+    ) -> Outcome:
+        """As `evaluate`, with the residuals' inner products where all of the points count."""
 
     def population(
         self,
@@ -201,12 +207,17 @@ class Tile(abc.ABC):
             tally = self._with_estimate(tally, estimate)
         status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
         self._advance_bar(tally, is_last=True)
-        return tally.record.result(
+        result = tally.record.result(
             report._replace(estimate=estimate, status=status),
             problem.target,
             tally.history and tally.history.as_history(),
             problem.layout.is_exact,
         )
+        if problem.loss is None or report.bars is None:
+            return result
+        value, box = result.fun.astype(estimate.dtype), problem.domain.box
+        std, covariance = problem.loss.errors(report.bars, value, result.converged, box)
+        return replace(result, std=std, covariance=covariance)
 
     def _with_estimate(self, tally: Tally, estimate: Vector) -> Tally:
         """The tally with the last evaluation, which goes to the estimate."""
@@ -232,10 +243,16 @@ class Tile(abc.ABC):
         evals_left = self._evals_for(part, now)
         clock, first = Clock(part.clock.stream, step, presampled), tally.record.nfev
         numbers = first + sampling.ESTIMATES * isinstance(part.rule, Repeats)
-        cloud = self.population(
-            lambda rows: query.draw(old, clock, rows), query.size, numbers, evals_left
-        )
+        draw = functools.partial(query.draw, old, clock)
         rows = xp.arange(query.size, evals_left)[:, None]
+        cloud: Stored | Streamed
+        if query.reads_residuals:
+            draws = draw(rows[:, 0])
+            cloud = Stored(
+                draws, self.evaluate_residuals(draws.points, numbers, evals_left)
+            )
+        else:
+            cloud = self.population(draw, query.size, numbers, evals_left)
         batch = Batch(
             cloud.outcome, rows < evals_left[None], lambda row: _point(cloud, row)
         )

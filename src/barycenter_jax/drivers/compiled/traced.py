@@ -1,5 +1,6 @@
 """The traced runner: a whole batch of searches as one JAX program, on tiles of fixed width."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -208,6 +209,17 @@ class _TracedTile(Tile):
             points, jnp.arange(len(points)), first, evals_left.max()
         )
 
+    def evaluate_residuals(
+        self, points: Points, first: Integer, evals_left: Integer
+    ) -> Outcome:
+        def evaluate(rows: Indices) -> Outcome:
+            own = points if len(rows) == len(points) and mesh is None else points[rows]
+            return self._evaluate_counted(own, rows, first, evals_left.max(), True)
+
+        mesh, size = self.problem.layout.population_mesh, len(points)
+        split = clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh))
+        return split.gather(evaluate).reduced()
+
     def population(
         self, draw: Callable, size: int, first: Integer, evals_left: Integer
     ) -> clouds.Stored | clouds.Streamed:
@@ -273,7 +285,12 @@ class _TracedTile(Tile):
         return jax.lax.while_loop(is_busy, stretch, now)
 
     def _evaluate_counted(
-        self, points: Points, rows: Indices, first: Integer, evals_left: Array
+        self,
+        points: Points,
+        rows: Indices,
+        first: Integer,
+        evals_left: Array,
+        with_residuals: bool = False,
     ) -> Outcome:
         """The outcomes at the points, which are those `rows` of a population.
 
@@ -282,7 +299,7 @@ class _TracedTile(Tile):
         """
 
         def whole(points: Points, rows: Indices) -> Outcome:
-            return self._outcomes(points, first + rows[:, None])
+            return self._outcomes(points, first + rows[:, None], with_residuals)
 
         def part(points: jax.Array, rows: jax.Array) -> Outcome:
             def one(row: jax.Array, outcome: Outcome) -> Outcome:
@@ -291,20 +308,27 @@ class _TracedTile(Tile):
                     lambda all_, x: all_.at[row].set(x[0]), outcome, new
                 )
 
-            return jax.lax.fori_loop(
-                0, jnp.sum(rows < evals_left), one, self.unknown(len(rows))
-            )
+            blank = self.unknown(len(rows))
+            if with_residuals:
+                count = self.problem.objective.residuals
+                blank = replace(blank, residuals=blank.values[:, None].repeat(count, 1))
+            return jax.lax.fori_loop(0, jnp.sum(rows < evals_left), one, blank)
 
         if not self.problem.objective.has_side_effects:
             return whole(points, rows)
         return jax.lax.cond(evals_left > rows.max(), whole, part, points, rows)
 
-    def _outcomes(self, points: Points, numbers: Values) -> Outcome:
+    def _outcomes(
+        self, points: Points, numbers: Values, with_residuals: bool
+    ) -> Outcome:
         """The outcomes at the points. `numbers` give a random `fun` its keys."""
         objective, key_data = self.problem.objective, self.problem.key_data
 
         def one(x: jax.Array, number: jax.Array) -> Outcome:
-            return lanes.each(TracedObjective.__call__, objective, x, key_data, number)
+            call = functools.partial(
+                TracedObjective.__call__, with_residuals=with_residuals
+            )
+            return lanes.each(call, objective, x, key_data, number)
 
         # Where one point in each lane is work enough, more would leave a CPU's cache.
         is_wide = self.lanes * objective.cost.bytes >= self.sizes.row_bytes

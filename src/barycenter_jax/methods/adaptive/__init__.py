@@ -32,6 +32,7 @@ from .machine import Machine
 from .noisy.model import Model
 from .noisy.schedule import NoisySchedule
 from .population.generations import Generations
+from .residuals.phase import LeastSquares
 from .schedule import Schedule, Stage
 from .scout import Scout
 from .swaps import Swaps
@@ -70,9 +71,12 @@ class Adaptive(Method):
         is_small = d <= LARGEST_FRAME
         size, asked = self._sizes(d, domain, self.surrogate and is_small)
         asked = 1 if context.singly else asked
+        if context.has_residuals and context.asks_and_tells:
+            size, asked = max(self.population or 0, d + 2, _FEWEST_TO_SELECT), d + 2
         has_frames = is_small and not context.is_step
         has_reals = has_frames and not domain.is_discrete
         has_model = self.surrogate and has_frames and domain.kinds is None
+        has_model = has_model and not context.has_residuals
         # A state that is stepped from outside has the same parts for any `restarts`.
         runs_once = self.runs_once and not (context.asks_and_tells or context.is_step)
         # Constraints tie the coordinates together, so one alone can seldom move.
@@ -94,6 +98,10 @@ class Adaptive(Method):
                 domain, d, size, not context.is_step, noisy is not False
             ),
         }
+        if context.has_residuals:
+            others = {} if runs_once and noisy is False else offers
+            offers = {Stage.RESIDUALS: LeastSquares(domain, d)} | others
+            offers |= {Stage.SCALE: False, Stage.LOCAL: False}
         # A checkpoint of an earlier release may be in any phase.
         if self.noisy or (noisy and not context.asks_and_tells):
             only = Stage.MODEL if fits_noise else Stage.POPULATION

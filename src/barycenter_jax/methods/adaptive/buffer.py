@@ -121,7 +121,11 @@ class Buffer(Rule[BufferState]):
                 return self._ask_population(state, clock, rows)
             if phase.needs_own_points:
                 return self._ask_query(state, clock, rows)
-            return phase.draw(state.machine.of(stage), clock, rows).points
+            own = state.machine.of(stage)
+            points = phase.draw(own, clock, rows).points
+            if not (phase.reads_residuals and self.context.skips_nan):
+                return points
+            return lanes.where_rows(phase.needs(own), points, np.nan)
 
         x = state.machine.schedule.handover.x
         blank = xp.broadcast_to(x, (len(rows), *x.shape))

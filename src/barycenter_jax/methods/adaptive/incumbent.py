@@ -8,6 +8,7 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Integer, Scalar, Vector
+from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import End, Handover, is_better
 from barycenter_jax.methods.protocol import ConvergedRange
 
@@ -32,12 +33,13 @@ class Incumbent:
     is_converged: Flag = saved("past/settled")  # whether it is shown to be a minimum
     has_diverged: Flag = saved("past/ran away")  # whether its run found no floor
     was_cut: Flag = saved("past/cut short")  # whether it has yet to be polished
+    bars: Bars | None = saved("past/bars")
 
     @classmethod
-    def begin(cls, x0: Vector) -> Self:
+    def begin(cls, x0: Vector, bars: Bars | None) -> Self:
         """The incumbent before any evaluation, at x0."""
-        zero = xp.zeros_like(x0[0])
-        return cls(x0, zero + np.inf, zero + np.inf, zero, *[zero > 0] * 3)
+        zero, no = xp.zeros_like(x0[0]), xp.zeros_like(x0[0], bool)
+        return cls(x0, zero + np.inf, zero + np.inf, zero, no, no, no, bars)
 
     @property
     def converged_range(self) -> ConvergedRange:
@@ -94,6 +96,7 @@ class Incumbent:
             converges,
             has_diverged,
             self.was_cut,
+            self.bars,
         )
         lower = is_better(found, self)
         incumbent = select(
@@ -104,4 +107,12 @@ class Incumbent:
             incumbent,
             estimate=xp.where(lower, found.x, incumbent.estimate),
             was_cut=xp.where(leads, is_cut, self.was_cut),
+            bars=found.bars and self._bars_after(found),
         )
+
+    def _bars_after(self, found: Handover) -> Bars | None:
+        """Error bars last until others replace them, or a clearly better point is found."""
+        assert found.bars is not None
+        has_some = ~xp.isnan(found.bars.marks).all(axis=0)
+        is_due = self.is_beaten_by(found) | has_some & self.is_matched_by(found)
+        return select(is_due, found.bars, self.bars)

@@ -272,10 +272,8 @@ class Local(Phase[LocalState]):
                 wanted, limits.boxed(state.x, state.frame, box)
             )
         move, multipliers = lanes.weighted_sum(step, state.frame), duals[: counts.rows]
-        if box is not None:  # Land on a bound exactly.
-            low, high = xp.split(duals[counts.rows :] > 0, 2)
-            face = xp.where(low, box.lower, box.upper)
-            move = xp.where(low | high, face - state.x, move)
+        if box is not None:
+            move = quadratic.landed(move, duals[counts.rows :], state.x, box)
 
         # Powell's rule: prices rise at once and fall slowly.
         prices = xp.maximum(_PRICE * multipliers, (multipliers + state.prices) / 2)

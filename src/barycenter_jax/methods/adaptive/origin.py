@@ -87,6 +87,10 @@ class Origin:
         """The origin, from the handover at x0."""
         return cls(found.x, found.value, found.lengths, found.widths)
 
+    def after_descent(self, found: Handover) -> Self:
+        """The origin where no scale phase has run, but a least-squares descent."""
+        return replace(self, value=found.value, widths=found.steps)
+
     def ranges(self, least: Scalar, domain: Domain) -> Ranges:
         """The ranges, once f has fallen to `least`.
 

@@ -14,6 +14,7 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
+from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import LARGEST_FRAME, End, Handover, is_better, is_nil
 from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.problem.domain import Domain
@@ -47,6 +48,7 @@ class Stage(enum.IntEnum):
     RESTART = 6  # not a phase: the run is over
     SCOUT = 7
     MODEL = 8
+    RESIDUALS = 9
 
     @property
     def prefix(self) -> str:
@@ -92,8 +94,15 @@ class Schedule:
     runs_once: bool = static(default=False)  # Then no restart is compiled.
 
     @property
+    def descent(self) -> Stage:
+        """The stage with which a descent begins."""
+        return Stage.RESIDUALS if Stage.RESIDUALS in self.stages else Stage.SCALE
+
+    @property
     def first(self) -> Stage:
         """The first stage. A sigma says how wide to start, so no scale phase is needed."""
+        if Stage.RESIDUALS in self.stages:
+            return Stage.RESIDUALS
         if self.sigma is not None:
             return Stage.TRUST if Stage.TRUST in self.stages else Stage.POPULATION
         if self.domain.is_discrete and Stage.SWAPS in self.stages:
@@ -144,12 +153,12 @@ class Schedule:
             # A run opens with the most economical descent that suits the problem.
             (scout & self.domain.is_discrete, Stage.SWAPS),
             (scout & smooth | scale & done & state.is_opening, Stage.TRUST),
-            (scout & smooth, Stage.SCALE),
+            (scout & smooth, self.descent),
             (scale & done, Stage.LOCAL),
             # A new best point gets a local run, or swaps, to show that it is a minimum.
             (trust & done & unproven, Stage.SCALE),
-            ((sweep | swaps) & gains, Stage.SCALE),
-            (population & settled & gains, Stage.SCALE),
+            ((sweep | swaps) & gains, self.descent),
+            (population & settled & gains, self.descent),
             (population & settled & gains, Stage.SWAPS),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
@@ -169,7 +178,8 @@ class Schedule:
     def begin(self, x0: Vector) -> tuple[ScheduleState, Flag]:
         """The first state at x0, and whether sigma is valid."""
         widths = guess(x0, self.domain) if self.sigma is None else self.sigma
-        handover, incumbent = self._handover(x0, widths), Incumbent.begin(x0)
+        handover = self._handover(x0, widths)
+        incumbent = Incumbent.begin(x0, handover.bars)
         origin, zero = Origin.of(handover), xp.zeros_like(x0[0], np.int32)
         is_coarse = self._is_coarse(origin.ranges(incumbent.value, self.domain))
         # With real and whole variables, a scout's descent is a population, and not cheap.
@@ -231,6 +241,7 @@ class Schedule:
             self.status(state),
             incumbent.converged_range,
             xp.where(now.varied | is_first_run, status_if_spent, Status.FLAT.value),
+            bars=incumbent.bars,
         )
 
     def _take_finding(
@@ -249,7 +260,9 @@ class Schedule:
         runs = select(
             is_over, runs.after_run(leads | (end == End.RETURNED.value)), runs
         )
-        is_origin = (state.phases == 0) & state.is_at(Stage.SCALE)
+        is_origin = (state.phases == 0) & state.is_at(self.descent)
+        has_scales = self.descent == Stage.SCALE
+        origin = Origin.of(found) if has_scales else state.origin.after_descent(found)
         later = replace(
             state,
             stage=stage,
@@ -259,7 +272,7 @@ class Schedule:
             phases=state.phases + 1,
             is_sure=is_over & incumbent.is_converged & found.varied & runs.is_sure,
             incumbent=incumbent,
-            origin=select(is_origin, Origin.of(found), state.origin),
+            origin=select(is_origin, origin, state.origin),
             runs=runs,
         )
         # One run may follow a ridge for ever. If another does too, there is no floor.
@@ -416,4 +429,6 @@ class Schedule:
         """The handover that starts a run at x."""
         framed = Stage.LOCAL in self.stages and self.domain.kinds is None
         handover = Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)
+        if Stage.RESIDUALS in self.stages:
+            return replace(handover, bars=Bars.unknown(x))
         return handover if Stage.SCALE in self.stages else replace(handover, terms=None)

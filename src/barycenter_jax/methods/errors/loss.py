@@ -6,12 +6,14 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
-from barycenter_jax.base.types import Scalar
+from barycenter_jax.base.types import Flag, Frame, Scalar, Vector
 from barycenter_jax.methods.scale import Scale
+from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
 from . import pattern
+from .bars import Bars
 
 LossKind = Literal["squares", "chi2", "nll"]
 KINDS: tuple[LossKind, ...] = "squares", "chi2", "nll"
@@ -39,6 +41,14 @@ class Loss:
             return xp.full_like(value, self.fixed_rise)
         freedom = (self.observations - parameters).astype(value.dtype)
         return xp.where((freedom > 0) & (value >= 0), value / freedom, np.nan)
+
+    def errors(
+        self, bars: Bars, value: Scalar, converged: Flag, box: Box | None
+    ) -> tuple[Vector, Frame]:
+        """The errors and the covariance, from a descent's `bars` for a rise of 1."""
+        rise = self.rise(value, xp.count(bars.rows.any(axis=1)))
+        marks = xp.where(converged & (rise > 0), bars.marks, np.nan)
+        return Bars(xp.sqrt(rise) * bars.rows, marks).errors(box)
 
 
 def survey_cost(dimension: int, passes: int) -> int:

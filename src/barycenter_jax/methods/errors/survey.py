@@ -38,6 +38,7 @@ from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
 from . import passes, pattern
+from .bars import Bars
 from .loss import Loss
 from .passes import AMPLIFIED, Conclusion, Conjugate, Pass
 from .pattern import Derivatives
@@ -205,18 +206,8 @@ class Survey(Phase[SurveyState]):
             for x in (state.is_known, state.is_open)
         )
         is_open = xp.abs(open_).max(axis=0) >= _INVOLVED * xp.safe_norm(known)
-        std = xp.where(is_open, np.inf, xp.safe_norm(rows))
-        std = xp.where(state.held | (state.end != End.DONE.value), np.nan, std)
-        box = self.domain.box
-        is_fixed = state.held & (box is not None and box.lower == box.upper)
-        std = xp.where(is_fixed, 0, std)
-
-        covariance = lanes.matmul(rows.swapaxes(0, 1), rows)
-        has_bar = xp.isfinite(std)
-        covariance = xp.where(has_bar[:, None] & has_bar[None], covariance, np.nan)
-        covariance = xp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
-        is_diagonal = np.eye(len(std), dtype=bool)[..., None]
-        return std, xp.where(is_diagonal, std**2, covariance)
+        is_unknown = state.held | (state.end != End.DONE.value)
+        return Bars.of(rows, is_open, is_unknown).errors(self.domain.box)
 
     def turn_wide(self, state: SurveyState) -> SurveyState:
         """The state with wide rows, once a narrow pass has failed its check."""

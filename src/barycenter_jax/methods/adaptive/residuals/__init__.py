@@ -1,0 +1,1 @@
+"""The descent of a sum of squares whose residuals are known."""

@@ -1,0 +1,224 @@
+"""What one round shows of its centre: the move from there, and whether it may be a minimum."""
+
+from typing import Self
+
+import numpy as np
+
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.pytrees import pytree, replace, saved
+from barycenter_jax.base.types import Flag, Frame, Integer, Mask, Scalar, Vector
+from barycenter_jax.methods import quadratic
+from barycenter_jax.methods.cloud import Cloud
+from barycenter_jax.methods.errors.bars import Bars
+from barycenter_jax.problem import residuals
+from barycenter_jax.problem.bounds import Box, clip
+from barycenter_jax.problem.domain import Domain
+
+from .linear import Conjugate, Linear, diagonal_of
+from .steps import SEEN, Resolution, Steps, longest
+
+# A coordinate's curiosity is its size, unless it changes the residuals by so many times their
+# length sooner. Marquardt's scaling alone would let a parameter with little effect run away.
+_MARQUARDT = 100
+_ROUNDINGS = 4  # A change of f counts if it is so many of its rounding errors.
+# Where f has stopped falling, a gain is let go that is under these shares of f and of the
+# residuals' variance.
+_OF_VALUE, _OF_VARIANCE = 3e-4, 0.1
+_CLEAR_RISE = 30  # The test of a claim raises f by so many tolerances at least,
+_FURTHEST = 0.5  # but moves no coordinate by more than this share of its size.
+# A step that changed nothing is tested at these multiples, and then so that its coordinate
+# shrinks by these factors: a plateau often ends near 0.
+_MULTIPLES = np.array([-5, 5, np.inf, 0, 0, 0], np.float32)
+_SHRINKING = np.array([1, 1, 1, 1e-2, 1e-4, 1e-6], np.float32)
+_CUSP = 0.3  # the share of the expected change below which a step shows a cusp
+_FAR = 100  # The multiple inf stands for this one, or for a move of 1 if that is more.
+TESTS = len(_MULTIPLES)
+
+
+@pytree
+class Centre:
+    """A point at which the residuals have been made linear."""
+
+    x: Vector = saved("point")
+    value: Scalar = saved("value")
+    steps: Steps = saved("steps")  # conjugate
+    # The multiple of each that changes the residuals by 1; 0 if it changes nothing.
+    lengths: Vector = saved("lengths")
+    rounding: Scalar = saved("rounding")  # the length of the residuals' rounding errors
+    variance: Scalar = saved("variance")  # of one residual
+    tolerance: Scalar = saved("tolerance")  # the least change of f that means anything
+    gain: Scalar = saved("gain")  # the fall that Gauss and Newton's whole step promises
+    is_sound: Flag = saved("sound")  # whether the steps were good enough to trust that
+    is_minimum: Flag = saved("minimum")  # whether that leaves nothing to gain
+    # Whether a row that once changed the residuals no longer does, as when x has run away.
+    has_faded: Flag = saved("faded")
+    rank: Integer = saved("rank")  # the most rows that have clearly done so
+    move: Vector = saved("move")  # to the barycenter
+    promise: Scalar = saved("promise")  # the fall that the move should bring
+
+    @classmethod
+    def untested(cls, x: Vector) -> Self:
+        zero = xp.zeros_like(x[0])
+        no, steps = zero > 0, Steps.first(x)
+        return cls(
+            x=x,
+            value=zero + np.inf,
+            steps=steps,
+            lengths=0 * x,
+            rounding=zero,
+            variance=zero,
+            tolerance=zero,
+            gain=zero,
+            is_sound=no,
+            is_minimum=no,
+            has_faded=no,
+            rank=zero.astype(np.int32),
+            move=0 * x,
+            promise=zero,
+        )
+
+    def after(
+        self,
+        cloud: Cloud,
+        steps: Steps,
+        damping: Scalar,
+        rounds: Integer,
+        is_stalled: Flag,
+        domain: Domain,
+    ) -> Self:
+        """The centre of a round that has taken those `steps`, where this is the best so far."""
+        x, value = cloud.points()[0], cloud.outcome.values[0]
+        found = Linear.of(cloud)
+        unit, norm, held = found.unit, found.norm, domain.touches(x)
+        earlier = xp.fmin(xp.sqrt(value / self.value), 1) * self.rounding / unit
+        seen = Resolution.of(found, x, self.steps.sizes, earlier, rounds)
+
+        lowest = xp.sqrt(xp.minimum(value, self.value)) / unit
+        weights = xp.where(seen.sizes > 0, lowest / seen.sizes, 0)
+        weights = xp.sqrt(damping) * xp.maximum(weights, found.axes / _MARQUARDT)
+        damped, whole = Conjugate.of(
+            found, weights, held | seen.is_long, seen.floors(found)
+        )
+        damped = damped._replace(slopes=xp.where(whole.is_clear, damped.slopes, 0))
+        move, promise = _to_barycenter(x, damped, weights, domain.box)
+        move, promise = (xp.where(seen.is_too_long, 0, a) for a in (move, promise))
+        steps, factors, is_usable = seen.next_steps(found, whole, x, steps)
+
+        # A step from a bound goes inward, so its coordinate gains only if f falls along it.
+        gains = xp.where(
+            held & (whole.slopes > 0), 0, (whole.lengths * whole.slopes) ** 2
+        )
+        gain, rounding = xp.sum(gains, axis=0), seen.rounding
+        error = rounding * (norm * found.residuals**-0.5 + rounding)
+        tolerance = (norm / seen.clearance) ** 2 + _ROUNDINGS * error
+        small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
+        is_down = (gain <= tolerance) | is_stalled & (gain <= small)
+        is_exact = norm <= 2 * (rounding + seen.grain)
+        is_down = is_down | is_exact
+        rank = xp.maximum(
+            self.rank, xp.count(whole.is_clear & (whole.squares > (seen.aim / 3) ** 2))
+        )
+        # An amplitude on its bound of 0 hides the parameters of its term, and rightly.
+        has_faded = (xp.count(whole.is_clear) < rank) & ~is_exact & ~held.any(axis=0)
+        is_sound = (
+            (is_usable | ~domain.is_real(x)).all(axis=0)
+            & ~seen.is_too_long
+            & ~seen.is_long.any(axis=0)
+        )
+        left = xp.where(is_down, gain + seen.aim * xp.sqrt(gain) / 2, 0)
+        return type(self)(
+            x=x,
+            value=value,
+            steps=steps,
+            lengths=whole.lengths / (factors * unit),
+            rounding=rounding * unit,
+            variance=value / found.residuals,
+            tolerance=(tolerance + left) * unit**2,
+            gain=gain * unit**2,
+            is_sound=is_sound,
+            is_minimum=is_sound & is_down,
+            has_faded=has_faded,
+            rank=rank,
+            move=move,
+            promise=promise * unit**2,
+        )
+
+    def shortened(self, share: float) -> Self:
+        """The same centre, with that share of its move."""
+        promise = share * (2 - share) * self.promise
+        return replace(self, move=share * self.move, promise=promise)
+
+    def arrival(self, box: Box | None) -> Vector:
+        """Where the move ends."""
+        x = self.x + self.move
+        for face in (
+            (box.lower, box.upper) if box else ()
+        ):  # The sum may round past one.
+            x = xp.where(self.move == face - self.x, face, x)
+        return clip(x, box)
+
+    def long_steps(self, test: Integer) -> Steps:
+        """The steps of that test of a claim. The first goes one error back along each row."""
+        rows, sizes = self.steps.rows, self.steps.sizes
+        test = xp.clip(test, 0, TESTS - 1)
+        multiple, shrinking = (
+            xp.of(test).asarray(x)[test] for x in (_MULTIPLES, _SHRINKING)
+        )
+        rise = xp.maximum(self.variance, _CLEAR_RISE * self.tolerance)
+        known = xp.minimum(
+            self.lengths * xp.sqrt(rise), longest(rows, _FURTHEST * sizes)
+        )
+        own = diagonal_of(rows)
+        multiple = xp.minimum(multiple, xp.maximum(_FAR, 1 / xp.abs(own)))
+        unseen = multiple + (shrinking - 1) * self.x / own
+        rows = _finite(xp.where(self.lengths > 0, -known, unseen)[:, None] * rows)
+        # Two rows may lower f only together, and with either sign, as a product of zeros does.
+        is_turned = xp.arange(len(rows), rows)[:, None] * test % 2 > 0
+        signs = xp.where(is_turned, -1, xp.ones_like(sizes))
+        return Steps(rows, lanes.weighted_sum(signs, rows), sizes)
+
+    def has_cusp(self, cloud: Cloud) -> Flag:
+        """Whether a long step of the first test changed the residuals far less than it should.
+
+        They then are steep only just here, as the root of an absolute value is at 0.
+        """
+        points, outcome = cloud.points(), cloud.outcome
+        assert outcome.gram is not None
+        offsets = points[1:-1] - points[0]
+        multiples = diagonal_of(offsets) / diagonal_of(self.steps.rows)
+        expected = xp.abs(multiples) / self.lengths / residuals.unit(outcome.values)
+        seen = xp.sqrt(diagonal_of(outcome.gram.products)[1:-1])
+        return ((self.lengths > 0) & (seen < _CUSP * expected)).any(axis=0)
+
+    def unit_rows(self, held: Mask) -> Frame:
+        """The rows along which f rises by 1, without those that are `held` or show nothing."""
+        return xp.where(held, 0, self.lengths)[:, None] * self.steps.rows
+
+    def bars(self, held: Mask) -> Bars:
+        """The errors for a rise of 1. A row that changes nothing leaves open what it moves."""
+        known, is_unseen = self.unit_rows(held), (self.lengths == 0) & ~held
+        unseen = xp.abs(xp.where(is_unseen[:, None], self.steps.rows, 0)).max(axis=0)
+        return Bars.of(
+            known, unseen > 2 * SEEN * self.rounding * xp.safe_norm(known), held
+        )
+
+
+def _finite(x: Frame) -> Frame:
+    return xp.where(xp.isfinite(x), x, 0)
+
+
+def _to_barycenter(
+    x: Vector, damped: Conjugate, weights: Vector, box: Box | None
+) -> tuple[Vector, Scalar]:
+    """The damped move within the box, and the fall that the linear residuals promise for it."""
+    frame = damped.lengths[:, None] * damped.rows
+    step = wanted = -damped.lengths * damped.slopes
+    if box is not None:
+        limits = quadratic.Inequalities(x[:0], frame[:0]).boxed(x, frame, box)
+        step, multipliers = quadratic.project(wanted, limits)
+    move = lanes.weighted_sum(step, frame)
+    if box is not None:
+        move = quadratic.landed(move, multipliers, x, box)
+    return _finite(move), xp.sum(
+        step * (2 * wanted - step) + (weights * move) ** 2, axis=0
+    )

@@ -1,0 +1,256 @@
+"""The least-squares phase: it moves to the barycenter of linear residuals.
+
+For a Gaussian curiosity, that is the step of Levenberg and Marquardt, and nu is one over their
+damping. A round tests a centre, a step along each row of a frame, and a point very near. Once
+the residuals promise no gain, further rounds test that claim with long steps.
+"""
+
+import numpy as np
+
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.lanes import select
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
+from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Values, Vector
+from barycenter_jax.methods.archive import Archive
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.errors.bars import Bars
+from barycenter_jax.methods.phase import (
+    End,
+    Finding,
+    Handover,
+    Phase,
+    first_end,
+    has_returned,
+)
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.domain import Domain
+
+from .centre import TESTS, Centre
+from .linear import diagonal_of
+from .steps import Steps
+
+_FIRST_DAMPING = 0.2  # A move by the size of x then costs this share of f.
+_LEAST_CHANGE = 0.1  # the factor on the damping after a move that keeps its promise
+# A move that ends higher may only have left the floor of a bent valley. So up to so many more
+# moves go on from there, each damped so many times more, before the search turns back.
+_DETOURS, _CAUTION = 3, 5
+_RETREAT = (
+    0.25  # It then takes this share of the move, and divides the damping by as much.
+)
+_STALLED, _PATIENCE = (
+    2,
+    10,
+)  # So many rounds in a row without a fall are a stall, or a kink.
+_CLEARLY = 10  # Values that are so many tolerances apart are told apart.
+# A run that has taken so many rounds ends, unless as many more would take off this share of f,
+# at the pace of the last few.
+_LONG, _WORTHWHILE, _MEMORY = 60, 1e-3, 8
+_NEARLY = 1e-4  # Once a move promises only this share of f, the rounding matters again.
+
+
+@pytree
+class LeastSquaresState:
+    """The best centre, and the next round."""
+
+    handover: Handover = saved("start")
+    best: Centre = saved("best")
+    first: Scalar = saved("first")  # the value at the start
+    trial: Vector = saved("trial")  # the next centre
+    steps: Steps = saved("steps")
+    damping: Scalar = saved("damping")
+    detours: Integer = saved("detours")  # moves in a row from centres above the best
+    idle: Integer = saved("idle")  # rounds in a row in which f did not fall
+    pace: Scalar = saved("pace")  # a fading mean of the falls, each as a share of f
+    rounds: Integer = saved("rounds")
+    tests: Integer = saved("tests")  # that a claim has passed; -1 until there is one
+    end: Integer = saved("end")
+
+
+@pytree
+class LeastSquares(Phase[LeastSquaresState]):
+    """The phase. It must be told a whole round at once, with its `Gram`."""
+
+    domain: Domain
+    dimension: int = static()
+
+    needs_own_points = False
+    reads_residuals = True
+
+    @property
+    def size(self) -> int:
+        return self.dimension + 2
+
+    def start(self, handover: Handover, clock: Clock) -> LeastSquaresState:
+        best = Centre.untested(handover.x)
+        count = xp.zeros_like(best.value, np.int32)
+        return LeastSquaresState(
+            handover=handover,
+            best=best,
+            first=best.value,
+            trial=best.x,
+            steps=best.steps,
+            damping=xp.full_like(best.value, _FIRST_DAMPING),
+            detours=count,
+            idle=count,
+            pace=xp.ones_like(best.value),
+            rounds=count,
+            tests=count - 1,
+            end=count,
+        )
+
+    def draw(self, state: LeastSquaresState, clock: Clock, rows: Indices) -> Draws:
+        """The centre and its steps. One that a bound would cut short is turned round."""
+        x, box, frame, near = (
+            state.trial,
+            self.domain.box,
+            state.steps.rows,
+            state.steps.near,
+        )
+        if box is not None:
+            own = xp.stack([diagonal_of(frame), near])
+            ahead, behind = (xp.abs(clip(x + sign * own, box) - x) for sign in (1, -1))
+            signs = xp.where(ahead < behind / 2, -1, xp.ones_like(own))
+            frame, near = signs[0][:, None] * frame, signs[1] * near
+        moves = xp.concatenate([xp.zeros_like(x)[None], frame, near[None]])
+        return Draws(clip(x + xp.where(xp.isfinite(moves), moves, 0), box)[rows])
+
+    def needs(self, state: LeastSquaresState) -> Values:
+        """The centre, the steps that can teach anything, and the near point when it matters."""
+        best = state.best
+        rows = self.domain.is_real(best.x) & ((state.tests < 1) | (best.lengths == 0))
+        near = (
+            (best.promise < _NEARLY * best.value)
+            | (state.idle > 0)
+            | (state.tests >= 0)
+        )
+        return xp.concatenate([xp.ones_like(near)[None], rows, near[None]])
+
+    def learn(
+        self, state: LeastSquaresState, clock: Clock, cloud: Cloud
+    ) -> LeastSquaresState:
+        is_claimed, old = state.tests >= 0, state
+        state = lanes.where_any(~is_claimed, lambda: self._descend(old, cloud), state)
+        state = lanes.where_any(
+            is_claimed, lambda: self._judge(old, clock, cloud), state
+        )
+        best, tests = state.best, state.tests
+        trial, steps = lanes.where_any(
+            tests >= 0,
+            lambda: (best.x, best.long_steps(tests)),
+            (state.trial, state.steps),
+        )
+        return replace(state, trial=trial, steps=steps, rounds=state.rounds + 1)
+
+    def finding(self, state: LeastSquaresState) -> Finding:
+        """The best centre. Over its widths f would double, and over its steps undo its fall."""
+        best, start = state.best, state.handover
+        held, sizes = self.domain.touches(best.x), best.steps.sizes
+        widest = xp.where((sizes > 0) & (best.value < np.inf), sizes / 2, start.widths)
+        widths = (
+            xp.safe_norm(best.unit_rows(held))
+            * xp.sqrt(xp.stack([best.value, state.first]))[:, None]
+        )
+        widths, steps = xp.where(widths > 0, xp.minimum(widths, widest), widest)
+        is_converged = state.end == End.CONVERGED.value
+        handover = replace(
+            start,
+            x=best.x,
+            value=best.value,
+            violation=xp.zeros_like(best.value),
+            rounding_error=best.tolerance,
+            widths=widths,
+            steps=steps,
+            bars=select(is_converged, best.bars(held), Bars.unknown(best.x)),
+        )
+        return Finding(state.end, handover, 1 / (state.damping * best.value))
+
+    def is_running(self, state: LeastSquaresState) -> Flag:
+        return state.end == End.NOT_YET.value
+
+    def _descend(self, state: LeastSquaresState, cloud: Cloud) -> LeastSquaresState:
+        """Takes the round's centre as the best, goes on from it all the same, or turns back."""
+        old, values = state.best, cloud.outcome.values
+        fall = old.value - values[0]
+        is_better = (values[0] < np.inf) & (
+            fall >= -xp.minimum(old.tolerance, old.value)
+        )
+        idle = xp.where(fall > old.tolerance, 0, state.idle + 1)
+        damping = _next_damping(state, fall, is_better)
+        here = old.after(
+            cloud, state.steps, damping, state.rounds, idle >= _STALLED, self.domain
+        )
+        may_return = (state.detours < _DETOURS) & (
+            here.value - here.promise < old.value
+        )
+        is_detour = may_return & ~is_better
+        best = select(is_better, here, select(is_detour, old, old.shortened(_RETREAT)))
+        source = select(is_detour, here, best)
+        trial, steps = source.arrival(self.domain.box), source.steps
+        if self.domain.box is not None:
+            steps = steps.pinned(self.domain.touches(trial))
+        differs = ((values != best.value) & (values < np.inf)).any(axis=0)
+        share = xp.clip(xp.fmin(fall / old.value, 1), 0, 1)
+        state = replace(
+            state,
+            handover=replace(state.handover, varied=state.handover.varied | differs),
+            best=best,
+            first=xp.where(old.value < np.inf, state.first, best.value),
+            trial=trial,
+            steps=steps,
+            damping=xp.where(is_better | is_detour, damping, state.damping / _RETREAT),
+            detours=xp.where(is_detour, state.detours + 1, 0),
+            idle=idle,
+            pace=state.pace + (share - state.pace) / _MEMORY,
+            tests=xp.where(best.is_minimum, 0, -1),
+        )
+        return replace(state, end=_end(state))
+
+    def _judge(
+        self, state: LeastSquaresState, clock: Clock, cloud: Cloud
+    ) -> LeastSquaresState:
+        """Starts afresh from a point that refutes the claim, or counts a test passed."""
+        best, start, tests = state.best, state.handover, state.tests + 1
+        lowest = Archive.of(cloud.points(), cloud.outcome).best()
+        has_unseen = ((best.lengths == 0) & self.domain.is_real(best.x)).any(axis=0)
+        difference = xp.abs(cloud.outcome.values[0] - best.value)
+        ends = {
+            End.NOISY: start.is_noise(
+                difference - _CLEARLY * best.rounding**2, best.value
+            ),
+            End.ROUGH: (tests == 1) & best.has_cusp(cloud),
+            End.DONE: best.has_faded & (tests == TESTS),
+            End.CONVERGED: ~has_unseen | (tests == TESTS),
+        }
+        varied = start.varied | (cloud.outcome.values > best.value).any(axis=0)
+        start = replace(start, varied=varied)
+        afresh = self.start(replace(start, x=lowest.points[0]), clock)
+        return select(
+            lowest.values[0] < best.value - _CLEARLY * best.tolerance,
+            replace(afresh, handover=start),
+            replace(state, handover=start, tests=tests, end=first_end(ends)),
+        )
+
+
+def _next_damping(state: LeastSquaresState, fall: Scalar, is_better: Flag) -> Scalar:
+    """The damping, by how well the last move kept its promise (Nielsen, 1999)."""
+    old = state.best
+    ratio = xp.where(old.promise > old.tolerance, xp.clip(fall / old.promise, 0, 1), 1)
+    change = xp.maximum(1 - (2 * ratio - 1) ** 3, _LEAST_CHANGE)
+    change = xp.where(state.detours > 0, change / _CAUTION, change)
+    change = xp.where(old.promise > 0, xp.where(is_better, change, _CAUTION), 1)
+    return xp.maximum(change * state.damping, float(np.finfo(fall.dtype).eps) ** 2)
+
+
+def _end(state: LeastSquaresState) -> Integer:
+    """How the descent has ended with this round, if it has."""
+    best, start = state.best, state.handover
+    reach = _CLEARLY * (best.gain + best.tolerance)
+    ends = {
+        End.ROUGH: (best.value == np.inf)
+        | (state.idle >= _PATIENCE) & ~best.is_minimum,
+        End.RETURNED: has_returned(best.x, best.value, start),
+        End.OUTDONE: best.is_sound & (best.value - reach > start.best_value),
+        End.DONE: (state.rounds > _LONG) & (_LONG * state.pace < _WORTHWHILE),
+    }
+    return first_end(ends)

@@ -1,0 +1,43 @@
+"""Error bars as rows, which are conjugate and each one error long."""
+
+from typing import Self
+
+import numpy as np
+
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.pytrees import pytree, saved
+from barycenter_jax.base.types import Frame, Mask, Vector
+from barycenter_jax.problem.bounds import Box
+
+
+@pytree
+class Bars:
+    """The rows, and what stands in place of a number for some parameters."""
+
+    rows: Frame = saved("rows")
+    marks: Vector = saved(
+        "marks"
+    )  # inf where f does not rise, NaN if unknown, and else 0
+
+    @classmethod
+    def of(cls, rows: Frame, is_open: Mask, is_unknown: Mask) -> Self:
+        marks = xp.where(is_open, np.inf, xp.zeros_like(rows[0]))
+        return cls(rows, xp.where(is_unknown, np.nan, marks))
+
+    @classmethod
+    def unknown(cls, x: Vector) -> Self:
+        return cls(xp.zeros_like(x[:, None] * x), xp.full_like(x, np.nan))
+
+    def errors(self, box: Box | None) -> tuple[Vector, Frame]:
+        """The errors and the covariance. Both are 0 for a parameter that the box fixes."""
+        std = xp.where(self.marks == 0, xp.safe_norm(self.rows), self.marks)
+        is_fixed = xp.zeros_like(std, bool) | (
+            box is not None and box.lower == box.upper
+        )
+        std = xp.where(is_fixed, 0, std)
+        covariance = lanes.matmul(self.rows.swapaxes(0, 1), self.rows)
+        has_bar = xp.isfinite(std)
+        covariance = xp.where(has_bar[:, None] & has_bar[None], covariance, np.nan)
+        covariance = xp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
+        is_diagonal = np.eye(len(std), dtype=bool)[..., None]
+        return std, xp.where(is_diagonal, std**2, covariance)

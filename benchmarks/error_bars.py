@@ -41,7 +41,7 @@ def row(name: str) -> list[float]:
     model, drawn = models.MODELS[name], models.sample(name, DATA_SETS, 0)
     kind = {"errors": "squares", "observations": drawn.data.shape[1]}
     fits = bj.minimize_many(
-        solvers.traced_loss(name),
+        solvers.traced(name),
         drawn.guesses,
         args=(drawn.data,),
         in_axes=0,

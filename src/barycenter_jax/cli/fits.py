@@ -26,8 +26,8 @@ class Decays(NamedTuple):
         return np.asarray((self.fits.x["rate"] - self.rates) / self.fits.std["rate"])
 
 
-def _misfit(p: dict[str, jax.Array], signal: jax.Array) -> jax.Array:
-    return jnp.sum((p["height"] * jnp.exp(-p["rate"] * _SECONDS) - signal) ** 2)
+def _residuals(p: dict[str, jax.Array], signal: jax.Array) -> jax.Array:
+    return p["height"] * jnp.exp(-p["rate"] * _SECONDS) - signal
 
 
 def run(count: int, seed: int) -> Decays:
@@ -36,14 +36,14 @@ def run(count: int, seed: int) -> Decays:
     rates = random.uniform(100, 400, count)
     signals = random.normal(800 * np.exp(-rates[:, None] * _SECONDS), _NOISE)
     fits = minimize_many(
-        _misfit,
+        _residuals,
         {"height": 500.0, "rate": 50.0},
         x0_axes=None,
         args=(signals,),
         in_axes=0,
         method=adaptive(restarts=0),
         errors="squares",
-        observations=len(_SECONDS),
+        residuals=True,
     )
     decays = Decays(rates, signals, fits)
     covered = np.mean(np.abs(decays.pulls) < 1)

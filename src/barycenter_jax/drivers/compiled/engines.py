@@ -23,7 +23,7 @@ from barycenter_jax.search.options import Options
 # The seconds that the compiler takes for all phases of one search, and for a population alone.
 _COMPILING, _COMPILING_POPULATION = 7.0, 3.0
 _FOR_ONE_RUN, _FOR_A_BATCH, _FOR_AN_ACCELERATOR = 0.75, 1.5, 5  # factors on those
-_FOR_ONE_FIT = 0.25  # the same, for one run on residuals
+_FOR_ONE_FIT = 0.45  # the same, for one run on residuals
 # The seconds that NumPy takes beyond a compiled search:
 _QUERY = 1.2e-3  # for an ask and its tell, however many searches make them together
 _POINT, _COORDINATE = 3.5e-7, 4e-8  # for a test point, and for each of its coordinates

@@ -174,7 +174,7 @@ def _outcomes(
             objective.dtype
         )
 
-    def columns(found: Outcome) -> jax.Array:
+    def columns(found: Outcome) -> Any:
         if group == 1:
             return found.table.T
         grouped = jax.tree.map(

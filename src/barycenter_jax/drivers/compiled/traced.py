@@ -34,6 +34,9 @@ from .tile import (
 _FEWEST_TILES = 16  # A batch that fills fewer wide tiles is small.
 _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
 _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by itself.
+_RESIDUAL_ROUND = (
+    4  # That has so many times the operations to pay for, by a wider tile.
+)
 _METHOD_WORK = 200  # about the work that a method does for each number in a population
 
 
@@ -144,6 +147,7 @@ class TracedRunner:
         heavy = sizes.power_of_2(
             size.tile_work / (1 + self.problem.objective.cost.work)
         )
+        heavy *= _RESIDUAL_ROUND if any(q.reads_residuals for q in queries) else 1
         width = min(wanted, max(heavy, fewest if is_step else _VECTOR), size.most_lanes)
         # In a small batch few searches restart at a time, and wide tiles would be mostly empty.
         is_light = heavy >= fewest and numbers <= size.tile_numbers

@@ -1,8 +1,9 @@
 """`adaptive`, the self-tuning search: its options, and which phases a problem gets.
 
-A search is a sequence of phases (`phase.py`), in the order that `schedule.py` decides.
-`scale.py` finds a step for each axis. `local.py` and `trust/` descend where f is smooth, and
-`population/` where it is not. `scout.py`, `sweep.py` and `swaps.py` look for other minima.
+A search is a sequence of phases (`../phase.py`), in the order that `schedule.py` decides.
+`../scale.py` finds a step for each axis. `local.py` and `trust/` descend where f is smooth,
+`residuals/` where it is a sum of known squares, `noisy/` where it is noisy, and `population/`
+anywhere. `scout.py`, `sweep.py` and `swaps.py` look for other minima.
 `machine.py` and `buffer.py` join them for ask and tell.
 
 Inside this package every array ends in an axis of searches, called lanes. `base/types.py`
@@ -85,7 +86,7 @@ class Adaptive(Method):
         has_categories = domain.kinds is not None and any(domain.kinds.categories)
         fits_noise = noisy is not False and has_frames
         fits_noise = fits_noise and not (domain.counts.rows or has_categories)
-        offers = {
+        offers: dict[Stage, Any] = {
             Stage.SCALE: has_reals
             and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),

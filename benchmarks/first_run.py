@@ -35,8 +35,9 @@ def asks_and_tells(method=bj.adaptive()):
 
 def readme(times=np.linspace(0, 0.02, 40)):
     signals = 800 * np.exp(-np.linspace(100, 400, 1000)[:, None] * times)
-    misfit = lambda p, signal: ((p[0] * jax.numpy.exp(-p[1] * times) - signal) ** 2).sum()
-    return bj.minimize_many(misfit, np.tile([500.0, 50], (1000, 1)), args=signals, in_axes=0)
+    misfit = lambda p, signal: p[0] * jax.numpy.exp(-p[1] * times) - signal
+    starts = np.tile([500.0, 50], (1000, 1))
+    return bj.minimize_many(misfit, starts, args=signals, in_axes=0, residuals=True)
 """
 CALLS = {
     "minimize, restarts=0": "bj.minimize(rosenbrock, x0, method=bj.adaptive(restarts=0))",

@@ -92,9 +92,12 @@ def test_history_and_count_match_the_calls_made(max_evals, calls):
     seen, fun = calls
     seen.clear()
     method = bj.classic(population=5)
-    result = bj.minimize(fun, X0, method=method, max_evals=max_evals, stochastic=True)
+    result = bj.minimize(
+        fun, X0, method=method, max_evals=max_evals, stochastic=True, history=True
+    )
     jax.effects_barrier()
     points, keys = map(np.array, zip(*seen, strict=True))
+    assert_array_equal(result.history.points, points)
     assert result.nfev == len(seen) == max_evals == len(np.unique(keys, axis=0))
     assert_array_equal(points[-1], result.estimate)
     assert_array_equal(points[np.sum((points - 2) ** 2, axis=1).argmin()], result.x)

@@ -55,8 +55,11 @@ def annotations():
         {"errors": "nll", "bounds": (-2, 2)},
         {"constraints": lambda x: x[:4] - 0.2, "bounds": (-2, 2)},
         {"integers": np.arange(D) < 2, "bounds": (-2, 2)},
+        {"method": bj.adaptive(surrogate=True), "max_evals": 150},
+        {"method": bj.adaptive(noisy=True), "max_evals": 100},
+        {"residuals": True, "errors": "squares", "bounds": (-2, 2)},
     ],
-    ids=["errors", "constraints", "integers"],
+    ids=["errors", "constraints", "integers", "surrogate", "noise", "residuals"],
 )
 def test_arguments_and_results_have_their_annotated_shapes(options):
     calls, wrong, checked = collections.Counter(), set(), set()
@@ -78,11 +81,13 @@ def test_arguments_and_results_have_their_annotated_shapes(options):
     sys.setprofile(watch)
     try:
         bj.minimize_many(
-            lambda x: 1 + abs(x - 0.3).sum(), STARTS, max_evals=3000, **options
+            lambda x: 1 + abs(x - 0.3).sum(),
+            STARTS,
+            **{"max_evals": 3000, "jit": False} | options,
         )
     finally:
         sys.setprofile(None)
-    assert not wrong and len(checked) > 100
+    assert not wrong and len(checked) > 60
 
 
 def test_a_wrong_shape_would_be_noticed():

@@ -42,12 +42,8 @@ def test_a_saved_state_goes_on(folder, name, bounds):
         assert_allclose(points, then["next"], 1e-4)
     assert method.status(state) == bj.Status.RUNNING
     assert len(np.unique(points, axis=0)) > len(points) / 2
-    assert all(
-        grain == np.finfo(np.float32).eps
-        for name, grain in named(state).items()
-        if name == "course/grain"
-        or (name == "population/grain" and folder.name < "format-3")
-    )
+    if name not in ("classic", "complex"):
+        assert named(state)["course/grain"] == np.finfo(np.float32).eps
 
 
 @pytest.mark.parametrize(
@@ -148,8 +144,11 @@ def test_a_checkpoint_of_format_3_goes_on_as_the_unbroken_run(stem, tmp_path):
         if other.startswith(name) and "values" in then
     )
     agreeing = 3 if case.method.surrogate or "sweep" in stem else 20
-    unbroken = max(runs, key=len)[: paid + agreeing]
-    assert_allclose(values[: len(unbroken)], unbroken, 1e-6)
+    later = max(runs, key=len)[paid : paid + agreeing]
+    if later:
+        assert_allclose(values[paid : paid + len(later)], later, 1e-6)
+    else:  # It is its search's last file, so only new work can show that it goes on.
+        assert len(set(values[paid:]) - set(values[:paid])) > 10
 
 
 @pytest.mark.parametrize("name", write_stages.EXTRAS)

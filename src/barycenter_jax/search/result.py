@@ -1,5 +1,6 @@
 """What a driver returns."""
 
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +19,9 @@ from barycenter_jax.status import Status, message_at_minimum
 
 if TYPE_CHECKING:
     import pandas
+
+
+_LINE = 200  # the most characters in one row of a printed result
 
 
 class History(NamedTuple):
@@ -197,6 +201,15 @@ class Result:
         every, some = finite.all(axis=0).sum(), finite.any(axis=0).sum()
         return f"{every} have errors for all parameters, and {some - every} for some"
 
+    def _held_in_words(self) -> dict[str, str]:
+        """A row that names the parameters without errors, if others have them."""
+        errors = parameters.named(self.std, 0)
+        held = [name for name, error in errors.items() if np.isnan(error)]
+        if not held or not any(error > 0 for error in errors.values()):
+            return {}
+        names = textwrap.shorten(", ".join(held), _LINE, placeholder=" ...")
+        return {"errors": f"hold {names} fixed: on a bound, or discrete"}
+
     def _single_rows(self) -> dict[str, Any]:
         return {
             "status": f"{Status(int(self.code)).name}: {self.message}",
@@ -207,6 +220,7 @@ class Result:
             ),
             **({"violation": f"{float(self.violation):.6g}"} if self.violation else {}),
             "x": self._parameters(),
+            **self._held_in_words(),
             "estimate": _brief(self.estimate),
             "nfev": int(self.nfev),
         }
@@ -241,7 +255,7 @@ def _brief(tree: PyTree) -> str:
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
         text = str(jax.tree.map(plain, tree))
     text = " ".join(text.split())
-    return text if len(text) < 200 else text[:197] + "..."
+    return text if len(text) < _LINE else text[: _LINE - 3] + "..."
 
 
 def map_points(

@@ -149,6 +149,11 @@ def test_a_bound_holds_its_parameter_and_the_others_errors(jit):
         assert_right(held, x[:2], covariance[:2, :2], SIGNALS[0])
 
 
+def test_the_printed_result_says_when_a_bound_holds_the_errors():
+    assert "hold x[2] fixed" in str(black_box(bounds=(None, [np.inf, np.inf, 350])))
+    assert "hold" not in str(black_box())
+
+
 def test_bounded_linear_fits_agree_with_an_active_set_solver():
     from scipy.optimize import lsq_linear
 

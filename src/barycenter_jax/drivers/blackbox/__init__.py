@@ -67,7 +67,7 @@ def minimize_blackbox(
     >>> result.x.round(3).tolist(), bool(result.nfev < 30)
     ([3.0, 3.0], True)
 
-    The options are those of `minimize` but for `mesh`, and these:
+    The options are those of `minimize` but for `mesh` and `jit`, and these:
 
     Args:
       method: `adaptive(surrogate=True)` by default, which asks for one point at a time.

@@ -71,8 +71,9 @@ def minimize(
       args: Further arguments of `fun`. Arrays and numbers among them are traced.
       bounds: `(lower, upper)`, each a number or a pytree like `x0`, perhaps infinite.
       max_evals: The budget. Unless the target is met first, the last evaluation goes to the
-        estimate. The default is 1000 per dimension, from 2000 to 100,000, and lets `adaptive`
-        end sooner if its restarts keep returning to one minimum.
+        estimate, or under noise several. The default is 1000 per dimension, from 2000 to
+        100,000, and lets `adaptive` end sooner
+        if its restarts keep returning to one minimum.
       target: Stop at a value this low or lower.
       stochastic: Call `fun(x, *args, key=key)`, with a fresh key each time.
       history: Record every value, test point and estimate.

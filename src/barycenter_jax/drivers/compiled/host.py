@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -36,6 +36,7 @@ _TILE_NUMBERS = 2**18  # The test points of a larger tile would leave the cache.
 # The most random numbers that are drawn at once, and the most rounds that they are for.
 _AHEAD_NUMBERS, _MOST_AHEAD = 2**14, 32
 _CALL_NUMBERS = 2**15  # the most numbers in the points of one call of the objective
+_CALL_RESIDUALS = 2**18  # and in their residuals, unless one point has more
 _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 # The compiled objective maps over so many points at once, if that is no more work than this.
 _WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
@@ -52,40 +53,28 @@ def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
     if problem.layout.splits_key:
         key_data = sampling.split(problem.key_data, np.arange(count))
     key_data = np.broadcast_to(key_data, (len(key_data), count))
-    evaluator = grouped = _CompiledObjective(problem, batched.objective, key_data, 1)
-    if sizes_read := [
-        p.size for p in getattr(problem.rule, "phases", ()) if p.reads_residuals
-    ]:
-        grouped = _CompiledObjective(problem, batched.objective, key_data, *sizes_read)
-        # It serves single points too, with padding that only a callback could see.
-        evaluator = evaluator if problem.objective.has_side_effects else grouped
+    evaluator = _CompiledObjective(problem, batched.objective, key_data)
     for searches in np.array_split(
         np.arange(count), -(-count // sizes.CPU.most_searches)
     ):
         stream = sampling.stream(key_data[:, searches])
-        runner = HostRunner(
-            problem, batched, searches, stream, evaluator, grouped, meter
-        )
+        runner = HostRunner(problem, batched, searches, stream, evaluator, meter)
         parts.append(phases.run(runner))
         meter.limit = np.inf  # The first part stands for the others.
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
 
 
 class _CompiledObjective:
-    """The objective as one compiled program, for any number of points of any searches.
-
-    If `group` is over 1, it also reduces the residuals of every so many points in a row.
-    """
+    """The objective as one compiled program, for any number of points of any searches."""
 
     def __init__(
-        self,
-        problem: Problem,
-        batched: TracedObjective,
-        key_data: np.ndarray,
-        group: int,
+        self, problem: Problem, batched: TracedObjective, key_data: np.ndarray
     ) -> None:
         objective, d = problem.objective, problem.x0.shape[-1]
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
+        phases = getattr(problem.rule, "phases", ())
+        self.residuals = objective.residuals * any(p.reads_residuals for p in phases)
+        most = min(most, _CALL_RESIDUALS // self.residuals) if self.residuals else most
         widest: float = min(
             _CHUNK_WORK / max(objective.cost.work, 1), _WIDEST_CHUNK, most / 4
         )
@@ -98,7 +87,7 @@ class _CompiledObjective:
         if objective.has_side_effects and not self.is_unpadded:
             widest = 1
         widest = min(widest, sizes.of().tile_bytes / max(objective.cost.bytes, 1))
-        self.group, self.chunk = group, group * sizes.power_of_2(max(widest / group, 1))
+        self.chunk = sizes.power_of_2(max(widest, 1))
         self.capacity = max(most // self.chunk, 1) * self.chunk
         self.in_batched = tuple(jax.tree.leaves(batched))
         self.inputs = jax.tree.map(_on_device, (objective, key_data))
@@ -109,15 +98,33 @@ class _CompiledObjective:
         """f and the constraints, (functions, n), at points of shape (d, n).
 
         `indices`, (2, n), has the search of each point, and its number within that search.
-        With groups, each point's column goes on with its row of the inner products.
         """
-        tables, start = [], 0
+        return np.concatenate(
+            [table for table, _ in self._calls(points, indices)], axis=1
+        )
+
+    def reduced(self, points: np.ndarray, indices: np.ndarray, rows: int) -> Outcome:
+        """The same in lanes of so many `rows` each, with their residuals' inner products."""
+        width, parts = max(self.capacity // rows, 1) * rows, []
+        for start in range(0, points.shape[1], width):
+            calls = self._calls(
+                *(x[:, start : start + width] for x in (points, indices))
+            )
+            tables, misses = zip(*calls, strict=True)
+            values = np.concatenate(tables, axis=1).reshape(-1, rows)
+            residuals = np.concatenate(misses).reshape(*values.shape, -1)
+            parts.append(to_lanes(Outcome(values, residuals=residuals)).reduced())
+        return jax.tree.map(lambda *part: np.concatenate(part, axis=-1), *parts)
+
+    def _calls(
+        self, points: np.ndarray, indices: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """For each call that the points take, its table and its residuals, (n, count)."""
+        start = 0
         while (count := min(points.shape[1] - start, self.capacity)) > 0:
             chunk = self.chunk
             if self.is_unpadded:
-                chunk = count = min(
-                    chunk, self.group * sizes.power_of_2(count // self.group)
-                )
+                chunk = count = min(chunk, sizes.power_of_2(count))
             part, start = np.s_[:, start : start + count], start + count
             self.points[:, :count] = points[part]
             self.indices[:, :count] = indices[part]
@@ -126,17 +133,17 @@ class _CompiledObjective:
             self.points[padding] = points[:, -1:]
             self.indices[padding] = indices[:, -1:]
             chunks = np.int32(-(-count // chunk))
-            table = _outcomes(
+            table, residuals = _outcomes(
                 self.in_batched,
                 chunk,
-                self.group,
+                self.residuals,
                 *self.inputs,
                 self.points,
                 self.indices,
                 chunks,
             )
-            tables.append(np.asarray(table)[:, :count])
-        return np.concatenate(tables, axis=1)
+            residuals = np.asarray(residuals)[:count] if self.residuals else None
+            yield np.asarray(table)[:, :count], residuals
 
 
 def _on_device(leaf: Any) -> Any:
@@ -147,15 +154,16 @@ def _on_device(leaf: Any) -> Any:
 def _outcomes(
     in_batched: tuple[bool, ...],
     chunk: int,
-    group: int,
+    residuals: int,
     objective: TracedObjective,
     key_data: jax.Array,
     points: jax.Array,
     indices: jax.Array,
     chunks: jax.Array,
-) -> jax.Array:
-    """Evaluates the first `chunks` chunks of the points, and returns (functions, capacity).
+) -> tuple[jax.Array, jax.Array | None]:
+    """Evaluates the first `chunks` chunks of the points.
 
+    It returns a table, (functions, capacity), and any `residuals`, (capacity, residuals).
     `in_batched` says which leaves of the objective lead with searches. This is written in plain
     `lax`, which is traced soonest.
     """
@@ -165,25 +173,18 @@ def _outcomes(
         jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
     )
 
-    def one(x: jax.Array, search: jax.Array, number: jax.Array) -> Outcome:
+    def one(x: jax.Array, search: jax.Array, number: jax.Array) -> Any:
         pairs = zip(leaves, in_batched, strict=True)
         own = structure.unflatten(
             row(leaf, search) if mark else leaf for leaf, mark in pairs
         )
-        return own(x, row(key_data, search, 1), number, group > 1).astype(
-            objective.dtype
-        )
+        outcome = own(x, row(key_data, search, 1), number, bool(residuals))
+        outcome = outcome.astype(objective.dtype)
+        value, constraints = outcome.values, outcome.constraints
+        column = value[None] if constraints is None else jnp.append(value, constraints)
+        return column, outcome.residuals
 
-    def columns(found: Outcome) -> Any:
-        if group == 1:
-            return found.table.T
-        grouped = jax.tree.map(
-            lambda x: to_lanes(x.reshape(-1, group, *x.shape[1:])), found
-        )
-        products = Gram.of(grouped.residuals, grouped.values).products
-        return jnp.vstack([found.values, products.swapaxes(1, 2).reshape(group, -1)])
-
-    def evaluate(index: jax.Array, table: jax.Array) -> jax.Array:
+    def evaluate(index: jax.Array, old: Any) -> Any:
         start = jax.lax.mul(index, np.int32(chunk))
         x, (searches, numbers) = (
             jax.lax.dynamic_slice_in_dim(
@@ -192,18 +193,21 @@ def _outcomes(
             for a in (points, indices)
         )
         if chunk == 1:
-            found = jax.tree.map(
-                lambda a: a[None], one(x[:, 0], searches[0], numbers[0])
-            )
+            column, misses = one(x[:, 0], searches[0], numbers[0])
+            found = column[:, None], misses[None] if residuals else None
         else:
-            found = jax.vmap(one, (1, 0, 0))(x, searches, numbers)
-        return jax.lax.dynamic_update_slice_in_dim(
-            table, columns(found), start, 1, allow_negative_indices=False
+            found = jax.vmap(one, (1, 0, 0), (1, 0))(x, searches, numbers)
+        put = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False
         )
+        return put(old[0], found[0], start, 1), put(
+            old[1], found[1], start, 0
+        ) if residuals else None
 
-    functions = 1 + (group if group > 1 else objective.counts.rows)
-    table = jnp.zeros((functions, points.shape[1]), objective.dtype)
-    return jax.lax.fori_loop(np.int32(0), chunks, evaluate, table)
+    capacity, dtype = points.shape[1], objective.dtype
+    table = jnp.zeros((1 + objective.counts.rows, capacity), dtype)
+    first = table, jnp.zeros((capacity, residuals), dtype) if residuals else None
+    return jax.lax.fori_loop(np.int32(0), chunks, evaluate, first)
 
 
 class _HostTile(Tile):
@@ -240,35 +244,41 @@ class _HostTile(Tile):
         flat = points.swapaxes(0, 1).reshape(d, -1)
         indices = np.empty((2, count, self.lanes), np.int32)
         indices[0], indices[1] = self.searches, first + rows
-        indices, functions = indices.reshape(2, -1), 1 + objective.counts.rows
+        indices = indices.reshape(2, -1)
         if counted.all():
-            table = evaluator(flat, indices)[:functions]
+            table = evaluator(flat, indices)
         else:
-            table = np.full((functions, len(counted)), np.nan, objective.dtype)
+            table = np.full(
+                (1 + objective.counts.rows, len(counted)), np.nan, objective.dtype
+            )
             if counted.any():
                 table[:, counted] = evaluator(
                     *(x.compress(counted, 1) for x in (flat, indices))
-                )[:functions]
+                )
         return Outcome.of_table(table.reshape(-1, count, self.lanes).swapaxes(0, 1))
 
     def evaluate_residuals(
         self, points: Any, first: Integer, evals_left: Integer
     ) -> Outcome:
         (count, d, _), objective = points.shape, self.problem.objective
-        is_whole, rows = evals_left >= count, np.arange(count, dtype=np.int32)
-        table = np.full((1 + count, count, self.lanes), np.nan, objective.dtype)
+        is_whole, values = evals_left >= count, self.unknown(count).values
+        products = np.full((count, *values.shape), np.nan, objective.dtype)
         if evals_left[
             ~is_whole
         ].any():  # The end of a budget counts, but teaches nothing.
-            table[0] = self.evaluate(points, first, evals_left * ~is_whole).values
+            values = self.evaluate(points, first, evals_left * ~is_whole).values.copy()
         if is_whole.any():
             self.runner.meter.add(count, self.lanes)
             flat = points.compress(is_whole, 2).transpose(1, 2, 0).reshape(d, -1)
-            numbers = (first[is_whole, None] + rows).ravel()
+            numbers = (first[is_whole, None] + np.arange(count, dtype=np.int32)).ravel()
             indices = np.stack([self.searches[is_whole].repeat(count), numbers])
-            found = self.runner.grouped(flat, indices)
-            table[..., is_whole] = found.reshape(1 + count, -1, count).swapaxes(1, 2)
-        return Outcome(table[0], gram=Gram(table[1:], objective.residuals))
+            found = self.runner.evaluator.reduced(flat, indices, count)
+            assert found.gram is not None
+            values[:, is_whole], products[..., is_whole] = (
+                found.values,
+                found.gram.products,
+            )
+        return Outcome(values, gram=Gram(products, objective.residuals))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -280,7 +290,6 @@ class HostRunner:
     searches: np.ndarray  # the indices of the searches that it runs
     stream: Stream  # (2, searches)
     evaluator: _CompiledObjective
-    grouped: _CompiledObjective  # for a query that reads residuals
     meter: Meter
 
     def with_problem(self, problem: Problem) -> "HostRunner":

@@ -6,8 +6,8 @@ A search is a sequence of phases (`../phase.py`), in the order that `schedule.py
 anywhere. `scout.py`, `sweep.py` and `swaps.py` look for other minima.
 `machine.py` and `buffer.py` join them for ask and tell.
 
-Inside this package every array ends in an axis of searches, called lanes. `base/types.py`
-names their shapes: a `Vector` is (d, lanes), for example, and a `Scalar` or a `Flag` (lanes,).
+Outside `trust/region.py`, every array here ends in an axis of searches, called lanes.
+`base/types.py` names their shapes: a `Vector` is (d, lanes), and a `Scalar` (lanes,).
 """
 
 import functools

@@ -12,7 +12,7 @@ import pytest
 import barycenter_jax as bj
 from barycenter_jax.base.types import Points, Vector
 
-D = 6
+D = 7
 STARTS = np.random.default_rng(0).uniform(-1, 1, (3, D))
 CALLS_CHECKED = 10  # of each function
 
@@ -69,6 +69,8 @@ def test_arguments_and_results_have_their_annotated_shapes(options):
         code = frame.f_code
         if event not in ("call", "return") or code not in known:
             return
+        if "barycenter_jax" not in frame.f_back.f_code.co_filename:
+            return  # JAX rebuilds pytrees with other leaves, such as searches in front.
         calls[code] += 1
         if calls[code] <= 2 * CALLS_CHECKED:
             values = frame.f_locals if event == "call" else {"return": returned}
@@ -87,7 +89,8 @@ def test_arguments_and_results_have_their_annotated_shapes(options):
         )
     finally:
         sys.setprofile(None)
-    assert not wrong and len(checked) > 60
+    assert not wrong, wrong
+    assert len(checked) > 60
 
 
 def test_a_wrong_shape_would_be_noticed():

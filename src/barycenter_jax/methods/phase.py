@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Annotated, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class End(enum.IntEnum):
     NOISY = 9  # Two tests of one point have differed.
 
 
-def first_end(ends: dict[End, Array]) -> Integer:
+def first_end(ends: dict[End, Array]) -> Array:
     """For each lane, the number of the first `End` whose flag holds, or `NOT_YET`."""
     return xp.first_match(zip(ends.values(), ends, strict=True), End.NOT_YET.value)
 
@@ -157,7 +157,7 @@ def is_better(one: Ranked, other: Ranked, by: Scalar | int = 0) -> Flag:
     return (lower | (one.violation < other.violation)) & (one.value < np.inf)
 
 
-def diagonal(lengths: Vector) -> Frame:
+def diagonal(lengths: Annotated[Array, "n lanes"]) -> Annotated[Array, "n n lanes"]:
     """The frame whose rows are the axes with those lengths."""
     return xp.eye(len(lengths), lengths)[..., None] * lengths[None]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, static
-from barycenter_jax.base.types import Indices, Integer, Values, Vector
+from barycenter_jax.base.types import Indices, Integer, Scalar, Values, Vector
 from barycenter_jax.formula.sample import Sample
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Query
@@ -28,7 +28,7 @@ class RepeatsState:
             Sample.empty(xp.broadcast_to(x[0], (1 + constraints, x.shape[-1]))),
         )
 
-    def extremes(self, earlier: Vector) -> Values:
+    def extremes(self, earlier: Scalar) -> Values:
         """Values that are as far apart as the sample's and an `earlier` one."""
         mean = xp.where(self.sample.count[0] > 0, self.sample.mean[0], np.nan)
         return xp.stack([earlier, mean, mean + self.sample.spread[0]])

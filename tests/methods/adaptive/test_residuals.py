@@ -355,3 +355,15 @@ def test_a_callback_sees_only_the_evaluations_that_count(jit):
     fit = bj.minimize(residuals, GUESS, residuals=True, max_evals=14, jit=jit)
     jax.effects_barrier()
     assert len(seen) == fit.nfev == 14
+
+
+def test_a_parameter_that_has_shrunk_by_many_orders_gives_no_false_claim():
+    """From here the valley is long and steep, and its curvature once passed for rounding."""
+    celsius = np.arange(50.0, 130, 5)
+    ohms = 5.6e-3 * np.exp(6181 / (celsius + 345))
+    found = black_box(
+        lambda p: p[0] * np.exp(p[1] / (celsius + p[2])) - ohms,
+        [2, 4e5, 2.5e4],
+        args=(),
+    )
+    assert found.fun < 1 or not found.converged

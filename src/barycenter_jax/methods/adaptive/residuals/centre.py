@@ -6,7 +6,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Flag, Frame, Integer, Mask, Scalar, Vector
+from barycenter_jax.base.types import Array, Flag, Frame, Integer, Mask, Scalar, Vector
 from barycenter_jax.methods import quadratic
 from barycenter_jax.methods.cloud import Cloud
 from barycenter_jax.methods.errors.bars import Bars
@@ -24,6 +24,9 @@ _ROUNDINGS = 4  # A change of f counts if it is so many of its rounding errors.
 # Where f has stopped falling, a gain is let go that is under these shares of f and of the
 # residuals' variance.
 _OF_VALUE, _OF_VARIANCE = 3e-4, 0.1
+# Curvature can pass for rounding. So a claim needs a tolerance under this share of f, or
+# residuals no longer than so many times what the rounding of x does to them.
+_COARSEST, _MOST_GRAINS = 0.01, 1000
 _CLEAR_RISE = 30  # The test of a claim raises f by so many tolerances at least,
 _FURTHEST = 0.5  # but moves no coordinate by more than this share of its size.
 # A step that changed nothing is tested at these multiples, and then so that its coordinate
@@ -113,8 +116,10 @@ class Centre:
         tolerance = (norm / seen.clearance) ** 2 + _ROUNDINGS * error
         small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
         is_down = (gain <= tolerance) | is_stalled & (gain <= small)
-        is_exact = norm <= 2 * (rounding + seen.grain)
-        is_down = is_down | is_exact
+        is_exact = norm <= 2 * (
+            xp.minimum(rounding, _MOST_GRAINS * seen.grain) + seen.grain
+        )
+        is_down = is_down & (tolerance < _COARSEST * norm**2) | is_exact
         rank = xp.maximum(
             self.rank, xp.count(whole.is_clear & (whole.squares > (seen.aim / 3) ** 2))
         )
@@ -203,7 +208,7 @@ class Centre:
         )
 
 
-def _finite(x: Frame) -> Frame:
+def _finite(x: Array) -> Array:
     return xp.where(xp.isfinite(x), x, 0)
 
 

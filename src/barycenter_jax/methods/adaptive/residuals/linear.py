@@ -4,7 +4,7 @@ A frame here is lower triangular: row k moves coordinate k, and those before it.
 kept conjugate, so that float32 can carry the inner products of correlated parameters.
 """
 
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from barycenter_jax.problem import residuals
 _ROUNDINGS = 30  # Elimination leaves so many roundings of a row's square.
 
 
-def diagonal_of(frame: Frame) -> Vector:
+def diagonal_of(frame: Annotated[Array, "n n lanes"]) -> Annotated[Array, "n lanes"]:
     return xp.sum(frame * xp.eye(len(frame), frame)[..., None], axis=1)
 
 

@@ -109,6 +109,8 @@ class Resolution(NamedTuple):
         wanted = (
             xp.where(sizes > 0, _SLACK * aim * is_linear, norm * is_seen) / found.axes
         )
+        # One that has shrunk by far keeps no size at which it would outweigh all terms.
+        sizes = xp.fmin(sizes, (terms + norm) / found.axes)
         sizes = xp.maximum(xp.fmax(wanted, sizes), xp.abs(x))
         sizes = xp.where((sizes == 0) & (rounds >= _OPENING), 1, sizes)
         # In the first round, another coordinate's 0 may be what hides one.

@@ -16,7 +16,6 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import rosen
-from scipy.spatial.distance import pdist
 
 import barycenter_jax as bj
 from barycenter_jax import Status
@@ -62,8 +61,9 @@ def test_workers_stay_busy_with_distinct_points_and_keep_to_the_budget(method):
         np.sort(result.history.values), np.sort(rosen(np.transpose(fun.points)))
     )
     assert result.fun == rosen(result.x) < 4
-    # x0 is tested twice, for noise, and the next phase begins there.
-    assert np.sum(pdist(fun.points[:60]) == 0) <= 3
+    # x0 is tested twice, for noise, and the next phase begins there. The best point is tested
+    # again after 12, 24 and 48 evaluations.
+    assert 60 - len(np.unique(fun.points[:60], axis=0)) <= 5
 
 
 def test_a_slow_evaluation_holds_up_no_other():
@@ -252,7 +252,9 @@ def test_a_vectorized_function_gets_whole_populations(method):
     result = bj.minimize_blackbox(
         fun, X0, method=method, constraints=True, vectorized=True, max_evals=400
     )
-    assert sum(sizes) == result.nfev and min(sizes[:-2]) > 1
+    assert (
+        sum(sizes) == result.nfev and sizes.count(1) <= 7
+    )  # retests, and the estimate
     if method is None:
         assert_allclose(result.x, [0.5, 0.25], atol=1e-3)
     else:

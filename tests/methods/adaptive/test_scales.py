@@ -47,6 +47,7 @@ def run(name, x0, units=(1, 1), noise=0.0, bound=1e30, **options):
         args=(list(PLANAR).index(name), units, noise),
         bounds=(-bound, bound),
         stochastic=True,
+        method=bj.adaptive(noisy=noise > 0),
         **options,
     )
     return result, np.asarray(result.x) / units

@@ -78,8 +78,9 @@ def pseudo_gradient(
       sigma: The test points' standard deviation: a number, a pytree like the
         parameters, or a schedule.
       population: The number of losses evaluated in a step, at least 2.
-      nu: Real and positive. By default the weights are linear in the loss, and nu follows
-        its scatter over the last hundred steps, so that the mean loss is minimized.
+      nu: Real and positive. By default it follows the scatter of each step's losses, and a
+        step is longer the more they scatter beside the last hundred steps'. That minimizes
+        the mean loss.
       value_fn: As for `as_optax`.
       key: As for `as_optax`.
       chunk_size: As for `as_optax`.
@@ -148,35 +149,32 @@ def _excess(
     equal losses give exactly no step. It also centres the odd point out.
     """
     if settings.nu is None:
-        weights, nu = _steady_weights(values, state)
+        sample = Sample.empty(values[0]).added(values)
+        scatter = sample.spread / jnp.sqrt(sample.count)
+        has_scatter = jnp.isfinite(_STEEPNESS / scatter + scatter)
+        nu = jnp.where(has_scatter, _STEEPNESS / scatter, 1)
+        usual = jnp.where(has_scatter, _usual_nu(nu, state), state.nu)
+        # Else every minibatch would count alike, and the steps would find a median.
+        length = jnp.where(has_scatter, jnp.minimum(usual / nu, _HIGHEST), 1)
     else:
-        nu = jnp.full(1, settings.nu, values.dtype)
-        weights = weigh(values, nu).moduli
-    return (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1), nu
+        usual = nu = jnp.full(1, settings.nu, values.dtype)
+        length = jnp.ones_like(nu)
+    weights = weigh(values, nu).moduli
+    excess = (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1)
+    return length * excess, usual
 
 
-def _steady_weights(values: Array, state: BarycenterState) -> tuple[Array, Array]:
-    """exp(-nu f) to first order, at a nu that follows the losses' scatter over many steps.
-
-    A nu for each step alone would make every minibatch count alike, and so find a median.
-    """
-    sample = Sample.empty(values[0]).added(values)
-    own = sample.spread / jnp.sqrt(sample.count)
-    old = jnp.where(state.nu == _UNKNOWN_NU, own, _STEEPNESS / state.nu)
-    share = 1 / jnp.minimum(state.steps + 1, _MEMORY).astype(own.dtype)
+def _usual_nu(nu: Array, state: BarycenterState) -> Array:
+    """The nu of the losses' root mean square scatter over many steps, with this step's `nu`."""
+    old = jnp.where(state.nu == _UNKNOWN_NU, nu, state.nu)
+    share = 1 / jnp.minimum(state.steps + 1, _MEMORY).astype(nu.dtype)
     # A scatter that rests on few steps is given up sooner. Later, a step at most halves it.
     stale, haste = (
         jnp.maximum(_STALE / (share * _MEMORY), 1),
         jnp.clip(2 * share, _HASTE, 1),
     )
-    old = old * jnp.maximum(jnp.minimum(stale * own / old, 1) ** haste, 1 / 2 - share)
-    scatter = old * jnp.sqrt(1 - share + share * jnp.minimum(own / old, _HIGHEST) ** 2)
-    has_scatter = (own > 0) & jnp.isfinite(_STEEPNESS / scatter + scatter)
-    deviations = (values - sample.mean) / jnp.maximum(scatter, own / _HIGHEST)
-    weights = 1 - _STEEPNESS * jnp.where(has_scatter, deviations, 0)
-    weights = jnp.where(jnp.isfinite(values), weights, 0)
-    weights = jnp.where((values == -jnp.inf).any(), values == -jnp.inf, weights)
-    return weights, jnp.where(has_scatter, _STEEPNESS / scatter, state.nu)
+    old = old / jnp.maximum(jnp.minimum(stale * old / nu, 1) ** haste, 1 / 2 - share)
+    return old / jnp.sqrt(1 - share + share * jnp.minimum(old / nu, _HIGHEST) ** 2)
 
 
 @OnEachDevice

@@ -194,7 +194,7 @@ def _outcomes(
         )
         if chunk == 1:
             column, misses = one(x[:, 0], searches[0], numbers[0])
-            found = column[:, None], misses[None] if residuals else None
+            found: Any = column[:, None], misses[None] if residuals else None
         else:
             found = jax.vmap(one, (1, 0, 0), (1, 0))(x, searches, numbers)
         put = functools.partial(

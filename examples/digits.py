@@ -47,7 +47,7 @@ def held_out_accuracy(params: nnx.State) -> jax.Array:
 
 def main() -> None:
     model = network(jax.random.key(0))
-    opt = optax.chain(bj.pseudo_gradient(sigma=0.1, population=64), optax.adam(0.03))
+    opt = optax.chain(bj.pseudo_gradient(sigma=0.3, population=64), optax.adam(0.03))
     optimizer = nnx.Optimizer(model, opt, wrt=nnx.Param)
 
     @nnx.jit

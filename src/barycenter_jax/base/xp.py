@@ -168,6 +168,10 @@ def first_match(cases: Iterable[tuple[Any, int]], default: Any) -> Array:
     return default.astype(np.int32)
 
 
+def finite_or_zero(x: Array) -> Array:
+    return where(isfinite(x), x, 0)
+
+
 def ones_like(x: Array, dtype: Any = None) -> Array:
     return full_like(x, 1, dtype)
 

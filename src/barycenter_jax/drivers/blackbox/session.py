@@ -45,10 +45,8 @@ class Session:
         self.counts = None if options.domain.counts.rows else Counts()
         self.counts = self.counts if known is None else known.counts
         self.ledger = self._new_ledger(self.counts or options.domain.counts)
-        self.file, self.residuals = (
-            None,
-            0,
-        )  # their number, once an evaluation has shown it
+        self.file = None
+        self.residuals = 0  # their number, once an evaluation has shown it
         if settings.checkpoint is not None:
             rule = self.ledger.search.rule
             self.file = checkpoint.Checkpoint(

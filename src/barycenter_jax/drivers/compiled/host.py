@@ -200,9 +200,8 @@ def _outcomes(
         put = functools.partial(
             jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False
         )
-        return put(old[0], found[0], start, 1), put(
-            old[1], found[1], start, 0
-        ) if residuals else None
+        table = put(old[0], found[0], start, 1)
+        return table, put(old[1], found[1], start, 0) if residuals else None
 
     capacity, dtype = points.shape[1], objective.dtype
     table = jnp.zeros((1 + objective.counts.rows, capacity), dtype)

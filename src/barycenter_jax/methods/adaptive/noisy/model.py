@@ -13,7 +13,6 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import (
-    Array,
     Flag,
     Frame,
     Indices,
@@ -64,10 +63,6 @@ _MOST_HASTE = 3
 _OF_RANGE, _OF_DISTANCE, _WIDEST_UNGUIDED = 0.3, 4, 1e6
 _INTEGER_WIDTH = 0.6  # at which an integer's neighbours are still tested
 _ROUNDINGS = 4  # A point within so many roundings of the centre is a test of it.
-
-
-def _finite(x: Array) -> Array:
-    return xp.where(xp.isfinite(x), x, 0)
 
 
 @pytree
@@ -165,9 +160,8 @@ class Model(Phase[ModelState]):
             normals = lanes.where_due(is_ahead, with_further, normals)
         points = state.centre + lanes.matmul(normals, state.frame)
         if self.domain.box is not None:
-            points = clip(points, self.domain.box) + (
-                clip(points, self.domain.box) - points
-            )
+            inside = clip(points, self.domain.box)
+            points = inside + (inside - points)
         return Draws(self.domain.nearest(points))
 
     def learn(self, state: ModelState, clock: Clock, cloud: Cloud) -> ModelState:
@@ -265,7 +259,7 @@ class Model(Phase[ModelState]):
             handover=replace(handover, mass=kept * handover.mass),
             centre=centre,
             frame=frame,
-            model=jax.tree.map(lambda x: _finite(unit * x), model),
+            model=jax.tree.map(lambda x: xp.finite_or_zero(unit * x), model),
             mass=kept * mass,
             tests=Sample.empty(unit),
             tried=0 * state.tried,
@@ -358,7 +352,7 @@ class Model(Phase[ModelState]):
         errors = (x * xp.sqrt(capacity / xp.maximum(mass, capacity)) for x in found[1:])
         unit = found.curvature_error + xp.abs(model.curvature).max(axis=(0, 1))
         unit = unit + xp.abs(model.slopes).max(axis=0)
-        found = jax.tree.map(lambda x: _finite(x / unit), Fit(model, *errors))
+        found = jax.tree.map(lambda x: xp.finite_or_zero(x / unit), Fit(model, *errors))
         return found, mass, unit
 
     def _confined(self, frame: Frame, centre: Vector, state: ModelState) -> Frame:

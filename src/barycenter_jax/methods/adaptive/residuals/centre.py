@@ -6,7 +6,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array, Flag, Frame, Integer, Mask, Scalar, Vector
+from barycenter_jax.base.types import Flag, Frame, Integer, Mask, Scalar, Vector
 from barycenter_jax.methods import quadratic
 from barycenter_jax.methods.cloud import Cloud
 from barycenter_jax.methods.errors.bars import Bars
@@ -176,7 +176,9 @@ class Centre:
         own = diagonal_of(rows)
         multiple = xp.minimum(multiple, xp.maximum(_FAR, 1 / xp.abs(own)))
         unseen = multiple + (shrinking - 1) * self.x / own
-        rows = _finite(xp.where(self.lengths > 0, -known, unseen)[:, None] * rows)
+        rows = xp.finite_or_zero(
+            xp.where(self.lengths > 0, -known, unseen)[:, None] * rows
+        )
         # Two rows may lower f only together, and with either sign, as a product of zeros does.
         is_turned = xp.arange(len(rows), rows)[:, None] * test % 2 > 0
         signs = xp.where(is_turned, -1, xp.ones_like(sizes))
@@ -208,10 +210,6 @@ class Centre:
         )
 
 
-def _finite(x: Array) -> Array:
-    return xp.where(xp.isfinite(x), x, 0)
-
-
 def _to_barycenter(
     x: Vector, damped: Conjugate, weights: Vector, box: Box | None
 ) -> tuple[Vector, Scalar]:
@@ -224,6 +222,6 @@ def _to_barycenter(
     move = lanes.weighted_sum(step, frame)
     if box is not None:
         move = quadratic.landed(move, multipliers, x, box)
-    return _finite(move), xp.sum(
+    return xp.finite_or_zero(move), xp.sum(
         step * (2 * wanted - step) + (weights * move) ** 2, axis=0
     )

@@ -51,7 +51,7 @@ class Linear(NamedTuple):
             residuals.unit(values),
         )
         has_failed = ~xp.isfinite(diagonal_of(gram)[1:-1])
-        gram = lanes.materialize(xp.where(xp.isfinite(gram), gram, 0))
+        gram = lanes.materialize(xp.finite_or_zero(gram))
         inner, inverse = gram[1:-1, 1:-1], _inverse(offsets[:-1])
         # What the rows do not explain of the last point's change is rounding.
         shares = lanes.weighted_sum(offsets[-1], inverse)

@@ -113,7 +113,7 @@ class LeastSquares(Phase[LeastSquaresState]):
             signs = xp.where(ahead < behind / 2, -1, xp.ones_like(own))
             frame, near = signs[0][:, None] * frame, signs[1] * near
         moves = xp.concatenate([xp.zeros_like(x)[None], frame, near[None]])
-        return Draws(clip(x + xp.where(xp.isfinite(moves), moves, 0), box)[rows])
+        return Draws(clip(x + xp.finite_or_zero(moves), box)[rows])
 
     def needs(self, state: LeastSquaresState) -> Values:
         """The centre, the steps that can teach anything, and the near point when it matters."""

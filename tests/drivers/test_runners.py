@@ -66,7 +66,10 @@ def test_both_runners_try_the_same_points(options):
 
 
 def test_a_search_in_a_batch_is_the_search_alone():
-    keys, options = jax.random.split(jax.random.key(1), 40), {"max_evals": 500}
+    keys, options = (
+        jax.random.split(jax.random.key(1), 40),
+        {"method": bj.adaptive(restarts=2)},
+    )
     with jax.enable_x64():
         many = bj.minimize_many(bumpy, STARTS[:40], key=keys, **options)
         for k in 0, 17, 39:

@@ -36,6 +36,7 @@ class End(enum.IntEnum):
     SLOW = 7  # It is still going down, but has had its turn.
     RETURNED = 8  # It has come back to the incumbent.
     NOISY = 9  # Two tests of one point have differed.
+    UNRESOLVED = 10  # f has stopped falling, but has too few digits to show a minimum.
 
 
 def first_end(ends: dict[End, Array]) -> Array:

@@ -94,6 +94,8 @@ class Options:
         domain = Domain.of(name, space, starts, given.bounds, *kinds, batch)
         has_residuals = is_squares and _suits_residuals(given, functions, space, domain)
         has_survey = loss is not None and not has_residuals
+        if has_survey:
+            _check_room_for_errors(most, space.dimension)
         context = Context(
             is_nonnegative=is_squares or given.errors in ("squares", "chi2"),
             has_residuals=has_residuals,
@@ -108,7 +110,9 @@ class Options:
             context=context,
             key_data=_key_data(given.key, batch),
             max_evals=most,
-            budget=_less_errors(most, space.dimension) if has_survey else most,
+            budget=_less_errors(most, space.dimension, NARROW_PASSES)
+            if has_survey
+            else most,
             target=_target(given.target, batch),
             equality_tol=checks.as_float(given.equality_tol),
             loss=loss,
@@ -124,6 +128,16 @@ class Options:
     def is_taken_as_exact(self) -> bool:
         """Whether f counts as exact until it shows otherwise. `classic` never looks."""
         return isinstance(self.method, Adaptive) or self.context.is_noisy is False
+
+    def with_evals(self, max_evals: Any, passes: int) -> Self:
+        """The options with another budget, of which a survey gets so many passes at least."""
+        has_survey = self.loss is not None and not self.context.has_residuals
+        budget = (
+            _less_errors(max_evals, self.space.dimension, passes)
+            if has_survey
+            else max_evals
+        )
+        return replace(self, max_evals=max_evals, budget=budget)
 
     def observing(self, residuals: int) -> Self:
         """The options once the number of residuals is known, which counts the observations."""
@@ -265,20 +279,23 @@ def _loss(
     return None if errors is None else Loss(observations, errors)
 
 
-def _less_errors(max_evals: Any, dimension: int) -> Any:
-    """The budget of the search, once some of `max_evals` is set aside for the errors.
-
-    They get enough for the narrow passes, and for the wide ones if that costs the search
-    little. The search keeps half at least, and what it leaves unspent goes to them too.
-    """
+def _check_room_for_errors(max_evals: Any, dimension: int) -> None:
     least = 2 * survey_cost(dimension, _FEWEST_PASSES)
     if not checks.is_traced(max_evals) and max_evals.min() < least:
         checks.warn(
             f"max_evals={max_evals.min()} may leave too little for the errors, which are "
             f"then NaN. In {dimension} dimensions, give at least {least}."
         )
+
+
+def _less_errors(max_evals: Any, dimension: int, passes: int) -> Any:
+    """The budget of the search, once some of `max_evals` is set aside for the errors.
+
+    They get enough for so many passes, and for the wide ones if that costs the search
+    little. The search keeps half at least, and what it leaves unspent goes to them too.
+    """
     narrow, every = (
-        min(survey_cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
+        min(survey_cost(dimension, n), MOST_EVALS) for n in (passes, PASSES)
     )
     wanted = (max_evals // _LITTLE).clip(narrow, every)
     return max_evals - (max_evals // 2).clip(None, wanted)

@@ -85,6 +85,7 @@ class Record:
     violation: Array | None = saved("best/violation")  # None without constraints
     nfev: Array = saved("evaluations")
     first: Array = saved("first value")  # the first finite best value
+    varied: Array = saved("values differ")  # whether two finite values have
     # Under noise, x and its value are not the best seen, but what was last measured.
     # None if values are taken as they are.
     doubt: Doubt | None = saved("best", default=None)
@@ -95,7 +96,9 @@ class Record:
         none = xp.full_like(x0[0], np.inf, dtype)
         count = xp.zeros_like(none, np.int32)
         doubt = noise and Doubt(noise.is_present & (count == 0), np.nan * none, count)
-        return cls(x0, none, none if constrained else None, count, none, doubt)
+        return cls(
+            x0, none, none if constrained else None, count, none, count > 0, doubt
+        )
 
     def score(self) -> Array:
         """What a target is held against: the value, if x is feasible, with its doubt."""
@@ -177,12 +180,15 @@ class Record:
             better = better & (xp.isnan(self.doubt.std) | (value == -np.inf))
         if violation is not None:
             violation = xp.where(better, violation, self.violation)
+        value = xp.where(better, value, self.value)
+        differs = xp.isfinite(outcome.values) & (outcome.values != value)
         return type(self)(
             xp.where(better, batch.point(row), self.x),
-            xp.where(better, value, self.value),
+            value,
             violation,
             self.nfev + batch.counted.sum(axis=0, dtype=np.int32),
             xp.where(self.first < np.inf, self.first, self.value),
+            self.varied | differs.any(axis=0) | better & (self.value < np.inf),
             self.doubt,
         )
 
@@ -221,16 +227,20 @@ class Record:
 
     def _status(self, report: Report, target: Any, violation: Array) -> Array:
         """The reported status, unless the best point itself says more."""
-        score, status = self.score(), report.status
+        score, is_spent = self.score(), report.status == Status.RUNNING.value
+        status = xp.where(is_spent, report.status_if_spent, report.status)
+        is_flat = status == Status.FLAT.value
         cases = [
             (status == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
             (score == -np.inf, Status.MINUS_INFINITY),
             ((score <= target) & (violation == 0), Status.TARGET_REACHED),
             (violation > 0, Status.INFEASIBLE),
             (self.value == np.inf, Status.NO_FINITE_VALUE),
+            # A method does not learn from every value, so it may have missed a difference.
+            (is_flat & self.varied & is_spent, Status.MAX_EVALS),
+            (is_flat & self.varied, Status.CONVERGED),
         ]
-        is_spent = status == Status.RUNNING.value
-        return xp.first_match(cases, xp.where(is_spent, report.status_if_spent, status))
+        return xp.first_match(cases, status)
 
     def _is_within(self, settled: ConvergedRange) -> Array:
         """Whether the best value is one at which a run has converged."""

@@ -127,7 +127,7 @@ def test_right_fits_on_a_high_baseline_say_that_they_have_converged():
         for row in data
     )
     assert_allclose(fits.fun, [2 * each.cost for each in solved], rtol=1e-6)
-    assert np.mean(fits.converged) >= 0.97
+    assert fits.converged.sum() >= 97
 
 
 def test_a_trust_region_within_bounds_sees_past_ripples():

@@ -74,11 +74,9 @@ def test_a_faint_peak_has_errors_in_float32():
     assert_mostly_numbers_and_all_right(fits.std, right, 0.15)
 
 
-def test_a_bright_peak_has_none_in_float32_and_the_warning_gives_the_cure():
-    with pytest.warns(UserWarning, match="no error bars.*float64") as said:
-        fits, _ = count_fits(1e6)
-    assert said[0].filename == __file__
-    assert np.isnan(fits.std).all()
+def test_a_bright_peak_has_them_too():
+    fits, right = count_fits(1e6)
+    assert_mostly_numbers_and_all_right(fits.std, right, 0.02)
 
 
 def test_a_breakpoint_has_the_errors_of_its_linearization():

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from barycenter_jax.base import checks, labels, meshes, xp
+from barycenter_jax.base import checks, labels, meshes
 from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.methods.adaptive import adaptive
-from barycenter_jax.methods.errors.loss import LossKind, are_due
+from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
 from barycenter_jax.problem import batches, narrowing, returns
 from barycenter_jax.problem.arguments import Arguments, batch_shapes, mapped_rows
@@ -24,7 +23,7 @@ from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result, map_points
 
-from . import launch
+from . import float64
 
 _DEFAULT = adaptive()
 _IMAGE_HINT = (
@@ -246,16 +245,15 @@ def _search(
     options = options.observing(objective.residuals)
     if not (options.stochastic or objective.has_side_effects):  # It cannot vary.
         options = replace(options, context=options.context._replace(is_noisy=False))
+    function = narrowing.BothPrecisions(functions, space, arguments, objective)
     with returns.callbacks_explained():
-        result = launch.run(options, objective, jit)
+        result = float64.run(options, function, jit)
     if options.bar_id is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()
     if not options.stochastic and options.mesh is None:
-        precisions = narrowing.BothPrecisions(functions, space, arguments, objective)
-        narrowing.check(
-            precisions, options.starts, result.x, _missing_rises(options, result)
-        )
+        narrowing.check(function, options.starts, result.x)
+
     if len(given.batch) > 1:
         result, space = jax.tree.map(
             lambda x: _unflatten_batch(x, given.batch), (result, space)
@@ -268,20 +266,3 @@ def _unflatten_batch(leaf: Any, batch: tuple[int, ...]) -> Any:
     """The leaf with its axis of searches, if it has one, in the shape of the batch."""
     is_stacked = leaf.shape[:1] == (math.prod(batch),)
     return leaf.reshape(*batch, *leaf.shape[1:]) if is_stacked else leaf
-
-
-@xp.lenient()
-def _missing_rises(options: Options, result: Result) -> np.ndarray | None:
-    """For each search that got no errors, how far f rises at one error; NaN for the others."""
-    if (
-        options.loss is None
-        or options.context.has_residuals
-        or checks.is_traced(result)
-    ):
-        return None
-    loss, values, codes, std = xp.to_numpy(
-        (options.loss, result.fun, result.code, result.std)
-    )
-    has_some = (options.space.ravel(std, values.shape) > 0).any(axis=-1)
-    rises = loss.rise(values, np.int32(options.space.dimension))
-    return np.ravel(np.where(are_due(codes, options.domain) & ~has_some, rises, np.nan))

@@ -3,7 +3,7 @@
 A search is a sequence of phases (`../phase.py`), in the order that `schedule.py` decides.
 `../scale.py` finds a step for each axis. `local.py` and `trust/` descend where f is smooth,
 `residuals/` where it is a sum of known squares, `noisy/` where it is noisy, and `population/`
-anywhere. `scout.py`, `sweep.py` and `swaps.py` look for other minima.
+anywhere. `poll.py` tests their claims. `scout.py`, `sweep.py` and `swaps.py` look further.
 `machine.py` and `buffer.py` join them for ask and tell.
 
 Outside `trust/region.py`, every array here ends in an axis of searches, called lanes.
@@ -32,6 +32,7 @@ from .local import Local
 from .machine import Machine
 from .noisy.model import Model
 from .noisy.schedule import NoisySchedule
+from .poll import Poll
 from .population.generations import Generations
 from .residuals.phase import LeastSquares
 from .schedule import Schedule, Stage
@@ -82,6 +83,7 @@ class Adaptive(Method):
         runs_once = self.runs_once and not (context.asks_and_tells or context.is_step)
         # Constraints tie the coordinates together, so one alone can seldom move.
         has_sweeps = has_reals and not domain.counts.rows and not runs_once
+        has_polls = not (context.is_step or domain.is_discrete)
         noisy = context.is_noisy if self.noisy is None else self.noisy
         has_categories = domain.kinds is not None and any(domain.kinds.categories)
         fits_noise = noisy is not False and has_frames
@@ -90,7 +92,8 @@ class Adaptive(Method):
             Stage.SCALE: has_reals
             and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),
-            Stage.LOCAL: has_reals and Local(domain, d),
+            Stage.LOCAL: has_reals and Local(domain, d, context.has_float64),
+            Stage.POLL: has_polls and Poll(domain, 2 * d if is_small else size),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
@@ -118,6 +121,7 @@ class Adaptive(Method):
             context.is_nonnegative,
             context.is_open_ended and not self.has_own_limit,
             runs_once,
+            context.has_float64,
         )
         family = "surrogate" if has_model else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)

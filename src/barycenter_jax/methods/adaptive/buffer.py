@@ -386,9 +386,15 @@ class Buffer(Rule[BufferState]):
                 others=state.others + 1,
                 leader=state.leader.best_with(one),
             )
-            # A failure alone must not move the estimate, so it cannot end a population.
+            # A caller's failure must not move the estimate, so it cannot end a population,
+            # unless the only value would be lost. That one is the estimate already.
             usable = state.rows.outcome.is_informative()[:size]
-            is_due = (state.others >= size) & (usable[0] | ~usable.any(axis=0))
+            may_end = (
+                usable[0]
+                | ~usable[:-1].any(axis=0)
+                | (not self.context.tells_any_points)
+            )
+            is_due = (state.others >= size) & may_end
             return lanes.if_any(is_due, complete, state)
 
         state = xp.fori_loop(len(told.values), take, varying_like(state, state, told))

@@ -34,11 +34,14 @@ class Convergence:
     pace: Scalar = saved("pace")  # a fading maximum of the falls
     last_fall: Scalar = saved("last fall")  # of the last round in which f fell at all
     descent: Scalar = saved("descent")  # a fading mean of them, each as a share of f
+    is_smooth: Flag = saved(
+        "smooth"
+    )  # whether f has curved as a parabola since it last fell
 
     @classmethod
     def begin(cls, zero: Scalar) -> Self:
         count = zero.astype(np.int32)
-        return cls(count, count, count, count, zero, zero, zero)
+        return cls(count, count, count, count, zero, zero, zero, zero > 0)
 
     def after(
         self,
@@ -67,6 +70,7 @@ class Convergence:
             xp.maximum(fall, _FADING * self.pace),
             xp.where(fall > 0, fall, self.last_fall),
             self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
+            unimproved & (is_sound | self.is_smooth),
         )
 
     def is_stationary(self, rows: Integer) -> Flag:

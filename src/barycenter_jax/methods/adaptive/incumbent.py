@@ -16,10 +16,15 @@ _MARGIN = 10  # Two values must differ by so many rounding errors to be told apa
 _ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
 
 
-def _margin(value: Scalar, rounding_error: Scalar) -> Scalar:
+def margin(value: Scalar, rounding_error: Scalar) -> Scalar:
     """The least difference from `value` that is not rounding."""
     rounding = _ROUNDED * np.finfo(value.dtype).eps * xp.abs(value)
     return xp.where(value < np.inf, _MARGIN * rounding_error + rounding, 0)
+
+
+def is_settled(end: Integer) -> Flag:
+    """Whether a phase has ended for want of anything lower."""
+    return (end == End.CONVERGED.value) | (end == End.UNRESOLVED.value)
 
 
 @pytree
@@ -30,7 +35,8 @@ class Incumbent:
     value: Scalar = saved("past/value", level=True)
     violation: Scalar = saved("past/violation")
     rounding_error: Scalar = saved("past/blur")
-    is_converged: Flag = saved("past/settled")  # whether it is shown to be a minimum
+    is_converged: Flag = saved("past/settled")  # whether descents can do no more there
+    is_unresolved: Flag = saved("past/unresolved")  # whether that shows no minimum
     has_diverged: Flag = saved("past/ran away")  # whether its run found no floor
     was_cut: Flag = saved("past/cut short")  # whether it has yet to be polished
     bars: Bars | None = saved("past/bars")
@@ -39,27 +45,38 @@ class Incumbent:
     def begin(cls, x0: Vector, bars: Bars | None) -> Self:
         """The incumbent before any evaluation, at x0."""
         zero, no = xp.zeros_like(x0[0]), xp.zeros_like(x0[0], bool)
-        return cls(x0, zero + np.inf, zero + np.inf, zero, no, no, no, bars)
+        return cls(x0, zero + np.inf, zero + np.inf, zero, no, no, no, no, bars)
 
     @property
     def converged_range(self) -> ConvergedRange:
         """The range of values at which a phase has shown a minimum. It may be empty."""
-        margin = _margin(self.value, self.rounding_error)
-        low = xp.where(self.is_converged, self.value - margin, np.inf)
-        return ConvergedRange(low, self.value + margin)
+        slack = margin(self.value, self.rounding_error)
+        low = xp.where(
+            self.is_converged & ~self.is_unresolved, self.value - slack, np.inf
+        )
+        return ConvergedRange(low, self.value + slack)
 
     @property
     def best_value(self) -> Scalar:
         """The value that a restart must be able to reach; inf if the point is no answer."""
         return xp.where((self.violation > 0) | self.has_diverged, np.inf, self.value)
 
+    def stands_at(self, found: Handover) -> Flag:
+        """Whether it has converged, and `found` is no lower but for rounding.
+
+        A claim is tied to the value that it was made for, so that many small falls end it.
+        """
+        return self.is_converged & (
+            self.value - margin(self.value, self.rounding_error) <= found.value
+        )
+
     def is_beaten_by(self, found: Handover) -> Flag:
         """Whether `found` is better by more than rounding."""
-        return is_better(found, self, _margin(found.value, found.rounding_error))
+        return is_better(found, self, margin(found.value, found.rounding_error))
 
     def is_matched_by(self, found: Handover) -> Flag:
         """Whether `found` is better, or the same but for rounding."""
-        return ~is_better(self, found, _margin(self.value, self.rounding_error))
+        return ~is_better(self, found, margin(self.value, self.rounding_error))
 
     def _has_less_rounding_than(self, found: Handover) -> Flag:
         """Whether `found` has the same value, but has seen more rounding in it.
@@ -69,7 +86,7 @@ class Incumbent:
         """
         error = found.rounding_error
         most = found.precision ** (2 / 3) * xp.abs(found.value)
-        is_same = ~is_better(self, found, _margin(self.value, error))
+        is_same = ~is_better(self, found, margin(self.value, error))
         return is_same & (error > self.rounding_error) & (error < most)
 
     def update(self, found: Handover, end: Integer, is_cut: Flag) -> Self:
@@ -77,15 +94,14 @@ class Incumbent:
 
         `is_cut` says that the phase has left the last digits to be polished.
         """
-        converges, diverges = end == End.CONVERGED.value, end == End.DIVERGED.value
+        converges, diverges = is_settled(end), end == End.DIVERGED.value
 
         # Where values near 0, a run along a ridge may end lower by nothing that matters.
         plunges = (
             found.value < self.value - 2 * xp.abs(self.value) - self.rounding_error
         )
         has_diverged = diverges & (plunges | ~self.is_converged)
-        # A claim is tied to the value that it was made for, so that many small falls end it.
-        stands = (self.converged_range.low <= found.value) | diverges & ~has_diverged
+        stands = self.stands_at(found) | diverges & ~has_diverged
         is_first = self.is_matched_by(found) & ~self.is_converged
         claims = converges & (is_first | self._has_less_rounding_than(found))
         there = type(self)(
@@ -94,6 +110,9 @@ class Incumbent:
             found.violation,
             found.rounding_error,
             converges,
+            xp.where(
+                self.stands_at(found), self.is_unresolved, end == End.UNRESOLVED.value
+            ),
             has_diverged,
             self.was_cut,
             self.bars,

@@ -70,6 +70,9 @@ _GROWTH, _RETREAT = 2.0, 0.25
 _FADING = 0.5
 # A change counts, and a constraint is cleared, by so many rounding errors.
 _SIGNIFICANT = 4
+_COARSE = (
+    1e-3  # Steps that must bend f by this share of itself are too long to be precise.
+)
 _PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 
 
@@ -150,6 +153,7 @@ class Local(Phase[LocalState]):
 
     domain: Domain
     dimension: int = static()
+    has_float64: bool = static(default=False)  # to go on with, where rounding stops it
 
     @property
     def size(self) -> int:
@@ -157,7 +161,7 @@ class Local(Phase[LocalState]):
 
     @property
     def queries(self) -> Sequence[Query]:
-        return self, _LineSearch(self.domain)
+        return self, _LineSearch(self.domain, self.has_float64)
 
     def start(self, handover: Handover, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
@@ -334,6 +338,7 @@ class _LineSearch(Query[LocalState]):
     """The second query: a line search, which tries the planned move at a few lengths."""
 
     domain: Domain
+    has_float64: bool = static()
 
     @property
     def size(self) -> int:
@@ -422,16 +427,23 @@ class _LineSearch(Query[LocalState]):
         behind = value - start.best_value + tolerance
         is_slow = convergence.falls_short(plan.gain, behind, start)
         has_vanished = feasible & convergence.has_vanished(value, start)
+        is_rough = convergence.is_rough(len(x))
+        # What is left of an exact fit is the rounding of x, which no population can resolve.
+        is_exact = (
+            feasible & (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
+        )
+        is_rounded = convergence.is_smooth & (
+            state.spacing**2 > _COARSE * xp.abs(value)
+        )
         is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
         ends = {
             End.DIVERGED: has_diverged(x, start),
             End.RETURNED: feasible & has_returned(x, value, start),
             End.OUTDONE: feasible & (plan.share == 1) & is_slow,
             End.STUCK: blind & has_fallen & (convergence.unimproved > 0),
-            End.CONVERGED: is_stationary & ~blind | has_vanished,
-            End.ROUGH: is_stationary
-            | convergence.is_rough(len(x))
-            | ~xp.isfinite(plan.gain),
+            End.CONVERGED: is_stationary & ~blind | has_vanished | is_rough & is_exact,
+            End.UNRESOLVED: is_rough & is_rounded & ~blind & self.has_float64,
+            End.ROUGH: is_stationary | is_rough | ~xp.isfinite(plan.gain),
             End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
         }
         return first_end(ends)

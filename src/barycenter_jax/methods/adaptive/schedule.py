@@ -20,13 +20,16 @@ from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
-from .incumbent import Incumbent
+from . import witnesses
+from .incumbent import Incumbent, is_settled
 from .origin import Origin, Ranges, at_least_guess, guess, scattered
 from .restarts import Restart, RunHistory
 
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
 # A descent that comes within this share of a basin's width of its minimum ends in it.
 _VICINITY = 0.08
+# After so many evaluations for each dimension, an unresolved minimum is left to float64.
+_IN_FLOAT32 = 300
 _ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
 # The first wide run has this mass, and each later one twice the last.
 _FIRST_MASS = 1.5
@@ -49,6 +52,7 @@ class Stage(enum.IntEnum):
     SCOUT = 7
     MODEL = 8
     RESIDUALS = 9
+    POLL = 10
 
     @property
     def prefix(self) -> str:
@@ -70,6 +74,7 @@ class ScheduleState:
     # Whether the stopping rule holds. It is no status, so a search can resume with a budget.
     is_sure: Flag = saved("course/sure")
     has_sigma: Flag = saved("course/has sigma")  # for the migrations
+    witnesses: Integer = saved("course/witnesses")  # to a minimum at the best point
     incumbent: Incumbent
     origin: Origin
     runs: RunHistory
@@ -78,6 +83,15 @@ class ScheduleState:
 
     def is_at(self, stage: Stage) -> Flag:
         return self.stage == stage.value
+
+
+def _roaming(handover: Handover, stage: Integer) -> Handover:
+    """The handover, without a vicinity if it is for a population, which may pass through."""
+    if handover.vicinity is None:
+        return handover
+    return replace(
+        handover, vicinity=handover.vicinity * (stage != Stage.POPULATION.value)
+    )
 
 
 @pytree
@@ -92,6 +106,7 @@ class Schedule:
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     stops_when_sure: bool = static(default=False)
     runs_once: bool = static(default=False)  # Then no restart is compiled.
+    has_float64: bool = static(default=False)  # to go on with, where rounding stops it
 
     @property
     def descent(self) -> Stage:
@@ -140,6 +155,7 @@ class Schedule:
                 Stage.SCOUT,
             ),
         )
+        poll, local = state.is_at(Stage.POLL), state.is_at(Stage.LOCAL)
         usable = (found.violation == 0) & (found.value < np.inf)
         smooth = self.domain.kinds is None
         # The first line that holds, and whose phase the search has, decides.
@@ -148,6 +164,7 @@ class Schedule:
             (trust & found.is_coarse & usable, Stage.RESTART),
             # A descent that could not finish goes on, with fresh scales or a population.
             (stuck, Stage.SCALE),
+            (stuck & poll, self.descent),
             ((rough | slow) & outside, Stage.POPULATION),
             (slow & (self.restarts == 0), Stage.SCALE),
             # A run opens with the most economical descent that suits the problem.
@@ -160,6 +177,10 @@ class Schedule:
             ((sweep | swaps) & gains, self.descent),
             (population & settled & gains, self.descent),
             (population & settled & gains, Stage.SWAPS),
+            # A claim is polled. A population's counts only if a second one comes back to it.
+            ((local | population) & settled & unproven, Stage.POLL),
+            (rough & unproven & (state.witnesses > 0) & ~poll, Stage.POLL),
+            (poll & unproven, Stage.POPULATION),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]
@@ -192,6 +213,7 @@ class Schedule:
             status=zero,
             is_sure=zero > 0,
             has_sigma=(zero == 0) & (self.sigma is not None),
+            witnesses=zero,
             incumbent=incumbent,
             origin=origin,
             runs=RunHistory.begin(
@@ -252,7 +274,9 @@ class Schedule:
         gains = before.is_beaten_by(found)
         runs = state.runs.after_phase(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
-        incumbent = before.update(found, end, is_cut & runs.has_gained)
+        incumbent = before.update(
+            found, self._vouched(state, end), is_cut & runs.has_gained
+        )
         incumbent = lanes.materialize(incumbent)
 
         stage = lanes.materialize(self.next_stage(state, end, incumbent))
@@ -263,6 +287,10 @@ class Schedule:
         is_origin = (state.phases == 0) & state.is_at(self.descent)
         has_scales = self.descent == Stage.SCALE
         origin = Origin.of(found) if has_scales else state.origin.after_descent(found)
+        is_long = runs.spent.sum(axis=0) > _IN_FLOAT32 * len(found.x)
+        is_handed_on = incumbent.is_unresolved & is_long & self.has_float64
+        kinds = state.is_at(Stage.LOCAL), state.is_at(Stage.POPULATION)
+        count = witnesses.after(state.witnesses, end, *kinds, gains)
         later = replace(
             state,
             stage=stage,
@@ -270,7 +298,11 @@ class Schedule:
             is_opening=state.is_opening
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
-            is_sure=is_over & incumbent.is_converged & found.varied & runs.is_sure,
+            witnesses=xp.where(is_over, 0, count),
+            is_sure=is_over
+            & incumbent.is_converged
+            & found.varied
+            & (runs.is_sure | is_handed_on),
             incumbent=incumbent,
             origin=select(is_origin, origin, state.origin),
             runs=runs,
@@ -284,6 +316,16 @@ class Schedule:
             later, status=xp.where(is_over & is_running, status, state.status)
         )
 
+    def _vouched(self, state: ScheduleState, end: Integer) -> Integer:
+        """The phase's `end`, with `DONE` in place of a new claim that is yet to be tested."""
+        if Stage.POLL not in self.stages:
+            return end
+        is_due = state.is_at(Stage.LOCAL) | state.is_at(Stage.POPULATION)
+        is_due = is_due & (end == End.CONVERGED.value)
+        is_due = is_due | state.is_at(Stage.POLL) & (state.witnesses < witnesses.NEEDED)
+        is_due = is_due & ~state.incumbent.stands_at(state.handover)
+        return xp.where(is_due & is_settled(end), End.DONE.value, end)
+
     def _next_handover(
         self, state: ScheduleState, stage: Integer, leads: Flag
     ) -> Handover:
@@ -292,6 +334,8 @@ class Schedule:
         found = replace(found, best_value=xp.where(leads, np.inf, found.best_value))
         if Stage.SCALE in self.stages:
             found = self._above_rounding(found, stage, state.origin)
+        if Stage.POLL in self.stages:
+            found = self._for_a_claim(found, state, stage)
         if box is None or Stage.TRUST not in self.stages:
             return found
         # A coarse trust region should model the trend of f, and not the nearest ripple.
@@ -302,6 +346,20 @@ class Schedule:
             opens & (box.quarter > 0), at_least_guess(found, box), found.widths
         )
         return replace(found, widths=widths)
+
+    def _for_a_claim(
+        self, found: Handover, state: ScheduleState, stage: Integer
+    ) -> Handover:
+        """The handover with the point, if any, to which the next `stage` must come back."""
+        is_population = stage == Stage.POPULATION.value
+        if found.best_x is not None:
+            is_own = state.is_at(Stage.LOCAL) & (stage == Stage.POLL.value)
+            found = replace(found, best_x=xp.where(is_own, found.x, found.best_x))
+        basin = state.origin.ranges(found.value, self.domain).near
+        aside = witnesses.start_aside(found, basin, state.phases, self.domain)
+        return select(
+            state.is_at(Stage.POLL) & is_population, aside, _roaming(found, stage)
+        )
 
     def _above_rounding(
         self, found: Handover, stage: Integer, origin: Origin
@@ -358,7 +416,11 @@ class Schedule:
             handover = replace(handover, best_x=incumbent.estimate, vicinity=vicinity)
         stage = self.restart_stage(runs)
         return replace(
-            state, stage=stage, handover=handover, is_opening=~is_polish, runs=runs
+            state,
+            stage=stage,
+            handover=_roaming(handover, stage),
+            is_opening=~is_polish,
+            runs=runs,
         )
 
     def _weights(self, state: ScheduleState) -> dict[Restart, Array]:
@@ -372,7 +434,7 @@ class Schedule:
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
             Restart.SCOUT: may_try,
-            Restart.WIDE: explores,
+            Restart.WIDE: explores & ~(incumbent.is_unresolved & self.has_float64),
             Restart.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
             Restart.SWAPS: swaps if self.domain.is_discrete else swaps * _MIXED_SWAPS,
             Restart.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),

@@ -30,6 +30,7 @@ _FEWEST_GRID_STEPS = 2  # A row is at least so many steps of the grid long.
 # The most by which a pass changes a row. A narrow pass may lengthen one by more.
 _SHORTER, _LONGER = 0.1, 10
 _ABOUT = 2.0  # the factor within which a wide row has its bend
+_MIXED = 3  # (a + b)^4 has 6 a^2 b^2, and a mixed difference takes half of that.
 _COUPLED = 0.15  # the most of a wide row's bend that may come from the other rows
 
 
@@ -51,6 +52,11 @@ class Conjugate(NamedTuple):
         aside = xp.sqrt(2 * (gains.sum(axis=0) - gains)) * xp.sqrt(excess)
         left = xp.abs(measured.sixth) + aside * xp.fmin(excess / xp.abs(bends), 1)
 
+        # Only the rows' own differences are extrapolated. Where two rows have terms of higher
+        # order, their mixed difference has one too, and conjugating merely hides it.
+        roots = xp.sqrt(xp.maximum(measured.excess - noise, 0))
+        mixed = _MIXED * roots * (roots.sum(axis=0) - roots)
+
         def uncertainties(weights: Frame) -> Vector:
             # Terms of higher order stay in the mixed differences, so they come in by pairs.
             sizes = xp.abs(weights)
@@ -68,7 +74,7 @@ class Conjugate(NamedTuple):
 
         first = diagonal(xp.ones_like(excess)), measured.curvature
         weights, curvature = xp.fori_loop(d, eliminate, varying_like(first, measured))
-        found = lanes.materialize(uncertainties(weights))
+        found = lanes.materialize(uncertainties(weights) + mixed)
         return cls(weights, curvature.diagonal().T, found, AMPLIFIED * noise + left)
 
 
@@ -162,7 +168,10 @@ def wide(found: Pass) -> Conclusion:
         return (bends > aim / _ABOUT) & (bends < aim * _ABOUT)
 
     is_conjugate = xp.abs(curvatures / found.measured.bends - 1) < _COUPLED
-    is_known, none = is_right(curvatures) & is_conjugate, has_row & False
+    # A straight row leaves a bent valley, and then says nothing of its floor.
+    roots = xp.sqrt(xp.fmax(found.measured.growth / 4 - 1, 0))
+    is_straight = roots * roots.sum(axis=0) < 1
+    is_known, none = is_right(curvatures) & is_conjugate & is_straight, has_row & False
     factors = xp.clip(xp.sqrt(aim / xp.abs(curvatures)), _SHORTER, _LONGER)
     return Conclusion(
         rows=lanes.matmul(weights, found.frame),

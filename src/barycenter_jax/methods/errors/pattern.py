@@ -67,6 +67,7 @@ class Derivatives(NamedTuple):
     curvature: Frame
     excess: Vector  # of each row's second difference over its curvature
     sixth: Vector  # the part of that which is of sixth order, and bounds the rest
+    growth: Vector  # of each second difference, when the row is doubled
     failed: Mask
 
     @property
@@ -111,4 +112,4 @@ class Derivatives(NamedTuple):
         excess, sixth = (xp.where(sound, x, 0) for x in (excess, sixth))
         slopes = xp.where(sound & ~is_wide, slopes, 0)
         curvature = xp.where(sound[:, None] & sound[None], curvature, 0)
-        return cls(value, noise, slopes, curvature, excess, sixth, failed)
+        return cls(value, noise, slopes, curvature, excess, sixth, twice / once, failed)

@@ -128,7 +128,11 @@ class Survey(Phase[SurveyState]):
         """The first state, from the steps that the scale phase has found at the answer."""
         end, start, _ = self.scale.finding(scaled)
         # An axis that is flat near x is still determined if f rises on both sides further out.
-        steps = xp.where(start.steps > 0, start.steps, scaled.enclosing)
+        # A step that raised one side alone does not say, so the passes must.
+        further = xp.where(
+            scaled.enclosing > 0, scaled.enclosing, xp.finite_or_zero(scaled.too_long)
+        )
+        steps = xp.where(start.steps > 0, start.steps, further)
         return self._along_axes(replace(start, steps=steps), end != End.NOT_YET.value)
 
     def _along_axes(self, start: Handover, is_scaled: Flag) -> SurveyState:
@@ -328,7 +332,7 @@ class _Check(Query[SurveyState]):
         return Draws(clip(points, self.survey.domain.box)[rows])
 
     def needs(self, state: SurveyState) -> Values:
-        has_claim = state.is_ready & (state.claims > 0)
+        has_claim = state.is_ready & (state.is_known | state.is_open)
         return xp.concatenate([state.is_ready[None], has_claim, has_claim])
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
@@ -377,4 +381,7 @@ def _rises_as_claimed(
     may_be_valley = state.is_smooth & (xp.count(state.is_known | state.is_open) > 1)
     most = xp.where(may_be_valley | state.is_open, np.inf, most + slack)
     holds = (claimed > 0) & (seen >= least) & (seen <= most)
-    return (holds | ~(state.claims > 0)).all(axis=0)
+    is_level = ~state.is_open | (
+        seen < state.rise
+    )  # It may only lie between two kinks.
+    return xp.where(state.claims > 0, holds, is_level).all(axis=0)

@@ -91,6 +91,9 @@ class Generations(Phase[PopulationState]):
             violation=violation,
             varied=state.handover.varied | old.stagnation.sees_change(selected),
         )
+        # Where it ends on a plateau, the spread of earlier values is no rounding.
+        spread = xp.where(selected.flat & diagnosis.converged, 0, run.stagnation.spread)
+        run = replace(run, stagnation=replace(run.stagnation, spread=spread))
         if self.may_be_noisy:
             end = xp.where(diagnosis.is_noisy & ~handover.noisy, End.NOISY.value, end)
             handover = select(
@@ -115,9 +118,11 @@ class Generations(Phase[PopulationState]):
         """The estimate, with the spread of the last values as its rounding error."""
         run, value = state.run, state.handover.value
         rounding_error = run.stagnation.spread + stagnation.resolution(value)
+
         handover = replace(
             state.handover,
             x=self.domain.nearest(run.estimate(self.metric(state))),
+            steps=xp.zeros_like(state.handover.steps),
             rounding_error=xp.where(rounding_error < np.inf, rounding_error, 0),
             mass=xp.ones_like(rounding_error),
         )
@@ -126,7 +131,19 @@ class Generations(Phase[PopulationState]):
             handover = replace(
                 handover, x=xp.where(is_held, state.handover.x, handover.x)
             )
-        return Finding(state.end, handover, state.nu)
+        if (start := state.handover).best_x is None:
+            return Finding(state.end, handover, state.nu)
+        # A run that has come back has settled where the first did.
+        is_back = state.end == End.RETURNED.value
+        there = replace(
+            start,
+            x=start.best_x,
+            value=start.best_value,
+            violation=0 * start.mass,
+            steps=handover.steps,
+        )
+        end = xp.where(is_back, End.CONVERGED.value, state.end)
+        return Finding(end, select(is_back, there, handover), state.nu)
 
     def _under_noise(
         self, state: PopulationState, found: Handover, cloud: Cloud, selected: Selection

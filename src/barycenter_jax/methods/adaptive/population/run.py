@@ -20,7 +20,13 @@ from barycenter_jax.base.types import (
 )
 from barycenter_jax.formula.summary import weighted_sum
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.phase import DIVERGENCE, End, Handover, first_end
+from barycenter_jax.methods.phase import (
+    DIVERGENCE,
+    End,
+    Handover,
+    first_end,
+    has_returned,
+)
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
@@ -33,6 +39,7 @@ from .selection import Selection, weigh_population
 from .stagnation import Diagnosis, Pace, Stagnation
 from .step_size import WIDEST_UNGUIDED, StepSize
 
+_SAME = 1e-4  # A run that is within this share of a value need not resolve the rest.
 _FIRST_RESOLUTION = 300  # A run starts at least so many roundings of x wide.
 # Factors on sigma for a population on a plateau, and for a window that stalled.
 _PLATEAU_WIDENING, _STALL_WIDENING = 1.4, 1.5
@@ -201,14 +208,27 @@ class Run:
         pace = Pace.of(
             len(start.x), len(values), run.centre.mass, run.tests_noise, domain
         )
+        best_value, returned = start.best_value, np.zeros((), bool)
+        if start.vicinity is not None and domain.kinds is None:
+            # A run that is to confirm a point is behind it all the way.
+            best_value = xp.where(start.vicinity.any(axis=0), np.inf, best_value)
+            nearer = replace(
+                start, vicinity=start.vicinity - run.step.sigma * deviations
+            )
+            returned = has_returned(run.centre.estimate, selected.least, nearer)
+            returned = returned & (
+                selected.least - start.best_value < _SAME * xp.abs(start.best_value)
+            )
         stagnation, diagnosis = run.stagnation.observe(
-            selected, run.step.sigma, finest, start.best_value, pace
+            selected, run.step.sigma, finest, best_value, pace
         )
         run = replace(run, stagnation=stagnation).widen(
             selected, diagnosis, start.noisy
         )
         run = run.confine(finest, deviations, metric)
-        diagnosis = diagnosis._replace(is_noisy=sums.reevaluations.apart > 1)
+        diagnosis = diagnosis._replace(
+            is_noisy=sums.reevaluations.apart > 1, returned=returned
+        )
         return (
             run.plan_constraints(sums, self, metric, start.noisy),
             selected,
@@ -349,6 +369,7 @@ class Run:
                 violation = xp.where(diagnosis.converged, violation, np.inf)
         ends = {
             End.DIVERGED: sigma >= DIVERGENCE,
+            End.RETURNED: diagnosis.returned,
             End.CONVERGED: diagnosis.converged,
             End.OUTDONE: diagnosis.outdone | selected.flat & (sigma >= WIDEST_UNGUIDED),
         }

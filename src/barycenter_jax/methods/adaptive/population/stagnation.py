@@ -35,6 +35,7 @@ class Diagnosis(NamedTuple):
     stalled: Flag  # values still differ, but no longer fall: noise, or ruggedness
     is_fast: Flag  # values fall faster than noise could explain
     is_noisy: Flag | bool = False  # noise has changed the order of the values
+    returned: Flag | bool = False  # it has closed in on the point that it is to confirm
 
 
 class Pace(NamedTuple):

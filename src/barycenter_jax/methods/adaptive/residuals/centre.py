@@ -204,10 +204,11 @@ class Centre:
     def bars(self, held: Mask) -> Bars:
         """The errors for a rise of 1. A row that changes nothing leaves open what it moves."""
         known, is_unseen = self.unit_rows(held), (self.lengths == 0) & ~held
-        unseen = xp.abs(xp.where(is_unseen[:, None], self.steps.rows, 0)).max(axis=0)
-        return Bars.of(
-            known, unseen > 2 * SEEN * self.rounding * xp.safe_norm(known), held
-        )
+        unseen = xp.abs(xp.where(is_unseen[:, None], self.steps.rows, 0))
+        # It is only nearly conjugate, so a move as long as x must shift them by an error.
+        shares = xp.finite_or_zero(unseen / self.steps.sizes).max(axis=1)[:, None]
+        least = xp.maximum(2 * SEEN * self.rounding, shares * xp.sqrt(self.variance))
+        return Bars.of(known, (unseen > least * xp.safe_norm(known)).any(axis=0), held)
 
 
 def _to_barycenter(

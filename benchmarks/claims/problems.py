@@ -1,0 +1,191 @@
+"""Families of problems whose minima another solver finds in float64."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import optimize
+
+from benchmarks.everyday import models
+
+
+class Case(NamedTuple):
+    """Many problems of one family and size."""
+
+    loss: Callable[..., Any]  # of x, a problem's data, and NumPy or jax.numpy
+    starts: np.ndarray
+    data: np.ndarray
+    least: Callable[[np.ndarray, np.ndarray], float]  # from an answer and its data
+    is_smooth: bool = True
+    errors: dict[str, Any] | None = None  # the options that ask for error bars
+    lowest: Any = (
+        np.inf
+    )  # Where known, the least of all minima. A plateau is no smooth one.
+
+
+def _float32(numbers: Any) -> np.ndarray:
+    return np.float32(numbers).astype(float)
+
+
+def _linear_program(slopes: np.ndarray, levels: np.ndarray, group: np.ndarray) -> float:
+    """The least sum, over groups of rows, of the largest `slopes @ x + levels` in each."""
+    picks = np.eye(group.max() + 1)[group]
+    costs = np.r_[np.zeros(slopes.shape[1]), np.ones(picks.shape[1])]
+    return optimize.linprog(
+        costs, np.c_[slopes, -picks], -levels, bounds=(None, None)
+    ).fun
+
+
+def _kinked(
+    up: float, down: float, groups: int | None, d: int, count: int, random: Generator
+) -> Case:
+    """Sums of the largest misses in each group of 4 d rows, weighted by their side."""
+    groups = groups or 4 * d
+    tables = _float32(random.normal(size=(count, 4 * d, d + 1)))
+
+    def loss(x: Any, table: Any, xp: Any) -> Any:
+        misses = table[:, :-1] @ x - table[:, -1]
+        return (
+            xp.maximum(up * misses, -down * misses)
+            .reshape(groups, -1)
+            .max(axis=1)
+            .sum()
+        )
+
+    def least(_: np.ndarray, table: np.ndarray) -> float:
+        rows = np.r_[up * table, -down * table]
+        group = np.tile(np.arange(len(table)) * groups // len(table), 2)
+        return _linear_program(rows[:, :-1], -rows[:, -1], group)
+
+    return Case(loss, np.zeros((count, d)), tables, least, is_smooth=False)
+
+
+def _smooth(term: Callable, d: int, count: int, random: Generator) -> Case:
+    """One plus a convex term of each coordinate of x - centre, coupled to its neighbour."""
+    centres = _float32(random.normal(size=(3 * count, d)))
+    warm, tiny, zero = np.split(centres + 0.1 * random.normal(size=centres.shape), 3)
+    chosen = random.uniform(size=warm.shape) < 2 / d + 0.02
+    starts = [np.where(chosen, 0, warm), np.where(chosen, 1e-7, tiny), 0 * zero]
+
+    def loss(x: Any, centre: Any, xp: Any) -> Any:
+        return 1 + xp.sum(term(x - centre + xp.roll(x - centre, 1) / 2, xp))
+
+    return Case(loss, np.concatenate(starts), centres, lambda *_: 1.0)
+
+
+def _from_ones(name: str, count: int, random: Generator) -> Case:
+    model, drawn = models.MODELS[name], models.sample(name, count, random.integers(99))
+    return Case(
+        model.loss,
+        0 * drawn.guesses + 1,
+        drawn.data,
+        model.polished,
+        model.kind != "absolute",
+        lowest=drawn.least,
+    )
+
+
+def _curve(
+    model: models.Model,
+    truth: np.ndarray,
+    guess: np.ndarray,
+    count: int,
+    random: Generator,
+) -> Case:
+    """Fits of one curve, with their error bars. The noise is a share of its top."""
+    curve = model.curve(np, *truth)
+    data = _float32(
+        random.normal(curve, model.noise * curve.max(), (count, len(curve)))
+    )
+    errors = {"errors": "squares", "observations": len(curve)}
+    return Case(
+        model.loss, np.tile(guess, (count, 1)), data, model.polished, errors=errors
+    )
+
+
+def _peaks(shape: Callable, terms: int, count: int, random: Generator) -> Case:
+    """Peaks that are about 1.5 half-widths apart."""
+    axis = np.linspace(400, 520 + 30 * terms, 200)
+
+    def curve(xp: Any, *p: Any) -> Any:
+        return sum(
+            h * shape((axis - c) / w, xp)
+            for h, c, w in zip(*[iter(p)] * 3, strict=True)
+        )
+
+    truth = np.c_[
+        random.uniform(2, 5, terms),
+        475 + 30 * np.arange(terms),
+        random.uniform(17, 23, terms),
+    ]
+    guess = (truth + random.normal(0, [0.4, 3, 2], truth.shape)).ravel()
+    model = models.Model(curve, tuple(truth.ravel()), 0.01 / terms**2)
+    return _curve(model, truth.ravel(), guess, count, random)
+
+
+def _decays(shape: Callable, terms: int, count: int, random: Generator) -> Case:
+    """Decays whose lifetimes, from 2 ms on, are about four times apart."""
+    seconds = np.geomspace(2e-4, 2e-3 * 4**terms, 120)
+
+    def curve(xp: Any, *p: Any) -> Any:
+        return sum(
+            h * shape(seconds / life, xp)
+            for h, life in zip(*[iter(p)] * 2, strict=True)
+        )
+
+    truth = np.c_[random.uniform(2, 5, terms), 2e-3 * 4 ** np.arange(terms)].ravel()
+    guess = truth * random.lognormal(0, 0.2, truth.shape)
+    return _curve(
+        models.Model(curve, tuple(truth), 0.01 / terms**2), truth, guess, count, random
+    )
+
+
+def _counts(top: float, count: int, random: Generator) -> Case:
+    """A Poisson peak on a background, by its bare negative log-likelihood."""
+    axis, truth = np.linspace(-5, 5, 60), np.array([top, 0.3, 1.2, top / 10])
+
+    def curve(xp: Any, height: Any, centre: Any, width: Any, floor: Any) -> Any:
+        return floor + height * xp.exp(-(((axis - centre) / width) ** 2) / 2)
+
+    def loss(p: Any, counts: Any, xp: Any) -> Any:
+        return xp.sum(curve(xp, *p) - counts * xp.log(curve(xp, *p)))
+
+    def least(p: np.ndarray, counts: np.ndarray) -> float:
+        deviance = models.Model(curve, tuple(truth), 0, "counts")
+        return (
+            loss(p, counts, np)
+            + (deviance.polished(p, counts) - deviance.loss(p, counts)) / 2
+        )
+
+    data = _float32(random.poisson(curve(np, *truth), (count, len(axis))))
+    return Case(
+        loss,
+        np.tile(truth * [0.8, 0.5, 1.2, 1.3], (count, 1)),
+        data,
+        least,
+        errors={"errors": "nll"},
+    )
+
+
+_KINKS, _SIZES, _TERMS = (2, 5, 10, 30), (5, 30, 101, 300), (2, 3, 4, 5)
+_NAMES = tuple(models.MODELS)
+
+# Each family is a function, and the values of its first argument.
+DEVELOPED: dict[str, tuple[Callable, tuple]] = {
+    "minimax": (partial(_kinked, 1, 1, 1), _KINKS),
+    "absolute deviations": (partial(_kinked, 1, 1, None), _KINKS),
+    "quadratic": (partial(_smooth, lambda z, xp: z**2), _SIZES),
+    "pseudo-Huber": (partial(_smooth, lambda z, xp: xp.sqrt(1 + z**2) - 1), _SIZES),
+    "nine fits from ones": (_from_ones, _NAMES[::3] + _NAMES[1::3][:4]),
+    "Gaussian peaks": (partial(_peaks, lambda z, xp: 2 ** -(z**2)), _TERMS),
+    "exponential decays": (partial(_decays, lambda z, xp: xp.exp(-z)), _TERMS),
+    "Poisson peak": (_counts, (1e3, 1e5, 1e7)),
+}
+HELD_OUT: dict[str, tuple[Callable, tuple]] = {
+    "sums of lopsided maxima": (partial(_kinked, 0.2, 1.8, 4), _KINKS),
+    "exp(z) - z": (partial(_smooth, lambda z, xp: xp.exp(z) - z - 1), _SIZES),
+    "five fits from ones": (_from_ones, _NAMES[2::3] + _NAMES[1::3][4:]),
+    "Lorentzian peaks": (partial(_peaks, lambda z, xp: 1 / (1 + z**2)), _TERMS),
+}

@@ -1,0 +1,199 @@
+"""Finishing in float64 the searches whose minimum, or whose errors, float32 could not show.
+
+`jax.enable_x64` holds for one thread. It is safe in a direct call alone, since a
+transformation lowers its program after the scope has closed.
+"""
+
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from barycenter_jax.base import checks, cores, meshes, xp
+from barycenter_jax.base.pytrees import replace
+from barycenter_jax.methods.adaptive import Adaptive, adaptive
+from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.errors.survey import NARROW_PASSES
+from barycenter_jax.methods.phase import LARGEST_FRAME
+from barycenter_jax.problem import narrowing
+from barycenter_jax.problem.space import Space
+from barycenter_jax.search.options import Options
+from barycenter_jax.search.result import Result, map_points
+from barycenter_jax.status import Status
+
+from . import launch
+
+_FLOAT32 = float(np.finfo(np.float32).eps)
+_ANSWERS = Status.CONVERGED, Status.MAX_EVALS, Status.TARGET_REACHED
+_FOR_A_RUN = (
+    400  # evaluations for each dimension that a hard fit takes, with its errors
+)
+_PASSES = 3  # In float64 a survey seldom takes more.
+_EXACT = 1e-25  # a rise that says that the data were matched exactly
+_COARSE = 1e-3  # Rounding of this share of an error's rise can hide a curvature.
+
+
+def run(
+    options: Options, function: narrowing.BothPrecisions, jit: bool | None
+) -> Result:
+    """Runs the searches, and then once more in float64 those that need it."""
+    is_direct = (
+        cores.is_direct((options, function.objective)) and jax.process_count() == 1
+    )
+    if is_direct and _has_descents_in_float32(options) and function.is_repeatable:
+        result = launch.run(_leaving_room(options), function.objective, jit)
+        result = _finish(options, function, result)
+    else:
+        result = launch.run(options, function.objective, jit)
+    if is_direct and options.loss is not None and result.fun.dtype == np.float32:
+        _warn_of_rounding(options, result)
+    return result
+
+
+def _has_descents_in_float32(options: Options) -> bool:
+    method, domain = options.method, options.domain
+    is_exact = (
+        isinstance(method, Adaptive) and not method.noisy and not options.stochastic
+    )
+    has_descents = options.space.dimension <= LARGEST_FRAME and not domain.is_discrete
+    return is_exact and has_descents and domain.resolution == _FLOAT32
+
+
+def _leaving_room(options: Options) -> Options:
+    """The options for float32. A search that will have evaluations left need not struggle."""
+    context, has_survey = (
+        options.context,
+        options.loss is not None and not options.context.has_residuals,
+    )
+    if has_survey:
+        most, wanted = (
+            np.asarray(options.max_evals),
+            _FOR_A_RUN * options.space.dimension,
+        )
+        kept = np.clip(most - wanted, 0, np.minimum(most // 3, wanted))
+        options = options.with_evals(most - kept, NARROW_PASSES)
+    ends_early = context.is_open_ended or cast(Adaptive, options.method).runs_once
+    return replace(
+        options, context=context._replace(has_float64=has_survey or ends_early)
+    )
+
+
+@xp.lenient()
+def _finish(
+    options: Options, function: narrowing.BothPrecisions, result: Result
+) -> Result:
+    """The result, with what a run in float64 has found from each answer that is due."""
+    if not len(rows := _due(options, result)):
+        return result
+    space, lead = options.space, result.code.shape
+    flat = map_points(
+        lambda s, x: s.ravel(x, x[0].shape[: x[0].ndim - len(s.free[0].shape)]),
+        space,
+        xp.to_numpy(result),
+    )
+    flat = jax.tree.map(lambda x: np.array(x, ndmin=x.ndim + (not lead)), flat)
+    old = jax.tree.map(lambda x: x[rows], flat)
+    with jax.enable_x64():
+        wide = function.widened(options.searches) or function
+        again = _from_answers(options, wide.space, flat, lead)
+        new = launch.on_numpy(again, wide.objective, rows)
+    merged = _merged(old, _rounded(new))
+    for leaf, part in zip(*map(jax.tree.leaves, (flat, merged)), strict=True):
+        leaf[rows] = part
+    flat = flat if lead else jax.tree.map(lambda x: x[0], flat)
+    result = map_points(Space.split, space, flat)
+    return jax.device_put(
+        result, meshes.committed_device((options, function.objective))
+    )
+
+
+def _due(options: Options, result: Result) -> np.ndarray:
+    """The searches that have ended by themselves without a claim, or that lack their errors."""
+    found = xp.to_numpy(replace(result, history=None))
+    is_due = (found.code == Status.CONVERGED) & ~found.converged
+    if options.loss is not None and not options.domain.counts.rows:
+        std = options.space.ravel(found.std, found.code.shape)
+        is_open = np.isinf(std).any(axis=-1) & (not options.context.has_residuals)
+        rises, has_none = _rises(options, found)
+        lacks = (has_none | is_open) & (rises > _EXACT)
+        is_due |= (lacks | ~found.converged) & np.isin(found.code, _ANSWERS[:2])
+    return np.flatnonzero(is_due & (found.nfev + 1 < options.max_evals))
+
+
+def _rises(options: Options, found: Result) -> tuple[np.ndarray, np.ndarray]:
+    """For each search, how far f rises at one error, and whether it got no errors."""
+    std = options.space.ravel(found.std, found.code.shape)
+    has_none = np.isnan(std).any(axis=-1) & ~(std > 0).any(axis=-1)
+    loss = xp.to_numpy(cast(Loss, options.loss))
+    return loss.rise(found.fun, np.int32(std.shape[-1])), has_none
+
+
+def _from_answers(
+    options: Options, space: Space, flat: Result, lead: tuple[int, ...]
+) -> Options:
+    """The options of one run from each answer, with the evaluations that are left."""
+    box = jax.tree.map(lambda side: np.array(side, space.dtype), options.domain.box)
+    options = xp.to_numpy(options)
+    return replace(
+        options.with_evals((options.max_evals - flat.nfev).reshape(lead), _PASSES),
+        space=space,
+        starts=space.split(flat.x.reshape(*lead, -1)),
+        domain=replace(
+            options.domain, box=box, resolution=float(np.finfo(space.dtype).eps)
+        ),
+        method=adaptive(restarts=0),
+        bar_id=None,
+        mesh=None,
+    )
+
+
+def _rounded(new: Result) -> Result:
+    """The result without the errors that are too small for x to be held in float32."""
+    if new.std is None or new.covariance is None:
+        return new
+    moves = np.abs(new.x.astype(np.float32) - new.x)
+    is_lost = (moves > new.std / 2).any(axis=1)
+    if is_lost.any():
+        worst = np.unravel_index(np.nanargmax(moves / new.std), moves.shape)
+        checks.warn(
+            f"{is_lost.sum()} searches have no error bars. Rounding to float32 moves a "
+            f"parameter near {new.x[worst]:.6g} by {moves[worst]:.2g}, and its error is "
+            f"{new.std[worst]:.2g}. {narrowing.REMEDY}, or fit its offset from that value."
+        )
+    return replace(
+        new,
+        std=np.where(is_lost[:, None], np.nan, new.std),
+        covariance=np.where(is_lost[:, None, None], np.nan, new.covariance),
+    )
+
+
+def _merged(old: Result, new: Result) -> Result:
+    """The later answer wherever there is one, with the evaluations of both runs."""
+    new = replace(new, code=np.where(new.code == Status.CONVERGED, old.code, new.code))
+    has_answer, history = np.isin(new.code, _ANSWERS), old.history
+
+    def later(before: Any, after: Any) -> Any:
+        return np.where(has_answer, after.T, before.T).T
+
+    def appended(before: Any, after: Any) -> Any:
+        places = np.arange(before.shape[1]) - old.nfev[:, None]
+        shifted = after[np.arange(len(after))[:, None], np.maximum(places, 0)]
+        return np.where((places < 0).T, before.T, shifted.T).T
+
+    answers = jax.tree.map(later, *(replace(r, history=None) for r in (old, new)))
+    history = jax.tree.map(appended, history, new.history)
+    return replace(answers, nfev=old.nfev + new.nfev, history=history)
+
+
+@xp.lenient()
+def _warn_of_rounding(options: Options, result: Result) -> None:
+    """Says so where the spacing of f's values explains why a search has no errors."""
+    found = xp.to_numpy(replace(result, history=None))
+    (rises, has_none), spacings = _rises(options, found), np.spacing(abs(found.fun))
+    if (is_coarse := has_none & (rises > _EXACT) & (spacings > _COARSE * rises)).any():
+        checks.warn(
+            f"{is_coarse.sum()} of {rises.size} searches have no error bars. In float32 "
+            f"the values of fun are {spacings[is_coarse][0]:.2g} apart, where one error "
+            f"raises it by {rises[is_coarse][0]:.2g}. {narrowing.REMEDY}, or take large "
+            "constants out of fun."
+        )

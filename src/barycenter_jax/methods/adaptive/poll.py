@@ -1,0 +1,192 @@
+"""The poll: the test of a claim that x is a minimum, whichever phase has made it.
+
+As in a pattern search, it steps both ways along every axis. A step that changes nothing shows
+nothing, so it grows until f has risen or fallen, or has stayed level over a long way.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from barycenter_jax.base import lanes, xp
+from barycenter_jax.base.pytrees import pytree, replace, saved, static
+from barycenter_jax.base.types import Array, Flag, Indices, Values, Vector
+from barycenter_jax.methods.archive import Archive
+from barycenter_jax.methods.cloud import Cloud, Draws
+from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.problem.bounds import clip
+from barycenter_jax.problem.domain import Domain
+
+from .incumbent import margin
+
+PerSide = Annotated[Array, "2 d lanes"]  # up each axis, and then down it
+
+_SHORTEST = 4  # roundings of x
+_GROWTH = 10  # A longer stride could pass over a fall that is well clear of rounding.
+_FAR = 1e3  # So many times |x|, or 1, are a long way.
+# A plateau often ends near 0, so a coordinate gets there by factors, down to this share.
+_SHRINKING, _NEAREST = 100, 1e-24
+
+
+_COARSEST = 0.01  # the share of f that rounding may hide in a claim
+_EXACT = 30  # An exact fit ends within so many roundings of x.
+
+
+@pytree
+class PollState:
+    """How far each side of each axis has been followed."""
+
+    handover: Handover = saved("claim")
+    lowest: Archive = saved("lowest")
+    trials: PerSide = saved("trials")  # the coordinate of the next test point
+    due: PerSide = saved("due")
+    # The last step that changed f plainly, and that change; 0 if none has.
+    steps: PerSide = saved("steps")
+    changes: PerSide = saved("changes")
+
+
+@pytree
+class Poll(Phase[PollState]):
+    """The phase. It ends `CONVERGED`, `UNRESOLVED`, or `STUCK` at a point that is lower."""
+
+    domain: Domain
+    rows: int = static()  # the sides that one round tests
+
+    @property
+    def size(self) -> int:
+        return self.rows
+
+    def start(self, handover: Handover, clock: Clock) -> PollState:
+        x, precision = (
+            handover.x,
+            xp.maximum(handover.precision, self.domain.resolution),
+        )
+        steps = xp.where(
+            handover.steps > 0, handover.steps, precision * handover.widths
+        )
+        steps = xp.maximum(steps, _SHORTEST * precision * xp.abs(x))
+        trials = clip(xp.stack([x + steps, x - steps]), self.domain.box)
+        due, zero = self.domain.is_real(x) & (trials != x), xp.zeros_like(trials)
+        return PollState(handover, Archive.empty(1, x, 0), trials, due, zero, zero)
+
+    def draw(self, state: PollState, clock: Clock, rows: Indices) -> Draws:
+        """x with one coordinate changed, for each of the first sides that are due."""
+        up, down = (_places(state)[:, None] == rows[:, None, None])[:2]
+        points = xp.where(down, state.trials[1], state.handover.x)
+        return Draws(xp.where(up, state.trials[0], points))
+
+    def needs(self, state: PollState) -> Values:
+        return np.arange(self.rows)[:, None] < xp.maximum(state.due.sum(axis=(0, 1)), 1)
+
+    def learn(self, state: PollState, clock: Clock, cloud: Cloud) -> PollState:
+        """Goes further on each side where f is level or still falls."""
+        claim, places, values = state.handover, _places(state), cloud.outcome.values
+        if (violations := cloud.outcome.violations()) is not None:
+            values = xp.where(violations > 0, np.inf, values)
+        tested = Archive.of_table(cloud.points(), values[:, None])
+        is_tested = state.due & (places < self.rows)
+        index = xp.clip(places, 0, self.rows - 1).reshape(-1, places.shape[-1])
+        changes = lanes.pick(tested.values, index).reshape(places.shape) - claim.value
+
+        least = margin(claim.value, claim.rounding_error)
+        is_level = (xp.abs(changes) <= least) & (state.changes == 0)
+        falls = changes < state.changes - least
+        is_plain = is_tested & ~is_level & (falls | (state.changes == 0))
+        trials = clip(_further(claim.x, state.trials), self.domain.box)
+        is_near = xp.abs(trials - claim.x) < _FAR * xp.maximum(xp.abs(claim.x), 1)
+        goes_on = (is_level & is_near | falls) & (trials != state.trials)
+        return replace(
+            state,
+            lowest=state.lowest.best_with(tested),
+            trials=xp.where(is_tested, trials, state.trials),
+            due=xp.where(is_tested, goes_on & xp.isfinite(trials), state.due),
+            steps=xp.where(is_plain, xp.abs(state.trials - claim.x), state.steps),
+            changes=xp.where(is_plain, changes, state.changes),
+        )
+
+    def finding(self, state: PollState) -> Finding:
+        """The claim as it came, or the lowest point if that is plainly lower."""
+        claim, is_over = state.handover, ~state.due.any(axis=(0, 1))
+        is_refuted = (state.changes < 0).any(axis=(0, 1))
+        found = lanes.select(is_refuted, claim.at_point(state.lowest), claim)
+
+        found = replace(
+            found, widths=xp.where(_has_frame(claim), claim.widths, _widths(state))
+        )
+        ends = {
+            End.STUCK: is_over & is_refuted,
+            End.CONVERGED: is_over & _is_resolved(state),
+            End.UNRESOLVED: is_over,
+        }
+        return Finding(first_end(ends), found)
+
+
+def _places(state: PollState) -> PerSide:
+    """The row that tests each side, or -1 for one that is not due."""
+    due = state.due.reshape(-1, state.due.shape[-1])
+    return xp.where(due, xp.cumsum(due, axis=0) - 1, -1).reshape(state.due.shape)
+
+
+def _further(x: Vector, trials: PerSide) -> PerSide:
+    """The next coordinate on each side."""
+    further, shares = x + _GROWTH * (trials - x), trials / x
+    would_cross = (shares > _NEAREST) & (further / x <= 0)
+    return xp.where(would_cross, trials / _SHRINKING, further)
+
+
+def _is_resolved(state: PollState) -> Flag:
+    """Whether no valley leads on from x. One that follows no axis escapes the poll.
+
+    It shows when two descents end apart. Only float64 can then tell that its floor is level.
+    """
+    claim = state.handover
+    if claim.best_x is None or claim.vicinity is None:
+        return xp.ones_like(claim.noisy)
+    is_level = (state.changes == 0) & (state.trials != claim.x)
+    reach = xp.where(is_level, np.inf, state.steps).max(axis=0)
+    is_back = xp.abs(claim.x - claim.best_x) <= xp.maximum(reach, claim.vicinity)
+    is_fine = claim.precision < np.finfo(np.float32).eps
+    return (
+        is_back.all(axis=0) | is_fine & ~is_level.any(axis=(0, 1))
+    ) & ~_is_too_coarse(state)
+
+
+def _has_frame(claim: Handover) -> Flag:
+    """Whether the claim is a local run's, which has measured the curvature."""
+    has_steps = claim.steps.any(axis=0)
+    return has_steps & (claim.curvature is not None and claim.curvature > 0)
+
+
+def _is_too_coarse(state: PollState) -> Flag:
+    """Whether a local run's frame is so ill-conditioned that its rounding matters.
+
+    Its rows may then only seem conjugate, and hide a fall as large as their bend.
+    An f of 0 has nothing left to hide.
+    """
+    claim = state.handover
+    if claim.curvature is None or claim.terms is None:
+        return xp.zeros_like(claim.noisy)
+    along_axes = xp.where(state.changes > 0, 2 * state.changes / state.steps**2, 0).min(
+        axis=0
+    )
+    conditioning = (along_axes * claim.widths**2).max(axis=0) / claim.curvature
+    size, error = xp.abs(claim.value), claim.rounding_error
+    is_zero = size <= xp.maximum(
+        margin(size, error), (_EXACT * claim.precision * claim.terms) ** 2
+    )
+    is_narrow = conditioning > claim.clearance / 2
+    return _has_frame(claim) & ~is_zero & is_narrow & (claim.bend > _COARSEST * size)
+
+
+def _widths(state: PollState) -> Vector:
+    """For each axis, the step of its fall, or one that raises f by as much as the best fell.
+
+    Without a fall, that rise is about half of f in float32.
+    """
+    claim, (up, down) = state.handover, state.changes
+    least = margin(claim.value, claim.rounding_error) * claim.precision ** (-2 / 3)
+    rise = xp.maximum(-state.changes.min(axis=(0, 1)), least)
+    widths = state.steps * xp.sqrt(xp.where(state.changes > 0, rise / state.changes, 1))
+    widths = xp.where((up != 0) & ((up < down) | (down == 0)), widths[0], widths[1])
+    return xp.where((widths > 0) & (widths < np.inf), widths, claim.widths)

@@ -1,0 +1,85 @@
+"""The run in float64 that ends a direct call, and what stands in its place elsewhere."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import barycenter_jax as bj
+from benchmarks.claims import problems
+from benchmarks.claims.__main__ import judge, solve
+
+ONCE = bj.adaptive(restarts=0)
+COUNTS = np.array([3e6, 5e6])
+
+
+def poisson(mean, counts=COUNTS):
+    """Its minimum is at the counts, and their roots are the errors."""
+    return jnp.sum(mean - counts * jnp.log(mean))
+
+
+def peaks(mapped):
+    case = problems.DEVELOPED["Gaussian peaks"][0](3, 10, np.random.default_rng(2))
+    return judge(case, solve(case, ONCE, mapped))
+
+
+def test_overlapping_peaks_get_the_errors_of_the_exact_hessian():
+    counts = peaks(mapped=False)
+    assert counts.with_errors == counts.claims == 10
+    assert counts.wrong_errors == counts.false_claims == 0
+
+
+@pytest.mark.slow
+def test_under_jit_and_vmap_they_get_no_wrong_ones():
+    assert peaks(mapped=True).wrong_errors == 0
+
+
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_result_keeps_its_types_and_counts_every_evaluation(jit):
+    options = {"errors": "nll", "history": True, "method": ONCE, "jit": jit}
+    found = bj.minimize(lambda p: poisson(p["mean"]), {"mean": COUNTS / 2}, **options)
+    assert not jax.config.jax_enable_x64
+    assert {x.dtype.name for x in jax.tree.leaves(found)} == {
+        "float32",
+        "int32",
+        "bool",
+    }
+    assert_allclose(found.std["mean"], COUNTS**0.5, rtol=0.01)
+    assert (abs(found.x["mean"] - COUNTS) < 0.01 * COUNTS**0.5).all()
+    values, points = found.history.values, found.history.points["mean"]
+    assert_array_equal(np.isfinite(points[:, 0]), np.arange(len(values)) < found.nfev)
+    assert_allclose(values, jax.vmap(poisson)(points), rtol=1e-6)
+
+
+def test_only_the_searches_that_need_it_are_finished_within_their_own_bounds_and_budgets():
+    counts, budgets = (
+        np.array([[30.0, 50.0], COUNTS, COUNTS]),
+        np.array([900, 800, 700]),
+    )
+    upper = counts * [[2, 2], [2, 2], [2, 0.9]]
+    options = {"args": (counts,), "in_axes": 0, "errors": "nll", "max_evals": budgets}
+    fits = bj.minimize_many(poisson, counts / 2, bounds=(1, upper), **options)
+    assert_allclose(fits.std, counts**0.5 * [[1, 1], [1, 1], [1, np.nan]], rtol=0.02)
+    assert fits.x[2, 1] == upper[2, 1] and (fits.nfev <= budgets).all()
+
+
+def test_a_function_that_insists_on_float32_gets_no_errors_and_a_warning_with_figures():
+    def narrow(mean):
+        return poisson(jax.lax.add(mean, np.zeros(2, np.float32)))
+
+    with pytest.warns(
+        UserWarning, match="are 8 apart.*raises it by 0.5.*float64"
+    ) as said:
+        found = bj.minimize(narrow, COUNTS / 2, errors="nll", method=ONCE)
+    assert said[0].filename == __file__ and np.isnan(found.std).all()
+
+
+def test_an_error_that_float32_cannot_hold_x_to_is_not_given():
+    def chi_squared(x):
+        return 100 + ((x - 32768 - 0.0015) / 0.001) ** 2
+
+    with pytest.warns(UserWarning, match="by 0.0015, and its error is 0.001"):
+        assert np.isnan(
+            bj.minimize(chi_squared, 32760.0, errors="chi2", method=ONCE).std
+        )

@@ -1,0 +1,122 @@
+"""`converged` and `FLAT` are said only where they are true, by independent solvers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import barycenter_jax as bj
+from barycenter_jax.methods.adaptive import witnesses
+from benchmarks.claims import problems
+from benchmarks.claims.__main__ import judge, solve
+
+ONCE = bj.adaptive(restarts=0)
+
+
+def minimax(d):
+    case = problems.DEVELOPED["minimax"][0](d, 16, np.random.default_rng(1))
+    return judge(case, solve(case, ONCE, mapped=False))
+
+
+def test_a_population_that_stalls_on_a_ridge_makes_no_claim():
+    counts = minimax(6)
+    assert counts.false_claims == 0 and counts.claims >= 4
+
+
+@pytest.mark.slow
+def test_without_a_second_population_those_claims_would_be_false(monkeypatch):
+    monkeypatch.setattr(witnesses, "NEEDED", 1)
+    assert minimax(6).false_claims >= 2
+
+
+@pytest.mark.parametrize(
+    ("d", "start", "unit"),
+    [(110, 1e-9, 1.0), pytest.param(210, 0.0, 1e7, marks=pytest.mark.slow)],
+)
+def test_a_tiny_or_zero_start_does_not_freeze_its_axis(d, start, unit):
+    x0 = np.where(np.arange(d) % 50 == 7, start, 1.5 * unit)
+    found = bj.minimize(lambda x: 1 + jnp.sum((x / unit - 2) ** 2), x0, method=ONCE)
+    assert found.converged
+    assert_allclose(found.x, 2 * unit, rtol=0.01)
+
+
+def decays(span):
+    """A lifetime that is far from its guess of 1: the loss, the data, and a fitted value."""
+    t = np.linspace(0, span, 40)
+    data = np.random.default_rng(4).normal(
+        2 * np.exp(-4 * t / span) + 5, 0.03, (12, 40)
+    )
+    return lambda p, y: jnp.sum((p[0] * jnp.exp(-t / p[1]) + p[2] - y) ** 2), data, 0.1
+
+
+@pytest.mark.parametrize("span", [3e-7, 0.02], ids=["plateau", "runaway valley"])
+def test_level_ground_far_from_the_fit_is_no_minimum(span):
+    loss, data, fitted = decays(span)
+    fits = bj.minimize_many(
+        loss, np.ones((12, 3)), args=(data,), in_axes=0, method=ONCE
+    )
+    assert fits.converged.any() and (fits.fun[fits.converged] < fitted).all()
+
+
+@pytest.mark.slow
+def test_nor_is_it_one_under_jit_and_vmap():
+    loss, data, fitted = decays(3e-7)
+    fits = jax.jit(jax.vmap(lambda y: bj.minimize(loss, np.ones(3), args=(y,))))(data)
+    assert (fits.fun > fitted).any() and not (
+        fits.converged & (fits.fun > fitted)
+    ).any()
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        pytest.param(lambda p: 1 + (p[0] - 3) ** 2, id="an unused parameter"),
+        pytest.param(lambda p: 1 + (p[0] * p[1] - 3) ** 2, id="a product"),
+        pytest.param(lambda p: 1 + jnp.sum(jnp.floor(abs(p - 3))), id="steps"),
+    ],
+)
+def test_a_floor_that_is_truly_level_is_a_minimum(fun):
+    found = bj.minimize(fun, [0.7, 1.5])
+    assert found.converged and found.fun == pytest.approx(1)
+
+
+def in_order(x):
+    """Defined in one part in 120 of the box."""
+    return (
+        np.sum((x - [0.1, 0.3, 0.4, 0.6, 0.9]) ** 2)
+        if (np.diff(x) > 0).all()
+        else np.nan
+    )
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_search_descends_from_its_first_finite_value(key):
+    options = {"bounds": (0, 1), "max_evals": 1500, "target": 1e-3, "key": key}
+    assert bj.minimize_blackbox(in_order, [0.5] * 5, **options).success
+
+
+def test_one_finite_value_among_single_tells_is_not_forgotten():
+    method = bj.adaptive(sigma=1.0, population=1)
+    state = method.init(0, np.zeros(2))
+    asked = []
+    for count in range(40):
+        points, state = method.ask(state)
+        asked.append(points[0])
+        state = method.tell(state, points, np.array([1 if count == 2 else np.nan]))
+    assert_allclose(method.estimate(state), asked[2], rtol=1e-5)
+
+
+def test_flat_is_true_of_the_history_at_every_budget():
+    """The one value that differs may fall in a population that the budget cuts short."""
+    budgets = np.arange(100, 900, 7)
+    found = bj.minimize_many(
+        lambda x: jnp.where(jnp.abs(x + 2).max() < 0.4, 2.0, 1.0),
+        np.ones((len(budgets), 2)),
+        max_evals=budgets,
+        history=True,
+        jit=False,
+    )
+    differ = np.nanmax(found.history.values, axis=1) > 1
+    is_flat = np.asarray(found.status == bj.Status.FLAT)
+    assert differ.any() and is_flat.any() and not (differ & is_flat).any()

@@ -73,6 +73,9 @@ class Scale(Phase[ScaleState]):
     least_value: float = static(default=0.0)
     ends_at_noise: bool = static(default=False)  # whether another phase then takes over
 
+    # Whether a step that leaves one side level must grow, to see if f ever rises there.
+    needs_both_sides: bool = static(default=False)
+
     is_short = True
 
     @property
@@ -124,6 +127,11 @@ class Scale(Phase[ScaleState]):
         handover, errors = _measure_noise(handover, values, self.least_value)
         factor, unseen = _step_factors(handover, here, slopes, bends, errors)
 
+        least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
+        if self.needs_both_sides:
+            unseen = unseen | (xp.abs(least_rise) <= _UNSEEN * errors[0]) & (factor < 1)
+            factor = xp.where(unseen, xp.maximum(factor, _LEAP), factor)
+
         # A step that met a failure is shortened, or tried on its other side alone.
         fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *factor.shape)
         turns = (fails[0] != fails[1]) & (tested.sides == 0)
@@ -142,7 +150,6 @@ class Scale(Phase[ScaleState]):
         factor = xp.clip(factor, 1 / _CLOSE_ENOUGH, _CLOSE_ENOUGH)
         steps = xp.where(is_found, factor * state.steps, handover.steps)
         slopes = factor * slopes[:, 0] / xp.sqrt(handover.clearance * errors[0])
-        least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
         rises = (least_rise > _UNSEEN * errors[0]) & (tested.sides == 0)
         is_over = ~due.any(axis=0) | ~is_usable
         is_smooth = is_usable & steps.any(axis=0) & ~handover.noisy

@@ -120,7 +120,7 @@ def _due(options: Options, result: Result) -> np.ndarray:
     return np.flatnonzero(is_due & (found.nfev + 1 < options.max_evals))
 
 
-def _rises(options: Options, found: Result) -> tuple[np.ndarray, np.ndarray]:
+def _rises(options: Options, found: Result) -> tuple[Any, Any]:
     """For each search, how far f rises at one error, and whether it got no errors."""
     std = options.space.ravel(found.std, found.code.shape)
     has_none = np.isnan(std).any(axis=-1) & ~(std > 0).any(axis=-1)
@@ -189,7 +189,7 @@ def _merged(old: Result, new: Result) -> Result:
 def _warn_of_rounding(options: Options, result: Result) -> None:
     """Says so where the spacing of f's values explains why a search has no errors."""
     found = xp.to_numpy(replace(result, history=None))
-    (rises, has_none), spacings = _rises(options, found), np.spacing(abs(found.fun))
+    (rises, has_none), spacings = _rises(options, found), np.spacing(np.abs(found.fun))
     if (is_coarse := has_none & (rises > _EXACT) & (spacings > _COARSE * rises)).any():
         checks.warn(
             f"{is_coarse.sum()} of {rises.size} searches have no error bars. In float32 "

@@ -429,6 +429,7 @@ class _LineSearch(Query[LocalState]):
         has_vanished = feasible & convergence.has_vanished(value, start)
         is_rough = convergence.is_rough(len(x))
         # What is left of an exact fit is the rounding of x, which no population can resolve.
+        assert start.terms is not None
         is_exact = (
             feasible & (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
         )

@@ -105,7 +105,9 @@ class Survey(Phase[SurveyState]):
     @property
     def scale(self) -> Scale:
         """The phase that finds a step for each axis, where there is no frame to start from."""
-        return Scale(self.domain, self.dimension, self.loss.fixed_rise)
+        return Scale(
+            self.domain, self.dimension, self.loss.fixed_rise, needs_both_sides=True
+        )
 
     def start(self, handover: Handover, clock: Clock) -> SurveyState:
         """The first state, from a converged local run's frame. Without one it is `STUCK`."""
@@ -128,11 +130,7 @@ class Survey(Phase[SurveyState]):
         """The first state, from the steps that the scale phase has found at the answer."""
         end, start, _ = self.scale.finding(scaled)
         # An axis that is flat near x is still determined if f rises on both sides further out.
-        # A step that raised one side alone does not say, so the passes must.
-        further = xp.where(
-            scaled.enclosing > 0, scaled.enclosing, xp.finite_or_zero(scaled.too_long)
-        )
-        steps = xp.where(start.steps > 0, start.steps, further)
+        steps = xp.where(start.steps > 0, start.steps, scaled.enclosing)
         return self._along_axes(replace(start, steps=steps), end != End.NOT_YET.value)
 
     def _along_axes(self, start: Handover, is_scaled: Flag) -> SurveyState:

@@ -1,7 +1,7 @@
 """One run of populations: its parts, where they put test points, and how they learn."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
@@ -208,7 +208,7 @@ class Run:
         pace = Pace.of(
             len(start.x), len(values), run.centre.mass, run.tests_noise, domain
         )
-        best_value, returned = start.best_value, np.zeros((), bool)
+        best_value, returned = start.best_value, xp.zeros_like(selected.flat)
         if start.vicinity is not None and domain.kinds is None:
             # A run that is to confirm a point is behind it all the way.
             best_value = xp.where(start.vicinity.any(axis=0), np.inf, best_value)
@@ -369,7 +369,7 @@ class Run:
                 violation = xp.where(diagnosis.converged, violation, np.inf)
         ends = {
             End.DIVERGED: sigma >= DIVERGENCE,
-            End.RETURNED: diagnosis.returned,
+            End.RETURNED: cast(Flag, diagnosis.returned),
             End.CONVERGED: diagnosis.converged,
             End.OUTDONE: diagnosis.outdone | selected.flat & (sigma >= WIDEST_UNGUIDED),
         }

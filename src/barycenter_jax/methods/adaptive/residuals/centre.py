@@ -34,6 +34,8 @@ _FURTHEST = 0.5  # but moves no coordinate by more than this share of its size.
 _MULTIPLES = np.array([-5, 5, np.inf, 0, 0, 0], np.float32)
 _SHRINKING = np.array([1, 1, 1, 1e-2, 1e-4, 1e-6], np.float32)
 _CUSP = 0.3  # the share of the expected change below which a step shows a cusp
+# A row is only nearly conjugate, so this share of its largest part, in errors, may be stray.
+_LEAKED = 1e-4
 _FAR = 100  # The multiple inf stands for this one, or for a move of 1 if that is more.
 TESTS = len(_MULTIPLES)
 
@@ -205,10 +207,10 @@ class Centre:
         """The errors for a rise of 1. A row that changes nothing leaves open what it moves."""
         known, is_unseen = self.unit_rows(held), (self.lengths == 0) & ~held
         unseen = xp.abs(xp.where(is_unseen[:, None], self.steps.rows, 0))
-        # It is only nearly conjugate, so a move as long as x must shift them by an error.
-        shares = xp.finite_or_zero(unseen / self.steps.sizes).max(axis=1)[:, None]
-        least = xp.maximum(2 * SEEN * self.rounding, shares * xp.sqrt(self.variance))
-        return Bars.of(known, (unseen > least * xp.safe_norm(known)).any(axis=0), held)
+        errors = xp.safe_norm(known)
+        most = xp.finite_or_zero(unseen / errors).max(axis=1)[:, None]
+        least = xp.maximum(2 * SEEN * self.rounding, _LEAKED * most)
+        return Bars.of(known, (unseen > least * errors).any(axis=0), held)
 
 
 def _to_barycenter(

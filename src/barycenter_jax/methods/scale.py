@@ -129,7 +129,8 @@ class Scale(Phase[ScaleState]):
 
         least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
         if self.needs_both_sides:
-            unseen = unseen | (xp.abs(least_rise) <= _UNSEEN * errors[0]) & (factor < 1)
+            is_level = xp.abs(least_rise) <= _UNSEEN * errors[0]
+            unseen = unseen | is_level & (factor < 1) & (state.too_short > 0)
             factor = xp.where(unseen, xp.maximum(factor, _LEAP), factor)
 
         # A step that met a failure is shortened, or tried on its other side alone.

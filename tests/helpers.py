@@ -1,7 +1,5 @@
 """What several test modules share."""
 
-import jax
-from numpy.testing import assert_array_equal
 from scipy.optimize import rosen
 
 
@@ -14,7 +12,3 @@ class Counted:
             raise self.error
         self.seen.append(x.copy())
         return rosen(x)
-
-
-def assert_same(a, b):
-    jax.tree.map(assert_array_equal, a, b)

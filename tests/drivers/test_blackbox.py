@@ -4,16 +4,16 @@ import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from unittest import mock
 
+import chex
 import jax
 import numpy as np
 import pytest
 from distributed import Client
-from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
 import barycenter_jax as bj
 from barycenter_jax.drivers.blackbox.calls import Call
-from tests.helpers import Counted, assert_same
+from tests.helpers import Counted
 
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 
@@ -49,7 +49,7 @@ def test_it_runs_the_search_that_minimize_runs(method):
     ours, compiled = (
         run(fun, {"a": 0.0}, **options) for run in (bj.minimize_blackbox, bj.minimize)
     )
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-4), ours, compiled)
+    chex.assert_trees_all_close(ours, compiled, rtol=1e-7, atol=1e-4)
 
 
 def dask_executor():
@@ -77,7 +77,7 @@ def test_executors_change_nothing(make):
     with make() as pool:
         executor = pool.get_executor() if isinstance(pool, Client) else pool
         parallel = bj.minimize_blackbox(rosen, X0, executor=executor, **options)
-    assert_same(parallel, bj.minimize_blackbox(rosen, X0, **options))
+    chex.assert_trees_all_equal(parallel, bj.minimize_blackbox(rosen, X0, **options))
 
 
 def test_a_population_is_evaluated_at_once():

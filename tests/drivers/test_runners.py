@@ -3,6 +3,7 @@
 import gc
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barycenter_jax as bj
 from barycenter_jax.drivers.compiled import engines
 from barycenter_jax.problems import rosenbrock
-from tests.helpers import assert_same
 
 ONCE = bj.adaptive(restarts=0)
 STARTS = np.random.default_rng(0).uniform(-1, 1, (150, 3))
@@ -30,15 +30,6 @@ def bumpy(x):
         ),
         pytest.param(
             {"method": bj.adaptive(sigma=0.5)}, id="population", marks=pytest.mark.slow
-        ),
-        pytest.param(
-            {
-                "bounds": (-1, [1, 1, 1.0] + 0 * STARTS),
-                "constraints": lambda x: x[0] - x[2] + 0.4,
-                "max_evals": 60,
-            },
-            id="constraints",
-            marks=pytest.mark.slow,
         ),
         pytest.param(
             {"integers": [True, False, False], "bounds": (-3, 3)},
@@ -61,8 +52,27 @@ def test_both_runners_try_the_same_points(options):
         np.nanmax(abs(a - b), axis=(1, 2))
         for a, b in zip(host.history[1:], traced.history[1:], strict=True)
     ]
-    # A local run's second differences magnify the rounding of f, which is not the same.
-    assert np.quantile(gaps, 0.75 if "constraints" in options else 1) < 1e-4
+    assert np.max(gaps) < 1e-4
+
+
+@pytest.mark.slow
+def test_under_constraints_both_runners_start_alike_and_end_at_the_closed_form():
+    """In between they may part, since steps follow the rounding, which is not the same."""
+    options = {"bounds": (-1, 1 + 0 * STARTS), "method": ONCE, "history": True}
+    options |= {"constraints": lambda x: x[0] - x[2] + 0.4, "max_evals": 1500}
+    with jax.enable_x64():
+        host, traced = (
+            bj.minimize_many(
+                lambda x: jnp.sum(jnp.cosh(x - 0.3)), STARTS, jit=jit, **options
+            )
+            for jit in (False, True)
+        )
+        assert_allclose(
+            host.history.points[:, :10], traced.history.points[:, :10], 1e-12
+        )
+        for found in host, traced:
+            assert found.converged.all()
+            assert_allclose(found.x, [0.1, 0.3, 0.5] + 0 * STARTS, atol=1e-5)
 
 
 def test_a_search_in_a_batch_is_the_search_alone():
@@ -104,7 +114,7 @@ def test_a_light_call_compiles_fun_alone_and_gives_the_same_bits_again(compiled)
 
     first = search()
     assert len(compiled) == 1
-    assert_same(search(), first)
+    chex.assert_trees_all_equal(search(), first)
     assert len(compiled) == 1
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first))
 
@@ -176,8 +186,8 @@ def test_a_search_that_outlasts_its_trial_on_numpy_starts_again_compiled(monkeyp
         )
 
     monkeypatch.setattr(engines, "_TRIAL", 0.02)
-    assert_same(search(rosenbrock), search(rosenbrock, jit=True))
-    assert_same(search(jnp.sum), search(jnp.sum, jit=False))
+    chex.assert_trees_all_equal(search(rosenbrock), search(rosenbrock, jit=True))
+    chex.assert_trees_all_equal(search(jnp.sum), search(jnp.sum, jit=False))
 
 
 def test_a_jitted_function_with_effects_is_compiled_once(compiled):

@@ -10,6 +10,7 @@ import time
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from datetime import timedelta
 
+import chex
 import distributed
 import numpy as np
 import psutil
@@ -20,7 +21,7 @@ from scipy.optimize import rosen
 import barycenter_jax as bj
 from barycenter_jax import Status
 from barycenter_jax.methods.protocol import ASK_AND_TELL
-from tests.helpers import Counted, assert_same
+from tests.helpers import Counted
 
 pytestmark = pytest.mark.slow
 
@@ -265,7 +266,7 @@ def test_a_vectorized_function_gets_whole_populations(method):
             constraints=True,
             max_evals=400,
         )
-        assert_same(result, single)
+        chex.assert_trees_all_equal(result, single)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 from unittest import mock
 
+import chex
 import jax
 import numpy as np
 import optax
@@ -23,7 +24,7 @@ from scipy.optimize import rosen
 import barycenter_jax as bj
 from barycenter_jax.storage.fingerprints import fingerprint
 from barycenter_jax.storage.journal import Journal
-from tests.helpers import Counted, assert_same
+from tests.helpers import Counted
 
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 FIXTURE = Path(__file__).parents[1] / "data/format-1/checkpoint-1.npz"
@@ -44,7 +45,9 @@ def test_an_interrupted_run_repeats_nothing_and_ends_the_same(method, tmp_path):
             bj.minimize_blackbox(part := Counted(fail_at), X0, **options)
         seen += part.seen
     for _ in range(2):
-        assert_same(bj.minimize_blackbox(part := Counted(), X0, **options), expected)
+        chex.assert_trees_all_equal(
+            bj.minimize_blackbox(part := Counted(), X0, **options), expected
+        )
         seen += part.seen
     assert_array_equal(seen, whole.seen)
     longer = bj.minimize_blackbox(part := Counted(), X0, **options | {"max_evals": 40})
@@ -121,7 +124,9 @@ def test_ctrl_c_at_any_line_neither_loses_nor_repeats_an_evaluation(tmp_path):
     interrupted(tmp_path / "whole", Counted(), None)
     for stop in range(1, len(lines), 11):
         interrupted(tmp_path / str(stop), fun := Counted(), stop)
-        assert_same(run(tmp_path / str(stop), fun, max_evals=6), expected)
+        chex.assert_trees_all_equal(
+            run(tmp_path / str(stop), fun, max_evals=6), expected
+        )
         assert_array_equal(fun.seen, whole.seen)
 
 
@@ -146,7 +151,7 @@ bj.minimize_blackbox(fun, [-1.2, 1], method=method, history=True, checkpoint=sys
     assert killed.returncode == -signal.SIGKILL
     resumed = run(tmp_path / "run", part := Counted(), max_evals=30)
     assert len(part.seen) == 20
-    assert_same(resumed, run(None, max_evals=30))
+    chex.assert_trees_all_equal(resumed, run(None, max_evals=30))
 
 
 def test_a_write_that_is_cut_short_at_any_byte_leaves_the_one_before(tmp_path):
@@ -244,7 +249,7 @@ def test_a_schedule_is_known_by_its_values(tmp_path):
         method = bj.classic(sigma=optax.linear_schedule(1.0, last, 500))
         return run(tmp_path / "run", method=method)
 
-    assert_same(with_sigma(0.1), with_sigma(0.1))
+    chex.assert_trees_all_equal(with_sigma(0.1), with_sigma(0.1))
     with pytest.raises(ValueError, match="method's schedule"):
         with_sigma(0.2)
 

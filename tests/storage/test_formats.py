@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import chex
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,7 +13,6 @@ import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import named
 from tests.data import write, write_noisy, write_phases, write_stages
-from tests.helpers import assert_same
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
 CASES = [
@@ -185,7 +185,7 @@ def test_a_file_with_one_wrong_bit_is_refused_or_read_right(folder, tmp_path):
         except ValueError as error:
             assert "damaged" in str(error)
         else:
-            assert_same(loaded, state)
+            chex.assert_trees_all_equal(loaded, state)
 
 
 def test_a_part_that_a_file_lacks_starts_from_its_initial_value(tmp_path):

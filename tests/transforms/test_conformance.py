@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import chex
 import equinox as eqx
 import flax.serialization
 import jax
@@ -68,7 +69,7 @@ def test_type_extra_arguments_and_diagnostics(make):
         optax.tree.get(state, "value") is None and optax.tree.get(state, "grad") is None
     )
     mapped = optax.tree_map_params(opt, lambda x: x + 1, state)
-    jax.tree.map(assert_array_equal, mapped, state)
+    chex.assert_trees_all_equal(mapped, state)
 
 
 @each_transform
@@ -97,7 +98,7 @@ def test_eager_steps_follow_moved_params_and_ignore_failures(make, no_compiles):
     assert all(abs(x).max() < 1 for x in updates.values())
     centre[0] = jnp.float32(np.nan)
     updates, state = step(state, far)
-    jax.tree.map(assert_array_equal, updates, ZEROS)
+    chex.assert_trees_all_equal(updates, ZEROS)
     assert np.isnan(optax.tree.get(state, "loss"))
 
 
@@ -201,9 +202,7 @@ def test_mixed_dtypes_under_vmap(make):
     found, _ = jax.vmap(lambda c: train(make(), params, value_fn=loss, centre=c))(
         centres
     )
-    assert jax.tree.map(lambda x: x.dtype, found) == jax.tree.map(
-        lambda x: x.dtype, params
-    )
+    chex.assert_trees_all_equal_dtypes(found, params)
     assert_allclose(found["a"].astype("float32"), [[-1, -1], [1, 1]], atol=0.3)
     assert_array_equal(found["n"], [1, 1])
 
@@ -211,7 +210,7 @@ def test_mixed_dtypes_under_vmap(make):
 def test_all_test_points_of_a_step_share_a_key_that_changes():
     opt = bj.pseudo_gradient(value_fn=lambda params, key: jax.random.normal(key))
     updates, first = opt.update(None, opt.init(PARAMS), PARAMS)
-    jax.tree.map(assert_array_equal, updates, ZEROS)
+    chex.assert_trees_all_equal(updates, ZEROS)
     assert opt.update(None, first, PARAMS)[1].loss != first.loss
 
 
@@ -280,8 +279,7 @@ with ocp.StandardCheckpointer() as store:
         store.save(tmp_path / "half", half)
         store.wait_until_finished()
         subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
-        jax.tree.map(
-            assert_array_equal,
+        chex.assert_trees_all_equal(
             store.restore(tmp_path / "end", half),
             train(opt, steps=40),
         )

@@ -2,6 +2,7 @@
 
 import re
 
+import chex
 import equinox as eqx
 import flax.linen as nn
 import jax
@@ -282,7 +283,7 @@ def test_a_split_population_exchanges_only_losses(cpus):
     found, sent = collectives(bj.pseudo_gradient(rank=1, mesh=mesh), LAYERS, two_layers)
     expected, _ = collectives(bj.pseudo_gradient(rank=1), LAYERS, two_layers)
     assert sent == [("f32[64]{0}", "all-gather")]
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-5), found, expected)
+    chex.assert_trees_all_close(found, expected, rtol=1e-7, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

@@ -73,12 +73,9 @@ def check(function: BothPrecisions, starts: list[Any], answers: list[Any]) -> No
     space, objective = function.space, function.objective
     if settings.jax_enable_x64 or checks.is_traced((objective, starts, answers)):
         return
-    lead = answers[0].shape[: answers[0].ndim - len(space.free[0].shape)]
-    x0, x = (
-        space.ravel(xp.to_numpy(part), lead).reshape(-1, space.dimension)
-        for part in (starts, answers)
-    )
-    searches = lead[0] if lead else None
+    x0, x = (space.ravel_each(xp.to_numpy(part)) for part in (starts, answers))
+    searches = len(x) if x.ndim > 1 else None
+    x0, x = np.atleast_2d(x0, x)
     is_suspect = any(map(_is_suspect, (*objective.program.captured, *objective.shared)))
     for row in sorted({0, len(x) // 2, len(x) - 1}):
         data = x0[row], *(leaf[row] for leaf in objective.own)

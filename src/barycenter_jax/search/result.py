@@ -106,8 +106,8 @@ class Result:
       success: The target was met or, without one, the status is `MAX_EVALS`, `CONVERGED`,
         `FLAT`, `STOPPED` or `TIME_LIMIT`. So it does not say that x is a minimum.
       history: A `History` if one was asked for.
-      converged: The run that found x settled there, or the target was met. Under noise, only
-        the latter counts, and by two standard errors.
+      converged: x has passed the test of a local minimum, or the target was met. Under
+        noise, only the latter counts, and by two standard errors.
       violation: The most by which x misses a constraint; 0 if it is feasible.
       std: With `errors`, the standard errors, shaped like x. A number has been checked one
         error away from x. It is inf where f was seen not to rise, 0 for a parameter that is

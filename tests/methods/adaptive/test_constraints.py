@@ -1,5 +1,6 @@
 """Constraints, against optima that are known in closed form."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +10,6 @@ from scipy import optimize, stats
 
 import barycenter_jax as bj
 from barycenter_jax import Status
-from tests.helpers import assert_same
 
 pytestmark = pytest.mark.slow
 
@@ -118,7 +118,7 @@ def test_a_checkpoint_learns_the_number_of_constraints_after_failures(tmp_path):
     for stop in 1, 2, 9:
         with pytest.raises(KeyboardInterrupt):
             search(stop, tmp_path / "run")
-    assert_same(result := search(0, tmp_path / "run"), search(0, None))
+    chex.assert_trees_all_equal(result := search(0, tmp_path / "run"), search(0, None))
     assert result.violation == 0 and result.fun < 3 and np.all(result.estimate >= 1)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from scipy import stats
 import barycenter_jax as bj
 from barycenter_jax.methods.adaptive.population import discrete
 from barycenter_jax.methods.adaptive.population.discrete import Categories
-from tests.helpers import assert_same
 
 pytestmark = pytest.mark.slow
 
@@ -96,7 +96,7 @@ def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
         True,
     )
     assert_array_equal(result.x, [2, 3])
-    assert_same(search(25).x, result.x)
+    chex.assert_trees_all_equal(search(25).x, result.x)
 
 
 @pytest.mark.parametrize("solve", [bj.minimize, bj.minimize_blackbox])

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from scipy.optimize import least_squares, linprog
 
 import barycenter_jax as bj
-from tests.helpers import assert_same
 
 ONCE = bj.adaptive(restarts=0)
 SECONDS = np.linspace(0, 1e-6, 40)
@@ -296,7 +296,7 @@ def test_a_black_box_gives_the_same_in_every_way_of_calling_it():
     assert plain.converged and plain.nfev < 20 * 3
     assert_right(decay, plain.x, plain.covariance, SIGNALS[0], 1e-3)
     with ThreadPoolExecutor(3) as pool:
-        assert_same(black_box(executor=pool, workers=3), plain)
+        chex.assert_trees_all_equal(black_box(executor=pool, workers=3), plain)
     together = black_box(lambda p, y: on_numpy(p.T[..., None], y), vectorized=True)
     assert_allclose(together.x, plain.x, 1e-5)
 
@@ -336,7 +336,9 @@ def test_a_checkpoint_keeps_the_residuals_that_it_waits_on(stop, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         black_box(interrupted, checkpoint=tmp_path / "fit")
     for _ in range(2):
-        assert_same(black_box(interrupted, checkpoint=tmp_path / "fit"), whole)
+        chex.assert_trees_all_equal(
+            black_box(interrupted, checkpoint=tmp_path / "fit"), whole
+        )
     assert len(calls) == whole.nfev + 1
 
 

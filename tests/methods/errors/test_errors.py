@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from iminuit import Minuit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
-from tests.helpers import Counted, assert_same
+from tests.helpers import Counted
 
 ONCE, INF, NAN = bj.adaptive(restarts=0), np.inf, np.nan
 T = np.linspace(0, 4, 40)
@@ -217,7 +218,7 @@ def test_a_black_box_pays_once_for_each_evaluation_of_its_errors(tmp_path):
             bj.minimize_blackbox(part := Counted(fail_at), [1, 1], **options)
         seen += part.seen
     for _ in range(2):
-        assert_same(
+        chex.assert_trees_all_equal(
             bj.minimize_blackbox(part := Counted(), [1, 1], **options), expected
         )
         seen += part.seen

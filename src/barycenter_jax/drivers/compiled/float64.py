@@ -25,9 +25,7 @@ from . import launch
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
 _ANSWERS = Status.CONVERGED, Status.MAX_EVALS, Status.TARGET_REACHED
-_FOR_A_RUN = (
-    400  # evaluations for each dimension that a hard fit takes, with its errors
-)
+_FOR_A_RUN = 400  # evaluations for each dimension that a hard fit and its errors take
 _PASSES = 3  # In float64 a survey seldom takes more.
 _EXACT = 1e-25  # a rise that says that the data were matched exactly
 _COARSE = 1e-3  # Rounding of this share of an error's rise can hide a curvature.
@@ -37,9 +35,8 @@ def run(
     options: Options, function: narrowing.BothPrecisions, jit: bool | None
 ) -> Result:
     """Runs the searches, and then once more in float64 those that need it."""
-    is_direct = (
-        cores.is_direct((options, function.objective)) and jax.process_count() == 1
-    )
+    inputs = options, function.objective
+    is_direct = cores.is_direct(inputs) and jax.process_count() == 1
     if is_direct and _has_descents_in_float32(options) and function.is_repeatable:
         result = launch.run(_leaving_room(options), function.objective, jit)
         result = _finish(options, function, result)
@@ -52,30 +49,22 @@ def run(
 
 def _has_descents_in_float32(options: Options) -> bool:
     method, domain = options.method, options.domain
-    is_exact = (
-        isinstance(method, Adaptive) and not method.noisy and not options.stochastic
-    )
+    if not isinstance(method, Adaptive) or method.noisy or options.stochastic:
+        return False
     has_descents = options.space.dimension <= LARGEST_FRAME and not domain.is_discrete
-    return is_exact and has_descents and domain.resolution == _FLOAT32
+    return has_descents and domain.resolution == _FLOAT32
 
 
 def _leaving_room(options: Options) -> Options:
     """The options for float32. A search that will have evaluations left need not struggle."""
-    context, has_survey = (
-        options.context,
-        options.loss is not None and not options.context.has_residuals,
-    )
-    if has_survey:
-        most, wanted = (
-            np.asarray(options.max_evals),
-            _FOR_A_RUN * options.space.dimension,
-        )
+    context, most = options.context, np.asarray(options.max_evals)
+    if has_survey := options.loss is not None and not context.has_residuals:
+        wanted = _FOR_A_RUN * options.space.dimension
         kept = np.clip(most - wanted, 0, np.minimum(most // 3, wanted))
         options = options.with_evals(most - kept, NARROW_PASSES)
     ends_early = context.is_open_ended or cast(Adaptive, options.method).runs_once
-    return replace(
-        options, context=context._replace(has_float64=has_survey or ends_early)
-    )
+    context = context._replace(has_float64=has_survey or ends_early)
+    return replace(options, context=context)
 
 
 @xp.lenient()
@@ -86,11 +75,7 @@ def _finish(
     if not len(rows := _due(options, result)):
         return result
     space, lead = options.space, result.code.shape
-    flat = map_points(
-        lambda s, x: s.ravel(x, x[0].shape[: x[0].ndim - len(s.free[0].shape)]),
-        space,
-        xp.to_numpy(result),
-    )
+    flat = map_points(Space.ravel_each, space, xp.to_numpy(result))
     flat = jax.tree.map(lambda x: np.array(x, ndmin=x.ndim + (not lead)), flat)
     old = jax.tree.map(lambda x: x[rows], flat)
     with jax.enable_x64():
@@ -112,7 +97,7 @@ def _due(options: Options, result: Result) -> np.ndarray:
     found = xp.to_numpy(replace(result, history=None))
     is_due = (found.code == Status.CONVERGED) & ~found.converged
     if options.loss is not None and not options.domain.counts.rows:
-        std = options.space.ravel(found.std, found.code.shape)
+        std = options.space.ravel_each(found.std)
         is_open = np.isinf(std).any(axis=-1) & (not options.context.has_residuals)
         rises, has_none = _rises(options, found)
         lacks = (has_none | is_open) & (rises > _EXACT)
@@ -122,7 +107,7 @@ def _due(options: Options, result: Result) -> np.ndarray:
 
 def _rises(options: Options, found: Result) -> tuple[Any, Any]:
     """For each search, how far f rises at one error, and whether it got no errors."""
-    std = options.space.ravel(found.std, found.code.shape)
+    std = options.space.ravel_each(found.std)
     has_none = np.isnan(std).any(axis=-1) & ~(std > 0).any(axis=-1)
     loss = xp.to_numpy(cast(Loss, options.loss))
     return loss.rise(found.fun, np.int32(std.shape[-1])), has_none

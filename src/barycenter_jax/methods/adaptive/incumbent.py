@@ -66,9 +66,8 @@ class Incumbent:
 
         A claim is tied to the value that it was made for, so that many small falls end it.
         """
-        return self.is_converged & (
-            self.value - margin(self.value, self.rounding_error) <= found.value
-        )
+        lowest = self.value - margin(self.value, self.rounding_error)
+        return self.is_converged & (lowest <= found.value)
 
     def is_beaten_by(self, found: Handover) -> Flag:
         """Whether `found` is better by more than rounding."""
@@ -101,7 +100,11 @@ class Incumbent:
             found.value < self.value - 2 * xp.abs(self.value) - self.rounding_error
         )
         has_diverged = diverges & (plunges | ~self.is_converged)
-        stands = self.stands_at(found) | diverges & ~has_diverged
+        stands = self.stands_at(found)
+        is_unresolved = xp.where(
+            stands, self.is_unresolved, end == End.UNRESOLVED.value
+        )
+        stands = stands | diverges & ~has_diverged
         is_first = self.is_matched_by(found) & ~self.is_converged
         claims = converges & (is_first | self._has_less_rounding_than(found))
         there = type(self)(
@@ -110,9 +113,7 @@ class Incumbent:
             found.violation,
             found.rounding_error,
             converges,
-            xp.where(
-                self.stands_at(found), self.is_unresolved, end == End.UNRESOLVED.value
-            ),
+            is_unresolved,
             has_diverged,
             self.was_cut,
             self.bars,

@@ -110,16 +110,13 @@ class Poll(Phase[PollState]):
         claim, is_over = state.handover, ~state.due.any(axis=(0, 1))
         is_refuted = (state.changes < 0).any(axis=(0, 1))
         found = lanes.select(is_refuted, claim.at_point(state.lowest), claim)
-
-        found = replace(
-            found, widths=xp.where(_has_frame(claim), claim.widths, _widths(state))
-        )
+        widths = xp.where(_has_frame(claim), claim.widths, _widths(state))
         ends = {
             End.STUCK: is_over & is_refuted,
             End.CONVERGED: is_over & _is_resolved(state),
             End.UNRESOLVED: is_over,
         }
-        return Finding(first_end(ends), found)
+        return Finding(first_end(ends), replace(found, widths=widths))
 
 
 def _places(state: PollState) -> PerSide:
@@ -146,10 +143,8 @@ def _is_resolved(state: PollState) -> Flag:
     is_level = (state.changes == 0) & (state.trials != claim.x)
     reach = xp.where(is_level, np.inf, state.steps).max(axis=0)
     is_back = xp.abs(claim.x - claim.best_x) <= xp.maximum(reach, claim.vicinity)
-    is_fine = claim.precision < np.finfo(np.float32).eps
-    return (
-        is_back.all(axis=0) | is_fine & ~is_level.any(axis=(0, 1))
-    ) & ~_is_too_coarse(state)
+    is_fine = (claim.precision < np.finfo(np.float32).eps) & ~is_level.any(axis=(0, 1))
+    return (is_back.all(axis=0) | is_fine) & ~_is_too_coarse(state)
 
 
 def _has_frame(claim: Handover) -> Flag:
@@ -167,14 +162,12 @@ def _is_too_coarse(state: PollState) -> Flag:
     claim = state.handover
     if claim.curvature is None or claim.terms is None:
         return xp.zeros_like(claim.noisy)
-    along_axes = xp.where(state.changes > 0, 2 * state.changes / state.steps**2, 0).min(
+    along_axes = xp.where(state.changes > 0, 2 * state.changes / state.steps**2, 0)
+    conditioning = (along_axes.min(axis=0) * claim.widths**2).max(
         axis=0
-    )
-    conditioning = (along_axes * claim.widths**2).max(axis=0) / claim.curvature
-    size, error = xp.abs(claim.value), claim.rounding_error
-    is_zero = size <= xp.maximum(
-        margin(size, error), (_EXACT * claim.precision * claim.terms) ** 2
-    )
+    ) / claim.curvature
+    size, exact = xp.abs(claim.value), (_EXACT * claim.precision * claim.terms) ** 2
+    is_zero = size <= xp.maximum(margin(size, claim.rounding_error), exact)
     is_narrow = conditioning > claim.clearance / 2
     return _has_frame(claim) & ~is_zero & is_narrow & (claim.bend > _COARSEST * size)
 

@@ -179,7 +179,7 @@ class Schedule:
             (population & settled & gains, Stage.SWAPS),
             # A claim is polled. A population's counts only if a second one comes back to it.
             ((local | population) & settled & unproven, Stage.POLL),
-            (rough & unproven & (state.witnesses > 0) & ~poll, Stage.POLL),
+            (rough & unproven & (state.witnesses > 0), Stage.POLL),
             (poll & unproven, Stage.POPULATION),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
@@ -274,10 +274,8 @@ class Schedule:
         gains = before.is_beaten_by(found)
         runs = state.runs.after_phase(evaluations, gains, len(found.x))
         is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
-        incumbent = before.update(
-            found, self._vouched(state, end), is_cut & runs.has_gained
-        )
-        incumbent = lanes.materialize(incumbent)
+        is_cut, vouched = is_cut & runs.has_gained, self._vouched(state, end)
+        incumbent = lanes.materialize(before.update(found, vouched, is_cut))
 
         stage = lanes.materialize(self.next_stage(state, end, incumbent))
         is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
@@ -289,6 +287,7 @@ class Schedule:
         origin = Origin.of(found) if has_scales else state.origin.after_descent(found)
         is_long = runs.spent.sum(axis=0) > _IN_FLOAT32 * len(found.x)
         is_handed_on = incumbent.is_unresolved & is_long & self.has_float64
+        is_enough = incumbent.is_converged & (runs.is_sure | is_handed_on)
         kinds = state.is_at(Stage.LOCAL), state.is_at(Stage.POPULATION)
         count = witnesses.after(state.witnesses, end, *kinds, gains)
         later = replace(
@@ -299,10 +298,7 @@ class Schedule:
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
             witnesses=xp.where(is_over, 0, count),
-            is_sure=is_over
-            & incumbent.is_converged
-            & found.varied
-            & (runs.is_sure | is_handed_on),
+            is_sure=is_over & is_enough & found.varied,
             incumbent=incumbent,
             origin=select(is_origin, origin, state.origin),
             runs=runs,

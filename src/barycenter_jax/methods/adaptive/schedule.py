@@ -178,7 +178,7 @@ class Schedule:
             (population & settled & gains, self.descent),
             (population & settled & gains, Stage.SWAPS),
             # A claim is polled. A population's counts only if a second one comes back to it.
-            ((local | population) & settled & unproven, Stage.POLL),
+            ((local | population) & settled & unproven & found.varied, Stage.POLL),
             (rough & unproven & (state.witnesses > 0), Stage.POLL),
             (poll & unproven, Stage.POPULATION),
             # A population takes over where f is not smooth.

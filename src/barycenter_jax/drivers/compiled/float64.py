@@ -52,7 +52,8 @@ def _has_descents_in_float32(options: Options) -> bool:
     if not isinstance(method, Adaptive) or method.noisy or options.stochastic:
         return False
     has_descents = options.space.dimension <= LARGEST_FRAME and not domain.is_discrete
-    return has_descents and domain.resolution == _FLOAT32
+    # Rounding an answer could take it outside an active constraint.
+    return has_descents and domain.resolution == _FLOAT32 and not domain.counts.rows
 
 
 def _leaving_room(options: Options) -> Options:
@@ -96,7 +97,7 @@ def _due(options: Options, result: Result) -> np.ndarray:
     """The searches that have ended by themselves without a claim, or that lack their errors."""
     found = xp.to_numpy(replace(result, history=None))
     is_due = (found.code == Status.CONVERGED) & ~found.converged
-    if options.loss is not None and not options.domain.counts.rows:
+    if options.loss is not None:
         std = options.space.ravel_each(found.std)
         is_open = np.isinf(std).any(axis=-1) & (not options.context.has_residuals)
         rises, has_none = _rises(options, found)

@@ -39,7 +39,9 @@ from .selection import Selection, weigh_population
 from .stagnation import Diagnosis, Pace, Stagnation
 from .step_size import WIDEST_UNGUIDED, StepSize
 
-_SAME = 1e-4  # A run that is within this share of a value need not resolve the rest.
+_SAME = (
+    1e-6  # A run whose median is within this share of a value need not resolve more.
+)
 _FIRST_RESOLUTION = 300  # A run starts at least so many roundings of x wide.
 # Factors on sigma for a population on a plateau, and for a window that stalled.
 _PLATEAU_WIDENING, _STALL_WIDENING = 1.4, 1.5
@@ -217,7 +219,7 @@ class Run:
             )
             returned = has_returned(run.centre.estimate, selected.least, nearer)
             returned = returned & (
-                selected.least - start.best_value < _SAME * xp.abs(start.best_value)
+                selected.median - start.best_value < _SAME * xp.abs(start.best_value)
             )
         stagnation, diagnosis = run.stagnation.observe(
             selected, run.step.sigma, finest, best_value, pace

@@ -161,6 +161,7 @@ def test_repeated_calls_get_one_warning_unless_the_choice_was_made():
     assert "jit=True" in message and "minimize_many" in message
 
 
+@pytest.mark.slow
 def test_new_closures_over_new_data_leave_nothing_behind(compiled):
     def search(value):
         data = jnp.asarray(np.full(4321, value, "float32"))
@@ -178,6 +179,7 @@ def test_new_closures_over_new_data_leave_nothing_behind(compiled):
     assert sum(array.size == 4321 for array in jax.live_arrays()) <= 1
 
 
+@pytest.mark.slow
 def test_a_search_that_outlasts_its_trial_on_numpy_starts_again_compiled(monkeypatch):
     def search(fun, jit=None):
         once = bj.adaptive(restarts=0)

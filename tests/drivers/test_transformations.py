@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
@@ -14,6 +15,7 @@ def misfit(p, signal):
     return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) - signal) ** 2)
 
 
+@pytest.mark.slow
 def test_under_jit_it_restarts_into_the_deeper_well():
     def wells(x, tilt):
         return (x[0] ** 2 - 1) ** 2 + tilt * x[0] + (x[1] - 3) ** 2

@@ -23,8 +23,6 @@ from barycenter_jax import Status
 from barycenter_jax.methods.protocol import ASK_AND_TELL
 from tests.helpers import Counted
 
-pytestmark = pytest.mark.slow
-
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 
 
@@ -82,6 +80,7 @@ def test_a_slow_evaluation_holds_up_no_other():
     assert result.success and fun.slow
 
 
+@pytest.mark.slow
 def test_an_error_keeps_all_that_returned_and_other_workers_go_on(tmp_path):
     fun, options = Uneven(fails_at=5), {"checkpoint": tmp_path / "run", "max_evals": 60}
     with pytest.raises(ZeroDivisionError):
@@ -110,6 +109,7 @@ def test_workers_use_up_a_discrete_space_without_a_repeat():
     assert result.nfev == len(fun.points) == len(np.unique(fun.points, axis=0)) <= 25
 
 
+@pytest.mark.slow
 def test_its_own_pool_takes_a_closure_and_a_dead_one_is_an_error(tmp_path):
     parent, options = os.getpid(), {"workers": 2, "checkpoint": tmp_path / "run"}
     first = bj.minimize_blackbox(
@@ -122,6 +122,7 @@ def test_its_own_pool_takes_a_closure_and_a_dead_one_is_an_error(tmp_path):
     assert not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_worker_behind():
     script = """
 import os, signal, time, barycenter_jax as bj
@@ -138,6 +139,7 @@ bj.minimize_blackbox(hang, [0.0], workers=2)
     assert not psutil.wait_procs(workers, timeout=5)[1]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_outlives_a_killed_worker_and_one_that_always_dies_is_an_error(
     tmp_path,
 ):
@@ -167,6 +169,7 @@ def test_a_dask_cluster_outlives_a_killed_worker_and_one_that_always_dies_is_an_
     assert np.isfinite(result.history.values).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [None, 2])
 def test_a_time_limit_has_its_own_status_and_the_search_can_go_on(workers, tmp_path):
     fun, options = Uneven(), {"method": CLASSIC, "checkpoint": tmp_path / "run"}
@@ -190,6 +193,7 @@ def test_a_time_limit_has_its_own_status_and_the_search_can_go_on(workers, tmp_p
     assert run(fun, max_evals=int(result.nfev) + 9, **options).nfev == result.nfev + 9
 
 
+@pytest.mark.slow
 def test_a_time_limit_does_not_wait_for_a_worker_that_hangs():
     result = bj.minimize_blackbox(
         lambda x: time.sleep(999), X0, method=CLASSIC, workers=1, time_limit=2
@@ -222,6 +226,7 @@ def test_the_best_known_point_counts_if_the_search_could_return_it():
     assert (result.nfev, result.fun, result.x.tolist()) == (0, 0.25, [0.5, 0.25])
 
 
+@pytest.mark.slow
 def test_poor_known_points_do_not_hold_the_search():
     for points in 30 + NEARBY, 30 + NEARBY[:1], np.ones((9, 2)) * 5:
         known = points, rosen(points.T)
@@ -285,6 +290,7 @@ def test_bad_options_are_named(options, words):
         bj.minimize_blackbox(np.sum, X0, method=CLASSIC, **options)
 
 
+@pytest.mark.slow
 def test_a_model_that_hears_only_of_late_points_does_not_run_away(monkeypatch):
     method, queue = bj.adaptive(sigma=1.0, surrogate=True), []
     step = ASK_AND_TELL._replace(is_step=True, may_restart=False)

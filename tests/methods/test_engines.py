@@ -54,18 +54,9 @@ def kinds(state):
     return {name: (array.shape, array.dtype) for name, array in named(state).items()}
 
 
-@pytest.mark.parametrize(
-    "name, dtype",
-    [
-        pytest.param(
-            name,
-            dtype,
-            marks=[pytest.mark.slow] * ((name, dtype) != ("bounds", "float32")),
-        )
-        for name in CASES
-        for dtype in ("float32", "float64")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", CASES)
 def test_both_engines_take_the_same_step_from_the_same_state(name, dtype):
     (method, options, phases), seen, gaps = CASES[name], set(), []
     ask, tell = jax.jit(method.ask), jax.jit(method.tell)
@@ -89,9 +80,8 @@ def test_both_engines_take_the_same_step_from_the_same_state(name, dtype):
     )
 
 
-@pytest.mark.parametrize(
-    "d", [2, 20, *(pytest.param(d, marks=pytest.mark.slow) for d in (60, 150, 300))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("d", [2, 20, 60, 150, 300])
 def test_each_phase_takes_the_same_step_in_any_dimension(d):
     """Every phase is started by hand, since a search would take long to reach some."""
     x0 = np.linspace(-1, 2, d, dtype="float32")

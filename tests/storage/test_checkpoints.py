@@ -55,6 +55,7 @@ def test_an_interrupted_run_repeats_nothing_and_ends_the_same(method, tmp_path):
     assert len(part.seen) == 9 and [p.name for p in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_format_1_still_opens(tmp_path):
     """The file holds 40 evaluations of `minimize_blackbox(rosen, X0, history=True)`."""
     path = shutil.copy(FIXTURE, tmp_path)
@@ -261,6 +262,7 @@ def test_arguments_that_cannot_be_compared_warn_and_the_rest_are_compared(tmp_pa
         run(tmp_path / "run", args=([threading.Lock(), 2],))
 
 
+@pytest.mark.slow
 def test_a_state_that_grows_is_seldom_written_anew(tmp_path):
     with mock.patch.object(os, "replace", wraps=os.replace) as rewrite:
         bj.minimize_blackbox(

@@ -211,6 +211,7 @@ def test_a_state_goes_on_from_the_middle_of_a_noisy_search(folder):
     assert write_noisy.mean(method.estimate(write_noisy.asked(state, 100))) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", NOISY, ids=lambda folder: folder.name)
 @pytest.mark.parametrize("kind", write_noisy.KINDS)
 def test_a_noisy_checkpoint_goes_on_to_an_honest_result(folder, kind, tmp_path):

@@ -82,6 +82,7 @@ def test_wrong_formulas_disagree(name, formula):
     assert check(name, formula=formula).verdict == Verdict.DISAGREES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["1 descent, quadratic", "2 exact form, quadratic", "3 interference, box"]
 )

@@ -30,9 +30,10 @@ def test_without_a_second_population_those_claims_would_be_false(monkeypatch):
     assert minimax(6).false_claims >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "start", "unit"),
-    [(110, 1e-9, 1.0), pytest.param(210, 0.0, 1e7, marks=pytest.mark.slow)],
+    [(110, 1e-9, 1.0), (210, 0.0, 1e7)],
 )
 def test_a_tiny_or_zero_start_does_not_freeze_its_axis(d, start, unit):
     x0 = np.where(np.arange(d) % 50 == 7, start, 1.5 * unit)

@@ -11,8 +11,6 @@ from scipy import optimize, stats
 import barycenter_jax as bj
 from barycenter_jax import Status
 
-pytestmark = pytest.mark.slow
-
 STARTS = np.random.default_rng(0).uniform(-4, 4, (48, 3)).astype("float32")
 
 # Three constraints each, and the least sum of x that they allow.
@@ -49,6 +47,7 @@ def run(name, scale=1.0, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", list(CASES)[:-1])
 def test_the_best_feasible_point_is_found_from_anywhere(name):
     result, (function, least) = run(name, max_evals=6000), CASES[name]
@@ -59,6 +58,7 @@ def test_the_best_feasible_point_is_found_from_anywhere(name):
     assert np.mean(result.fun < least + 1e-3) > 0.8 and result.success.all()
 
 
+@pytest.mark.slow
 def test_constraints_that_contradict_end_as_infeasible():
     result = run("contradiction", target=1e9)
     assert (result.status == Status.INFEASIBLE).all() and not result.success.any()
@@ -77,6 +77,7 @@ def on_a_sphere(x):
     return x.sum(), 0.5 - x[0], x @ x - 2.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])
 def test_fun_may_return_constraints_and_equalities(driver):
     result = driver(

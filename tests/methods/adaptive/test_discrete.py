@@ -13,8 +13,6 @@ import barycenter_jax as bj
 from barycenter_jax.methods.adaptive.population import discrete
 from barycenter_jax.methods.adaptive.population.discrete import Categories
 
-pytestmark = pytest.mark.slow
-
 COSTS = np.float32([3, 0.5, 2, 0, 1])
 KINDS = {"integers": [False, True, True, False], "categories": [0, 0, 0, 5]}
 
@@ -30,6 +28,7 @@ def run(costs, start, **options):
     return bj.minimize_many(mixed, starts, args=(costs,), **KINDS, **options)
 
 
+@pytest.mark.slow
 def test_even_an_integer_that_hardly_matters_does_not_freeze():
     result = run(COSTS, 0)
     assert_allclose(result.x, np.tile([0.3, 7, -2, 3], (96, 1)), atol=1e-3)
@@ -112,6 +111,7 @@ def test_all_variables_may_be_categories(solve):
     assert result.estimate.shape == (3,)
 
 
+@pytest.mark.slow
 def test_classic_rounds_its_test_points():
     options = {"method": bj.classic(), "integers": [True, False], "history": True}
     points = bj.minimize(
@@ -135,6 +135,7 @@ def test_what_cannot_be_whole_is_named(x0, options, words):
         bj.minimize(jnp.sum, x0, **options)
 
 
+@pytest.mark.slow
 def test_most_runs_pack_the_best_knapsack():
     worth, weight = np.random.default_rng(1).uniform(1, 9, (2, 11))
     choices = np.array(list(itertools.product((0, 1), repeat=11)))

@@ -57,6 +57,7 @@ def test_a_spent_budget_reads_as_a_failure_only_if_x_has_not_converged():
     assert late.startswith("x has converged") and "Raise" not in late
 
 
+@pytest.mark.slow
 def test_a_search_that_was_sure_resumes_with_a_budget(tmp_path):
     options = {"checkpoint": tmp_path / "search", "method": bj.adaptive()}
     first = bj.minimize_blackbox(bowl, X0, **options)
@@ -64,6 +65,7 @@ def test_a_search_that_was_sure_resumes_with_a_budget(tmp_path):
     assert bj.minimize_blackbox(bowl, X0, max_evals=1000, **options).nfev == 1000
 
 
+@pytest.mark.slow
 def test_a_search_is_not_sure_too_soon_among_many_minima():
     starts = np.random.default_rng(0).uniform(-4, 6, (32, 3))
     found = bj.minimize_many(rastrigin, starts, bounds=(-4, 6))
@@ -80,6 +82,7 @@ def test_within_bounds_other_minima_are_tried_before_the_first_is_polished():
     assert np.median(bj.minimize_many(rastrigin, starts, **options).fun) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surrogate", [False, True])
 @pytest.mark.parametrize("restarts", [1, 2])
 def test_the_last_restart_does_not_leave_the_best_point_unpolished(surrogate, restarts):

@@ -58,6 +58,7 @@ def test_no_settings_solve_the_papers_functions(name):
     assert np.mean([r.fun < 1e-6 for r in runs]) >= 0.99
 
 
+@pytest.mark.slow
 def test_troubles_end_with_finite_results_and_true_statuses():
     ends = {
         n: run_planar(n, max_evals=20_000)
@@ -73,6 +74,7 @@ def test_troubles_end_with_finite_results_and_true_statuses():
     assert_allclose(ends["nan region"].fun, 9, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_restarts_escape_local_minima_and_keep_the_best_run():
     once = run_planar(
         "rastrigin", (3, 3), method=bj.adaptive(restarts=0), max_evals=8000
@@ -97,6 +99,7 @@ def test_a_bad_sigma_still_solves_an_ellipsoid(sigma):
     assert run_ellipsoid(sigma=sigma, target=1e-6).success.all()
 
 
+@pytest.mark.slow
 def test_the_estimate_keeps_improving_under_noise():
     errors = [
         np.median(np.sum(run_ellipsoid(noise=1.0, max_evals=n).estimate ** 2, axis=1))

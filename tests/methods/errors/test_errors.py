@@ -116,6 +116,7 @@ def test_an_error_that_cannot_be_trusted_is_no_plausible_number():
     assert "1 have errors for all parameters, and 4 for some" in repr(fits)
 
 
+@pytest.mark.slow
 def test_fixed_and_whole_parameters_are_held_and_an_active_constraint_voids_all():
     def nll(p, limit):
         value = (p[0] - 1) ** 2 / 8 + (p[0] - p[1]) ** 2 / 8 + (p[2] - 2.2) ** 2
@@ -135,6 +136,7 @@ def test_fixed_and_whole_parameters_are_held_and_an_active_constraint_voids_all(
     assert_allclose(fits.std, [[2**0.5, 0, NAN], [NAN, 0, NAN]], 0.02)
 
 
+@pytest.mark.slow
 def test_a_point_that_is_no_minimum_has_none_and_their_evaluations_are_counted():
     def search(x0, **options):
         method = bj.classic(sigma=1e-6)

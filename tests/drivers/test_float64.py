@@ -80,6 +80,6 @@ def test_an_error_that_float32_cannot_hold_x_to_is_not_given():
         return 100 + ((x - 32768 - 0.0015) / 0.001) ** 2
 
     with pytest.warns(UserWarning, match="by 0.0015, and its error is 0.001"):
-        assert np.isnan(
-            bj.minimize(chi_squared, 32760.0, errors="chi2", method=ONCE).std
-        )
+        found = bj.minimize(chi_squared, 32760.0, errors="chi2", method=ONCE)
+    assert np.isnan(found.std) and found.x == 32768
+    assert found.fun == pytest.approx(102.25)

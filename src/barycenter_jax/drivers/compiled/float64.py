@@ -27,6 +27,9 @@ _FLOAT32 = float(np.finfo(np.float32).eps)
 _ANSWERS = Status.CONVERGED, Status.MAX_EVALS, Status.TARGET_REACHED
 _FOR_A_RUN = 400  # evaluations for each dimension that a hard fit and its errors take
 _PASSES = 3  # In float64 a survey seldom takes more.
+_SAME = (
+    1e-3  # A minimum survives its rounding if that raises f by less than this share.
+)
 _EXACT = 1e-25  # a rise that says that the data were matched exactly
 _COARSE = 1e-3  # Rounding of this share of an error's rise can hide a curvature.
 
@@ -78,13 +81,21 @@ def _finish(
     space, lead = options.space, result.code.shape
     flat = map_points(Space.ravel_each, space, xp.to_numpy(result))
     flat = jax.tree.map(lambda x: np.array(x, ndmin=x.ndim + (not lead)), flat)
-    old = jax.tree.map(lambda x: x[rows], flat)
     with jax.enable_x64():
         wide = function.widened(options.searches) or function
-        again = _from_answers(options, wide.space, flat, lead)
-        new = launch.on_numpy(again, wide.objective, rows)
-    merged = _merged(old, _rounded(new))
-    for leaf, part in zip(*map(jax.tree.leaves, (flat, merged)), strict=True):
+        old = jax.tree.map(lambda x: x[rows], flat)
+        run = _from_answers(
+            options, wide.space, flat, options.max_evals - flat.nfev - 1
+        )
+        new = launch.on_numpy(replace(run, target=-np.inf), wide.objective, rows)
+        new = _merged(old, _without_lost_errors(new))
+        # x is returned in float32, so that is the point whose value counts.
+        flat.x[rows] = new.x
+        run = _from_answers(
+            replace(options, loss=None), wide.space, flat, 0 * flat.nfev + 1
+        )
+        new = _at_rounded(old, new, launch.on_numpy(run, wide.objective, rows))
+    for leaf, part in zip(*map(jax.tree.leaves, (flat, new)), strict=True):
         leaf[rows] = part
     flat = flat if lead else jax.tree.map(lambda x: x[0], flat)
     result = map_points(Space.split, space, flat)
@@ -103,7 +114,7 @@ def _due(options: Options, result: Result) -> np.ndarray:
         rises, has_none = _rises(options, found)
         lacks = (has_none | is_open) & (rises > _EXACT)
         is_due |= (lacks | ~found.converged) & np.isin(found.code, _ANSWERS[:2])
-    return np.flatnonzero(is_due & (found.nfev + 1 < options.max_evals))
+    return np.flatnonzero(is_due & (found.nfev + 2 < options.max_evals))
 
 
 def _rises(options: Options, found: Result) -> tuple[Any, Any]:
@@ -114,14 +125,13 @@ def _rises(options: Options, found: Result) -> tuple[Any, Any]:
     return loss.rise(found.fun, np.int32(std.shape[-1])), has_none
 
 
-def _from_answers(
-    options: Options, space: Space, flat: Result, lead: tuple[int, ...]
-) -> Options:
-    """The options of one run from each answer, with the evaluations that are left."""
+def _from_answers(options: Options, space: Space, flat: Result, evals: Any) -> Options:
+    """The options of one run from each answer, with so many evaluations."""
+    lead = (options.searches,) if options.searches else ()
     box = jax.tree.map(lambda side: np.array(side, space.dtype), options.domain.box)
     options = xp.to_numpy(options)
     return replace(
-        options.with_evals((options.max_evals - flat.nfev).reshape(lead), _PASSES),
+        options.with_evals(evals.reshape(lead), _PASSES),
         space=space,
         starts=space.split(flat.x.reshape(*lead, -1)),
         domain=replace(
@@ -133,7 +143,7 @@ def _from_answers(
     )
 
 
-def _rounded(new: Result) -> Result:
+def _without_lost_errors(new: Result) -> Result:
     """The result without the errors that are too small for x to be held in float32."""
     if new.std is None or new.covariance is None:
         return new
@@ -151,6 +161,20 @@ def _rounded(new: Result) -> Result:
         std=np.where(is_lost[:, None], np.nan, new.std),
         covariance=np.where(is_lost[:, None, None], np.nan, new.covariance),
     )
+
+
+def _at_rounded(old: Result, new: Result, rounded: Result) -> Result:
+    """`new` with one more evaluation, which may cost it a claim that `old` lacked."""
+    is_reached = rounded.code == Status.TARGET_REACHED
+    holds = old.converged | (rounded.fun - new.fun <= _SAME * np.abs(new.fun))
+    last = replace(
+        rounded,
+        code=np.where(is_reached, rounded.code, new.code),
+        converged=new.converged & holds | is_reached,
+        std=new.std,
+        covariance=new.covariance,
+    )
+    return _merged(new, last)
 
 
 def _merged(old: Result, new: Result) -> Result:

@@ -93,7 +93,8 @@ class Adaptive(Method):
             and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),
             Stage.LOCAL: has_reals and Local(domain, d, context.has_float64),
-            Stage.POLL: has_polls and Poll(domain, 2 * d if is_small else size),
+            Stage.POLL: has_polls
+            and Poll(domain, 2 * d if is_small else size, context.has_float64),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),

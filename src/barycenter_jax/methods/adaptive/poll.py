@@ -29,7 +29,8 @@ _FAR = 1e3  # So many times |x|, or 1, are a long way.
 _SHRINKING, _NEAREST = 100, 1e-24
 
 
-_COARSEST = 0.01  # the share of f that rounding may hide in a claim
+_COARSEST = 1e-3  # the share of f that rounding may hide in a claim
+_HIDING = 10  # A condition number of so much hides a fall of about one rounding error.
 _EXACT = 30  # An exact fit ends within so many roundings of x.
 
 
@@ -48,10 +49,11 @@ class PollState:
 
 @pytree
 class Poll(Phase[PollState]):
-    """The phase. It ends `CONVERGED`, `UNRESOLVED`, or `STUCK` at a point that is lower."""
+    """The phase. It ends `CONVERGED` if the claim stands, and `STUCK` at a lower point."""
 
     domain: Domain
     rows: int = static()  # the sides that one round tests
+    has_float64: bool = static()  # to go on with, where rounding stops it
 
     @property
     def size(self) -> int:
@@ -111,9 +113,12 @@ class Poll(Phase[PollState]):
         is_refuted = (state.changes < 0).any(axis=(0, 1))
         found = lanes.select(is_refuted, claim.at_point(state.lowest), claim)
         widths = xp.where(_has_frame(claim), claim.widths, _widths(state))
+        is_coarse = is_over & _is_too_coarse(state)
         ends = {
             End.STUCK: is_over & is_refuted,
-            End.CONVERGED: is_over & _is_resolved(state),
+            # Without float64, a population must confirm what a local run could not show.
+            End.ROUGH: is_coarse & (not self.has_float64),
+            End.CONVERGED: is_over & _is_resolved(state) & ~is_coarse,
             End.UNRESOLVED: is_over,
         }
         return Finding(first_end(ends), replace(found, widths=widths))
@@ -144,7 +149,7 @@ def _is_resolved(state: PollState) -> Flag:
     reach = xp.where(is_level, np.inf, state.steps).max(axis=0)
     is_back = xp.abs(claim.x - claim.best_x) <= xp.maximum(reach, claim.vicinity)
     is_fine = (claim.precision < np.finfo(np.float32).eps) & ~is_level.any(axis=(0, 1))
-    return (is_back.all(axis=0) | is_fine) & ~_is_too_coarse(state)
+    return is_back.all(axis=0) | is_fine
 
 
 def _has_frame(claim: Handover) -> Flag:
@@ -156,8 +161,8 @@ def _has_frame(claim: Handover) -> Flag:
 def _is_too_coarse(state: PollState) -> Flag:
     """Whether a local run's frame is so ill-conditioned that its rounding matters.
 
-    Its rows may then only seem conjugate, and hide a fall as large as their bend.
-    An f of 0 has nothing left to hide.
+    Its rows may then only seem conjugate, and hide a fall up to their bend. An f of 0 has
+    nothing left to hide.
     """
     claim = state.handover
     if claim.curvature is None or claim.terms is None:
@@ -169,7 +174,8 @@ def _is_too_coarse(state: PollState) -> Flag:
     size, exact = xp.abs(claim.value), (_EXACT * claim.precision * claim.terms) ** 2
     is_zero = size <= xp.maximum(margin(size, claim.rounding_error), exact)
     is_narrow = conditioning > claim.clearance / 2
-    return _has_frame(claim) & ~is_zero & is_narrow & (claim.bend > _COARSEST * size)
+    hidden = xp.minimum(conditioning / _HIDING * claim.rounding_error, claim.bend)
+    return _has_frame(claim) & ~is_zero & is_narrow & (hidden > _COARSEST * size)
 
 
 def _widths(state: PollState) -> Vector:

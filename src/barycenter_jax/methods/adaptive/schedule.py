@@ -179,8 +179,8 @@ class Schedule:
             (population & settled & gains, Stage.SWAPS),
             # A claim is polled. A population's counts only if a second one comes back to it.
             ((local | population) & settled & unproven & found.varied, Stage.POLL),
-            (rough & unproven & (state.witnesses > 0), Stage.POLL),
             (poll & unproven, Stage.POPULATION),
+            (rough & unproven & (state.witnesses > 0), Stage.POLL),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]

@@ -55,6 +55,8 @@ class Poll(Phase[PollState]):
     rows: int = static()  # the sides that one round tests
     has_float64: bool = static()  # to go on with, where rounding stops it
 
+    is_short = True
+
     @property
     def size(self) -> int:
         return self.rows
@@ -122,6 +124,9 @@ class Poll(Phase[PollState]):
             End.UNRESOLVED: is_over,
         }
         return Finding(first_end(ends), replace(found, widths=widths))
+
+    def is_running(self, state: PollState) -> Flag:
+        return state.due.any(axis=(0, 1))
 
 
 def _places(state: PollState) -> PerSide:

@@ -32,6 +32,7 @@ def compiled_on(mesh, run, *arguments):
     return program(*arguments), program.as_text()
 
 
+@pytest.mark.slow
 def test_searches_split_evenly_or_not_and_exchange_nothing_in_their_loop():
     def run(x, mesh):
         return bj.minimize_many(bowl, x, method=bj.classic(), max_evals=30, mesh=mesh)
@@ -63,6 +64,7 @@ def test_a_split_population_exchanges_only_values_and_summaries(method):
     assert 96 in sizes and sizes <= {1, 7, 49, *range(8, 97, 8)}  # a value for each row
 
 
+@pytest.mark.slow
 def test_an_optax_step_splits_its_population():
     def step(params, mesh):
         opt = bj.pseudo_gradient(population=30, value_fn=bowl, chunk_size=2, mesh=mesh)
@@ -71,6 +73,7 @@ def test_an_optax_step_splits_its_population():
     assert_allclose(step(STARTS[0], mesh_of(8)), step(STARTS[0], None), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_theorem_check_splits_its_samples():
     one, eight = (
         bj.theory.check_descent(bowl, [0, 0], samples=300_001, mesh=mesh)

@@ -63,6 +63,7 @@ def dask_executor():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -18,6 +18,7 @@ def bowl(x, centre=2.0):
     return jnp.sum((x - centre) ** 2)
 
 
+@pytest.mark.slow
 def test_many_vmap_and_one_run_the_same_searches():
     keys = jax.random.split(jax.random.key(4), len(STARTS))
     options = {"method": METHOD, "max_evals": 20}
@@ -59,6 +60,7 @@ def test_a_sweep_may_trace_any_number_and_one_failure_stays_alone():
     assert_allclose(result.estimate[::6], [[2] * 3, [-2] * 3], atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_batch_may_be_mapped_over_what_fun_captures():
     def best(centre):
         return (
@@ -114,6 +116,7 @@ def calls():
     return seen, fun
 
 
+@pytest.mark.slow
 def test_targets_stop_each_search_on_its_own_clock(capfd):
     method = bj.classic(nu=10.0, sigma=0.3, momentum=0.5, population=4)
     options = {
@@ -236,6 +239,7 @@ def test_memory_does_not_grow_with_the_budget_and_is_small_for_a_million_searche
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 100 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run", [lambda f: f(STARTS), lambda f: jax.eval_shape(f, STARTS)]
 )

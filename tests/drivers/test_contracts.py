@@ -31,6 +31,7 @@ def mesh_of(*numbers):
     return Mesh(np.array(jax.devices("cpu"))[list(numbers)], "devices")
 
 
+@pytest.mark.slow
 @each_runner
 def test_data_may_be_sharded_or_on_another_device(options, cpus):
     sharded = jax.device_put(

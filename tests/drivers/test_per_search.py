@@ -24,6 +24,7 @@ def fit(args=(TIMES, SIGNALS), in_axes=(None, 0), fun=misfit, x0s=STARTS, **opti
     return bj.minimize_many(fun, x0s, args=args, in_axes=in_axes, **options)
 
 
+@pytest.mark.slow
 def test_each_search_fits_its_own_data_on_any_axis_or_mesh():
     assert_allclose((result := fit()).x, LINES, atol=0.02)
     assert_array_equal(fit((TIMES, SIGNALS.T), (None, -1)).x, result.x)

@@ -89,6 +89,7 @@ def test_starts_on_an_explicit_mesh():
     assert_allclose(found.x, expected.x, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 def test_a_mesh_may_be_both_set_and_given(kind):
     def results(mesh):
@@ -120,6 +121,7 @@ def test_debug_nans_does_not_blame_the_search():
         assert opt.update(None, opt.init(weights), weights)[0].any()
 
 
+@pytest.mark.slow
 def test_a_dropped_objective_is_freed_with_its_data():
     data = jnp.ones(3)
 

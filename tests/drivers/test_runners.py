@@ -75,6 +75,7 @@ def test_under_constraints_both_runners_start_alike_and_end_at_the_closed_form()
             assert_allclose(found.x, [0.1, 0.3, 0.5] + 0 * STARTS, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_search_in_a_batch_is_the_search_alone():
     keys, options = (
         jax.random.split(jax.random.key(1), 40),

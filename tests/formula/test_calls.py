@@ -102,6 +102,7 @@ def test_forgetting_outlasts_underflow():
     assert path[270] < 1e-3 and path[310] > 0.999
 
 
+@pytest.mark.slow
 def test_ten_million_points_in_float32():
     random = np.random.default_rng(0)
     x = (1000 + random.standard_normal((10_000, 1000, 1))).astype(np.float32)

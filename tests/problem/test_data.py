@@ -36,6 +36,7 @@ def test_data_that_32_bits_cannot_carry_names_float64(x0, t, scale):
         bj.minimize(misfit, [x0], args=(t, scale * (t - t[0]) ** 2.0), method=method)
 
 
+@pytest.mark.slow
 @narrow_only
 def test_captured_clock_times_are_noticed_and_can_be_used_again():
     t = 1.8e9 + STEPS

@@ -131,6 +131,7 @@ def test_ctrl_c_at_any_line_neither_loses_nor_repeats_an_evaluation(tmp_path):
         assert_array_equal(fun.seen, whole.seen)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_its_lock_dies_with_it(tmp_path):
     script = """
 import os, signal, sys, time, barycenter_jax as bj

@@ -101,6 +101,7 @@ def test_few_samples_cannot_tell():
     assert check("1 descent, quadratic", nu=1e6).verdict == Verdict.TOO_FEW_SAMPLES
 
 
+@pytest.mark.slow
 def test_a_check_maps_over_a_grid():
     noises = jnp.array([0.03, 0.5])
     grid = jax.vmap(lambda s: cases.SWEEPS["4 noise"].check(s, samples=100_000))(noises)
@@ -119,6 +120,7 @@ def awkward(kind, x):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind, verdict",
     [
@@ -180,6 +182,7 @@ def _bowl(x):
     return ((x - 1) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.config.jax_enable_x64, reason="needs float32")
 @pytest.mark.parametrize("sigma, far", [(1e-20, 0), (1e-8, 0), (0.01, 1e6), (1e18, 0)])
 def test_rounding_and_overflow_refute_nothing(sigma, far):

@@ -177,6 +177,7 @@ def test_flax_train_state_and_serialization(make):
     assert loss(state.params) < 0.4
 
 
+@pytest.mark.slow
 @each_transform
 def test_nnx_and_equinox(make):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
@@ -231,6 +232,7 @@ def test_the_pseudo_gradient_has_theorem_1s_mean_and_no_units():
     assert_allclose(direction(1e-12), direction(1e12), 1e-2)
 
 
+@pytest.mark.slow
 def test_adaptive_never_restarts_away():
     opt = bj.as_optax(bj.adaptive(), value_fn=loss)
     params, state = train(opt, steps=600)
@@ -297,6 +299,7 @@ def test_wrappers_on_a_matrix_of_low_rank_curiosity(wrapper):
     assert error(train(opt, start, incoming=start, steps=80)[0]) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [bj.pseudo_gradient, lambda: bj.as_optax(bj.adaptive())]
 )

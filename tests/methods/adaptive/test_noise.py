@@ -86,6 +86,7 @@ def test_a_black_box_does_not_take_a_lucky_value_for_its_target():
         assert fair.converged and fair.nfev < 400 and bowl(fair.x) < 1
 
 
+@pytest.mark.slow
 def test_a_rare_large_cost_counts_in_full():
     def cost(
         x, key
@@ -107,6 +108,7 @@ def test_noise_is_noticed_that_shows_only_far_from_the_start(method):
     assert found.fun_std > 0 and not found.converged and bowl(found.x) < 0.2
 
 
+@pytest.mark.slow
 def test_a_coin_that_nobody_called_noisy_is_noticed():
     def chance(x):
         return 0.1 + 0.8 * np.exp(-np.sum((x - [0.7, 0.2]) ** 2) / 0.2)
@@ -145,6 +147,7 @@ def test_bounds_and_failures_are_respected():
     assert np.median(found.x[:, 0]) > 370 and bowl(found.x).max() < 1
 
 
+@pytest.mark.slow
 def test_a_noisy_constraint_is_met_on_average():
     def limit(x, key):
         return x.sum() - 1 + 0.02 * jax.random.normal(jax.random.fold_in(key, 1))
@@ -172,6 +175,7 @@ def test_whole_variables(kind):
     assert np.median(np.abs(found.x[:, 1] - 2)) < 0.2 and (found.fun_std > 0).all()
 
 
+@pytest.mark.slow
 def test_a_population_does_the_search_in_many_dimensions():
     def fun(x, key):
         return jnp.sum((x - 2) ** 2) + jax.random.normal(key)
@@ -209,6 +213,7 @@ def test_workers():
     assert found.nfev == 400 and found.fun_std > 0 and bowl(found.x) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [30, 115])
 def test_a_checkpoint_goes_on_as_the_unbroken_search(stop, tmp_path):
     calls = []

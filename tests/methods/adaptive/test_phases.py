@@ -218,6 +218,7 @@ def test_projections_and_steps_in_a_ball_are_slsqps(seed):
         assert_allclose(step, exact(curvatures, 1).x, atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
     stages = Stage.SCALE, Stage.LOCAL, Stage.POPULATION
     schedule = Schedule(Domain(), None, jnp.ones(1, int), stages)

@@ -362,6 +362,7 @@ def test_a_callback_sees_only_the_evaluations_that_count(jit):
     assert len(seen) == fit.nfev == 14
 
 
+@pytest.mark.slow
 def test_a_parameter_that_has_shrunk_by_many_orders_gives_no_false_claim():
     """From here the valley is long and steep, and its curvature once passed for rounding."""
     celsius = np.arange(50.0, 130, 5)

@@ -106,6 +106,7 @@ def test_constant_data_ends_early_without_errors_too(level):
     assert found.fun < 1e-9 and found.nfev < 1500
 
 
+@pytest.mark.slow
 def test_right_fits_on_a_high_baseline_say_that_they_have_converged():
     """The residuals lose four digits, which the points closest to x often fail to show."""
     times, random = np.linspace(0, 2e-3, 50), np.random.default_rng(5)

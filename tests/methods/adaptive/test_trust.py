@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
@@ -47,6 +48,7 @@ def test_a_long_narrow_valley_in_odd_units_is_followed_to_its_end():
     assert not bj.minimize_blackbox(misfit, [1e5, 3000], max_evals=25).converged
 
 
+@pytest.mark.slow
 def test_a_kink_is_left_to_populations():
     result = bj.minimize_blackbox(
         lambda x: abs(x[0] - x[1]) + 0.01 * abs(x[0] - 3), [1, 1]
@@ -54,6 +56,7 @@ def test_a_kink_is_left_to_populations():
     assert result.fun < 1e-6
 
 
+@pytest.mark.slow
 def test_noise_is_averaged_and_its_luckiest_point_is_not_the_estimate():
     random = np.random.default_rng(0)
     result = bj.minimize_blackbox(lambda x: x @ x + 0.1 * random.normal(), [2, 2])

@@ -105,6 +105,7 @@ def test_the_median_of_laplace_noise_has_an_error_of_one_over_root_n():
     assert np.nanmedian(fits.std) == pytest.approx(2000**-0.5, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 150])
 def test_a_line_through_few_absolute_deviations_has_the_errors_of_its_scatter(count):
     t = np.linspace(1, 4, count)

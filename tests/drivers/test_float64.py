@@ -77,7 +77,7 @@ def test_a_function_that_insists_on_float32_gets_no_errors_and_a_warning_with_fi
 
 def test_an_error_that_float32_cannot_hold_x_to_is_not_given():
     def chi_squared(x):
-        return 100 + ((x - 32768 - 0.0015) / 0.001) ** 2
+        return 100 + (1000 * (x - 32768) - 1.5) ** 2
 
     with pytest.warns(UserWarning, match="by 0.0015, and its error is 0.001"):
         found = bj.minimize(chi_squared, 32760.0, errors="chi2", method=ONCE)

@@ -59,7 +59,7 @@ def test_both_runners_try_the_same_points(options):
 def test_under_constraints_both_runners_start_alike_and_end_at_the_closed_form():
     """In between they may part, since steps follow the rounding, which is not the same."""
     options = {"bounds": (-1, 1 + 0 * STARTS), "method": ONCE, "history": True}
-    options |= {"constraints": lambda x: x[0] - x[2] + 0.4, "max_evals": 1500}
+    options |= {"constraints": lambda x: x[0] - x[2] + 0.4}
     with jax.enable_x64():
         host, traced = (
             bj.minimize_many(

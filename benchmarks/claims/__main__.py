@@ -1,6 +1,6 @@
 """False claims: `converged` where another solver gains, and errors that are wrong.
 
-python -m benchmarks.claims [FAMILY ...] [--held-out] [--vmap] [--once] [--problems N]
+python -m benchmarks.claims [FAMILY ...] [--held-out] [--residuals] [--vmap] [--once]
 """
 
 import argparse
@@ -33,8 +33,11 @@ class Counts(NamedTuple):
     evaluations: int
 
 
-def solve(case: Case, method: bj.Method, mapped: bool) -> bj.Result:
-    fun, options = partial(case.loss, xp=jnp), {"method": method, **(case.errors or {})}
+def solve(
+    case: Case, method: bj.Method, mapped: bool, residuals: bool = False
+) -> bj.Result:
+    fun = partial(case.residuals if residuals else case.loss, xp=jnp)
+    options = {"method": method, "residuals": residuals, **(case.errors or {})}
     if not mapped:
         return bj.minimize_many(
             fun, case.starts, args=(case.data,), in_axes=0, **options
@@ -43,12 +46,23 @@ def solve(case: Case, method: bj.Method, mapped: bool) -> bj.Result:
     return jax.jit(one)(case.starts, case.data)
 
 
-def exact_errors(case: Case, points: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Those of the Hessian in float64, at the minimum that Newton's steps reach."""
+def exact_errors(
+    case: Case, points: np.ndarray, least: np.ndarray, residuals: bool
+) -> np.ndarray:
+    """Those of the Hessian in float64, at the minimum that Newton's steps reach.
+
+    With `residuals` they are Gauss and Newton's.
+    """
     assert case.errors is not None
+
+    def gauss_newton(*inputs: Any) -> Any:
+        jacobian = jax.jacfwd(partial(case.residuals, xp=jnp))(*inputs)
+        return 2 * jacobian.T @ jacobian
+
     with jax.enable_x64():
         loss = partial(case.loss, xp=jnp)
-        both = jax.jit(jax.vmap(lambda *a: (jax.grad(loss)(*a), jax.hessian(loss)(*a))))
+        hessian = gauss_newton if residuals else jax.hessian(loss)
+        both = jax.jit(jax.vmap(lambda *a: (jax.grad(loss)(*a), hessian(*a))))
         for _ in range(4):
             slopes, curvature = map(np.asarray, both(points, case.data.copy()))
             units = np.abs(points)[:, None] * np.abs(points)[..., None]
@@ -59,7 +73,7 @@ def exact_errors(case: Case, points: np.ndarray, least: np.ndarray) -> np.ndarra
     return np.sqrt(2 * rise * np.diagonal(inverse, axis1=1, axis2=2))
 
 
-def judge(case: Case, result: bj.Result) -> Counts:
+def judge(case: Case, result: bj.Result, residuals: bool = False) -> Counts:
     points, claims = np.asarray(result.x, float), np.asarray(result.converged)
     values = np.array(
         [case.loss(*pair, np) for pair in zip(points, case.data, strict=True)]
@@ -68,10 +82,8 @@ def judge(case: Case, result: bj.Result) -> Counts:
     is_down = values - least <= GAP * np.abs(least)
     finite = wrong = np.zeros(points.shape, bool)
     if case.errors:
-        finite, ratios = (
-            np.isfinite(result.std),
-            result.std / exact_errors(case, points, least),
-        )
+        finite = np.isfinite(result.std)
+        ratios = result.std / exact_errors(case, points, least, residuals)
         wrong = finite & ~(np.abs(np.log(ratios)) < np.log(WRONG))
     is_minimum = is_down & case.is_smooth & (values <= (1 + GAP) * case.lowest)
     flags = claims | True, claims, claims & ~is_down, is_minimum, is_minimum & claims
@@ -111,7 +123,10 @@ def rows(options: argparse.Namespace) -> Any:
             case = make(
                 size, max(options.problems // (10 if is_large else 1), 1), random
             )
-            all_counts.append(judge(case, solve(case, method, options.vmap)))
+            if options.residuals and case.residuals is None:
+                continue
+            result = solve(case, method, options.vmap, options.residuals)
+            all_counts.append(judge(case, result, options.residuals))
             yield row(f"{name}, {size}", all_counts[-1])
     yield row("all", Counts(*np.sum(all_counts, axis=0)))
 
@@ -120,6 +135,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*")
     parser.add_argument("--held-out", action="store_true")
+    parser.add_argument(
+        "--residuals", action="store_true", help="of the fits that have them"
+    )
     parser.add_argument("--vmap", action="store_true", help="under jit(vmap)")
     parser.add_argument("--once", action="store_true", help="with restarts=0")
     parser.add_argument("--problems", type=int, default=40, help="a tenth from 30-D on")

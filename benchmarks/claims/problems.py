@@ -20,9 +20,11 @@ class Case(NamedTuple):
     least: Callable[[np.ndarray, np.ndarray], float]  # from an answer and its data
     is_smooth: bool = True
     errors: dict[str, Any] | None = None  # the options that ask for error bars
-    lowest: Any = (
-        np.inf
-    )  # Where known, the least of all minima. A plateau is no smooth one.
+    # Where known, the least of all minima. A plateau is no smooth one.
+    lowest: Any = np.inf
+    residuals: Callable[..., Any] | None = (
+        None  # like `loss`, if that sums their squares
+    )
 
 
 def _float32(numbers: Any) -> np.ndarray:
@@ -84,6 +86,7 @@ def _from_ones(name: str, count: int, random: Generator) -> Case:
         model.polished,
         model.kind != "absolute",
         lowest=drawn.least,
+        residuals=model.residuals if name in models.LEAST_SQUARES else None,
     )
 
 
@@ -100,9 +103,17 @@ def _curve(
         random.normal(curve, model.noise * curve.max(), (count, len(curve)))
     )
     errors = {"errors": "squares", "observations": len(curve)}
-    return Case(
-        model.loss, np.tile(guess, (count, 1)), data, model.polished, errors=errors
-    )
+    case = Case(model.loss, np.tile(guess, (count, 1)), data, model.polished)
+    return case._replace(errors=errors, residuals=model.residuals)
+
+
+def _rounded(name: str, count: int, random: Generator) -> Case:
+    """A curve of which float32 loses digits, from a guess of all ones and without errors."""
+    curve, truth, noise = _ROUNDED[name]
+    model = models.Model(curve, truth, noise)
+    case = _curve(model, np.array(truth), np.ones(len(truth)), count, random)
+    least = [model.polished(np.array(truth), data) for data in case.data]
+    return case._replace(errors=None, lowest=np.array(least))
 
 
 def _peaks(shape: Callable, terms: int, count: int, random: Generator) -> Case:
@@ -170,6 +181,24 @@ def _counts(top: float, count: int, random: Generator) -> Case:
 
 
 _KINKS, _SIZES, _TERMS = (2, 5, 10, 30), (5, 30, 101, 300), (2, 3, 4, 5)
+_SECONDS, _YEARS = np.linspace(0, 2e-3, 80), np.arange(1950.0, 2021)
+_ROUNDED: dict[str, tuple[Callable, tuple, float]] = {
+    "charging": (
+        lambda xp, a, life, b: a * (1 - xp.exp(-_SECONDS / life)) + b,
+        (4.7, 3e-4, 0.2),
+        6e-3,
+    ),
+    "logarithm": (
+        lambda xp, a, life, b: a * xp.log(1 + _SECONDS / life) + b,
+        (0.8, 5e-5, 2.0),
+        6e-3,
+    ),
+    "parabola in years": (
+        lambda xp, a, b, c: a + b * _YEARS + c * _YEARS**2,
+        (5e4, -51.0, 0.0131),
+        1e-3,
+    ),
+}
 _NAMES = tuple(models.MODELS)
 
 # Each family is a function, and the values of its first argument.
@@ -179,6 +208,7 @@ DEVELOPED: dict[str, tuple[Callable, tuple]] = {
     "quadratic": (partial(_smooth, lambda z, xp: z**2), _SIZES),
     "pseudo-Huber": (partial(_smooth, lambda z, xp: xp.sqrt(1 + z**2) - 1), _SIZES),
     "nine fits from ones": (_from_ones, _NAMES[::3] + _NAMES[1::3][:4]),
+    "cancelling terms": (_rounded, tuple(_ROUNDED)),
     "Gaussian peaks": (partial(_peaks, lambda z, xp: 2 ** -(z**2)), _TERMS),
     "exponential decays": (partial(_decays, lambda z, xp: xp.exp(-z)), _TERMS),
     "Poisson peak": (_counts, (1e3, 1e5, 1e7)),

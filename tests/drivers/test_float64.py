@@ -83,3 +83,31 @@ def test_an_error_that_float32_cannot_hold_x_to_is_not_given():
         found = bj.minimize(chi_squared, 32760.0, errors="chi2", method=ONCE)
     assert np.isnan(found.std) and found.x == 32768
     assert found.fun == pytest.approx(102.25)
+
+
+@pytest.mark.parametrize("name", ["charging", "parabola in years"])
+def test_residuals_whose_terms_cancel_are_fitted_and_only_then_claimed(name):
+    """Float32 alone lets the first run away, and stops up to 0.25% short in the second."""
+    case = problems.DEVELOPED["cancelling terms"][0](name, 16, np.random.default_rng(3))
+    counts = judge(case, solve(case, ONCE, mapped=False, residuals=True))
+    assert counts.claimed_minima == counts.claims == 16
+
+
+def test_a_run_from_x0_is_counted_and_kept_in_the_history():
+    case = problems.DEVELOPED["cancelling terms"][0](
+        "charging", 1, np.random.default_rng(3)
+    )
+    fun = lambda p: case.residuals(p, case.data[0], jnp)  # noqa: E731
+    found = bj.minimize(fun, [1, 1, 1], residuals=True, method=ONCE, history=True)
+    points = np.asarray(found.history.points)
+    assert_array_equal(np.isfinite(points[:, 0]), np.arange(len(points)) < found.nfev)
+    assert (points == 1).all(axis=1).sum() >= 2
+    assert_array_equal(points[found.nfev - 1], found.x)
+
+
+def test_an_answer_that_float32_cannot_hold_is_not_taken():
+    found = bj.minimize(
+        lambda x: jnp.abs(x) ** -0.01, [2.0], residuals=True, method=ONCE
+    )
+    assert np.isfinite(found.x).all() and not found.converged
+    assert found.fun == pytest.approx(abs(found.x.item()) ** -0.02, rel=1e-4)

@@ -20,6 +20,7 @@ from barycenter_jax.methods.protocol import Clock, Query, StateT
 LARGEST_FRAME = 100
 # A step that has grown so much follows a function with no lower bound.
 DIVERGENCE = 1e12
+COARSEST = 1e-3  # the share of f that rounding may hide in a claim
 _ROUNDINGS = 30  # Two tests of one point may differ by so many roundings without noise.
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
 from barycenter_jax.methods.adaptive import witnesses
+from barycenter_jax.methods.errors.bars import Bars
+from barycenter_jax.methods.errors.loss import Loss
 from benchmarks.claims import problems
 from benchmarks.claims.__main__ import judge, solve
 
@@ -121,3 +123,20 @@ def test_flat_is_true_of_the_history_at_every_budget():
     differ = np.nanmax(found.history.values, axis=1) > 1
     is_flat = np.asarray(found.status == bj.Status.FLAT)
     assert differ.any() and is_flat.any() and not (differ & is_flat).any()
+
+
+def test_errors_stay_with_their_peaks_when_a_restart_finds_them_in_another_order():
+    case = problems.DEVELOPED["Gaussian peaks"][0](3, 12, np.random.default_rng(0))
+    fits = solve(case, bj.adaptive(), mapped=False, residuals=True)
+    counts = judge(case, fits, residuals=True)
+    assert (np.diff(fits.x[:, 1::3]) < 0).any()
+    assert counts.with_errors >= 11 and counts.wrong_errors == 0
+
+
+def test_errors_are_not_given_away_from_where_they_were_measured():
+    here, no = np.zeros((2, 1)), np.zeros((2, 1), bool)
+    bars, loss = Bars.of(here, np.diag([1.0, 2])[..., None], no, no), Loss(None, "chi2")
+    near, far = (
+        loss.errors(bars, here + a, here[0], ~no[0], None)[0] for a in (0.3, 1.5)
+    )
+    assert near.ravel().tolist() == [1, 2] and np.isnan(far).all()

@@ -33,7 +33,7 @@ def measure(
     is_due, numbers = are_due(result.code, domain), itertools.count(-1, -1)
     domain, loss = lanes.add_lane((domain, options.loss))
     if (bars := session.report.bars) is not None:
-        known = lanes.add_lane((bars, result.fun, result.converged))
+        known = lanes.add_lane((bars, result.x, result.fun, result.converged))
         return lanes.drop_lane(cast(Loss, loss).errors(*known, domain.box))
     earlier = {
         (c.number, c.point.tobytes()): c for c in session.ledger.of(Purpose.ERRORS)

@@ -14,7 +14,7 @@ from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.adaptive import Adaptive, adaptive
 from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.errors.survey import NARROW_PASSES
-from barycenter_jax.methods.phase import LARGEST_FRAME
+from barycenter_jax.methods.phase import COARSEST, LARGEST_FRAME
 from barycenter_jax.problem import narrowing
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Options
@@ -27,9 +27,6 @@ _FLOAT32 = float(np.finfo(np.float32).eps)
 _ANSWERS = Status.CONVERGED, Status.MAX_EVALS, Status.TARGET_REACHED
 _FOR_A_RUN = 400  # evaluations for each dimension that a hard fit and its errors take
 _PASSES = 3  # In float64 a survey seldom takes more.
-_SAME = (
-    1e-3  # A minimum survives its rounding if that raises f by less than this share.
-)
 _EXACT = 1e-25  # a rise that says that the data were matched exactly
 _COARSE = 1e-3  # Rounding of this share of an error's rise can hide a curvature.
 
@@ -62,12 +59,15 @@ def _has_descents_in_float32(options: Options) -> bool:
 def _leaving_room(options: Options) -> Options:
     """The options for float32. A search that will have evaluations left need not struggle."""
     context, most = options.context, np.asarray(options.max_evals)
-    if has_survey := options.loss is not None and not context.has_residuals:
+    has_room = options.loss is not None or (
+        context.has_residuals and context.is_open_ended
+    )
+    if has_room:
         wanted = _FOR_A_RUN * options.space.dimension
         kept = np.clip(most - wanted, 0, np.minimum(most // 3, wanted))
         options = options.with_evals(most - kept, NARROW_PASSES)
     ends_early = context.is_open_ended or cast(Adaptive, options.method).runs_once
-    context = context._replace(has_float64=has_survey or ends_early)
+    context = context._replace(has_float64=has_room or ends_early)
     return replace(options, context=context)
 
 
@@ -83,18 +83,30 @@ def _finish(
     flat = jax.tree.map(lambda x: np.array(x, ndmin=x.ndim + (not lead)), flat)
     with jax.enable_x64():
         wide = function.widened(options.searches) or function
+
+        def once(options: Options, starts: Any, evals: Any) -> Result:
+            """One more run for each of the rows, from its start and with its evaluations."""
+            points, budgets = flat.x.copy(), flat.nfev.copy()
+            points[rows], budgets[rows] = starts, evals
+            run = _from_points(options, wide.space, points, budgets)
+            return launch.on_numpy(run, wide.objective, rows)
+
         old = jax.tree.map(lambda x: x[rows], flat)
-        run = _from_answers(
-            options, wide.space, flat, options.max_evals - flat.nfev - 1
-        )
-        new = launch.on_numpy(replace(run, target=-np.inf), wide.objective, rows)
-        new = _merged(old, _without_lost_errors(new))
+        most = np.broadcast_to(options.max_evals, flat.nfev.shape)[rows] - 1
+        aimless, starts = replace(options, target=-np.inf), old.x
+        if options.context.has_residuals:
+            # Rounding may have led the descent astray, and another costs little.
+            x0 = np.atleast_2d(space.ravel_each(xp.to_numpy(options.starts)))[rows]
+            again = once(aimless, x0, (most - old.nfev) // 2)
+            is_lower = again.fun < (1 - COARSEST) * old.fun
+            starts, old = (
+                np.where(is_lower[:, None], again.x, starts),
+                _followed_by(old, again),
+            )
+        new = _without_lost_errors(once(aimless, starts, most - old.nfev))
         # x is returned in float32, so that is the point whose value counts.
-        flat.x[rows] = new.x
-        run = _from_answers(
-            replace(options, loss=None), wide.space, flat, 0 * flat.nfev + 1
-        )
-        new = _at_rounded(old, new, launch.on_numpy(run, wide.objective, rows))
+        rounded = once(replace(options, loss=None), new.x, 1)
+    new = _at_rounded(_followed_by(old, new), new, rounded)
     for leaf, part in zip(*map(jax.tree.leaves, (flat, new)), strict=True):
         leaf[rows] = part
     flat = flat if lead else jax.tree.map(lambda x: x[0], flat)
@@ -105,16 +117,16 @@ def _finish(
 
 
 def _due(options: Options, result: Result) -> np.ndarray:
-    """The searches that have ended by themselves without a claim, or that lack their errors."""
+    """The searches that have evaluations left, and lack a claim or their errors."""
     found = xp.to_numpy(replace(result, history=None))
-    is_due = (found.code == Status.CONVERGED) & ~found.converged
+    is_due = ~found.converged
     if options.loss is not None:
         std = options.space.ravel_each(found.std)
         is_open = np.isinf(std).any(axis=-1) & (not options.context.has_residuals)
         rises, has_none = _rises(options, found)
-        lacks = (has_none | is_open) & (rises > _EXACT)
-        is_due |= (lacks | ~found.converged) & np.isin(found.code, _ANSWERS[:2])
-    return np.flatnonzero(is_due & (found.nfev + 2 < options.max_evals))
+        is_due = is_due | (has_none | is_open) & (rises > _EXACT)
+    has_room = np.isin(found.code, _ANSWERS[:2]) & (found.nfev + 3 < options.max_evals)
+    return np.flatnonzero(is_due & has_room)
 
 
 def _rises(options: Options, found: Result) -> tuple[Any, Any]:
@@ -125,19 +137,19 @@ def _rises(options: Options, found: Result) -> tuple[Any, Any]:
     return loss.rise(found.fun, np.int32(std.shape[-1])), has_none
 
 
-def _from_answers(options: Options, space: Space, flat: Result, evals: Any) -> Options:
-    """The options of one run from each answer, with so many evaluations."""
+def _from_points(options: Options, space: Space, points: Any, evals: Any) -> Options:
+    """The options of one run from each of the flat points, with so many evaluations."""
     lead = (options.searches,) if options.searches else ()
     box = jax.tree.map(lambda side: np.array(side, space.dtype), options.domain.box)
-    options = xp.to_numpy(options)
+    options, runs_once = xp.to_numpy(options), cast(Adaptive, options.method).runs_once
     return replace(
         options.with_evals(evals.reshape(lead), _PASSES),
         space=space,
-        starts=space.split(flat.x.reshape(*lead, -1)),
+        starts=space.split(points.reshape(*lead, -1)),
         domain=replace(
             options.domain, box=box, resolution=float(np.finfo(space.dtype).eps)
         ),
-        method=adaptive(restarts=0),
+        method=replace(adaptive(restarts=0), runs_once=runs_once),
         bar_id=None,
         mesh=None,
     )
@@ -164,35 +176,35 @@ def _without_lost_errors(new: Result) -> Result:
 
 
 def _at_rounded(old: Result, new: Result, rounded: Result) -> Result:
-    """`new` with one more evaluation, which may cost it a claim that `old` lacked."""
+    """The `new` answer as it is `rounded`. That may cost it its claim, or undo its gain."""
     is_reached = rounded.code == Status.TARGET_REACHED
-    holds = old.converged | (rounded.fun - new.fun <= _SAME * np.abs(new.fun))
+    holds = old.converged | (rounded.fun - new.fun <= COARSEST * np.abs(new.fun))
+    is_wanted = holds | (rounded.fun - old.fun <= COARSEST * np.abs(old.fun))
+    is_wanted &= np.isin(new.code, _ANSWERS) & np.isin(rounded.code, _ANSWERS)
+    code = np.where(new.code == Status.CONVERGED, old.code, new.code)
     last = replace(
         rounded,
-        code=np.where(is_reached, rounded.code, new.code),
+        code=np.where(is_reached, rounded.code, code),
         converged=new.converged & holds | is_reached,
         std=new.std,
         covariance=new.covariance,
     )
-    return _merged(new, last)
+    answers = (replace(r, history=None) for r in (last, old))
+    answer = jax.tree.map(lambda a, b: np.where(is_wanted, a.T, b.T).T, *answers)
+    every = _followed_by(old, rounded)
+    return replace(answer, nfev=every.nfev, history=every.history)
 
 
-def _merged(old: Result, new: Result) -> Result:
-    """The later answer wherever there is one, with the evaluations of both runs."""
-    new = replace(new, code=np.where(new.code == Status.CONVERGED, old.code, new.code))
-    has_answer, history = np.isin(new.code, _ANSWERS), old.history
-
-    def later(before: Any, after: Any) -> Any:
-        return np.where(has_answer, after.T, before.T).T
+def _followed_by(old: Result, new: Result) -> Result:
+    """The `old` answer, with the evaluations of the `new` run after its own."""
 
     def appended(before: Any, after: Any) -> Any:
         places = np.arange(before.shape[1]) - old.nfev[:, None]
         shifted = after[np.arange(len(after))[:, None], np.maximum(places, 0)]
         return np.where((places < 0).T, before.T, shifted.T).T
 
-    answers = jax.tree.map(later, *(replace(r, history=None) for r in (old, new)))
-    history = jax.tree.map(appended, history, new.history)
-    return replace(answers, nfev=old.nfev + new.nfev, history=history)
+    history = jax.tree.map(appended, old.history, new.history)
+    return replace(old, nfev=old.nfev + new.nfev, history=history)
 
 
 @xp.lenient()

@@ -216,7 +216,8 @@ class Tile(abc.ABC):
         if problem.loss is None or report.bars is None:
             return result
         value, box = result.fun.astype(estimate.dtype), problem.domain.box
-        std, covariance = problem.loss.errors(report.bars, value, result.converged, box)
+        known = report.bars, result.x, value, result.converged
+        std, covariance = problem.loss.errors(*known, box)
         return replace(result, std=std, covariance=covariance)
 
     def _with_estimate(self, tally: Tally, estimate: Vector) -> Tally:

@@ -104,8 +104,9 @@ class Adaptive(Method):
             ),
         }
         if context.has_residuals:
+            descent = LeastSquares(domain, d, context.has_float64)
             others = {} if runs_once and noisy is False else offers
-            offers = {Stage.RESIDUALS: LeastSquares(domain, d)} | others
+            offers = {Stage.RESIDUALS: descent} | others
             offers |= {Stage.SCALE: False, Stage.LOCAL: False}
         # A checkpoint of an earlier release may be in any phase.
         if self.noisy or (noisy and not context.asks_and_tells):

@@ -131,8 +131,9 @@ class Incumbent:
         )
 
     def _bars_after(self, found: Handover) -> Bars | None:
-        """Error bars last until others replace them, or a clearly better point is found."""
-        assert found.bars is not None
-        has_some = ~xp.isnan(found.bars.marks).all(axis=0)
-        is_due = self.is_beaten_by(found) | has_some & self.is_matched_by(found)
+        """Error bars last until a lower point has its own, or a clearly lower one is found."""
+        assert found.bars is not None and self.bars is not None
+        is_first = self.is_matched_by(found) & ~self.bars.exist
+        is_due = found.bars.exist & (is_better(found, self) | is_first)
+        is_due = is_due | self.is_beaten_by(found)
         return select(is_due, found.bars, self.bars)

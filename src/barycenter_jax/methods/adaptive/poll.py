@@ -13,7 +13,14 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Indices, Values, Vector
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.phase import (
+    COARSEST,
+    End,
+    Finding,
+    Handover,
+    Phase,
+    first_end,
+)
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
@@ -27,9 +34,6 @@ _GROWTH = 10  # A longer stride could pass over a fall that is well clear of rou
 _FAR = 1e3  # So many times |x|, or 1, are a long way.
 # A plateau often ends near 0, so a coordinate gets there by factors, down to this share.
 _SHRINKING, _NEAREST = 100, 1e-24
-
-
-_COARSEST = 1e-3  # the share of f that rounding may hide in a claim
 _HIDING = 10  # A condition number of so much hides a fall of about one rounding error.
 _EXACT = 30  # An exact fit ends within so many roundings of x.
 
@@ -62,13 +66,9 @@ class Poll(Phase[PollState]):
         return self.rows
 
     def start(self, handover: Handover, clock: Clock) -> PollState:
-        x, precision = (
-            handover.x,
-            xp.maximum(handover.precision, self.domain.resolution),
-        )
-        steps = xp.where(
-            handover.steps > 0, handover.steps, precision * handover.widths
-        )
+        x, steps = handover.x, handover.steps
+        precision = xp.maximum(handover.precision, self.domain.resolution)
+        steps = xp.where(steps > 0, steps, precision * handover.widths)
         steps = xp.maximum(steps, _SHORTEST * precision * xp.abs(x))
         trials = clip(xp.stack([x + steps, x - steps]), self.domain.box)
         due, zero = self.domain.is_real(x) & (trials != x), xp.zeros_like(trials)
@@ -116,6 +116,8 @@ class Poll(Phase[PollState]):
         found = lanes.select(is_refuted, claim.at_point(state.lowest), claim)
         widths = xp.where(_has_frame(claim), claim.widths, _widths(state))
         is_coarse = is_over & _is_too_coarse(state)
+        # Residuals come here if they were too rough for a descent, as rounding can make them.
+        is_coarse |= claim.bars is not None and self.has_float64
         ends = {
             End.STUCK: is_over & is_refuted,
             # Without float64, a population must confirm what a local run could not show.
@@ -173,14 +175,13 @@ def _is_too_coarse(state: PollState) -> Flag:
     if claim.curvature is None or claim.terms is None:
         return xp.zeros_like(claim.noisy)
     along_axes = xp.where(state.changes > 0, 2 * state.changes / state.steps**2, 0)
-    conditioning = (along_axes.min(axis=0) * claim.widths**2).max(
-        axis=0
-    ) / claim.curvature
+    steepest = (along_axes.min(axis=0) * claim.widths**2).max(axis=0)
+    conditioning = steepest / claim.curvature
     size, exact = xp.abs(claim.value), (_EXACT * claim.precision * claim.terms) ** 2
     is_zero = size <= xp.maximum(margin(size, claim.rounding_error), exact)
     is_narrow = conditioning > claim.clearance / 2
     hidden = xp.minimum(conditioning / _HIDING * claim.rounding_error, claim.bend)
-    return _has_frame(claim) & ~is_zero & is_narrow & (hidden > _COARSEST * size)
+    return _has_frame(claim) & ~is_zero & is_narrow & (hidden > COARSEST * size)
 
 
 def _widths(state: PollState) -> Vector:

@@ -6,7 +6,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
-from barycenter_jax.base.types import Frame, Mask, Vector
+from barycenter_jax.base.types import Flag, Frame, Mask, Vector
 from barycenter_jax.problem.bounds import Box
 
 
@@ -15,18 +15,30 @@ class Bars:
     """The rows, and what stands in place of a number for some parameters."""
 
     rows: Frame = saved("rows")
-    marks: Vector = saved(
-        "marks"
-    )  # inf where f does not rise, NaN if unknown, and else 0
+    # inf where f does not rise, NaN if unknown, and else 0.
+    marks: Vector = saved("marks")
+    x: Vector = saved("point")  # where they were measured
 
     @classmethod
-    def of(cls, rows: Frame, is_open: Mask, is_unknown: Mask) -> Self:
+    def of(cls, x: Vector, rows: Frame, is_open: Mask, is_unknown: Mask) -> Self:
         marks = xp.where(is_open, np.inf, xp.zeros_like(rows[0]))
-        return cls(rows, xp.where(is_unknown, np.nan, marks))
+        return cls(rows, xp.where(is_unknown, np.nan, marks), x)
 
     @classmethod
     def unknown(cls, x: Vector) -> Self:
-        return cls(xp.zeros_like(x[:, None] * x), xp.full_like(x, np.nan))
+        return cls(xp.zeros_like(x[:, None] * x), xp.full_like(x, np.nan), x)
+
+    @property
+    def exist(self) -> Flag:
+        return ~xp.isnan(self.marks).all(axis=0)
+
+    def hold_at(self, x: Vector) -> Flag:
+        """Whether x is within an error of their point.
+
+        An equal value does not show that: two peaks of a sum may have changed places.
+        """
+        is_near = xp.abs(x - self.x) <= xp.safe_norm(self.rows)
+        return (is_near | (self.marks != 0)).all(axis=0)
 
     def errors(self, box: Box | None) -> tuple[Vector, Frame]:
         """The errors and the covariance. Both are 0 for a parameter that the box fixes."""

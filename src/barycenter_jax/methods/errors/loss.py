@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.pytrees import pytree, static
+from barycenter_jax.base.pytrees import pytree, replace, static
 from barycenter_jax.base.types import Flag, Frame, Scalar, Vector
 from barycenter_jax.methods.scale import Scale
 from barycenter_jax.problem.bounds import Box
@@ -43,12 +43,13 @@ class Loss:
         return xp.where((freedom > 0) & (value >= 0), value / freedom, np.nan)
 
     def errors(
-        self, bars: Bars, value: Scalar, converged: Flag, box: Box | None
+        self, bars: Bars, x: Vector, value: Scalar, converged: Flag, box: Box | None
     ) -> tuple[Vector, Frame]:
-        """The errors and the covariance, from a descent's `bars` for a rise of 1."""
+        """The errors and the covariance at x, from a descent's `bars` for a rise of 1."""
         rise = self.rise(value, xp.count(bars.rows.any(axis=1)))
-        marks = xp.where(converged & (rise > 0), bars.marks, np.nan)
-        return Bars(xp.sqrt(rise) * bars.rows, marks).errors(box)
+        bars = replace(bars, rows=xp.sqrt(rise) * bars.rows)
+        marks = xp.where(converged & (rise > 0) & bars.hold_at(x), bars.marks, np.nan)
+        return replace(bars, marks=marks).errors(box)
 
 
 def survey_cost(dimension: int, passes: int) -> int:

@@ -209,7 +209,7 @@ class Survey(Phase[SurveyState]):
         )
         is_open = xp.abs(open_).max(axis=0) >= _INVOLVED * xp.safe_norm(known)
         is_unknown = state.held | (state.end != End.DONE.value)
-        return Bars.of(rows, is_open, is_unknown).errors(self.domain.box)
+        return Bars.of(state.start.x, rows, is_open, is_unknown).errors(self.domain.box)
 
     def turn_wide(self, state: SurveyState) -> SurveyState:
         """The state with wide rows, once a narrow pass has failed its check."""

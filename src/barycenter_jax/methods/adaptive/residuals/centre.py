@@ -55,6 +55,7 @@ class Centre:
     gain: Scalar = saved("gain")  # the fall that Gauss and Newton's whole step promises
     is_sound: Flag = saved("sound")  # whether the steps were good enough to trust that
     is_minimum: Flag = saved("minimum")  # whether that leaves nothing to gain
+    is_exact: Flag = saved("exact")  # whether the residuals are only rounding
     # Whether a row that once changed the residuals no longer does, as when x has run away.
     has_faded: Flag = saved("faded")
     rank: Integer = saved("rank")  # the most rows that have clearly done so
@@ -76,6 +77,7 @@ class Centre:
             gain=zero,
             is_sound=no,
             is_minimum=no,
+            is_exact=no,
             has_faded=no,
             rank=zero.astype(np.int32),
             move=0 * x,
@@ -117,11 +119,13 @@ class Centre:
         error = rounding * (norm * found.residuals**-0.5 + rounding)
         tolerance = (norm / seen.clearance) ** 2 + _ROUNDINGS * error
         small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
-        is_down = (gain <= tolerance) | is_stalled & (gain <= small)
+        is_lost, is_small = gain <= tolerance, gain <= small
+        is_down = xp.where(is_stalled, is_lost | is_small, is_lost & is_small)
         is_exact = norm <= 2 * (
             xp.minimum(rounding, _MOST_GRAINS * seen.grain) + seen.grain
         )
-        is_down = is_down & (tolerance < _COARSEST * norm**2) | is_exact
+        is_coarse = tolerance >= _COARSEST * norm**2
+        is_down = is_down & ~is_coarse | is_exact
         rank = xp.maximum(
             self.rank, xp.count(whole.is_clear & (whole.squares > (seen.aim / 3) ** 2))
         )
@@ -144,6 +148,7 @@ class Centre:
             gain=gain * unit**2,
             is_sound=is_sound,
             is_minimum=is_sound & is_down,
+            is_exact=is_exact & is_coarse,
             has_faded=has_faded,
             rank=rank,
             move=move,
@@ -158,9 +163,8 @@ class Centre:
     def arrival(self, box: Box | None) -> Vector:
         """Where the move ends."""
         x = self.x + self.move
-        for face in (
-            (box.lower, box.upper) if box else ()
-        ):  # The sum may round past one.
+        # The sum may round past a bound.
+        for face in (box.lower, box.upper) if box else ():
             x = xp.where(self.move == face - self.x, face, x)
         return clip(x, box)
 
@@ -210,7 +214,7 @@ class Centre:
         errors = xp.safe_norm(known)
         most = xp.finite_or_zero(unseen / errors).max(axis=1)[:, None]
         least = xp.maximum(2 * SEEN * self.rounding, _LEAKED * most)
-        return Bars.of(known, (unseen > least * errors).any(axis=0), held)
+        return Bars.of(self.x, known, (unseen > least * errors).any(axis=0), held)
 
 
 def _to_barycenter(

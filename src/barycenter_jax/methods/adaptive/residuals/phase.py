@@ -15,6 +15,7 @@ from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import (
+    COARSEST,
     End,
     Finding,
     Handover,
@@ -35,13 +36,10 @@ _LEAST_CHANGE = 0.1  # the factor on the damping after a move that keeps its pro
 # A move that ends higher may only have left the floor of a bent valley. So up to so many more
 # moves go on from there, each damped so many times more, before the search turns back.
 _DETOURS, _CAUTION = 3, 5
-_RETREAT = (
-    0.25  # It then takes this share of the move, and divides the damping by as much.
-)
-_STALLED, _PATIENCE = (
-    2,
-    10,
-)  # So many rounds in a row without a fall are a stall, or a kink.
+# It then takes this share of the move, and divides the damping by as much.
+_RETREAT = 0.25
+# So many rounds in a row without a fall are a stall, or a kink.
+_STALLED, _PATIENCE = 2, 10
 _CLEARLY = 10  # Values that are so many tolerances apart are told apart.
 # A run that has taken so many rounds ends, unless as many more would take off this share of f,
 # at the pace of the last few.
@@ -55,6 +53,8 @@ class LeastSquaresState:
 
     handover: Handover = saved("start")
     best: Centre = saved("best")
+    lowest: Archive = saved("lowest")  # of all test points, which a result will hold
+    left: Scalar = saved("left")  # the gain of the round that found it
     first: Scalar = saved("first")  # the value at the start
     trial: Vector = saved("trial")  # the next centre
     steps: Steps = saved("steps")
@@ -73,6 +73,7 @@ class LeastSquares(Phase[LeastSquaresState]):
 
     domain: Domain
     dimension: int = static()
+    has_float64: bool = static()  # to go on with, where rounding stops it
 
     needs_own_points = False
     reads_residuals = True
@@ -87,6 +88,8 @@ class LeastSquares(Phase[LeastSquaresState]):
         return LeastSquaresState(
             handover=handover,
             best=best,
+            lowest=Archive.empty(1, best.x, 0),
+            left=best.value,
             first=best.value,
             trial=best.x,
             steps=best.steps,
@@ -101,19 +104,16 @@ class LeastSquares(Phase[LeastSquaresState]):
 
     def draw(self, state: LeastSquaresState, clock: Clock, rows: Indices) -> Draws:
         """The centre and its steps. One that a bound would cut short is turned round."""
-        x, box, frame, near = (
-            state.trial,
-            self.domain.box,
-            state.steps.rows,
-            state.steps.near,
-        )
+        x, box = state.trial, self.domain.box
+        frame, near = state.steps.rows, state.steps.near
         if box is not None:
             own = xp.stack([diagonal_of(frame), near])
             ahead, behind = (xp.abs(clip(x + sign * own, box) - x) for sign in (1, -1))
             signs = xp.where(ahead < behind / 2, -1, xp.ones_like(own))
             frame, near = signs[0][:, None] * frame, signs[1] * near
         moves = xp.concatenate([xp.zeros_like(x)[None], frame, near[None]])
-        return Draws(clip(x + xp.finite_or_zero(moves), box)[rows])
+        points, most = x + xp.finite_or_zero(moves), np.finfo(x.dtype).max
+        return Draws(clip(xp.clip(points, -most, most), box)[rows])
 
     def needs(self, state: LeastSquaresState) -> Values:
         """The centre, the steps that can teach anything, and the near point when it matters."""
@@ -129,8 +129,10 @@ class LeastSquares(Phase[LeastSquaresState]):
     def learn(
         self, state: LeastSquaresState, clock: Clock, cloud: Cloud
     ) -> LeastSquaresState:
-        is_claimed, old = state.tests >= 0, state
-        state = lanes.where_any(~is_claimed, lambda: self._descend(old, cloud), state)
+        lowest = state.lowest.best_with(Archive.of(cloud.points(), cloud.outcome))
+        is_claimed, old = state.tests >= 0, replace(state, lowest=lowest)
+        is_lower = lowest.values[0] < state.lowest.values[0]
+        state = lanes.where_any(~is_claimed, lambda: self._descend(old, cloud), old)
         state = lanes.where_any(
             is_claimed, lambda: self._judge(old, clock, cloud), state
         )
@@ -140,10 +142,11 @@ class LeastSquares(Phase[LeastSquaresState]):
             lambda: (best.x, best.long_steps(tests)),
             (state.trial, state.steps),
         )
-        return replace(state, trial=trial, steps=steps, rounds=state.rounds + 1)
+        left, rounds = xp.where(is_lower, best.gain, state.left), state.rounds + 1
+        return replace(state, left=left, trial=trial, steps=steps, rounds=rounds)
 
     def finding(self, state: LeastSquaresState) -> Finding:
-        """The best centre. Over its widths f would double, and over its steps undo its fall."""
+        """The lowest point. f would double over its widths, and rise as it fell over steps."""
         best, start = state.best, state.handover
         held, sizes = self.domain.touches(best.x), best.steps.sizes
         widest = xp.where((sizes > 0) & (best.value < np.inf), sizes / 2, start.widths)
@@ -154,10 +157,7 @@ class LeastSquares(Phase[LeastSquaresState]):
         widths, steps = xp.where(widths > 0, xp.minimum(widths, widest), widest)
         is_converged = state.end == End.CONVERGED.value
         handover = replace(
-            start,
-            x=best.x,
-            value=best.value,
-            violation=xp.zeros_like(best.value),
+            start.at_point(state.lowest),
             rounding_error=best.tolerance,
             widths=widths,
             steps=steps,
@@ -211,16 +211,23 @@ class LeastSquares(Phase[LeastSquaresState]):
     ) -> LeastSquaresState:
         """Starts afresh from a point that refutes the claim, or counts a test passed."""
         best, start, tests = state.best, state.handover, state.tests + 1
-        lowest = Archive.of(cloud.points(), cloud.outcome).best()
+        lowest = state.lowest
         has_unseen = ((best.lengths == 0) & self.domain.is_real(best.x)).any(axis=0)
         difference = xp.abs(cloud.outcome.values[0] - best.value)
+        has_passed = ~has_unseen | (tests == TESTS)
+        # Rounding may favour a point by the tolerance, and make a valley's floor seem level.
+        # Where float64 cannot be asked, the gain that was measured must do.
+        hidden = xp.where(has_unseen, np.inf, best.tolerance)
+        hidden = hidden if self.has_float64 else state.left
+        is_resolved = best.is_exact | (hidden <= COARSEST * best.value)
         ends = {
             End.NOISY: start.is_noise(
                 difference - _CLEARLY * best.rounding**2, best.value
             ),
             End.ROUGH: (tests == 1) & best.has_cusp(cloud),
             End.DONE: best.has_faded & (tests == TESTS),
-            End.CONVERGED: ~has_unseen | (tests == TESTS),
+            End.CONVERGED: has_passed & is_resolved,
+            End.UNRESOLVED: has_passed,
         }
         varied = start.varied | (cloud.outcome.values > best.value).any(axis=0)
         start = replace(start, varied=varied)

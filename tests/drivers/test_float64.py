@@ -111,3 +111,14 @@ def test_an_answer_that_float32_cannot_hold_is_not_taken():
     )
     assert np.isfinite(found.x).all() and not found.converged
     assert found.fun == pytest.approx(abs(found.x.item()) ** -0.02, rel=1e-4)
+
+
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_given_budget_is_spent_unless_float64_needs_some_of_it(jit):
+    case = problems.DEVELOPED["Gaussian peaks"][0](3, 6, np.random.default_rng(2))
+    options = {"args": (case.data,), "in_axes": 0, "max_evals": 8000, "jit": jit}
+    fits = bj.minimize_many(lambda *a: case.loss(*a, jnp), case.starts, **options)
+    assert judge(case._replace(errors=None), fits).claimed_minima >= 5
+    assert (fits.nfev <= 8000).all()
+    if not jit:
+        assert bj.minimize(bj.problems.rosenbrock, [0, 0], max_evals=2000).nfev == 2000

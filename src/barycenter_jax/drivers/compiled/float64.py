@@ -12,6 +12,7 @@ import numpy as np
 from barycenter_jax.base import checks, cores, meshes, xp
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.adaptive import Adaptive, adaptive
+from barycenter_jax.methods.adaptive.schedule import FOR_A_RUN
 from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.errors.survey import NARROW_PASSES
 from barycenter_jax.methods.phase import COARSEST, LARGEST_FRAME
@@ -25,7 +26,6 @@ from . import launch
 
 _FLOAT32 = float(np.finfo(np.float32).eps)
 _ANSWERS = Status.CONVERGED, Status.MAX_EVALS, Status.TARGET_REACHED
-_FOR_A_RUN = 400  # evaluations for each dimension that a hard fit and its errors take
 _PASSES = 3  # In float64 a survey seldom takes more.
 _EXACT = 1e-25  # a rise that says that the data were matched exactly
 _COARSE = 1e-3  # Rounding of this share of an error's rise can hide a curvature.
@@ -57,18 +57,15 @@ def _has_descents_in_float32(options: Options) -> bool:
 
 
 def _leaving_room(options: Options) -> Options:
-    """The options for float32. A search that will have evaluations left need not struggle."""
-    context, most = options.context, np.asarray(options.max_evals)
-    has_room = options.loss is not None or (
-        context.has_residuals and context.is_open_ended
-    )
-    if has_room:
-        wanted = _FOR_A_RUN * options.space.dimension
+    """The options for float32. Only its end shows whether a search gets its errors."""
+    if options.loss is not None:
+        most, wanted = (
+            np.asarray(options.max_evals),
+            FOR_A_RUN * options.space.dimension,
+        )
         kept = np.clip(most - wanted, 0, np.minimum(most // 3, wanted))
         options = options.with_evals(most - kept, NARROW_PASSES)
-    ends_early = context.is_open_ended or cast(Adaptive, options.method).runs_once
-    context = context._replace(has_float64=has_room or ends_early)
-    return replace(options, context=context)
+    return replace(options, context=options.context._replace(has_float64=True))
 
 
 @xp.lenient()

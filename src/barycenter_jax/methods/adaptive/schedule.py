@@ -30,6 +30,7 @@ _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
 _VICINITY = 0.08
 # After so many evaluations for each dimension, an unresolved minimum is left to float64.
 _IN_FLOAT32 = 300
+FOR_A_RUN = 400  # evaluations for each dimension that a hard fit and its errors take
 _ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
 # The first wide run has this mass, and each later one twice the last.
 _FIRST_MASS = 1.5
@@ -245,6 +246,17 @@ class Schedule:
             is_running & state.is_sure, Status.CONVERGED.value, state.status
         )
 
+    def kept_for_float64(self, state: ScheduleState, budget: Integer) -> Integer | int:
+        """The evaluations to leave unspent, while rounding may be what stands in the way."""
+        if not self.has_float64:
+            return 0
+        incumbent = state.incumbent
+        has_failed = (state.phases > 0) & ~incumbent.is_converged
+        is_due = incumbent.is_unresolved | has_failed & (
+            self.descent == Stage.RESIDUALS
+        )
+        return is_due * xp.minimum(budget // 3, FOR_A_RUN * len(incumbent.estimate))
+
     def noise(self, state: ScheduleState) -> Noise | None:
         """What is known of noise; None, since this schedule takes f to be exact."""
         return None
@@ -426,11 +438,14 @@ class Schedule:
         # While every scout returns, nothing shows that there is a second minimum to look for.
         seems_unique = runs.have_all_returned & incumbent.is_converged
         explores = may_try & ~(seems_unique & self.stops_when_sure)
+        is_leaving = incumbent.is_unresolved & (
+            self.has_float64 and self.stops_when_sure
+        )
         has_best = ~incumbent.has_diverged & (incumbent.value < np.inf)
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
             Restart.SCOUT: may_try,
-            Restart.WIDE: explores & ~(incumbent.is_unresolved & self.has_float64),
+            Restart.WIDE: explores & ~is_leaving,
             Restart.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
             Restart.SWAPS: swaps if self.domain.is_discrete else swaps * _MIXED_SWAPS,
             Restart.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),

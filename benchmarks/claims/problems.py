@@ -22,9 +22,8 @@ class Case(NamedTuple):
     errors: dict[str, Any] | None = None  # the options that ask for error bars
     # Where known, the least of all minima. A plateau is no smooth one.
     lowest: Any = np.inf
-    residuals: Callable[..., Any] | None = (
-        None  # like `loss`, if that sums their squares
-    )
+    # Like `loss`, if that sums their squares.
+    residuals: Callable[..., Any] | None = None
 
 
 def _float32(numbers: Any) -> np.ndarray:

@@ -35,10 +35,8 @@ class Sample:
         rises = xp.where(is_finite, values - least, 0)
         rise = xp.sum(rises, axis=0) / xp.maximum(count, 1)
         spread = xp.safe_norm(xp.where(is_finite, rises - rise, 0))
-        share, shift = (
-            count / xp.maximum(self.count + count, 1),
-            least - self.mean + rise,
-        )
+        share = count / xp.maximum(self.count + count, 1)
+        shift = least - self.mean + rise
         between = xp.where(count > 0, shift * xp.sqrt(self.count * share), 0)
         return type(self)(
             self.count + count,

@@ -169,10 +169,8 @@ def _usual_nu(nu: Array, state: BarycenterState) -> Array:
     old = jnp.where(state.nu == _UNKNOWN_NU, nu, state.nu)
     share = 1 / jnp.minimum(state.steps + 1, _MEMORY).astype(nu.dtype)
     # A scatter that rests on few steps is given up sooner. Later, a step at most halves it.
-    stale, haste = (
-        jnp.maximum(_STALE / (share * _MEMORY), 1),
-        jnp.clip(2 * share, _HASTE, 1),
-    )
+    stale = jnp.maximum(_STALE / (share * _MEMORY), 1)
+    haste = jnp.clip(2 * share, _HASTE, 1)
     old = old / jnp.maximum(jnp.minimum(stale * old / nu, 1) ** haste, 1 / 2 - share)
     return old / jnp.sqrt(1 - share + share * jnp.minimum(old / nu, _HIGHEST) ** 2)
 

@@ -264,10 +264,8 @@ class Session:
 
         A round of residuals needs all of its own points.
         """
-        ledger, known = (
-            self.ledger.ask(),
-            None if self.ledger.has_residuals else self.known,
-        )
+        ledger = self.ledger.ask()
+        known = None if self.ledger.has_residuals else self.known
         if known is not None and not (known.points == self.x0).all(axis=1).any():
             ledger.calls[0].point = self.x0
         return ledger

@@ -113,11 +113,9 @@ def _trial(
     options: Options, method: Adaptive, objective: TracedObjective
 ) -> Meter | None:
     """The meter for as long as NumPy is worth trying, or None if it is not."""
-    d, count, compiling = (
-        options.space.dimension,
-        options.searches or 1,
-        _compiling(options),
-    )
+    d = options.space.dimension
+    count = options.searches or 1
+    compiling = _compiling(options)
     point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * sizes.is_cpu()
     rows = max(method.population or 0, default_population(d))
     search = _MATRIX * d**2 * (d <= LARGEST_FULL)

@@ -59,10 +59,8 @@ def _has_descents_in_float32(options: Options) -> bool:
 def _leaving_room(options: Options) -> Options:
     """The options for float32. Only its end shows whether a search gets its errors."""
     if options.loss is not None:
-        most, wanted = (
-            np.asarray(options.max_evals),
-            FOR_A_RUN * options.space.dimension,
-        )
+        most = np.asarray(options.max_evals)
+        wanted = FOR_A_RUN * options.space.dimension
         kept = np.clip(most - wanted, 0, np.minimum(most // 3, wanted))
         options = options.with_evals(most - kept, NARROW_PASSES)
     return replace(options, context=options.context._replace(has_float64=True))
@@ -96,10 +94,8 @@ def _finish(
             x0 = np.atleast_2d(space.ravel_each(xp.to_numpy(options.starts)))[rows]
             again = once(aimless, x0, (most - old.nfev) // 2)
             is_lower = again.fun < (1 - COARSEST) * old.fun
-            starts, old = (
-                np.where(is_lower[:, None], again.x, starts),
-                _followed_by(old, again),
-            )
+            starts = np.where(is_lower[:, None], again.x, starts)
+            old = _followed_by(old, again)
         new = _without_lost_errors(once(aimless, starts, most - old.nfev))
         # x is returned in float32, so that is the point whose value counts.
         rounded = once(replace(options, loss=None), new.x, 1)

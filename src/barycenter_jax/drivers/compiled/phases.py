@@ -208,10 +208,8 @@ def measure(runner: Runner, searches: Searches) -> Searches:
 
     def task(tile: Tile, old: tuple[Integer, Bundle]) -> tuple[Integer, Bundle]:
         search, problem = old[1].unpack(), tile.problem
-        schedule, before = (
-            cast(NoisySchedule, _machine(tile).schedule),
-            search.tally.record,
-        )
+        schedule = cast(NoisySchedule, _machine(tile).schedule)
+        before = search.tally.record
         estimate = schedule.report(search.schedule, 1).estimate
         x, count = before.owed(estimate, problem.budget, problem.target)
         first = RepeatsState.of(x, count, problem.objective.counts.rows)

@@ -34,9 +34,8 @@ class Convergence:
     pace: Scalar = saved("pace")  # a fading maximum of the falls
     last_fall: Scalar = saved("last fall")  # of the last round in which f fell at all
     descent: Scalar = saved("descent")  # a fading mean of them, each as a share of f
-    is_smooth: Flag = saved(
-        "smooth"
-    )  # whether f has curved as a parabola since it last fell
+    # Whether f has curved as a parabola since it last fell.
+    is_smooth: Flag = saved("smooth")
 
     @classmethod
     def begin(cls, zero: Scalar) -> Self:

@@ -70,9 +70,8 @@ _GROWTH, _RETREAT = 2.0, 0.25
 _FADING = 0.5
 # A change counts, and a constraint is cleared, by so many rounding errors.
 _SIGNIFICANT = 4
-_COARSE = (
-    1e-3  # Steps that must bend f by this share of itself are too long to be precise.
-)
+# Steps that must bend f by this share of itself are too long to be precise.
+_COARSE = 1e-3
 _PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 
 

@@ -35,9 +35,8 @@ SHARES = {
 _HANDICAPS = {Restart.POLISH: 20, Restart.WIDE: 60}
 _REWARD = 4.0  # a kind's credit after a gain, where all begin with 1
 _MEMORY = 300  # Credit falls by a factor e in so many evaluations for each dimension.
-_ACCEPTED_CHANCE = (
-    0.01  # the chance of a lower minimum at which a search may end by itself
-)
+# The chance of a lower minimum at which a search may end by itself.
+_ACCEPTED_CHANCE = 0.01
 _ENOUGH_RETURNS = 7  # So many make the chance less than that, whatever the descents.
 
 

@@ -24,10 +24,8 @@ _QUARTIC = 0.05  # Far points may miss by this much times the distance's fourth 
 # The most that a value may be, so that an explosion does not decide the fit.
 _HIGHEST = 100
 _FIRST_MISFIT, _LEAST_MISFIT = 0.3, 1e-4
-_LEVEL_PRIOR, _SLOPE_PRIOR = (
-    1e-4,
-    0.1,
-)  # precisions; a curvature's follows the dimension
+# Precisions; a curvature's follows the dimension.
+_LEVEL_PRIOR, _SLOPE_PRIOR = 1e-4, 0.1
 _UNSEEN = 0.02  # A misfit of this share of the noise's variance could not be seen.
 _JITTER = 30  # roundings, added to the normal equations' diagonal
 

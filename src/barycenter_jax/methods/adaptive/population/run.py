@@ -39,9 +39,8 @@ from .selection import Selection, weigh_population
 from .stagnation import Diagnosis, Pace, Stagnation
 from .step_size import WIDEST_UNGUIDED, StepSize
 
-_SAME = (
-    1e-6  # A run whose median is within this share of a value need not resolve more.
-)
+# A run whose median is within this share of a value need not resolve more.
+_SAME = 1e-6
 _FIRST_RESOLUTION = 300  # A run starts at least so many roundings of x wide.
 # Factors on sigma for a population on a plateau, and for a window that stalled.
 _PLATEAU_WIDENING, _STALL_WIDENING = 1.4, 1.5

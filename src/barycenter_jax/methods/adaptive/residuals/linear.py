@@ -28,9 +28,8 @@ class Linear(NamedTuple):
     gram: Frame  # the inner products of the changes that they made
     slopes: Vector  # those of the changes with the residuals
     axes: Vector  # for each coordinate, the length of the Jacobian's column
-    rounding: (
-        Scalar  # the length of the residuals' rounding errors; 0 if it was not seen
-    )
+    # The length of the residuals' rounding errors; 0 if it was not seen.
+    rounding: Scalar
     has_failed: Mask
     norm: Scalar  # the length of the residuals at the centre
     unit: Scalar
@@ -39,17 +38,13 @@ class Linear(NamedTuple):
     @classmethod
     def of(cls, cloud: Cloud) -> Self:
         """From the centre, a point for each row, and a last one that is very near."""
-        points, values, reduced = (
-            cloud.points(),
-            cloud.outcome.values,
-            cloud.outcome.gram,
-        )
+        points = cloud.points()
+        values = cloud.outcome.values
+        reduced = cloud.outcome.gram
         assert reduced is not None
-        offsets, gram, unit = (
-            points[1:] - points[0],
-            reduced.products,
-            residuals.unit(values),
-        )
+        offsets = points[1:] - points[0]
+        gram = reduced.products
+        unit = residuals.unit(values)
         has_failed = ~xp.isfinite(diagonal_of(gram)[1:-1])
         gram = lanes.materialize(xp.finite_or_zero(gram))
         inner, inverse = gram[1:-1, 1:-1], _inverse(offsets[:-1])

@@ -17,10 +17,8 @@ SEEN = 5  # A change of fewer roundings is none.
 _CLEARANCE, _FEWEST_ROUNDINGS = 0.36, 500
 _SLACK = 30  # A step is usable if it is within this factor of that.
 _LIKE = 0.5  # A change is as it was meant if it is off by less than this share.
-_FIRST, _AT_ZERO = (
-    0.6,
-    0.01,
-)  # The first steps are eps to this power, times x or this size.
+# The first steps are eps to this power, times x or this size.
+_FIRST, _AT_ZERO = 0.6, 0.01
 _LONGEST = 0.1  # A step moves no coordinate by more than this share of its size,
 _OPENING = 5  # unless it has shown no effect, in so many first rounds.
 _WIDEST = 1e9  # Even then it is at most so many times that size, or 1.
@@ -39,9 +37,8 @@ class Steps:
 
     rows: Frame = saved("rows")
     near: Vector = saved("near")  # so short that its change shows the rounding
-    sizes: Vector = saved(
-        "sizes"
-    )  # of the coordinates, at their greatest; 0 if not known
+    # Of the coordinates, at their greatest; 0 if not known.
+    sizes: Vector = saved("sizes")
 
     @classmethod
     def first(cls, x: Vector) -> Self:
@@ -67,9 +64,8 @@ class Resolution(NamedTuple):
     sizes: Vector
     limits: Vector  # on each coordinate's steps
     is_long: Mask  # whose step is beyond their size. It is kept out of the other rows.
-    is_too_long: (
-        Flag  # whether a step was not linear, so that the round must be made again
-    )
+    # Whether a step was not linear, so that the round must be made again.
+    is_too_long: Flag
 
     @classmethod
     def of(
@@ -78,10 +74,8 @@ class Resolution(NamedTuple):
         """From that round at x, with the `sizes` and the `earlier` rounding so far."""
         eps, norm = float(np.finfo(x.dtype).eps), found.norm
         each = found.axes * (xp.abs(x) + eps * sizes)
-        terms, least = (
-            xp.norm(each),
-            xp.where(each > 0, each, each.max(axis=0)).min(axis=0),
-        )
+        terms = xp.norm(each)
+        least = xp.where(each > 0, each, each.max(axis=0)).min(axis=0)
         least = eps * (norm / 2 + xp.maximum(_OF_ALL * terms, _OF_LEAST * least))
 
         def clearance_of(rounding: Scalar) -> Scalar:
@@ -90,10 +84,8 @@ class Resolution(NamedTuple):
                 ** _CLEARANCE
             )
 
-        earlier, largest = (
-            xp.fmax(earlier, least),
-            xp.sqrt(diagonal_of(found.gram).max(axis=0)),
-        )
+        earlier = xp.fmax(earlier, least)
+        largest = xp.sqrt(diagonal_of(found.gram).max(axis=0))
         most = xp.maximum(_LINEAR * norm, SEEN * clearance_of(earlier) * earlier)
         is_too_long = (largest > most) & (rounds <= _OPENING)
         measured = xp.maximum(xp.maximum(found.rounding, _FADING * earlier), least)

@@ -81,12 +81,14 @@ class Incumbent:
         """Whether `found` has the same value, but has seen more rounding in it.
 
         A few points can miss the rounding in f, as for data on a high baseline. A spread that
-        reaches the first two thirds of the digits is no rounding, though.
+        reaches the first two thirds of the digits is no rounding, though. Residuals show their
+        rounding at once, and their error bars must stay with the lowest point.
         """
         error = found.rounding_error
         most = found.precision ** (2 / 3) * xp.abs(found.value)
         is_same = ~is_better(self, found, margin(self.value, error))
-        return is_same & (error > self.rounding_error) & (error < most)
+        is_more = (error > self.rounding_error) & (error < most)
+        return is_same & is_more & (self.bars is None)
 
     def update(self, found: Handover, end: Integer, is_cut: Flag) -> Self:
         """The incumbent after a phase has ended at `found`.

@@ -94,6 +94,7 @@ class Report(NamedTuple):
     status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
     noise: Noise | None = None  # None if the method takes the values as they are
     bars: Bars | None = None  # at a rise of 1, if a descent gives them
+    may_be_rounding: Any = False  # whether only float64 can tell its minimum from that
 
 
 class Query(abc.ABC, Generic[StateT]):

@@ -140,3 +140,12 @@ def test_errors_are_not_given_away_from_where_they_were_measured():
         loss.errors(bars, here + a, here[0], ~no[0], None)[0] for a in (0.3, 1.5)
     )
     assert near.ravel().tolist() == [1, 2] and np.isnan(far).all()
+
+
+def test_residuals_with_a_kink_are_claimed_once_float64_has_confirmed_it():
+    def kinked(x):
+        return 1 + jnp.abs(x - jnp.array([0.3, -2]))
+
+    found = bj.minimize(kinked, [1.0, 1.0], residuals=True)
+    assert found.converged
+    assert_allclose(found.x, [0.3, -2], atol=1e-4)

@@ -110,9 +110,9 @@ def _finish(
 
 
 def _due(options: Options, result: Result) -> np.ndarray:
-    """The searches that have evaluations left, and lack a claim or their errors."""
+    """The searches that have evaluations left, and lack a sure claim or their errors."""
     found = xp.to_numpy(replace(result, history=None))
-    is_due = ~found.converged
+    is_due = ~found.converged | np.isnan(found.fun_std)
     if options.loss is not None:
         std = options.space.ravel_each(found.std)
         is_open = np.isinf(std).any(axis=-1) & (not options.context.has_residuals)
@@ -134,7 +134,7 @@ def _from_points(options: Options, space: Space, points: Any, evals: Any) -> Opt
     """The options of one run from each of the flat points, with so many evaluations."""
     lead = (options.searches,) if options.searches else ()
     box = jax.tree.map(lambda side: np.array(side, space.dtype), options.domain.box)
-    options, runs_once = xp.to_numpy(options), cast(Adaptive, options.method).runs_once
+    options = xp.to_numpy(options)
     return replace(
         options.with_evals(evals.reshape(lead), _PASSES),
         space=space,
@@ -142,7 +142,7 @@ def _from_points(options: Options, space: Space, points: Any, evals: Any) -> Opt
         domain=replace(
             options.domain, box=box, resolution=float(np.finfo(space.dtype).eps)
         ),
-        method=replace(adaptive(restarts=0), runs_once=runs_once),
+        method=adaptive(restarts=0),
         bar_id=None,
         mesh=None,
     )
@@ -171,16 +171,23 @@ def _without_lost_errors(new: Result) -> Result:
 def _at_rounded(old: Result, new: Result, rounded: Result) -> Result:
     """The `new` answer as it is `rounded`. That may cost it its claim, or undo its gain."""
     is_reached = rounded.code == Status.TARGET_REACHED
-    holds = old.converged | (rounded.fun - new.fun <= COARSEST * np.abs(new.fun))
-    is_wanted = holds | (rounded.fun - old.fun <= COARSEST * np.abs(old.fun))
+    slack = COARSEST * np.abs(new.fun)
+    survives = rounded.fun - new.fun <= slack
+    holds = survives | old.converged & (old.fun_std == 0)
+    # At a kink, no descent settles. It is enough there that float64 finds the same value.
+    stands = survives & old.converged & (np.abs(new.fun - old.fun) <= slack)
+    is_wanted = holds | (rounded.fun - old.fun <= slack)
     is_wanted &= np.isin(new.code, _ANSWERS) & np.isin(rounded.code, _ANSWERS)
     code = np.where(new.code == Status.CONVERGED, old.code, new.code)
     last = replace(
         rounded,
         code=np.where(is_reached, rounded.code, code),
-        converged=new.converged & holds | is_reached,
+        converged=new.converged & holds | stands | is_reached,
         std=new.std,
         covariance=new.covariance,
+    )
+    old = replace(
+        old, converged=old.converged & (old.fun_std == 0), fun_std=last.fun_std
     )
     answers = (replace(r, history=None) for r in (last, old))
     answer = jax.tree.map(lambda a, b: np.where(is_wanted, a.T, b.T).T, *answers)

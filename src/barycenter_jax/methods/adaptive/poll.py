@@ -116,8 +116,6 @@ class Poll(Phase[PollState]):
         found = lanes.select(is_refuted, claim.at_point(state.lowest), claim)
         widths = xp.where(_has_frame(claim), claim.widths, _widths(state))
         is_coarse = is_over & _is_too_coarse(state)
-        # Residuals come here if they were too rough for a descent, as rounding can make them.
-        is_coarse |= claim.bars is not None and self.has_float64
         ends = {
             End.STUCK: is_over & is_refuted,
             # Without float64, a population must confirm what a local run could not show.

@@ -251,10 +251,7 @@ class Schedule:
         if not self.has_float64:
             return 0
         incumbent = state.incumbent
-        has_failed = (state.phases > 0) & ~incumbent.is_converged
-        is_due = incumbent.is_unresolved | has_failed & (
-            self.descent == Stage.RESIDUALS
-        )
+        is_due = incumbent.is_unresolved | self._has_rough_residuals(state)
         return is_due * xp.minimum(budget // 3, FOR_A_RUN * len(incumbent.estimate))
 
     def noise(self, state: ScheduleState) -> Noise | None:
@@ -276,7 +273,14 @@ class Schedule:
             incumbent.converged_range,
             xp.where(now.varied | is_first_run, status_if_spent, Status.FLAT.value),
             bars=incumbent.bars,
+            may_be_rounding=self._has_rough_residuals(state),
         )
+
+    def _has_rough_residuals(self, state: ScheduleState) -> Flag | bool:
+        """Whether no descent has settled at the best point. Rounding can make kinks too."""
+        if not self.has_float64 or (bars := state.incumbent.bars) is None:
+            return False
+        return (state.phases > 0) & ~bars.exist
 
     def _take_finding(
         self, state: ScheduleState, end: Integer, evaluations: Integer

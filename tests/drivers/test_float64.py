@@ -122,3 +122,31 @@ def test_a_given_budget_is_spent_unless_float64_needs_some_of_it(jit):
     assert (fits.nfev <= 8000).all()
     if not jit:
         assert bj.minimize(bj.problems.rosenbrock, [0, 0], max_evals=2000).nfev == 2000
+
+
+@pytest.mark.parametrize("is_jitted", [False, True])
+def test_arrays_that_another_trace_holds_in_float32_still_serve(is_jitted):
+    counts = COUNTS.copy()
+
+    def fun(mean):
+        return poisson(mean, counts)
+
+    held = jax.jit(lambda mean: fun(mean))
+    held(jnp.ones(2))
+    found = bj.minimize(
+        held if is_jitted else fun, COUNTS / 2, errors="nll", method=ONCE
+    )
+    assert_allclose(found.std, COUNTS**0.5, rtol=0.01)
+
+
+def test_inside_a_loop_they_cost_the_errors_and_raise_nothing():
+    counts = COUNTS.copy()
+
+    def fun(mean):
+        return jax.lax.fori_loop(0, 1, lambda _, f: poisson(mean, counts), mean[0])
+
+    held = jax.jit(lambda mean: fun(mean))
+    held(jnp.ones(2))
+    with pytest.warns(UserWarning, match="no error bars"):
+        found = bj.minimize(fun, COUNTS / 2, errors="nll", method=ONCE)
+    assert_allclose(found.x, COUNTS, rtol=0.01)

@@ -31,7 +31,7 @@ class Closure:
     def of(cls, function: Callable, *examples: PyTree) -> Self:
         """Traces `function` on arguments like the `examples`."""
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        if any(map(jaxprs.hides_arrays, traced.jaxpr.eqns)):
+        if any(map(jaxprs.needs_inlining, traced.jaxpr.eqns)):
             traced = jax.make_jaxpr(jaxprs.inlined(traced))(*jax.tree.leaves(examples))
         # Compilation caches keep the program, so it must not hold the arrays. Nor may we
         # hold JAX's own copy of a NumPy array: while that lives, JAX reads no change to it.

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import re
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,6 +21,10 @@ _DERIVATIVES = {
     "bwd",
     "out_trees",
 }
+# Operations whose operands must have the very types that they were traced with.
+_KEEPS_TYPES = re.compile(
+    "convert|call|jit|scan|while|cond|remat|checkpoint|custom|map"
+)
 
 
 def operations(program: Any) -> Iterator[Any]:
@@ -56,11 +61,14 @@ def inlined(program: Any) -> Callable[..., Any]:
             return [v.val if hasattr(v, "val") else known[v] for v in variables]
 
         for step in jaxpr.eqns:
-            if hides_arrays(step):
+            if step.primitive.name == "jit" and needs_inlining(step):
                 results = inlined(step.params["jaxpr"])(*read(step.invars))
             else:
                 free = list(
                     dict.fromkeys(v for v in step.invars if not hasattr(v, "val"))
+                )
+                values = (
+                    map(_in_float64, read(free)) if _is_in_float64(step) else read(free)
                 )
                 alone = Jaxpr(
                     (),
@@ -70,19 +78,41 @@ def inlined(program: Any) -> Callable[..., Any]:
                     step.effects,
                     jaxpr.debug_info.with_unknown_names(),
                 )
-                results = jax.core.eval_jaxpr(alone, (), *read(free))
+                results = jax.core.eval_jaxpr(alone, (), *values)
             known |= zip(step.outvars, results, strict=True)
         return read(jaxpr.outvars)
 
     return run
 
 
-def hides_arrays(step: Any) -> bool:
-    """Whether an operation is a call of `jit` that has captured arrays, at any depth."""
+def needs_inlining(step: Any) -> bool:
+    """Whether an operation hides captured arrays in a `jit`, or has one of a wrong type.
+
+    While any trace holds JAX's float32 copy of a NumPy array, a trace in float64 gets that
+    copy too, and takes it for float64.
+    """
     if step.primitive.name != "jit":
-        return False
+        return _is_in_float64(step) and np.float32 in _dtypes(step.invars)
     inner = step.params["jaxpr"]
-    return bool(inner.consts) or any(map(hides_arrays, inner.jaxpr.eqns))
+    given = inner.jaxpr.invars[len(inner.jaxpr.invars) - len(step.invars) :]
+    is_amiss = bool(inner.consts) or _dtypes(step.invars) != _dtypes(given)
+    return is_amiss or any(map(needs_inlining, inner.jaxpr.eqns))
+
+
+def _dtypes(variables: Any) -> list[Any]:
+    return [getattr(getattr(v.aval, "dtype", None), "type", None) for v in variables]
+
+
+def _is_in_float64(step: Any) -> bool:
+    """Whether it is plain arithmetic in float64, to which an operand may be promoted."""
+    is_plain = not _KEEPS_TYPES.search(step.primitive.name)
+    return is_plain and np.float64 in _dtypes([*step.invars, *step.outvars])
+
+
+def _in_float64(value: Any) -> Any:
+    is_narrow = isinstance(value, np.ndarray) and value.dtype == np.float32
+    # The barrier keeps it as it was captured, so that its lost digits can be warned of.
+    return jax.lax.optimization_barrier(value).astype(float) if is_narrow else value
 
 
 def content(program: Any) -> Hashable:

@@ -62,6 +62,11 @@ class BothPrecisions(NamedTuple):
                 self.objective.tolerance,
                 searches,
             )
+            # Inside a loop of `fun`, an array of a wrong type shows only in lowering.
+            if any(x.dtype == np.float32 for x in wide.program.captured):
+                _values.lower(
+                    _of_search(wide, searches, 0), np.zeros((1, space.dimension))
+                )
             return BothPrecisions(self.functions, space, arguments, wide)
         return None
 
@@ -114,9 +119,7 @@ def _difference(
     points = np.stack([x, x * (1 + _ASIDE * signs)]).astype(x.dtype)
 
     def values(objective: TracedObjective, points: np.ndarray) -> np.ndarray:
-        marks = objective.batched(searches)
-        own = jax.tree.map(lambda a, mark: a[row] if mark else a, objective, marks)
-        return np.asarray(_values(own, points))
+        return np.asarray(_values(_of_search(objective, searches, row), points))
 
     first, other, how = values(narrow, points), None, "in float64"
     with jax.enable_x64():
@@ -132,6 +135,13 @@ def _difference(
     return (
         f"{first[0]:.6g} in float32 and {other[0]:.6g} {how}" if differ.all() else None
     )
+
+
+def _of_search(
+    objective: TracedObjective, searches: int | None, row: int
+) -> TracedObjective:
+    marks = objective.batched(searches)
+    return jax.tree.map(lambda a, mark: a[row] if mark else a, objective, marks)
 
 
 def _is_narrowed(leaf: Any) -> bool:

@@ -215,11 +215,9 @@ class LeastSquares(Phase[LeastSquaresState]):
         has_unseen = ((best.lengths == 0) & self.domain.is_real(best.x)).any(axis=0)
         difference = xp.abs(cloud.outcome.values[0] - best.value)
         has_passed = ~has_unseen | (tests == TESTS)
-        # Rounding may favour a point by the tolerance, and make a valley's floor seem level.
-        # Where float64 cannot be asked, the gain that was measured must do.
-        hidden = xp.where(has_unseen, np.inf, best.tolerance)
-        hidden = hidden if self.has_float64 else state.left
-        is_resolved = best.is_exact | (hidden <= COARSEST * best.value)
+        is_resolved = best.is_exact | (state.left <= COARSEST / 2 * best.value)
+        # Rounding can make a valley's floor seem level, so float64 is asked if it can be.
+        is_resolved = is_resolved & (best.is_exact | ~(has_unseen & self.has_float64))
         ends = {
             End.NOISY: start.is_noise(
                 difference - _CLEARLY * best.rounding**2, best.value

@@ -173,7 +173,9 @@ def _at_rounded(old: Result, new: Result, rounded: Result) -> Result:
     is_reached = rounded.code == Status.TARGET_REACHED
     slack = COARSEST * np.abs(new.fun)
     survives = rounded.fun - new.fun <= slack
-    holds = survives | old.converged & (old.fun_std == 0)
+    # A `fun_std` of NaN marks a claim that waits for float64 to confirm it.
+    was_sure = old.converged & (old.fun_std == 0)
+    holds = survives | was_sure
     # At a kink, no descent settles. It is enough there that float64 finds the same value.
     stands = survives & old.converged & (np.abs(new.fun - old.fun) <= slack)
     is_wanted = holds | (rounded.fun - old.fun <= slack)
@@ -186,9 +188,7 @@ def _at_rounded(old: Result, new: Result, rounded: Result) -> Result:
         std=new.std,
         covariance=new.covariance,
     )
-    old = replace(
-        old, converged=old.converged & (old.fun_std == 0), fun_std=last.fun_std
-    )
+    old = replace(old, converged=was_sure, fun_std=last.fun_std)
     answers = (replace(r, history=None) for r in (last, old))
     answer = jax.tree.map(lambda a, b: np.where(is_wanted, a.T, b.T).T, *answers)
     every = _followed_by(old, rounded)

@@ -34,7 +34,7 @@ from .tile import (
 _FEWEST_TILES = 16  # A batch that fills fewer wide tiles is small.
 _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
 _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by itself.
-# That has so many times the operations to pay for, by a wider tile.
+# A round of residuals has so many times the operations to pay for, by a wider tile.
 _RESIDUAL_ROUND = 4
 _METHOD_WORK = 200  # about the work that a method does for each number in a population
 

@@ -26,7 +26,7 @@ _ROUNDINGS = 4  # A change of f counts if it is so many of its rounding errors.
 _OF_VALUE, _OF_VARIANCE = 3e-4, 0.1
 # Curvature can pass for rounding. So a claim needs a tolerance under this share of f, or
 # residuals no longer than so many times what the rounding of x does to them.
-_COARSEST, _MOST_GRAINS = 0.01, 1000
+_MOST_TOLERANCE, _MOST_GRAINS = 0.01, 1000
 _CLEAR_RISE = 30  # The test of a claim raises f by so many tolerances at least,
 _FURTHEST = 0.5  # but moves no coordinate by more than this share of its size.
 # A step that changed nothing is tested at these multiples, and then so that its coordinate
@@ -124,7 +124,7 @@ class Centre:
         is_exact = norm <= 2 * (
             xp.minimum(rounding, _MOST_GRAINS * seen.grain) + seen.grain
         )
-        is_coarse = tolerance >= _COARSEST * norm**2
+        is_coarse = tolerance >= _MOST_TOLERANCE * norm**2
         is_down = is_down & ~is_coarse | is_exact
         rank = xp.maximum(
             self.rank, xp.count(whole.is_clear & (whole.squares > (seen.aim / 3) ** 2))

@@ -211,13 +211,12 @@ class LeastSquares(Phase[LeastSquaresState]):
     ) -> LeastSquaresState:
         """Starts afresh from a point that refutes the claim, or counts a test passed."""
         best, start, tests = state.best, state.handover, state.tests + 1
-        lowest = state.lowest
         has_unseen = ((best.lengths == 0) & self.domain.is_real(best.x)).any(axis=0)
         difference = xp.abs(cloud.outcome.values[0] - best.value)
         has_passed = ~has_unseen | (tests == TESTS)
-        is_resolved = best.is_exact | (state.left <= COARSEST / 2 * best.value)
+        is_near = state.left <= COARSEST / 2 * best.value
         # Rounding can make a valley's floor seem level, so float64 is asked if it can be.
-        is_resolved = is_resolved & (best.is_exact | ~(has_unseen & self.has_float64))
+        is_resolved = best.is_exact | is_near & ~(has_unseen & self.has_float64)
         ends = {
             End.NOISY: start.is_noise(
                 difference - _CLEARLY * best.rounding**2, best.value
@@ -229,9 +228,9 @@ class LeastSquares(Phase[LeastSquaresState]):
         }
         varied = start.varied | (cloud.outcome.values > best.value).any(axis=0)
         start = replace(start, varied=varied)
-        afresh = self.start(replace(start, x=lowest.points[0]), clock)
+        afresh = self.start(replace(start, x=state.lowest.points[0]), clock)
         return select(
-            lowest.values[0] < best.value - _CLEARLY * best.tolerance,
+            state.lowest.values[0] < best.value - _CLEARLY * best.tolerance,
             replace(afresh, handover=start),
             replace(state, handover=start, tests=tests, end=first_end(ends)),
         )

@@ -4,17 +4,26 @@
 a function of the predictors and then the parameters.
 """
 
+import functools
 import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy import cos, exp, pi, sin
+from numpy import pi
 
 from benchmarks.fits.problems import Problem
 
 CERTIFIED = json.loads(Path(__file__).with_suffix(".json").read_text())
+
+
+def _either(name: str) -> Callable[[Any], Any]:
+    """The function of that name, from NumPy or from JAX as its argument is."""
+    return lambda x: getattr(x.__array_namespace__(), name)(x)
+
+
+atan, cos, exp, sin = map(_either, ("atan", "cos", "exp", "sin"))
 
 
 def _rise(t: Any, a: Any, b: Any) -> Any:
@@ -42,9 +51,13 @@ def _lanczos(t: Any, *p: Any) -> Any:
     return sum(a * exp(-b * t) for a, b in zip(p[::2], p[1::2], strict=True))
 
 
+def _polynomial(t: Any, factors: tuple[Any, ...]) -> Any:
+    return functools.reduce(lambda value, factor: value * t + factor, factors[::-1])
+
+
 def _rational(t: Any, *p: Any) -> Any:
     above, below = p[: len(p) // 2 + 1], (1, *p[len(p) // 2 + 1 :])
-    return np.polyval(above[::-1], t) / np.polyval(below[::-1], t)
+    return _polynomial(t, above) / _polynomial(t, below)
 
 
 MODELS: dict[str, Callable[..., Any]] = {
@@ -61,7 +74,7 @@ MODELS: dict[str, Callable[..., Any]] = {
     "Nelson": lambda t, u, a, b, c: a - b * t * exp(-c * u),
     "Rat42": lambda t, a, b, c: a / (1 + exp(b - c * t)),
     "Rat43": lambda t, a, b, c, d: a / (1 + exp(b - c * t)) ** (1 / d),
-    "Roszman1": lambda t, a, b, c, d: a - b * t - np.arctan(c / (t - d)) / pi,
+    "Roszman1": lambda t, a, b, c, d: a - b * t - atan(c / (t - d)) / pi,
     **dict.fromkeys(["BoxBOD", "Misra1a"], _rise),
     **dict.fromkeys(["Chwirut1", "Chwirut2"], _chwirut),
     **dict.fromkeys(["Gauss1", "Gauss2", "Gauss3"], _gauss),

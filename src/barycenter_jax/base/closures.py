@@ -31,8 +31,14 @@ class Closure:
     def of(cls, function: Callable, *examples: PyTree) -> Self:
         """Traces `function` on arguments like the `examples`."""
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-        if any(map(jaxprs.needs_inlining, traced.jaxpr.eqns)):
-            traced = jax.make_jaxpr(jaxprs.inlined(traced))(*jax.tree.leaves(examples))
+        return cls.of_trace(traced, jax.tree.structure(shapes))
+
+    @classmethod
+    def of_trace(cls, traced: Any, outputs: Any) -> Self:
+        """From a closed jaxpr, and the structure of what it returns."""
+        if any(map(jaxprs.hides_arrays, traced.jaxpr.eqns)):
+            inlined = functools.partial(jaxprs.evaluate, traced, jaxprs.apply)
+            traced = jax.make_jaxpr(inlined)(traced.in_avals)
         # Compilation caches keep the program, so it must not hold the arrays. Nor may we
         # hold JAX's own copy of a NumPy array: while that lives, JAX reads no change to it.
         jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
@@ -43,7 +49,7 @@ class Closure:
         arrays = (x for x in traced.consts if not isinstance(x, jax.Ref))
         captured = tuple(x if isinstance(x, jax.Array) else np.array(x) for x in arrays)
         program = Constant(jaxpr, key=id(jaxpr))
-        return cls(captured, program, jax.tree.structure(shapes), tuple(refs))
+        return cls(captured, program, outputs, tuple(refs))
 
     @property
     def jaxpr(self) -> Any:
@@ -57,8 +63,13 @@ class Closure:
             return self
         return replace(self, program=_first_equal(program))
 
+    @property
+    def constants(self) -> list[Any]:
+        """All that it captures, in the order of its jaxpr."""
+        arrays = iter(self.captured)
+        return [next(arrays) if ref is None else ref.value for ref in self.refs]
+
     def __call__(self, *arguments: PyTree) -> PyTree:
-        arrays, inputs = iter(self.captured), jax.tree.leaves(arguments)
-        captured = [next(arrays) if ref is None else ref.value for ref in self.refs]
-        results = jax.core.eval_jaxpr(self.jaxpr, captured, *inputs)
+        inputs = jax.tree.leaves(arguments)
+        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *inputs)
         return self.outputs.unflatten(results)

@@ -3,13 +3,12 @@
 import functools
 import hashlib
 import math
-import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import DebugInfo, Jaxpr, Var
 
 from barycenter_jax.base.pytrees import Constant
 
@@ -21,10 +20,7 @@ _DERIVATIVES = {
     "bwd",
     "out_trees",
 }
-# Operations whose operands must have the very types that they were traced with.
-_KEEPS_TYPES = re.compile(
-    "convert|call|jit|scan|while|cond|remat|checkpoint|custom|map"
-)
+_UNNAMED = DebugInfo("an operation", "", None, None)
 
 
 def operations(program: Any) -> Iterator[Any]:
@@ -44,75 +40,40 @@ def callbacks(program: Any) -> set[str | None]:
     }
 
 
-def inlined(program: Any) -> Callable[..., Any]:
-    """The program as a function that makes no call of `jit` with arrays captured inside.
-
-    Traced again, it captures those arrays itself, where they can be seen and let go of.
-    """
-
-    def run(*inputs: Any) -> list[Any]:
-        jaxpr = program.jaxpr
-        known = dict(zip(jaxpr.constvars, program.consts, strict=True))
-        known |= zip(
-            jaxpr.invars[len(jaxpr.invars) - len(inputs) :], inputs, strict=True
-        )
-
-        def read(variables: Any) -> list[Any]:
-            return [v.val if hasattr(v, "val") else known[v] for v in variables]
-
-        for step in jaxpr.eqns:
-            if step.primitive.name == "jit" and needs_inlining(step):
-                results = inlined(step.params["jaxpr"])(*read(step.invars))
-            else:
-                free = list(
-                    dict.fromkeys(v for v in step.invars if not hasattr(v, "val"))
-                )
-                values = (
-                    map(_in_float64, read(free)) if _is_in_float64(step) else read(free)
-                )
-                alone = Jaxpr(
-                    (),
-                    free,
-                    step.outvars,
-                    [step],
-                    step.effects,
-                    jaxpr.debug_info.with_unknown_names(),
-                )
-                results = jax.core.eval_jaxpr(alone, (), *values)
-            known |= zip(step.outvars, results, strict=True)
-        return read(jaxpr.outvars)
-
-    return run
+def host_constants(program: Any) -> Iterator[np.ndarray]:
+    """The NumPy arrays that a program has captured, at any depth."""
+    inner = (step.params.get("jaxpr") for step in operations(program))
+    for part in program, *inner:
+        yield from (x for x in getattr(part, "consts", ()) if isinstance(x, np.ndarray))
 
 
-def needs_inlining(step: Any) -> bool:
-    """Whether an operation hides captured arrays in a `jit`, or has one of a wrong type.
+def evaluate(program: Any, rule: Callable, inputs: Sequence[Any]) -> list[Any]:
+    """Runs a program, with `rule(operation, inputs)` for the results of each operation."""
+    jaxpr = getattr(program, "jaxpr", program)
+    known = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    known |= zip(jaxpr.invars[len(jaxpr.invars) - len(inputs) :], inputs, strict=True)
 
-    While any trace holds JAX's float32 copy of a NumPy array, a trace in float64 gets that
-    copy too, and takes it for float64.
-    """
-    if step.primitive.name != "jit":
-        return _is_in_float64(step) and np.float32 in _dtypes(step.invars)
-    inner = step.params["jaxpr"]
-    given = inner.jaxpr.invars[len(inner.jaxpr.invars) - len(step.invars) :]
-    is_amiss = bool(inner.consts) or _dtypes(step.invars) != _dtypes(given)
-    return is_amiss or any(map(needs_inlining, inner.jaxpr.eqns))
+    def read(variables: Any) -> list[Any]:
+        return [v.val if hasattr(v, "val") else known[v] for v in variables]
 
-
-def _dtypes(variables: Any) -> list[Any]:
-    return [getattr(getattr(v.aval, "dtype", None), "type", None) for v in variables]
+    for step in jaxpr.eqns:
+        known |= zip(step.outvars, rule(step, read(step.invars)), strict=True)
+    return read(jaxpr.outvars)
 
 
-def _is_in_float64(step: Any) -> bool:
-    """Whether it is plain arithmetic in float64, to which an operand may be promoted."""
-    is_plain = not _KEEPS_TYPES.search(step.primitive.name)
-    return is_plain and np.float64 in _dtypes([*step.invars, *step.outvars])
+def apply(step: Any, inputs: list[Any]) -> list[Any]:
+    """The results of one operation. A `jit` that hides arrays is inlined, to bring them out."""
+    if hides_arrays(step):
+        return evaluate(step.params["jaxpr"], apply, inputs)
+    step = step.replace(invars=[Var(v.aval) for v in step.invars])
+    alone = Jaxpr((), step.invars, step.outvars, [step], step.effects, _UNNAMED)
+    return jax.core.eval_jaxpr(alone, (), *inputs)
 
 
-def _in_float64(value: Any) -> Any:
-    is_narrow = isinstance(value, np.ndarray) and value.dtype == np.float32
-    # The barrier keeps it as it was captured, so that its lost digits can be warned of.
-    return jax.lax.optimization_barrier(value).astype(float) if is_narrow else value
+def hides_arrays(step: Any) -> bool:
+    """Whether an operation is a call of `jit` that has captured arrays, at any depth."""
+    inner = step.params["jaxpr"] if step.primitive.name == "jit" else None
+    return bool(inner and (inner.consts or any(map(hides_arrays, inner.jaxpr.eqns))))
 
 
 def content(program: Any) -> Hashable:

@@ -16,6 +16,18 @@ from barycenter_jax.base import checks
 # Three float32 terms hold 72 bits, more than a float64 or an int64 has.
 TERMS = 3
 _LARGEST = sys.float_info.max
+NARROWER = {np.dtype(a): np.dtype(b) for a, b in ("df", "DF", ("int64", "int32"))}
+# Rounding may move data by this share of their range, if that is less than their mean gap.
+# Few measurements are so precise that it would show beside their noise.
+_BLUR = 1e-4
+_SERIES = 8  # Along a shorter axis, numbers may be close by chance.
+_EQUAL = (
+    1e-13  # Numbers within this share of each other differ by float64's own rounding.
+)
+_CLOCK_TICK = 0.01  # Equal numbers that were rounded by more may have been clock times.
+_EXTREME = (
+    1e16  # Squares of differences of such numbers are at the end of float32's range.
+)
 
 
 @contextlib.contextmanager
@@ -31,27 +43,76 @@ def full_products() -> Iterator[None]:
         yield
 
 
-def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:
-    """Raises if host numbers would wrap, overflow or all vanish in JAX's type for them."""
-    if isinstance(leaf, jax.Array) or not np.size(leaf):
-        return
-    numbers = np.asarray(leaf)
-    narrow = np.dtype(dtype or jax.dtypes.canonicalize_dtype(numbers.dtype))
+def _lost(numbers: np.ndarray, narrow: Any) -> np.ndarray:
+    """Those of the numbers that would wrap, overflow or all vanish in the `narrow` type."""
     if narrow == numbers.dtype or numbers.dtype.kind not in "iuf":
-        return
+        return np.zeros(0)
     with np.errstate(all="ignore"):
         cast = numbers.astype(narrow)
-    if narrow.kind in "iu":
-        lost = cast != numbers
-    else:
-        lost = np.isinf(cast) & np.isfinite(numbers)
-        if not (np.abs(cast) >= jnp.finfo(narrow).tiny).any():
-            lost |= np.abs(numbers) > 0
-    if lost.any():
+    if cast.dtype.kind in "iu":
+        return numbers[cast != numbers]
+    has_vanished = not (np.abs(cast) >= jnp.finfo(narrow).tiny).any()
+    return numbers[
+        (np.isinf(cast) | has_vanished) & np.isfinite(numbers) & (numbers != 0)
+    ]
+
+
+def check_narrowing(name: str, leaf: Any, dtype: Any = None) -> None:
+    """Raises if host numbers would wrap, overflow or all vanish in JAX's type for them."""
+    if isinstance(leaf, jax.Array):
+        return
+    narrow = dtype or jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype)
+    if len(lost := _lost(np.asarray(leaf), narrow)):
         raise ValueError(
-            f"{name} holds {numbers[lost].flat[0]}, which {narrow} cannot. Change its "
-            "units, turn on jax_enable_x64, or use minimize_blackbox."
+            f"{name} holds {lost[0]}, which {narrow} cannot. Change its units, turn on "
+            "jax_enable_x64, or use minimize_blackbox."
         )
+
+
+@np.errstate(all="ignore")
+def is_blurred(leaf: Any) -> bool:
+    """Whether 32 bits would lose 64-bit numbers, or move them far beside their own spread."""
+    if (
+        isinstance(leaf, jax.Array)
+        or (numbers := np.asarray(leaf)).dtype not in NARROWER
+    ):
+        return False
+    if len(_lost(numbers, NARROWER[numbers.dtype])):
+        return True
+    is_real = numbers.dtype.kind != "c"
+    return is_real and _is_crowded(numbers, np.abs(numbers - numbers.astype("f")))
+
+
+@np.errstate(all="ignore")
+def may_be_blurred(leaf: Any) -> bool:
+    """Whether JAX's float32 copy of a NumPy array looks like that of blurred numbers."""
+    if not isinstance(leaf, np.ndarray) or leaf.dtype != np.float32 or leaf.size < 2:
+        return False
+    moves = np.spacing(np.abs(leaf)) / 2
+    has_merged = np.ptp(leaf) == 0 and moves.max() > _CLOCK_TICK
+    return bool(has_merged) or _is_crowded(leaf, moves)
+
+
+def _is_crowded(numbers: np.ndarray, moves: np.ndarray) -> bool:
+    """Whether the `moves` matter in any series along an axis, such as a table's column."""
+    for axis, length in enumerate(numbers.shape):
+        if length >= min(max(*numbers.shape, 2), _SERIES) and numbers.size:
+            low, high, move = (
+                f.reduce(x, axis).astype(float)
+                for f, x in ((np.fmin, numbers), (np.fmax, numbers), (np.fmax, moves))
+            )
+            is_spread = high - low > _EQUAL * np.abs(high)
+            if (is_spread & (move > (high - low) * min(_BLUR, 1 / length))).any():
+                return True
+    return False
+
+
+def is_extreme(leaf: Any) -> bool:
+    """Whether the squares of a NumPy array would overflow float32, or all be 0 in it."""
+    if not isinstance(leaf, np.ndarray) or leaf.dtype.kind != "f" or leaf.size < 2:
+        return False
+    largest = np.abs(leaf).max(where=np.isfinite(leaf), initial=0)
+    return not 1 / _EXTREME < float(largest) < _EXTREME
 
 
 def as_reals(values: Any) -> Any:

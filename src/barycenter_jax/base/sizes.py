@@ -94,12 +94,16 @@ def power_of_2(most: float) -> int:
     return 2 ** int(most).bit_length() // 2
 
 
-def is_cpu(mesh: Mesh | None = None) -> bool:
-    """Whether the mesh, or else the default device, is a CPU."""
+def platform(mesh: Mesh | None = None) -> str:
+    """The kind of the mesh's devices, or else of the default device."""
     if mesh is not None:
-        return mesh.devices.flat[0].platform == "cpu"
+        return mesh.devices.flat[0].platform
     device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) == "cpu"
+    return getattr(device, "platform", device)
+
+
+def is_cpu(mesh: Mesh | None = None) -> bool:
+    return platform(mesh) == "cpu"
 
 
 def host() -> Any:

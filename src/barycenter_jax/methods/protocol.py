@@ -55,7 +55,6 @@ class Context(NamedTuple):
     has_residuals: bool = False  # A descent may read them, and gives the error bars.
     is_noisy: bool | None = None  # None if that is not known
     is_open_ended: bool = False  # The user set neither a budget nor a target.
-    has_float64: bool = False  # A run in float64 will finish what rounding has stopped.
     is_step: bool = False  # The caller moves the estimate itself, as optax does.
     may_restart: bool = True
     asks_and_tells: bool = False  # It does so as it pleases, and the rest says how.
@@ -94,7 +93,6 @@ class Report(NamedTuple):
     status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
     noise: Noise | None = None  # None if the method takes the values as they are
     bars: Bars | None = None  # at a rise of 1, if a descent gives them
-    may_be_rounding: Any = False  # whether only float64 can tell its minimum from that
 
 
 class Query(abc.ABC, Generic[StateT]):

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from barycenter_jax.base import labels, precision, xp
+from barycenter_jax.base import labels, xp
 from barycenter_jax.base.leaves import (
     STACKING,
     Partitioned,
@@ -55,8 +55,6 @@ class Arguments:
             if axis is not None:
                 check_unlisted(name, piece, math.prod(batch))
                 piece = _leading(name, piece, axis, batch, rows)
-            for leaf in Partitioned.of(piece).numbers:
-                precision.check_narrowing(name, leaf)
             shared.append(piece if axis is None else None)
             own.append(None if axis is None else piece)
         return cls(Partitioned.of(shared), Partitioned.of(own), structure)

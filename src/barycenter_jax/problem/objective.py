@@ -162,6 +162,7 @@ def trace(
     stochastic: bool,
     tolerance: Any,
     searches: int | None = None,
+    tracer: Callable[..., Closure] = Closure.of,
 ) -> TracedObjective:
     """Traces the functions for one search, at every call, since what they read may change."""
 
@@ -178,7 +179,7 @@ def trace(
         tuple(map(example, leaves[1])),
         tuple(example(x, True) for x in leaves[2]),
     )
-    program, counts = _trace(functions, space, arguments, stochastic, examples)
+    program, counts = _trace(functions, space, arguments, stochastic, examples, tracer)
     dtype = jnp.result_type(*(x.aval.dtype for x in program.jaxpr.outvars))
     return TracedObjective(program, *leaves, tolerance, *counts, stochastic, dtype)
 
@@ -193,6 +194,7 @@ def _trace(
     arguments: Arguments,
     stochastic: bool,
     examples: tuple[Any, ...],
+    tracer: Callable[..., Closure],
 ) -> tuple[Closure, tuple[Counts, int]]:
     """The program of one evaluation, and the numbers of its constraints and residuals."""
     counts = []
@@ -231,5 +233,5 @@ def _trace(
         examples = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), examples)
         examples = varying_like(examples, space, arguments)
         examples = varying_like(examples, Closure.of(program, *examples))
-    closure = Closure.of(lambda *inputs: program(*inputs), *examples)
+    closure = tracer(lambda *inputs: program(*inputs), *examples)
     return closure.by_content(), counts[0]

@@ -33,7 +33,7 @@ def as_value(name: str, returned: Any, xp: Any = jnp, hint: str = "") -> Any:
         )
     if xp.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, got {value.dtype}.")
-    wide = xp is not jnp or value.dtype == jnp.float64
+    wide = xp is not jnp or value.dtype.itemsize == 8
     return value.reshape(()).astype(float if wide else jnp.float32)
 
 

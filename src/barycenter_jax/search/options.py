@@ -110,9 +110,7 @@ class Options:
             context=context,
             key_data=_key_data(given.key, batch),
             max_evals=most,
-            budget=_less_errors(most, space.dimension, NARROW_PASSES)
-            if has_survey
-            else most,
+            budget=_less_errors(most, space.dimension) if has_survey else most,
             target=_target(given.target, batch),
             equality_tol=checks.as_float(given.equality_tol),
             loss=loss,
@@ -129,15 +127,10 @@ class Options:
         """Whether f counts as exact until it shows otherwise. `classic` never looks."""
         return isinstance(self.method, Adaptive) or self.context.is_noisy is False
 
-    def with_evals(self, max_evals: Any, passes: int) -> Self:
-        """The options with another budget, of which a survey gets so many passes at least."""
-        has_survey = self.loss is not None and not self.context.has_residuals
-        budget = (
-            _less_errors(max_evals, self.space.dimension, passes)
-            if has_survey
-            else max_evals
-        )
-        return replace(self, max_evals=max_evals, budget=budget)
+    @property
+    def has_survey(self) -> bool:
+        """Whether error bars must come from second differences of f."""
+        return self.loss is not None and not self.context.has_residuals
 
     def observing(self, residuals: int) -> Self:
         """The options once the number of residuals is known, which counts the observations."""
@@ -150,7 +143,7 @@ class Options:
         """Refuses a history, or a population of that size, that cannot fit."""
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
-        if self.loss is not None and not self.context.has_residuals:
+        if self.has_survey:
             survey = survey_cost(d, NARROW_PASSES) * d * dtype.itemsize
             checks.check_fits("The errors", survey, "Leave out errors.")
         checks.check_fits(
@@ -288,14 +281,14 @@ def _check_room_for_errors(max_evals: Any, dimension: int) -> None:
         )
 
 
-def _less_errors(max_evals: Any, dimension: int, passes: int) -> Any:
+def _less_errors(max_evals: Any, dimension: int) -> Any:
     """The budget of the search, once some of `max_evals` is set aside for the errors.
 
-    They get enough for so many passes, and for the wide ones if that costs the search
+    They get enough for the narrow passes, and for the wide ones if that costs the search
     little. The search keeps half at least, and what it leaves unspent goes to them too.
     """
     narrow, every = (
-        min(survey_cost(dimension, n), MOST_EVALS) for n in (passes, PASSES)
+        min(survey_cost(dimension, n), MOST_EVALS) for n in (NARROW_PASSES, PASSES)
     )
     wanted = (max_evals // _LITTLE).clip(narrow, every)
     return max_evals - (max_evals // 2).clip(None, wanted)

@@ -212,8 +212,6 @@ class Record:
         if report.converged_range is not None:
             is_minimum = is_normal & (code != Status.FLAT.value)
             converged = converged | is_minimum & self._is_within(report.converged_range)
-        # The value of such a claim is in doubt, until a run in float64 has measured it.
-        std = xp.where(converged & ~is_reached & report.may_be_rounding, np.nan, std)
         return Result(
             x=self.x,
             fun=self.value,

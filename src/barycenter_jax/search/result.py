@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import labels
+from barycenter_jax.base import labels, xp
 from barycenter_jax.base.checks import is_traced, needs_extra
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.pytrees import PyTree, pytree, replace
@@ -28,7 +27,7 @@ class History(NamedTuple):
     """One row for each of `max_evals` evaluations. Rows from `nfev` on are NaN.
 
     >>> import barycenter_jax as bj
-    >>> found = bj.minimize(jnp.sum, [0.0, 0.0], method=bj.classic(), max_evals=9, history=True)
+    >>> found = bj.minimize(sum, [0.0, 0.0], method=bj.classic(), max_evals=9, history=True)
     >>> found.history.points.shape, bool(found.history.values.min() == found.fun)
     ((9, 2), True)
 
@@ -46,7 +45,7 @@ class History(NamedTuple):
     def violations(self) -> Array:
         """The most by which each point misses a constraint; 0 where it is feasible."""
         given = getattr(self, "_violations", None)
-        return jnp.where(jnp.isnan(self.values), jnp.nan, 0) if given is None else given
+        return xp.where(xp.isnan(self.values), np.nan, 0) if given is None else given
 
 
 @jax.tree_util.register_pytree_node_class
@@ -145,10 +144,10 @@ class Result:
 
     def best(self) -> "Result":
         """Returns the search of a batch with the least value, among the least violating."""
-        batch = jnp.shape(self.fun)
-        violation = jnp.broadcast_to(self.violation, batch)
-        flat = jnp.lexsort((jnp.ravel(self.fun), jnp.ravel(violation)))[0]
-        index = jnp.unravel_index(flat, batch)
+        batch, library = np.shape(self.fun), xp.of(self.fun)
+        violation = library.broadcast_to(self.violation, batch)
+        flat = library.lexsort((library.ravel(self.fun), violation.ravel()))[0]
+        index = library.unravel_index(flat, batch)
 
         def pick(leaf: Any) -> Any:
             if labels.is_pandas(leaf) and batch:

@@ -1,5 +1,6 @@
 """`minimize` and `minimize_many`: searches of a JAX function."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,20 +11,20 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from barycenter_jax.base import checks, labels, meshes
-from barycenter_jax.base.pytrees import PyTree, replace
+from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Bounds, Constraints, Key, Numbers, Objective
 from barycenter_jax.methods.adaptive import adaptive
 from barycenter_jax.methods.errors.loss import LossKind
 from barycenter_jax.methods.method import Method
-from barycenter_jax.problem import batches, narrowing, returns
+from barycenter_jax.problem import batches, returns
 from barycenter_jax.problem.arguments import Arguments, batch_shapes, mapped_rows
 from barycenter_jax.problem.constraints import EQUALITY_TOL
-from barycenter_jax.problem.objective import Functions, functions_of, trace
+from barycenter_jax.problem.objective import Functions, functions_of
 from barycenter_jax.problem.space import Space
-from barycenter_jax.search.options import Given, Options
+from barycenter_jax.search.options import Given
 from barycenter_jax.search.result import Result, map_points
 
-from . import float64
+from . import launch, precision
 
 _DEFAULT = adaptive()
 _IMAGE_HINT = (
@@ -117,7 +118,12 @@ def minimize(
         mesh=mesh,
     )
     return _run(
-        functions_of(fun, constraints, equalities, residuals), given, args, None, jit
+        functions_of(fun, constraints, equalities, residuals),
+        given,
+        args,
+        None,
+        jit,
+        x0,
     )
 
 
@@ -200,7 +206,7 @@ def minimize_many(
     )
     functions = functions_of(fun, constraints, equalities, residuals)
     try:
-        return _run(functions, given, args, in_axes, jit)
+        return _run(functions, given, args, in_axes, jit, x0s)
     except (TypeError, ValueError) as error:
         is_image = dims == 1 and batches.looks_like_an_image(x0s, args)
         if is_image and len(error.args) == 1:
@@ -209,12 +215,12 @@ def minimize_many(
 
 
 def _run(
-    functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
+    functions: Functions, given: Given, args: Any, in_axes: Any, jit: Any, x0: PyTree
 ) -> Result:
     """Runs `_search`, once any inputs with a sharding in their types are replicated."""
     arrays = [x for x in jax.tree.leaves((given.x0, args)) if isinstance(x, jax.Array)]
     if (explicit := meshes.explicit_mesh(arrays)) is None:
-        return _search(functions, given, args, in_axes, jit)
+        return _search(functions, given, args, in_axes, jit, x0)
     mesh = given.mesh
     if given.batch and mesh is None and not checks.is_traced(arrays):
         mesh = meshes.devices_of(arrays)
@@ -222,37 +228,23 @@ def _run(
         mesh = Mesh(mesh.devices, mesh.axis_names)
     with meshes.auto_axes(explicit) as replicate:
         functions, given, args = replicate((functions, given._replace(mesh=mesh), args))
-        return _search(functions, given, args, in_axes, jit)
+        return _search(functions, given, args, in_axes, jit, x0)
 
 
 def _search(
-    functions: Functions, given: Given, args: Any, in_axes: Any, jit: bool | None
+    functions: Functions, given: Given, args: Any, in_axes: Any, jit: Any, x0: PyTree
 ) -> Result:
     """Checks the options, traces `fun`, runs the searches, and shapes the result like x0."""
-    options = Options.of(given, functions)
-    space, searches = options.space, options.searches
     arguments = Arguments.of(args, in_axes, given.batch, given.rows)
-    with meshes.outside_mesh(options.mesh):
-        objective = trace(
-            functions,
-            space,
-            arguments,
-            options.stochastic,
-            options.equality_tol,
-            searches,
-        )
-    options = replace(options, domain=options.domain.constrained(objective.counts))
-    options = options.observing(objective.residuals)
-    if not (options.stochastic or objective.has_side_effects):  # It cannot vary.
-        options = replace(options, context=options.context._replace(is_noisy=False))
-    function = narrowing.BothPrecisions(functions, space, arguments, objective)
-    with returns.callbacks_explained():
-        result = float64.run(options, function, jit)
+    options, objective, is_wide = precision.choose(functions, given, arguments, x0)
+    space = options.space
+    scope = jax.enable_x64() if space.dtype == float else contextlib.nullcontext()
+    with scope, returns.callbacks_explained():
+        result = launch.run(options, objective, jit)
     if options.bar_id is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()
-    if not options.stochastic and options.mesh is None:
-        narrowing.check(function, options.starts, result.x)
+    result = precision.as_numpy(result) if is_wide else result
 
     if len(given.batch) > 1:
         result, space = jax.tree.map(

@@ -42,8 +42,8 @@ _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 _WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
 
 
-def run(problem: Problem, batched: Problem, meter: Meter, rows: np.ndarray) -> Result:
-    """Runs those searches, and returns a result of NumPy arrays that lead with searches.
+def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
+    """Runs the searches, and returns a result of NumPy arrays that lead with searches.
 
     `batched` is a tree like `problem`, which says of each leaf whether it leads with
     searches. The `meter` counts the queries, and may end the run.
@@ -54,7 +54,9 @@ def run(problem: Problem, batched: Problem, meter: Meter, rows: np.ndarray) -> R
         key_data = sampling.split(problem.key_data, np.arange(count))
     key_data = np.broadcast_to(key_data, (len(key_data), count))
     evaluator = _CompiledObjective(problem, batched.objective, key_data)
-    for searches in np.array_split(rows, -(-len(rows) // sizes.CPU.most_searches)):
+    for searches in np.array_split(
+        np.arange(count), -(-count // sizes.CPU.most_searches)
+    ):
         stream = sampling.stream(key_data[:, searches])
         runner = HostRunner(problem, batched, searches, stream, evaluator, meter)
         parts.append(phases.run(runner))

@@ -123,16 +123,9 @@ def _on_host(
     options: Options, objective: TracedObjective, meter: engines.Meter
 ) -> Result:
     """Runs the searches on NumPy."""
-    result = host.run(
-        *_problem(options, objective), meter, np.arange(options.searches or 1)
-    )
+    result = host.run(*_problem(options, objective), meter)
     result = result if options.searches else jax.tree.map(lambda x: x[0], result)
     return map_points(Space.split, options.space, result)
-
-
-def on_numpy(options: Options, objective: TracedObjective, rows: np.ndarray) -> Result:
-    """Runs those of the searches. Their results lead with one axis, and hold flat points."""
-    return host.run(*_problem(options, objective), engines.Meter(), rows)
 
 
 def _on_cores(options: Options, objective: TracedObjective) -> Result:

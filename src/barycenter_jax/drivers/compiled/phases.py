@@ -195,12 +195,9 @@ def plan(runner: Runner, searches: Searches) -> Searches:
 
 def _at_start(tile: Tile, schedule: ScheduleState, tally: Tally) -> _Search:
     """A search whose next phase has yet to start."""
-    rules, zero = _machine(tile).schedule, xp.zeros_like(tally.kept)
-    record = tally.record.under(rules.noise(schedule))
-    kept = zero + rules.kept_for_float64(schedule, tile.problem.budget)
-    kept = xp.minimum(kept, xp.maximum(record.evals_left(tile.problem.budget), 0))
-    tally = tally._replace(record=record, kept=kept)
-    return _Search(schedule, tally, zero, zero, record.nfev)
+    record = tally.record.under(_machine(tile).schedule.noise(schedule))
+    zero = xp.zeros_like(record.nfev)
+    return _Search(schedule, tally._replace(record=record), zero, zero, record.nfev)
 
 
 def measure(runner: Runner, searches: Searches) -> Searches:

@@ -73,7 +73,6 @@ class Tally(NamedTuple):
     history: Rows | None
     is_valid: Flag  # whether its start and its settings are
     ticks: Integer  # how far it has moved the progress bar
-    kept: Integer  # the evaluations that it leaves to a run in float64
 
 
 class Running(NamedTuple, Generic[StateT]):
@@ -153,12 +152,12 @@ class Tile(abc.ABC):
             points = xp.broadcast_to(np.nan * x0, (length, *x0.shape))
             history = Rows(values, points, points, values if constrained else None)
         return meshes.varying_like(
-            Tally(record, history, is_valid, record.nfev, record.nfev), problem
+            Tally(record, history, is_valid, record.nfev), problem
         )
 
     def evals_left(self, tally: Tally, is_running: Any) -> Integer:
         """For each search, how many more test points count. It is 0 once it has ended."""
-        evals_left = tally.record.evals_left(self.problem.budget - tally.kept)
+        evals_left = tally.record.evals_left(self.problem.budget)
         return xp.where(is_running & self._wants_more(tally), evals_left, 0)
 
     def is_active(self, part: Part, now: Running) -> Flag:

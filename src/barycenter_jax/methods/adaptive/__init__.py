@@ -92,9 +92,8 @@ class Adaptive(Method):
             Stage.SCALE: has_reals
             and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),
-            Stage.LOCAL: has_reals and Local(domain, d, context.has_float64),
-            Stage.POLL: has_polls
-            and Poll(domain, 2 * d if is_small else size, context.has_float64),
+            Stage.LOCAL: has_reals and Local(domain, d),
+            Stage.POLL: has_polls and Poll(domain, 2 * d if is_small else size),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
@@ -104,7 +103,7 @@ class Adaptive(Method):
             ),
         }
         if context.has_residuals:
-            descent = LeastSquares(domain, d, context.has_float64)
+            descent = LeastSquares(domain, d)
             others = {} if runs_once and noisy is False else offers
             offers = {Stage.RESIDUALS: descent} | others
             offers |= {Stage.SCALE: False, Stage.LOCAL: False}
@@ -123,7 +122,6 @@ class Adaptive(Method):
             context.is_nonnegative,
             context.is_open_ended and not self.has_own_limit,
             runs_once,
-            context.has_float64,
         )
         family = "surrogate" if has_model else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)

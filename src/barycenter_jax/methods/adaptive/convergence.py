@@ -34,13 +34,11 @@ class Convergence:
     pace: Scalar = saved("pace")  # a fading maximum of the falls
     last_fall: Scalar = saved("last fall")  # of the last round in which f fell at all
     descent: Scalar = saved("descent")  # a fading mean of them, each as a share of f
-    # Whether f has curved as a parabola since it last fell.
-    is_smooth: Flag = saved("smooth")
 
     @classmethod
     def begin(cls, zero: Scalar) -> Self:
         count = zero.astype(np.int32)
-        return cls(count, count, count, count, zero, zero, zero, zero > 0)
+        return cls(count, count, count, count, zero, zero, zero)
 
     def after(
         self,
@@ -69,7 +67,6 @@ class Convergence:
             xp.maximum(fall, _FADING * self.pace),
             xp.where(fall > 0, fall, self.last_fall),
             self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
-            unimproved & (is_sound | self.is_smooth),
         )
 
     def is_stationary(self, rows: Integer) -> Flag:

@@ -70,8 +70,6 @@ _GROWTH, _RETREAT = 2.0, 0.25
 _FADING = 0.5
 # A change counts, and a constraint is cleared, by so many rounding errors.
 _SIGNIFICANT = 4
-# Steps that must bend f by this share of itself are too long to be precise.
-_COARSE = 1e-3
 _PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 
 
@@ -152,7 +150,6 @@ class Local(Phase[LocalState]):
 
     domain: Domain
     dimension: int = static()
-    has_float64: bool = static(default=False)  # to go on with, where rounding stops it
 
     @property
     def size(self) -> int:
@@ -160,7 +157,7 @@ class Local(Phase[LocalState]):
 
     @property
     def queries(self) -> Sequence[Query]:
-        return self, _LineSearch(self.domain, self.has_float64)
+        return self, _LineSearch(self.domain)
 
     def start(self, handover: Handover, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
@@ -337,7 +334,6 @@ class _LineSearch(Query[LocalState]):
     """The second query: a line search, which tries the planned move at a few lengths."""
 
     domain: Domain
-    has_float64: bool = static()
 
     @property
     def size(self) -> int:
@@ -432,9 +428,6 @@ class _LineSearch(Query[LocalState]):
         is_exact = (
             feasible & (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
         )
-        is_rounded = convergence.is_smooth & (
-            state.spacing**2 > _COARSE * xp.abs(value)
-        )
         is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
         ends = {
             End.DIVERGED: has_diverged(x, start),
@@ -442,7 +435,6 @@ class _LineSearch(Query[LocalState]):
             End.OUTDONE: feasible & (plan.share == 1) & is_slow,
             End.STUCK: blind & has_fallen & (convergence.unimproved > 0),
             End.CONVERGED: is_stationary & ~blind | has_vanished | is_rough & is_exact,
-            End.UNRESOLVED: is_rough & is_rounded & ~blind & self.has_float64,
             End.ROUGH: is_stationary | is_rough | ~xp.isfinite(plan.gain),
             End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
         }

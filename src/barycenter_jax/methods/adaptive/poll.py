@@ -57,7 +57,6 @@ class Poll(Phase[PollState]):
 
     domain: Domain
     rows: int = static()  # the sides that one round tests
-    has_float64: bool = static()  # to go on with, where rounding stops it
 
     is_short = True
 
@@ -118,9 +117,9 @@ class Poll(Phase[PollState]):
         is_coarse = is_over & _is_too_coarse(state)
         ends = {
             End.STUCK: is_over & is_refuted,
-            # Without float64, a population must confirm what a local run could not show.
-            End.ROUGH: is_coarse & (not self.has_float64),
-            End.CONVERGED: is_over & _is_resolved(state) & ~is_coarse,
+            # A population must confirm what a local run could not show.
+            End.ROUGH: is_coarse,
+            End.CONVERGED: is_over & _is_resolved(state),
             End.UNRESOLVED: is_over,
         }
         return Finding(first_end(ends), replace(found, widths=widths))

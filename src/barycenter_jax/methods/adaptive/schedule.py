@@ -28,9 +28,6 @@ from .restarts import Restart, RunHistory
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
 # A descent that comes within this share of a basin's width of its minimum ends in it.
 _VICINITY = 0.08
-# After so many evaluations for each dimension, an unresolved minimum is left to float64.
-_IN_FLOAT32 = 300
-FOR_A_RUN = 400  # evaluations for each dimension that a hard fit and its errors take
 _ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
 # The first wide run has this mass, and each later one twice the last.
 _FIRST_MASS = 1.5
@@ -107,7 +104,6 @@ class Schedule:
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     stops_when_sure: bool = static(default=False)
     runs_once: bool = static(default=False)  # Then no restart is compiled.
-    has_float64: bool = static(default=False)  # to go on with, where rounding stops it
 
     @property
     def descent(self) -> Stage:
@@ -246,14 +242,6 @@ class Schedule:
             is_running & state.is_sure, Status.CONVERGED.value, state.status
         )
 
-    def kept_for_float64(self, state: ScheduleState, budget: Integer) -> Integer | int:
-        """The evaluations to leave unspent, while rounding may be what stands in the way."""
-        if not self.has_float64:
-            return 0
-        incumbent = state.incumbent
-        is_due = incumbent.is_unresolved | self._has_rough_residuals(state)
-        return is_due * xp.minimum(budget // 3, FOR_A_RUN * len(incumbent.estimate))
-
     def noise(self, state: ScheduleState) -> Noise | None:
         """What is known of noise; None, since this schedule takes f to be exact."""
         return None
@@ -273,14 +261,7 @@ class Schedule:
             incumbent.converged_range,
             xp.where(now.varied | is_first_run, status_if_spent, Status.FLAT.value),
             bars=incumbent.bars,
-            may_be_rounding=self._has_rough_residuals(state),
         )
-
-    def _has_rough_residuals(self, state: ScheduleState) -> Flag | bool:
-        """Whether no descent has settled at the best point. Rounding can make kinks too."""
-        if not self.has_float64 or (bars := state.incumbent.bars) is None:
-            return False
-        return (state.phases > 0) & ~bars.exist
 
     def _take_finding(
         self, state: ScheduleState, end: Integer, evaluations: Integer
@@ -301,9 +282,7 @@ class Schedule:
         is_origin = (state.phases == 0) & state.is_at(self.descent)
         has_scales = self.descent == Stage.SCALE
         origin = Origin.of(found) if has_scales else state.origin.after_descent(found)
-        is_long = runs.spent.sum(axis=0) > _IN_FLOAT32 * len(found.x)
-        is_handed_on = incumbent.is_unresolved & is_long & self.has_float64
-        is_enough = incumbent.is_converged & (runs.is_sure | is_handed_on)
+        is_enough = incumbent.is_converged & runs.is_sure
         kinds = state.is_at(Stage.LOCAL), state.is_at(Stage.POPULATION)
         count = witnesses.after(state.witnesses, end, *kinds, gains)
         later = replace(
@@ -442,14 +421,11 @@ class Schedule:
         # While every scout returns, nothing shows that there is a second minimum to look for.
         seems_unique = runs.have_all_returned & incumbent.is_converged
         explores = may_try & ~(seems_unique & self.stops_when_sure)
-        is_leaving = incumbent.is_unresolved & (
-            self.has_float64 and self.stops_when_sure
-        )
         has_best = ~incumbent.has_diverged & (incumbent.value < np.inf)
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)
         return {
             Restart.SCOUT: may_try,
-            Restart.WIDE: explores & ~is_leaving,
+            Restart.WIDE: explores,
             Restart.SWEEP: explores & has_best & (Stage.SWEEP in self.stages),
             Restart.SWAPS: swaps if self.domain.is_discrete else swaps * _MIXED_SWAPS,
             Restart.POLISH: incumbent.was_cut & (Stage.SCALE in self.stages),

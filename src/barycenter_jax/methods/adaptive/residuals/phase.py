@@ -73,7 +73,6 @@ class LeastSquares(Phase[LeastSquaresState]):
 
     domain: Domain
     dimension: int = static()
-    has_float64: bool = static()  # to go on with, where rounding stops it
 
     needs_own_points = False
     reads_residuals = True
@@ -215,8 +214,7 @@ class LeastSquares(Phase[LeastSquaresState]):
         difference = xp.abs(cloud.outcome.values[0] - best.value)
         has_passed = ~has_unseen | (tests == TESTS)
         is_near = state.left <= COARSEST / 2 * best.value
-        # Rounding can make a valley's floor seem level, so float64 is asked if it can be.
-        is_resolved = best.is_exact | is_near & ~(has_unseen & self.has_float64)
+        is_resolved = best.is_exact | is_near
         ends = {
             End.NOISY: start.is_noise(
                 difference - _CLEARLY * best.rounding**2, best.value

@@ -41,10 +41,9 @@ def test_data_may_be_sharded_or_on_another_device(options, cpus):
         bj.minimize(spread, 0.0, args=(sharded,), **options).x, 1, atol=0.05
     )
     elsewhere = jax.device_put(READINGS, device := jax.devices("cpu")[3])
-    assert bj.minimize(spread, 0.0, args=(elsewhere,), **options).x.devices() == {
-        device
-    }
-    assert not bj.minimize(spread, 0.0, args=(READINGS,), **options).x.committed
+    x0 = np.float32(0)
+    assert bj.minimize(spread, x0, args=(elsewhere,), **options).x.devices() == {device}
+    assert not bj.minimize(spread, x0, args=(READINGS,), **options).x.committed
 
 
 @each_runner
@@ -104,7 +103,7 @@ def test_a_jitted_function_is_seen_through(options):
 
     fun, reference = jax.jit(drift), weakref.ref(data)
     if not jax.config.jax_enable_x64:
-        with pytest.warns(UserWarning, match="32 bits"):
+        with pytest.raises(ValueError, match="Pass them in args"):
             bj.minimize(fun, 0.5, **options)
     del fun, drift, data
     gc.collect()

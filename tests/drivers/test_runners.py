@@ -111,7 +111,9 @@ def test_the_slowest_searches_do_not_make_the_others_run_on(jit):
 
 def test_a_light_call_compiles_fun_alone_and_gives_the_same_bits_again(compiled):
     def search():
-        return bj.minimize(lambda x: rosenbrock(x) + 0.125, [0.0] * 3, max_evals=900)
+        return bj.minimize(
+            lambda x: rosenbrock(x) + 0.125, np.float32([0] * 3), max_evals=900
+        )
 
     first = search()
     assert len(compiled) == 1

@@ -26,27 +26,23 @@ def misfit(p, t, y):
 
 @narrow_only
 @pytest.mark.parametrize(
-    "x0, t, scale",
-    [(1.0, 1.8e9 + STEPS, 1), (1.0, STEPS * 5000, 1), (1e-30, STEPS * 1.0, 2e-30)],
+    "t, scale",
+    [(1.8e9 + STEPS, 1), (STEPS * 5000, 1), (STEPS * 1.0, 2e-30)],
     ids=["clock times", "whole numbers", "underflow"],
 )
-def test_data_that_32_bits_cannot_carry_names_float64(x0, t, scale):
-    method = bj.classic(sigma=x0 / 10)
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
-        bj.minimize(misfit, [x0], args=(t, scale * (t - t[0]) ** 2.0), method=method)
+def test_data_that_32_bits_cannot_carry_are_fitted(t, scale):
+    found = bj.minimize(misfit, [scale / 2], args=(t, scale * (t - t[0]) ** 2.0))
+    assert_allclose(found.x, scale, rtol=1e-9)
 
 
-@pytest.mark.slow
 @narrow_only
-def test_captured_clock_times_are_noticed_and_can_be_used_again():
+def test_captured_clock_times_can_be_used_again():
     t = 1.8e9 + STEPS
     for size in 2, 3:
-        with pytest.warns(UserWarning, match="float64"):
-            bj.minimize_many(
-                lambda p: jnp.sum((p[0] + t - t[0] - STEPS) ** 2),
-                np.ones((size, 1)),
-                **QUICK,
-            )
+        found = bj.minimize_many(
+            lambda p: jnp.sum((p[0] + t - t[0] - STEPS) ** 2), jnp.ones((size, 1))
+        )
+        assert_allclose(found.x, 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("t", [STEPS * 1e-11, STEPS * 100, 1e4 + STEPS / 8])
@@ -91,9 +87,9 @@ def test_a_list_of_data_sets_says_how_to_stack_and_pad(rows):
         bj.minimize_many(misfit, np.ones((2, 1)), args=(STEPS, rows), in_axes=(None, 0))
 
 
-def test_a_square_list_warns_that_it_may_be_transposed():
+def test_a_square_list_is_refused_since_it_may_be_transposed():
     rows = [np.ones(2), np.zeros(2)]
-    with pytest.warns(UserWarning, match="np.stack"):
+    with pytest.raises(ValueError, match="np.stack.*tuple"):
         bj.minimize_many(lambda x: x[0] ** 2, rows, **QUICK)
 
 

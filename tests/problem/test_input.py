@@ -37,10 +37,16 @@ def test_spellings_of_bounds(bounds):
     assert_array_equal(sides([3.0, 3.0], bounds), [[2, -np.inf], [np.inf, 5]])
 
 
-def test_pairs_for_each_coordinate_warn_or_are_refused():
-    with pytest.warns(UserWarning, match=r"lower=\(0, 1\).*lower=\(0, 2\)") as caught:
-        assert_array_equal(sides([1.0, 1.0], [(0, 1), (2, 9)]), [[0, 1], [2, 9]])
-    assert caught[0].filename == __file__
+def test_two_pairs_are_read_in_the_one_valid_way_or_refused():
+    x0 = [1.0, 1.0]
+    with pytest.raises(
+        ValueError, match=r"\(\(0, 1\), \(2, 9\)\).*\(\(0, 2\), \(1, 9\)\)"
+    ):
+        sides(x0, [(0, 1), (2, 9)])
+    assert_array_equal(sides(x0, ((0, 1), (2, 9))), [[0, 1], [2, 9]])
+    assert_array_equal(sides(x0, [(0, 9), (-2, 2)]), [[0, -2], [9, 2]])
+    assert_array_equal(sides(x0, [(1, 0), (2, 9)]), [[1, 0], [2, 9]])
+    assert_array_equal(sides(x0, [(0, 1), (1, 9)]), [[0, 1], [1, 9]])
     with pytest.raises(ValueError, match="zip"):
         sides(np.ones(3), [(0, 1)] * 3)
 
@@ -102,8 +108,8 @@ def test_other_holders_of_floats_are_searched(leaf):
     assert Space.of({"leaf": leaf, "b": np.zeros(1)})[0].dimension == 2
 
 
-def test_floats_that_cannot_be_searched_give_a_warning():
-    with pytest.warns(UserWarning, match="SimpleNamespace, which is held fixed"):
+def test_floats_that_cannot_be_searched_are_refused():
+    with pytest.raises(TypeError, match="floats inside a SimpleNamespace"):
         Space.of({"leaf": types.SimpleNamespace(rate=0.1), "b": 0.0})
 
 
@@ -126,9 +132,11 @@ def test_a_changed_object_is_read_again_and_compiles_nothing(no_compiles):
 @pytest.mark.parametrize(
     "argument", [np.array([3 * 10**9]), np.array([1e50]), 1e-60, 2**40]
 )
-def test_arguments_that_jax_would_ruin_are_refused(argument):
-    with pytest.raises(ValueError, match=r"args\[0\] holds"):
-        bj.minimize(lambda x, a: x, 0.0, args=(argument,))
+def test_arguments_that_32_bits_would_ruin_arrive_whole(argument):
+    found = bj.minimize(
+        lambda x, a: 0 * x + a, jnp.ones(()), args=(argument,), max_evals=1
+    )
+    assert found.fun == argument
 
 
 @pytest.mark.parametrize("offset", [1e9 + 0.5, 3 * 10**9, -(2**60)])

@@ -256,11 +256,32 @@ def test_a_schedule_is_known_by_its_values(tmp_path):
         with_sigma(0.2)
 
 
-def test_arguments_that_cannot_be_compared_warn_and_the_rest_are_compared(tmp_path):
-    with pytest.warns(UserWarning, match="args holds a lock"):
-        run(tmp_path / "run", args=([threading.Lock(), 1],))
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match="args differs"):
-        run(tmp_path / "run", args=([threading.Lock(), 2],))
+@pytest.mark.filterwarnings("error")
+def test_what_has_no_fingerprint_is_told_apart_by_one_evaluation(tmp_path):
+    def search(centre, calls, number=1):
+        def fun(x, model, _):
+            calls.append(x)
+            return rosen(model(x))
+
+        args = lambda x: x - centre, [threading.Lock(), number]
+        return run(tmp_path / "run", fun, args=args)
+
+    first, contents = search(0, []), (tmp_path / "run").read_bytes()
+    chex.assert_trees_all_equal(search(0, calls := []), first)
+    assert_array_equal(calls, [first.x])
+    with pytest.raises(ValueError, match="another function"):
+        search(0.5, [])
+    with pytest.raises(ValueError, match="args differs"):
+        search(0, [], number=2)
+    assert (tmp_path / "run").read_bytes() == contents
+
+
+def test_under_noise_it_cannot_be_and_the_run_goes_on(tmp_path):
+    random = np.random.default_rng(0)
+    options = {"fun": lambda x, _: random.normal(), "args": (threading.Lock(),)}
+    run(tmp_path / "run", **options)
+    with pytest.warns(UserWarning, match="args holds a lock and fun is noisy"):
+        assert run(tmp_path / "run", max_evals=20, **options).nfev == 20
 
 
 @pytest.mark.slow

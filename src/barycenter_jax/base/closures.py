@@ -41,6 +41,9 @@ class Closure:
             traced = jax.make_jaxpr(inlined)(traced.in_avals)
         # Compilation caches keep the program, so it must not hold the arrays. Nor may we
         # hold JAX's own copy of a NumPy array: while that lives, JAX reads no change to it.
+        for literal in jaxprs.literals(traced):
+            if isinstance(literal.val, np.ndarray):
+                literal.val = literal.val.copy()
         jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
         refs = [
             Constant(x, id(x)) if isinstance(x, jax.Ref) else None

@@ -40,11 +40,17 @@ def callbacks(program: Any) -> set[str | None]:
     }
 
 
-def host_constants(program: Any) -> Iterator[np.ndarray]:
+def literals(program: Any) -> Iterator[Any]:
+    """The operands that are single numbers, written into the program."""
+    return (v for step in operations(program) for v in step.invars if hasattr(v, "val"))
+
+
+def host_constants(program: Any) -> list[np.ndarray]:
     """The NumPy arrays that a program has captured, at any depth."""
-    inner = (step.params.get("jaxpr") for step in operations(program))
-    for part in program, *inner:
-        yield from (x for x in getattr(part, "consts", ()) if isinstance(x, np.ndarray))
+    parts = program, *(step.params.get("jaxpr") for step in operations(program))
+    arrays = [x for part in parts for x in getattr(part, "consts", ())]
+    arrays += [literal.val for literal in literals(program)]
+    return [x for x in arrays if isinstance(x, np.ndarray)]
 
 
 def evaluate(program: Any, rule: Callable, inputs: Sequence[Any]) -> list[Any]:

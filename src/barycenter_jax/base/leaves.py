@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import checks
 from barycenter_jax.base.labels import is_labelled
 from barycenter_jax.base.pytrees import Constant, PyTree, pytree, static
 
@@ -46,7 +45,7 @@ def is_number_list(node: Any) -> bool:
 
 
 def check_unlisted(name: str, node: Any, searches: int | None) -> None:
-    """Raises or warns if `node` is a list with one item for each of so many searches.
+    """Raises if `node` is a list with one item for each of so many searches.
 
     Such a list is a pytree, so each search would get a row of every item, and not one item.
     """
@@ -59,9 +58,9 @@ def check_unlisted(name: str, node: Any, searches: int | None) -> None:
         raise ValueError(f"{name} has rows of different lengths. {STACKING}")
     is_square = len(shapes) == 1 and shapes.pop()[:1] == (searches,)
     if is_square and type(node) is list and all(map(is_array, node)):
-        checks.warn(
-            f"{name} is a list of {searches} arrays, so each search gets one row of every "
-            "array. If each array is for one search, pass np.stack of them; else a tuple."
+        raise ValueError(
+            f"{name} is a list of {searches} arrays of {searches} rows. If each array is for "
+            "one search, pass np.stack of them. If each row is, pass a tuple."
         )
 
 

@@ -86,7 +86,7 @@ def is_blurred(leaf: Any) -> bool:
 @np.errstate(all="ignore")
 def may_be_blurred(leaf: Any) -> bool:
     """Whether JAX's float32 copy of a NumPy array looks like that of blurred numbers."""
-    if not isinstance(leaf, np.ndarray) or leaf.dtype != np.float32 or leaf.size < 2:
+    if not isinstance(leaf, np.ndarray) or leaf.dtype != np.float32 or not leaf.size:
         return False
     moves = np.spacing(np.abs(leaf)) / 2
     has_merged = np.ptp(leaf) == 0 and moves.max() > _CLOCK_TICK
@@ -96,7 +96,7 @@ def may_be_blurred(leaf: Any) -> bool:
 def _is_crowded(numbers: np.ndarray, moves: np.ndarray) -> bool:
     """Whether the `moves` matter in any series along an axis, such as a table's column."""
     for axis, length in enumerate(numbers.shape):
-        if length >= min(max(*numbers.shape, 2), _SERIES) and numbers.size:
+        if length >= min(max(numbers.shape), _SERIES) and numbers.size:
             low, high, move = (
                 f.reduce(x, axis).astype(float)
                 for f, x in ((np.fmin, numbers), (np.fmax, numbers), (np.fmax, moves))

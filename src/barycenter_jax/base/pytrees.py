@@ -48,7 +48,7 @@ def shift_levels(tree: T, by: jax.Array) -> T:
     changes = {}
     for field in dataclasses.fields(tree):
         value = getattr(tree, field.name)
-        if field.metadata.get("level"):
+        if field.metadata.get("level") and value is not None:
             changes[field.name] = value + by
         elif not field.metadata.get("static"):
             changes[field.name] = shift_levels(value, by)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -40,7 +41,7 @@ def trace(function: Callable, *examples: Any, data: Any, is_noisy: bool) -> Clos
     if narrow is None:
         return Closure.of(function, *examples)
     steps = list(jaxprs.operations(narrow.jaxpr))
-    calls_back = any(map(_passes_floats_to_python, steps))
+    calls_back = _calls_back(steps)
     # A key gives other numbers in float64, and so another function.
     is_random = any(step.primitive.name == "random_bits" for step in steps)
     wide = None
@@ -72,28 +73,29 @@ def _in_32_bits(function: Callable, examples: Any) -> tuple[Closure | None, list
             program, shapes = jax.make_jaxpr(
                 lambda *x: function(*x), return_shape=True
             )(*jax.tree.map(functools.partial(_example, NARROWER), examples))
+            copies = list(map(weakref.ref, jaxprs.host_constants(program)))
             closure = Closure.of_trace(program, jax.tree.structure(shapes))
     except Exception:  # If the cause is not the 32 bits, the next trace raises it.
         return None, []
-    copies = list(map(weakref.ref, jaxprs.host_constants(program)))
     del program
     return closure, [x for copy in copies if (x := copy()) is not None]
 
 
 def _is_spoilt(narrow: Closure, data: Any) -> bool:
     """Whether rounding may have spoilt a captured array, or an offset for blurred data."""
-    steps = jaxprs.operations(narrow.jaxpr)
-    literals = {v.val + 0 for step in steps for v in step.invars if hasattr(v, "val")}
     return any(map(precision.may_be_blurred, narrow.captured)) or any(
-        precision.is_blurred(np.array([x.min(), x.max(), literal]))
+        precision.is_blurred(np.array([x.min(), x.max(), literal.val]))
         for x in filter(precision.is_blurred, data)
-        for literal in literals
+        for literal in jaxprs.literals(narrow.jaxpr)
     )
 
 
-def _passes_floats_to_python(step: Any) -> bool:
-    has_floats = any(v.aval.dtype == np.float32 for v in step.invars)
-    return "callback" in step.primitive.name and bool(step.outvars) and has_floats
+def _calls_back(steps: list[Any]) -> bool:
+    """Whether it sends floats to Python for an answer, other than to raise as Equinox does."""
+    calls = [s for s in steps if "callback" in s.primitive.name and s.outvars]
+    answers = {id(v) for call in calls for v in call.outvars}
+    sent = (v for call in calls for v in call.invars if id(v) not in answers)
+    return any(v.aval.dtype == np.float32 for v in sent)
 
 
 def _narrows(step: Any) -> bool:
@@ -128,14 +130,16 @@ def _apply(step: Any, inputs: list[Any]) -> list[Any]:
         return jaxprs.evaluate(body, _apply, inputs)
     if name in _RIGID:
         inputs = [
-            x.astype(v.aval.dtype) for x, v in zip(inputs, step.invars, strict=True)
+            jnp.astype(x, v.aval.dtype)
+            for x, v in zip(inputs, step.invars, strict=True)
         ]
     elif name in _COMPARISONS and np.dtype(np.float32) in dtypes:
         # Widened, float32's 0.1 would be above float64's.
-        inputs = [jax.lax.convert_element_type(x, np.float32) for x in inputs]
+        inputs = [jnp.astype(x, np.float32) for x in inputs]
     elif inner or dtypes & NARROWER.keys():
-        kept = int(name == "cond")  # the index of the branch
-        inputs = [*inputs[:kept], *map(_widened, inputs[kept:])]
+        inputs = list(map(_widened, inputs))
+        if name == "cond":  # The index of a branch must have 32 bits.
+            inputs[0] = jnp.astype(inputs[0], np.int32)
         step = step.replace(params={n: _parameter(p) for n, p in step.params.items()})
     return jaxprs.apply(step, inputs)
 

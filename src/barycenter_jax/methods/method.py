@@ -93,7 +93,7 @@ class Method(abc.ABC):
           The first `State`.
         """
         space, free = Space.of(x0)
-        space.check_unsearched("x0", x0)
+        space.check_unsearched("x0", x0, integers)
         check_addable(space, free, self.sigma)
         counts = Counts(
             checks.check_size("constraints", constraints, least=0),

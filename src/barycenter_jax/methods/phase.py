@@ -21,6 +21,9 @@ LARGEST_FRAME = 100
 # A step that has grown so much follows a function with no lower bound.
 DIVERGENCE = 1e12
 COARSEST = 1e-3  # the share of f that rounding may hide in a claim
+# The share of f that is worth resolving where f is not smooth. There, each further digit costs
+# as much as the first, and steps that are sized by float64's rounding collapse onto the kinks.
+_USEFUL = float(np.finfo(np.float32).eps)
 _ROUNDINGS = 30  # Two tests of one point may differ by so many roundings without noise.
 
 
@@ -73,6 +76,9 @@ class Handover:
     is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
     # For a rise of 1, if a least-squares phase has settled here. None without that phase.
     bars: Bars | None = saved("bars", default=None)
+    # The search's first value, and whether f has since been rough. None in float32.
+    first: Scalar | None = saved("first value", level=True, default=None)
+    is_rough: Flag | None = saved("rough", default=None)
 
     @classmethod
     def at(cls, x: Vector, widths: Vector, framed: bool) -> Self:
@@ -97,12 +103,33 @@ class Handover:
             best_x=x if may_descend else None,
             vicinity=xp.zeros_like(x) if may_descend else None,
             is_coarse=no,
+            first=unknown if x.dtype == float else None,
+            is_rough=no if x.dtype == float else None,
         )
+
+    @property
+    def useful_precision(self) -> Scalar:
+        """The share of f to resolve. A constant in f, which does not fall, hides nothing."""
+        if self.first is None:
+            return self.precision
+        fall = xp.finite_or_zero(xp.abs((self.first - self.value) / self.value))
+        return xp.maximum(self.precision, self.is_rough * _USEFUL * xp.minimum(fall, 1))
+
+    @property
+    def is_confirming(self) -> Flag:
+        """Whether a population from here is to come back to the best point."""
+        return np.False_ if self.vicinity is None else self.vicinity.any(axis=0)
+
+    def after_value(self, value: Scalar) -> Self:
+        """The handover once f has had that value, which may be the search's first."""
+        if self.first is None:
+            return self
+        return replace(self, first=xp.where(self.first < np.inf, self.first, value))
 
     @property
     def clearance(self) -> Scalar:
         """By how many rounding errors a step of a finite difference should bend f."""
-        return stencil.clearance(self.precision, self.noisy)
+        return stencil.clearance(self.useful_precision, self.noisy)
 
     @property
     def bend(self) -> Scalar:

@@ -132,6 +132,9 @@ class Scale(Phase[ScaleState]):
             is_level = xp.abs(least_rise) <= _UNSEEN * errors[0]
             unseen = unseen | is_level & (factor < 1) & (state.too_short > 0)
             factor = xp.where(unseen, xp.maximum(factor, _LEAP), factor)
+            # Until f has risen on both sides, no step has been too long.
+            is_open = unseen & (state.enclosing == 0) & (state.sides == 0)
+            state = replace(state, too_long=xp.where(is_open, np.inf, state.too_long))
 
         # A step that met a failure is shortened, or tried on its other side alone.
         fails = ~xp.isfinite(changes[:-2]).all(axis=1).reshape(2, *factor.shape)
@@ -288,13 +291,16 @@ def _measure_noise(
     handover = replace(handover, precision=precision)
     noisy = handover.noisy | handover.is_noise(apart[0], here[0])
 
-    errors = xp.maximum(stencil.rounding_error(here, values - here, precision), apart)
+    handover = handover.at_point(Archive.of_table(handover.x[None], values[:1]))
+    handover = handover.after_value(here[0])
+    errors = stencil.rounding_error(here, values - here, handover.useful_precision)
+    errors = xp.maximum(errors, apart)
     error = errors[0] + precision * least_value if least_value else errors[0]
     # Noise may be small by chance, so its largest sample counts.
     error = xp.maximum(error, xp.where(noisy, handover.rounding_error, 0))
     errors = lanes.materialize(xp.concatenate([error[None], errors[1:]]))
     handover = replace(
-        handover.at_point(Archive.of_table(handover.x[None], values[:1])),
+        handover,
         rounding_error=xp.where(xp.isfinite(errors[0]), errors[0], 0),
         noisy=noisy,
         varied=handover.varied | varied,

@@ -64,7 +64,7 @@ def make_box(space: Space, bounds: Any, batch: tuple[int, ...] = ()) -> Box | No
 
 
 def _as_pair(space: Space, bounds: Any) -> Any:
-    """The user's bounds as (lower, upper). It warns where SciPy would read them otherwise."""
+    """The user's bounds as (lower, upper). A list of two pairs may be SciPy's form."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         return [x.item() if np.size(x) == 1 else x for x in (bounds.lb, bounds.ub)]
     bounds = bounds if labels.is_labelled(bounds) else labels.as_numbers(bounds)
@@ -78,12 +78,22 @@ def _as_pair(space: Space, bounds: Any) -> Any:
         )
     if isinstance(bounds, list) and space.dimension == 2 and all(map(_is_pair, bounds)):
         (a, b), (c, d) = bounds
-        checks.warn(
-            f"bounds={bounds} is read as lower=({a}, {b}) and upper=({c}, {d}). SciPy "
-            f"would read lower=({a}, {c}) and upper=({b}, {d}). Pass the tuple (lower, "
-            "upper) that you mean."
+        is_ours, is_scipys = (
+            _may_rise(a, c) & _may_rise(b, d),
+            _may_rise(a, b) & _may_rise(c, d),
         )
+        if is_ours and is_scipys and (checks.is_traced(bounds) or b is None or b != c):
+            raise ValueError(
+                f"bounds={bounds} can be read in two ways. For (lower, upper), pass "
+                f"{((a, b), (c, d))}. For a pair in each coordinate, as in SciPy, pass "
+                f"{((a, c), (b, d))}."
+            )
+        return bounds if is_ours else ((a, c), (b, d))
     return bounds
+
+
+def _may_rise(low: Any, high: Any) -> bool:
+    return low is None or high is None or checks.is_traced((low, high)) or low <= high
 
 
 def _is_pair(node: Any) -> bool:

@@ -95,9 +95,9 @@ class Space:
                 slots.append(None)
             else:
                 if not model and hides_floats(leaf):
-                    checks.warn(
-                        f"{name} has floats inside a {type(leaf).__name__}, which is "
-                        "held fixed. To search them, put them in a dict or a dataclass."
+                    raise TypeError(
+                        f"{name} has floats inside a {type(leaf).__name__}. To search them, "
+                        "put them in a dict or a dataclass. To hold them, pass it in args."
                     )
                 slots.append(Constant(leaf))
         space = cls(tuple(fixed), tuple(slots), structure)
@@ -120,14 +120,14 @@ class Space:
         wide = any(slot.dtype == np.float64 for slot in self.free)
         return np.dtype(np.float64 if wide else np.float32)
 
-    def check_unsearched(self, name: str, x0: PyTree) -> None:
-        """Warns of integer arrays that stay fixed, which may have been meant as guesses."""
+    def check_unsearched(self, name: str, x0: PyTree, integers: PyTree) -> None:
+        """Raises for an integer array beside floats, which may be a guess or a setting."""
         has_integers = any(has_dtype(leaf, jnp.integer) for leaf in self.fixed)
-        if has_integers and not holds_model(x0):
-            checks.warn(
-                f"{name} has an integer array beside float arrays, and it is held fixed. To "
-                "have it searched, give it as .astype(float), with integers=... if it must "
-                "stay whole. If it is meant to be fixed, pass it in args."
+        if has_integers and integers is not False and not holds_model(x0):
+            raise TypeError(
+                f"{name} has an integer array beside float arrays. To search it, give it as "
+                ".astype(float), with integers=... if it must stay whole. To hold it fixed, "
+                "pass integers=False, or move it to args."
             )
 
     def of_errors(self) -> Self:

@@ -84,7 +84,7 @@ class Options:
         batch = given.batch
         name, given = ("x0s", _aligned(given)) if batch else ("x0", given)
         space, starts = Space.of(given.x0, name=name, batched=bool(batch), dtype=dtype)
-        space.check_unsearched(name, given.x0)
+        space.check_unsearched(name, given.x0, given.integers)
         check_addable(space, starts, check_method(given.method).sigma)
         kinds = given.integers, given.categories
         most = _budget(given.max_evals, space.dimension, batch)

@@ -127,6 +127,9 @@ def test_flat_is_true_of_the_history_at_every_budget():
 
 def test_errors_stay_with_their_peaks_when_a_restart_finds_them_in_another_order():
     case = problems.DEVELOPED["Gaussian peaks"][0](3, 12, np.random.default_rng(0))
+    case = case._replace(
+        starts=np.float32(case.starts)
+    )  # Its rounding makes such ties.
     fits = solve(case, bj.adaptive(), mapped=False, residuals=True)
     counts = judge(case, fits, residuals=True)
     assert (np.diff(fits.x[:, 1::3]) < 0).any()
@@ -142,7 +145,7 @@ def test_errors_are_not_given_away_from_where_they_were_measured():
     assert near.ravel().tolist() == [1, 2] and np.isnan(far).all()
 
 
-def test_residuals_with_a_kink_are_claimed_once_float64_has_confirmed_it():
+def test_residuals_with_a_kink_are_claimed():
     def kinked(x):
         return 1 + jnp.abs(x - jnp.array([0.3, -2]))
 

@@ -136,7 +136,8 @@ def test_stagnation_tells_the_cases_apart(level, width, sigma, record, expected)
     )
     for n in range(10):
         seen = select(level(n) + width * column(0, 0.3, 0.6, 1, 2, 3))
-        state, found = state.observe(seen, sigma, 1e-7, record, stagnation.Pace(2, 5))
+        pace = stagnation.Pace(2, 5, np.finfo(np.float32).eps)
+        state, found = state.observe(seen, sigma, 1e-7, record, pace)
     assert [name for name, flag in found._asdict().items() if flag] == [expected]
 
 

@@ -161,14 +161,14 @@ def test_constant_data_ends_early_and_claims_nothing(level):
     assert not np.isfinite(fit.std).any()
 
 
-def test_an_integer_guess_is_held_with_a_warning_and_has_no_error():
+def test_an_integer_array_beside_floats_is_refused_unless_it_is_said_to_be_held():
+    def fun(p):
+        return jnp.sum((p["height"] + p["floor"] - 9) ** 2) * 4
+
     guess = {"height": np.array([7]), "floor": np.array([1.0])}
-    with pytest.warns(UserWarning, match="astype"):
-        fit = bj.minimize(
-            lambda p: jnp.sum((p["height"] + p["floor"] - 9) ** 2) * 4,
-            guess,
-            errors="chi2",
-        )
+    with pytest.raises(TypeError, match="astype.*integers=False"):
+        bj.minimize(fun, guess)
+    fit = bj.minimize(fun, guess, errors="chi2", integers=False)
     assert jax.tree.map(lambda x: round(float(x[0]), 2), (fit.x, fit.std)) == (
         {"height": 7, "floor": 2},
         {"height": 0, "floor": 0.5},

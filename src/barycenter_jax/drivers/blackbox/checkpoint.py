@@ -1,5 +1,7 @@
 """Keeping a black-box search in a file, and refusing a file of another search."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import astuple
 from pathlib import Path
@@ -12,9 +14,11 @@ from barycenter_jax.base import checks
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array, is_number
 from barycenter_jax.base.pytrees import replace
+from barycenter_jax.base.types import Array
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
+from barycenter_jax.search.record import Record
 from barycenter_jax.storage import format_1, format_2, format_3, format_4, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
@@ -30,6 +34,9 @@ _SCHEDULE = "method's schedule"
 # A schedule is known by its values at these steps: its program depends on JAX's version.
 _STEPS = np.append(np.arange(256), np.geomspace(256, 2**30, 256)).astype(np.int32)
 _ROW_TYPE = np.dtype("<f8")
+_SAME_VALUE = (
+    1e-6  # Another machine may round a simulator otherwise, by about this share.
+)
 
 
 def _state_of(ledger: Ledger) -> Arrays:
@@ -123,7 +130,7 @@ class Checkpoint:
         self.path, self.journal, self.args = path, journal.Journal(path), args
         self.written: tuple[Ledger, int] | None = None  # with its count of evaluations
         self.domain = options.domain
-        unreadable: list[str] = []
+        self.unreadable: list[str] = []  # what args holds that has no fingerprint
         kinds, counts = options.domain.kinds, options.domain.counts
         self.problem = {
             "shape of x0": describe(options.space),
@@ -137,7 +144,7 @@ class Checkpoint:
             _SCHEDULE: _schedule(options),
             "kind of method": rule.family,
             "key": digest(options.key_data),
-            "args": fingerprint(args, unreadable),
+            "args": fingerprint(args, self.unreadable),
             "stochastic option": options.stochastic,
             "use of residuals": options.context.has_residuals or None,
             "history option": bool(options.history),
@@ -146,8 +153,6 @@ class Checkpoint:
             "use of constraints": list(map(bool, counts)) if counts.rows else None,
             "equality_tol": float(options.equality_tol) if counts.equalities else None,
         }
-        if unreadable:
-            self._warn_of(", ".join(dict.fromkeys(unreadable)))
 
     def read(self) -> tuple[Document, np.ndarray] | None:
         """The file's document and its history as a flat array; None if there is no file."""
@@ -173,7 +178,7 @@ class Checkpoint:
         document = format_1.migrated(document, self.domain.box)
         document.check(self.path, problem | {"args": digest(numbers)})
         if len(numbers) < len(leaves):
-            self._warn_of("objects that the release which wrote it took no note of")
+            self.unreadable.append("objects")
         return document, document.arrays.pop("history")
 
     def resume(self, fresh: Ledger, document: Document, rows: np.ndarray) -> Ledger:
@@ -211,9 +216,23 @@ class Checkpoint:
             self.journal.rewrite(state, log.table(width).astype(_ROW_TYPE).tobytes())
         self.written = ledger, ledger.nfev
 
-    def _warn_of(self, what: str) -> None:
-        """Warns that `args` holds something that has no fingerprint."""
+    def confirm(self, record: Record, evaluate: Callable[[Array], float]) -> None:
+        """Where `args` could not be compared, refuses a file whose best value has changed."""
+        if not (self.unreadable and record.nfev and np.isfinite(record.value)):
+            return
+        is_same = functools.partial(math.isclose, rel_tol=_SAME_VALUE)
+        if not (
+            self.problem["stochastic option"]
+            or (record.doubt and record.doubt.is_noisy)
+        ):
+            if is_same(value := evaluate(record.x), record.value):
+                return
+            if is_same(value, evaluate(record.x)):
+                raise ValueError(
+                    f"The checkpoint {self.path} is of another function: its best value was "
+                    f"{record.value}, and is now {value}. Give this search a new checkpoint."
+                )
         checks.warn(
-            f"args holds {what}, which cannot be compared with what {self.path} was "
-            "written for. If that changes, give the search a new checkpoint."
+            f"args holds {self.unreadable[0]} and fun is noisy, so nothing shows that "
+            f"{self.path} is of this function. If it changes, give it a new checkpoint."
         )

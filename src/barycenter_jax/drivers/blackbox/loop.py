@@ -1,16 +1,21 @@
 """The black-box loop: start calls, collect their answers, and learn from them."""
 
+import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+import numpy as np
+
+from barycenter_jax.base.types import Array
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
 
 from . import answers, errors, results
-from .calls import Call
+from .calls import Call, Purpose
 from .evaluators import Evaluator
 from .session import Session
+from .task import Answer
 
 
 def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
@@ -38,6 +43,10 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
         _loop(session, evaluator, due)
         session.record(calls[0].purpose)
 
+    if session.file is not None:
+        session.file.confirm(
+            session.ledger.record, functools.partial(_value, evaluator)
+        )
     goes_on = True
     while goes_on:  # Tests of the answer may show noise, or that it misses the target.
         _loop(session, evaluator, test_points, learn)
@@ -56,6 +65,14 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     if bar is not None:
         bar.update(bar.total - bar.n)
     return results.final(session, status, std, covariance)
+
+
+def _value(evaluator: Evaluator, x: Array) -> float:
+    """One more value of `fun`, which is not counted or kept."""
+    found: dict[Call, Answer] = {}
+    evaluator.start(Call(Purpose.RETEST, 0, x))
+    evaluator.collect(found.update, np.inf)
+    return found.popitem()[1].outcome[0]
 
 
 def _loop(

@@ -185,7 +185,7 @@ def _outcomes(
         return column, outcome.residuals
 
     def evaluate(index: jax.Array, old: Any) -> Any:
-        start = jax.lax.mul(index, np.int32(chunk))
+        start = index * chunk
         x, (searches, numbers) = (
             jax.lax.dynamic_slice_in_dim(
                 a, start, chunk, 1, allow_negative_indices=False

@@ -103,7 +103,7 @@ class Adaptive(Method):
             ),
         }
         if context.has_residuals:
-            descent = LeastSquares(domain, d)
+            descent = LeastSquares(domain, d, context.is_open_ended)
             others = {} if runs_once and noisy is False else offers
             offers = {Stage.RESIDUALS: descent} | others
             offers |= {Stage.SCALE: False, Stage.LOCAL: False}
@@ -122,6 +122,7 @@ class Adaptive(Method):
             context.is_nonnegative,
             context.is_open_ended and not self.has_own_limit,
             runs_once,
+            context.is_open_ended,
         )
         family = "surrogate" if has_model else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)

@@ -57,6 +57,9 @@ _LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)
 _SHORTER, _LONGER = 0.1, 3.0  # the most that one measurement changes a row
 # While x moves, the curvature here says less than the secant does, and has only this power.
 _ON_THE_WAY = 0.4
+# The first frame knows only the start. If so many opening moves take a row's curvature beyond
+# this, it is rescaled in full and their secant dropped, or Newton's step would far overshoot.
+_OPENING, _STALE = 2, 30
 # A row has unit curvature if it needs less than this factor. Steps are doubled in every other
 # round, so a kink, whose second difference then only doubles, needs the root of 2.
 _NEARLY_ONE = 1.25
@@ -201,6 +204,10 @@ class Local(Phase[LocalState]):
 
         # Rescale each row to unit curvature, and take the slopes over the new rows.
         factors = _row_factors(state, tested, slopes, curvatures)
+        is_stale = is_finite & (xp.abs(curvatures) > _STALE)
+        is_stale = is_stale & (state.convergence.rounds <= _OPENING)
+        factors = xp.where(is_stale, xp.rsqrt(xp.abs(curvatures)), factors)
+        state = replace(state, taken=xp.where(is_stale.any(axis=0), 0, state.taken))
         slopes = xp.where(is_finite[:, None], slopes, _one_sided(tested, changes))
         slopes = lanes.materialize(slopes * (factors / spacing)[:, None])
         frame, slopes = _secant_update(state, factors, slopes, spacing)
@@ -251,7 +258,9 @@ class Local(Phase[LocalState]):
             centre = select(state.convergence.rounds == 0, centre, state.centre)
             state, values = replace(state, centre=centre), values[1:]
         changes = values - state.here
-        errors = stencil.rounding_error(state.here, changes, state.handover.precision)
+        errors = stencil.rounding_error(
+            state.here, changes, state.handover.useful_precision
+        )
         errors = xp.maximum(errors, _FADING * state.rounding_errors)
         return replace(state, rounding_errors=lanes.materialize(errors)), changes
 
@@ -429,12 +438,17 @@ class _LineSearch(Query[LocalState]):
             feasible & (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
         )
         is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
+        has_all_digits = start.useful_precision == start.precision
+        is_settled = is_stationary & ~blind
         ends = {
             End.DIVERGED: has_diverged(x, start),
             End.RETURNED: feasible & has_returned(x, value, start),
             End.OUTDONE: feasible & (plan.share == 1) & is_slow,
             End.STUCK: blind & has_fallen & (convergence.unimproved > 0),
-            End.CONVERGED: is_stationary & ~blind | has_vanished | is_rough & is_exact,
+            End.CONVERGED: is_settled & has_all_digits
+            | has_vanished
+            | is_rough & is_exact,
+            End.DONE: is_settled,
             End.ROUGH: is_stationary | is_rough | ~xp.isfinite(plan.gain),
             End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
         }

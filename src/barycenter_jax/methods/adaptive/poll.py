@@ -152,7 +152,9 @@ def _is_resolved(state: PollState) -> Flag:
     is_level = (state.changes == 0) & (state.trials != claim.x)
     reach = xp.where(is_level, np.inf, state.steps).max(axis=0)
     is_back = xp.abs(claim.x - claim.best_x) <= xp.maximum(reach, claim.vicinity)
-    is_fine = (claim.precision < np.finfo(np.float32).eps) & ~is_level.any(axis=(0, 1))
+    is_fine = (claim.useful_precision < np.finfo(np.float32).eps) & ~is_level.any(
+        axis=(0, 1)
+    )
     return is_back.all(axis=0) | is_fine
 
 
@@ -187,7 +189,9 @@ def _widths(state: PollState) -> Vector:
     Without a fall, that rise is about half of f in float32.
     """
     claim, (up, down) = state.handover, state.changes
-    least = margin(claim.value, claim.rounding_error) * claim.precision ** (-2 / 3)
+    least = margin(claim.value, claim.rounding_error) * claim.useful_precision ** (
+        -2 / 3
+    )
     rise = xp.maximum(-state.changes.min(axis=(0, 1)), least)
     widths = state.steps * xp.sqrt(xp.where(state.changes > 0, rise / state.changes, 1))
     widths = xp.where((up != 0) & ((up < down) | (down == 0)), widths[0], widths[1])

@@ -83,15 +83,6 @@ class ScheduleState:
         return self.stage == stage.value
 
 
-def _roaming(handover: Handover, stage: Integer) -> Handover:
-    """The handover, without a vicinity if it is for a population, which may pass through."""
-    if handover.vicinity is None:
-        return handover
-    return replace(
-        handover, vicinity=handover.vicinity * (stage != Stage.POPULATION.value)
-    )
-
-
 @pytree
 class Schedule:
     """The rules of one problem's search. `next` is called whenever a phase has ended."""
@@ -104,6 +95,8 @@ class Schedule:
     is_nonnegative: bool = static(default=False)  # Then nothing beats a value of 0.
     stops_when_sure: bool = static(default=False)
     runs_once: bool = static(default=False)  # Then no restart is compiled.
+    # Whether it may leave digits at a kink, since no target or budget asks for them.
+    spares_digits: bool = static(default=False)
 
     @property
     def descent(self) -> Stage:
@@ -164,6 +157,8 @@ class Schedule:
             (stuck & poll, self.descent),
             ((rough | slow) & outside, Stage.POPULATION),
             (slow & (self.restarts == 0), Stage.SCALE),
+            # A local run that has found f smooth after all goes on to the last digits.
+            (local & done, Stage.SCALE),
             # A run opens with the most economical descent that suits the problem.
             (scout & self.domain.is_discrete, Stage.SWAPS),
             (scout & smooth | scale & done & state.is_opening, Stage.TRUST),
@@ -204,7 +199,9 @@ class Schedule:
         is_boxed = self.domain.box is not None and self.domain.kinds is None
         state = ScheduleState(
             stage=zero + self.first.value,
-            handover=replace(handover, is_coarse=is_coarse),
+            handover=self._for_stage(
+                replace(handover, is_coarse=is_coarse), zero + self.first.value
+            ),
             is_opening=zero == 0,
             phases=zero,
             status=zero,
@@ -267,6 +264,7 @@ class Schedule:
         self, state: ScheduleState, end: Integer, evaluations: Integer
     ) -> ScheduleState:
         """Takes in the finding that a phase has left in the handover."""
+        state = replace(state, handover=self._with_roughness(state, end))
         found, before = state.handover, state.incumbent
         gains = before.is_beaten_by(found)
         runs = state.runs.after_phase(evaluations, gains, len(found.x))
@@ -307,6 +305,28 @@ class Schedule:
             later, status=xp.where(is_over & is_running, status, state.status)
         )
 
+    def _with_roughness(self, state: ScheduleState, end: Integer) -> Handover:
+        """The finding, where f is rough from a descent that fails until one that settles."""
+        found = state.handover
+        if found.is_rough is None or not self.spares_digits:
+            return found
+        fails = (end == End.ROUGH.value) | (end == End.SLOW.value)
+        settles = state.is_at(Stage.LOCAL) & (is_settled(end) | (end == End.DONE.value))
+        found = replace(found, is_rough=(found.is_rough | fails) & ~settles)
+        least = xp.finite_or_zero(found.is_rough * found.useful_precision * found.value)
+        return replace(
+            found, rounding_error=xp.maximum(found.rounding_error, xp.abs(least))
+        )
+
+    def _for_stage(self, handover: Handover, stage: Integer) -> Handover:
+        """The handover for that stage. A population takes f for rough, and has no vicinity."""
+        is_population = stage == Stage.POPULATION.value
+        if handover.is_rough is not None and self.spares_digits:
+            handover = replace(handover, is_rough=handover.is_rough | is_population)
+        if handover.vicinity is None:
+            return handover
+        return replace(handover, vicinity=handover.vicinity * ~is_population)
+
     def _vouched(self, state: ScheduleState, end: Integer) -> Integer:
         """The phase's `end`, with `DONE` in place of a new claim that is yet to be tested."""
         if Stage.POLL not in self.stages:
@@ -324,7 +344,7 @@ class Schedule:
         found, box = state.handover, self.domain.box
         found = replace(found, best_value=xp.where(leads, np.inf, found.best_value))
         if Stage.SCALE in self.stages:
-            found = self._above_rounding(found, stage, state.origin)
+            found = self._with_fresh_widths(found, state, stage)
         if Stage.POLL in self.stages:
             found = self._for_a_claim(found, state, stage)
         if box is None or Stage.TRUST not in self.stages:
@@ -349,23 +369,33 @@ class Schedule:
         basin = state.origin.ranges(found.value, self.domain).near
         aside = witnesses.start_aside(found, basin, state.phases, self.domain)
         return select(
-            state.is_at(Stage.POLL) & is_population, aside, _roaming(found, stage)
+            state.is_at(Stage.POLL) & is_population,
+            aside,
+            self._for_stage(found, stage),
         )
 
-    def _above_rounding(
-        self, found: Handover, stage: Integer, origin: Origin
+    def _with_fresh_widths(
+        self, found: Handover, state: ScheduleState, stage: Integer
     ) -> Handover:
-        """The handover, with fresh widths if all of its own have shrunk to rounding's size.
+        """The handover without the widths or the frame that a kink has spoilt.
 
-        They do so on a kink, where f curves more the shorter the step. If the next `stage` is
-        a local run or a population, it could not see f fall along the kink with them, and
-        would take it for a minimum.
+        There f curves more the shorter the step, so widths shrink to rounding's size. Between
+        kinks it does not curve, so a local run's frame stretches without limit. With either,
+        the next `stage` could not see f fall along the kink, and would take it for a minimum.
         """
-        least = xp.sqrt(found.precision) * origin.ranges(found.value, self.domain).wide
-        inherits = (stage == Stage.LOCAL.value) | (stage == Stage.POPULATION.value)
-        fresh = self._handover(found.x, least)
-        widened = replace(found, widths=fresh.widths, frame=fresh.frame)
-        return select(inherits & (found.widths < least).all(axis=0), widened, found)
+        wide = state.origin.ranges(found.value, self.domain).wide
+        least, is_population = (
+            xp.sqrt(found.useful_precision) * wide,
+            stage == Stage.POPULATION.value,
+        )
+        has_shrunk = (found.widths < least).all(axis=0)
+        has_shrunk = has_shrunk & (is_population | (stage == Stage.LOCAL.value))
+        widths = xp.minimum(found.widths, xp.maximum(wide, xp.abs(found.x)))
+        fresh = self._handover(found.x, xp.where(has_shrunk, least, widths))
+        is_due = has_shrunk | is_population & state.is_at(Stage.LOCAL)
+        return select(
+            is_due, replace(found, widths=fresh.widths, frame=fresh.frame), found
+        )
 
     def _final_status(self, state: ScheduleState, is_floorless: Flag) -> Integer:
         """`RUNNING`, unless the run that is over was the search's last."""
@@ -397,6 +427,8 @@ class Schedule:
             rounding_error=incumbent.rounding_error,
             precision=last.precision,
             terms=last.terms,
+            first=last.first,
+            is_rough=last.is_rough,
             varied=last.varied,
             mass=self._mass(runs, len(last.x)),
             best_value=xp.where(is_polish, np.inf, incumbent.best_value),
@@ -409,7 +441,7 @@ class Schedule:
         return replace(
             state,
             stage=stage,
-            handover=_roaming(handover, stage),
+            handover=self._for_stage(handover, stage),
             is_opening=~is_polish,
             runs=runs,
         )

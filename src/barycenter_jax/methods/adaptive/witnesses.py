@@ -42,6 +42,8 @@ def start_aside(
         terms=polled.terms,
         varied=polled.varied,
         bars=polled.bars,
+        first=polled.first,
+        is_rough=polled.is_rough,
     )
     if start.best_x is None:
         return start

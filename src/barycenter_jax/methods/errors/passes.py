@@ -27,8 +27,9 @@ _CENTRED = 0.02  # The centre need not move if it would gain this share of a row
 # At a kink the excess is minus a sixth of the second difference. Half of that counts as one.
 _KINKED = 0.08
 _FEWEST_GRID_STEPS = 2  # A row is at least so many steps of the grid long.
-# The most by which a pass changes a row. A narrow pass may lengthen one by more.
-_SHORTER, _LONGER = 0.1, 10
+# The most by which a pass shortens a row, and by which a wide and a narrow one lengthen it. A
+# row that shows no curvature may lie between two kinks, and must not leap over many.
+_SHORTER, _LONGER, _LONGEST = 0.1, 10, 30
 _ABOUT = 2.0  # the factor within which a wide row has its bend
 _MIXED = 3  # (a + b)^4 has 6 a^2 b^2, and a mixed difference takes half of that.
 _COUPLED = 0.15  # the most of a wide row's bend that may come from the other rows
@@ -88,6 +89,7 @@ class Pass(NamedTuple):
     conjugate: Conjugate
     noise: Scalar
     rise: Scalar  # of f, at one error
+    has_kinks: Flag  # whether the line that should show the noise has crossed some
 
     @property
     def has_row(self) -> Mask:
@@ -129,7 +131,7 @@ def narrow(found: Pass, is_last: Flag) -> Conclusion:
         xp.sqrt(aim / xp.maximum(xp.abs(curvatures), AMPLIFIED * noise)),
         (aim / excess) ** 0.25,
     )
-    factors = xp.where(measured.failed, _SHORTER, xp.maximum(factors, _SHORTER))
+    factors = xp.where(measured.failed, _SHORTER, xp.clip(factors, _SHORTER, _LONGEST))
     # A shorter row would lose its own coordinate on the grid.
     factors = xp.maximum(factors, xp.fmin(_FEWEST_GRID_STEPS / grid_steps, 1))
     # The points of a longer row would be rounded by as much as the others bend f.
@@ -146,6 +148,7 @@ def narrow(found: Pass, is_last: Flag) -> Conclusion:
     is_open = has_row & ~is_known & ~measured.failed & (is_bent | is_flat)
     is_saddle = curvatures < -_KNOWN * uncertainties
     is_kinked = measured.excess < -_KINKED * xp.abs(measured.bends) - AMPLIFIED * noise
+    is_kinked = is_kinked | found.has_kinks
     is_clear = ((is_known | is_open | ~has_row) & ~is_saddle & ~is_kinked).all(axis=0)
     factors = xp.where(has_row, xp.minimum(factors, room), 0)
     return Conclusion(

@@ -230,11 +230,16 @@ class Survey(Phase[SurveyState]):
             least, start.precision * (xp.abs(start.value) + self.loss.fixed_rise)
         )
         noise = xp.fmax(measured.noise, xp.maximum(state.noise / 2, least))
-        # A wide pass would take the kinks that it crosses for noise.
-        noise = xp.where(state.is_wide, state.noise, noise)
         rise = self.loss.rise(start.value, xp.count(has_row))
+        # Kinks pass for noise. A wide pass crosses many, and so has one whose noise has
+        # outgrown the bend that it aimed for.
+        aim = passes.narrow_bend(state.noise, rise, start.precision)
+        has_kinks = (state.passes > 0) & (noise > aim)
+        noise = xp.where(state.is_wide | has_kinks, state.noise, noise)
         conjugate = Conjugate.of(measured, noise)
-        return Pass(start, state.frame, state.grid, measured, conjugate, noise, rise)
+        return Pass(
+            start, state.frame, state.grid, measured, conjugate, noise, rise, has_kinks
+        )
 
     def _with_claims(
         self, state: SurveyState, found: Pass, conclusion: Conclusion, target: Vector

@@ -86,7 +86,7 @@ class Generations(Phase[PopulationState]):
         running = state.end == End.NOT_YET.value
         value, violation, end = run.report(selected, diagnosis, metric)
         handover = replace(
-            state.handover,
+            state.handover.after_value(selected.median),
             value=value,
             violation=violation,
             varied=state.handover.varied | old.stagnation.sees_change(selected),
@@ -117,7 +117,9 @@ class Generations(Phase[PopulationState]):
     def finding(self, state: PopulationState) -> Finding:
         """The estimate, with the spread of the last values as its rounding error."""
         run, value = state.run, state.handover.value
-        rounding_error = run.stagnation.spread + stagnation.resolution(value)
+        rounding_error = run.stagnation.spread + stagnation.resolution(
+            value, state.handover.precision
+        )
 
         handover = replace(
             state.handover,
@@ -133,7 +135,8 @@ class Generations(Phase[PopulationState]):
             )
         if (start := state.handover).best_x is None:
             return Finding(state.end, handover, state.nu)
-        # A run that has come back has settled where the first did.
+        # A run that has come back has settled where the first did. One that was to come back
+        # has used all digits, since only they can show a valley's floor to be level.
         is_back = state.end == End.RETURNED.value
         there = replace(
             start,
@@ -142,6 +145,8 @@ class Generations(Phase[PopulationState]):
             violation=0 * start.mass,
             steps=handover.steps,
         )
+        if start.is_rough is not None:
+            handover = replace(handover, is_rough=start.is_rough & ~start.is_confirming)
         end = xp.where(is_back, End.CONVERGED.value, state.end)
         return Finding(end, select(is_back, there, handover), state.nu)
 

@@ -206,13 +206,11 @@ class Run:
         # Look for stagnation, and widen the run on a plateau or under noise.
         deviations = metric.units * run.shape.deviations()
         finest = metric.finest(run.centre.estimate, deviations)
-        pace = Pace.of(
-            len(start.x), len(values), run.centre.mass, run.tests_noise, domain
-        )
+        pace = Pace.of(start, len(values), run.centre.mass, run.tests_noise, domain)
         best_value, returned = start.best_value, xp.zeros_like(selected.flat)
         if start.vicinity is not None and domain.kinds is None:
             # A run that is to confirm a point is behind it all the way.
-            best_value = xp.where(start.vicinity.any(axis=0), np.inf, best_value)
+            best_value = xp.where(start.is_confirming, np.inf, best_value)
             nearer = replace(
                 start, vicinity=start.vicinity - run.step.sigma * deviations
             )

@@ -11,6 +11,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Scalar
+from barycenter_jax.methods.phase import Handover
 from barycenter_jax.problem.domain import Domain
 
 from .selection import Selection
@@ -43,6 +44,7 @@ class Pace(NamedTuple):
 
     dimension: int
     window: Scalar  # the number of populations to judge progress by
+    precision: Scalar  # the share of f to resolve
     noisy: Flag | bool = False  # whether two tests of one point may differ
     has_discrete: bool = False
     # Without real variables, equal values come long before all neighbours are tried.
@@ -50,18 +52,22 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(
-        cls, dimension: int, count: int, mass: Scalar, noisy: Flag, domain: Domain
+        cls, start: Handover, count: int, mass: Scalar, noisy: Flag, domain: Domain
     ) -> Self:
         """The pace of a run of that mass, with `count` points in a population."""
+        dimension = len(start.x)
         window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
         whole = domain.kinds.whole if domain.kinds else (False,)
-        return cls(dimension, window, noisy, any(whole), all(whole))
+        precision = xp.where(
+            start.is_confirming, start.precision, start.useful_precision
+        )
+        return cls(dimension, window, precision, noisy, any(whole), all(whole))
 
 
-def resolution(value: Scalar) -> Scalar:
+def resolution(value: Scalar, precision: Scalar) -> Scalar:
     """The least difference from `value` that means anything."""
-    kind = np.finfo(value.dtype)
-    return max(2 * float(kind.eps), _FINEST_VALUES) * xp.abs(value) + kind.tiny
+    share = xp.maximum(2 * precision, _FINEST_VALUES)
+    return share * xp.abs(value) + np.finfo(value.dtype).tiny
 
 
 @pytree
@@ -139,7 +145,10 @@ class Stagnation:
         self, flat: Flag, stalled: Flag, sigma: Scalar, finest: Scalar, pace: Pace
     ) -> Flag:
         """Whether rounding, of f or of x, leaves nothing more to resolve."""
-        error, is_point = resolution(self.least), sigma < _ON_A_POINT * self.widest
+        error, is_point = (
+            resolution(self.least, pace.precision),
+            sigma < _ON_A_POINT * self.widest,
+        )
         # Equal values mean a plateau to cross, unless the run has closed in on them.
         is_on_plateau = flat & (sigma < _ON_A_PLATEAU * self.widest)
         is_unresolved = (self.spread <= error) & is_point | is_on_plateau

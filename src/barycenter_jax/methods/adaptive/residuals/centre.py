@@ -91,9 +91,13 @@ class Centre:
         damping: Scalar,
         rounds: Integer,
         is_stalled: Flag,
+        useful: Scalar,
         domain: Domain,
     ) -> Self:
-        """The centre of a round that has taken those `steps`, where this is the best so far."""
+        """The centre of a round that has taken those `steps`, where this is the best so far.
+
+        A gain below `useful` is left, though rounding would let it be found.
+        """
         x, value = cloud.points()[0], cloud.outcome.values[0]
         found = Linear.of(cloud)
         unit, norm, held = found.unit, found.norm, domain.touches(x)
@@ -119,7 +123,10 @@ class Centre:
         error = rounding * (norm * found.residuals**-0.5 + rounding)
         tolerance = (norm / seen.clearance) ** 2 + _ROUNDINGS * error
         small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
-        is_lost, is_small = gain <= tolerance, gain <= small
+        is_lost, is_small = (
+            gain <= xp.maximum(tolerance, useful / unit**2),
+            gain <= small,
+        )
         is_down = xp.where(is_stalled, is_lost | is_small, is_lost & is_small)
         is_exact = norm <= 2 * (
             xp.minimum(rounding, _MOST_GRAINS * seen.grain) + seen.grain

@@ -18,7 +18,7 @@ _ROUNDINGS = 30  # Elimination leaves so many roundings of a row's square.
 
 
 def diagonal_of(frame: Annotated[Array, "n n lanes"]) -> Annotated[Array, "n lanes"]:
-    return xp.sum(frame * xp.eye(len(frame), frame)[..., None], axis=1)
+    return xp.sum(xp.where(np.eye(len(frame), dtype=bool)[..., None], frame, 0), axis=1)
 
 
 class Linear(NamedTuple):
@@ -45,7 +45,7 @@ class Linear(NamedTuple):
         offsets = points[1:] - points[0]
         gram = reduced.products
         unit = residuals.unit(values)
-        has_failed = ~xp.isfinite(diagonal_of(gram)[1:-1])
+        has_failed = ~xp.isfinite(diagonal_of(gram)[1:])
         gram = lanes.materialize(xp.finite_or_zero(gram))
         inner, inverse = gram[1:-1, 1:-1], _inverse(offsets[:-1])
         # What the rows do not explain of the last point's change is rounding.
@@ -62,12 +62,12 @@ class Linear(NamedTuple):
         inverse = inverse / largest[:, None]
         squares = lanes.total(lanes.matmul(inverse, inner) * inverse, axis=1)
         return cls(
-            xp.where(has_failed[:, None], 0, offsets[:-1]),
+            xp.where(has_failed[:-1, None], 0, offsets[:-1]),
             inner,
             gram[0, 1:-1],
             largest * xp.sqrt(xp.maximum(squares, 0)),
             xp.where(has_failed.any(axis=0), 0, xp.sqrt(xp.maximum(error, 0) / 2)),
-            has_failed,
+            has_failed[:-1],
             xp.sqrt(values[0]) / unit,
             unit,
             reduced.count,

@@ -44,6 +44,9 @@ _CLEARLY = 10  # Values that are so many tolerances apart are told apart.
 # A run that has taken so many rounds ends, unless as many more would take off this share of f,
 # at the pace of the last few.
 _LONG, _WORTHWHILE, _MEMORY = 60, 1e-3, 8
+# A gain of this share of f, or of its fall, moves x by under a thousandth of an error for every
+# hundred residuals. SciPy's `least_squares` stops there too.
+_USEFUL = 1e-8
 _NEARLY = 1e-4  # Once a move promises only this share of f, the rounding matters again.
 
 
@@ -73,6 +76,7 @@ class LeastSquares(Phase[LeastSquaresState]):
 
     domain: Domain
     dimension: int = static()
+    spares_digits: bool = static()  # whether no target or budget asks for the last ones
 
     needs_own_points = False
     reads_residuals = True
@@ -156,7 +160,7 @@ class LeastSquares(Phase[LeastSquaresState]):
         widths, steps = xp.where(widths > 0, xp.minimum(widths, widest), widest)
         is_converged = state.end == End.CONVERGED.value
         handover = replace(
-            start.at_point(state.lowest),
+            start.after_value(state.first).at_point(state.lowest),
             rounding_error=best.tolerance,
             widths=widths,
             steps=steps,
@@ -176,8 +180,19 @@ class LeastSquares(Phase[LeastSquaresState]):
         )
         idle = xp.where(fall > old.tolerance, 0, state.idle + 1)
         damping = _next_damping(state, fall, is_better)
+        useful = (
+            self.spares_digits
+            * _USEFUL
+            * xp.minimum(values[0], xp.finite_or_zero(state.first - values[0]))
+        )
         here = old.after(
-            cloud, state.steps, damping, state.rounds, idle >= _STALLED, self.domain
+            cloud,
+            state.steps,
+            damping,
+            state.rounds,
+            idle >= _STALLED,
+            useful,
+            self.domain,
         )
         may_return = (state.detours < _DETOURS) & (
             here.value - here.promise < old.value

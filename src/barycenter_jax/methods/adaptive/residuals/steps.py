@@ -28,6 +28,9 @@ _LINEAR = 0.03
 # The rounding is at least these shares of what that of x does, in all terms and in the least.
 _OF_ALL, _OF_LEAST = 1 / 60, 1 / 3
 _FADING = 0.5  # A sample of the rounding may be small by chance, so old ones fade.
+# A coordinate is faint if its longest step changes the residuals by under this share of their
+# length. It may be tiny by accident, which only a step that changes them by this share can show.
+_FAINT, _PLAIN = 3e-7, 1e-5
 _RETRY = -1 / 3  # the factor on a step whose evaluation has failed
 
 
@@ -62,6 +65,7 @@ class Resolution(NamedTuple):
     clearance: Scalar  # the multiple of that by which a step should change them
     grain: Scalar  # the change that the rounding of x makes
     sizes: Vector
+    aims: Vector  # the change of the residuals that each step should make
     limits: Vector  # on each coordinate's steps
     is_long: Mask  # whose step is beyond their size. It is kept out of the other rows.
     # Whether a step was not linear, so that the round must be made again.
@@ -96,10 +100,13 @@ class Resolution(NamedTuple):
         # A coordinate at 0 has the size at which it would make up for all of the residuals. A
         # tiny one gets a larger size only once a step has had just the effect that was meant.
         own, aim = xp.abs(diagonal_of(found.rows)), clearance * rounding
-        change = found.axes * own
-        is_seen, is_linear = change > SEEN * rounding, xp.abs(change / aim - 1) < _LIKE
+        change, plain = found.axes * own, xp.maximum(aim, _PLAIN * norm)
+        is_seen, is_linear = (
+            change > SEEN * rounding,
+            xp.abs(change / plain - 1) < _LIKE,
+        )
         wanted = (
-            xp.where(sizes > 0, _SLACK * aim * is_linear, norm * is_seen) / found.axes
+            xp.where(sizes > 0, _SLACK * plain * is_linear, norm * is_seen) / found.axes
         )
         # One that has shrunk by far keeps no size at which it would outweigh all terms.
         sizes = xp.fmin(sizes, (terms + norm) / found.axes)
@@ -107,15 +114,17 @@ class Resolution(NamedTuple):
         sizes = xp.where((sizes == 0) & (rounds >= _OPENING), 1, sizes)
         # In the first round, another coordinate's 0 may be what hides one.
         is_long = own > 2 * _LONGEST * sizes
-        is_lost = (~is_seen & (rounds > 0) | is_long) & (rounds < _OPENING)
+        is_faint = ~is_seen | (found.axes * _LONGEST * sizes < _FAINT * norm)
+        is_lost = (is_faint & (rounds > 0) | is_long) & (rounds < _OPENING)
         limits = xp.where(is_lost, _WIDEST * xp.maximum(sizes, 1), _LONGEST * sizes)
+        aims = xp.where(is_lost, plain, aim)
         return cls(
-            rounding, clearance, eps * terms, sizes, limits, is_long, is_too_long
+            rounding, clearance, eps * terms, sizes, aims, limits, is_long, is_too_long
         )
 
     @property
     def aim(self) -> Scalar:
-        """By how much a step should change the residuals."""
+        """By how much a usual step should change the residuals."""
         return self.clearance * self.rounding
 
     def floors(self, found: Linear) -> Vector:
@@ -138,7 +147,7 @@ class Resolution(NamedTuple):
         changes = xp.sqrt(xp.maximum(rows.squares, rows.floors / SEEN**2))
         changes = xp.where(diagonal_of(found.gram) > 0, changes, changes / _SLACK)
         most = longest(rows.rows, self.limits)
-        factors = xp.fmin(xp.maximum(self.aim / changes, ~rows.is_clear), most)
+        factors = xp.fmin(xp.maximum(self.aims / changes, ~rows.is_clear), most)
         factors = xp.where(own > 0, xp.maximum(factors, 2 * eps * xp.abs(x) / own), 1)
         again = xp.where(found.has_failed, _RETRY, xp.ones_like(own)) * diagonal_of(
             old.rows

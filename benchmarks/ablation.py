@@ -75,7 +75,12 @@ def everyday(without: Without, _: int) -> str:
     with without.method(surrogate=False) as method:
         for name, wildness in itertools.product(models.MODELS, WILDNESS):
             model, drawn = models.MODELS[name], sample(name, DATA_SETS, 0, wildness)
-            points = np.asarray(solvers.compiled(name, drawn, method).x, float)
+            points = np.asarray(
+                solvers.compiled(
+                    name, drawn._replace(guesses=np.float32(drawn.guesses)), method
+                ).x,
+                float,
+            )
             losses = list(map(model.loss, points, drawn.data))
             shares.append(np.mean(losses <= solvers.CLOSE * drawn.least))
     means = np.reshape(shares, (-1, len(WILDNESS))).mean(axis=0)

@@ -1,5 +1,7 @@
 """`adaptive` beside CMA-ES: time to solve many Rosenbrocks, and the paper's functions.
 
+We and evosax have float32, and pycma float64, which is all that it has.
+
 python -m benchmarks.adaptive
 """
 
@@ -88,7 +90,7 @@ def time_to_target() -> None:
 def no_settings() -> None:
     rows = []
     for name in "banana", "canoe":
-        starts = np.tile(EXPERIMENTS[name].x0, (4096, 1))
+        starts = np.tile(np.float32(EXPERIMENTS[name].x0), (4096, 1))
         result = bj.minimize_many(EXPERIMENTS[name].fun, starts, max_evals=1000)
         rows.append([name, f"{np.mean(result.fun < 1e-6):.2%}"])
     common.table(["4096 searches of 1000", "under 1e-6"], rows)

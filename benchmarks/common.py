@@ -1,5 +1,6 @@
 """What the benchmarks share: timing side by side, tables and figures."""
 
+import argparse
 import itertools
 import os
 import platform
@@ -85,6 +86,12 @@ print(time.perf_counter() - start, {report})
         command, env=environment, cwd=ROOT
     ).split()
     return float(seconds), float(reported)
+
+
+def add_precision(parser: argparse.ArgumentParser) -> None:
+    """Adds `--float32`. The option `dtype` is then that of the starts, which decides."""
+    kinds: dict[str, Any] = {"const": np.float32, "default": np.float64}
+    parser.add_argument("--float32", action="store_const", dest="dtype", **kinds)
 
 
 def announce() -> None:

@@ -31,7 +31,7 @@ def estimate_errors(nu: jax.Array, noise: jax.Array, count: int) -> jax.Array:
 def search_values(name: str, ratio: float) -> jax.Array:
     experiment = EXPERIMENTS[name]
     method = experiment._replace(nu=experiment.nu * (1 + ratio * 1j)).method
-    starts = np.tile(experiment.x0, (RUNS, 1))
+    starts = np.tile(np.float32(experiment.x0), (RUNS, 1))
     result = bj.minimize_many(
         experiment.fun, starts, method=method, max_evals=experiment.max_evals
     )

@@ -1,9 +1,11 @@
 """One fit for each data set, beside SciPy, optimistix and iminuit.
 
-python -m benchmarks.data_sets [first compiled everyday errors scaling]
+python -m benchmarks.data_sets [first compiled everyday errors scaling] [--float32]
+
+The JAX peer has the same precision as we do. SciPy and iminuit have float64 alone.
 """
 
-import sys
+import argparse
 from collections.abc import Callable
 from typing import Any
 
@@ -24,12 +26,12 @@ BOUNDS = [0, 0, 0, 0, -3e-3, -3e-3, -3e-3], [5000, *[5e-3] * 3, *[3e-3] * 3]
 SETUP = """
 import jax
 from benchmarks.data_sets import *
-problem, bounds = scan({count}), {bounds}
-sample = problem[0][:SAMPLE], problem[1], problem[2][:SAMPLE]
+problem, bounds = scan({count}, "{dtype.__name__}"), {bounds}
+sample = np.float64(problem[0][:SAMPLE]), problem[1], problem[2][:SAMPLE]
 """
 
 
-def scan(count: int) -> tuple[np.ndarray, ...]:
+def scan(count: int, dtype: Any) -> tuple[np.ndarray, ...]:
     """The real scan's 1000 voxels, and then copies of them with fresh noise."""
     design, volume = mri.load_scan()
     real = volume.reshape(-1, volume.shape[-1])
@@ -37,7 +39,7 @@ def scan(count: int) -> tuple[np.ndarray, ...]:
     signals[len(real) :] += np.random.default_rng(0).normal(
         0, 5, signals[len(real) :].shape
     )
-    return mri.guesses(signals), design, signals
+    return mri.guesses(signals).astype(dtype), design, signals
 
 
 def ours(*problem: np.ndarray, **options: object) -> jax.Array:
@@ -65,15 +67,17 @@ def share_fitted(
 ) -> float:
     """Within 0.1% of SciPy's residual, of the last voxels."""
     starts, design, signals = problem
-    least = scipy_loop(starts[-SAMPLE:], design, signals[-SAMPLE:], bounds=bounds)
+    least = scipy_loop(
+        np.float64(starts[-SAMPLE:]), design, signals[-SAMPLE:], bounds=bounds
+    )
     return float(np.mean(values[-SAMPLE:] <= solvers.CLOSE * least))
 
 
-def first() -> None:
+def first(dtype: Any) -> None:
     """From the first call to the answer, in new processes."""
 
     def row(count: int, bounds: Any = None) -> list[object]:
-        setup, runs = SETUP.format(count=count, bounds=bounds), []
+        setup, runs = SETUP.format(count=count, bounds=bounds, dtype=dtype), []
         for _ in range(3):
             report = "share_fitted(found, problem, bounds)"
             seconds, fitted = common.first_call(
@@ -103,8 +107,8 @@ def levenberg_marquardt(residuals: Callable) -> Callable:
     return jax.jit(jax.vmap(fit))
 
 
-def compiled() -> None:
-    starts, design, signals = problem = scan(1000)
+def compiled(dtype: Any) -> None:
+    starts, design, signals = problem = scan(1000, dtype)
     peer = levenberg_marquardt(lambda p, signal: mri.residuals(p, design, signal, jnp))
     losses = jax.vmap(misfit, (0, None, 0))
     calls = {
@@ -112,7 +116,7 @@ def compiled() -> None:
         "with jit=False": lambda: ours(*problem, jit=False),
         "without residuals": lambda: scalar(*problem).fun,
         "optimistix": lambda: peer(starts, signals),
-        "SciPy loop": lambda: mri.fit_with_scipy(*problem),
+        "SciPy loop": lambda: mri.fit_with_scipy(np.float64(starts), design, signals),
     }
     timings = common.race(calls, 9)
     values = {name: t.result for name, t in timings.items()}
@@ -127,10 +131,11 @@ def compiled() -> None:
     )
 
 
-def everyday() -> None:
+def everyday(dtype: Any) -> None:
     def row(name: str) -> list[object]:
         model, drawn = models.MODELS[name], models.sample(name, 100, 1)
         drawn = models.Sample(*(np.concatenate([part] * 10) for part in drawn))
+        drawn = drawn._replace(guesses=drawn.guesses.astype(dtype))
         # Its tolerances and damping need numbers near 1, so it is told all of the units.
         units, noise = model.units, np.median(drawn.least / drawn.data.shape[1]) ** 0.5
         peer = levenberg_marquardt(
@@ -151,13 +156,18 @@ def everyday() -> None:
         return [name, 1e3 * own.median, other.median / own.median, *fitted]
 
     header = ["1000 fits", "ours, ms", "optimistix over ours", "we fit", "it fits"]
-    common.table(header, map(row, models.LEAST_SQUARES))
+    # float32 blurs the frequencies of the quartz, so we would not fit them in it.
+    names = (
+        n for n in models.LEAST_SQUARES if dtype is np.float64 or "quartz" not in n
+    )
+    common.table(header, map(row, names))
 
 
-def errors() -> None:
+def errors(_: Any) -> None:
+    """Errors of a scalar loss always get float64."""
     from iminuit import Minuit
 
-    starts, design, signals = problem = scan(10_000)
+    starts, design, signals = problem = scan(10_000, float)
     freedom = len(design) - starts.shape[1]
 
     def with_iminuit(start: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -182,9 +192,12 @@ def errors() -> None:
     print(f"\nAll errors are within 10% of HESSE's in {alike.all(axis=1).mean():.1%}.")
 
 
-def scaling() -> None:
+def scaling(dtype: Any) -> None:
     def row(count: int) -> list[object]:
-        setup = SETUP.format(count=count, bounds=None) + "ours(*problem, jit=True)\n"
+        setup = (
+            SETUP.format(count=count, bounds=None, dtype=dtype)
+            + "ours(*problem, jit=True)\n"
+        )
         return [
             count,
             *common.first_call(
@@ -200,5 +213,11 @@ if __name__ == "__main__":
     parts = {
         part.__name__: part for part in (first, compiled, everyday, errors, scaling)
     }
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    common.add_precision(parser)
+    options = parser.parse_args()
+    # optimistix has no other way to float64. New processes keep JAX's defaults.
+    jax.config.update("jax_enable_x64", options.dtype is np.float64)
+    for name in options.parts or parts:
+        parts[name](options.dtype)

@@ -1,6 +1,6 @@
 """Error bars on the smooth everyday fits, beside those of the exact Hessian in float64.
 
-python -m benchmarks.error_bars [--x64] [--fits NAME ...]
+python -m benchmarks.error_bars [--fits NAME ...]
 """
 
 import argparse
@@ -63,10 +63,8 @@ def row(name: str) -> list[float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--x64", action="store_true", help="fit in float64")
     parser.add_argument("--fits", nargs="+", choices=SMOOTH, default=SMOOTH)
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", options.x64)
     rows = {name: row(name) for name in options.fits}
     rows["all"] = np.mean(list(rows.values()), axis=0)
     header = ["of the fitted", "all within 10%", "some not finite", "some off by 2"]

@@ -26,7 +26,7 @@ def main() -> None:
             method = bj.classic(nu=nu, sigma=sigma, momentum=0.6, population=population)
             result = bj.minimize_many(
                 fun,
-                np.tile(x0, (RUNS, 1)),
+                np.tile(np.float32(x0), (RUNS, 1)),
                 method=method,
                 target=target,
                 max_evals=BUDGET,

@@ -159,7 +159,7 @@ def scaling() -> None:
         ["2-D", "ms"], ([n, 1e3 * t.median] for n, t in common.race(calls, 7).items())
     )
     code = (
-        "bj.minimize_many(bj.problems.rosenbrock, np.zeros((10**6, 2)), "
+        "bj.minimize_many(bj.problems.rosenbrock, np.zeros((10**6, 2), 'f'), "
         "method=bj.classic(), max_evals={}).fun.block_until_ready()"
     )
     rows = ([n, f"{common.peak_memory(code.format(n))[0]:.0f}"] for n in (30, 300))

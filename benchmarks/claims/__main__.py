@@ -1,6 +1,7 @@
 """False claims: `converged` where another solver gains, and errors that are wrong.
 
 python -m benchmarks.claims [FAMILY ...] [--held-out] [--residuals] [--vmap] [--once]
+    [--float32]
 """
 
 import argparse
@@ -43,7 +44,8 @@ def solve(
             fun, case.starts, args=(case.data,), in_axes=0, **options
         )
     one = jax.vmap(lambda x0, data: bj.minimize(fun, x0, args=(data,), **options))
-    return jax.jit(one)(case.starts, case.data)
+    with jax.enable_x64(case.starts.dtype == float):
+        return jax.device_get(jax.jit(one)(case.starts, case.data))
 
 
 def exact_errors(
@@ -125,6 +127,14 @@ def rows(options: argparse.Namespace) -> Any:
             )
             if options.residuals and case.residuals is None:
                 continue
+            # Under a transformation, data that float32 blurs are refused.
+            if (
+                options.vmap
+                and options.dtype == np.float32
+                and size == "quartz resonance"
+            ):
+                continue
+            case = case._replace(starts=case.starts.astype(options.dtype))
             result = solve(case, method, options.vmap, options.residuals)
             all_counts.append(judge(case, result, options.residuals))
             yield row(f"{name}, {size}", all_counts[-1])
@@ -142,6 +152,7 @@ if __name__ == "__main__":
     parser.add_argument("--once", action="store_true", help="with restarts=0")
     parser.add_argument("--problems", type=int, default=40, help="a tenth from 30-D on")
     parser.add_argument("--seed", type=int, default=0)
+    common.add_precision(parser)
     warnings.simplefilter("ignore")
     header = ["", "claims", "false", "smooth minima claimed", "runs with errors"]
     common.table([*header, "wrong errors", "evaluations"], rows(parser.parse_args()))

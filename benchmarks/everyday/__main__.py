@@ -1,6 +1,7 @@
 """Everyday fits with no settings: the share that ends within 0.1% of the least loss.
 
 python -m benchmarks.everyday [--data-sets N] [--black-box N] [--seed N] [--residuals]
+    [--float32] [--ones]
 """
 
 import argparse
@@ -23,10 +24,14 @@ def main() -> None:
     parser.add_argument(
         "--residuals", action="store_true", help="of the least-squares fits"
     )
+    parser.add_argument("--ones", action="store_true", help="start from all ones")
+    common.add_precision(parser)
     options = parser.parse_args()
     rows, costs = {}, []
     for name in LEAST_SQUARES if options.residuals else MODELS:
         drawn = sample(name, options.data_sets, options.seed)
+        guesses = np.ones_like(drawn.guesses) if options.ones else drawn.guesses
+        drawn = drawn._replace(guesses=guesses.astype(options.dtype))
         default, once = (
             compiled(name, drawn, bj.adaptive(restarts=n), options.residuals)
             for n in (None, 0)

@@ -102,7 +102,7 @@ def compiled(problem: Problem, seed: int) -> bj.Result:
     def fun(p: jnp.ndarray) -> jnp.ndarray:
         return jnp.sum(problem.residuals(p, xp=jnp) ** 2)
 
-    return bj.minimize(fun, problem.x0, key=seed)
+    return bj.minimize(fun, np.float32(problem.x0), key=seed)
 
 
 def blackbox(problem: Problem, seed: int) -> bj.Result:

@@ -56,18 +56,13 @@ def counts(solver: Callable, found: list[Problem]) -> str:
     return " / ".join(str(np.sum(costs <= budget)) for budget in BUDGETS)
 
 
-def certified(problem: Problem) -> list[float]:
-    """Whether it is solved to six digits, has the errors to 2%, and is wrongly converged."""
-    fit = bj.minimize_blackbox(
-        problem.residuals, problem.x0, residuals=True, errors="squares"
-    )
+def certified(problem: Problem, driver: Callable) -> list[float]:
+    """Whether it is solved to six digits, has the errors to 2%, and is claimed though not."""
+    fit = driver(problem.residuals, problem.x0, residuals=True, errors="squares")
     # Lanczos1's least value is all rounding. Terms of a sum may come in any order.
     is_solved = fit.fun <= problem.least * (1 + 1e-6) + 1e-20
     ratios = np.sort(fit.std) / np.sort(nist.CERTIFIED[problem.name]["std"])
-    is_wrong = (
-        fit.converged and not is_solved and problem.polished(fit.x) < 0.999 * fit.fun
-    )
-    return [is_solved, np.abs(ratios - 1).max() < 0.02, is_wrong]
+    return [is_solved, np.abs(ratios - 1).max() < 0.02, fit.converged and not is_solved]
 
 
 def main() -> None:
@@ -84,9 +79,19 @@ def main() -> None:
         ],
         ([n, *(counts(f, s) for s in sets.values())] for n, f in SOLVERS.items()),
     )
-    found = np.array(list(map(certified, nist.problems())))
-    header = ["NIST's runs", "solved", "with the certified errors", "wrongly converged"]
-    common.table(header, [[len(found), *found.sum(axis=0)]])
+    runs = nist.problems()
+    common.table(
+        [
+            f"NIST's {len(runs)} runs",
+            "solved",
+            "with their errors",
+            "unsolved, converged",
+        ],
+        (
+            [driver.__name__, *np.sum([certified(run, driver) for run in runs], axis=0)]
+            for driver in (bj.minimize, bj.minimize_blackbox)
+        ),
+    )
 
 
 if __name__ == "__main__":

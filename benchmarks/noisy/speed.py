@@ -21,7 +21,7 @@ for budget in map(int, sys.stdin):
     print(np.median(mean(np.asarray({call}.estimate))), flush=True)
 """
 BATCH = (
-    "bj.minimize_many(lambda x, key: mean(x) + jax.random.normal(key), starts, "
+    "bj.minimize_many(lambda x, key: mean(x) + jax.random.normal(key), np.float32(starts), "
     "stochastic=True, max_evals=budget, jit=True)"
 )
 BLACK_BOX = (

@@ -23,7 +23,7 @@ from barycenter_jax.storage.states import load, save
 from barycenter_jax.transforms.gradient import formed_leaves, pseudo_gradient
 from barycenter_jax.transforms.optimizer import as_optax
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [  # noqa: RUF022 (in the order of the reference)
     "minimize",

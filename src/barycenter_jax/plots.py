@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from barycenter_jax.base import widening
 from barycenter_jax.base.checks import needs_extra
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import History, Result
@@ -45,9 +46,12 @@ def _recorded(result: Result) -> tuple[Space, History]:
 
 
 def _evaluate(fun: Callable[[Any], Any], space: Space, rows: np.ndarray) -> np.ndarray:
-    if jax.dtypes.canonicalize_dtype(space.dtype) == space.dtype:
-        with contextlib.suppress(TypeError, ValueError, IndexError):
-            return np.ravel(jax.vmap(lambda x: fun(space.unravel(x)))(rows))
+    each: Any = jax.vmap(lambda x: fun(space.unravel(x)))
+    with contextlib.suppress(Exception), jax.enable_x64(space.dtype == float):
+        if space.dtype == float:
+            example = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
+            each = widening.trace(each, example, data=(), is_noisy=False)
+        return np.ravel(each(rows))
     values = [fun(space.unravel(x)) for x in rows]  # A black box takes one at a time.
     return np.asarray(values, float).reshape(len(rows))
 

@@ -48,7 +48,7 @@ def canoe(x: jax.Array) -> jax.Array:
     >>> float(canoe(jnp.array([30.0, 40.0])))
     10000.0
     """
-    focus = jnp.array([30, 40], x.dtype)
+    focus = jnp.array([30, 40], jnp.result_type(x))
     farther = jnp.maximum(jnp.sum((x - focus) ** 2), jnp.sum((x + focus) ** 2))
     return -jnp.expm1(-jnp.sum(x**2)) * farther
 

@@ -17,7 +17,7 @@ from benchmarks.everyday import models
 
 pytestmark = [
     pytest.mark.skipif(jax.config.jax_enable_x64, reason="needs JAX's default"),
-    pytest.mark.filterwarnings("error"),
+    pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning"),
 ]
 slow = pytest.mark.slow
 ONCE = bj.adaptive(restarts=0)

@@ -89,7 +89,7 @@ def test_a_list_of_data_sets_says_how_to_stack_and_pad(rows):
 
 def test_a_square_list_is_refused_since_it_may_be_transposed():
     rows = [np.ones(2), np.zeros(2)]
-    with pytest.raises(ValueError, match="np.stack.*tuple"):
+    with pytest.raises(ValueError, match=r"np\.stack.*tuple"):
         bj.minimize_many(lambda x: x[0] ** 2, rows, **QUICK)
 
 

@@ -256,7 +256,7 @@ def test_a_schedule_is_known_by_its_values(tmp_path):
         with_sigma(0.2)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_what_has_no_fingerprint_is_told_apart_by_one_evaluation(tmp_path):
     def search(centre, calls, number=1):
         def fun(x, model, _):

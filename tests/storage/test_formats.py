@@ -36,7 +36,7 @@ def test_a_saved_state_goes_on(folder, name, bounds):
     points, state = method.ask(state)
     if name in ("classic", "complex"):
         assert_allclose(points, then["next"], 1e-5)
-    elif folder.name == "format-4" or (
+    elif folder.name >= "format-4" or (
         folder.name == "format-2" and name != "surrogate"
     ):
         assert_allclose(points, then["next"], 1e-4)

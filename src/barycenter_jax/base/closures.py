@@ -37,7 +37,7 @@ class Closure:
     def of_trace(cls, traced: Any, outputs: Any) -> Self:
         """From a closed jaxpr, and the structure of what it returns."""
         if any(map(jaxprs.hides_arrays, traced.jaxpr.eqns)):
-            inlined = functools.partial(jaxprs.evaluate, traced, jaxprs.apply)
+            inlined = functools.partial(jaxprs.evaluate, traced, jaxprs.inline)
             traced = jax.make_jaxpr(inlined)(traced.in_avals)
         # Compilation caches keep the program, so it must not hold the arrays. Nor may we
         # hold JAX's own copy of a NumPy array: while that lives, JAX reads no change to it.

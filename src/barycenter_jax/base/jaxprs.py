@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import DebugInfo, Jaxpr, Var
 
 from barycenter_jax.base.pytrees import Constant
 
@@ -20,7 +19,7 @@ _DERIVATIVES = {
     "bwd",
     "out_trees",
 }
-_UNNAMED = DebugInfo("an operation", "", None, None)
+_WRAPPERS = "jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"
 
 
 def operations(program: Any) -> Iterator[Any]:
@@ -54,26 +53,44 @@ def host_constants(program: Any) -> list[np.ndarray]:
 
 
 def evaluate(program: Any, rule: Callable, inputs: Sequence[Any]) -> list[Any]:
-    """Runs a program, with `rule(operation, inputs)` for the results of each operation."""
-    jaxpr = getattr(program, "jaxpr", program)
-    known = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
-    known |= zip(jaxpr.invars[len(jaxpr.invars) - len(inputs) :], inputs, strict=True)
+    """Runs a program, with `rule(operation, inputs)` in place of each operation.
+
+    `inputs` begin with the captured arrays that the program lacks.
+    """
+    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    known = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True)
+    )
 
     def read(variables: Any) -> list[Any]:
         return [v.val if hasattr(v, "val") else known[v] for v in variables]
 
     for step in jaxpr.eqns:
-        known |= zip(step.outvars, rule(step, read(step.invars)), strict=True)
+        with step.ctx.manager:
+            results = rule(step, read(step.invars))
+        results = results if step.primitive.multiple_results else [results]
+        known |= zip(step.outvars, results, strict=True)
     return read(jaxpr.outvars)
 
 
-def apply(step: Any, inputs: list[Any]) -> list[Any]:
-    """The results of one operation. A `jit` that hides arrays is inlined, to bring them out."""
-    if hides_arrays(step):
-        return evaluate(step.params["jaxpr"], apply, inputs)
-    step = step.replace(invars=[Var(v.aval) for v in step.invars])
-    alone = Jaxpr((), step.invars, step.outvars, [step], step.effects, _UNNAMED)
-    return jax.core.eval_jaxpr(alone, (), *inputs)
+def bind(step: Any, inputs: Sequence[Any]) -> Any:
+    """The result of one operation, or a list of them if it may have several."""
+    return step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+
+
+def wrapped(step: Any) -> Any:
+    """The program that an operation only wraps, or None. No custom derivative is needed."""
+    is_wrapper = step.primitive.name in _WRAPPERS
+    return step.params.get("jaxpr") or step.params["call_jaxpr"] if is_wrapper else None
+
+
+def inline(step: Any, inputs: Sequence[Any]) -> Any:
+    """A rule that opens each `jit` that hides arrays, so they can be seen and let go of."""
+    return (
+        evaluate(wrapped(step), inline, inputs)
+        if hides_arrays(step)
+        else bind(step, inputs)
+    )
 
 
 def hides_arrays(step: Any) -> bool:

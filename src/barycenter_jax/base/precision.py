@@ -24,7 +24,9 @@ _SERIES = 8  # Along a shorter axis, numbers may be close by chance.
 _EQUAL = (
     1e-13  # Numbers within this share of each other differ by float64's own rounding.
 )
-_CLOCK_TICK = 0.01  # Equal numbers that were rounded by more may have been clock times.
+_CLOCK_TICK = (
+    0.02  # Equal numbers that are coarser than this may have been clock times.
+)
 _EXTREME = (
     1e16  # Squares of differences of such numbers are at the end of float32's range.
 )
@@ -79,8 +81,10 @@ def is_blurred(leaf: Any) -> bool:
         return False
     if len(_lost(numbers, NARROWER[numbers.dtype])):
         return True
-    is_real = numbers.dtype.kind != "c"
-    return is_real and _is_crowded(numbers, np.abs(numbers - numbers.astype("f")))
+    return numbers.dtype.kind != "c" and any(
+        (np.fmax.reduce(abs(series - series.astype("f")), axis=1) > most).any()
+        for series, most in _crowded(numbers)
+    )
 
 
 @np.errstate(all="ignore")
@@ -88,23 +92,23 @@ def may_be_blurred(leaf: Any) -> bool:
     """Whether JAX's float32 copy of a NumPy array looks like that of blurred numbers."""
     if not isinstance(leaf, np.ndarray) or leaf.dtype != np.float32 or not leaf.size:
         return False
-    moves = np.spacing(np.abs(leaf)) / 2
-    has_merged = np.ptp(leaf) == 0 and moves.max() > _CLOCK_TICK
-    return bool(has_merged) or _is_crowded(leaf, moves)
+    is_large = abs(np.spacing(first := leaf.flat[0])) > _CLOCK_TICK
+    return bool(is_large and (leaf == first).all()) or any(_crowded(leaf))
 
 
-def _is_crowded(numbers: np.ndarray, moves: np.ndarray) -> bool:
-    """Whether the `moves` matter in any series along an axis, such as a table's column."""
-    for axis, length in enumerate(numbers.shape):
-        if length >= min(max(numbers.shape), _SERIES) and numbers.size:
-            low, high, move = (
-                f.reduce(x, axis).astype(float)
-                for f, x in ((np.fmin, numbers), (np.fmax, numbers), (np.fmax, moves))
+def _crowded(numbers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Series that float32 may blur, such as a table's columns, and how far each may move."""
+    for axis, length in enumerate(numbers.shape if numbers.size else ()):
+        if length >= min(max(numbers.shape), _SERIES):
+            low, high = (
+                f.reduce(numbers, axis).astype(float) for f in (np.fmin, np.fmax)
             )
-            is_spread = high - low > _EQUAL * np.abs(high)
-            if (is_spread & (move > (high - low) * min(_BLUR, 1 / length))).any():
-                return True
-    return False
+            size, most = np.fmax(-low, high), (high - low) * min(_BLUR, 1 / length)
+            is_due = (high - low > _EQUAL * size) & (
+                np.spacing(size.astype("f")) > 2 * most
+            )
+            if is_due.any():
+                yield np.moveaxis(numbers, axis, -1)[is_due], most[is_due]
 
 
 def is_extreme(leaf: Any) -> bool:

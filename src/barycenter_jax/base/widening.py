@@ -121,12 +121,10 @@ def _in_64_bits(program: Any, examples: list[Any]) -> Any:
     return jax.make_jaxpr(lambda *inputs: list(map(_widened, run(inputs))))(*examples)
 
 
-def _apply(step: Any, inputs: list[Any]) -> list[Any]:
+def _apply(step: Any, inputs: list[Any]) -> Any:
     """One operation, in 64 bits if an input has them or if it is a loop or a branch."""
     name, dtypes = step.primitive.name, {jax.typeof(x).dtype for x in inputs}
-    inner = list(core.jaxprs_in_params(step.params))
-    if name == "jit" or name.startswith(("custom_jvp", "custom_vjp", "remat")):
-        body = step.params.get("call_jaxpr", step.params.get("jaxpr"))
+    if body := jaxprs.wrapped(step):
         return jaxprs.evaluate(body, _apply, inputs)
     if name in _RIGID:
         inputs = [
@@ -136,12 +134,12 @@ def _apply(step: Any, inputs: list[Any]) -> list[Any]:
     elif name in _COMPARISONS and np.dtype(np.float32) in dtypes:
         # Widened, float32's 0.1 would be above float64's.
         inputs = [jnp.astype(x, np.float32) for x in inputs]
-    elif inner or dtypes & NARROWER.keys():
+    elif dtypes & NARROWER.keys() or any(core.jaxprs_in_params(step.params)):
         inputs = list(map(_widened, inputs))
         if name == "cond":  # The index of a branch must have 32 bits.
             inputs[0] = jnp.astype(inputs[0], np.int32)
         step = step.replace(params={n: _parameter(p) for n, p in step.params.items()})
-    return jaxprs.apply(step, inputs)
+    return jaxprs.bind(step, inputs)
 
 
 def _parameter(value: Any) -> Any:

@@ -64,32 +64,37 @@ def _classic(random: Generator, small: bool) -> Case:
 
     method = classic(nu=nu, sigma=sigma)
     return partial(
-        minimize_many, rosenbrock, starts, method=method, max_evals=steps
+        minimize_many, rosenbrock, starts.astype("f"), method=method, max_evals=steps
     ), judge
 
 
-def _adaptive(random: Generator, small: bool) -> Case:
-    starts = random.uniform(-2, 2, (2**8 if small else 2**14, 5))
+def _adaptive(dtype: type, target: float, random: Generator, small: bool) -> Case:
+    starts = random.uniform(-2, 2, (2**8 if small else 2**14, 5)).astype(dtype)
 
     def judge(found: Any) -> tuple[Any, str]:
-        solved = _valley(found.x) < 2e-4
+        solved = _valley(found.x) < 2 * target
         is_right = solved.mean() >= _NEARLY_ALL and solved[found.converged].all()
         return is_right, f"{len(starts):,} searches; {solved.mean():.1%} solved"
 
-    options: dict[str, Any] = {"target": 1e-4, "max_evals": 10_000, "jit": True}
+    options: dict[str, Any] = {"target": target, "max_evals": 10_000, "jit": True}
     return partial(minimize_many, rosenbrock, starts, **options), judge
 
 
-def _fits(jit: bool, random: Generator, small: bool) -> Case:
+def _fits(dtype: type, jit: bool, random: Generator, small: bool) -> Case:
+    """In float32 they are from residuals, and in float64 from the sum of squares."""
     count, observations, d = 2**14 if jit and not small else 2**8, 60, 5
     design = random.uniform(size=(observations, d)).astype("f")
     truths = random.uniform(0.2, 0.6, (count, d))
     signals = random.normal(np.exp(-truths @ design.T), 0.002).astype("f")
 
+    def misses(p: jax.Array, signal: jax.Array) -> jax.Array:
+        return jnp.exp(-design @ p) - signal
+
     def call() -> Any:
         return minimize_many(
-            lambda p, signal: jnp.sum((jnp.exp(-design @ p) - signal) ** 2),
-            np.full((count, d), 0.3),
+            misses if dtype == np.float32 else lambda *a: jnp.sum(misses(*a) ** 2),
+            np.full((count, d), 0.3, dtype),
+            residuals=dtype == np.float32,
             args=(signals,),
             in_axes=0,
             method=adaptive(restarts=0),
@@ -116,7 +121,7 @@ def _fits(jit: bool, random: Generator, small: bool) -> Case:
 
 
 def _noisy(random: Generator, small: bool) -> Case:
-    starts = random.uniform(-2, -1, (2**8 if small else 2**12, 3))
+    starts = random.uniform(-2, -1, (2**8 if small else 2**12, 3)).astype("f")
 
     def fun(x: jax.Array, key: jax.Array) -> jax.Array:
         return jnp.sum((x - 1) ** 2) + 0.3 * jax.random.normal(key)
@@ -215,9 +220,12 @@ def _theorem(
 CASES: dict[str, Callable[[Generator, bool], Case]] = {
     "the formula": _formula,
     "classic": _classic,
-    "adaptive": _adaptive,
-    "fits, compiled": partial(_fits, True),
-    "fits, on NumPy": partial(_fits, False),
+    "adaptive, float32": partial(_adaptive, np.float32, 1e-4),
+    "adaptive, float64": partial(_adaptive, np.float64, 1e-18),
+    "fits, float32, compiled": partial(_fits, np.float32, True),
+    "fits, float64, compiled": partial(_fits, np.float64, True),
+    "fits, float32, on NumPy": partial(_fits, np.float32, False),
+    "fits, float64, on NumPy": partial(_fits, np.float64, False),
     "noisy searches": _noisy,
     "pseudo_gradient": partial(_training, partial(_with_adam, None)),
     "pseudo_gradient, rank 1": partial(_training, partial(_with_adam, 1)),

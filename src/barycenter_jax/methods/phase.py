@@ -110,13 +110,13 @@ class Handover:
     @property
     def useful_precision(self) -> Scalar:
         """The share of f to resolve. A constant in f, which does not fall, hides nothing."""
-        if self.first is None:
+        if self.first is None or self.is_rough is None:
             return self.precision
         fall = xp.finite_or_zero(xp.abs((self.first - self.value) / self.value))
         return xp.maximum(self.precision, self.is_rough * _USEFUL * xp.minimum(fall, 1))
 
     @property
-    def is_confirming(self) -> Flag:
+    def is_confirming(self) -> Flag | np.bool_:
         """Whether a population from here is to come back to the best point."""
         return np.False_ if self.vicinity is None else self.vicinity.any(axis=0)
 

@@ -148,10 +148,6 @@ class Space:
         ]
         return pieces.concatenate(flat or [np.zeros((*lead, 0), dtype)])
 
-    def ravel_each(self, free: list[Any]) -> Any:
-        """`ravel`, keeping whatever leading axes the leaves have."""
-        return self.ravel(free, free[0].shape[: free[0].ndim - len(self.free[0].shape)])
-
     def split(self, vector: Any) -> list[Any]:
         """The searched leaves of a NumPy or JAX vector, keeping its leading axes."""
         parts = pieces.split(vector, [math.prod(slot.shape) for slot in self.free])

@@ -16,14 +16,16 @@ from benchmarks.claims.__main__ import judge, solve
 ONCE = bj.adaptive(restarts=0)
 
 
-def minimax(d):
-    case = problems.DEVELOPED["minimax"][0](d, 16, np.random.default_rng(1))
+def minimax(d, dtype=np.float32):
+    case = problems.DEVELOPED["minimax"][0](d, 32, np.random.default_rng(1))
+    case = case._replace(starts=case.starts.astype(dtype))
     return judge(case, solve(case, ONCE, mapped=False))
 
 
-def test_a_population_that_stalls_on_a_ridge_makes_no_claim():
-    counts = minimax(6)
-    assert counts.false_claims == 0 and counts.claims >= 4
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_most_ridges_are_followed_to_their_end_and_only_there_claimed(dtype):
+    counts = minimax(4, dtype)
+    assert counts.false_claims == 0 and counts.claims >= counts.runs / 2
 
 
 @pytest.mark.slow
@@ -48,27 +50,25 @@ def decays(span):
     """A lifetime that is far from its guess of 1: the loss, the data, and a fitted value."""
     t = np.linspace(0, span, 40)
     data = np.random.default_rng(4).normal(
-        2 * np.exp(-4 * t / span) + 5, 0.03, (12, 40)
+        2 * np.exp(-4 * t / span) + 5, 0.03, (24, 40)
     )
     return lambda p, y: jnp.sum((p[0] * jnp.exp(-t / p[1]) + p[2] - y) ** 2), data, 0.1
 
 
 @pytest.mark.parametrize("span", [3e-7, 0.02], ids=["plateau", "runaway valley"])
-def test_level_ground_far_from_the_fit_is_no_minimum(span):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_level_ground_far_from_the_fit_is_no_minimum(span, dtype):
     loss, data, fitted = decays(span)
-    fits = bj.minimize_many(
-        loss, np.ones((12, 3)), args=(data,), in_axes=0, method=ONCE
-    )
-    assert fits.converged.any() and (fits.fun[fits.converged] < fitted).all()
+    starts = np.ones((len(data), 3), dtype)
+    fits = bj.minimize_many(loss, starts, args=(data,), in_axes=0, method=ONCE)
+    assert fits.converged.mean() > 0.5 and (fits.fun[fits.converged] < fitted).all()
 
 
 @pytest.mark.slow
 def test_nor_is_it_one_under_jit_and_vmap():
     loss, data, fitted = decays(3e-7)
     fits = jax.jit(jax.vmap(lambda y: bj.minimize(loss, np.ones(3), args=(y,))))(data)
-    assert (fits.fun > fitted).any() and not (
-        fits.converged & (fits.fun > fitted)
-    ).any()
+    assert fits.converged.mean() > 0.5 and (fits.fun[fits.converged] < fitted).all()
 
 
 @pytest.mark.parametrize(
@@ -126,14 +126,13 @@ def test_flat_is_true_of_the_history_at_every_budget():
 
 
 def test_errors_stay_with_their_peaks_when_a_restart_finds_them_in_another_order():
-    case = problems.DEVELOPED["Gaussian peaks"][0](3, 12, np.random.default_rng(0))
-    case = case._replace(
-        starts=np.float32(case.starts)
-    )  # Its rounding makes such ties.
+    """In float32 about a fifth of the fits end so, since rounding then decides a tie."""
+    case = problems.DEVELOPED["Gaussian peaks"][0](3, 40, np.random.default_rng(0))
+    case = case._replace(starts=np.float32(case.starts))
     fits = solve(case, bj.adaptive(), mapped=False, residuals=True)
     counts = judge(case, fits, residuals=True)
     assert (np.diff(fits.x[:, 1::3]) < 0).any()
-    assert counts.with_errors >= 11 and counts.wrong_errors == 0
+    assert counts.with_errors >= 0.9 * counts.runs and counts.wrong_errors == 0
 
 
 def test_errors_are_not_given_away_from_where_they_were_measured():

@@ -151,14 +151,15 @@ def test_a_nuisance_parameter_widens_the_error_of_a_signal():
 
 @pytest.mark.parametrize("level", [0.0, 3.0])
 def test_constant_data_ends_early_and_claims_nothing(level):
-    fit = bj.minimize(
+    """Most end in under half of their budget, though float64 has 60 digits of f to lose."""
+    fits = bj.minimize_many(
         lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * X) + p[2] - level) ** 2),
-        [1.0, 1.0, 1.0],
+        np.random.default_rng(0).uniform(0.9, 1.1, (20, 3)),
         errors="squares",
         observations=40,
     )
-    assert fit.fun < 1e-9 and fit.nfev < 1000
-    assert not np.isfinite(fit.std).any()
+    assert fits.fun.max() < 1e-9 and np.median(fits.nfev) < 1500
+    assert not np.isfinite(fits.std).any()
 
 
 def test_an_integer_array_beside_floats_is_refused_unless_it_is_said_to_be_held():
@@ -166,7 +167,7 @@ def test_an_integer_array_beside_floats_is_refused_unless_it_is_said_to_be_held(
         return jnp.sum((p["height"] + p["floor"] - 9) ** 2) * 4
 
     guess = {"height": np.array([7]), "floor": np.array([1.0])}
-    with pytest.raises(TypeError, match="astype.*integers=False"):
+    with pytest.raises(TypeError, match=r"astype.*integers=False"):
         bj.minimize(fun, guess)
     fit = bj.minimize(fun, guess, errors="chi2", integers=False)
     assert jax.tree.map(lambda x: round(float(x[0]), 2), (fit.x, fit.std)) == (

@@ -65,7 +65,9 @@ def minimize(
 
     Args:
       fun: Called as `fun(x, *args)`, with `x` like `x0`; returns one number.
-      x0: The start: a number, a list of numbers, an array, a pytree or a model.
+      x0: The start: a number, a list of numbers, an array, a pytree or a model. Python
+        numbers and NumPy float64 are searched in float64, and give NumPy results. 32-bit
+        arrays are searched in float32, unless that would blur the data or the errors.
       method: `adaptive()` by default, or `classic(...)`.
       key: An int or a JAX key.
       args: Further arguments of `fun`. Arrays and numbers among them are traced.
@@ -85,6 +87,7 @@ def minimize(
         `(value, h)` or, with `constraints=True`, `(value, g, h)`.
       equality_tol: How far from 0 an equality may be.
       integers: Which coordinates are whole numbers: one bool, or a pytree like `x0`.
+        False also holds fixed any integer array that `x0` has beside floats.
       categories: For each coordinate 0, or its number n of unordered values 0 to n - 1.
       errors: Measure error bars at the answer, for this kind of loss. One standard error
         raises `"chi2"` (or a deviance) by 1, `"nll"` by 1/2, and unweighted `"squares"` by

@@ -38,12 +38,11 @@ def choose(
     data = arguments.shared.numbers + arguments.own.numbers
     in_float64 = functools.partial(widening.trace, data=data, is_noisy=given.stochastic)
 
-    @jax.enable_x64()
     def widened(options: Options | None = None) -> tuple[Options, TracedObjective]:
-        options = options or Options.of(given, functions, np.float64)
-        return _traced(
-            functions, *jax.tree.map(_view, (options, arguments)), in_float64
-        )
+        with jax.enable_x64():
+            options = options or Options.of(given, functions, np.float64)
+            options, views = jax.tree.map(_view, (options, arguments))
+            return _traced(functions, options, views, in_float64)
 
     platform = sizes.platform(meshes.check_mesh(given.mesh))
     may_widen = platform in _HAVE_FLOAT64 and cores.is_direct((given, data))

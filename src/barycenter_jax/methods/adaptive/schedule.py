@@ -312,11 +312,12 @@ class Schedule:
             return found
         fails = (end == End.ROUGH.value) | (end == End.SLOW.value)
         settles = state.is_at(Stage.LOCAL) & (is_settled(end) | (end == End.DONE.value))
-        found = replace(found, is_rough=(found.is_rough | fails) & ~settles)
-        least = xp.finite_or_zero(found.is_rough * found.useful_precision * found.value)
-        return replace(
-            found, rounding_error=xp.maximum(found.rounding_error, xp.abs(least))
+        is_rough = (found.is_rough | fails) & ~settles
+        found = replace(found, is_rough=is_rough)
+        least = xp.finite_or_zero(
+            is_rough * found.useful_precision * xp.abs(found.value)
         )
+        return replace(found, rounding_error=xp.maximum(found.rounding_error, least))
 
     def _for_stage(self, handover: Handover, stage: Integer) -> Handover:
         """The handover for that stage. A population takes f for rough, and has no vicinity."""

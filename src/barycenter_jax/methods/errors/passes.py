@@ -27,8 +27,7 @@ _CENTRED = 0.02  # The centre need not move if it would gain this share of a row
 # At a kink the excess is minus a sixth of the second difference. Half of that counts as one.
 _KINKED = 0.08
 _FEWEST_GRID_STEPS = 2  # A row is at least so many steps of the grid long.
-# The most by which a pass shortens a row, and by which a wide and a narrow one lengthen it. A
-# row that shows no curvature may lie between two kinks, and must not leap over many.
+# The most by which a pass shortens a row, and by which a wide and a narrow one lengthen it.
 _SHORTER, _LONGER, _LONGEST = 0.1, 10, 30
 _ABOUT = 2.0  # the factor within which a wide row has its bend
 _MIXED = 3  # (a + b)^4 has 6 a^2 b^2, and a mixed difference takes half of that.
@@ -131,7 +130,9 @@ def narrow(found: Pass, is_last: Flag) -> Conclusion:
         xp.sqrt(aim / xp.maximum(xp.abs(curvatures), AMPLIFIED * noise)),
         (aim / excess) ** 0.25,
     )
-    factors = xp.where(measured.failed, _SHORTER, xp.clip(factors, _SHORTER, _LONGEST))
+    # Where no row shows a curvature, x may lie between kinks, and no row must leap over many.
+    factors = xp.where(is_known.any(axis=0), factors, xp.minimum(factors, _LONGEST))
+    factors = xp.where(measured.failed, _SHORTER, xp.maximum(factors, _SHORTER))
     # A shorter row would lose its own coordinate on the grid.
     factors = xp.maximum(factors, xp.fmin(_FEWEST_GRID_STEPS / grid_steps, 1))
     # The points of a longer row would be rounded by as much as the others bend f.

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from barycenter_jax.base import jaxprs
 from barycenter_jax.base.pytrees import replace
@@ -17,18 +17,11 @@ from barycenter_jax.base.pytrees import replace
 from . import moves, products
 from .factored import Factored, base_of
 
-# These only wrap a program. Nothing is differentiated, so custom rules have no part.
-_WRAPPERS = "jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"
 _RULES = moves.RULES | products.RULES
 
 
 def _is_factored(x: Any) -> bool:
     return isinstance(x, Factored)
-
-
-def _bind(equation: JaxprEqn, inputs: Sequence[Any]) -> Any:
-    parameters = equation.primitive.get_bind_params(equation.params)
-    return equation.primitive.bind(*inputs, **parameters)
 
 
 @dataclasses.dataclass
@@ -43,21 +36,7 @@ class Interpreter:
 
     def run(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         """The program's results. `inputs` begin with the captured arrays that it lacks."""
-        jaxpr = getattr(program, "jaxpr", program)
-        consts = getattr(program, "consts", ())
-        known = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True)
-        )
-
-        def read(variable: Any) -> Any:
-            return variable.val if isinstance(variable, Literal) else known[variable]
-
-        for equation in jaxpr.eqns:
-            with equation.ctx.manager:
-                results = self._apply(equation, list(map(read, equation.invars)))
-            results = results if equation.primitive.multiple_results else [results]
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return jaxprs.evaluate(program, self._apply, inputs)
 
     def form(self, x: Any, cause: str) -> Any:
         """The plain array of x, which the operation `cause` needs."""
@@ -72,9 +51,9 @@ class Interpreter:
         """The result of one operation: by its rule, or else on formed arrays."""
         name, parameters = equation.primitive.name, equation.params
         if not any(map(_is_factored, inputs)):
-            return _bind(equation, inputs)
-        if name in _WRAPPERS:
-            return self.run(self._inner(equation), inputs)
+            return jaxprs.bind(equation, inputs)
+        if body := jaxprs.wrapped(equation):
+            return self.run(body, inputs)
         if name in ("scan", "while", "cond"):
             return getattr(self, f"_{name}")(equation, inputs)
         if name in products.RULES:
@@ -85,14 +64,10 @@ class Interpreter:
                     inputs[smaller], f"{name} with another parameter"
                 )
         if name in _RULES:
-            plain = _bind(equation, list(map(base_of, inputs)))
+            plain = jaxprs.bind(equation, list(map(base_of, inputs)))
             if (result := _RULES[name](plain, *inputs, **parameters)) is not None:
                 return result
-        return _bind(equation, [self.form(x, name) for x in inputs])
-
-    @staticmethod
-    def _inner(equation: JaxprEqn) -> Any:
-        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+        return jaxprs.bind(equation, [self.form(x, name) for x in inputs])
 
     def _whole(self, program: Any, inputs: Sequence[Any], cause: str) -> list[Any]:
         return [self.form(x, cause) for x in self.run(program, inputs)]

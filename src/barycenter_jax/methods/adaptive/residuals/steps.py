@@ -28,8 +28,8 @@ _LINEAR = 0.03
 # The rounding is at least these shares of what that of x does, in all terms and in the least.
 _OF_ALL, _OF_LEAST = 1 / 60, 1 / 3
 _FADING = 0.5  # A sample of the rounding may be small by chance, so old ones fade.
-# A coordinate is faint if its longest step changes the residuals by under this share of their
-# length. It may be tiny by accident, which only a step that changes them by this share can show.
+# A coordinate is faint if its longest step changes the residuals by under the first share of
+# their length. It may be tiny by accident, which a step that makes the second can show.
 _FAINT, _PLAIN = 3e-7, 1e-5
 _RETRY = -1 / 3  # the factor on a step whose evaluation has failed
 

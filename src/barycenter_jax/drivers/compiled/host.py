@@ -36,7 +36,7 @@ _TILE_NUMBERS = 2**18  # The test points of a larger tile would leave the cache.
 # The most random numbers that are drawn at once, and the most rounds that they are for.
 _AHEAD_NUMBERS, _MOST_AHEAD = 2**14, 32
 _CALL_NUMBERS = 2**15  # the most numbers in the points of one call of the objective
-_CALL_RESIDUALS = 2**18  # and in their residuals, unless one point has more
+_CALL_BYTES = 2**20  # and the most bytes in their residuals, unless one point has more
 _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
 # The compiled objective maps over so many points at once, if that is no more work than this.
 _WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
@@ -74,7 +74,9 @@ class _CompiledObjective:
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
         phases = getattr(problem.rule, "phases", ())
         self.residuals = objective.residuals * any(p.reads_residuals for p in phases)
-        most = min(most, _CALL_RESIDUALS // self.residuals) if self.residuals else most
+        most = min(
+            most, _CALL_BYTES // max(self.residuals * objective.dtype.itemsize, 1)
+        )
         widest: float = min(
             _CHUNK_WORK / max(objective.cost.work, 1), _WIDEST_CHUNK, most / 4
         )
@@ -112,7 +114,8 @@ class _CompiledObjective:
             )
             tables, misses = zip(*calls, strict=True)
             values = np.concatenate(tables, axis=1).reshape(-1, rows)
-            residuals = np.concatenate(misses).reshape(*values.shape, -1)
+            residuals = np.concatenate(misses) if misses[1:] else misses[0]
+            residuals = residuals.reshape(*values.shape, -1)
             parts.append(to_lanes(Outcome(values, residuals=residuals)).reduced())
         return jax.tree.map(lambda *part: np.concatenate(part, axis=-1), *parts)
 
@@ -325,7 +328,10 @@ class HostRunner:
     def _tiles(self, places: np.ndarray, queries: Sequence[Query]) -> list[np.ndarray]:
         """Those places, cut into tiles whose test points fit the cache."""
         rows = max((query.size for query in queries), default=1)
-        width = max(_TILE_NUMBERS // (rows * self.problem.x0.shape[-1]), 1)
+        # A round of residuals makes many frames, so its limit counts bytes.
+        x0 = self.problem.x0
+        weight = x0.itemsize if any(query.reads_residuals for query in queries) else 1
+        width = max(_TILE_NUMBERS // (rows * x0.shape[-1] * weight), 1)
         count = -(-len(places) // width)
         return np.array_split(places, count) if count > 1 else [places] * count
 

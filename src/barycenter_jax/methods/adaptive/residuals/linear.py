@@ -18,6 +18,8 @@ _ROUNDINGS = 30  # Elimination leaves so many roundings of a row's square.
 
 
 def diagonal_of(frame: Annotated[Array, "n n lanes"]) -> Annotated[Array, "n lanes"]:
+    if not xp.is_jax(frame):
+        return frame.diagonal().T
     return xp.sum(xp.where(np.eye(len(frame), dtype=bool)[..., None], frame, 0), axis=1)
 
 

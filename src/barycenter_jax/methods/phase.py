@@ -109,11 +109,17 @@ class Handover:
 
     @property
     def useful_precision(self) -> Scalar:
-        """The share of f to resolve. A constant in f, which does not fall, hides nothing."""
-        if self.first is None or self.is_rough is None:
+        """The share of f to resolve: all of its digits, unless it is rough."""
+        if self.is_rough is None:
             return self.precision
-        fall = xp.finite_or_zero(xp.abs((self.first - self.value) / self.value))
-        return xp.maximum(self.precision, self.is_rough * _USEFUL * xp.minimum(fall, 1))
+        return xp.maximum(self.precision, self.is_rough * self.negligible(self.value))
+
+    def negligible(self, value: Scalar) -> Scalar | int:
+        """The share of that value of no use at a kink. A constant in f hides nothing."""
+        if self.first is None:
+            return 0
+        fall = xp.finite_or_zero(xp.abs((self.first - value) / value))
+        return _USEFUL * xp.minimum(fall, 1)
 
     @property
     def is_confirming(self) -> Flag | np.bool_:

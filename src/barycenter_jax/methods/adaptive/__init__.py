@@ -92,7 +92,7 @@ class Adaptive(Method):
             Stage.SCALE: has_reals
             and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),
-            Stage.LOCAL: has_reals and Local(domain, d),
+            Stage.LOCAL: has_reals and Local(domain, d, context.is_open_ended),
             Stage.POLL: has_polls and Poll(domain, 2 * d if is_small else size),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),

@@ -153,6 +153,7 @@ class Local(Phase[LocalState]):
 
     domain: Domain
     dimension: int = static()
+    spares_digits: bool = static(default=False)  # that no target or budget asks for
 
     @property
     def size(self) -> int:
@@ -160,7 +161,7 @@ class Local(Phase[LocalState]):
 
     @property
     def queries(self) -> Sequence[Query]:
-        return self, _LineSearch(self.domain)
+        return self, _LineSearch(self.domain, self.spares_digits)
 
     def start(self, handover: Handover, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
@@ -343,6 +344,7 @@ class _LineSearch(Query[LocalState]):
     """The second query: a line search, which tries the planned move at a few lengths."""
 
     domain: Domain
+    spares_digits: bool = static()
 
     @property
     def size(self) -> int:
@@ -432,6 +434,12 @@ class _LineSearch(Query[LocalState]):
         is_slow = convergence.falls_short(plan.gain, behind, start)
         has_vanished = feasible & convergence.has_vanished(value, start)
         is_rough = convergence.is_rough(len(x))
+        if self.spares_digits and start.first is not None:
+            # Along a kink, float64's short steps go on finding falls that are of no use.
+            is_idle = convergence.pace < start.negligible(value) * xp.abs(value)
+            is_rough = is_rough | is_idle & ~plan.has_unit_curvature & (
+                convergence.misses > 0
+            )
         # What is left of an exact fit is the rounding of x, which no population can resolve.
         assert start.terms is not None
         is_exact = (

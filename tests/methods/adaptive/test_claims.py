@@ -151,3 +151,19 @@ def test_residuals_with_a_kink_are_claimed():
     found = bj.minimize(kinked, [1.0, 1.0], residuals=True)
     assert found.converged
     assert_allclose(found.x, [0.3, -2], atol=1e-4)
+
+
+def test_a_fall_that_the_test_of_a_claim_meets_refutes_it_though_rounding_is_coarse():
+    """Far out, a charging curve is a line in float32. One test shrinks its life 100 times."""
+    times = np.linspace(0, 2e-3, 80)
+    volts = 4.7 * (1 - np.exp(-times / 3e-4)) + 0.2
+    lives = jnp.linspace(6, 12, 200)
+    fits = bj.minimize_many(
+        lambda p: p[0] * (1 - jnp.exp(-times / p[1])) + p[2] - volts,
+        jnp.stack([1500 * lives, lives, 2.65 + 0 * lives], axis=1),
+        residuals=True,
+        method=bj.adaptive(restarts=0),
+    )
+    ends_at_the_test = (fits.fun > 1) & (abs(fits.x[:, 1]) < 0.2)
+    assert np.mean(fits.converged & ends_at_the_test) < 0.03
+    assert np.mean(fits.fun < 1) > 0.2

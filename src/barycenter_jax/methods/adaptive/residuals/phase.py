@@ -242,8 +242,11 @@ class LeastSquares(Phase[LeastSquaresState]):
         varied = start.varied | (cloud.outcome.values > best.value).any(axis=0)
         start = replace(start, varied=varied)
         afresh = self.start(replace(start, x=state.lowest.points[0]), clock)
+        # Where rounding is coarse, a fall that a claim may not hide can be less than clear.
+        most = xp.where(best.is_exact, np.inf, COARSEST * best.value)
+        fall = xp.minimum(_CLEARLY * best.tolerance, most)
         return select(
-            state.lowest.values[0] < best.value - _CLEARLY * best.tolerance,
+            state.lowest.values[0] < best.value - fall,
             replace(afresh, handover=start),
             replace(state, handover=start, tests=tests, end=first_end(ends)),
         )

@@ -1,4 +1,4 @@
-"""Error bars on awkward fits, each over 200 data sets in float32.
+"""Error bars on awkward fits, each over 200 data sets. Such errors get float64.
 
 They are judged by the exact Hessian in float64, or by the scatter of the answers where there
 is none.
@@ -7,7 +7,6 @@ python -m benchmarks.awkward_fits [--seed N] [--restarts N]
 """
 
 import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -169,19 +168,17 @@ def fits(random: Any) -> Iterator[Fit]:
 
 def row(fit: Fit, method: bj.Method) -> list[Any]:
     options = {"observations": fit.data.shape[1]} if fit.errors == "squares" else {}
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        found = bj.minimize_many(
-            fit.loss,
-            np.float32(fit.guess),
-            x0_axes=None,
-            args=(fit.data,),
-            in_axes=0,
-            method=method,
-            bounds=fit.bounds,
-            errors=fit.errors,
-            **options,
-        )
+    found = bj.minimize_many(
+        fit.loss,
+        np.float32(fit.guess),
+        x0_axes=None,
+        args=(fit.data,),
+        in_axes=0,
+        method=method,
+        bounds=fit.bounds,
+        errors=fit.errors,
+        **options,
+    )
     x, std = np.asarray(found.x, float), np.asarray(found.std)
     right, minima = exact(fit, x) if fit.has_hessian else (x.std(axis=0), x)
     finite, ratios = np.isfinite(std), std / right
@@ -193,8 +190,7 @@ def row(fit: Fit, method: bj.Method) -> list[Any]:
         np.mean(abs(x - minima) > right, where=finite) if finite.any() else 0,
         np.mean(np.isinf(std)),
     )
-    names_float64 = any("float64" in str(warning.message) for warning in said)
-    return [fit.name, *(f"{share:.1%}" for share in shares), "yes" * names_float64]
+    return [fit.name, *(f"{share:.1%}" for share in shares)]
 
 
 if __name__ == "__main__":
@@ -209,7 +205,6 @@ if __name__ == "__main__":
         "of those, off by 1.5",
         "or x by an error",
         "inf",
-        "warned",
     )
     common.table(
         header, (row(fit, method) for fit in fits(np.random.default_rng(options.seed)))

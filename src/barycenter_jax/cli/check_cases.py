@@ -69,7 +69,8 @@ def _classic(random: Generator, small: bool) -> Case:
 
 
 def _adaptive(dtype: type, target: float, random: Generator, small: bool) -> Case:
-    starts = random.uniform(-2, 2, (2**8 if small else 2**14, 5)).astype(dtype)
+    count = 2**8 if small else 2**14
+    starts: np.ndarray = random.uniform(-2, 2, (count, 5)).astype(dtype)
 
     def judge(found: Any) -> tuple[Any, str]:
         solved = _valley(found.x) < 2 * target

@@ -282,3 +282,31 @@ def test_with_x64_on_the_start_keeps_its_own_precision():
         ]
         assert all(isinstance(x, jax.Array) for x in found)
     assert_array_equal([x.dtype for x in found], [np.float32, np.float64])
+
+
+def test_more_digits_cost_a_constrained_design_none_of_its_claims():
+    """The weight of a tension spring, whose curved constraints call for populations."""
+
+    def limits(x):
+        wire, coil, turns = x
+        shear = (4 * coil - wire) * coil / (12566 * wire**3 * (coil - wire))
+        return [
+            1 - coil**3 * turns / (71785 * wire**4),
+            shear + 1 / (5108 * wire**2) - 1,
+            1 - 140.45 * wire / (coil**2 * turns),
+            (coil + wire) / 1.5 - 1,
+        ]
+
+    bounds, count = (np.array([0.05, 0.25, 2]), np.array([2, 1.3, 15])), 400
+    starts = np.random.default_rng(0).uniform(*bounds, (count, 3))
+    narrow, wide = (
+        bj.minimize_many(
+            lambda x: (x[2] + 2) * x[1] * x[0] ** 2,
+            starts.astype(dtype),
+            bounds=bounds,
+            constraints=limits,
+            jit=False,
+        ).converged.mean()
+        for dtype in (np.float32, np.float64)
+    )
+    assert wide > narrow - 3 * np.sqrt(0.5 / count)  # errors of a difference of shares

@@ -323,7 +323,11 @@ class Schedule:
         """The handover for that stage. A population takes f for rough, and has no vicinity."""
         is_population = stage == Stage.POPULATION.value
         if handover.is_rough is not None and self.spares_digits:
-            handover = replace(handover, is_rough=handover.is_rough | is_population)
+            is_rough = handover.is_rough | is_population
+            if self.domain.kinds is not None or self.domain.counts.rows:
+                # These call for populations though f is smooth, so a descent finds out anew.
+                is_rough = is_rough & (stage != Stage.SCALE.value)
+            handover = replace(handover, is_rough=is_rough)
         if handover.vicinity is None:
             return handover
         return replace(handover, vicinity=handover.vicinity * ~is_population)

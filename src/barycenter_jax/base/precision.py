@@ -21,15 +21,11 @@ NARROWER = {np.dtype(a): np.dtype(b) for a, b in ("df", "DF", ("int64", "int32")
 # Few measurements are so precise that it would show beside their noise.
 _BLUR = 1e-4
 _SERIES = 8  # Along a shorter axis, numbers may be close by chance.
-_EQUAL = (
-    1e-13  # Numbers within this share of each other differ by float64's own rounding.
-)
-_CLOCK_TICK = (
-    0.02  # Equal numbers that are coarser than this may have been clock times.
-)
-_EXTREME = (
-    1e16  # Squares of differences of such numbers are at the end of float32's range.
-)
+# Numbers within this share of each other differ by float64's own rounding.
+_EQUAL = 1e-13
+_CLOCK_TICK = 0.02  # Equal numbers that are coarser than this may be clock times.
+# Squares of differences of such numbers are at the end of float32's range.
+_EXTREME = 1e16
 
 
 @contextlib.contextmanager

@@ -83,9 +83,10 @@ def _in_32_bits(function: Callable, examples: Any) -> tuple[Closure | None, list
 
 def _is_spoilt(narrow: Closure, data: Any) -> bool:
     """Whether rounding may have spoilt a captured array, or an offset for blurred data."""
+    ranges = ((x.min(), x.max()) for x in data if precision.is_blurred(x))
     return any(map(precision.may_be_blurred, narrow.captured)) or any(
-        precision.is_blurred(np.array([x.min(), x.max(), literal.val]))
-        for x in filter(precision.is_blurred, data)
+        precision.is_blurred(np.array([low, high, literal.val]))
+        for low, high in ranges
         for literal in jaxprs.literals(narrow.jaxpr)
     )
 

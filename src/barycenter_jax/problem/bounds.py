@@ -78,10 +78,8 @@ def _as_pair(space: Space, bounds: Any) -> Any:
         )
     if isinstance(bounds, list) and space.dimension == 2 and all(map(_is_pair, bounds)):
         (a, b), (c, d) = bounds
-        is_ours, is_scipys = (
-            _may_rise(a, c) & _may_rise(b, d),
-            _may_rise(a, b) & _may_rise(c, d),
-        )
+        is_ours = _may_rise(a, c) & _may_rise(b, d)
+        is_scipys = _may_rise(a, b) & _may_rise(c, d)
         if is_ours and is_scipys and (checks.is_traced(bounds) or b is None or b != c):
             raise ValueError(
                 f"bounds={bounds} can be read in two ways. For (lower, upper), pass "

@@ -34,9 +34,8 @@ _SCHEDULE = "method's schedule"
 # A schedule is known by its values at these steps: its program depends on JAX's version.
 _STEPS = np.append(np.arange(256), np.geomspace(256, 2**30, 256)).astype(np.int32)
 _ROW_TYPE = np.dtype("<f8")
-_SAME_VALUE = (
-    1e-6  # Another machine may round a simulator otherwise, by about this share.
-)
+# Another machine may round a simulator otherwise, by about this share.
+_SAME_VALUE = 1e-6
 
 
 def _state_of(ledger: Ledger) -> Arrays:

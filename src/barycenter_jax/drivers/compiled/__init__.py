@@ -218,7 +218,12 @@ def minimize_many(
 
 
 def _run(
-    functions: Functions, given: Given, args: Any, in_axes: Any, jit: Any, x0: PyTree
+    functions: Functions,
+    given: Given,
+    args: Any,
+    in_axes: Any,
+    jit: bool | None,
+    x0: PyTree,
 ) -> Result:
     """Runs `_search`, once any inputs with a sharding in their types are replicated."""
     arrays = [x for x in jax.tree.leaves((given.x0, args)) if isinstance(x, jax.Array)]
@@ -235,7 +240,12 @@ def _run(
 
 
 def _search(
-    functions: Functions, given: Given, args: Any, in_axes: Any, jit: Any, x0: PyTree
+    functions: Functions,
+    given: Given,
+    args: Any,
+    in_axes: Any,
+    jit: bool | None,
+    x0: PyTree,
 ) -> Result:
     """Checks the options, traces `fun`, runs the searches, and shapes the result like x0."""
     arguments = Arguments.of(args, in_axes, given.batch, given.rows)

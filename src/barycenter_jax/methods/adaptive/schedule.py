@@ -389,10 +389,8 @@ class Schedule:
         the next `stage` could not see f fall along the kink, and would take it for a minimum.
         """
         wide = state.origin.ranges(found.value, self.domain).wide
-        least, is_population = (
-            xp.sqrt(found.useful_precision) * wide,
-            stage == Stage.POPULATION.value,
-        )
+        least = xp.sqrt(found.useful_precision) * wide
+        is_population = stage == Stage.POPULATION.value
         has_shrunk = (found.widths < least).all(axis=0)
         has_shrunk = has_shrunk & (is_population | (stage == Stage.LOCAL.value))
         widths = xp.minimum(found.widths, xp.maximum(wide, xp.abs(found.x)))

@@ -145,10 +145,8 @@ class Stagnation:
         self, flat: Flag, stalled: Flag, sigma: Scalar, finest: Scalar, pace: Pace
     ) -> Flag:
         """Whether rounding, of f or of x, leaves nothing more to resolve."""
-        error, is_point = (
-            resolution(self.least, pace.precision),
-            sigma < _ON_A_POINT * self.widest,
-        )
+        error = resolution(self.least, pace.precision)
+        is_point = sigma < _ON_A_POINT * self.widest
         # Equal values mean a plateau to cross, unless the run has closed in on them.
         is_on_plateau = flat & (sigma < _ON_A_PLATEAU * self.widest)
         is_unresolved = (self.spread <= error) & is_point | is_on_plateau

@@ -123,10 +123,8 @@ class Centre:
         error = rounding * (norm * found.residuals**-0.5 + rounding)
         tolerance = (norm / seen.clearance) ** 2 + _ROUNDINGS * error
         small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
-        is_lost, is_small = (
-            gain <= xp.maximum(tolerance, useful / unit**2),
-            gain <= small,
-        )
+        is_lost = gain <= xp.maximum(tolerance, useful / unit**2)
+        is_small = gain <= small
         is_down = xp.where(is_stalled, is_lost | is_small, is_lost & is_small)
         is_exact = norm <= 2 * (
             xp.minimum(rounding, _MOST_GRAINS * seen.grain) + seen.grain

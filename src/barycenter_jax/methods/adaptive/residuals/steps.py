@@ -101,10 +101,8 @@ class Resolution(NamedTuple):
         # tiny one gets a larger size only once a step has had just the effect that was meant.
         own, aim = xp.abs(diagonal_of(found.rows)), clearance * rounding
         change, plain = found.axes * own, xp.maximum(aim, _PLAIN * norm)
-        is_seen, is_linear = (
-            change > SEEN * rounding,
-            xp.abs(change / plain - 1) < _LIKE,
-        )
+        is_seen = change > SEEN * rounding
+        is_linear = xp.abs(change / plain - 1) < _LIKE
         wanted = (
             xp.where(sizes > 0, _SLACK * plain * is_linear, norm * is_seen) / found.axes
         )

@@ -18,7 +18,8 @@ import numpy as np
 import barycenter_jax as bj
 from barycenter_jax.methods.adaptive import restarts
 from barycenter_jax.methods.adaptive.restarts import Restart
-from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
+from barycenter_jax.methods.adaptive.schedule import Schedule
+from barycenter_jax.methods.adaptive.stages import Stage
 from benchmarks import common
 from benchmarks.bbob import __main__ as bbob
 from benchmarks.bbob.trial import BOX, FUNCTIONS, Case, Trial

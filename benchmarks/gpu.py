@@ -23,7 +23,7 @@ import barycenter_jax as bj
 from barycenter_jax.base import sizes
 from barycenter_jax.drivers.compiled import phases
 from barycenter_jax.drivers.compiled.tile import Runner
-from barycenter_jax.methods.adaptive.schedule import Stage
+from barycenter_jax.methods.adaptive.stages import Stage
 from barycenter_jax.problems import rosenbrock
 from benchmarks import common, speed
 

@@ -105,7 +105,7 @@ def test_each_phase_takes_the_same_step_in_any_dimension(d):
     traced = jax.jit(learn)
     for phase in machine.phases:
         with xp.lenient():
-            state = phase.start(start, clock)
+            state = phase.start(start, schedule.goal, clock)
         first, gaps = kinds(state), []
         for step, query in zip(range(30), itertools.cycle(phase.queries)):
             with xp.lenient():

@@ -23,7 +23,7 @@ DIVERGENCE = 1e12
 COARSEST = 1e-3  # the share of f that rounding may hide in a claim
 # The share of f that is worth resolving where f is not smooth. There, each further digit costs
 # as much as the first, and steps that are sized by float64's rounding collapse onto the kinks.
-_USEFUL = float(np.finfo(np.float32).eps)
+USEFUL_PRECISION = float(np.finfo(np.float32).eps)
 _ROUNDINGS = 30  # Two tests of one point may differ by so many roundings without noise.
 
 
@@ -50,7 +50,7 @@ def first_end(ends: dict[End, Array]) -> Array:
 
 @pytree
 class Handover:
-    """What one phase passes to the next: a point, and what is known of f there."""
+    """What one phase passes to the next: a point, its value, and the geometry of f there."""
 
     x: Vector = saved("point")
     value: Scalar = saved("value", level=True)  # inf if it is not known
@@ -68,12 +68,6 @@ class Handover:
     # The curvature along each row, times the widths, if a local run has settled here; else 0.
     curvature: Scalar | None = saved("curvature")
     mass: Scalar = saved("mass")  # the mass that a population starts with
-    best_value: Scalar = saved("record", level=True)  # inf if this run leads
-    # The point that has the best value, and for each axis what counts as near to it. Only
-    # descents use them, so they are None in too many dimensions for those.
-    best_x: Vector | None = saved("incumbent")
-    vicinity: Vector | None = saved("vicinity")
-    is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
     # For a rise of 1, if a least-squares phase has settled here. None without that phase.
     bars: Bars | None = saved("bars", default=None)
     # The search's first value, and whether f has since been rough. None in float32.
@@ -84,7 +78,7 @@ class Handover:
     def at(cls, x: Vector, widths: Vector, framed: bool) -> Self:
         """A start at x, of which nothing is known. It has a frame if `framed`."""
         zero = xp.zeros_like(x[0])
-        unknown, no, may_descend = zero + np.inf, zero > 0, len(x) <= LARGEST_FRAME
+        unknown, no = zero + np.inf, zero > 0
         return cls(
             x=x,
             value=unknown,
@@ -99,10 +93,6 @@ class Handover:
             frame=diagonal(xp.ones_like(x)) if framed else None,
             curvature=zero if framed else None,
             mass=zero + 1,
-            best_value=unknown,
-            best_x=x if may_descend else None,
-            vicinity=xp.zeros_like(x) if may_descend else None,
-            is_coarse=no,
             first=unknown if x.dtype == float else None,
             is_rough=no if x.dtype == float else None,
         )
@@ -119,12 +109,12 @@ class Handover:
         if self.first is None:
             return 0
         fall = xp.finite_or_zero(xp.abs((self.first - value) / value))
-        return _USEFUL * xp.minimum(fall, 1)
+        return USEFUL_PRECISION * xp.minimum(fall, 1)
 
-    @property
-    def is_confirming(self) -> Flag | np.bool_:
-        """Whether a population from here is to come back to the best point."""
-        return np.False_ if self.vicinity is None else self.vicinity.any(axis=0)
+    def restarted(self, fresh: Self) -> Self:
+        """The `fresh` handover, with what this one knows of f's values at any point."""
+        kept = "rounding_error", "precision", "terms", "varied", "first", "is_rough"
+        return replace(fresh, **{name: getattr(self, name) for name in kept})
 
     def after_value(self, value: Scalar) -> Self:
         """The handover once f has had that value, which may be the search's first."""
@@ -171,6 +161,37 @@ class Handover:
         differs = (evaluated.values < np.inf) & (evaluated.values != there.value)
         varied = self.varied | differs.any(axis=0) | better & (self.value < np.inf)
         return replace(select(better, there, self), varied=varied), better
+
+
+@pytree
+class Goal:
+    """What the schedule asks of a run: to beat the best point, or to come back to it."""
+
+    value: Scalar = saved("record", level=True)  # inf if this run leads
+    # The point that has that value, and for each axis what counts as near to it. Only descents
+    # use them, so they are None in too many dimensions for those.
+    x: Vector | None = saved("incumbent")
+    vicinity: Vector | None = saved("vicinity")
+    is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
+
+    @classmethod
+    def leading(cls, x: Vector) -> Self:
+        """The goal of a run from x that has no rival."""
+        zero = xp.zeros_like(x[0])
+        if len(x) > LARGEST_FRAME:
+            return cls(zero + np.inf, None, None, zero > 0)
+        return cls(zero + np.inf, x, xp.zeros_like(x), zero > 0)
+
+    @property
+    def is_confirming(self) -> Flag | np.bool_:
+        """Whether a population is to come back to the best point."""
+        return np.False_ if self.vicinity is None else self.vicinity.any(axis=0)
+
+    def has_returned(self, x: Vector, value: Scalar) -> Flag:
+        """Whether a descent has come near to the best point, and is no lower."""
+        assert self.x is not None and self.vicinity is not None
+        is_near = (xp.abs(x - self.x) <= self.vicinity).all(axis=0)
+        return is_near & (value >= self.value) & (value < np.inf)
 
 
 class Ranked(Protocol):
@@ -220,7 +241,7 @@ class Phase(Query[StateT]):
         return (self,)
 
     @abc.abstractmethod
-    def start(self, handover: Handover, clock: Clock) -> StateT:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> StateT:
         """The phase's first state."""
 
     @abc.abstractmethod
@@ -238,13 +259,6 @@ class Phase(Query[StateT]):
 def is_nil(value: Scalar, precision: Scalar, first: Scalar) -> Flag:
     """Whether f has fallen from its `first` value to 0, or nearer than rounding explains."""
     return (value >= 0) & (value <= precision**4 * xp.minimum(first, 1))
-
-
-def has_returned(x: Vector, value: Scalar, start: Handover) -> Flag:
-    """Whether a descent has come near to the incumbent, and is no lower."""
-    assert start.best_x is not None and start.vicinity is not None
-    is_near = (xp.abs(x - start.best_x) <= start.vicinity).all(axis=0)
-    return is_near & (value >= start.best_value) & (value < np.inf)
 
 
 def has_diverged(x: Vector, start: Handover) -> Flag:

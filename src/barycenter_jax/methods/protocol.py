@@ -67,8 +67,8 @@ class Context(NamedTuple):
 ASK_AND_TELL = Context(asks_and_tells=True, tells_any_points=True, runs_ahead=True)
 
 
-class ConvergedRange(NamedTuple):
-    """The values between which a run came to rest. A best value among them has converged."""
+class Minimum(NamedTuple):
+    """The values between which a claim holds. `low` is inf if there is no claim."""
 
     low: Scalar
     high: Scalar
@@ -89,7 +89,7 @@ class Report(NamedTuple):
     estimate: Vector  # the barycenter
     nu: Scalar  # the nu of the last weights
     status: Any = Status.RUNNING.value
-    converged_range: ConvergedRange | None = None
+    minimum: Minimum | None = None
     status_if_spent: Any = Status.MAX_EVALS.value  # the status if the budget ends now
     noise: Noise | None = None  # None if the method takes the values as they are
     bars: Bars | None = None  # at a rise of 1, if a descent gives them

@@ -25,6 +25,7 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     diagonal,
@@ -49,6 +50,7 @@ class ScaleState:
     """A bracket around the right step of each axis."""
 
     handover: Handover = saved("run")
+    goal: Goal = saved("run")
     steps: Vector = saved("steps")
     too_short: Vector = saved("too short")
     too_long: Vector = saved("too long")
@@ -82,7 +84,7 @@ class Scale(Phase[ScaleState]):
     def size(self) -> int:
         return 2 + stencil.size(self.dimension)
 
-    def start(self, handover: Handover, clock: Clock) -> ScaleState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> ScaleState:
         x, zero = handover.x, xp.zeros_like(handover.x)
         due = self.domain.is_real(x)
         first = self._shortest(handover.precision) * xp.where(x == 0, 1, xp.abs(x))
@@ -93,6 +95,7 @@ class Scale(Phase[ScaleState]):
         centre = Archive.empty(1, x, self.domain.counts.rows)
         return ScaleState(
             handover=handover,
+            goal=goal,
             steps=steps,
             too_short=zero,
             too_long=zero + np.inf,
@@ -190,7 +193,7 @@ class Scale(Phase[ScaleState]):
         measured = (state.slopes != 0) & (widths > 0) & (widths < np.inf)
         if self.domain.counts.rows:
             # Constraints decide how far to go, so close bounds say more than f does.
-            measured = measured & ~handover.is_coarse
+            measured = measured & ~state.goal.is_coarse
         widths = xp.where(measured, widths, handover.widths)
         return Finding(state.end, replace(handover, widths=widths))
 

@@ -12,12 +12,12 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array
 from barycenter_jax.formula.sample import Sample
-from barycenter_jax.methods.protocol import ConvergedRange, Noise, Report
+from barycenter_jax.methods.adaptive.claim import is_converged
+from barycenter_jax.methods.protocol import Noise, Report
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.search.result import History, Result, Rows
 from barycenter_jax.status import Status
 
-_NEGLIGIBLE = 1e-22  # Below this share of the first value, no further fall matters.
 _ERRORS = 2  # A noisy mean must meet a target by so many standard errors.
 # The estimate gets a twentieth of the evaluations, within these limits. With fewer, the error
 # would itself be too uncertain.
@@ -209,9 +209,10 @@ class Record:
         is_reached = code == Status.TARGET_REACHED.value
         is_normal = sum(code == status.value for status in _NORMAL_ENDINGS) > 0
         converged = is_reached
-        if report.converged_range is not None:
+        if report.minimum is not None:
             is_minimum = is_normal & (code != Status.FLAT.value)
-            converged = converged | is_minimum & self._is_within(report.converged_range)
+            is_minimum &= is_converged(report.minimum, self.score(), self.first)
+            converged = converged | is_minimum
         return Result(
             x=self.x,
             fun=self.value,
@@ -241,11 +242,3 @@ class Record:
             (is_flat & self.varied, Status.CONVERGED),
         ]
         return xp.first_match(cases, status)
-
-    def _is_within(self, settled: ConvergedRange) -> Array:
-        """Whether the best value is one at which a run has converged."""
-        score = self.score()
-        # Values near 0 get finer without end, but not in any way that matters.
-        negligible = max(float(np.finfo(score.dtype).eps) ** 2, _NEGLIGIBLE)
-        slack = negligible * xp.where(self.first < np.inf, abs(self.first), 0)
-        return (settled.low - slack <= score) & (score <= settled.high)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import barycenter_jax as bj
-from barycenter_jax.methods.adaptive import witnesses
+from barycenter_jax.methods.adaptive import claim
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.errors.loss import Loss
 from benchmarks.claims import problems
@@ -30,7 +30,7 @@ def test_most_ridges_are_followed_to_their_end_and_only_there_claimed(dtype):
 
 @pytest.mark.slow
 def test_without_a_second_population_those_claims_would_be_false(monkeypatch):
-    monkeypatch.setattr(witnesses, "NEEDED", 1)
+    monkeypatch.setattr(claim, "WITNESSES", 1)
     assert minimax(6).false_claims >= 2
 
 

@@ -13,11 +13,12 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.methods import quadratic
 from barycenter_jax.methods.adaptive import frames
 from barycenter_jax.methods.adaptive.local import Local
-from barycenter_jax.methods.adaptive.schedule import Schedule, Stage
+from barycenter_jax.methods.adaptive.schedule import Schedule
+from barycenter_jax.methods.adaptive.stages import Stage
 from barycenter_jax.methods.adaptive.swaps import Swaps
 from barycenter_jax.methods.adaptive.sweep import AxisSweep
 from barycenter_jax.methods.cloud import Stored
-from barycenter_jax.methods.phase import End, Handover
+from barycenter_jax.methods.phase import End, Finding, Goal, Handover
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.methods.scale import Scale
 from barycenter_jax.methods.stencil import Stencil
@@ -50,7 +51,10 @@ def drawn(query, state, clock):
 
 def finding(phase, handover, fun):
     """What the phase reports at its end, with a function of NumPy vectors."""
-    state, clock = jax.jit(type(phase).start)(phase, handover, CLOCK), CLOCK
+    state, clock = (
+        jax.jit(type(phase).start)(phase, handover, Goal.leading(handover.x), CLOCK),
+        CLOCK,
+    )
     while True:
         for query in phase.queries:
             draws, clock = drawn(query, state, clock), clock.advance()
@@ -226,8 +230,9 @@ def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
     for end, value, violation in (End.DONE, 9, 0), (End.SLOW, 1, 1e-7):
         value, violation = column(value, violation)
         found = replace(course.handover, value=value, violation=violation)
-        report = np.int32([[end.value], [10]])
-        course = schedule.next(replace(course, handover=found), *report, CLOCK)
+        course = schedule.next(
+            course.with_finding(Finding(np.int32([end]), found), 10), CLOCK
+        )
     assert course.stage == Stage.POPULATION and course.incumbent.value == 9
 
 

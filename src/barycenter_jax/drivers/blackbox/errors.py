@@ -11,7 +11,7 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Draws, Stored
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey
-from barycenter_jax.methods.phase import Handover, Phase
+from barycenter_jax.methods.phase import Goal, Handover, Phase
 from barycenter_jax.methods.protocol import StateT
 from barycenter_jax.problem.constraints import Counts, Outcome
 from barycenter_jax.search.result import Result
@@ -67,5 +67,7 @@ def measure(
 
     survey = Survey(domain, cast(Loss, loss), len(x))
     scale = survey.scale
-    scaled = run(scale, scale.start(Handover.at(x, 0 * x, False), clock))
+    scaled = run(
+        scale, scale.start(Handover.at(x, 0 * x, False), Goal.leading(x), clock)
+    )
     return lanes.drop_lane(survey.errors(run(survey, survey.after(scaled))))

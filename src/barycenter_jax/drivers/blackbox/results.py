@@ -7,7 +7,7 @@ import numpy as np
 
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.protocol import ConvergedRange
+from barycenter_jax.methods.protocol import Minimum
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.record import Record
@@ -39,10 +39,8 @@ def verdict(session: Session, status: Status | None) -> Result:
     )
     if session.cache is not None and not session.cache.untried:
         # No point is left that could be better.
-        settled = ConvergedRange(record.value, record.value)
-        report = report._replace(
-            status=np.int32(Status.CONVERGED), converged_range=settled
-        )
+        settled = Minimum(record.value, record.value)
+        report = report._replace(status=np.int32(Status.CONVERGED), minimum=settled)
     result = record.result(
         report, session.options.target, None, session.options.is_taken_as_exact
     )

@@ -193,7 +193,7 @@ class Session:
 
         Noise may show only later than at x0, or only now and then, as in a count.
         """
-        record, settled = self.ledger.record, self.report.converged_range
+        record, settled = self.ledger.record, self.report.minimum
         if (
             record.doubt is None
             or record.doubt.is_noisy

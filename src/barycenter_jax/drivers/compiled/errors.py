@@ -10,7 +10,7 @@ from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array, Frame, Integer, Vector
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
-from barycenter_jax.methods.phase import End, Handover
+from barycenter_jax.methods.phase import End, Goal, Handover
 from barycenter_jax.search.result import Result, Rows
 
 from .tile import Part, Runner, Running, Tally, Tile
@@ -84,7 +84,7 @@ def _begin(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
         slack = last.rounding_error / last.precision ** (1 / 3)
         curvature = xp.where(xp.abs(last.value - value) <= slack, last.curvature, 0)
         start = replace(last, x=result.x, value=value, curvature=curvature)
-    state = _survey(tile).start(start, tile.clock)
+    state = _survey(tile).start(start, Goal.leading(start.x), tile.clock)
     state = replace(state, start=replace(state.start, frame=None, curvature=None))
     state = replace(state, end=xp.where(tally.is_valid, state.end, End.ROUGH.value))
     return _pack(tile, state, tally, result.estimate)
@@ -93,10 +93,8 @@ def _begin(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
 def _find_scales(tile: Tile, old: _Surveys) -> _Surveys:
     """The surveys after a scale phase, for those that had no frame to start from."""
     (state, tally, estimate), survey = old[1].unpack(), _survey(tile)
-    scale = survey.scale
-    first = scale.start(
-        Handover.at(state.start.x, 0 * state.start.x, False), tile.clock
-    )
+    scale, x = survey.scale, state.start.x
+    first = scale.start(Handover.at(x, 0 * x, False), Goal.leading(x), tile.clock)
     part = Part(scale, tile.clock, lambda _: estimate)
     scaled, _, tally = tile.run(part, Running(first, tile.clock.step, tally))
     return _pack(tile, survey.after(scaled), tally, estimate)

@@ -17,7 +17,8 @@ from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Flag, Integer
 from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.adaptive.noisy.schedule import NoisySchedule
-from barycenter_jax.methods.adaptive.schedule import ScheduleState, Stage
+from barycenter_jax.methods.adaptive.schedule import ScheduleState
+from barycenter_jax.methods.adaptive.stages import Stage
 from barycenter_jax.methods.phase import End, Handover
 from barycenter_jax.methods.protocol import Report
 from barycenter_jax.methods.repeats import Repeats, RepeatsState
@@ -37,9 +38,7 @@ class _Search(NamedTuple):
 
     schedule: ScheduleState
     tally: Tally
-    end: Integer  # how its last phase ended
     step: Integer  # the step of its phase's clock
-    since: Integer  # its count of evaluations when the phase started
 
 
 class Searches(NamedTuple):
@@ -123,7 +122,7 @@ def begin(runner: Runner) -> Searches:
             phase = machine.phase(stage)
             if phase.is_short or not _is_left_running(runner, stage):
                 return None
-            state = phase.start(schedule.handover, tile.clock)
+            state = machine.start(stage, schedule, tile.clock)
             return jax.tree.map(xp.zeros_like, Bundle.of(state, tile.lanes))
 
         phases = {stage: blank(stage) for stage in machine.schedule.stages}
@@ -143,7 +142,7 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
         phase, clock = machine.phase(stage), tile.clock.branch(search.schedule.phases)
 
         def report(state: Any) -> Report:
-            now = replace(search.schedule, handover=phase.finding(state).handover)
+            now = search.schedule.with_finding(phase.finding(state))
             return machine.schedule.report(now, 1)
 
         part = Part(phase, clock, lambda state: report(state).estimate)
@@ -151,7 +150,7 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
             part = part._replace(noise=lambda state: report(state).noise)
 
         now = Running(
-            phase.start(search.schedule.handover, clock), clock.step, search.tally
+            machine.start(stage, search.schedule, clock), clock.step, search.tally
         )
         if packed is not None:
             state = lanes.select(search.step == 0, now.state, packed.unpack())
@@ -159,11 +158,11 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
         share_left = 0 if packed is None else runner.share_left(queries)
         now = tile.run(part, now, share_left)
 
-        end, handover, _ = phase.finding(now.state)
-        schedule = replace(search.schedule, handover=handover)
-        search = _Search(schedule, now.tally, end, now.step + 0 * end, search.since)
+        spent = now.tally.record.nfev - search.tally.record.nfev
+        schedule = search.schedule.with_finding(phase.finding(now.state), spent)
+        search = _Search(schedule, now.tally, now.step + 0 * spent)
         waits_for = xp.where(
-            end == End.NOT_YET.value, _next_stage(tile, search), _SCHEDULE
+            schedule.end == End.NOT_YET.value, _next_stage(tile, search), _SCHEDULE
         )
         return (
             waits_for,
@@ -181,10 +180,8 @@ def plan(runner: Runner, searches: Searches) -> Searches:
 
     def task(tile: Tile, old: tuple[Integer, Bundle]) -> tuple[Integer, Bundle]:
         search = old[1].unpack()
-        nfev, end = search.tally.record.nfev, xp.where(tile.due, search.end, 0)
-        schedule = _machine(tile).schedule.next(
-            search.schedule, end, nfev - search.since, tile.clock
-        )
+        ended = replace(search.schedule, end=xp.where(tile.due, search.schedule.end, 0))
+        schedule = _machine(tile).schedule.next(ended, tile.clock)
         search = _at_start(tile, schedule, search.tally)
         return _next_stage(tile, search), Bundle.of(search, tile.lanes)
 
@@ -196,8 +193,7 @@ def plan(runner: Runner, searches: Searches) -> Searches:
 def _at_start(tile: Tile, schedule: ScheduleState, tally: Tally) -> _Search:
     """A search whose next phase has yet to start."""
     record = tally.record.under(_machine(tile).schedule.noise(schedule))
-    zero = xp.zeros_like(record.nfev)
-    return _Search(schedule, tally._replace(record=record), zero, zero, record.nfev)
+    return _Search(schedule, tally._replace(record=record), xp.zeros_like(record.nfev))
 
 
 def measure(runner: Runner, searches: Searches) -> Searches:

@@ -35,8 +35,9 @@ from .noisy.schedule import NoisySchedule
 from .poll import Poll
 from .population.generations import Generations
 from .residuals.phase import LeastSquares
-from .schedule import Schedule, Stage
+from .schedule import Schedule
 from .scout import Scout
+from .stages import Stage
 from .swaps import Swaps
 from .sweep import AxisSweep
 from .trust.phase import Trust

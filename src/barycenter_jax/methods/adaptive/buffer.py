@@ -34,7 +34,7 @@ from . import matching
 from .machine import Machine, MachineState
 from .population import shape
 from .population.generations import PopulationState
-from .schedule import Stage
+from .stages import Stage
 
 _PATIENCE = 64  # After so many asks' worth of other points, missing ones count as lost.
 # A point from elsewhere leads if it is better by so many rounding errors.
@@ -96,7 +96,7 @@ class Buffer(Rule[BufferState]):
         machine, is_valid = self.machine.begin(clock, x0)
         capacity = max(self.machine.size, self._longest_query)
         rows, none = self._blank(capacity, x0), np.zeros((capacity, 1), bool)
-        normals, count = None, 0 * machine.spent
+        normals, count = None, 0 * machine.schedule.spent
         has_population = Stage.POPULATION in self.machine.schedule.stages
         if has_population and isinstance(machine.population.run.shape, shape.Full):
             normals = xp.zeros_like(self._draw_normals(machine, clock))
@@ -147,7 +147,7 @@ class Buffer(Rule[BufferState]):
             )
 
         state = self.machine.in_phase(state.machine, learn, state)
-        has_ended = state.machine.end != End.NOT_YET.value
+        has_ended = state.machine.schedule.end != End.NOT_YET.value
         state = replace(
             state, machine=self.machine.advance(state.machine, clock, count)
         )
@@ -317,7 +317,7 @@ class Buffer(Rule[BufferState]):
         end, here, nu = self.machine.phase(stage).finding(own)
         there = here.at_point(state.leader)
         leads = is_better(there, here, _CLEARLY * here.rounding_error)
-        leads = leads & (there.value < here.best_value)
+        leads = leads & (there.value < state.machine.schedule.goal.value)
         reach = _FAR * cast(Array, state.extent)
         is_far = (xp.abs(there.x - state.rows.points[0]) > reach).any(axis=0)
         starts_afresh = is_far & (here.value < np.inf) | (end == End.CONVERGED.value)
@@ -330,7 +330,7 @@ class Buffer(Rule[BufferState]):
 
     def _draw_normals(self, machine: MachineState, clock: Clock) -> Points:
         """The standard normal draws of a whole population."""
-        rows = xp.arange(self.machine.size, machine.end)
+        rows = xp.arange(self.machine.size, machine.schedule.end)
         return self.machine.generations.normals(machine.population, clock, rows)
 
     def _normals(self, state: BufferState, clock: Clock) -> Points:

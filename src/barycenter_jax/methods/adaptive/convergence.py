@@ -7,7 +7,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Flag, Integer, Scalar
-from barycenter_jax.methods.phase import Handover, is_nil
+from barycenter_jax.methods.phase import Goal, Handover, is_nil
 
 # Stationary rounds in a row that show a minimum: enough to pair any two of a few rows.
 _FEWEST_STATIONARY, _MOST_STATIONARY = 3, 6
@@ -98,18 +98,19 @@ class Convergence:
             & (turn * self.descent < _WORTHWHILE)
         )
 
-    def falls_short(self, gain: Scalar, behind: Scalar, start: Handover) -> Flag:
+    def falls_short(self, gain: Scalar, behind: Scalar, goal: Goal) -> Flag:
         """Whether a run that is so far `behind` the best value will not reach it."""
         ahead = gain + self.pace
         return (
-            xp.where(start.is_coarse, _COARSE_HORIZON * ahead, _HORIZON * ahead)
-            < behind
+            xp.where(goal.is_coarse, _COARSE_HORIZON * ahead, _HORIZON * ahead) < behind
         )
 
-    def is_nearly_down(self, gain: Scalar, value: Scalar, start: Handover) -> Flag:
+    def is_nearly_down(
+        self, gain: Scalar, value: Scalar, start: Handover, goal: Goal
+    ) -> Flag:
         """Whether a run that leads has little left to gain, beside its lead and beside f.
 
         A fit falls by orders of magnitude, so its lead alone would say too soon.
         """
-        lead = xp.minimum(start.value, start.best_value) - value
+        lead = xp.minimum(start.value, goal.value) - value
         return gain + self.pace < _NEARLY * xp.minimum(lead, xp.abs(value))

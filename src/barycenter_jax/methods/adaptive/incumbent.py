@@ -1,4 +1,4 @@
-"""The incumbent: the best point that any phase has reported, and whether it is a minimum."""
+"""The incumbent: the best point that any phase has reported."""
 
 from typing import Self
 
@@ -7,24 +7,11 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Flag, Integer, Scalar, Vector
+from barycenter_jax.base.types import Flag, Scalar, Vector
 from barycenter_jax.methods.errors.bars import Bars
-from barycenter_jax.methods.phase import End, Handover, is_better
-from barycenter_jax.methods.protocol import ConvergedRange
+from barycenter_jax.methods.phase import Handover, is_better
 
-_MARGIN = 10  # Two values must differ by so many rounding errors to be told apart.
-_ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
-
-
-def margin(value: Scalar, rounding_error: Scalar) -> Scalar:
-    """The least difference from `value` that is not rounding."""
-    rounding = _ROUNDED * np.finfo(value.dtype).eps * xp.abs(value)
-    return xp.where(value < np.inf, _MARGIN * rounding_error + rounding, 0)
-
-
-def is_settled(end: Integer) -> Flag:
-    """Whether a phase has ended for want of anything lower."""
-    return (end == End.CONVERGED.value) | (end == End.UNRESOLVED.value)
+from .claim import Claim, margin
 
 
 @pytree
@@ -35,8 +22,7 @@ class Incumbent:
     value: Scalar = saved("past/value", level=True)
     violation: Scalar = saved("past/violation")
     rounding_error: Scalar = saved("past/blur")
-    is_converged: Flag = saved("past/settled")  # whether descents can do no more there
-    is_unresolved: Flag = saved("past/unresolved")  # whether that shows no minimum
+    claim: Claim
     has_diverged: Flag = saved("past/ran away")  # whether its run found no floor
     was_cut: Flag = saved("past/cut short")  # whether it has yet to be polished
     bars: Bars | None = saved("past/bars")
@@ -45,16 +31,9 @@ class Incumbent:
     def begin(cls, x0: Vector, bars: Bars | None) -> Self:
         """The incumbent before any evaluation, at x0."""
         zero, no = xp.zeros_like(x0[0]), xp.zeros_like(x0[0], bool)
-        return cls(x0, zero + np.inf, zero + np.inf, zero, no, no, no, no, bars)
-
-    @property
-    def converged_range(self) -> ConvergedRange:
-        """The range of values at which a phase has shown a minimum. It may be empty."""
-        slack = margin(self.value, self.rounding_error)
-        low = xp.where(
-            self.is_converged & ~self.is_unresolved, self.value - slack, np.inf
+        return cls(
+            x0, zero + np.inf, zero + np.inf, zero, Claim.none(zero), no, no, bars
         )
-        return ConvergedRange(low, self.value + slack)
 
     @property
     def best_value(self) -> Scalar:
@@ -62,12 +41,12 @@ class Incumbent:
         return xp.where((self.violation > 0) | self.has_diverged, np.inf, self.value)
 
     def stands_at(self, found: Handover) -> Flag:
-        """Whether it has converged, and `found` is no lower but for rounding.
+        """Whether its claim is tested, and `found` is no lower but for rounding.
 
         A claim is tied to the value that it was made for, so that many small falls end it.
         """
         lowest = self.value - margin(self.value, self.rounding_error)
-        return self.is_converged & (lowest <= found.value)
+        return self.claim.is_tested & (lowest <= found.value)
 
     def is_beaten_by(self, found: Handover) -> Flag:
         """Whether `found` is better by more than rounding."""
@@ -90,32 +69,23 @@ class Incumbent:
         is_more = (error > self.rounding_error) & (error < most)
         return is_same & is_more & (self.bars is None)
 
-    def update(self, found: Handover, end: Integer, is_cut: Flag) -> Self:
-        """The incumbent after a phase has ended at `found`.
-
-        `is_cut` says that the phase has left the last digits to be polished.
-        """
-        converges, diverges = is_settled(end), end == End.DIVERGED.value
-
+    def update(self, found: Handover, claim: Claim, diverges: Flag) -> Self:
+        """The incumbent after a phase has ended at `found`, with that claim for it."""
+        converges = claim.is_tested
         # Where values near 0, a run along a ridge may end lower by nothing that matters.
         plunges = (
             found.value < self.value - 2 * xp.abs(self.value) - self.rounding_error
         )
-        has_diverged = diverges & (plunges | ~self.is_converged)
-        stands = self.stands_at(found)
-        is_unresolved = xp.where(
-            stands, self.is_unresolved, end == End.UNRESOLVED.value
-        )
-        stands = stands | diverges & ~has_diverged
-        is_first = self.is_matched_by(found) & ~self.is_converged
+        has_diverged = diverges & (plunges | ~self.claim.is_tested)
+        stands = self.stands_at(found) | diverges & ~has_diverged
+        is_first = self.is_matched_by(found) & ~self.claim.is_tested
         claims = converges & (is_first | self._has_less_rounding_than(found))
         there = type(self)(
             found.x,
             found.value,
             found.violation,
             found.rounding_error,
-            converges,
-            is_unresolved,
+            claim,
             has_diverged,
             self.was_cut,
             self.bars,
@@ -124,11 +94,10 @@ class Incumbent:
         incumbent = select(
             lanes.materialize(claims | lower & (converges | ~stands)), there, self
         )
-        leads = self.is_beaten_by(found) | (found.best_value == np.inf)
         return replace(
             incumbent,
             estimate=xp.where(lower, found.x, incumbent.estimate),
-            was_cut=xp.where(leads, is_cut, self.was_cut),
+            claim=replace(incumbent.claim, witnesses=claim.witnesses),
             bars=found.bars and self._bars_after(found),
         )
 

@@ -36,12 +36,12 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     diagonal,
     first_end,
     has_diverged,
-    has_returned,
 )
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.methods.stencil import Stencil
@@ -92,6 +92,7 @@ class LocalState:
     """The best point of the run, and a frame of about unit curvature."""
 
     handover: Handover = saved("start")
+    goal: Goal = saved("start")
     centre: Archive = saved("centre")
     frame: Frame = saved("frame")
     held: Mask = saved("held")  # coordinates on a bound, or without a row
@@ -163,12 +164,13 @@ class Local(Phase[LocalState]):
     def queries(self) -> Sequence[Query]:
         return self, _LineSearch(self.domain, self.spares_digits)
 
-    def start(self, handover: Handover, clock: Clock) -> LocalState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
         x, zero, rows = handover.x, 0 * handover.rounding_error, self.domain.counts.rows
         none = np.zeros((rows, 1), x.dtype) + zero
         return LocalState(
             handover=handover,
+            goal=goal,
             centre=replace(Archive.empty(1, x, rows), values=handover.value[None]),
             frame=diagonal(handover.lengths),
             held=(handover.steps == 0) | self.domain.touches(x),
@@ -425,13 +427,13 @@ class _LineSearch(Query[LocalState]):
     def _end(self, state: LocalState, feasible: Flag, tolerance: Scalar) -> Integer:
         """How the run has ended with this round, if it has."""
         plan, start, convergence = state.plan, state.handover, state.convergence
-        x, value = state.x, state.centre.values[0]
+        x, value, goal = state.x, state.centre.values[0], state.goal
         is_stationary = convergence.is_stationary(xp.count(~state.held))
         # An axis that had no effect at the start may have one by now.
         blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
         has_fallen = value < start.value - _SIGNIFICANT * tolerance
-        behind = value - start.best_value + tolerance
-        is_slow = convergence.falls_short(plan.gain, behind, start)
+        behind = value - goal.value + tolerance
+        is_slow = convergence.falls_short(plan.gain, behind, goal)
         has_vanished = feasible & convergence.has_vanished(value, start)
         is_rough = convergence.is_rough(len(x))
         if self.spares_digits and start.first is not None:
@@ -445,12 +447,14 @@ class _LineSearch(Query[LocalState]):
         is_exact = (
             feasible & (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
         )
-        is_cut = start.is_coarse & convergence.is_nearly_down(plan.gain, value, start)
+        is_cut = goal.is_coarse & convergence.is_nearly_down(
+            plan.gain, value, start, goal
+        )
         has_all_digits = start.useful_precision == start.precision
         is_settled = is_stationary & ~blind
         ends = {
             End.DIVERGED: has_diverged(x, start),
-            End.RETURNED: feasible & has_returned(x, value, start),
+            End.RETURNED: feasible & goal.has_returned(x, value),
             End.OUTDONE: feasible & (plan.share == 1) & is_slow,
             End.STUCK: blind & has_fallen & (convergence.unimproved > 0),
             End.CONVERGED: is_settled & has_all_digits

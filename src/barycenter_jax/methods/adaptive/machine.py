@@ -8,7 +8,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Values, Vector
+from barycenter_jax.base.types import Flag, Indices, Scalar, Values, Vector
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import End, Finding, Phase
@@ -17,7 +17,8 @@ from barycenter_jax.methods.protocol import Clock, Report, Rule
 from .noisy.schedule import NoisySchedule
 from .origin import Origin, from_known_points
 from .population.generations import Generations, PopulationState
-from .schedule import Schedule, ScheduleState, Stage
+from .schedule import Schedule, ScheduleState
+from .stages import Stage
 
 T = TypeVar("T")
 
@@ -27,8 +28,6 @@ class MachineState:
     """The state of the schedule, and of each phase. Only the present phase's is in use."""
 
     schedule: ScheduleState
-    end: Integer = saved("course/end")  # of the present phase
-    spent: Integer = saved("course/spent")  # its evaluations
     nu: Scalar = saved("course/nu")
     phases: dict[str, Any]  # by `Stage.prefix`
 
@@ -44,8 +43,7 @@ class MachineState:
         """With a new state of that stage's phase, and what the phase reports of it."""
         return replace(
             self,
-            schedule=replace(self.schedule, handover=finding.handover),
-            end=finding.end,
+            schedule=self.schedule.with_finding(finding),
             nu=xp.where(finding.nu < np.inf, finding.nu, self.nu),
             phases=self.phases | {stage.prefix: own},
         )
@@ -78,15 +76,17 @@ class Machine(Rule[MachineState]):
         """The phase of that stage."""
         return self.phases[self.schedule.stages.index(stage)]
 
+    def start(self, stage: Stage, plan: ScheduleState, clock: Clock) -> Any:
+        """The first state of that stage's phase, from what the schedule has handed over."""
+        return self.phase(stage).start(plan.handover, plan.goal, clock)
+
     def begin(self, clock: Clock, x0: Vector) -> tuple[MachineState, Flag]:
         plan, is_valid = self.schedule.begin(x0)
         blanks = {
-            stage.prefix: jax.tree.map(
-                xp.zeros_like, self.phase(stage).start(plan.handover, clock)
-            )
+            stage.prefix: jax.tree.map(xp.zeros_like, self.start(stage, plan, clock))
             for stage in self.schedule.stages
         }
-        state = MachineState(plan, plan.phases, plan.phases, plan.handover.mass, blanks)
+        state = MachineState(plan, plan.handover.mass, blanks)
         return self._start_phase(self.schedule.first, state, clock), is_valid
 
     def draw(self, state: MachineState, clock: Clock, rows: Indices) -> Draws:
@@ -118,16 +118,16 @@ class Machine(Rule[MachineState]):
         """Counts so many evaluations, and starts the next phase if this one has ended."""
 
         def hand_over(state: MachineState) -> MachineState:
-            plan = self.schedule.next(state.schedule, state.end, state.spent, clock)
-            state = replace(state, schedule=plan, spent=0 * state.spent)
+            state = replace(state, schedule=self.schedule.next(state.schedule, clock))
             return self.in_phase(
                 state, lambda s, state: self._start_phase(s, state, clock), state
             )
 
-        state = replace(state, spent=state.spent + spent)
+        plan = replace(state.schedule, spent=state.schedule.spent + spent)
+        state = replace(state, schedule=plan)
         if self.schedule.restarts is None:
             return state
-        return lanes.if_any(state.end != End.NOT_YET.value, hand_over, state)
+        return lanes.if_any(plan.end != End.NOT_YET.value, hand_over, state)
 
     def report(self, state: MachineState) -> Report:
         return self.schedule.report(state.schedule, state.nu)
@@ -159,7 +159,7 @@ class Machine(Rule[MachineState]):
         plan = replace(
             plan, stage=0 * plan.stage + stage.value, handover=handover, origin=origin
         )
-        own = self.phase(stage).start(handover, clock)
+        own = self.start(stage, plan, clock)
         if spans or plan.handover.noisy:
             own = self.phase(stage).warm_start(own, evaluated)
         return self.update_phase(stage, replace(state, schedule=plan), own)
@@ -179,5 +179,5 @@ class Machine(Rule[MachineState]):
         self, stage: Stage, state: MachineState, clock: Clock
     ) -> MachineState:
         """The state with that stage's phase at its start."""
-        own = self.phase(stage).start(state.schedule.handover, clock)
+        own = self.start(stage, state.schedule, clock)
         return self.update_phase(stage, state, own)

@@ -7,9 +7,9 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array, Flag, Mask, Points, Scalar, Vector
+from barycenter_jax.base.types import Array, Flag, Integer, Mask, Points, Scalar, Vector
 from barycenter_jax.methods.archive import Archive
-from barycenter_jax.methods.phase import Handover
+from barycenter_jax.methods.phase import Goal, Handover
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 
@@ -19,6 +19,9 @@ _ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
 # The first steps reach about as far as the nearest known points, so many for each dimension.
 _NEIGHBOURS = 2
 _SCATTER = 0.7  # the deviation of the logarithm of a random point's distance from x0
+# A population that is to confirm a point starts at least this share of a basin's width away,
+# and has come back within this share of that distance.
+_ASIDE, _BACK = 0.2, 0.03
 
 
 def guess(x0: Vector, domain: Domain, alike: float = _ALIKE) -> Vector:
@@ -54,6 +57,22 @@ def scattered(
         uniform = (1 - shares) * box.lower + shares * box.upper
         points = xp.where(widths >= box.quarter, uniform, points)
     return domain.nearest(points)
+
+
+def aside(
+    polled: Handover, basin: Vector, turn: Integer, domain: Domain
+) -> tuple[Handover, Goal]:
+    """The start of a population that is to confirm the point. Each `turn` has another."""
+    x, widths, is_real = polled.x, polled.widths, domain.is_real(polled.x)
+    goal = Goal.leading(x)
+    if goal.x is not None:  # In more dimensions, nothing has measured a basin.
+        widths = xp.where(is_real, xp.maximum(_ASIDE * basin, widths), widths)
+        value = goal.value if domain.kinds else polled.value
+        goal = replace(goal, value=value, vicinity=_BACK * widths)
+    angles = np.arange(1, len(x) + 1, dtype=x.dtype)[:, None] * turn.astype(x.dtype)
+    move = xp.where(is_real, xp.of(angles).cos(angles) * widths, 0)
+    start = Handover.at(domain.nearest(x + move), widths, polled.frame is not None)
+    return replace(polled.restarted(start), bars=polled.bars), goal
 
 
 def _within(widths: Vector, x0: Vector, domain: Domain) -> tuple[Vector, Mask]:

@@ -15,8 +15,10 @@ from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     COARSEST,
+    USEFUL_PRECISION,
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     first_end,
@@ -25,7 +27,7 @@ from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 
-from .incumbent import margin
+from .claim import margin
 
 PerSide = Annotated[Array, "2 d lanes"]  # up each axis, and then down it
 
@@ -34,7 +36,7 @@ _GROWTH = 10  # A longer stride could pass over a fall that is well clear of rou
 _FAR = 1e3  # So many times |x|, or 1, are a long way.
 # A plateau often ends near 0, so a coordinate gets there by factors, down to this share.
 _SHRINKING, _NEAREST = 100, 1e-24
-_HIDING = 10  # A condition number of so much hides a fall of about one rounding error.
+_CONDITION_NUMBER = 10  # at which a frame hides a fall of about one rounding error
 _EXACT = 30  # An exact fit ends within so many roundings of x.
 
 
@@ -43,6 +45,7 @@ class PollState:
     """How far each side of each axis has been followed."""
 
     handover: Handover = saved("claim")
+    goal: Goal = saved("claim")
     lowest: Archive = saved("lowest")
     trials: PerSide = saved("trials")  # the coordinate of the next test point
     due: PerSide = saved("due")
@@ -64,14 +67,16 @@ class Poll(Phase[PollState]):
     def size(self) -> int:
         return self.rows
 
-    def start(self, handover: Handover, clock: Clock) -> PollState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> PollState:
         x, steps = handover.x, handover.steps
         precision = xp.maximum(handover.precision, self.domain.resolution)
         steps = xp.where(steps > 0, steps, precision * handover.widths)
         steps = xp.maximum(steps, _SHORTEST * precision * xp.abs(x))
         trials = clip(xp.stack([x + steps, x - steps]), self.domain.box)
         due, zero = self.domain.is_real(x) & (trials != x), xp.zeros_like(trials)
-        return PollState(handover, Archive.empty(1, x, 0), trials, due, zero, zero)
+        return PollState(
+            handover, goal, Archive.empty(1, x, 0), trials, due, zero, zero
+        )
 
     def draw(self, state: PollState, clock: Clock, rows: Indices) -> Draws:
         """x with one coordinate changed, for each of the first sides that are due."""
@@ -146,15 +151,13 @@ def _is_resolved(state: PollState) -> Flag:
 
     It shows when two descents end apart. Only float64 can then tell that its floor is level.
     """
-    claim = state.handover
-    if claim.best_x is None or claim.vicinity is None:
+    claim, goal = state.handover, state.goal
+    if goal.x is None or goal.vicinity is None:
         return xp.ones_like(claim.noisy)
     is_level = (state.changes == 0) & (state.trials != claim.x)
     reach = xp.where(is_level, np.inf, state.steps).max(axis=0)
-    is_back = xp.abs(claim.x - claim.best_x) <= xp.maximum(reach, claim.vicinity)
-    is_fine = (claim.useful_precision < np.finfo(np.float32).eps) & ~is_level.any(
-        axis=(0, 1)
-    )
+    is_back = xp.abs(claim.x - goal.x) <= xp.maximum(reach, goal.vicinity)
+    is_fine = (claim.useful_precision < USEFUL_PRECISION) & ~is_level.any(axis=(0, 1))
     return is_back.all(axis=0) | is_fine
 
 
@@ -179,7 +182,9 @@ def _is_too_coarse(state: PollState) -> Flag:
     size, exact = xp.abs(claim.value), (_EXACT * claim.precision * claim.terms) ** 2
     is_zero = size <= xp.maximum(margin(size, claim.rounding_error), exact)
     is_narrow = conditioning > claim.clearance / 2
-    hidden = xp.minimum(conditioning / _HIDING * claim.rounding_error, claim.bend)
+    hidden = xp.minimum(
+        conditioning / _CONDITION_NUMBER * claim.rounding_error, claim.bend
+    )
     return _has_frame(claim) & ~is_zero & is_narrow & (hidden > COARSEST * size)
 
 

@@ -5,7 +5,7 @@ explores coarsely: a descent is cut short once it has all but reached its floor,
 best point is polished, in a run of its own.
 """
 
-import enum
+from typing import Self
 
 import numpy as np
 
@@ -15,15 +15,24 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
 from barycenter_jax.methods.errors.bars import Bars
-from barycenter_jax.methods.phase import LARGEST_FRAME, End, Handover, is_better, is_nil
+from barycenter_jax.methods.phase import (
+    LARGEST_FRAME,
+    End,
+    Finding,
+    Goal,
+    Handover,
+    is_better,
+    is_nil,
+)
 from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
-from . import witnesses
-from .incumbent import Incumbent, is_settled
-from .origin import Origin, Ranges, at_least_guess, guess, scattered
+from .claim import is_settled
+from .incumbent import Incumbent
+from .origin import Origin, Ranges, aside, at_least_guess, guess, scattered
 from .restarts import Restart, RunHistory
+from .stages import Stage
 
 _RESTART_ROW = 2**31 - 1  # a row of draws that no phase has
 # A descent that comes within this share of a basin's width of its minimum ends in it.
@@ -37,42 +46,21 @@ _HEAVIEST = 14
 _MIXED_SWAPS = np.float32(0.1)
 
 
-class Stage(enum.IntEnum):
-    """The phases. Files keep these numbers."""
-
-    SCALE = 0
-    TRUST = 1
-    LOCAL = 2
-    SWEEP = 3
-    SWAPS = 4
-    POPULATION = 5
-    RESTART = 6  # not a phase: the run is over
-    SCOUT = 7
-    MODEL = 8
-    RESIDUALS = 9
-    POLL = 10
-
-    @property
-    def prefix(self) -> str:
-        """What the names of its phase's arrays begin with, in files."""
-        return {Stage.LOCAL: "descent", Stage.POPULATION: ""}.get(
-            self, self.name.lower()
-        )
-
-
 @pytree
 class ScheduleState:
-    """A search between two phases."""
+    """A search apart from the state of its phase, of which it has the latest finding."""
 
     stage: Integer = saved("course/stage")
     handover: Handover = saved("course")
+    goal: Goal = saved("course")
+    end: Integer = saved("course/end")  # of the present phase
+    spent: Integer = saved("course/spent")  # its evaluations
     is_opening: Flag = saved("course/opening")  # whether its run has yet to descend
     phases: Integer = saved("course/phases")  # how many have ended
     status: Integer = saved("status")
     # Whether the stopping rule holds. It is no status, so a search can resume with a budget.
     is_sure: Flag = saved("course/sure")
     has_sigma: Flag = saved("course/has sigma")  # for the migrations
-    witnesses: Integer = saved("course/witnesses")  # to a minimum at the best point
     incumbent: Incumbent
     origin: Origin
     runs: RunHistory
@@ -81,6 +69,11 @@ class ScheduleState:
 
     def is_at(self, stage: Stage) -> Flag:
         return self.stage == stage.value
+
+    def with_finding(self, finding: Finding, evaluations: Integer | int = 0) -> Self:
+        """The state once the present phase has found that, in so many more evaluations."""
+        spent = self.spent + evaluations
+        return replace(self, handover=finding.handover, end=finding.end, spent=spent)
 
 
 @pytree
@@ -120,14 +113,12 @@ class Schedule:
         """The stage that takes over under noise."""
         return Stage.MODEL if Stage.MODEL in self.stages else Stage.POPULATION
 
-    def next_stage(
-        self, state: ScheduleState, end: Integer, incumbent: Incumbent
-    ) -> Integer:
-        """The stage that follows a phase with that `end`. `incumbent` includes its finding."""
-        found = state.handover
+    def next_stage(self, state: ScheduleState, incumbent: Incumbent) -> Integer:
+        """The stage that follows the phase that has ended. `incumbent` includes its finding."""
+        found, end = state.handover, state.end
         gains = state.incumbent.is_beaten_by(found)
         leads = incumbent.is_matched_by(found)
-        unproven = leads & ~incumbent.is_converged
+        unproven = leads & ~incumbent.claim.is_tested
         # It has gone lower than the best feasible point, but has not got back inside.
         outside = (found.violation > 0) & (found.value < incumbent.value)
         done, settled, rough, stuck, slow = (
@@ -151,7 +142,7 @@ class Schedule:
         # The first line that holds, and whose phase the search has, decides.
         lines = [
             # A coarse descent leaves its answer to be checked if it is ever polished.
-            (trust & found.is_coarse & usable, Stage.RESTART),
+            (trust & state.goal.is_coarse & usable, Stage.RESTART),
             # A descent that could not finish goes on, with fresh scales or a population.
             (stuck, Stage.SCALE),
             (stuck & poll, self.descent),
@@ -172,7 +163,7 @@ class Schedule:
             # A claim is polled. A population's counts only if a second one comes back to it.
             ((local | population) & settled & unproven & found.varied, Stage.POLL),
             (poll & unproven, Stage.POPULATION),
-            (rough & unproven & (state.witnesses > 0), Stage.POLL),
+            (rough & unproven & (incumbent.claim.witnesses > 0), Stage.POLL),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]
@@ -197,17 +188,22 @@ class Schedule:
         is_coarse = self._is_coarse(origin.ranges(incumbent.value, self.domain))
         # With real and whole variables, a scout's descent is a population, and not cheap.
         is_boxed = self.domain.box is not None and self.domain.kinds is None
+        goal, stage = (
+            replace(Goal.leading(x0), is_coarse=is_coarse),
+            zero + self.first.value,
+        )
+        handover, goal = self._for_stage(handover, goal, stage)
         state = ScheduleState(
-            stage=zero + self.first.value,
-            handover=self._for_stage(
-                replace(handover, is_coarse=is_coarse), zero + self.first.value
-            ),
+            stage=stage,
+            handover=handover,
+            goal=goal,
+            end=zero,
+            spent=zero,
             is_opening=zero == 0,
             phases=zero,
             status=zero,
             is_sure=zero > 0,
             has_sigma=(zero == 0) & (self.sigma is not None),
-            witnesses=zero,
             incumbent=incumbent,
             origin=origin,
             runs=RunHistory.begin(
@@ -216,16 +212,10 @@ class Schedule:
         )
         return state, checks.POSITIVE.holds(widths).all(axis=0)
 
-    def next(
-        self, state: ScheduleState, end: Integer, evaluations: Integer, clock: Clock
-    ) -> ScheduleState:
-        """The state with the next stage and its handover, once a phase has ended.
-
-        `end` is how it ended and `evaluations` what it took. Its finding is in
-        `state.handover`.
-        """
-        state = self._take_finding(state, end, evaluations)
-        is_over = state.is_at(Stage.RESTART) & (end != End.NOT_YET.value)
+    def next(self, state: ScheduleState, clock: Clock) -> ScheduleState:
+        """The state with the next stage, its handover and its goal, once a phase has ended."""
+        has_ended, state = state.end != End.NOT_YET.value, self._take_finding(state)
+        is_over = state.is_at(Stage.RESTART) & has_ended
         if self.runs_once:
             return state
         return lanes.if_any(is_over, lambda state: self._restart(state, clock), state)
@@ -255,24 +245,32 @@ class Schedule:
             self.domain.nearest(xp.where(leads, now.x, incumbent.estimate)),
             nu + 0 * now.rounding_error,
             self.status(state),
-            incumbent.converged_range,
+            incumbent.claim.minimum(incumbent.value, incumbent.rounding_error),
             xp.where(now.varied | is_first_run, status_if_spent, Status.FLAT.value),
             bars=incumbent.bars,
         )
 
-    def _take_finding(
-        self, state: ScheduleState, end: Integer, evaluations: Integer
-    ) -> ScheduleState:
-        """Takes in the finding that a phase has left in the handover."""
-        state = replace(state, handover=self._with_roughness(state, end))
-        found, before = state.handover, state.incumbent
+    def _take_finding(self, state: ScheduleState) -> ScheduleState:
+        """Takes in the finding of the phase that has ended."""
+        state = replace(state, handover=self._with_roughness(state))
+        found, end, before = state.handover, state.end, state.incumbent
         gains = before.is_beaten_by(found)
-        runs = state.runs.after_phase(evaluations, gains, len(found.x))
-        is_cut = (end == End.SLOW.value) | state.is_at(Stage.TRUST) & found.is_coarse
-        is_cut, vouched = is_cut & runs.has_gained, self._vouched(state, end)
-        incumbent = lanes.materialize(before.update(found, vouched, is_cut))
+        runs = state.runs.after_phase(state.spent, gains, len(found.x))
+        is_cut = (end == End.SLOW.value) | state.is_at(
+            Stage.TRUST
+        ) & state.goal.is_coarse
+        claim = before.claim.after(
+            state.stage, end, gains, before.stands_at(found), self.stages
+        )
+        was_cut = xp.where(
+            gains | (state.goal.value == np.inf),
+            is_cut & runs.has_gained,
+            before.was_cut,
+        )
+        incumbent = before.update(found, claim, end == End.DIVERGED.value)
+        incumbent = lanes.materialize(replace(incumbent, was_cut=was_cut))
 
-        stage = lanes.materialize(self.next_stage(state, end, incumbent))
+        stage = lanes.materialize(self.next_stage(state, incumbent))
         is_over, leads = stage == Stage.RESTART.value, incumbent.is_matched_by(found)
         runs = select(
             is_over, runs.after_run(leads | (end == End.RETURNED.value)), runs
@@ -280,19 +278,23 @@ class Schedule:
         is_origin = (state.phases == 0) & state.is_at(self.descent)
         has_scales = self.descent == Stage.SCALE
         origin = Origin.of(found) if has_scales else state.origin.after_descent(found)
-        is_enough = incumbent.is_converged & runs.is_sure
-        kinds = state.is_at(Stage.LOCAL), state.is_at(Stage.POPULATION)
-        count = witnesses.after(state.witnesses, end, *kinds, gains)
+        is_enough = incumbent.claim.is_tested & runs.is_sure
+        claim = replace(
+            incumbent.claim, witnesses=xp.where(is_over, 0, claim.witnesses)
+        )
+        handover, goal = self._next_start(state, stage, leads)
         later = replace(
             state,
             stage=stage,
-            handover=self._next_handover(state, stage, leads),
+            handover=handover,
+            goal=goal,
+            end=0 * end,
+            spent=0 * state.spent,
             is_opening=state.is_opening
             & (state.is_at(Stage.SWEEP) | (stage == state.stage)),
             phases=state.phases + 1,
-            witnesses=xp.where(is_over, 0, count),
             is_sure=is_over & is_enough & found.varied,
-            incumbent=incumbent,
+            incumbent=replace(incumbent, claim=claim),
             origin=select(is_origin, origin, state.origin),
             runs=runs,
         )
@@ -305,9 +307,9 @@ class Schedule:
             later, status=xp.where(is_over & is_running, status, state.status)
         )
 
-    def _with_roughness(self, state: ScheduleState, end: Integer) -> Handover:
+    def _with_roughness(self, state: ScheduleState) -> Handover:
         """The finding, where f is rough from a descent that fails until one that settles."""
-        found = state.handover
+        found, end = state.handover, state.end
         if found.is_rough is None or not self.spares_digits:
             return found
         fails = (end == End.ROUGH.value) | (end == End.SLOW.value)
@@ -319,8 +321,10 @@ class Schedule:
         )
         return replace(found, rounding_error=xp.maximum(found.rounding_error, least))
 
-    def _for_stage(self, handover: Handover, stage: Integer) -> Handover:
-        """The handover for that stage. A population takes f for rough, and has no vicinity."""
+    def _for_stage(
+        self, handover: Handover, goal: Goal, stage: Integer
+    ) -> tuple[Handover, Goal]:
+        """What that stage starts from. A population takes f for rough, and has no vicinity."""
         is_population = stage == Stage.POPULATION.value
         if handover.is_rough is not None and self.spares_digits:
             is_rough = handover.is_rough | is_population
@@ -328,55 +332,41 @@ class Schedule:
                 # These call for populations though f is smooth, so a descent finds out anew.
                 is_rough = is_rough & (stage != Stage.SCALE.value)
             handover = replace(handover, is_rough=is_rough)
-        if handover.vicinity is None:
-            return handover
-        return replace(handover, vicinity=handover.vicinity * ~is_population)
+        if goal.vicinity is None:
+            return handover, goal
+        return handover, replace(goal, vicinity=goal.vicinity * ~is_population)
 
-    def _vouched(self, state: ScheduleState, end: Integer) -> Integer:
-        """The phase's `end`, with `DONE` in place of a new claim that is yet to be tested."""
-        if Stage.POLL not in self.stages:
-            return end
-        is_due = state.is_at(Stage.LOCAL) | state.is_at(Stage.POPULATION)
-        is_due = is_due & (end == End.CONVERGED.value)
-        is_due = is_due | state.is_at(Stage.POLL) & (state.witnesses < witnesses.NEEDED)
-        is_due = is_due & ~state.incumbent.stands_at(state.handover)
-        return xp.where(is_due & is_settled(end), End.DONE.value, end)
-
-    def _next_handover(
+    def _next_start(
         self, state: ScheduleState, stage: Integer, leads: Flag
-    ) -> Handover:
-        """The handover for the next `stage` of the same run, which `leads` or not."""
+    ) -> tuple[Handover, Goal]:
+        """What the next `stage` of the same run starts from. That run `leads` or not."""
         found, box = state.handover, self.domain.box
-        found = replace(found, best_value=xp.where(leads, np.inf, found.best_value))
+        goal = replace(state.goal, value=xp.where(leads, np.inf, state.goal.value))
         if Stage.SCALE in self.stages:
             found = self._with_fresh_widths(found, state, stage)
         if Stage.POLL in self.stages:
-            found = self._for_a_claim(found, state, stage)
+            found, goal = self._for_a_claim(found, goal, state, stage)
         if box is None or Stage.TRUST not in self.stages:
-            return found
+            return found, goal
         # A coarse trust region should model the trend of f, and not the nearest ripple.
-        opens = (
-            found.is_coarse & state.is_at(Stage.SCALE) & (stage == Stage.TRUST.value)
-        )
+        opens = goal.is_coarse & state.is_at(Stage.SCALE) & (stage == Stage.TRUST.value)
         widths = xp.where(
             opens & (box.quarter > 0), at_least_guess(found, box), found.widths
         )
-        return replace(found, widths=widths)
+        return replace(found, widths=widths), goal
 
     def _for_a_claim(
-        self, found: Handover, state: ScheduleState, stage: Integer
-    ) -> Handover:
-        """The handover with the point, if any, to which the next `stage` must come back."""
-        is_population = stage == Stage.POPULATION.value
-        if found.best_x is not None:
+        self, found: Handover, goal: Goal, state: ScheduleState, stage: Integer
+    ) -> tuple[Handover, Goal]:
+        """The start of the next `stage`, with the point, if any, to which it must come back."""
+        if goal.x is not None:
             is_own = state.is_at(Stage.LOCAL) & (stage == Stage.POLL.value)
-            found = replace(found, best_x=xp.where(is_own, found.x, found.best_x))
+            goal = replace(goal, x=xp.where(is_own, found.x, goal.x))
         basin = state.origin.ranges(found.value, self.domain).near
-        aside = witnesses.start_aside(found, basin, state.phases, self.domain)
         return select(
-            state.is_at(Stage.POLL) & is_population,
-            aside,
-            self._for_stage(found, stage),
+            state.is_at(Stage.POLL) & (stage == Stage.POPULATION.value),
+            aside(found, basin, state.phases, self.domain),
+            self._for_stage(found, goal, stage),
         )
 
     def _with_fresh_widths(
@@ -409,7 +399,7 @@ class Schedule:
         stops = (
             ~self._may_restart(runs) & ~incumbent.was_cut
             | is_floorless
-            | is_zero & incumbent.is_converged & self.is_nonnegative
+            | is_zero & incumbent.claim.is_tested & self.is_nonnegative
             | is_void & (runs.ended > 0)
         )
         status = xp.where(found.varied, Status.CONVERGED.value, Status.FLAT.value)
@@ -424,27 +414,26 @@ class Schedule:
         ranges = state.origin.ranges(incumbent.value, self.domain)
         is_polish = runs.is_of(Restart.POLISH)
         handover = replace(
-            self._handover(*self._start(state, runs, ranges, clock)),
+            last.restarted(self._handover(*self._start(state, runs, ranges, clock))),
             value=xp.where(runs.is_fresh, np.inf, incumbent.value),
             violation=xp.where(runs.is_fresh, np.inf, incumbent.violation),
             rounding_error=incumbent.rounding_error,
-            precision=last.precision,
-            terms=last.terms,
-            first=last.first,
-            is_rough=last.is_rough,
-            varied=last.varied,
             mass=self._mass(runs, len(last.x)),
-            best_value=xp.where(is_polish, np.inf, incumbent.best_value),
+        )
+        goal = replace(
+            state.goal,
+            value=xp.where(is_polish, np.inf, incumbent.best_value),
             is_coarse=self._is_coarse(ranges) & ~is_polish,
         )
-        if handover.best_x is not None:
-            vicinity = _VICINITY * ranges.near
-            handover = replace(handover, best_x=incumbent.estimate, vicinity=vicinity)
+        if goal.x is not None:
+            goal = replace(goal, x=incumbent.estimate, vicinity=_VICINITY * ranges.near)
         stage = self.restart_stage(runs)
+        handover, goal = self._for_stage(handover, goal, stage)
         return replace(
             state,
             stage=stage,
-            handover=self._for_stage(handover, stage),
+            handover=handover,
+            goal=goal,
             is_opening=~is_polish,
             runs=runs,
         )
@@ -454,7 +443,7 @@ class Schedule:
         incumbent, runs = state.incumbent, state.runs
         may_try = self._may_restart(runs)
         # While every scout returns, nothing shows that there is a second minimum to look for.
-        seems_unique = runs.have_all_returned & incumbent.is_converged
+        seems_unique = runs.have_all_returned & incumbent.claim.is_tested
         explores = may_try & ~(seems_unique & self.stops_when_sure)
         has_best = ~incumbent.has_diverged & (incumbent.value < np.inf)
         swaps = may_try & has_best & (Stage.SWAPS in self.stages)

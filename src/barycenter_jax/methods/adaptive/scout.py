@@ -8,7 +8,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Indices, Integer, Vector
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.phase import End, Finding, Goal, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
@@ -40,7 +40,7 @@ class Scout(Phase[ScoutState]):
     def size(self) -> int:
         return self.ask_size
 
-    def start(self, handover: Handover, clock: Clock) -> ScoutState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> ScoutState:
         return ScoutState(handover, handover.x, xp.zeros_like(handover.x[0], np.int32))
 
     def draw(self, state: ScoutState, clock: Clock, rows: Indices) -> Draws:

@@ -14,7 +14,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.phase import End, Finding, Goal, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
@@ -57,7 +57,7 @@ class Swaps(Phase[SwapsState]):
         whole = ((k, own) for k, own in enumerate(steps) if kinds.whole[k])
         return np.array([(k, step) for k, own in whole for step in own or [0]])
 
-    def start(self, handover: Handover, clock: Clock) -> SwapsState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> SwapsState:
         count = xp.zeros_like(handover.x[0], np.int32)
         return SwapsState(handover, count, count + clock.step)
 

@@ -22,7 +22,7 @@ from barycenter_jax.base.types import (
 )
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
-from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.phase import End, Finding, Goal, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
@@ -59,7 +59,7 @@ class AxisSweep(Phase[SweepState]):
     def size(self) -> int:
         return 2 * _DIPS
 
-    def start(self, handover: Handover, clock: Clock) -> SweepState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> SweepState:
         zero = xp.zeros_like(handover.x[0])
         normal = sampling.normal(clock.stream, clock.step, np.arange(1), 1)[0, 0]
         grid = xp.broadcast_to(zero, (_GRID, len(zero)))

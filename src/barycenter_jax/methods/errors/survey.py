@@ -27,6 +27,7 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     diagonal,
@@ -109,7 +110,7 @@ class Survey(Phase[SurveyState]):
             self.domain, self.dimension, self.loss.fixed_rise, needs_both_sides=True
         )
 
-    def start(self, handover: Handover, clock: Clock) -> SurveyState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> SurveyState:
         """The first state, from a converged local run's frame. Without one it is `STUCK`."""
         state = self._along_axes(handover, is_scaled=handover.noisy | True)
         if handover.frame is None or handover.curvature is None:

@@ -28,6 +28,7 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     diagonal,
@@ -110,7 +111,7 @@ class Model(Phase[ModelState]):
     def size(self) -> int:
         return self.ask_size
 
-    def start(self, handover: Handover, clock: Clock) -> ModelState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> ModelState:
         x, zero, d = handover.x, xp.zeros_like(handover.value), self.dimension
         capacity = (
             _POINTS_PER_TERM * (1 + d + len(regression.terms(d)[0])) + _MORE_POINTS

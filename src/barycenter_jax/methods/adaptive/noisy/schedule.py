@@ -9,13 +9,14 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, static
-from barycenter_jax.base.types import Flag, Integer, Scalar, Values, Vector
-from barycenter_jax.methods.phase import End
-from barycenter_jax.methods.protocol import Clock, ConvergedRange, Noise, Report
+from barycenter_jax.base.types import Flag, Scalar, Values, Vector
+from barycenter_jax.methods.phase import End, Goal
+from barycenter_jax.methods.protocol import Clock, Minimum, Noise, Report
 from barycenter_jax.status import Status
 
 from ..origin import guess
-from ..schedule import Schedule, ScheduleState, Stage
+from ..schedule import Schedule, ScheduleState
+from ..stages import Stage
 
 _NARROWER = 0.75  # The first widths are this share of an exact search's guess.
 _ALIKE = 10  # No scale phase corrects that guess, so only coordinates this alike share a unit.
@@ -52,6 +53,9 @@ class NoisySchedule(Schedule):
             state,
             stage=zero + self.noisy_stage.value,
             handover=replace(handover, noisy=yes, mass=_MASS * handover.mass),
+            goal=Goal.leading(x),
+            end=zero,
+            spent=zero,
             phases=state.phases + 1,
             status=zero,
             is_sure=~yes,
@@ -71,10 +75,9 @@ class NoisySchedule(Schedule):
         has_shown = state.handover.is_noise(-high - low, low) & ~_is_noisy(state)
         return lanes.select(has_shown, self.with_noise(state, x), state)
 
-    def next(
-        self, state: ScheduleState, end: Integer, evaluations: Integer, clock: Clock
-    ) -> ScheduleState:
-        found, has_ended = state.handover, end != End.NOT_YET.value
+    def next(self, state: ScheduleState, clock: Clock) -> ScheduleState:
+        found, end = state.handover, state.end
+        has_ended = end != End.NOT_YET.value
         is_noisy = _is_noisy(state)
         is_over = has_ended & found.noisy & is_noisy & state.is_at(self.noisy_stage)
         cases = [
@@ -88,9 +91,7 @@ class NoisySchedule(Schedule):
         )
         if len(self.stages) == 1 and self.is_known:
             return later
-        later = lanes.select(
-            is_noisy, later, super().next(state, end, evaluations, clock)
-        )
+        later = lanes.select(is_noisy, later, super().next(state, clock))
         has_shown = (end == End.NOISY.value) | has_ended & is_noisy
         return lanes.select(
             has_shown & ~is_over, self.with_noise(state, found.x), later
@@ -105,7 +106,7 @@ class NoisySchedule(Schedule):
         is_flat = ~found.varied & (found.mass > 2 * _MASS)
         noisy = exact._replace(
             estimate=self.domain.nearest(found.x),
-            converged_range=ConvergedRange(found.value + np.inf, found.value),
+            minimum=Minimum(found.value + np.inf, found.value),
             status_if_spent=xp.where(
                 is_flat, Status.FLAT.value, Status.MAX_EVALS.value
             ),

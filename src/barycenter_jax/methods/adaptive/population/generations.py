@@ -13,7 +13,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Flag, Indices, Integer, Points, Scalar, Vector
 from barycenter_jax.methods import failures
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.phase import End, Finding, Handover, Phase, first_end
+from barycenter_jax.methods.phase import End, Finding, Goal, Handover, Phase, first_end
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
@@ -32,6 +32,7 @@ class PopulationState:
 
     # It stays as it came, but for what `learn` has found.
     handover: Handover = saved("population")
+    goal: Goal = saved("population")
     run: Run
     reach: Scalar = saved("reach")  # a factor on sigma while all values fail
     nu: Scalar = saved("nu")
@@ -56,14 +57,14 @@ class Generations(Phase[PopulationState]):
     def size(self) -> int:
         return self.population
 
-    def start(self, handover: Handover, clock: Clock) -> PopulationState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> PopulationState:
         one = xp.ones_like(handover.mass)
         run = Run.begin(handover, Metric.of(handover.widths, self.domain))
         if self.may_be_noisy:  # A run that leads begins with a test for noise.
-            tests = handover.noisy | (handover.best_value == np.inf)
+            tests = handover.noisy | (goal.value == np.inf)
             run = replace(run, scatter=0 * one, tests_noise=tests)
         return PopulationState(
-            handover, run, one, one, one > 0, xp.zeros_like(one, np.int32)
+            handover, goal, run, one, one, one > 0, xp.zeros_like(one, np.int32)
         )
 
     def draw(self, state: PopulationState, clock: Clock, rows: Indices) -> Draws:
@@ -77,7 +78,9 @@ class Generations(Phase[PopulationState]):
             return self.absorb(state, clock, cloud)
         metric, old = self.metric(state, with_reach=False), state.run
         drawn = replace(old, step=old.step.with_sigma(old.step.sigma * state.reach))
-        run, selected, diagnosis = drawn.learn(cloud, metric, state.handover)
+        run, selected, diagnosis = drawn.learn(
+            cloud, metric, state.handover, state.goal
+        )
 
         # A population that says nothing leaves the run alone, and changes the reach.
         overshoots = old.stagnation.overshoots(selected, old.step.sigma)
@@ -133,20 +136,21 @@ class Generations(Phase[PopulationState]):
             handover = replace(
                 handover, x=xp.where(is_held, state.handover.x, handover.x)
             )
-        if (start := state.handover).best_x is None:
+        start, goal = state.handover, state.goal
+        if goal.x is None:
             return Finding(state.end, handover, state.nu)
         # A run that has come back has settled where the first did. One that was to come back
         # has used all digits, since only they can show a valley's floor to be level.
         is_back = state.end == End.RETURNED.value
         there = replace(
             start,
-            x=start.best_x,
-            value=start.best_value,
+            x=goal.x,
+            value=goal.value,
             violation=0 * start.mass,
             steps=handover.steps,
         )
         if start.is_rough is not None:
-            handover = replace(handover, is_rough=start.is_rough & ~start.is_confirming)
+            handover = replace(handover, is_rough=start.is_rough & ~goal.is_confirming)
         end = xp.where(is_back, End.CONVERGED.value, state.end)
         return Finding(end, select(is_back, there, handover), state.nu)
 

@@ -23,9 +23,9 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     DIVERGENCE,
     End,
+    Goal,
     Handover,
     first_end,
-    has_returned,
 )
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import Outcome
@@ -185,7 +185,7 @@ class Run:
         return Draws(lanes.materialize(points), DrawParts(normals, steps, cut))
 
     def learn(
-        self, cloud: Cloud, metric: Metric, start: Handover
+        self, cloud: Cloud, metric: Metric, start: Handover, goal: Goal
     ) -> tuple[Self, Selection, Diagnosis]:
         """The run after one generation, with what that generation's values said."""
         domain = metric.coordinates.whole_domain
@@ -206,17 +206,17 @@ class Run:
         # Look for stagnation, and widen the run on a plateau or under noise.
         deviations = metric.units * run.shape.deviations()
         finest = metric.finest(run.centre.estimate, deviations)
-        pace = Pace.of(start, len(values), run.centre.mass, run.tests_noise, domain)
-        best_value, returned = start.best_value, xp.zeros_like(selected.flat)
-        if start.vicinity is not None and domain.kinds is None:
+        pace = Pace.of(
+            start, goal, len(values), run.centre.mass, run.tests_noise, domain
+        )
+        best_value, returned = goal.value, xp.zeros_like(selected.flat)
+        if goal.vicinity is not None and domain.kinds is None:
             # A run that is to confirm a point is behind it all the way.
-            best_value = xp.where(start.is_confirming, np.inf, best_value)
-            nearer = replace(
-                start, vicinity=start.vicinity - run.step.sigma * deviations
-            )
-            returned = has_returned(run.centre.estimate, selected.least, nearer)
+            best_value = xp.where(goal.is_confirming, np.inf, best_value)
+            nearer = replace(goal, vicinity=goal.vicinity - run.step.sigma * deviations)
+            returned = nearer.has_returned(run.centre.estimate, selected.least)
             returned = returned & (
-                selected.median - start.best_value < _SAME * xp.abs(start.best_value)
+                selected.median - goal.value < _SAME * xp.abs(goal.value)
             )
         stagnation, diagnosis = run.stagnation.observe(
             selected, run.step.sigma, finest, best_value, pace

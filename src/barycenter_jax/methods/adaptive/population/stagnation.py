@@ -11,7 +11,7 @@ import numpy as np
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Scalar
-from barycenter_jax.methods.phase import Handover
+from barycenter_jax.methods.phase import Goal, Handover
 from barycenter_jax.problem.domain import Domain
 
 from .selection import Selection
@@ -52,14 +52,20 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(
-        cls, start: Handover, count: int, mass: Scalar, noisy: Flag, domain: Domain
+        cls,
+        start: Handover,
+        goal: Goal,
+        count: int,
+        mass: Scalar,
+        noisy: Flag,
+        domain: Domain,
     ) -> Self:
         """The pace of a run of that mass, with `count` points in a population."""
         dimension = len(start.x)
         window = (_WINDOW + _WINDOW_PER_DIMENSION * dimension / count) * mass
         whole = domain.kinds.whole if domain.kinds else (False,)
         precision = xp.where(
-            start.is_confirming, start.precision, start.useful_precision
+            goal.is_confirming, start.precision, start.useful_precision
         )
         return cls(dimension, window, precision, noisy, any(whole), all(whole))
 

@@ -18,10 +18,10 @@ from barycenter_jax.methods.phase import (
     COARSEST,
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     first_end,
-    has_returned,
 )
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import clip
@@ -55,6 +55,7 @@ class LeastSquaresState:
     """The best centre, and the next round."""
 
     handover: Handover = saved("start")
+    goal: Goal = saved("start")
     best: Centre = saved("best")
     lowest: Archive = saved("lowest")  # of all test points, which a result will hold
     left: Scalar = saved("left")  # the gain of the round that found it
@@ -85,11 +86,12 @@ class LeastSquares(Phase[LeastSquaresState]):
     def size(self) -> int:
         return self.dimension + 2
 
-    def start(self, handover: Handover, clock: Clock) -> LeastSquaresState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> LeastSquaresState:
         best = Centre.untested(handover.x)
         count = xp.zeros_like(best.value, np.int32)
         return LeastSquaresState(
             handover=handover,
+            goal=goal,
             best=best,
             lowest=Archive.empty(1, best.x, 0),
             left=best.value,
@@ -241,7 +243,7 @@ class LeastSquares(Phase[LeastSquaresState]):
         }
         varied = start.varied | (cloud.outcome.values > best.value).any(axis=0)
         start = replace(start, varied=varied)
-        afresh = self.start(replace(start, x=state.lowest.points[0]), clock)
+        afresh = self.start(replace(start, x=state.lowest.points[0]), state.goal, clock)
         # Where rounding is coarse, a fall that a claim may not hide can be less than clear.
         most = xp.where(best.is_exact, np.inf, COARSEST * best.value)
         fall = xp.minimum(_CLEARLY * best.tolerance, most)
@@ -264,13 +266,13 @@ def _next_damping(state: LeastSquaresState, fall: Scalar, is_better: Flag) -> Sc
 
 def _end(state: LeastSquaresState) -> Integer:
     """How the descent has ended with this round, if it has."""
-    best, start = state.best, state.handover
+    best, goal = state.best, state.goal
     reach = _CLEARLY * (best.gain + best.tolerance)
     ends = {
         End.ROUGH: (best.value == np.inf)
         | (state.idle >= _PATIENCE) & ~best.is_minimum,
-        End.RETURNED: has_returned(best.x, best.value, start),
-        End.OUTDONE: best.is_sound & (best.value - reach > start.best_value),
+        End.RETURNED: goal.has_returned(best.x, best.value),
+        End.OUTDONE: best.is_sound & (best.value - reach > goal.value),
         End.DONE: (state.rounds > _LONG) & (_LONG * state.pace < _WORTHWHILE),
     }
     return first_end(ends)

@@ -24,10 +24,10 @@ from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
     End,
     Finding,
+    Goal,
     Handover,
     Phase,
     has_diverged,
-    has_returned,
 )
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
@@ -85,6 +85,7 @@ class TrustState:
     """The region, and the latest points, to which its models are fitted."""
 
     handover: Handover = saved("start")
+    goal: Goal = saved("start")
     region: Region
     awaited: PendingProposal
     archive: Archive = saved("archive")
@@ -107,11 +108,12 @@ class Trust(Phase[TrustState]):
     def size(self) -> int:
         return self.ask_size
 
-    def start(self, handover: Handover, clock: Clock) -> TrustState:
+    def start(self, handover: Handover, goal: Goal, clock: Clock) -> TrustState:
         x, rows = handover.x, self.domain.counts.rows
         zero = xp.zeros_like(x[0], np.int32)
         return TrustState(
             handover=handover,
+            goal=goal,
             region=Region.at(x, rows),
             awaited=PendingProposal.none(x),
             archive=Archive.empty(max(capacity(len(x)), 2 * self.size), x, rows),
@@ -163,7 +165,7 @@ class Trust(Phase[TrustState]):
         def advance(region: Region) -> Region:
             box, equalities = self.domain.box, self.domain.counts.equalities
             settings = RunSettings(
-                start.widths, box, start.best_value, start.precision, equalities
+                start.widths, box, state.goal.value, start.precision, equalities
             )
             return lanes.each(Region.advance, region, evaluated, archive, settings)
 
@@ -174,6 +176,7 @@ class Trust(Phase[TrustState]):
         differs = (values < np.inf) & (values != region.centre.values)
         return TrustState(
             handover=replace(start, varied=start.varied | differs.any(axis=0)),
+            goal=state.goal,
             region=region,
             awaited=awaited,
             archive=archive,
@@ -189,7 +192,7 @@ class Trust(Phase[TrustState]):
         crawls = state.length > _LONGEST + _LONGEST_PER_DIMENSION * len(start.x)
         end = xp.where(crawls, End.STUCK.value, region.end)
         x, value = region.centre.points[0], region.centre.values[0]
-        end = xp.where(has_returned(x, value, start), End.RETURNED.value, end)
+        end = xp.where(state.goal.has_returned(x, value), End.RETURNED.value, end)
         end = xp.where(has_diverged(x, start), End.DIVERGED.value, end)
         radii = xp.safe_norm(region.frame, axis=0)
         widths = start.widths * xp.fmin(_WIDENING * radii, xp.fmax(radii, 1))

@@ -172,6 +172,9 @@ class Goal:
     # use them, so they are None in too many dimensions for those.
     x: Vector | None = saved("incumbent")
     vicinity: Vector | None = saved("vicinity")
+    x0: Vector | None = saved(
+        "search start"
+    )  # where a parameter with no effect belongs
     is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
 
     @classmethod
@@ -179,8 +182,8 @@ class Goal:
         """The goal of a run from x that has no rival."""
         zero = xp.zeros_like(x[0])
         if len(x) > LARGEST_FRAME:
-            return cls(zero + np.inf, None, None, zero > 0)
-        return cls(zero + np.inf, x, xp.zeros_like(x), zero > 0)
+            return cls(zero + np.inf, None, None, None, zero > 0)
+        return cls(zero + np.inf, x, xp.zeros_like(x), x, zero > 0)
 
     @property
     def is_confirming(self) -> Flag | np.bool_:

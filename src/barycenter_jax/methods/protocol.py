@@ -68,10 +68,12 @@ ASK_AND_TELL = Context(asks_and_tells=True, tells_any_points=True, runs_ahead=Tr
 
 
 class Minimum(NamedTuple):
-    """The values between which a claim holds. `low` is inf if there is no claim."""
+    """The values that tie with the best run's, and whether a claim `holds` for them."""
 
+    holds: Flag
     low: Scalar
     high: Scalar
+    vicinity: Vector  # A point that is so near to the estimate is at the same place.
 
 
 class Noise(NamedTuple):

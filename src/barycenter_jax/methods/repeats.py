@@ -11,6 +11,9 @@ from barycenter_jax.formula.sample import Sample
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.protocol import Clock, Query
 
+# A count, or a share of some trials, often comes out the same twice, but seldom so many times.
+RETESTS_OF_A_COUNT = 8
+
 
 @pytree
 class RepeatsState:

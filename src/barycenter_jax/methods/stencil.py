@@ -113,7 +113,20 @@ def rounding_error(here: PerFunction, changes: Table, precision: Scalar) -> PerF
     # Where a function is 0, the least change gives its size.
     least = xp.where(xp.abs(changes) > 0, xp.abs(changes), np.inf).min(axis=0)
     size = xp.maximum(xp.abs(here), xp.where(least < np.inf, least, 0))
+    seen = xp.maximum(seen, quantum(changes))
     return xp.maximum(seen, precision * size) + np.finfo(here.dtype).tiny
+
+
+def quantum(changes: Table) -> PerFunction:
+    """The power of 2 that divides all of a function's changes, if rounding explains it; or 0.
+
+    Where terms cancel, as in 1 - cos(x), a small value keeps the spacing of the large ones.
+    """
+    sizes = xp.abs(changes)
+    bits = sizes.view(f"i{sizes.dtype.itemsize}")
+    last_bits = sizes - (bits & (bits - 1)).view(sizes.dtype)
+    least = xp.where(last_bits > 0, last_bits, np.inf).min(axis=0)
+    return xp.where(least < float(np.finfo(least.dtype).eps) ** (2 / 3), least, 0)
 
 
 def stretch(

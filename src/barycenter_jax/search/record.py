@@ -14,6 +14,7 @@ from barycenter_jax.base.types import Array
 from barycenter_jax.formula.sample import Sample
 from barycenter_jax.methods.adaptive.claim import is_converged
 from barycenter_jax.methods.protocol import Noise, Report
+from barycenter_jax.methods.repeats import RETESTS_OF_A_COUNT
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.search.result import History, Result, Rows
 from barycenter_jax.status import Status
@@ -23,7 +24,7 @@ _ERRORS = 2  # A noisy mean must meet a target by so many standard errors.
 # would itself be too uncertain.
 _MEASURED_SHARE, _FEWEST_MEASURED, _MOST_MEASURED = 20, 6, 1000
 _CONVINCING = 30  # So many are the fewest that end a search at its target.
-_RETESTS, _RETESTS_OF_A_COUNT, _COMMON_MULTIPLE = 1, 6, 600
+_COMMON_MULTIPLE = 2**13 * 3 * 5**4  # of the usual numbers of trials
 _NORMAL_ENDINGS = (
     Status.MAX_EVALS,
     Status.CONVERGED,
@@ -132,9 +133,8 @@ class Record:
         is_met, left = self.score() <= target, budget - self.nfev
         count = xp.where(is_met, 0, 1)
         if (doubt := self.doubt) is not None:
-            # A count or a share of a few trials often comes out the same twice.
             is_count = xp.abs(self.value * _COMMON_MULTIPLE % 1 - 0.5) > 0.4999
-            retests = xp.where(is_count, _RETESTS_OF_A_COUNT, _RETESTS)
+            retests = xp.where(is_count, RETESTS_OF_A_COUNT, 1)
             count = xp.where(is_met, retests * (self.value > -np.inf), count)
             early = xp.clip(self.nfev // _MEASURED_SHARE, _CONVINCING, _MOST_MEASURED)
             measured = xp.where(left > _reserve(budget), early, left)
@@ -167,6 +167,22 @@ class Record:
         )
         is_due = doubt.is_noisy & (sample.count[0] > 0) & (self.value > -np.inf)
         return lanes.select(is_due, new, self)
+
+    def preferring(self, report: Report, outcome: Array) -> Self:
+        """The record at the estimate, if that ties with a best point that lies elsewhere.
+
+        `outcome` is the estimate's value, and then its constraints.
+        """
+        if (minimum := report.minimum) is None:
+            return self
+        value = outcome[0].astype(self.value.dtype)
+        is_tie = is_converged(minimum, value, self.first) & (outcome[1:] <= 0).all(
+            axis=0
+        )
+        is_tie = is_tie & is_converged(minimum, self.score(), self.first)
+        is_aside = (abs(self.x - report.estimate) > minimum.vicinity).any(axis=0)
+        there = replace(self, x=report.estimate, value=value)
+        return lanes.select(is_tie & is_aside, there, self)
 
     def recorded(self, batch: Batch) -> Self:
         """The record with those evaluations counted."""

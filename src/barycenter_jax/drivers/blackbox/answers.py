@@ -30,11 +30,16 @@ def measure(session: Session, evaluate: Callable[[list[Call]], None]) -> bool:
         first = sampling.ESTIMATES + session.ledger.nfev
         evaluate([Call(Purpose.ESTIMATE, first + k, x) for k in range(count)])
     tests = [c for c in session.ledger.of(Purpose.ESTIMATE) if (c.point == x).all()]
-    if before.doubt is None or not tests:
+    if not tests:
         return False
-    outcomes = outcomes_of(tests, session.ledger.functions)
-    has_shown = session.retest(x, outcomes[:, 0], before)
-    sample = Sample.empty(outcomes[0]).added(outcomes)
-    record = session.ledger.record.measured(x, sample, session.report.noise)
+    outcomes, has_shown = outcomes_of(tests, session.ledger.functions), False
+    record = session.ledger.record
+    if before.doubt is not None:
+        has_shown = session.retest(x, outcomes[:, 0], before)
+        sample = Sample.empty(outcomes[0]).added(outcomes)
+        record = session.ledger.record.measured(x, sample, session.report.noise)
+    if record.score() > session.options.target:
+        record = record.preferring(session.report, outcomes[0])
     session.ledger = session.ledger._replace(record=record)
-    return bool(session.seconds_left and (has_shown or session.evals_left))
+    goes_on = before.doubt is not None and (has_shown or session.evals_left)
+    return bool(session.seconds_left and goes_on)

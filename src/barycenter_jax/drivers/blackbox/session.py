@@ -9,6 +9,7 @@ import numpy as np
 from barycenter_jax.base import lanes
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.adaptive.claim import is_converged
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.protocol import Report
 from barycenter_jax.methods.stepper import Stepper
@@ -204,9 +205,7 @@ class Session:
             self.ledger.has_residuals
         ):  # That descent ends soon, and with a test for noise.
             return False
-        is_open = (
-            settled is not None and not settled.low <= record.value <= settled.high
-        )
+        is_open = not (settled and is_converged(settled, record.value, record.first))
         is_time = record.nfev >= max(record.doubt.next_try, _FIRST_RETEST)
         return bool(is_time and is_open and record.value < np.inf)
 

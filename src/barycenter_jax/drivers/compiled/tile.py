@@ -204,7 +204,7 @@ class Tile(abc.ABC):
         estimate = xp.where(tally.is_valid, report.estimate, self.problem.x0)
         estimate, problem = lanes.materialize(estimate), self.problem
         if tally.record.doubt is None:
-            tally = self._with_estimate(tally, estimate)
+            tally = self._with_estimate(tally, report._replace(estimate=estimate))
         status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
         self._advance_bar(tally, is_last=True)
         result = tally.record.result(
@@ -220,17 +220,20 @@ class Tile(abc.ABC):
         std, covariance = problem.loss.errors(*known, box)
         return replace(result, std=std, covariance=covariance)
 
-    def _with_estimate(self, tally: Tally, estimate: Vector) -> Tally:
+    def _with_estimate(self, tally: Tally, report: Report) -> Tally:
         """The tally with the last evaluation, which goes to the estimate."""
         record, due, history = tally.record, self._wants_more(tally), tally.history
-        first = sampling.ESTIMATES + record.nfev
+        first, estimate = sampling.ESTIMATES + record.nfev, report.estimate
         outcome = self.evaluate(estimate[None], first, due.astype(np.int32))
         batch = Batch(outcome, due[None], lambda _: estimate)
         if history is not None:
             places = xp.arange(len(history.values), due)[:, None]
             put = functools.partial(lanes.where_rows, due & (places == record.nfev))
             history = jax.tree.map(put, batch.rows(estimate[None], estimate), history)
-        return tally._replace(record=record.recorded(batch), history=history)
+        record = record.recorded(batch)
+        is_open = due & (record.score() > self.problem.target)
+        record = record.preferring(report, outcome.where(is_open[None]).table[0])
+        return tally._replace(record=record, history=history)
 
     def _wants_more(self, tally: Tally) -> Flag:
         """Which searches are due, are valid, and have not met their target."""

@@ -2,8 +2,9 @@
 
 A search is a sequence of phases (`../phase.py`), in the order that `schedule.py` decides.
 `../scale.py` finds a step for each axis. `local.py` and `trust/` descend where f is smooth,
-`residuals/` where it is a sum of known squares, `noisy/` where it is noisy, and `population/`
-anywhere. `poll.py` tests their claims. `scout.py`, `sweep.py` and `swaps.py` look further.
+`cuts.py` at its kinks, `residuals/` where it is a sum of known squares, `noisy/` where it is
+noisy, and `population/` anywhere. `claim.py` says when they have shown a minimum, and `poll.py`
+tests that. `scout.py`, `sweep.py` and `swaps.py` look further.
 `machine.py` and `buffer.py` join them for ask and tell.
 
 Outside `trust/region.py`, every array here ends in an axis of searches, called lanes.
@@ -27,6 +28,7 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
 
+from . import cuts
 from .buffer import Buffer
 from .local import Local
 from .machine import Machine
@@ -85,6 +87,8 @@ class Adaptive(Method):
         # Constraints tie the coordinates together, so one alone can seldom move.
         has_sweeps = has_reals and not domain.counts.rows and not runs_once
         has_polls = not (context.is_step or domain.is_discrete)
+        has_cuts = has_reals and d <= cuts.MOST_DIMENSIONS
+        has_cuts = has_cuts and not (domain.kinds or domain.counts.rows)
         noisy = context.is_noisy if self.noisy is None else self.noisy
         has_categories = domain.kinds is not None and any(domain.kinds.categories)
         fits_noise = noisy is not False and has_frames
@@ -94,7 +98,9 @@ class Adaptive(Method):
             and Scale(domain, d, ends_at_noise=noisy is not False),
             Stage.TRUST: has_model and Trust(domain, asked),
             Stage.LOCAL: has_reals and Local(domain, d, context.is_open_ended),
-            Stage.POLL: has_polls and Poll(domain, 2 * d if is_small else size),
+            Stage.CUTS: has_cuts and cuts.CuttingPlanes(domain, d),
+            Stage.POLL: has_polls
+            and Poll(domain, 2 * d if is_small else size, noisy is not False),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
             Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
@@ -107,7 +113,7 @@ class Adaptive(Method):
             descent = LeastSquares(domain, d, context.is_open_ended)
             others = {} if runs_once and noisy is False else offers
             offers = {Stage.RESIDUALS: descent} | others
-            offers |= {Stage.SCALE: False, Stage.LOCAL: False}
+            offers |= {Stage.SCALE: False, Stage.LOCAL: False, Stage.CUTS: False}
         # A checkpoint of an earlier release may be in any phase.
         if self.noisy or (noisy and not context.asks_and_tells):
             only = Stage.MODEL if fits_noise else Stage.POPULATION

@@ -3,8 +3,9 @@
 Phases report how they have ended, and decide nothing. A claim needs two things:
 
 - Witnesses that no direction leads down. A local run has measured the curvature along conjugate
-  rows, and that is enough. A population has only come to rest, as it also does on a ridge or in
-  a long valley. So a second one starts aside, and must come back.
+  rows, and cutting planes have found gradients that cancel. Either is enough. A population has
+  only come to rest, as it also does on a ridge or in a long valley. So a second one starts
+  aside, and must come back.
 - A test with long steps, which a plateau or a stale scale would fail. That is the poll. Least
   squares and swaps make such a test themselves.
 
@@ -23,9 +24,7 @@ from barycenter_jax.methods.protocol import Minimum
 
 from .stages import Stage
 
-WITNESSES = (
-    2  # populations in a row that settle at one value. A local run counts as both.
-)
+WITNESSES = 2  # populations in a row that settle at one value
 _MARGIN = 10  # Two values must differ by so many rounding errors to be told apart.
 _ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
 _NEGLIGIBLE = 1e-22  # Below this share of the first value, no further fall matters.
@@ -40,6 +39,17 @@ def margin(value: Scalar, rounding_error: Scalar) -> Scalar:
 def is_settled(end: Integer) -> Flag:
     """Whether a phase has ended for want of anything lower."""
     return (end == End.CONVERGED.value) | (end == End.UNRESOLVED.value)
+
+
+def is_measuring(stage: Integer) -> Flag:
+    """Whether that stage's phase measures slopes, so that it needs no other witness."""
+    return (stage == Stage.LOCAL.value) | (stage == Stage.CUTS.value)
+
+
+def negligible(first: Scalar) -> Scalar:
+    """A fall that cannot matter beside a `first` value. Values near 0 get finer without end."""
+    share = max(float(np.finfo(first.dtype).eps) ** 2, _NEGLIGIBLE)
+    return share * xp.finite_or_zero(xp.abs(first))
 
 
 @pytree
@@ -69,11 +79,12 @@ class Claim:
 
         That point `gains` on the incumbent, or this claim `stands` for it too, or neither.
         """
-        local, population, poll = (
-            stage == s.value for s in (Stage.LOCAL, Stage.POPULATION, Stage.POLL)
+        has_measured, poll = is_measuring(stage), stage == Stage.POLL.value
+        is_witness = has_measured | (stage == Stage.POPULATION.value)
+        is_witness = is_witness & (end == End.CONVERGED.value)
+        count = xp.where(
+            has_measured, WITNESSES, xp.where(gains, 1, self.witnesses + 1)
         )
-        is_witness = (local | population) & (end == End.CONVERGED.value)
-        count = xp.where(local, WITNESSES, xp.where(gains, 1, self.witnesses + 1))
         count = xp.where(is_witness, count, self.witnesses * (end != End.STUCK.value))
         is_owed = is_witness | poll & (self.witnesses < WITNESSES)
         is_tested = is_settled(end) & (~is_owed | stands | (Stage.POLL not in stages))
@@ -82,18 +93,12 @@ class Claim:
             count, is_tested, xp.where(stands, self.is_unresolved, is_unresolved)
         )
 
-    def minimum(self, value: Scalar, rounding_error: Scalar) -> Minimum:
-        """The values that count as the minimum, if the incumbent has that one."""
-        slack, holds = (
-            margin(value, rounding_error),
-            self.is_tested & ~self.is_unresolved,
-        )
-        return Minimum(xp.where(holds, value - slack, np.inf), value + slack)
+    @property
+    def holds(self) -> Flag:
+        return self.is_tested & ~self.is_unresolved
 
 
 def is_converged(minimum: Minimum, value: Scalar, first: Scalar) -> Flag:
     """Whether the answer, whose value has fallen from `first`, is at the claimed minimum."""
-    # Values near 0 get finer without end, but not in any way that matters.
-    negligible = max(float(np.finfo(value.dtype).eps) ** 2, _NEGLIGIBLE)
-    slack = negligible * xp.where(first < np.inf, abs(first), 0)
-    return (minimum.low - slack <= value) & (value <= minimum.high)
+    is_within = (minimum.low - negligible(first) <= value) & (value <= minimum.high)
+    return minimum.holds & is_within

@@ -10,7 +10,7 @@ from barycenter_jax.base.types import Flag, Integer, Scalar
 from barycenter_jax.methods.phase import Goal, Handover, is_nil
 
 # Stationary rounds in a row that show a minimum: enough to pair any two of a few rows.
-_FEWEST_STATIONARY, _MOST_STATIONARY = 3, 6
+FEWEST_STATIONARY, _MOST_STATIONARY = 3, 6
 _POOR = 0.1  # A round is poor if f falls by less than this share of what was expected.
 _MOST_MISSES = 4  # So many more poor rounds than good ones show a kink.
 _FADING = 0.6  # the share of the pace that is left after a round
@@ -71,7 +71,7 @@ class Convergence:
 
     def is_stationary(self, rows: Integer) -> Flag:
         """Whether enough rounds have shown a minimum, in a frame with so many free rows."""
-        return self.stationary >= xp.clip(rows, _FEWEST_STATIONARY, _MOST_STATIONARY)
+        return self.stationary >= xp.clip(rows, FEWEST_STATIONARY, _MOST_STATIONARY)
 
     def has_vanished(self, value: Scalar, start: Handover) -> Flag:
         """Whether f has died away to 0, as in an exact fit, where no rounding ever stops it."""

@@ -10,8 +10,13 @@ from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Scalar, Vector
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import Handover, is_better
+from barycenter_jax.methods.protocol import Minimum
 
 from .claim import Claim, margin
+
+_SAME_PLACE = (
+    0.03  # Points within this share of a basin's widths differ by rounding alone.
+)
 
 
 @pytree
@@ -22,6 +27,7 @@ class Incumbent:
     value: Scalar = saved("past/value", level=True)
     violation: Scalar = saved("past/violation")
     rounding_error: Scalar = saved("past/blur")
+    vicinity: Vector = saved("past/vicinity")
     claim: Claim
     has_diverged: Flag = saved("past/ran away")  # whether its run found no floor
     was_cut: Flag = saved("past/cut short")  # whether it has yet to be polished
@@ -32,8 +38,21 @@ class Incumbent:
         """The incumbent before any evaluation, at x0."""
         zero, no = xp.zeros_like(x0[0]), xp.zeros_like(x0[0], bool)
         return cls(
-            x0, zero + np.inf, zero + np.inf, zero, Claim.none(zero), no, no, bars
+            x0,
+            zero + np.inf,
+            zero + np.inf,
+            zero,
+            x0 + np.inf,
+            Claim.none(zero),
+            no,
+            no,
+            bars,
         )
+
+    @property
+    def minimum(self) -> Minimum:
+        value, slack = self.value, margin(self.value, self.rounding_error)
+        return Minimum(self.claim.holds, value - slack, value + slack, self.vicinity)
 
     @property
     def best_value(self) -> Scalar:
@@ -45,12 +64,13 @@ class Incumbent:
 
         A claim is tied to the value that it was made for, so that many small falls end it.
         """
-        lowest = self.value - margin(self.value, self.rounding_error)
-        return self.claim.is_tested & (lowest <= found.value)
+        is_no_lower = self.minimum.low <= found.value
+        return self.claim.is_tested & is_no_lower & (found.violation >= self.violation)
 
     def is_beaten_by(self, found: Handover) -> Flag:
         """Whether `found` is better by more than rounding."""
-        return is_better(found, self, margin(found.value, found.rounding_error))
+        is_lower = is_better(found, self, margin(found.value, found.rounding_error))
+        return is_lower & ~self.stands_at(found)
 
     def is_matched_by(self, found: Handover) -> Flag:
         """Whether `found` is better, or the same but for rounding."""
@@ -69,8 +89,13 @@ class Incumbent:
         is_more = (error > self.rounding_error) & (error < most)
         return is_same & is_more & (self.bars is None)
 
-    def update(self, found: Handover, claim: Claim, diverges: Flag) -> Self:
-        """The incumbent after a phase has ended at `found`, with that claim for it."""
+    def update(
+        self, found: Handover, claim: Claim, diverges: Flag, is_nearer: Flag
+    ) -> Self:
+        """The incumbent after a phase has ended at `found`, with that claim for it.
+
+        Of two minima that tie, it keeps the one that `is_nearer` to the start.
+        """
         converges = claim.is_tested
         # Where values near 0, a run along a ridge may end lower by nothing that matters.
         plunges = (
@@ -85,26 +110,39 @@ class Incumbent:
             found.value,
             found.violation,
             found.rounding_error,
+            _vicinity(found),
             claim,
             has_diverged,
             self.was_cut,
             self.bars,
         )
-        lower = is_better(found, self)
-        incumbent = select(
-            lanes.materialize(claims | lower & (converges | ~stands)), there, self
-        )
+        is_aside = (xp.abs(found.x - self.estimate) > self.vicinity).any(axis=0)
+        is_twin = self.stands_at(found) & self.is_matched_by(found) & is_aside
+        is_preferred = is_twin & converges & is_nearer
+        lower = is_better(found, self) & ~is_twin | is_preferred
+        is_taken = claims & ~is_twin | lower & (converges | ~stands)
+        incumbent = select(lanes.materialize(is_taken), there, self)
         return replace(
             incumbent,
             estimate=xp.where(lower, found.x, incumbent.estimate),
             claim=replace(incumbent.claim, witnesses=claim.witnesses),
-            bars=found.bars and self._bars_after(found),
+            bars=found.bars and self._bars_after(found, lower, is_twin),
         )
 
-    def _bars_after(self, found: Handover) -> Bars | None:
-        """Error bars last until a lower point has its own, or a clearly lower one is found."""
+    def _bars_after(self, found: Handover, lower: Flag, is_twin: Flag) -> Bars | None:
+        """Error bars last until a `lower` point has its own, or is clearly lower."""
         assert found.bars is not None and self.bars is not None
-        is_first = self.is_matched_by(found) & ~self.bars.exist
-        is_due = found.bars.exist & (is_better(found, self) | is_first)
-        is_due = is_due | self.is_beaten_by(found)
+        is_first = self.is_matched_by(found) & ~self.bars.exist & ~is_twin
+        is_due = found.bars.exist & (lower | is_first) | self.is_beaten_by(found)
         return select(is_due, found.bars, self.bars)
+
+
+def _vicinity(found: Handover) -> Vector:
+    """For each axis, how far rounding leaves the place of that minimum open."""
+    vicinity = _SAME_PLACE * found.widths
+    if (bars := found.bars) is not None:
+        tied = xp.safe_norm(bars.rows) * xp.sqrt(
+            margin(0 * found.value, found.rounding_error)
+        )
+        vicinity = xp.where(bars.marks == 0, tied, vicinity)
+    return vicinity + margin(found.x, 0 * vicinity)

@@ -364,8 +364,10 @@ class _LineSearch(Query[LocalState]):
         radius = xp.maximum(_GROWTH * share * size, _RETREAT * state.radius)
         # As f falls towards 0, so does its rounding.
         fading = xp.abs(centre.values[0] / state.centre.values[0])
-        fading = xp.sqrt(xp.fmin(xp.fmax(fading, start.precision), 1))
+        fading = xp.sqrt(xp.maximum(xp.fmin(fading, 1), start.precision))
         errors = state.rounding_errors
+        least = stencil.quantum(cloud.outcome.table - state.here)[:1]
+        own = xp.clip(least, errors[:1] * fading, errors[:1])
 
         tolerance = _SIGNIFICANT * state.rounding_error
         feasible = (centre.outcome.table[0, 1:] <= 0).all(axis=0)
@@ -381,7 +383,7 @@ class _LineSearch(Query[LocalState]):
         later = replace(
             self._move_frame(state, x, taken, fall > tolerance),
             centre=centre,
-            rounding_errors=xp.concatenate([errors[:1] * fading, errors[1:]]),
+            rounding_errors=xp.concatenate([own, errors[1:]]),
             radius=xp.maximum(radius, state.spacing),
             convergence=convergence,
         )
@@ -444,9 +446,9 @@ class _LineSearch(Query[LocalState]):
             )
         # What is left of an exact fit is the rounding of x, which no population can resolve.
         assert start.terms is not None
-        is_exact = (
-            feasible & (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
-        )
+        is_exact = (value > 0) & (xp.sqrt(value) <= start.precision * start.terms)
+        # A ridge may cross 0, but a descent does not get stuck just there.
+        is_exact = feasible & (is_exact | (value == 0) & (start.value > 0))
         is_cut = goal.is_coarse & convergence.is_nearly_down(
             plan.gain, value, start, goal
         )

@@ -60,11 +60,11 @@ def scattered(
 
 
 def aside(
-    polled: Handover, basin: Vector, turn: Integer, domain: Domain
+    polled: Handover, goal: Goal, basin: Vector, turn: Integer, domain: Domain
 ) -> tuple[Handover, Goal]:
     """The start of a population that is to confirm the point. Each `turn` has another."""
     x, widths, is_real = polled.x, polled.widths, domain.is_real(polled.x)
-    goal = Goal.leading(x)
+    goal = replace(Goal.leading(x), x0=goal.x0)
     if goal.x is not None:  # In more dimensions, nothing has measured a basin.
         widths = xp.where(is_real, xp.maximum(_ASIDE * basin, widths), widths)
         value = goal.value if domain.kinds else polled.value
@@ -109,6 +109,10 @@ class Origin:
     def after_descent(self, found: Handover) -> Self:
         """The origin where no scale phase has run, but a least-squares descent."""
         return replace(self, value=found.value, widths=found.steps)
+
+    def distance(self, x: Vector) -> Scalar:
+        """The distance of x from x0, in the units that x0 suggests."""
+        return xp.safe_norm((x - self.x0) / guess(self.x0, Domain()))
 
     def ranges(self, least: Scalar, domain: Domain) -> Ranges:
         """The ranges, once f has fallen to `least`.

@@ -2,6 +2,9 @@
 
 As in a pattern search, it steps both ways along every axis. A step that changes nothing shows
 nothing, so it grows until f has risen or fallen, or has stayed level over a long way.
+
+At last it tests x itself, with the coordinates that have no effect back at their start. It does
+so several times if f has not been seen to be smooth, since counts often come out the same.
 """
 
 from typing import Annotated
@@ -10,7 +13,15 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Array, Flag, Indices, Values, Vector
+from barycenter_jax.base.types import (
+    Array,
+    Flag,
+    Indices,
+    Integer,
+    Scalar,
+    Values,
+    Vector,
+)
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
@@ -24,6 +35,7 @@ from barycenter_jax.methods.phase import (
     first_end,
 )
 from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.repeats import RETESTS_OF_A_COUNT
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 
@@ -52,6 +64,15 @@ class PollState:
     # The last step that changed f plainly, and that change; 0 if none has.
     steps: PerSide = saved("steps")
     changes: PerSide = saved("changes")
+    tests: Integer = saved("tests")  # of `home`
+    value: Scalar = saved("value", level=True)  # there
+
+    @property
+    def home(self) -> Vector:
+        """x, but x0 along each axis where f has stayed level."""
+        x, x0 = self.handover.x, self.goal.x0
+        is_level = (self.changes == 0).all(axis=0) & (self.trials != x).any(axis=0)
+        return x if x0 is None else xp.where(is_level, x0, x)
 
 
 @pytree
@@ -60,6 +81,7 @@ class Poll(Phase[PollState]):
 
     domain: Domain
     rows: int = static()  # the sides that one round tests
+    may_be_noisy: bool = static(default=False)
 
     is_short = True
 
@@ -74,18 +96,21 @@ class Poll(Phase[PollState]):
         steps = xp.maximum(steps, _SHORTEST * precision * xp.abs(x))
         trials = clip(xp.stack([x + steps, x - steps]), self.domain.box)
         due, zero = self.domain.is_real(x) & (trials != x), xp.zeros_like(trials)
+        lowest, count = Archive.empty(1, x, 0), xp.zeros_like(x[0], np.int32)
         return PollState(
-            handover, goal, Archive.empty(1, x, 0), trials, due, zero, zero
+            handover, goal, lowest, trials, due, zero, zero, count, lowest.values[0]
         )
 
     def draw(self, state: PollState, clock: Clock, rows: Indices) -> Draws:
         """x with one coordinate changed, for each of the first sides that are due."""
         up, down = (_places(state)[:, None] == rows[:, None, None])[:2]
-        points = xp.where(down, state.trials[1], state.handover.x)
+        x = xp.where(state.due.any(axis=(0, 1)), state.handover.x, state.home)
+        points = xp.where(down, state.trials[1], x)
         return Draws(xp.where(up, state.trials[0], points))
 
     def needs(self, state: PollState) -> Values:
-        return np.arange(self.rows)[:, None] < xp.maximum(state.due.sum(axis=(0, 1)), 1)
+        count = xp.maximum(state.due.sum(axis=(0, 1)), self._tests_left(state))
+        return np.arange(self.rows)[:, None] < xp.maximum(count, 1)
 
     def learn(self, state: PollState, clock: Clock, cloud: Cloud) -> PollState:
         """Goes further on each side where f is level or still falls."""
@@ -104,7 +129,7 @@ class Poll(Phase[PollState]):
         trials = clip(_further(claim.x, state.trials), self.domain.box)
         is_near = xp.abs(trials - claim.x) < _FAR * xp.maximum(xp.abs(claim.x), 1)
         goes_on = (is_level & is_near | falls) & (trials != state.trials)
-        return replace(
+        later = replace(
             state,
             lowest=state.lowest.best_with(tested),
             trials=xp.where(is_tested, trials, state.trials),
@@ -112,15 +137,25 @@ class Poll(Phase[PollState]):
             steps=xp.where(is_plain, xp.abs(state.trials - claim.x), state.steps),
             changes=xp.where(is_plain, changes, state.changes),
         )
+        return lanes.select(
+            state.due.any(axis=(0, 1)), later, _at_home(state, tested.values)
+        )
 
     def finding(self, state: PollState) -> Finding:
         """The claim as it came, or the lowest point if that is plainly lower."""
-        claim, is_over = state.handover, ~state.due.any(axis=(0, 1))
+        claim, is_over = state.handover, ~self.is_running(state)
         is_refuted = (state.changes < 0).any(axis=(0, 1))
-        found = lanes.select(is_refuted, claim.at_point(state.lowest), claim)
+        is_same = xp.abs(state.value - claim.value) <= margin(
+            claim.value, claim.rounding_error
+        )
+        found = replace(
+            claim, x=xp.where(is_same & (state.tests > 0), state.home, claim.x)
+        )
+        found = lanes.select(is_refuted, claim.at_point(state.lowest), found)
         widths = xp.where(_has_frame(claim), claim.widths, _widths(state))
         is_coarse = is_over & _is_too_coarse(state)
         ends = {
+            End.NOISY: claim.noisy & (state.tests > 0) & self.may_be_noisy,
             End.STUCK: is_over & is_refuted,
             # A population must confirm what a local run could not show.
             End.ROUGH: is_coarse,
@@ -130,7 +165,28 @@ class Poll(Phase[PollState]):
         return Finding(first_end(ends), replace(found, widths=widths))
 
     def is_running(self, state: PollState) -> Flag:
-        return state.due.any(axis=(0, 1))
+        return state.due.any(axis=(0, 1)) | (self._tests_left(state) > 0)
+
+    def _tests_left(self, state: PollState) -> Integer:
+        """How many more tests of `home` are due, once all sides have passed."""
+        claim, has_passed = (
+            state.handover,
+            ~(state.due | (state.changes < 0)).any(axis=(0, 1)),
+        )
+        count = (state.home != claim.x).any(axis=0).astype(np.int32)
+        if self.may_be_noisy:
+            count = xp.where(_has_frame(claim), count, RETESTS_OF_A_COUNT)
+        return xp.where(has_passed & ~claim.noisy, count - state.tests, 0)
+
+
+def _at_home(state: PollState, values: Values) -> PollState:
+    """The state after those tests of `home`, which may show noise."""
+    claim, value = state.handover, xp.where(state.tests > 0, state.value, values[0])
+    noisy = claim.is_noise(xp.abs(values - value), value).any(axis=0)
+    tests = state.tests + len(values)
+    return replace(
+        state, handover=replace(claim, noisy=noisy), tests=tests, value=value
+    )
 
 
 def _places(state: PollState) -> PerSide:

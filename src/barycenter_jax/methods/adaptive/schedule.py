@@ -22,13 +22,12 @@ from barycenter_jax.methods.phase import (
     Goal,
     Handover,
     is_better,
-    is_nil,
 )
 from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
-from .claim import is_settled
+from .claim import is_measuring, is_settled, margin, negligible
 from .incumbent import Incumbent
 from .origin import Origin, Ranges, aside, at_least_guess, guess, scattered
 from .restarts import Restart, RunHistory
@@ -137,6 +136,12 @@ class Schedule:
             ),
         )
         poll, local = state.is_at(Stage.POLL), state.is_at(Stage.LOCAL)
+        residuals, measures = state.is_at(Stage.RESIDUALS), is_measuring(state.stage)
+        # The poll takes back what an earlier phase has done to a parameter with no effect.
+        has_strayed = found.bars is not None and (found.bars.marks == np.inf).any(
+            axis=0
+        )
+        has_strayed = has_strayed & (state.phases > 0)
         usable = (found.violation == 0) & (found.value < np.inf)
         smooth = self.domain.kinds is None
         # The first line that holds, and whose phase the search has, decides.
@@ -161,8 +166,10 @@ class Schedule:
             (population & settled & gains, self.descent),
             (population & settled & gains, Stage.SWAPS),
             # A claim is polled. A population's counts only if a second one comes back to it.
-            ((local | population) & settled & unproven & found.varied, Stage.POLL),
+            ((measures | population) & settled & unproven & found.varied, Stage.POLL),
+            (residuals & settled & gains & has_strayed, Stage.POLL),
             (poll & unproven, Stage.POPULATION),
+            ((local | trust) & rough & unproven & usable, Stage.CUTS),
             (rough & unproven & (incumbent.claim.witnesses > 0), Stage.POLL),
             # A population takes over where f is not smooth.
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
@@ -237,7 +244,8 @@ class Schedule:
         """How the search stands, if its handover is the present phase's finding."""
         incumbent, now = state.incumbent, state.handover
         is_first_run = state.runs.ended == 0
-        leads = is_better(now, incumbent) | is_first_run & (incumbent.value == np.inf)
+        leads = is_better(now, incumbent) & ~incumbent.stands_at(now)
+        leads = leads | is_first_run & (incumbent.value == np.inf)
         status_if_spent = xp.where(
             incumbent.has_diverged, Status.DIVERGED.value, Status.MAX_EVALS.value
         )
@@ -245,7 +253,7 @@ class Schedule:
             self.domain.nearest(xp.where(leads, now.x, incumbent.estimate)),
             nu + 0 * now.rounding_error,
             self.status(state),
-            incumbent.claim.minimum(incumbent.value, incumbent.rounding_error),
+            incumbent.minimum,
             xp.where(now.varied | is_first_run, status_if_spent, Status.FLAT.value),
             bars=incumbent.bars,
         )
@@ -267,7 +275,14 @@ class Schedule:
             is_cut & runs.has_gained,
             before.was_cut,
         )
-        incumbent = before.update(found, claim, end == End.DIVERGED.value)
+        is_nearer = state.origin.distance(found.x) < state.origin.distance(
+            before.estimate
+        )
+        # Nothing is to be gained at a value of 0.
+        first = xp.minimum(xp.finite_or_zero(state.origin.value), 1)
+        least = xp.where(found.value >= 0, negligible(first), 0)
+        rounded = replace(found, rounding_error=xp.maximum(found.rounding_error, least))
+        incumbent = before.update(rounded, claim, end == End.DIVERGED.value, is_nearer)
         incumbent = lanes.materialize(replace(incumbent, was_cut=was_cut))
 
         stage = lanes.materialize(self.next_stage(state, incumbent))
@@ -360,12 +375,13 @@ class Schedule:
     ) -> tuple[Handover, Goal]:
         """The start of the next `stage`, with the point, if any, to which it must come back."""
         if goal.x is not None:
-            is_own = state.is_at(Stage.LOCAL) & (stage == Stage.POLL.value)
+            is_own = is_measuring(state.stage) | state.is_at(Stage.RESIDUALS)
+            is_own = is_own & (stage == Stage.POLL.value)
             goal = replace(goal, x=xp.where(is_own, found.x, goal.x))
         basin = state.origin.ranges(found.value, self.domain).near
         return select(
             state.is_at(Stage.POLL) & (stage == Stage.POPULATION.value),
-            aside(found, basin, state.phases, self.domain),
+            aside(found, goal, basin, state.phases, self.domain),
             self._for_stage(found, goal, stage),
         )
 
@@ -380,12 +396,12 @@ class Schedule:
         """
         wide = state.origin.ranges(found.value, self.domain).wide
         least = xp.sqrt(found.useful_precision) * wide
-        is_population = stage == Stage.POPULATION.value
+        is_rough = (stage == Stage.POPULATION.value) | (stage == Stage.CUTS.value)
         has_shrunk = (found.widths < least).all(axis=0)
-        has_shrunk = has_shrunk & (is_population | (stage == Stage.LOCAL.value))
+        has_shrunk = has_shrunk & (is_rough | (stage == Stage.LOCAL.value))
         widths = xp.minimum(found.widths, xp.maximum(wide, xp.abs(found.x)))
         fresh = self._handover(found.x, xp.where(has_shrunk, least, widths))
-        is_due = has_shrunk | is_population & state.is_at(Stage.LOCAL)
+        is_due = has_shrunk | is_rough & state.is_at(Stage.LOCAL)
         return select(
             is_due, replace(found, widths=fresh.widths, frame=fresh.frame), found
         )
@@ -395,7 +411,7 @@ class Schedule:
         incumbent, found, runs = state.incumbent, state.handover, state.runs
         # If two runs have found no value at any distance, there is none.
         is_void = (incumbent.value == np.inf) & (self.domain.counts.rows == 0)
-        is_zero = is_nil(incumbent.value, found.precision, state.origin.value)
+        is_zero = incumbent.value <= margin(incumbent.value, incumbent.rounding_error)
         stops = (
             ~self._may_restart(runs) & ~incumbent.was_cut
             | is_floorless

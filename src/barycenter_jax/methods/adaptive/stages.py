@@ -17,6 +17,7 @@ class Stage(enum.IntEnum):
     MODEL = 8
     RESIDUALS = 9
     POLL = 10
+    CUTS = 11
 
     @property
     def prefix(self) -> str:

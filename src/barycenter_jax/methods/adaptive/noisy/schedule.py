@@ -11,7 +11,7 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, static
 from barycenter_jax.base.types import Flag, Scalar, Values, Vector
 from barycenter_jax.methods.phase import End, Goal
-from barycenter_jax.methods.protocol import Clock, Minimum, Noise, Report
+from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.status import Status
 
 from ..origin import guess
@@ -106,7 +106,7 @@ class NoisySchedule(Schedule):
         is_flat = ~found.varied & (found.mass > 2 * _MASS)
         noisy = exact._replace(
             estimate=self.domain.nearest(found.x),
-            minimum=Minimum(found.value + np.inf, found.value),
+            minimum=exact.minimum and exact.minimum._replace(holds=is_flat & False),
             status_if_spent=xp.where(
                 is_flat, Status.FLAT.value, Status.MAX_EVALS.value
             ),

@@ -14,6 +14,7 @@ _ROUNDINGS = 8  # A limit that is missed by so many roundings counts as met.
 _TURNS_PER_LIMIT = 3  # Rounding can make an active set cycle.
 _LEAST_SHIFT, _MOST_SHIFT = 1e-12, 10.0  # the range of shifts, over the slope's length
 _PASSES, _SHIFTS = 3, 10  # So many passes over so many shifts find the right one to 3%.
+_PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 _RESTORING = 0.8  # the share of the radius that may go to meeting the limits
 
 
@@ -65,6 +66,31 @@ def project(wanted: Vector, limits: Inequalities) -> tuple[Vector, PerLimit]:
 def project_into(wanted: Vector, x: Vector, frame: Frame, box: Box) -> Vector:
     """The step nearest to `wanted` for which x + step frame lies in the box."""
     return project(wanted, Inequalities(x[:0], frame[:0]).boxed(x, frame, box))[0]
+
+
+def next_prices(prices: PerLimit, multipliers: PerLimit) -> PerLimit:
+    """The penalties on violations, by Powell's rule: they rise at once and fall slowly."""
+    return xp.maximum(_PRICE * multipliers, (multipliers + prices) / 2)
+
+
+def tangent(frame: Frame, normals: Normals) -> Frame:
+    """The frame within the plane of each of those normals, each of which takes one row away.
+
+    Reflections do that, so rows that were conjugate and of one length stay so.
+    """
+    index = xp.arange(len(frame), frame)[:, None]
+    sizes = xp.safe_norm(lanes.matmul(normals, frame.swapaxes(0, 1)), axis=1)
+    least = float(np.finfo(frame.dtype).eps) ** (1 / 3) * sizes  # of one that is new
+
+    def reflect(k: Any, frame: Frame) -> Frame:
+        slopes = _times(frame, normals[k])
+        size, own = xp.safe_norm(slopes), index == xp.abs(slopes).argmax(axis=0)
+        mirror = slopes / size + own * xp.sign(slopes)
+        mirror = mirror / xp.sqrt(xp.sum(mirror**2, axis=0) / 2)
+        new = frame - mirror[:, None] * lanes.weighted_sum(mirror, frame)
+        return xp.where(size > least[k], xp.where(own[:, None], 0, new), frame)
+
+    return xp.fori_loop(len(normals), reflect, varying_like(frame, frame, normals))
 
 
 def landed(move: Vector, multipliers: PerLimit, x: Vector, box: Box) -> Vector:

@@ -26,6 +26,12 @@ class Counts(NamedTuple):
         """An equality is a band, and each of its two sides is an inequality."""
         return self.inequalities + 2 * self.equalities
 
+    def active(self, multipliers: Array) -> Array:
+        """Which rows hold x: the inequalities that push, and one side of each equality."""
+        row = np.arange(self.rows)[:, None]
+        is_equality = row < self.inequalities + self.equalities
+        return xp.where(row < self.inequalities, multipliers > 0, is_equality)
+
 
 @pytree
 class Outcome:
@@ -59,7 +65,9 @@ class Outcome:
 
     def reduced(self) -> "Outcome":
         """The outcome in lanes, with the inner products of its residuals in their place."""
-        return Outcome(self.values, gram=Gram.of(self.residuals, self.values))
+        return Outcome(
+            self.values, self.constraints, gram=Gram.of(self.residuals, self.values)
+        )
 
     def astype(self, dtype: Any) -> "Outcome":
         return jax.tree.map(lambda x: x.astype(dtype), self)

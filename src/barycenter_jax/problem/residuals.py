@@ -29,22 +29,43 @@ def flatten(returned: PyTree, library: Any = jnp) -> Array:
     return library.concatenate(parts)
 
 
-def unit(values: Values) -> Scalar:
-    """A unit for residuals with those sums of squares, to keep their products in range."""
-    greatest = xp.where(values < np.inf, values, 0).max(axis=0)
-    return xp.sqrt(xp.maximum(greatest, np.finfo(values.dtype).tiny))
-
-
 @pytree
 class Gram:
-    """The inner products of a first point's residuals, and of the others' changes from them."""
+    """The inner products of a first point's residuals, and of the others' changes from them.
+
+    A residual that no point has changed, and that outweighs those that they have, is left out.
+    It would hide the fall of the others, as a dead pixel does.
+    """
 
     products: Annotated[Array, "n n lanes"]  # over the square of `unit`
+    unit: Scalar  # which keeps them in range
+    value: Scalar  # the first point's sum of squares, without those residuals
+    constant: Scalar  # and theirs
+    # The greatest ratio of a residual to its own greatest change, if it has changed.
+    remoteness: Scalar
     count: int = static()  # of the residuals at one point
 
     @classmethod
     def of(cls, residuals: Annotated[Array, "n count lanes"], values: Values) -> Self:
-        is_change = (xp.arange(len(values), values) > 0)[:, None, None]
-        rows = (residuals - xp.where(is_change, residuals[0], 0)) / unit(values)
+        first, changes = residuals[0], residuals[1:] - residuals[0]
+        reach, squares = xp.abs(changes).max(axis=0), first**2
+        moving = xp.sum(xp.where(reach == 0, 0, squares), axis=0)
+        is_fixed = (reach == 0) & (squares > moving) & (reach > 0).any(axis=0)
+        first = xp.where(is_fixed, 0, first)
+        constant = xp.sum(xp.where(is_fixed, squares, 0), axis=0)
+        value = xp.where(constant > 0, xp.sum(first**2, axis=0), values[0])
+        greatest = xp.where(constant > 0, values - values[0] + value, values)
+        greatest = xp.where(greatest < np.inf, greatest, 0).max(axis=0)
+        unit = xp.sqrt(xp.maximum(greatest, np.finfo(values.dtype).tiny))
+        rows = xp.concatenate([first[None], changes]) / unit
         products = lanes.stacked(lambda a: xp.dot(a, a.swapaxes(1, 2)), rows)
-        return cls(products, residuals.shape[1])
+        ratios = xp.where(reach > 0, xp.abs(first) / reach, 0)
+        return cls(products, unit, value, constant, ratios.max(axis=0), len(first))
+
+    @property
+    def rises(self) -> Values:
+        """How far f is above the first point's, with no loss of digits to the constant."""
+        is_own = np.eye(len(self.products), dtype=bool)[..., None]
+        squares = xp.sum(xp.where(is_own, self.products, 0), axis=1)
+        rises = (2 * self.products[0] + squares) * self.unit**2
+        return xp.where(is_own[0], 0, rises)

@@ -92,7 +92,7 @@ class Options:
         loss = _loss(given.errors, given.observations, is_squares, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
         domain = Domain.of(name, space, starts, given.bounds, *kinds, batch)
-        has_residuals = is_squares and _suits_residuals(given, functions, space, domain)
+        has_residuals = is_squares and _suits_residuals(given, space, domain)
         has_survey = loss is not None and not has_residuals
         if has_survey:
             _check_room_for_errors(most, space.dimension)
@@ -160,9 +160,7 @@ def check_history(rows: int, dimension: int, dtype: Any) -> None:
     )
 
 
-def _suits_residuals(
-    given: Given, functions: Functions, space: Space, domain: Domain
-) -> bool:
+def _suits_residuals(given: Given, space: Space, domain: Domain) -> bool:
     """Whether the least-squares phase can do the descents."""
     if (
         not isinstance(method := given.method, Adaptive)
@@ -170,7 +168,7 @@ def _suits_residuals(
     ):
         return False
     is_noisy = given.stochastic if method.noisy is None else method.noisy
-    return not is_noisy and domain.kinds is None and functions[1:] == (None, None)
+    return not is_noisy and domain.kinds is None
 
 
 def _aligned(given: Given) -> Given:

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import sizes
+from barycenter_jax.base import lanes, sizes
 from barycenter_jax.base.pytrees import PyTree, replace
 from barycenter_jax.base.types import Integer, Stream
 from barycenter_jax.methods.protocol import Clock, Query
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import TracedObjective
-from barycenter_jax.problem.residuals import Gram
 from barycenter_jax.search.result import Result
 
 from . import phases
@@ -113,10 +112,13 @@ class _CompiledObjective:
                 *(x[:, start : start + width] for x in (points, indices))
             )
             tables, misses = zip(*calls, strict=True)
-            values = np.concatenate(tables, axis=1).reshape(-1, rows)
+            table = np.concatenate(tables, axis=1)
+            outcome = Outcome.of_table(
+                table.reshape(len(table), -1, rows).transpose(2, 0, 1)
+            )
             residuals = np.concatenate(misses) if misses[1:] else misses[0]
-            residuals = residuals.reshape(*values.shape, -1)
-            parts.append(to_lanes(Outcome(values, residuals=residuals)).reduced())
+            residuals = to_lanes(residuals.reshape(-1, rows, self.residuals))
+            parts.append(replace(outcome, residuals=residuals).reduced())
         return jax.tree.map(lambda *part: np.concatenate(part, axis=-1), *parts)
 
     def _calls(
@@ -262,25 +264,21 @@ class _HostTile(Tile):
     def evaluate_residuals(
         self, points: Any, first: Integer, evals_left: Integer
     ) -> Outcome:
-        (count, d, _), objective = points.shape, self.problem.objective
-        is_whole, values = evals_left >= count, self.unknown(count).values
-        products = np.full((count, *values.shape), np.nan, objective.dtype)
-        if evals_left[
-            ~is_whole
-        ].any():  # The end of a budget counts, but teaches nothing.
-            values = self.evaluate(points, first, evals_left * ~is_whole).values.copy()
-        if is_whole.any():
-            self.runner.meter.add(count, self.lanes)
-            flat = points.compress(is_whole, 2).transpose(1, 2, 0).reshape(d, -1)
-            numbers = (first[is_whole, None] + np.arange(count, dtype=np.int32)).ravel()
-            indices = np.stack([self.searches[is_whole].repeat(count), numbers])
-            found = self.runner.evaluator.reduced(flat, indices, count)
-            assert found.gram is not None
-            values[:, is_whole], products[..., is_whole] = (
-                found.values,
-                found.gram.products,
-            )
-        return Outcome(values, gram=Gram(products, objective.residuals))
+        (count, d, _), is_whole = points.shape, evals_left >= len(points)
+        if not is_whole.any():  # The end of a budget counts, but teaches nothing.
+            outcome = self.evaluate(points, first, evals_left)
+            blank = outcome.values[:, None].repeat(self.problem.objective.residuals, 1)
+            return replace(outcome, residuals=blank).reduced()
+        self.runner.meter.add(count, self.lanes)
+        flat = points.compress(is_whole, 2).transpose(1, 2, 0).reshape(d, -1)
+        numbers = (first[is_whole, None] + np.arange(count, dtype=np.int32)).ravel()
+        indices = np.stack([self.searches[is_whole].repeat(count), numbers])
+        found = self.runner.evaluator.reduced(flat, indices, count)
+        if is_whole.all():
+            return found
+        found = jax.tree.map(lambda x: x[..., is_whole.cumsum() - 1], found)
+        rest = self.evaluate(points, first, evals_left * ~is_whole)
+        return lanes.select(is_whole, found, replace(rest, gram=found.gram))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -77,7 +77,14 @@ class Adaptive(Method):
         size, asked = self._sizes(d, domain, self.surrogate and is_small)
         asked = 1 if context.singly else asked
         if context.has_residuals and context.asks_and_tells:
-            size, asked = max(self.population or 0, d + 2, _FEWEST_TO_SELECT), d + 2
+            size, asked = (
+                max(
+                    self.population or 0,
+                    d + 2,
+                    _FEWEST_TO_SELECT + bool(domain.counts.rows),
+                ),
+                d + 2,
+            )
         has_frames = is_small and not context.is_step
         has_reals = has_frames and not domain.is_discrete
         has_model = self.surrogate and has_frames and domain.kinds is None
@@ -110,8 +117,12 @@ class Adaptive(Method):
             ),
         }
         if context.has_residuals:
-            descent = LeastSquares(domain, d, context.is_open_ended)
-            others = {} if runs_once and noisy is False else offers
+            descent = LeastSquares(domain, d, context.is_open_ended, noisy is not False)
+            others = (
+                {}
+                if runs_once and noisy is False and not domain.counts.rows
+                else offers
+            )
             offers = {Stage.RESIDUALS: descent} | others
             offers |= {Stage.SCALE: False, Stage.LOCAL: False, Stage.CUTS: False}
         # A checkpoint of an earlier release may be in any phase.

@@ -31,14 +31,13 @@ from barycenter_jax.methods.phase import End, Finding, is_better
 from barycenter_jax.methods.protocol import Clock, Context, Query, Report, Rule
 
 from . import matching
+from .claim import MARGIN
 from .machine import Machine, MachineState
 from .population import shape
 from .population.generations import PopulationState
 from .stages import Stage
 
 _PATIENCE = 64  # After so many asks' worth of other points, missing ones count as lost.
-# A point from elsewhere leads if it is better by so many rounding errors.
-_CLEARLY = 10
 _FAR = 10  # No spare point lies so many times the extent of a query's points away.
 
 
@@ -316,7 +315,7 @@ class Buffer(Rule[BufferState]):
         own = state.machine.of(stage)
         end, here, nu = self.machine.phase(stage).finding(own)
         there = here.at_point(state.leader)
-        leads = is_better(there, here, _CLEARLY * here.rounding_error)
+        leads = is_better(there, here, MARGIN * here.rounding_error)
         leads = leads & (there.value < state.machine.schedule.goal.value)
         reach = _FAR * cast(Array, state.extent)
         is_far = (xp.abs(there.x - state.rows.points[0]) > reach).any(axis=0)

@@ -44,7 +44,7 @@ from barycenter_jax.methods.phase import (
     has_diverged,
 )
 from barycenter_jax.methods.protocol import Clock, Query
-from barycenter_jax.methods.stencil import Stencil
+from barycenter_jax.methods.stencil import SIGNIFICANT, Stencil
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import within_bands
 from barycenter_jax.problem.domain import Domain
@@ -71,9 +71,6 @@ _FEWEST_STEPS = 5
 _GROWTH, _RETREAT = 2.0, 0.25
 # A sample of the rounding error may be small by chance, so old ones fade.
 _FADING = 0.5
-# A change counts, and a constraint is cleared, by so many rounding errors.
-_SIGNIFICANT = 4
-_PRICE = 1.5  # The penalty on a violation is so many times its multiplier.
 
 
 @pytree
@@ -137,7 +134,7 @@ class LocalState:
     def levels(self, values: Array, equalities: int) -> Array:
         """The constraints in (..., functions, lanes), with a margin against rounding."""
         margins = within_bands(
-            _SIGNIFICANT * self.rounding_errors[1:], self.here[1:], equalities
+            SIGNIFICANT * self.rounding_errors[1:], self.here[1:], equalities
         )
         return values[..., 1:, :] + margins
 
@@ -287,8 +284,7 @@ class Local(Phase[LocalState]):
         if box is not None:
             move = quadratic.landed(move, duals[counts.rows :], state.x, box)
 
-        # Powell's rule: prices rise at once and fall slowly.
-        prices = xp.maximum(_PRICE * multipliers, (multipliers + state.prices) / 2)
+        prices = quadratic.next_prices(state.prices, multipliers)
         gain = xp.sum(step * (wanted - step / 2), axis=0)
         gain = gain + xp.sum(prices * xp.maximum(levels, 0), axis=0)
         size = xp.sqrt(xp.sum(step**2, axis=0))
@@ -325,7 +321,7 @@ def _secant_update(
     """The frame rescaled by `factors` and updated by BFGS for the last move; and its slopes."""
     frame, taken = factors[:, None] * state.frame, state.taken / factors
     change = xp.where(state.held, 0, state.lagrangian(slopes) - state.slopes * factors)
-    noise = _SIGNIFICANT * state.rounding_error / spacing
+    noise = SIGNIFICANT * state.rounding_error / spacing
     pull = frames.bfgs_update(taken, change, noise)[:, None]
     frame = frame + pull * lanes.weighted_sum(taken, frame)
     return frame, slopes + pull * lanes.weighted_sum(taken, slopes)
@@ -369,7 +365,7 @@ class _LineSearch(Query[LocalState]):
         least = stencil.quantum(cloud.outcome.table - state.here)[:1]
         own = xp.clip(least, errors[:1] * fading, errors[:1])
 
-        tolerance = _SIGNIFICANT * state.rounding_error
+        tolerance = SIGNIFICANT * state.rounding_error
         feasible = (centre.outcome.table[0, 1:] <= 0).all(axis=0)
         convergence = state.convergence.after(
             centre.values[0],
@@ -433,7 +429,7 @@ class _LineSearch(Query[LocalState]):
         is_stationary = convergence.is_stationary(xp.count(~state.held))
         # An axis that had no effect at the start may have one by now.
         blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
-        has_fallen = value < start.value - _SIGNIFICANT * tolerance
+        has_fallen = value < start.value - SIGNIFICANT * tolerance
         behind = value - goal.value + tolerance
         is_slow = convergence.falls_short(plan.gain, behind, goal)
         has_vanished = feasible & convergence.has_vanished(value, start)

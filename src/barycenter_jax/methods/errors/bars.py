@@ -37,7 +37,9 @@ class Bars:
 
         An equal value does not show that: two peaks of a sum may have changed places.
         """
-        is_near = xp.abs(x - self.x) <= xp.safe_norm(self.rows)
+        is_near = xp.abs(x - self.x) <= xp.safe_norm(self.rows) + np.finfo(
+            x.dtype
+        ).eps ** 0.5 * xp.abs(x)
         return (is_near | (self.marks != 0)).all(axis=0)
 
     def errors(self, box: Box | None) -> tuple[Vector, Frame]:

@@ -12,7 +12,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.types import Array, Frame, Mask, Scalar, Vector
 from barycenter_jax.methods.cloud import Cloud
-from barycenter_jax.problem import residuals
+from barycenter_jax.methods.quadratic import Normals
 
 _ROUNDINGS = 30  # Elimination leaves so many roundings of a row's square.
 
@@ -36,17 +36,16 @@ class Linear(NamedTuple):
     norm: Scalar  # the length of the residuals at the centre
     unit: Scalar
     residuals: int  # their number
+    normals: Normals | None  # the gradients of the constraints
 
     @classmethod
     def of(cls, cloud: Cloud) -> Self:
         """From the centre, a point for each row, and a last one that is very near."""
         points = cloud.points()
-        values = cloud.outcome.values
         reduced = cloud.outcome.gram
         assert reduced is not None
         offsets = points[1:] - points[0]
         gram = reduced.products
-        unit = residuals.unit(values)
         has_failed = ~xp.isfinite(diagonal_of(gram)[1:])
         gram = lanes.materialize(xp.finite_or_zero(gram))
         inner, inverse = gram[1:-1, 1:-1], _inverse(offsets[:-1])
@@ -60,6 +59,10 @@ class Linear(NamedTuple):
             error = error - xp.sum(
                 xp.where(squares > 0, rest * (rest / squares), 0), axis=0
             )
+        normals = cloud.outcome.constraints
+        if normals is not None:
+            changes = xp.finite_or_zero(normals[1:-1] - normals[0])
+            normals = lanes.matmul(inverse, changes).swapaxes(0, 1)
         largest = xp.abs(inverse).max(axis=1) + np.finfo(inner.dtype).tiny
         inverse = inverse / largest[:, None]
         squares = lanes.total(lanes.matmul(inverse, inner) * inverse, axis=1)
@@ -70,9 +73,10 @@ class Linear(NamedTuple):
             largest * xp.sqrt(xp.maximum(squares, 0)),
             xp.where(has_failed.any(axis=0), 0, xp.sqrt(xp.maximum(error, 0) / 2)),
             has_failed[:-1],
-            xp.sqrt(values[0]) / unit,
-            unit,
+            xp.sqrt(reduced.value) / reduced.unit,
+            reduced.unit,
             reduced.count,
+            normals,
         )
 
 

@@ -5,6 +5,8 @@ damping. A round tests a centre, a step along each row of a frame, and a point v
 the residuals promise no gain, further rounds test that claim with long steps.
 """
 
+from typing import cast
+
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
@@ -24,9 +26,12 @@ from barycenter_jax.methods.phase import (
     first_end,
 )
 from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.stencil import SIGNIFICANT
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
+from barycenter_jax.problem.residuals import Gram
 
+from ..claim import MARGIN
 from .centre import TESTS, Centre
 from .linear import diagonal_of
 from .steps import Steps
@@ -40,13 +45,16 @@ _DETOURS, _CAUTION = 3, 5
 _RETREAT = 0.25
 # So many rounds in a row without a fall are a stall, or a kink.
 _STALLED, _PATIENCE = 2, 10
-_CLEARLY = 10  # Values that are so many tolerances apart are told apart.
 # A run that has taken so many rounds ends, unless as many more would take off this share of f,
 # at the pace of the last few.
 _LONG, _WORTHWHILE, _MEMORY = 60, 1e-3, 8
 # A gain of this share of f, or of its fall, moves x by under a thousandth of an error for every
 # hundred residuals. SciPy's `least_squares` stops there too.
 _USEFUL = 1e-8
+_CUSP = 0.3  # the share of the expected change below which a step shows a cusp
+# Residuals that are off a line by this share over one error may be rough. They are, if two far
+# longer steps differ by under so many times as much, where a bend would make it 48.
+_BENT, _ROUGH = 0.01, 12
 _NEARLY = 1e-4  # Once a move promises only this share of f, the rounding matters again.
 
 
@@ -57,7 +65,9 @@ class LeastSquaresState:
     handover: Handover = saved("start")
     goal: Goal = saved("start")
     best: Centre = saved("best")
-    lowest: Archive = saved("lowest")  # of all test points, which a result will hold
+    lowest: Archive = saved(
+        "lowest"
+    )  # of all test points, less the best centre's constant
     left: Scalar = saved("left")  # the gain of the round that found it
     first: Scalar = saved("first")  # the value at the start
     trial: Vector = saved("trial")  # the next centre
@@ -68,6 +78,10 @@ class LeastSquaresState:
     pace: Scalar = saved("pace")  # a fading mean of the falls, each as a share of f
     rounds: Integer = saved("rounds")
     tests: Integer = saved("tests")  # that a claim has passed; -1 until there is one
+    secants: Vector = saved("secants")  # of its last test
+    bend: Scalar = saved(
+        "bend"
+    )  # how far those of the first were from 1, if that is suspect
     end: Integer = saved("end")
 
 
@@ -78,6 +92,7 @@ class LeastSquares(Phase[LeastSquaresState]):
     domain: Domain
     dimension: int = static()
     spares_digits: bool = static()  # whether no target or budget asks for the last ones
+    may_be_noisy: bool = static(default=False)
 
     needs_own_points = False
     reads_residuals = True
@@ -87,13 +102,13 @@ class LeastSquares(Phase[LeastSquaresState]):
         return self.dimension + 2
 
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> LeastSquaresState:
-        best = Centre.untested(handover.x)
+        best = Centre.untested(handover.x, self.domain.counts.rows)
         count = xp.zeros_like(best.value, np.int32)
         return LeastSquaresState(
             handover=handover,
             goal=goal,
             best=best,
-            lowest=Archive.empty(1, best.x, 0),
+            lowest=Archive.empty(1, best.x, self.domain.counts.rows),
             left=best.value,
             first=best.value,
             trial=best.x,
@@ -104,6 +119,8 @@ class LeastSquares(Phase[LeastSquaresState]):
             pace=xp.ones_like(best.value),
             rounds=count,
             tests=count - 1,
+            secants=0 * best.x,
+            bend=0 * best.gain,
             end=count,
         )
 
@@ -111,6 +128,8 @@ class LeastSquares(Phase[LeastSquaresState]):
         """The centre and its steps. One that a bound would cut short is turned round."""
         x, box = state.trial, self.domain.box
         frame, near = state.steps.rows, state.steps.near
+        if self.may_be_noisy:  # The first round tests its centre twice.
+            near = near * (state.rounds > 0)
         if box is not None:
             own = xp.stack([diagonal_of(frame), near])
             ahead, behind = (xp.abs(clip(x + sign * own, box) - x) for sign in (1, -1))
@@ -123,7 +142,8 @@ class LeastSquares(Phase[LeastSquaresState]):
     def needs(self, state: LeastSquaresState) -> Values:
         """The centre, the steps that can teach anything, and the near point when it matters."""
         best = state.best
-        rows = self.domain.is_real(best.x) & ((state.tests < 1) | (best.lengths == 0))
+        is_due = (state.tests < 1) | (state.bend > 0) | (best.lengths == 0)
+        rows = self.domain.is_real(best.x) & is_due
         near = (
             (best.promise < _NEARLY * best.value)
             | (state.idle > 0)
@@ -134,21 +154,22 @@ class LeastSquares(Phase[LeastSquaresState]):
     def learn(
         self, state: LeastSquaresState, clock: Clock, cloud: Cloud
     ) -> LeastSquaresState:
-        lowest = state.lowest.best_with(Archive.of(cloud.points(), cloud.outcome))
-        is_claimed, old = state.tests >= 0, replace(state, lowest=lowest)
-        is_lower = lowest.values[0] < state.lowest.values[0]
-        state = lanes.where_any(~is_claimed, lambda: self._descend(old, cloud), old)
+        is_claimed, old = state.tests >= 0, state
+        # The last test for roughness is read as a round too, for the frame that it may give.
+        is_read = ~is_claimed | (state.bend > 0)
+        state, here = lanes.where_any(
+            is_read, lambda: self._descend(old, cloud), (old, old.best)
+        )
         state = lanes.where_any(
-            is_claimed, lambda: self._judge(old, clock, cloud), state
+            is_claimed, lambda: self._judge(old, here, clock, cloud), state
         )
         best, tests = state.best, state.tests
         trial, steps = lanes.where_any(
             tests >= 0,
-            lambda: (best.x, best.long_steps(tests)),
+            lambda: (best.x, best.long_steps(tests, state.bend > 0)),
             (state.trial, state.steps),
         )
-        left, rounds = xp.where(is_lower, best.gain, state.left), state.rounds + 1
-        return replace(state, left=left, trial=trial, steps=steps, rounds=rounds)
+        return replace(state, trial=trial, steps=steps, rounds=state.rounds + 1)
 
     def finding(self, state: LeastSquaresState) -> Finding:
         """The lowest point. f would double over its widths, and rise as it fell over steps."""
@@ -161,22 +182,26 @@ class LeastSquares(Phase[LeastSquaresState]):
         )
         widths, steps = xp.where(widths > 0, xp.minimum(widths, widest), widest)
         is_converged = state.end == End.CONVERGED.value
+        found = start.after_value(state.first + best.constant).at_point(state.lowest)
         handover = replace(
-            start.after_value(state.first).at_point(state.lowest),
+            found,
+            value=found.value + best.constant,
             rounding_error=best.tolerance,
             widths=widths,
             steps=steps,
-            bars=select(is_converged, best.bars(held), Bars.unknown(best.x)),
+            bars=select(is_converged, best.bars(self.domain), Bars.unknown(best.x)),
         )
         return Finding(state.end, handover, 1 / (state.damping * best.value))
 
     def is_running(self, state: LeastSquaresState) -> Flag:
         return state.end == End.NOT_YET.value
 
-    def _descend(self, state: LeastSquaresState, cloud: Cloud) -> LeastSquaresState:
+    def _descend(
+        self, state: LeastSquaresState, cloud: Cloud
+    ) -> tuple[LeastSquaresState, Centre]:
         """Takes the round's centre as the best, goes on from it all the same, or turns back."""
         old, values = state.best, cloud.outcome.values
-        fall = old.value - values[0]
+        value, fall = cast(Gram, cloud.outcome.gram).value, old.fall_to(cloud.outcome)
         is_better = (values[0] < np.inf) & (
             fall >= -xp.minimum(old.tolerance, old.value)
         )
@@ -185,7 +210,7 @@ class LeastSquares(Phase[LeastSquaresState]):
         useful = (
             self.spares_digits
             * _USEFUL
-            * xp.minimum(values[0], xp.finite_or_zero(state.first - values[0]))
+            * xp.minimum(value, xp.abs(xp.finite_or_zero(state.first - value)))
         )
         here = old.after(
             cloud,
@@ -196,19 +221,25 @@ class LeastSquares(Phase[LeastSquaresState]):
             useful,
             self.domain,
         )
-        may_return = (state.detours < _DETOURS) & (
-            here.value - here.promise < old.value
-        )
-        is_detour = may_return & ~is_better
+        is_detour = (state.detours < _DETOURS) & (fall + here.promise > 0) & ~is_better
         best = select(is_better, here, select(is_detour, old, old.shortened(_RETREAT)))
         source = select(is_detour, here, best)
         trial, steps = source.arrival(self.domain.box), source.steps
         if self.domain.box is not None:
             steps = steps.pinned(self.domain.touches(trial))
-        differs = ((values != best.value) & (values < np.inf)).any(axis=0)
+        differs = ((values != best.value + best.constant) & (values < np.inf)).any(
+            axis=0
+        )
         share = xp.clip(xp.fmin(fall / old.value, 1), 0, 1)
+        is_stale = best.constant != old.constant
+        lowest = select(
+            is_stale, Archive.empty(1, best.x, self.domain.counts.rows), state.lowest
+        )
+        tested = _less_constant(
+            cloud, here.value + (here.constant - best.constant), best
+        )
         state = replace(
-            state,
+            _with_lowest(replace(state, lowest=lowest), tested, best.gain),
             handover=replace(state.handover, varied=state.handover.varied | differs),
             best=best,
             first=xp.where(old.value < np.inf, state.first, best.value),
@@ -220,38 +251,83 @@ class LeastSquares(Phase[LeastSquaresState]):
             pace=state.pace + (share - state.pace) / _MEMORY,
             tests=xp.where(best.is_minimum, 0, -1),
         )
-        return replace(state, end=_end(state))
+        end = _end(state)
+        if self.may_be_noisy:
+            apart = xp.abs(values[-1] - values[0]) * (state.rounds == 0)
+            end = xp.where(_is_noise(state.handover, apart, here), End.NOISY.value, end)
+        return replace(state, end=end), here
 
     def _judge(
-        self, state: LeastSquaresState, clock: Clock, cloud: Cloud
+        self, state: LeastSquaresState, here: Centre, clock: Clock, cloud: Cloud
     ) -> LeastSquaresState:
         """Starts afresh from a point that refutes the claim, or counts a test passed."""
         best, start, tests = state.best, state.handover, state.tests + 1
+        state = _with_lowest(state, _less_constant(cloud, best.value, best), best.gain)
         has_unseen = ((best.lengths == 0) & self.domain.is_real(best.x)).any(axis=0)
-        difference = xp.abs(cloud.outcome.values[0] - best.value)
-        has_passed = ~has_unseen | (tests == TESTS)
-        is_near = state.left <= COARSEST / 2 * best.value
-        is_resolved = best.is_exact | is_near
+        secants, is_first = best.secants(cloud), (tests == 1) & ~best.is_exact
+        bend = xp.abs(secants - 1).max(axis=0)
+        is_suspect = is_first & (bend > _BENT) & ~has_unseen & best.has_room
+        bend = xp.where(is_suspect, bend, xp.where(tests == 2, state.bend, 0))
+        apart = xp.abs(secants / state.secants - 1).max(axis=0)
+        is_rough = (tests == 3) & (apart < xp.minimum(_ROUGH * state.bend, _CUSP))
+        longer = replace(best, steps=here.steps, lengths=here.lengths)
+
+        value, total = cloud.outcome.values[0], best.value + best.constant
+        has_passed = (~has_unseen | (tests == TESTS)) & (bend == 0)
+        is_resolved = best.is_exact | (state.left <= COARSEST / 2 * best.value)
+        is_rounding = cast(Gram, cloud.outcome.gram).remoteness < SIGNIFICANT
         ends = {
-            End.NOISY: start.is_noise(
-                difference - _CLEARLY * best.rounding**2, best.value
-            ),
-            End.ROUGH: (tests == 1) & best.has_cusp(cloud),
+            End.NOISY: _is_noise(start, xp.abs(value - total), best),
+            # At a cusp the residuals are steep only just here, as the root of |x| is at 0.
+            End.ROUGH: is_first & (secants < _CUSP).any(axis=0)
+            | (tests == 1) & best.is_exact & ~is_rounding,
             End.DONE: best.has_faded & (tests == TESTS),
             End.CONVERGED: has_passed & is_resolved,
             End.UNRESOLVED: has_passed,
         }
-        varied = start.varied | (cloud.outcome.values > best.value).any(axis=0)
-        start = replace(start, varied=varied)
+        start = replace(
+            start, varied=start.varied | (cloud.outcome.values > total).any(axis=0)
+        )
         afresh = self.start(replace(start, x=state.lowest.points[0]), state.goal, clock)
         # Where rounding is coarse, a fall that a claim may not hide can be less than clear.
         most = xp.where(best.is_exact, np.inf, COARSEST * best.value)
-        fall = xp.minimum(_CLEARLY * best.tolerance, most)
-        return select(
-            state.lowest.values[0] < best.value - fall,
-            replace(afresh, handover=start),
-            replace(state, handover=start, tests=tests, end=first_end(ends)),
+        is_refuted = state.lowest.values[0] < best.value - xp.minimum(
+            MARGIN * best.tolerance, most
         )
+        passed = replace(
+            state,
+            best=select(is_rough, longer, best),
+            tests=tests,
+            secants=secants,
+            bend=bend,
+            end=first_end(ends),
+        )
+        return replace(select(is_refuted, afresh, passed), handover=start)
+
+
+def _is_noise(start: Handover, difference: Scalar, centre: Centre) -> Flag:
+    """Whether two values at that centre differ by more than rounding explains."""
+    return start.is_noise(
+        difference - MARGIN * centre.rounding**2, centre.value + centre.constant
+    )
+
+
+def _less_constant(cloud: Cloud, first: Scalar, best: Centre) -> Archive:
+    """The round's points, with their values less the best's constant. `first` is the first."""
+    outcome = cloud.outcome
+    values = xp.where(
+        best.constant > 0, first + cast(Gram, outcome.gram).rises, outcome.values
+    )
+    return Archive.of(cloud.points(), replace(outcome, values=values))
+
+
+def _with_lowest(
+    state: LeastSquaresState, tested: Archive, gain: Scalar
+) -> LeastSquaresState:
+    """The state with the lowest point so far, and the `gain` of its round if it is new."""
+    lowest = state.lowest.best_with(tested)
+    is_new = lowest.values[0] != state.lowest.values[0]
+    return replace(state, lowest=lowest, left=xp.where(is_new, gain, state.left))
 
 
 def _next_damping(state: LeastSquaresState, fall: Scalar, is_better: Flag) -> Scalar:
@@ -267,12 +343,14 @@ def _next_damping(state: LeastSquaresState, fall: Scalar, is_better: Flag) -> Sc
 def _end(state: LeastSquaresState) -> Integer:
     """How the descent has ended with this round, if it has."""
     best, goal = state.best, state.goal
-    reach = _CLEARLY * (best.gain + best.tolerance)
+    value = best.value + best.constant
+    is_feasible = best.limits is None or best.limits.are_met
+    reach = MARGIN * (best.gain + best.tolerance)
     ends = {
         End.ROUGH: (best.value == np.inf)
         | (state.idle >= _PATIENCE) & ~best.is_minimum,
-        End.RETURNED: goal.has_returned(best.x, best.value),
-        End.OUTDONE: best.is_sound & (best.value - reach > goal.value),
+        End.RETURNED: goal.has_returned(best.x, value) & is_feasible,
+        End.OUTDONE: best.is_sound & (value - reach > goal.value) & is_feasible,
         End.DONE: (state.rounds > _LONG) & (_LONG * state.pace < _WORTHWHILE),
     }
     return first_end(ends)

@@ -8,6 +8,7 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Flag, Frame, Integer, Mask, Scalar, Vector
 from barycenter_jax.methods.phase import diagonal
+from barycenter_jax.problem.bounds import Box
 
 from .linear import Conjugate, Linear, diagonal_of
 
@@ -73,7 +74,13 @@ class Resolution(NamedTuple):
 
     @classmethod
     def of(
-        cls, found: Linear, x: Vector, sizes: Vector, earlier: Scalar, rounds: Integer
+        cls,
+        found: Linear,
+        x: Vector,
+        sizes: Vector,
+        earlier: Scalar,
+        rounds: Integer,
+        box: Box | None,
     ) -> Self:
         """From that round at x, with the `sizes` and the `earlier` rounding so far."""
         eps, norm = float(np.finfo(x.dtype).eps), found.norm
@@ -115,6 +122,7 @@ class Resolution(NamedTuple):
         is_faint = ~is_seen | (found.axes * _LONGEST * sizes < _FAINT * norm)
         is_lost = (is_faint & (rounds > 0) | is_long) & (rounds < _OPENING)
         limits = xp.where(is_lost, _WIDEST * xp.maximum(sizes, 1), _LONGEST * sizes)
+        limits = limits if box is None else xp.minimum(limits, box.quarter)
         aims = xp.where(is_lost, plain, aim)
         return cls(
             rounding, clearance, eps * terms, sizes, aims, limits, is_long, is_too_long

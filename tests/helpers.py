@@ -12,3 +12,16 @@ class Counted:
             raise self.error
         self.seen.append(x.copy())
         return rosen(x)
+
+
+class Interrupted:
+    """A function that Ctrl-C stops once at each of those counts of evaluations."""
+
+    def __init__(self, *stops):
+        self.seen, self.stops = [], list(stops)
+
+    def __call__(self, x):
+        if len(self.seen) in self.stops:
+            raise KeyboardInterrupt(self.stops.pop(0))
+        self.seen.append(x.copy())
+        return rosen(x)

@@ -24,7 +24,7 @@ from scipy.optimize import rosen
 import barycenter_jax as bj
 from barycenter_jax.storage.fingerprints import fingerprint
 from barycenter_jax.storage.journal import Journal
-from tests.helpers import Counted
+from tests.helpers import Counted, Interrupted
 
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 FIXTURE = Path(__file__).parents[1] / "data/format-1/checkpoint-1.npz"
@@ -38,21 +38,17 @@ def run(path, fun=None, **options):
 @pytest.mark.parametrize("method", [None, CLASSIC])
 def test_an_interrupted_run_repeats_nothing_and_ends_the_same(method, tmp_path):
     options, whole = {"method": method, "max_evals": 31, "history": True}, Counted()
-    expected, seen = bj.minimize_blackbox(whole, X0, **options), []
+    expected = bj.minimize_blackbox(whole, X0, **options)
     options["checkpoint"] = tmp_path / "run"
-    for fail_at in 0, 3, 1, 8, 17, 1:
+    fun = Interrupted(0, 3, 4, 12, 29, 30)
+    while fun.stops:
         with pytest.raises(KeyboardInterrupt):
-            bj.minimize_blackbox(part := Counted(fail_at), X0, **options)
-        seen += part.seen
+            bj.minimize_blackbox(fun, X0, **options)
     for _ in range(2):
-        chex.assert_trees_all_equal(
-            bj.minimize_blackbox(part := Counted(), X0, **options), expected
-        )
-        seen += part.seen
-    assert_array_equal(seen, whole.seen)
-    longer = bj.minimize_blackbox(part := Counted(), X0, **options | {"max_evals": 40})
-    assert longer.nfev == 40
-    assert len(part.seen) == 9 and [p.name for p in tmp_path.iterdir()] == ["run"]
+        chex.assert_trees_all_equal(bj.minimize_blackbox(fun, X0, **options), expected)
+    assert_array_equal(fun.seen, whole.seen)
+    assert bj.minimize_blackbox(fun, X0, **options | {"max_evals": 40}).nfev == 40
+    assert len(fun.seen) == 40 and [p.name for p in tmp_path.iterdir()] == ["run"]
 
 
 @pytest.mark.slow
@@ -198,9 +194,7 @@ def test_the_path_holds_when_fun_changes_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (elsewhere := tmp_path / "case").mkdir()
     run("run", lambda x: os.chdir(elsewhere) or rosen(x))
-    assert (
-        not list(elsewhere.iterdir()) and run(tmp_path / "run", Counted(0)).nfev == 10
-    )
+    assert not list(elsewhere.iterdir()) and run(tmp_path / "run", rosen).nfev == 10
 
 
 @dataclasses.dataclass
@@ -276,12 +270,60 @@ def test_what_has_no_fingerprint_is_told_apart_by_one_evaluation(tmp_path):
     assert (tmp_path / "run").read_bytes() == contents
 
 
-def test_under_noise_it_cannot_be_and_the_run_goes_on(tmp_path):
-    random = np.random.default_rng(0)
-    options = {"fun": lambda x, _: random.normal(), "args": (threading.Lock(),)}
-    run(tmp_path / "run", **options)
-    with pytest.warns(UserWarning, match="args holds a lock and fun is noisy"):
-        assert run(tmp_path / "run", max_evals=20, **options).nfev == 20
+@pytest.mark.parametrize("method", [None, CLASSIC])
+def test_under_noise_the_change_must_stand_clear_of_the_scatter(method, tmp_path):
+    def search(level, budget):
+        random = np.random.default_rng(budget)
+
+        def fun(x, _):
+            return level + x @ x + 0.1 * random.normal()
+
+        return run(
+            tmp_path / "run",
+            fun,
+            args=(threading.Lock(),),
+            method=method,
+            max_evals=budget,
+        )
+
+    search(0, 60)
+    assert search(0, 80).nfev == 80
+    with pytest.raises(ValueError, match="another function"):
+        search(5, 90)
+
+
+SHIFT = 1
+
+
+def shifted(x):
+    return rosen(x - SHIFT)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: [lambda x: rosen(x), lambda x: rosen(x) + 1][n - 1],
+        lambda n: lambda x: rosen(x - n),
+        lambda n: lambda x, shift=n: rosen(x - shift),
+        lambda n: functools.partial(lambda shift, x: rosen(x - shift), n),
+        lambda n: scipy.stats.multivariate_normal([n, 0]).logpdf,
+        lambda n: jax.jit(lambda x: (x - n) @ x),
+        lambda n: globals().update(SHIFT=n) or (lambda x: shifted(x)),
+    ],
+)
+def test_a_changed_fun_is_refused_however_often_it_is_tried(make, tmp_path):
+    first, contents = run(tmp_path / "run", make(1)), (tmp_path / "run").read_bytes()
+    for _ in range(2):
+        with pytest.raises(ValueError, match="another function"):
+            run(tmp_path / "run", make(2))
+    assert (tmp_path / "run").read_bytes() == contents
+    chex.assert_trees_all_equal(run(tmp_path / "run", make(1)), first)
+
+
+def test_a_fun_that_was_edited_to_no_effect_costs_one_evaluation(tmp_path):
+    run(tmp_path / "run", rosen)
+    assert run(tmp_path / "run", part := Counted()).nfev == 10 and len(part.seen) == 1
+    assert run(tmp_path / "run", part := Counted()).nfev == 10 and not part.seen
 
 
 @pytest.mark.slow

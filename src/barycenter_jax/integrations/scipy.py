@@ -187,7 +187,13 @@ class _Monitor:
             )
             allowed = np.append(self.ftol, np.full(self.x0.size, self.xtol))
             within = np.all(apart <= allowed * np.minimum(sizes, 1))
-            self.is_close = bool(within and sizes[0] > 0 and so_far.violation == 0)
+            # Values that tie at different points may be counts, which agree by chance.
+            latest = np.unique(self.latest, axis=0)
+            has_ties = len(np.unique(latest[:, 0])) < len(latest) / 2
+            is_exact = so_far.fun_std == 0 and not has_ties
+            self.is_close = bool(
+                within and sizes[0] > 0 and so_far.violation == 0 and is_exact
+            )
         try:
             _call_back(self.callback, so_far)
         except StopIteration:

@@ -58,6 +58,7 @@ class ScaleState:
     sides: Vector = saved("sides")  # 1 or -1 where f fails on the other one
     due: Mask = saved("due")  # the axes that are still in doubt
     slopes: Vector = saved("slopes")  # of f, over a step
+    gradients: Table | None  # of f and the constraints, if a survey is to need them
     close: Table = saved("close")  # the changes from x to the close pair
     centre: Archive = saved("centre")
     is_stale: Flag = saved("stale")  # whether those two must be tested again
@@ -93,6 +94,7 @@ class Scale(Phase[ScaleState]):
         handover = replace(handover, steps=zero, rounding_error=zero[0])
         steps = xp.where(due, first, 0)
         centre = Archive.empty(1, x, self.domain.counts.rows)
+        is_kept = self.needs_both_sides and self.domain.counts.rows
         return ScaleState(
             handover=handover,
             goal=goal,
@@ -103,6 +105,9 @@ class Scale(Phase[ScaleState]):
             sides=zero,
             due=due,
             slopes=zero,
+            gradients=zero[:, None] * xp.zeros_like(centre.outcome.table)
+            if is_kept
+            else None,
             close=xp.concatenate([centre.outcome.table] * 2),
             centre=centre,
             is_stale=count == 0,
@@ -126,6 +131,11 @@ class Scale(Phase[ScaleState]):
         values, tested = _with_earlier_values(state, cloud), self._stencil(state)
         here, changes = values[0], values[2:] - values[0]
         slopes, bends = tested.differences(changes)
+        if (gradients := state.gradients) is not None:
+            new = xp.finite_or_zero(slopes / state.steps[:, None])
+            state = replace(
+                state, gradients=xp.where(state.due[:, None], new, gradients)
+            )
         handover = _with_terms(state, bends[:, 0])
         handover, errors = _measure_noise(handover, values, self.least_value)
         factor, unseen = _step_factors(handover, here, slopes, bends, errors)

@@ -12,6 +12,7 @@ from barycenter_jax.base.checks import is_traced, needs_extra
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.pytrees import PyTree, pytree, replace
 from barycenter_jax.base.types import Array
+from barycenter_jax.methods.errors.bars import Errors, Reason
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search import parameters
 from barycenter_jax.status import Status, message_at_minimum
@@ -110,8 +111,8 @@ class Result:
       violation: The most by which x misses a constraint; 0 if it is feasible.
       std: With `errors`, the standard errors, shaped like x. A number has been checked one
         error away from x. It is inf where f was seen not to rise, 0 for a parameter that is
-        held fixed, and NaN for all else: on a bound, for an integer or a category, and for
-        all if x is not near a minimum, rounding hides it, or a constraint is active.
+        held fixed, and NaN on a bound or for an integer or a category. Active constraints
+        are taken to hold. If all are NaN, the printed result says why.
       covariance: With `errors`, a (d, d) array in the order of the flattened x.
       fun_std: The standard error of `fun`: 0 where f is exact, NaN if it was not measured.
     """
@@ -128,6 +129,7 @@ class Result:
     std: PyTree = None
     covariance: Array | None = None
     fun_std: Array = np.nan  # type: ignore[assignment]
+    _reason: Array | None = None  # why there are no errors
 
     @property
     def status(self) -> Status | Array:
@@ -198,16 +200,25 @@ class Result:
     def _errors_in_words(self) -> str:
         finite = np.isfinite(list(parameters.named(self.std, self.fun.ndim).values()))
         every, some = finite.all(axis=0).sum(), finite.any(axis=0).sum()
-        return f"{every} have errors for all parameters, and {some - every} for some"
+        lines = [f"{every} have errors for all parameters, and {some - every} for some"]
+        reasons, counts = np.unique(np.asarray(self._reason), return_counts=True)
+        for reason, count in zip(reasons.tolist(), counts, strict=True):
+            lines += [f"{count} have none: {Reason(reason).words}"] if reason else []
+        return "\n".join(lines)
 
-    def _held_in_words(self) -> dict[str, str]:
-        """A row that names the parameters without errors, if others have them."""
-        errors = parameters.named(self.std, 0)
-        held = [name for name, error in errors.items() if np.isnan(error)]
-        if not held or not any(error > 0 for error in errors.values()):
-            return {}
-        names = textwrap.shorten(", ".join(held), _LINE, placeholder=" ...")
-        return {"errors": f"hold {names} fixed: on a bound, or discrete"}
+    def _lacking_in_words(self) -> dict[str, str]:
+        """A row that says why parameters lack errors, if any do."""
+        if self._reason:
+            return {"errors": f"none: {Reason(int(self._reason)).words}"}
+        errors, lines = parameters.named(self.std, 0), []
+        for is_meant, text in (
+            (np.isnan, "hold {} fixed: on a bound, or discrete"),
+            (np.isinf, "leave {} open: fun was seen not to rise"),
+        ):
+            names = ", ".join(name for name, error in errors.items() if is_meant(error))
+            names = textwrap.shorten(names, _LINE, placeholder=" ...")
+            lines += [text.format(names)] if names else []
+        return {"errors": "\n".join(lines)} if lines else {}
 
     def _single_rows(self) -> dict[str, Any]:
         return {
@@ -219,7 +230,7 @@ class Result:
             ),
             **({"violation": f"{float(self.violation):.6g}"} if self.violation else {}),
             "x": self._parameters(),
-            **self._held_in_words(),
+            **self._lacking_in_words(),
             "estimate": _brief(self.estimate),
             "nfev": int(self.nfev),
         }
@@ -255,6 +266,12 @@ def _brief(tree: PyTree) -> str:
         text = str(jax.tree.map(plain, tree))
     text = " ".join(text.split())
     return text if len(text) < _LINE else text[: _LINE - 3] + "..."
+
+
+def with_errors(result: Result, errors: Errors) -> Result:
+    return replace(
+        result, std=errors.std, covariance=errors.covariance, _reason=errors.reason
+    )
 
 
 def map_points(

@@ -65,12 +65,12 @@ def test_categories_are_drawn_by_their_chances_and_move_to_the_barycenter():
 
 
 def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
-    seen = []
+    seen, stops = [], [7]
 
-    def search(stop=None):
+    def search():
         def fun(x):
-            if len(seen) == stop:
-                raise KeyboardInterrupt
+            if len(seen) in stops:
+                raise KeyboardInterrupt(stops.pop())
             seen.append(tuple(x))
             return COSTS[int(x[1])] + (x[0] - 1.8) ** 2
 
@@ -84,7 +84,7 @@ def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
         )
 
     with pytest.raises(KeyboardInterrupt):
-        search(7)
+        search()
     result = search()
     assert seen[0] == (-1, 0) and sorted(seen) == list(
         itertools.product(range(-1, 4), range(5))

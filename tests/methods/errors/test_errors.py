@@ -12,7 +12,7 @@ from iminuit import Minuit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
-from tests.helpers import Counted
+from tests.helpers import Counted, Interrupted
 
 ONCE, INF, NAN = bj.adaptive(restarts=0), np.inf, np.nan
 T = np.linspace(0, 4, 40)
@@ -214,17 +214,18 @@ def test_a_black_box_pays_once_for_each_evaluation_of_its_errors(tmp_path):
     expected = bj.minimize_blackbox(whole := Counted(), [1, 1], **options)
     assert_allclose(expected.std, [1, 4.01**0.5], 0.02)
     assert expected.nfev == len(whole.seen) < 300
-    options, seen = options | {"checkpoint": tmp_path / "run"}, []
-    for fail_at in 157, 9, 11:
+    options, fun = (
+        options | {"checkpoint": tmp_path / "run"},
+        Interrupted(157, 166, 177),
+    )
+    while fun.stops:
         with pytest.raises(KeyboardInterrupt):
-            bj.minimize_blackbox(part := Counted(fail_at), [1, 1], **options)
-        seen += part.seen
+            bj.minimize_blackbox(fun, [1, 1], **options)
     for _ in range(2):
         chex.assert_trees_all_equal(
-            bj.minimize_blackbox(part := Counted(), [1, 1], **options), expected
+            bj.minimize_blackbox(fun, [1, 1], **options), expected
         )
-        seen += part.seen
-    assert_array_equal(seen, whole.seen)
+    assert_array_equal(fun.seen, whole.seen)
 
 
 @pytest.mark.parametrize(

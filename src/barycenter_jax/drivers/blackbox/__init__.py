@@ -178,6 +178,6 @@ def _run(
         )
         if settings.vectorized:
             evaluator = Vectorized(task)
-        session = Session(options, settings, task.args, known)
-        stack.callback(session.save)
+        session = Session(options, settings, task, known)
+        stack.callback(session.save, is_last=True)
         return loop.run(session, evaluator, bar)

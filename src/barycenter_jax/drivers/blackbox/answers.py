@@ -40,6 +40,9 @@ def measure(session: Session, evaluate: Callable[[list[Call]], None]) -> bool:
         record = session.ledger.record.measured(x, sample, session.report.noise)
     if record.score() > session.options.target:
         record = record.preferring(session.report, outcomes[0])
-    session.ledger = session.ledger._replace(record=record)
+    if (
+        record is not session.ledger.record
+    ):  # A new ledger would be written to the file.
+        session.ledger = session.ledger._replace(record=record)
     goes_on = before.doubt is not None and (has_shown or session.evals_left)
     return bool(session.seconds_left and goes_on)

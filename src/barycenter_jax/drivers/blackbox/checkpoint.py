@@ -1,7 +1,5 @@
 """Keeping a black-box search in a file, and refusing a file of another search."""
 
-import functools
-import math
 from collections.abc import Callable
 from dataclasses import astuple
 from pathlib import Path
@@ -10,32 +8,35 @@ from typing import Any
 import jax
 import numpy as np
 
-from barycenter_jax.base import checks
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array, is_number
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Array
-from barycenter_jax.methods.protocol import Rule
+from barycenter_jax.methods.protocol import Report, Rule
+from barycenter_jax.methods.repeats import RETESTS_OF_A_COUNT
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
 from barycenter_jax.search.record import Record
 from barycenter_jax.storage import format_1, format_2, format_3, format_4, journal
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
+from barycenter_jax.storage.functions import Function
 from barycenter_jax.storage.names import Arrays, named, restore
 
 from .calls import Call, Ledger, Log, Purpose, outcomes_of, residuals_of
 from .known import Known
+from .task import Task
 
 _KIND = "minimize_blackbox"
 _COLUMNS = "purposes", "numbers", "points", "outcomes", "returned", "booked"
 _RESIDUALS = "calls/residuals"
-_SCHEDULE = "method's schedule"
+_SCHEDULE, _PARTS = "method's schedule", "parts of fun"
 # A schedule is known by its values at these steps: its program depends on JAX's version.
 _STEPS = np.append(np.arange(256), np.geomspace(256, 2**30, 256)).astype(np.int32)
 _ROW_TYPE = np.dtype("<f8")
 # Another machine may round a simulator otherwise, by about this share.
 _SAME_VALUE = 1e-6
+_SCATTERS = 4  # A stored value may be the luckiest of many, by so many deviations.
 
 
 def _state_of(ledger: Ledger) -> Arrays:
@@ -123,10 +124,11 @@ class Checkpoint:
         path: Path,
         options: Options,
         rule: Rule,
-        args: tuple[Any, ...],
+        task: Task,
         known: Known | None,
     ) -> None:
-        self.path, self.journal, self.args = path, journal.Journal(path), args
+        self.path, self.journal, self.args = path, journal.Journal(path), task.args
+        self.function, self.has_run = Function(task.functions), False
         self.written: tuple[Ledger, int] | None = None  # with its count of evaluations
         self.domain = options.domain
         self.unreadable: list[str] = []  # what args holds that has no fingerprint
@@ -143,7 +145,7 @@ class Checkpoint:
             _SCHEDULE: _schedule(options),
             "kind of method": rule.family,
             "key": digest(options.key_data),
-            "args": fingerprint(args, self.unreadable),
+            "args": fingerprint(task.args, self.unreadable),
             "stochastic option": options.stochastic,
             "use of residuals": options.context.has_residuals or None,
             "history option": bool(options.history),
@@ -164,6 +166,7 @@ class Checkpoint:
             data, rows = self.journal.read(data)
         document = Document.decode(self.path, data, _KIND)
         problem = self.problem
+        self.function.compare(document.problem.get(_PARTS))
         if document.format < 3:
             problem = problem | {
                 _SCHEDULE: None,
@@ -194,15 +197,24 @@ class Checkpoint:
         self.written = ledger, ledger.nfev
         return ledger
 
-    def write(self, ledger: Ledger, counts: Counts | None, residuals: int) -> None:
+    def write(
+        self, ledger: Ledger, counts: Counts | None, residuals: int, is_last: bool
+    ) -> None:
         """Saves the ledger, if it has changed.
 
         `counts` is None until an evaluation has shown how many constraints there are.
         """
         before, nfev = self.written or (None, 0)
-        if ledger is before and ledger.nfev == nfev:
+        has_run = before is not None and ledger.nfev > nfev
+        is_due = is_last or (has_run and not self.has_run)
+        is_new = is_due and self.function.forget_changes()
+        self.has_run |= has_run
+        if ledger is before and ledger.nfev == nfev and not is_new:
             return
-        problem = self.problem | {"number of constraints": counts}
+        problem = self.problem | {
+            "number of constraints": counts,
+            _PARTS: self.function.parts,
+        }
         problem |= {"number of residuals": residuals} if residuals else {}
         state = Document(_KIND, problem, _state_of(ledger) | _calls_of(ledger)).encode()
         log, width = ledger.log or Log([], 0), ledger.width
@@ -215,23 +227,28 @@ class Checkpoint:
             self.journal.rewrite(state, log.table(width).astype(_ROW_TYPE).tobytes())
         self.written = ledger, ledger.nfev
 
-    def confirm(self, record: Record, evaluate: Callable[[Array], float]) -> None:
-        """Where `args` could not be compared, refuses a file whose best value has changed."""
-        if not (self.unreadable and record.nfev and np.isfinite(record.value)):
-            return
-        is_same = functools.partial(math.isclose, rel_tol=_SAME_VALUE)
-        if not (
-            self.problem["stochastic option"]
-            or (record.doubt and record.doubt.is_noisy)
+    def confirm(
+        self, record: Record, report: Report, evaluate: Callable[[Array, int], float]
+    ) -> None:
+        """Where fingerprints cannot tell, refuses a file whose best value has changed."""
+        x, stored, deviation = record.x, record.value, 0.0
+        if (noise := report.noise) is not None and noise.is_present:
+            x, stored, deviation = report.estimate, noise.level, noise.deviation
+        if (
+            (self.unreadable or self.function.differs)
+            and record.nfev
+            and np.isfinite(stored)
         ):
-            if is_same(value := evaluate(record.x), record.value):
-                return
-            if is_same(value, evaluate(record.x)):
+            values: list[float] = []
+            # Under noise, it must have changed by far more than the values scatter.
+            for number in range(RETESTS_OF_A_COUNT):
+                values.append(evaluate(x, number))
+                slack = _SCATTERS * max(np.ptp(values), deviation)
+                if abs(values[-1] - stored) <= slack + _SAME_VALUE * abs(stored):
+                    break
+            else:
                 raise ValueError(
                     f"The checkpoint {self.path} is of another function: its best value was "
-                    f"{record.value}, and is now {value}. Give this search a new checkpoint."
+                    f"{stored}, and is now {values[-1]}. Give this search a new checkpoint."
                 )
-        checks.warn(
-            f"args holds {self.unreadable[0]} and fun is noisy, so nothing shows that "
-            f"{self.path} is of this function. If it changes, give it a new checkpoint."
-        )
+        self.function.accept()

@@ -9,6 +9,7 @@ import numpy as np
 from barycenter_jax.base import lanes
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.cloud import Draws, Stored
+from barycenter_jax.methods.errors.bars import Errors, Reason
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey
 from barycenter_jax.methods.phase import Goal, Handover, Phase
@@ -22,8 +23,8 @@ from .session import Session
 
 def measure(
     session: Session, result: Result, evaluate: Callable[[list[Call]], None]
-) -> tuple[Array, Array]:
-    """The errors at the best point, (d,), and their covariance, (d, d).
+) -> Errors:
+    """The errors at the best point, without lanes.
 
     `evaluate` makes new calls. A resumed search takes the earlier ones from its checkpoint.
     """
@@ -70,4 +71,5 @@ def measure(
     scaled = run(
         scale, scale.start(Handover.at(x, 0 * x, False), Goal.leading(x), clock)
     )
-    return lanes.drop_lane(survey.errors(run(survey, survey.after(scaled))))
+    errors = lanes.drop_lane(survey.errors(run(survey, survey.after(scaled))))
+    return errors if is_due else errors._replace(reason=np.int32(Reason.NO_MINIMUM))

@@ -45,7 +45,7 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
 
     if session.file is not None:
         session.file.confirm(
-            session.ledger.record, functools.partial(_value, evaluator)
+            session.ledger.record, session.report, functools.partial(_value, evaluator)
         )
     goes_on = True
     while goes_on:  # Tests of the answer may show noise, or that it misses the target.
@@ -57,20 +57,18 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     has_more = session.evals_left or answers.owed(session)[1]
     if has_more and not is_stopped and not session.seconds_left:
         status = Status.TIME_LIMIT
-    std = covariance = None
+    measured = None
     if session.options.loss is not None:
-        std, covariance = errors.measure(
-            session, results.verdict(session, status), evaluate
-        )
+        measured = errors.measure(session, results.verdict(session, status), evaluate)
     if bar is not None:
         bar.update(bar.total - bar.n)
-    return results.final(session, status, std, covariance)
+    return results.final(session, status, measured)
 
 
-def _value(evaluator: Evaluator, x: Array) -> float:
+def _value(evaluator: Evaluator, x: Array, number: int) -> float:
     """One more value of `fun`, which is not counted or kept."""
     found: dict[Call, Answer] = {}
-    evaluator.start(Call(Purpose.RETEST, 0, x))
+    evaluator.start(Call(Purpose.RETEST, number, x))
     evaluator.collect(found.update, np.inf)
     return found.popitem()[1].outcome[0]
 

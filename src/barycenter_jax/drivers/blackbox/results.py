@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from barycenter_jax.base.pytrees import replace
-from barycenter_jax.base.types import Array
+from barycenter_jax.methods.errors.bars import Errors
 from barycenter_jax.methods.protocol import Minimum
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.record import Record
-from barycenter_jax.search.result import History, Result, Rows, map_points
+from barycenter_jax.search.result import History, Result, Rows, map_points, with_errors
 from barycenter_jax.status import Status
 
 from .calls import Purpose
@@ -49,12 +49,11 @@ def verdict(session: Session, status: Status | None) -> Result:
     return result
 
 
-def final(
-    session: Session, status: Status | None, std: Array | None, covariance: Array | None
-) -> Result:
+def final(session: Session, status: Status | None, errors: Errors | None) -> Result:
     """The result for the user, shaped like x0."""
     result = verdict(session, status)
-    result = replace(result, history=_history(session), std=std, covariance=covariance)
+    result = replace(result, history=_history(session))
+    result = result if errors is None else with_errors(result, errors)
     result = jax.tree.map(lambda x: np.asarray(x)[()], result)
     return map_points(Space.unravel, session.options.space, result)
 
@@ -62,13 +61,16 @@ def final(
 def so_far(session: Session) -> Result:
     """The result for a callback."""
     record, unravel = _record(session), session.options.space.unravel
+    is_exact = session.options.is_taken_as_exact and not (
+        record.doubt and record.doubt.is_noisy
+    )
     numbers: dict[str, Any] = {
         "fun": np.float64(record.value),
         "nfev": np.int32(record.nfev),
         "code": np.int32(Status.RUNNING),
         "success": np.False_,
         "converged": np.False_,
-        "fun_std": np.float64(np.nan),
+        "fun_std": np.float64(0 if is_exact else np.nan),
         "violation": np.float64(record.violation or 0),
     }
     return Result(

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from . import cache, checkpoint
 from .calls import Call, Ledger, Log, Purpose
 from .known import Known
 from .settings import Settings
-from .task import Answer
+from .task import Answer, Task
 
 _FIRST_RETEST = 12  # evaluations
 
@@ -37,7 +36,7 @@ class Session:
         self,
         options: Options,
         settings: Settings,
-        args: tuple[Any, ...],
+        task: Task,
         known: Known | None,
     ) -> None:
         self.options, self.settings, self.known = options, settings, known
@@ -51,7 +50,7 @@ class Session:
         if settings.checkpoint is not None:
             rule = self.ledger.search.rule
             self.file = checkpoint.Checkpoint(
-                settings.checkpoint, options, rule, args, known
+                settings.checkpoint, options, rule, task, known
             )
         self.ledger = self._resume() or self._first_ask()
         self.report, self.has_value = self.ledger.search.report(), self.ledger.nfev > 0
@@ -184,10 +183,10 @@ class Session:
             self.ledger.of(purpose), self.report.estimate
         )
 
-    def save(self) -> None:
+    def save(self, is_last: bool = False) -> None:
         """Writes the checkpoint, if there is one."""
         if self.file is not None:
-            self.file.write(self.ledger, self.counts, self.residuals)
+            self.file.write(self.ledger, self.counts, self.residuals, is_last)
 
     def _is_retest_due(self) -> bool:
         """Whether to test the best point again, as it is whenever the evaluations have doubled.

@@ -4,14 +4,15 @@ from typing import cast
 
 import numpy as np
 
-from barycenter_jax.base import meshes, progress_bars, xp
+from barycenter_jax.base import lanes, meshes, progress_bars, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
-from barycenter_jax.base.types import Array, Frame, Integer, Vector
+from barycenter_jax.base.types import Array, Integer, Vector
+from barycenter_jax.methods.errors.bars import Errors, Reason
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
 from barycenter_jax.methods.phase import End, Goal, Handover
-from barycenter_jax.search.result import Result, Rows
+from barycenter_jax.search.result import Result, Rows, with_errors
 
 from .tile import Part, Runner, Running, Tally, Tile
 
@@ -50,11 +51,11 @@ def measure(runner: Runner, result: Result, last: Handover | None) -> Result:
         return ((now[0] == End.NOT_YET.value) | (now[0] == End.STUCK.value)).any()
 
     first = meshes.varying_like(runner.map(_begin, (), (result, last)), problem)
-    nfev, history, std, covariance = runner.map(
+    nfev, history, errors = runner.map(
         _conclude, (), xp.while_loop(goes_on, turn, first)
     )
     history = history and history.as_history()
-    return replace(result, nfev=nfev, history=history, std=std, covariance=covariance)
+    return with_errors(replace(result, nfev=nfev, history=history), errors)
 
 
 def _survey(holder: Runner | Tile) -> Survey:
@@ -86,7 +87,12 @@ def _begin(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
         start = replace(last, x=result.x, value=value, curvature=curvature)
     state = _survey(tile).start(start, Goal.leading(start.x), tile.clock)
     state = replace(state, start=replace(state.start, frame=None, curvature=None))
-    state = replace(state, end=xp.where(tally.is_valid, state.end, End.ROUGH.value))
+    failed = replace(
+        state,
+        end=0 * state.end + End.ROUGH.value,
+        reason=0 * state.end + Reason.NO_MINIMUM.value,
+    )
+    state = lanes.select(tally.is_valid, state, failed)
     return _pack(tile, state, tally, result.estimate)
 
 
@@ -108,7 +114,7 @@ def _run_round(tile: Tile, old: _Surveys) -> _Surveys:
     return _pack(tile, state, tally, estimate)
 
 
-def _conclude(tile: Tile, last: _Surveys) -> tuple[Integer, Rows | None, Vector, Frame]:
-    """The evaluations, the history, the errors and the covariance."""
+def _conclude(tile: Tile, last: _Surveys) -> tuple[Integer, Rows | None, Errors]:
+    """The evaluations, the history, and the errors."""
     state, tally, _ = last[1].unpack()
-    return tally.record.nfev, tally.history, *_survey(tile).errors(state)
+    return tally.record.nfev, tally.history, _survey(tile).errors(state)

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, meshes, progress_bars, xp
-from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
+from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import (
     Array,
     Flag,
@@ -33,7 +33,7 @@ from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.record import Batch, Record
-from barycenter_jax.search.result import Result, Rows
+from barycenter_jax.search.result import Result, Rows, with_errors
 from barycenter_jax.status import Status
 
 
@@ -217,8 +217,7 @@ class Tile(abc.ABC):
             return result
         value, box = result.fun.astype(estimate.dtype), problem.domain.box
         known = report.bars, result.x, value, result.converged
-        std, covariance = problem.loss.errors(*known, box)
-        return replace(result, std=std, covariance=covariance)
+        return with_errors(result, problem.loss.errors(*known, box))
 
     def _with_estimate(self, tally: Tally, report: Report) -> Tally:
         """The tally with the last evaluation, which goes to the estimate."""

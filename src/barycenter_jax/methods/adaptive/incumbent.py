@@ -12,7 +12,7 @@ from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import Handover, is_better
 from barycenter_jax.methods.protocol import Minimum
 
-from .claim import Claim, margin
+from .claim import MARGIN, Claim, margin
 
 _SAME_PLACE = (
     0.03  # Points within this share of a basin's widths differ by rounding alone.
@@ -145,4 +145,4 @@ def _vicinity(found: Handover) -> Vector:
             margin(0 * found.value, found.rounding_error)
         )
         vicinity = xp.where(bars.marks == 0, tied, vicinity)
-    return vicinity + margin(found.x, 0 * vicinity)
+    return vicinity + MARGIN**2 * np.finfo(found.x.dtype).eps * xp.abs(found.x)

@@ -182,7 +182,7 @@ class Poll(Phase[PollState]):
 def _at_home(state: PollState, values: Values) -> PollState:
     """The state after those tests of `home`, which may show noise."""
     claim, value = state.handover, xp.where(state.tests > 0, state.value, values[0])
-    noisy = claim.is_noise(xp.abs(values - value), value).any(axis=0)
+    noisy = claim.is_noise(xp.finite_or_zero(xp.abs(values - value)).max(axis=0), value)
     tests = state.tests + len(values)
     return replace(
         state, handover=replace(claim, noisy=noisy), tests=tests, value=value

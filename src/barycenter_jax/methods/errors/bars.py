@@ -1,13 +1,42 @@
 """Error bars as rows, which are conjugate and each one error long."""
 
-from typing import Self
+import enum
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, saved
-from barycenter_jax.base.types import Flag, Frame, Mask, Vector
+from barycenter_jax.base.types import Flag, Frame, Integer, Mask, Vector
 from barycenter_jax.problem.bounds import Box
+
+
+class Reason(enum.IntEnum):
+    """Why no parameter has an error."""
+
+    NONE = 0
+    NO_MINIMUM = 1
+    BUDGET = 2
+    NO_SCATTER = 3
+    ROUNDING = 4
+    NO_PARABOLA = 5
+
+    @property
+    def words(self) -> str:
+        return (
+            "",
+            "x was not shown to be at a smooth minimum",
+            "max_evals left too few evaluations to measure them",
+            "the squares have no scatter left to measure",
+            "noise or rounding in fun hides the rise of one error",
+            "fun does not rise like a parabola around x",
+        )[self]
+
+
+class Errors(NamedTuple):
+    std: Vector
+    covariance: Frame
+    reason: Integer  # a `Reason`
 
 
 @pytree
@@ -42,7 +71,7 @@ class Bars:
         ).eps ** 0.5 * xp.abs(x)
         return (is_near | (self.marks != 0)).all(axis=0)
 
-    def errors(self, box: Box | None) -> tuple[Vector, Frame]:
+    def errors(self, box: Box | None, reason: Integer) -> Errors:
         """The errors and the covariance. Both are 0 for a parameter that the box fixes."""
         std = xp.where(self.marks == 0, xp.safe_norm(self.rows), self.marks)
         is_fixed = xp.zeros_like(std, bool) | (
@@ -54,4 +83,4 @@ class Bars:
         covariance = xp.where(has_bar[:, None] & has_bar[None], covariance, np.nan)
         covariance = xp.where(is_fixed[:, None] | is_fixed[None], 0, covariance)
         is_diagonal = np.eye(len(std), dtype=bool)[..., None]
-        return std, xp.where(is_diagonal, std**2, covariance)
+        return Errors(std, xp.where(is_diagonal, std**2, covariance), reason)

@@ -6,14 +6,14 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, replace, static
-from barycenter_jax.base.types import Flag, Frame, Scalar, Vector
+from barycenter_jax.base.types import Flag, Scalar, Vector
 from barycenter_jax.methods.scale import Scale
 from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.status import Status
 
 from . import pattern
-from .bars import Bars
+from .bars import Bars, Errors, Reason
 
 LossKind = Literal["squares", "chi2", "nll"]
 KINDS: tuple[LossKind, ...] = "squares", "chi2", "nll"
@@ -44,12 +44,18 @@ class Loss:
 
     def errors(
         self, bars: Bars, x: Vector, value: Scalar, converged: Flag, box: Box | None
-    ) -> tuple[Vector, Frame]:
-        """The errors and the covariance at x, from a descent's `bars` for a rise of 1."""
+    ) -> Errors:
+        """The errors at x, from a descent's `bars` for a rise of 1."""
         rise = self.rise(value, xp.count(bars.rows.any(axis=1)))
         bars = replace(bars, rows=xp.sqrt(rise) * bars.rows)
-        marks = xp.where(converged & (rise > 0) & bars.hold_at(x), bars.marks, np.nan)
-        return replace(bars, marks=marks).errors(box)
+        failures = [
+            (~converged | ~bars.exist, Reason.NO_MINIMUM),
+            (~(rise > 0), Reason.NO_SCATTER),
+            (~bars.hold_at(x), Reason.NO_MINIMUM),
+        ]
+        reason = xp.first_match(failures, Reason.NONE.value)
+        marks = xp.where(reason == Reason.NONE.value, bars.marks, np.nan)
+        return replace(bars, marks=marks).errors(box, reason)
 
 
 def survey_cost(dimension: int, passes: int) -> int:
@@ -59,6 +65,6 @@ def survey_cost(dimension: int, passes: int) -> int:
 
 
 def are_due(code: Any, domain: Domain) -> Any:
-    """Whether a search with that status is worth a survey. An equality is always active."""
+    """Whether a search with that status is worth a survey."""
     has_answer = sum(code == status.value for status in _ANSWERS) > 0
-    return has_answer & (not domain.counts.equalities) & (not domain.is_discrete)
+    return has_answer & (not domain.is_discrete)

@@ -4,6 +4,9 @@ A round has two queries. A pass makes the frame conjugate, sets the length of it
 moves its centre to the minimum, so correlation and rounding cost passes and not accuracy.
 The check then goes one error along each row. The passes are narrow at first, and turn wide
 if they meet a kink, come to no end, or fail their check.
+
+Under active constraints, the rows lie in their tangent space, and the values are the
+Lagrangian's.
 """
 
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ from barycenter_jax.base.types import (
     Indices,
     Integer,
     Mask,
+    PerConstraint,
     Scalar,
     Values,
     Vector,
@@ -34,12 +38,13 @@ from barycenter_jax.methods.phase import (
     first_end,
 )
 from barycenter_jax.methods.protocol import Clock, Query
+from barycenter_jax.methods.quadratic import Normals
 from barycenter_jax.methods.scale import Scale, ScaleState
 from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
 from . import passes, pattern
-from .bars import Bars
+from .bars import Bars, Errors, Reason
 from .loss import Loss
 from .passes import AMPLIFIED, Conclusion, Conjugate, Pass
 from .pattern import Derivatives
@@ -66,6 +71,9 @@ class SurveyState:
 
     start: Handover  # the answer, with a step for each axis
     held: Mask  # the coordinates that are not varied
+    # The gradients of the active constraints, and 0 for the others; and their multipliers.
+    normals: Normals
+    multipliers: PerConstraint
     # The next pass: within the bounds, and on a grid.
     centre: Vector
     frame: Frame
@@ -85,6 +93,21 @@ class SurveyState:
     is_smooth: Flag  # whether a polynomial explained the values along every row
     is_ready: Flag  # to be checked
     end: Integer  # DONE; ROUGH if there are no errors; STUCK if it needs steps for the axes
+    reason: Integer  # why, if there are none
+
+    def along_axes(self, held: Mask) -> Frame:
+        """A row for each axis that is free and has a step, less one for each constraint."""
+        frame = diagonal(xp.where(held, 0, self.start.steps))
+        return quadratic.tangent(frame, self.normals) if len(self.normals) else frame
+
+    def values(self, cloud: Cloud) -> Values:
+        """The Lagrangian at the cloud's points."""
+        values, levels = cloud.outcome.values, cloud.outcome.constraints
+        if levels is None:
+            return values
+        return values + xp.where(
+            self.multipliers > 0, self.multipliers * levels, 0
+        ).sum(axis=1)
 
 
 @pytree
@@ -112,8 +135,13 @@ class Survey(Phase[SurveyState]):
 
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> SurveyState:
         """The first state, from a converged local run's frame. Without one it is `STUCK`."""
-        state = self._along_axes(handover, is_scaled=handover.noisy | True)
-        if handover.frame is None or handover.curvature is None:
+        normals = xp.broadcast_to(
+            0 * handover.x, (self.domain.counts.rows, *handover.x.shape)
+        )
+        state = self._along_axes(
+            handover, handover.noisy | True, normals, normals[:, 0]
+        )
+        if handover.frame is None or handover.curvature is None or len(normals):
             return replace(state, end=0 * state.end + End.STUCK.value)
         bend = passes.narrow_bend(
             handover.rounding_error, state.rise, handover.precision
@@ -132,38 +160,71 @@ class Survey(Phase[SurveyState]):
         end, start, _ = self.scale.finding(scaled)
         # An axis that is flat near x is still determined if f rises on both sides further out.
         steps = xp.where(start.steps > 0, start.steps, scaled.enclosing)
-        return self._along_axes(replace(start, steps=steps), end != End.NOT_YET.value)
+        start = replace(start, steps=steps)
+        return self._along_axes(start, end != End.NOT_YET.value, *self._active(scaled))
 
-    def _along_axes(self, start: Handover, is_scaled: Flag) -> SurveyState:
-        """The first state, with a row for each axis that is free and has a step."""
+    def _active(self, scaled: ScaleState) -> tuple[Normals, PerConstraint]:
+        """The normals and the multipliers of the constraints that stop Newton's step."""
+        x, box, counts = scaled.handover.x, self.domain.box, self.domain.counts
+        if scaled.gradients is None:
+            return x[None][:0], x[:0]
+        gradients, lengths = scaled.gradients.swapaxes(0, 1), scaled.handover.lengths
+        levels = scaled.centre.outcome.table[0, 1:]
+        limits = quadratic.Inequalities(levels, gradients[1:] * lengths)
+        limits = limits.boxed(x, diagonal(lengths), box)
+        multipliers = quadratic.project(-gradients[0] * lengths, limits)[1][
+            : counts.rows
+        ]
+        return xp.where(
+            counts.active(multipliers)[:, None], gradients[1:], 0
+        ), multipliers
+
+    def _along_axes(
+        self,
+        start: Handover,
+        is_scaled: Flag,
+        normals: Normals,
+        multipliers: PerConstraint,
+    ) -> SurveyState:
+        """The first state, with its rows along the axes."""
         x, zero = start.x, xp.zeros_like(start.value)
         held, no = ~self.domain.is_real(x) | self.domain.touches(x), zero > 0
-        frame = diagonal(xp.where(held, 0, start.steps))
-        has_row = frame.any(axis=1)
-        rise = self.loss.rise(start.value, xp.count(has_row))
-        is_sound = is_scaled & xp.isfinite(start.value) & (rise > 0)
-        is_sound = is_sound & (start.precision * xp.abs(start.value) < _ROUNDING * rise)
+        frame, count = diagonal(0 * x), zero.astype(np.int32)
         state = SurveyState(
             start=start,
             held=held,
+            normals=normals,
+            multipliers=multipliers,
             centre=x,
             frame=frame,
             grid=x,
             is_shifted=no,
             is_borrowed=no,
             is_wide=no,
-            passes=zero.astype(np.int32),
+            passes=count,
             noise=zero,
-            rise=rise,
+            rise=zero,
             minimum=x,
-            rows=0 * frame,
+            rows=frame,
             claims=0 * x,
             is_known=held & no,
             is_open=held & no,
             is_smooth=no,
             is_ready=no,
-            end=first_end({End.ROUGH: ~is_sound, End.DONE: ~has_row.any(axis=0)}),
+            end=count,
+            reason=count + Reason.BUDGET.value,
         )
+        frame = state.along_axes(held)
+        has_row = frame.any(axis=1)
+        rise = self.loss.rise(start.value, xp.count(has_row))
+        failures = {
+            Reason.BUDGET: ~is_scaled,
+            Reason.NO_MINIMUM: ~xp.isfinite(start.value),
+            Reason.NO_SCATTER: ~(rise > 0),
+            Reason.ROUNDING: start.precision * xp.abs(start.value) >= _ROUNDING * rise,
+        }
+        is_done = ~has_row.any(axis=0) & (sum(failures.values()) == 0)
+        state = _ending(replace(state, rise=rise), {End.DONE: is_done}, failures)
         return self._lay_out(state, x, frame)
 
     def finding(self, state: SurveyState) -> Finding:
@@ -190,27 +251,30 @@ class Survey(Phase[SurveyState]):
         later = _with_next_frame(later, found, conclusion, is_beyond)
 
         has_none = is_far & ~is_beyond.any(axis=0) | ~xp.isfinite(found.measured.value)
-        if (violations := cloud.outcome.violations()) is not None:
-            has_none = has_none | ((violations > 0) & self.needs(state)).any(axis=0)
         is_ready = later.is_ready & ~is_far
-        ends = {
-            End.STUCK: state.is_borrowed & ~(is_ready & ~has_none),
-            End.ROUGH: has_none | (count >= PASSES) & ~is_ready,
+        failures = {
+            Reason.NO_MINIMUM: has_none,
+            Reason.NO_PARABOLA: (count >= PASSES) & ~is_ready,
         }
-        later = replace(later, is_ready=is_ready, end=first_end(ends))
+        ends = {End.STUCK: state.is_borrowed & ~(is_ready & ~has_none)}
+        later = _ending(replace(later, is_ready=is_ready), ends, failures)
         centre = xp.where(later.is_wide, state.start.x, later.minimum)
         return self._lay_out(later, centre, later.frame)
 
-    def errors(self, state: SurveyState) -> tuple[Vector, Frame]:
-        """The errors and the covariance, 2 rise H^-1."""
+    def errors(self, state: SurveyState) -> Errors:
+        """The errors, from the covariance 2 rise H^-1."""
         rows = xp.where(state.is_known[:, None], state.rows, 0)
         known, open_ = (
             xp.where(x[:, None], state.frame, 0)
             for x in (state.is_known, state.is_open)
         )
-        is_open = xp.abs(open_).max(axis=0) >= _INVOLVED * xp.safe_norm(known)
+        is_open = xp.abs(open_).max(axis=0) > _INVOLVED * xp.safe_norm(known)
+        is_open = is_open | ~state.frame.any(axis=0) & ~state.normals.any(axis=0)
         is_unknown = state.held | (state.end != End.DONE.value)
-        return Bars.of(state.start.x, rows, is_open, is_unknown).errors(self.domain.box)
+        reason = xp.where(state.end == End.DONE.value, Reason.NONE.value, state.reason)
+        return Bars.of(state.start.x, rows, is_open, is_unknown).errors(
+            self.domain.box, reason
+        )
 
     def turn_wide(self, state: SurveyState) -> SurveyState:
         """The state with wide rows, once a narrow pass has failed its check."""
@@ -222,7 +286,7 @@ class Survey(Phase[SurveyState]):
         """What the values of a pass say: the curvature, the noise and the rise of one error."""
         start, has_row = state.start, state.frame.any(axis=1)
         measured = lanes.materialize(
-            Derivatives.of(cloud.outcome.values, has_row, state.is_wide)
+            Derivatives.of(state.values(cloud), has_row, state.is_wide)
         )
         # Five samples of the noise may all be small by chance, though not by far. The search's
         # rounding error may be far larger: it includes that of x, which is on a grid here.
@@ -295,6 +359,17 @@ class Survey(Phase[SurveyState]):
         )
 
 
+def _ending(
+    state: SurveyState, ends: dict[End, Flag], failures: dict[Reason, Flag]
+) -> SurveyState:
+    """The state with the first of those ends, or else with the first failure, that holds."""
+    reason = xp.first_match(
+        zip(failures.values(), failures, strict=True), Reason.BUDGET.value
+    )
+    has_failed = sum(failures.values()) > 0
+    return replace(state, end=first_end(ends | {End.ROUGH: has_failed}), reason=reason)
+
+
 def _is_far(found: Pass, conclusion: Conclusion) -> Flag:
     """Whether x is over half an error from the minimum that a narrow pass points to."""
     gains = xp.sum(conclusion.step**2 * found.conjugate.curvatures, axis=0) / 2
@@ -314,8 +389,7 @@ def _with_next_frame(
         conclusion.factors[:, None] * conclusion.rows,
     )
     held = state.held | is_beyond
-    afresh = diagonal(xp.where(held, 0, state.start.steps))
-    frame = xp.where(is_beyond.any(axis=0), afresh, frame)
+    frame = xp.where(is_beyond.any(axis=0), state.along_axes(held), frame)
     return replace(state, frame=frame, held=held, is_wide=state.is_wide | turns_wide)
 
 
@@ -341,21 +415,24 @@ class _Check(Query[SurveyState]):
 
     def learn(self, state: SurveyState, clock: Clock, cloud: Cloud) -> SurveyState:
         """Ends the survey if f is as claimed, and otherwise turns it wide or gives up."""
-        values, shares = cloud.outcome.values, self._shares(state)
+        values, shares = state.values(cloud), self._shares(state)
         rises = values[1:] - values[0]
         slack = AMPLIFIED * state.noise + state.start.rounding_error
         # x is within half an error of the minimum if f falls towards neither end.
         falls = xp.concatenate([state.is_known] * 2) & (shares >= 1) & (rises < -slack)
         holds = _rises_as_claimed(state, rises, shares, slack) & ~falls.any(axis=0)
-        ends = {
-            End.DONE: holds & (state.noise < _ROUNDING * state.rise),
-            End.STUCK: state.is_borrowed,
-            End.ROUGH: holds | state.is_wide,
+        is_ready, is_done = (
+            state.is_ready,
+            holds & (state.noise < _ROUNDING * state.rise),
+        )
+        ends = {End.DONE: is_ready & is_done, End.STUCK: is_ready & state.is_borrowed}
+        failures = {
+            Reason.ROUNDING: is_ready & holds,
+            Reason.NO_PARABOLA: is_ready & state.is_wide,
         }
-        end = xp.where(state.is_ready, first_end(ends), End.NOT_YET.value)
-        fails = state.is_ready & (end == End.NOT_YET.value)
-        state = lanes.select(fails, self.survey.turn_wide(state), state)
-        return replace(state, end=end)
+        state = _ending(state, ends, failures)
+        fails = is_ready & (state.end == End.NOT_YET.value)
+        return lanes.select(fails, self.survey.turn_wide(state), state)
 
     def _shares(self, state: SurveyState) -> Values:
         """The share of each row, and then of its opposite, that lies within the bounds."""

@@ -109,9 +109,6 @@ class Centre:
         """
         gram, found = cast(Gram, cloud.outcome.gram), Linear.of(cloud)
         x, value, limits = cloud.points()[0], gram.value, self.limits
-        if limits is not None:
-            levels, equalities = cloud.outcome.constraints[0], domain.counts.equalities
-            limits = limits.at(x, levels, cast(Normals, found.normals), equalities)
         unit, norm, held = found.unit, found.norm, domain.touches(x)
         earlier = xp.fmin(xp.sqrt(value / self.value), 1) * self.rounding / unit
         seen = Resolution.of(found, x, self.steps.sizes, earlier, rounds, domain.box)
@@ -119,8 +116,27 @@ class Centre:
         lowest = xp.sqrt(xp.minimum(value, self.value)) / unit
         weights = xp.where(seen.sizes > 0, lowest / seen.sizes, 0)
         weights = xp.sqrt(damping) * xp.maximum(weights, found.axes / _MARQUARDT)
+        white = found.rows * weights
+        prior = lanes.matmul(white, white.swapaxes(0, 1))
+        if (old := self.limits) is not None:
+            levels, normals = cloud.outcome.constraints[0], cast(Normals, found.normals)
+            limits = old.at(x, levels, normals, useful, domain.counts.equalities)
+            limits = limits.after_move(
+                x - self.x, old, seen.sizes, SEEN / seen.clearance
+            )
+            bent = lanes.matmul(found.rows, limits.curvature * old.strength(seen.sizes))
+            prior = prior + lanes.matmul(
+                bent / (2 * unit**2), found.rows.swapaxes(0, 1)
+            )
+            # They count as faint residuals, so that a row which only they pin down is clear.
+            is_active = domain.counts.active(old.multipliers)
+            weight = norm**2 + seen.rounding**2 / np.finfo(x.dtype).eps
+            found = found._replace(
+                gram=found.gram
+                + weight * limits.gram(found.rows, seen.sizes, is_active)
+            )
         damped, whole = Conjugate.of(
-            found, weights, held | seen.is_long, seen.floors(found)
+            found, prior, held | seen.is_long, seen.floors(found)
         )
         damped = damped._replace(slopes=xp.where(whole.is_clear, damped.slopes, 0))
         move, promise, limits = _to_barycenter(
@@ -149,6 +165,10 @@ class Centre:
         )
         # An amplitude on its bound of 0 hides the parameters of its term, and rightly.
         has_faded = (xp.count(whole.is_clear) < rank) & ~is_exact & ~held.any(axis=0)
+        # A row has not been seen to change nothing, if much could hide under its floor.
+        is_usable &= (
+            whole.is_clear | (whole.floors < _MOST_TOLERANCE * norm**2) | is_exact
+        )
         is_sound = (
             (is_usable | ~domain.is_real(x)).all(axis=0)
             & ~seen.is_too_long
@@ -226,8 +246,11 @@ class Centre:
         near = lanes.weighted_sum(signs, rows)
         # An exact fit is tested residual by residual, against what rounding x does to each.
         is_exact = self.is_exact & (test == 0)
-        grains = _MOST_GRAINS * np.finfo(rows.dtype).eps * xp.where(own != 0, sizes, 0)
-        return Steps(xp.where(is_exact, diagonal(grains), rows), near, sizes)
+        grains = xp.minimum(sizes, xp.maximum(xp.abs(self.x), 1))
+        grains = _MOST_GRAINS * np.finfo(rows.dtype).eps * grains
+        return Steps(
+            xp.where(is_exact, diagonal(grains), rows), near * ~is_exact, sizes
+        )
 
     @property
     def has_room(self) -> Flag:
@@ -250,19 +273,15 @@ class Centre:
     def bars(self, domain: Domain) -> Bars:
         """The errors for a rise of 1. A row that changes nothing leaves open what it moves."""
         held = domain.touches(self.x)
-        known, is_unseen = self.unit_rows(held), ((self.lengths == 0) & ~held)[:, None]
-        unseen, errors = xp.where(is_unseen, self.steps.rows, 0), xp.safe_norm(known)
-        most = xp.finite_or_zero(xp.abs(unseen) / errors).max(axis=1)[:, None]
-        hidden = 2 * SEEN * self.rounding
-        is_open = xp.abs(unseen) > xp.maximum(hidden, _LEAKED * most) * errors
+        known, is_unseen = self.unit_rows(held), (self.lengths == 0) & ~held
+        unseen = xp.abs(xp.where(is_unseen[:, None], self.steps.rows, 0))
+        errors = xp.safe_norm(known)
+        most = xp.finite_or_zero(unseen / errors).max(axis=1)[:, None]
+        least = xp.maximum(2 * SEEN * self.rounding, _LEAKED * most)
         if (limits := self.limits) is not None:
-            # An open row is at least so long, and a constraint that it moves pins it down.
             is_active = domain.counts.active(limits.multipliers)[:, None]
-            rows = known + xp.where(is_open, unseen / hidden, 0)
-            rows = quadratic.tangent(rows, xp.where(is_active, limits.normals, 0))
-            known = xp.where(is_unseen, 0, rows)
-            is_open = is_unseen & (xp.abs(rows) > xp.safe_norm(known))
-        return Bars.of(self.x, known, is_open.any(axis=0), held)
+            known = quadratic.tangent(known, xp.where(is_active, limits.normals, 0))
+        return Bars.of(self.x, known, (unseen > least * errors).any(axis=0), held)
 
 
 def _gain(whole: Conjugate, held: Mask, limits: Limits | None, unit: Scalar) -> Scalar:

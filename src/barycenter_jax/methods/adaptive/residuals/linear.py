@@ -103,17 +103,15 @@ class Conjugate(NamedTuple):
 
     @classmethod
     def of(
-        cls, found: Linear, weights: Vector, held: Mask, floors: Vector
+        cls, found: Linear, prior: Frame, held: Mask, floors: Vector
     ) -> tuple[Self, Self]:
-        """The rows for a curiosity whose deviations are 1 / `weights`; and those without it.
+        """The rows for a curiosity whose precision is `prior`; and those without it.
 
         The latter leave out the coordinates that are `held`, and squares under their `floors`.
         Both are found in one loop, side by side in lanes.
         """
         d, count = found.slopes.shape
         least = _ROUNDINGS * np.finfo(floors.dtype).eps * diagonal_of(found.gram)
-        white = found.rows * weights
-        prior = lanes.matmul(white, white.swapaxes(0, 1))
         damped = found.gram + prior + xp.eye(d, prior)[..., None] * least
         tables = [
             xp.concatenate([gram, found.rows, found.slopes[:, None]], axis=1)

@@ -1,4 +1,4 @@
-"""False claims: `converged` where another solver gains, and errors that are wrong.
+"""Claims that are false or missing, by what another solver gains; and errors that are wrong.
 
 python -m benchmarks.claims [FAMILY ...] [--held-out] [--residuals] [--vmap] [--once]
     [--float32]
@@ -26,7 +26,7 @@ class Counts(NamedTuple):
     runs: int
     claims: int
     false_claims: int
-    smooth_minima: int  # the runs that have reached one
+    minima: int  # the runs that have reached one
     claimed_minima: int  # those of them that say so
     with_errors: int  # the runs whose errors are all finite
     errors: int  # finite ones
@@ -81,13 +81,13 @@ def judge(case: Case, result: bj.Result, residuals: bool = False) -> Counts:
         [case.loss(*pair, np) for pair in zip(points, case.data, strict=True)]
     )
     least = np.array(list(map(case.least, points, case.data)))
-    is_down = values - least <= GAP * np.abs(least)
+    is_down = values - least <= GAP * np.abs(least) + case.floor
     finite = wrong = np.zeros(points.shape, bool)
     if case.errors:
         finite = np.isfinite(result.std)
         ratios = result.std / exact_errors(case, points, least, residuals)
         wrong = finite & ~(np.abs(np.log(ratios)) < np.log(WRONG))
-    is_minimum = is_down & case.is_smooth & (values <= (1 + GAP) * case.lowest)
+    is_minimum = is_down & (values <= (1 + GAP) * case.lowest + case.floor)
     flags = claims | True, claims, claims & ~is_down, is_minimum, is_minimum & claims
     return Counts(
         *(
@@ -105,7 +105,7 @@ def row(name: str, counts: Counts) -> list[Any]:
         name,
         share(counts.claims, counts.runs),
         share(counts.false_claims, counts.claims),
-        share(counts.claimed_minima, counts.smooth_minima),
+        share(counts.claimed_minima, counts.minima),
         counts.with_errors or "",
         share(counts.wrong_errors, counts.errors),
         counts.evaluations // counts.runs,
@@ -125,7 +125,7 @@ def rows(options: argparse.Namespace) -> Any:
             case = make(
                 size, max(options.problems // (10 if is_large else 1), 1), random
             )
-            if options.residuals and case.residuals is None:
+            if case.residuals is None if options.residuals else case.needs_residuals:
                 continue
             # Under a transformation, data that float32 blurs are refused.
             if (
@@ -154,5 +154,5 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     common.add_precision(parser)
     warnings.simplefilter("ignore")
-    header = ["", "claims", "false", "smooth minima claimed", "runs with errors"]
+    header = ["", "claims", "false", "right answers claimed", "runs with errors"]
     common.table([*header, "wrong errors", "evaluations"], rows(parser.parse_args()))

@@ -18,12 +18,13 @@ class Case(NamedTuple):
     starts: np.ndarray
     data: np.ndarray
     least: Callable[[np.ndarray, np.ndarray], float]  # from an answer and its data
-    is_smooth: bool = True
     errors: dict[str, Any] | None = None  # the options that ask for error bars
-    # Where known, the least of all minima. A plateau is no smooth one.
+    # Where known, the least of all minima. A plateau need not be claimed.
     lowest: Any = np.inf
     # Like `loss`, if that sums their squares.
     residuals: Callable[..., Any] | None = None
+    floor: float = 0  # a gap that does not count, where the least value is 0
+    needs_residuals: bool = False  # whether they have more than `loss`
 
 
 def _float32(numbers: Any) -> np.ndarray:
@@ -60,7 +61,86 @@ def _kinked(
         group = np.tile(np.arange(len(table)) * groups // len(table), 2)
         return _linear_program(rows[:, :-1], -rows[:, -1], group)
 
-    return Case(loss, np.zeros((count, d)), tables, least, is_smooth=False)
+    return Case(loss, np.zeros((count, d)), tables, least)
+
+
+def _bowl(d: int, count: int, random: Generator) -> Case:
+    """A sum of absolute values, whose least is 0."""
+    centres = _float32(random.normal(size=(count, d)))
+
+    def loss(x: Any, centre: Any, xp: Any) -> Any:
+        return xp.abs(x - centre).sum()
+
+    return Case(loss, np.zeros((count, d)), centres, lambda *_: 0.0, floor=1e-4)
+
+
+def _penalized(term: Callable, d: int, count: int, random: Generator) -> Case:
+    """A ridge penalty, and the positive parts of 4 d rows of `term`, as in an SVM."""
+    tables = _float32(random.normal(size=(count, 4 * d, d + 1)))
+
+    def loss(x: Any, table: Any, xp: Any) -> Any:
+        return x @ x + xp.maximum(term(x, table, xp), 0).sum()
+
+    def least(x: np.ndarray, table: np.ndarray) -> float:
+        def room(z: np.ndarray) -> np.ndarray:
+            return np.r_[z[d:], z[d:] - term(z[:d], table, np)]
+
+        found = optimize.minimize(
+            lambda z: z[:d] @ z[:d] + z[d:].sum(),
+            np.r_[x, np.maximum(term(x, table, np), 0)],
+            constraints={"type": "ineq", "fun": room},
+            tol=1e-12,
+        )
+        return min(loss(found.x[:d], table, np), loss(x, table, np))
+
+    return Case(loss, np.ones((count, d)), tables, least)
+
+
+def _rastrigin(d: int, count: int, random: Generator) -> Case:
+    """Smooth minima among many, of which the lowest is 0 since large terms cancel."""
+
+    def loss(x: Any, centre: Any, xp: Any) -> Any:
+        return 10 * d + xp.sum(
+            (x - centre) ** 2 - 10 * xp.cos(2 * np.pi * (x - centre))
+        )
+
+    def least(x: np.ndarray, centre: np.ndarray) -> float:
+        return optimize.minimize(loss, x, (centre, np), tol=1e-10).fun
+
+    starts, centres = random.uniform(-5, 5, (count, d)), random.normal(size=(count, d))
+    return Case(loss, starts, _float32(centres), least, lowest=0, floor=1e-3)
+
+
+def _dead_pixel(size: float, count: int, random: Generator) -> Case:
+    """A peak with an outlier in its far tail. It is judged without that."""
+    case = _peaks(lambda z, xp: 2 ** -(z**2), 1, count, random)
+    plain: Any = case.residuals
+    return case._replace(
+        residuals=lambda p, data, xp: xp.append(plain(p, data, xp), size),
+        errors=None,
+        needs_residuals=True,
+    )
+
+
+def _heavy(weight: float, count: int, random: Generator) -> Case:
+    """A decay whose area is held by one heavy residual."""
+    case = _decays(lambda z, xp: xp.exp(-z), 1, count, random)
+    plain: Any = case.residuals
+    area = case.starts[0].prod()
+
+    def residuals(p: Any, data: Any, xp: Any) -> Any:
+        return xp.append(plain(p, data, xp), weight * (p[0] * p[1] / area - 1))
+
+    def least(p: np.ndarray, data: np.ndarray) -> float:
+        held = optimize.least_squares(
+            lambda h: plain(np.r_[h, area / h], data, np), p[:1]
+        )
+        return 2 * held.cost
+
+    starts = case.starts * random.lognormal(0, 0.2, case.starts.shape)
+    return Case(
+        case.loss, starts, case.data, least, residuals=residuals, needs_residuals=True
+    )
 
 
 def _smooth(term: Callable, d: int, count: int, random: Generator) -> Case:
@@ -83,7 +163,6 @@ def _from_ones(name: str, count: int, random: Generator) -> Case:
         0 * drawn.guesses + 1,
         drawn.data,
         model.polished,
-        model.kind != "absolute",
         lowest=drawn.least,
         residuals=model.residuals if name in models.LEAST_SQUARES else None,
     )
@@ -204,6 +283,10 @@ _NAMES = tuple(models.MODELS)
 DEVELOPED: dict[str, tuple[Callable, tuple]] = {
     "minimax": (partial(_kinked, 1, 1, 1), _KINKS),
     "absolute deviations": (partial(_kinked, 1, 1, None), _KINKS),
+    "kinked bowl": (_bowl, _KINKS[:3]),
+    "Rastrigin": (_rastrigin, (2, 6)),
+    "dead pixel": (_dead_pixel, (1e2, 1e4, 1e8)),
+    "heavy residual": (_heavy, (1e2, 1e4, 1e10)),
     "quadratic": (partial(_smooth, lambda z, xp: z**2), _SIZES),
     "pseudo-Huber": (partial(_smooth, lambda z, xp: xp.sqrt(1 + z**2) - 1), _SIZES),
     "nine fits from ones": (_from_ones, _NAMES[::3] + _NAMES[1::3][:4]),
@@ -214,6 +297,17 @@ DEVELOPED: dict[str, tuple[Callable, tuple]] = {
 }
 HELD_OUT: dict[str, tuple[Callable, tuple]] = {
     "sums of lopsided maxima": (partial(_kinked, 0.2, 1.8, 4), _KINKS),
+    "hinge loss": (
+        partial(_penalized, lambda x, t, xp: 1 - (t[:, 1:] + 0.3) @ x),
+        _KINKS[:3],
+    ),
+    "excess distances": (
+        partial(
+            _penalized,
+            lambda x, t, xp: ((x - t[:, 1:]) ** 2).mean(axis=1) - 1 - t[:, 0] / 9,
+        ),
+        _KINKS[:3],
+    ),
     "exp(z) - z": (partial(_smooth, lambda z, xp: xp.exp(z) - z - 1), _SIZES),
     "five fits from ones": (_from_ones, _NAMES[2::3] + _NAMES[1::3][4:]),
     "Lorentzian peaks": (partial(_peaks, lambda z, xp: 1 / (1 + z**2)), _TERMS),

@@ -51,6 +51,8 @@ class Gram:
         reach, squares = xp.abs(changes).max(axis=0), first**2
         moving = xp.sum(xp.where(reach == 0, 0, squares), axis=0)
         is_fixed = (reach == 0) & (squares > moving) & (reach > 0).any(axis=0)
+        # If most are so, x is on a plateau, and they are what it has yet to fit.
+        is_fixed = is_fixed & (2 * xp.count(is_fixed) <= len(first))
         first = xp.where(is_fixed, 0, first)
         constant = xp.sum(xp.where(is_fixed, squares, 0), axis=0)
         value = xp.where(constant > 0, xp.sum(first**2, axis=0), values[0])

@@ -28,8 +28,10 @@ class Convergence:
     """Counts and running means over a local run's rounds."""
 
     rounds: Integer = saved("rounds")
-    unimproved: Integer = saved("idle")  # rounds in a row in which f did not fall
-    stationary: Integer = saved("calm")  # those in which nothing said that it could
+    unimproved: Integer = saved("idle")  # rounds since f fell, but for stationary ones
+    stationary: Integer = saved(
+        "calm"
+    )  # rounds in a row in which nothing said that it could
     misses: Integer = saved("misses")  # poor rounds, less the good ones
     pace: Scalar = saved("pace")  # a fading maximum of the falls
     last_fall: Scalar = saved("last fall")  # of the last round in which f fell at all
@@ -57,12 +59,11 @@ class Convergence:
         """
         unimproved, expected = fall <= tolerance, gain * share
         poor = (expected > tolerance) & (fall < _POOR * expected)
+        is_stationary = unimproved & (gain <= tolerance) & is_sound
         return type(self)(
             self.rounds + 1,
-            xp.where(unimproved, self.unimproved + 1, 0),
-            xp.where(
-                unimproved & (gain <= tolerance) & is_sound, self.stationary + 1, 0
-            ),
+            xp.where(unimproved, xp.maximum(self.unimproved + ~is_stationary, 1), 0),
+            xp.where(is_stationary, self.stationary + 1, 0),
             xp.maximum(self.misses + xp.where(poor, 1, -1), 0),
             xp.maximum(fall, _FADING * self.pace),
             xp.where(fall > 0, fall, self.last_fall),
@@ -80,14 +81,16 @@ class Convergence:
         is_final = (value > 0) | (self.unimproved > 0)  # It may only pass through 0.
         return is_gentle & is_final & is_nil(value, precision, start.value)
 
-    def is_rough(self, dimension: int) -> Flag:
+    def is_rough(self, dimension: int, gain: Scalar) -> Flag:
         """Whether f seems to have a kink.
 
         A smooth f falls as its slopes predict, and its curvature is learned in a few rounds.
         """
         patience = min(dimension, 2 * _MOST_STATIONARY) + _MOST_STATIONARY
-        is_stalled = self.unimproved - self.stationary >= patience
-        return is_stalled | (self.misses >= _MOST_MISSES)
+        is_stalled = self.unimproved >= patience
+        is_crawling = (self.rounds > _LONG) & (self.unimproved == 0) & (self.misses > 0)
+        is_crawling = is_crawling & (self.pace < _POOR**3 * gain)
+        return is_stalled | is_crawling | (self.misses >= _MOST_MISSES)
 
     def is_long(self, dimension: int) -> Flag:
         """Whether the run has had its turn, and another would lower f by little."""

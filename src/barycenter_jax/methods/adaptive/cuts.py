@@ -149,7 +149,8 @@ class CutsState:
     @property
     def tolerance(self) -> Scalar:
         """The fall that is let go."""
-        return self.least_fall * _EASING**self.turns
+        eased = _SPACING / 2 * self.handover.rounding_error * _EASING**self.turns
+        return xp.maximum(eased, self.least_fall * xp.maximum(self.turns, 1))
 
     @property
     def is_near(self) -> Values:
@@ -352,8 +353,13 @@ def _judge(state: CutsState, is_white: Flag) -> CutsState:
     is_wide = (_LOCALITY * state.reach >= tolerance) & (
         xp.count(state.is_near) >= 2 * len(state.step)
     )
+    # A cut that passes above the centre shows that f is not convex, as in a bent valley.
+    slack = tolerance / _ASIDE + state.cuts.doubts * state.nearest
+    is_convex = ~(state.is_near & (state.cuts.gaps < -slack)).any(axis=0)
     stationary = xp.where(
-        state.promise <= tolerance, state.stationary + (is_wide & is_white), 0
+        (state.promise <= tolerance) & is_convex,
+        state.stationary + (is_wide & is_white),
+        0,
     )
     is_down = stationary >= FEWEST_STATIONARY
     is_fine = (tolerance < COARSEST / 4 * size) | (size < _ASIDE * state.least_fall)

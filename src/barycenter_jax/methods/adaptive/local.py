@@ -433,7 +433,7 @@ class _LineSearch(Query[LocalState]):
         behind = value - goal.value + tolerance
         is_slow = convergence.falls_short(plan.gain, behind, goal)
         has_vanished = feasible & convergence.has_vanished(value, start)
-        is_rough = convergence.is_rough(len(x))
+        is_rough = convergence.is_rough(len(x), plan.gain)
         if self.spares_digits and start.first is not None:
             # Along a kink, float64's short steps go on finding falls that are of no use.
             is_idle = convergence.pace < start.negligible(value) * xp.abs(value)

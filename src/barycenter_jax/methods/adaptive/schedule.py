@@ -172,6 +172,7 @@ class Schedule:
             ((local | trust) & rough & unproven & usable, Stage.CUTS),
             (rough & unproven & (incumbent.claim.witnesses > 0), Stage.POLL),
             # A population takes over where f is not smooth.
+            (residuals & (end == End.UNRESOLVED.value) & gains, Stage.POPULATION),
             (scout | (rough | stuck) & unproven, Stage.POPULATION),
         ]
         return self._first_of(lines, Stage.RESTART)

@@ -186,7 +186,11 @@ class LeastSquares(Phase[LeastSquaresState]):
         handover = replace(
             found,
             value=found.value + best.constant,
-            rounding_error=best.tolerance,
+            rounding_error=xp.where(
+                state.end == End.UNRESOLVED.value,
+                xp.minimum(best.tolerance, COARSEST / MARGIN * best.value),
+                best.tolerance,
+            ),
             widths=widths,
             steps=steps,
             bars=select(is_converged, best.bars(self.domain), Bars.unknown(best.x)),
@@ -227,9 +231,11 @@ class LeastSquares(Phase[LeastSquaresState]):
         trial, steps = source.arrival(self.domain.box), source.steps
         if self.domain.box is not None:
             steps = steps.pinned(self.domain.touches(trial))
-        differs = ((values != best.value + best.constant) & (values < np.inf)).any(
-            axis=0
-        )
+        rises = cast(Gram, cloud.outcome.gram).rises
+        differs = (
+            (values != best.value + best.constant) & (values < np.inf)
+            | (rises > 0) & (best.constant > 0)
+        ).any(axis=0)
         share = xp.clip(xp.fmin(fall / old.value, 1), 0, 1)
         is_stale = best.constant != old.constant
         lowest = select(
@@ -275,15 +281,16 @@ class LeastSquares(Phase[LeastSquaresState]):
         value, total = cloud.outcome.values[0], best.value + best.constant
         has_passed = (~has_unseen | (tests == TESTS)) & (bend == 0)
         is_resolved = best.is_exact | (state.left <= COARSEST / 2 * best.value)
-        is_rounding = cast(Gram, cloud.outcome.gram).remoteness < SIGNIFICANT
+        # One residual's rounding can hide that the others are far from 0.
+        is_remote = cast(Gram, cloud.outcome.gram).remoteness >= SIGNIFICANT
+        is_hidden = (tests == 1) & best.is_exact & is_remote
         ends = {
             End.NOISY: _is_noise(start, xp.abs(value - total), best),
             # At a cusp the residuals are steep only just here, as the root of |x| is at 0.
-            End.ROUGH: is_first & (secants < _CUSP).any(axis=0)
-            | (tests == 1) & best.is_exact & ~is_rounding,
+            End.ROUGH: is_first & (secants < _CUSP).any(axis=0),
             End.DONE: best.has_faded & (tests == TESTS),
-            End.CONVERGED: has_passed & is_resolved,
-            End.UNRESOLVED: has_passed,
+            End.CONVERGED: has_passed & is_resolved & ~is_hidden,
+            End.UNRESOLVED: has_passed | is_hidden,
         }
         start = replace(
             start, varied=start.varied | (cloud.outcome.values > total).any(axis=0)
@@ -345,10 +352,11 @@ def _end(state: LeastSquaresState) -> Integer:
     best, goal = state.best, state.goal
     value = best.value + best.constant
     is_feasible = best.limits is None or best.limits.are_met
+    is_stuck = (state.idle >= _PATIENCE) & ~best.is_minimum
     reach = MARGIN * (best.gain + best.tolerance)
     ends = {
-        End.ROUGH: (best.value == np.inf)
-        | (state.idle >= _PATIENCE) & ~best.is_minimum,
+        End.UNRESOLVED: is_stuck & (best.tolerance > MARGIN * COARSEST * best.value),
+        End.ROUGH: (best.value == np.inf) | is_stuck,
         End.RETURNED: goal.has_returned(best.x, value) & is_feasible,
         End.OUTDONE: best.is_sound & (value - reach > goal.value) & is_feasible,
         End.DONE: (state.rounds > _LONG) & (_LONG * state.pace < _WORTHWHILE),

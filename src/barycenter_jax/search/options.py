@@ -54,6 +54,9 @@ class Given(NamedTuple):
     # The shape of the batch, if x0 is a stack of starts on one leading axis.
     batch: tuple[int, ...] = ()
     rows: labels.Axis | None = None  # the labels of its searches
+    reads_residuals: bool = (
+        True  # whether a search may, or must take their sum of squares
+    )
 
 
 @pytree
@@ -92,7 +95,10 @@ class Options:
         loss = _loss(given.errors, given.observations, is_squares, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
         domain = Domain.of(name, space, starts, given.bounds, *kinds, batch)
-        has_residuals = is_squares and _suits_residuals(given, space, domain)
+        has_residuals = (
+            is_squares and given.reads_residuals and isinstance(given.method, Adaptive)
+        )
+        has_residuals &= space.dimension <= LARGEST_FRAME and domain.kinds is None
         has_survey = loss is not None and not has_residuals
         if has_survey:
             _check_room_for_errors(most, space.dimension)
@@ -158,17 +164,6 @@ def check_history(rows: int, dimension: int, dtype: Any) -> None:
         rows * (2 * dimension + 1) * dtype.itemsize,
         "Pass history=False, or lower max_evals or the number of searches.",
     )
-
-
-def _suits_residuals(given: Given, space: Space, domain: Domain) -> bool:
-    """Whether the least-squares phase can do the descents."""
-    if (
-        not isinstance(method := given.method, Adaptive)
-        or space.dimension > LARGEST_FRAME
-    ):
-        return False
-    is_noisy = given.stochastic if method.noisy is None else method.noisy
-    return not is_noisy and domain.kinds is None
 
 
 def _aligned(given: Given) -> Given:

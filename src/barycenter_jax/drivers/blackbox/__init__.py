@@ -23,6 +23,7 @@ from barycenter_jax.search.result import Result
 from barycenter_jax.storage import lock
 
 from . import cache, loop
+from . import checkpoint as checkpoints
 from .evaluators import Concurrent, Evaluator, Serial, Vectorized
 from .known import Known
 from .session import Session
@@ -114,6 +115,9 @@ def minimize_blackbox(
         categories=categories,
         errors=errors,
         observations=observations,
+        reads_residuals=not (
+            residuals and checkpoints.is_of_a_sum(settings.checkpoint)
+        ),
     )
     with jax.enable_x64(), xp.lenient():
         options = Options.of(given, functions, np.float64)

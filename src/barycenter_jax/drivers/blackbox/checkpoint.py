@@ -116,6 +116,23 @@ def _schedule(options: Options) -> str | None:
     return fingerprint([f"{x:.4g}" for leaf in values for x in np.ravel(leaf)])
 
 
+def _read(path: Path, file: journal.Journal) -> tuple[Document, bytes] | None:
+    """The file's document and its rows of history; None if there is no file."""
+    try:
+        data, rows = path.read_bytes(), b""
+    except FileNotFoundError:
+        return None
+    if journal.MAGIC.startswith(data[: len(journal.MAGIC)]):
+        data, rows = file.read(data)
+    return Document.decode(path, data, _KIND), rows
+
+
+def is_of_a_sum(path: Path | None) -> bool:
+    """Whether a file's search has not read residuals, as once under constraints or noise."""
+    stored = path and _read(path, journal.Journal(path))
+    return bool(stored and not stored[0].problem.get("use of residuals"))
+
+
 class Checkpoint:
     """A file, and a description of the problem that the file must match."""
 
@@ -157,14 +174,9 @@ class Checkpoint:
 
     def read(self) -> tuple[Document, np.ndarray] | None:
         """The file's document and its history as a flat array; None if there is no file."""
-        try:
-            data = self.path.read_bytes()
-        except FileNotFoundError:
+        if (stored := _read(self.path, self.journal)) is None:
             return None
-        rows = b""
-        if journal.MAGIC.startswith(data[: len(journal.MAGIC)]):
-            data, rows = self.journal.read(data)
-        document = Document.decode(self.path, data, _KIND)
+        document, rows = stored
         problem = self.problem
         self.function.compare(document.problem.get(_PARTS))
         if document.format < 3:

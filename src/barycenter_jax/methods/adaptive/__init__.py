@@ -128,7 +128,7 @@ class Adaptive(Method):
         # A checkpoint of an earlier release may be in any phase.
         if self.noisy or (noisy and not context.asks_and_tells):
             only = Stage.MODEL if fits_noise else Stage.POPULATION
-            offers = {only: offers[only]}
+            offers = {s: p for s, p in offers.items() if s in (Stage.RESIDUALS, only)}
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
         has_sigma = self.sigma is not None or context.is_step
         kind: Any = functools.partial(NoisySchedule, is_known=bool(noisy))

@@ -117,6 +117,13 @@ class Model(Phase[ModelState]):
             _POINTS_PER_TERM * (1 + d + len(regression.terms(d)[0])) + _MORE_POINTS
         )
         frame, count = diagonal(handover.widths), zero.astype(np.int32)
+        if (bars := handover.bars) is not None:  # A descent has measured the curvature.
+            is_narrow = (bars.marks == 0) & (xp.safe_norm(bars.rows) < handover.widths)
+            frame = xp.where(
+                is_narrow.all(axis=0) & bars.rows.any(axis=1).all(axis=0),
+                bars.rows,
+                frame,
+            )
         is_cached = self.size < self.population
         return ModelState(
             handover=replace(handover, mass=zero),

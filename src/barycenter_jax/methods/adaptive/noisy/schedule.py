@@ -35,12 +35,15 @@ class NoisySchedule(Schedule):
 
     @property
     def first(self) -> Stage:
-        return self.noisy_stage if self.is_known else super().first
+        is_first = self.is_known and Stage.RESIDUALS not in self.stages
+        return self.noisy_stage if is_first else super().first
 
     def begin(self, x0: Vector) -> tuple[ScheduleState, Flag]:
         state, is_valid = super().begin(x0)
         state = replace(state, is_noisy=state.is_sure)
-        return self.with_noise(state, x0) if self.is_known else state, is_valid
+        if not self.is_known:
+            return state, is_valid
+        return replace(self.with_noise(state, x0), stage=state.stage), is_valid
 
     def with_noise(self, state: ScheduleState, x: Vector) -> ScheduleState:
         """The state at the start of the search under noise, which opens wide at x."""
@@ -91,11 +94,17 @@ class NoisySchedule(Schedule):
         )
         if len(self.stages) == 1 and self.is_known:
             return later
-        later = lanes.select(is_noisy, later, super().next(state, clock))
+        if not self.is_known or Stage.SCALE in self.stages:
+            later = lanes.select(is_noisy, later, super().next(state, clock))
         has_shown = (end == End.NOISY.value) | has_ended & is_noisy
-        return lanes.select(
-            has_shown & ~is_over, self.with_noise(state, found.x), later
-        )
+        noisy = self.with_noise(state, found.x)
+        if found.bars is not None:  # Its rows are to raise f by a few times its noise.
+            bars = replace(
+                found.bars,
+                rows=found.bars.rows * xp.sqrt(found.rounding_error / len(found.x)),
+            )
+            noisy = replace(noisy, handover=replace(noisy.handover, bars=bars))
+        return lanes.select(has_shown & ~is_over, noisy, later)
 
     def noise(self, state: ScheduleState) -> Noise:
         found = state.handover

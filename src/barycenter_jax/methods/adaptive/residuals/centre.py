@@ -101,6 +101,7 @@ class Centre:
         rounds: Integer,
         is_stalled: Flag,
         useful: Scalar,
+        noise: Scalar,
         domain: Domain,
     ) -> Self:
         """The centre of a round that has taken those `steps`, where this is the best so far.
@@ -111,7 +112,14 @@ class Centre:
         x, value, limits = cloud.points()[0], gram.value, self.limits
         unit, norm, held = found.unit, found.norm, domain.touches(x)
         earlier = xp.fmin(xp.sqrt(value / self.value), 1) * self.rounding / unit
-        seen = Resolution.of(found, x, self.steps.sizes, earlier, rounds, domain.box)
+        seen = Resolution.of(
+            found,
+            x,
+            self.steps.sizes,
+            xp.fmax(earlier, noise / unit),
+            rounds,
+            domain.box,
+        )
 
         lowest = xp.sqrt(xp.minimum(value, self.value)) / unit
         weights = xp.where(seen.sizes > 0, lowest / seen.sizes, 0)

@@ -3,6 +3,9 @@
 For a Gaussian curiosity, that is the step of Levenberg and Marquardt, and nu is one over their
 damping. A round tests a centre, a step along each row of a frame, and a point very near. Once
 the residuals promise no gain, further rounds test that claim with long steps.
+
+Noise counts as rounding. The descent goes on until that hides its gain, and leaves its frame to
+the phase for noise.
 """
 
 from typing import cast
@@ -79,6 +82,7 @@ class LeastSquaresState:
     rounds: Integer = saved("rounds")
     tests: Integer = saved("tests")  # that a claim has passed; -1 until there is one
     secants: Vector = saved("secants")  # of its last test
+    noise: Scalar = saved("noise")  # the length of that in the residuals
     bend: Scalar = saved(
         "bend"
     )  # how far those of the first were from 1, if that is suspect
@@ -120,6 +124,7 @@ class LeastSquares(Phase[LeastSquaresState]):
             rounds=count,
             tests=count - 1,
             secants=0 * best.x,
+            noise=0 * best.gain,
             bend=0 * best.gain,
             end=count,
         )
@@ -163,6 +168,13 @@ class LeastSquares(Phase[LeastSquaresState]):
         state = lanes.where_any(
             is_claimed, lambda: self._judge(old, here, clock, cloud), state
         )
+        if self.may_be_noisy:
+            state = lanes.where_any(
+                old.rounds == 0, lambda: self._with_noise(state, cloud), state
+            )
+            state = replace(
+                state, end=xp.where(_is_drowned(state), End.NOISY.value, state.end)
+            )
         best, tests = state.best, state.tests
         trial, steps = lanes.where_any(
             tests >= 0,
@@ -181,7 +193,7 @@ class LeastSquares(Phase[LeastSquaresState]):
             * xp.sqrt(xp.stack([best.value, state.first]))[:, None]
         )
         widths, steps = xp.where(widths > 0, xp.minimum(widths, widest), widest)
-        is_converged = state.end == End.CONVERGED.value
+        has_bars = (state.end == End.CONVERGED.value) | start.noisy
         found = start.after_value(state.first + best.constant).at_point(state.lowest)
         handover = replace(
             found,
@@ -193,7 +205,7 @@ class LeastSquares(Phase[LeastSquaresState]):
             ),
             widths=widths,
             steps=steps,
-            bars=select(is_converged, best.bars(self.domain), Bars.unknown(best.x)),
+            bars=select(has_bars, best.bars(self.domain), Bars.unknown(best.x)),
         )
         return Finding(state.end, handover, 1 / (state.damping * best.value))
 
@@ -223,6 +235,7 @@ class LeastSquares(Phase[LeastSquaresState]):
             state.rounds,
             idle >= _STALLED,
             useful,
+            state.noise,
             self.domain,
         )
         is_detour = (state.detours < _DETOURS) & (fall + here.promise > 0) & ~is_better
@@ -257,11 +270,31 @@ class LeastSquares(Phase[LeastSquaresState]):
             pace=state.pace + (share - state.pace) / _MEMORY,
             tests=xp.where(best.is_minimum, 0, -1),
         )
-        end = _end(state)
-        if self.may_be_noisy:
-            apart = xp.abs(values[-1] - values[0]) * (state.rounds == 0)
-            end = xp.where(_is_noise(state.handover, apart, here), End.NOISY.value, end)
-        return replace(state, end=end), here
+        return replace(state, end=_end(state)), here
+
+    def _with_noise(self, state: LeastSquaresState, cloud: Cloud) -> LeastSquaresState:
+        """The state after the first round, with long steps if that has shown noise."""
+        start, values, gram = (
+            state.handover,
+            cloud.outcome.values,
+            cast(Gram, cloud.outcome.gram),
+        )
+        noisy = start.noisy | _is_noise(
+            start, xp.abs(values[-1] - values[0]), state.best
+        )
+        noise = xp.finite_or_zero(xp.sqrt(gram.products[-1, -1] / 2) * gram.unit)
+        best = Centre.untested(start.x, self.domain.counts.rows)
+        best = replace(best, steps=Steps.longest(start.x))
+        again = replace(
+            state,
+            best=best,
+            trial=best.x,
+            steps=best.steps,
+            noise=noise,
+            end=0 * state.end,
+        )
+        state = select(noisy & (noise > 0), again, state)
+        return replace(state, handover=replace(start, noisy=noisy))
 
     def _judge(
         self, state: LeastSquaresState, here: Centre, clock: Clock, cloud: Cloud
@@ -310,6 +343,15 @@ class LeastSquares(Phase[LeastSquaresState]):
             end=first_end(ends),
         )
         return replace(select(is_refuted, afresh, passed), handover=start)
+
+
+def _is_drowned(state: LeastSquaresState) -> Flag:
+    """Whether there is noise, and the descent has done what it can in spite of that."""
+    best, is_stalled = state.best, state.idle > _STALLED
+    is_down = (state.rounds > 0) & (best.gain <= best.tolerance) & (state.idle > 0)
+    return state.handover.noisy & (
+        is_down | is_stalled | (state.tests >= 0) | (state.end != End.NOT_YET.value)
+    )
 
 
 def _is_noise(start: Handover, difference: Scalar, centre: Centre) -> Flag:

@@ -51,6 +51,13 @@ class Steps:
         axes = float(limits.eps) ** _FIRST * xp.where(sizes > 0, sizes, _AT_ZERO)
         return cls(diagonal(axes), axes / _SLACK, sizes)
 
+    @classmethod
+    def longest(cls, x: Vector) -> Self:
+        """The first steps under noise."""
+        sizes = cls.first(x).sizes
+        axes = _LONGEST * xp.where(sizes > 0, sizes, 1)
+        return cls(diagonal(axes), axes / _SLACK, sizes)
+
     def pinned(self, held: Mask) -> Self:
         """The steps in which each `held` coordinate moves alone, and in no other row."""
         rows = xp.where(

@@ -25,6 +25,8 @@ from tests.helpers import Counted
 
 X0, CLASSIC = [-1.2, 1], bj.classic(nu=2, sigma=0.3, momentum=0.5, population=4)
 
+EXACT = bj.adaptive(noisy=False)
+
 
 class Uneven:
     """Rosenbrock's function, which takes its time and notes who else was running."""
@@ -51,7 +53,7 @@ def search(fun, workers=4, **options):
         return bj.minimize_blackbox(fun, X0, workers=workers, executor=pool, **options)
 
 
-@pytest.mark.parametrize("method", [None, bj.adaptive(), CLASSIC])
+@pytest.mark.parametrize("method", [None, bj.adaptive(), EXACT, CLASSIC])
 def test_workers_stay_busy_with_distinct_points_and_keep_to_the_budget(method):
     fun = Uneven()
     result = search(fun, method=method, max_evals=150, history=True)
@@ -60,9 +62,10 @@ def test_workers_stay_busy_with_distinct_points_and_keep_to_the_budget(method):
         np.sort(result.history.values), np.sort(rosen(np.transpose(fun.points)))
     )
     assert result.fun == rosen(result.x) < 4
-    # x0 is tested twice, for noise, and the next phase begins there. The best point is tested
-    # again after 12, 24 and 48 evaluations.
-    assert 60 - len(np.unique(fun.points[:60], axis=0)) <= 5
+    # x0 is tested twice, for noise, and the next phase begins there. Unless it is said to be
+    # exact, the best point is tested again after 12, 24 and 48 evaluations.
+    most = 3 if method in (EXACT, CLASSIC) else 5
+    assert 60 - len(np.unique(fun.points[:60], axis=0)) <= most
 
 
 def test_a_slow_evaluation_holds_up_no_other():
@@ -247,7 +250,7 @@ def test_known_constraints():
     assert result.fun == known[1][known[2] <= 0].min()
 
 
-@pytest.mark.parametrize("method", [None, CLASSIC])
+@pytest.mark.parametrize("method", [None, EXACT, CLASSIC])
 def test_a_vectorized_function_gets_whole_populations(method):
     sizes = []
 
@@ -258,10 +261,10 @@ def test_a_vectorized_function_gets_whole_populations(method):
     result = bj.minimize_blackbox(
         fun, X0, method=method, constraints=True, vectorized=True, max_evals=400
     )
-    assert (
-        sum(sizes) == result.nfev and sizes.count(1) <= 7
-    )  # retests, and the estimate
-    if method is None:
+    assert sum(sizes) == result.nfev
+    # Tests of the best point for noise come singly, after 12, 24, ... 384 evaluations.
+    assert sizes[:-2].count(1) <= (6 if method is None else 0)
+    if method is not CLASSIC:
         assert_allclose(result.x, [0.5, 0.25], atol=1e-3)
     else:
         single = bj.minimize_blackbox(

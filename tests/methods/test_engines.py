@@ -22,7 +22,7 @@ BOX = {"bounds": ([-2, -2, 0.0], [0.8, 3, 3])}
 MIXED = {"integers": [False, True, False], "categories": [0, 0, 4], **BOX}
 # A method, the options of `init`, and the phases that its rounds must have gone through.
 CASES = {
-    "bounds": (bj.adaptive(), BOX, {0, 2, 3, 5}),
+    "bounds": (bj.adaptive(), BOX, {0, 2, 3, 11}),
     "constraints": (bj.adaptive(), {"constraints": 1, "equalities": 1}, {0, 2, 5}),
     "integers": (bj.adaptive(), MIXED, {0, 2, 4, 5}),
     "surrogate": (
@@ -92,13 +92,13 @@ def test_each_phase_takes_the_same_step_in_any_dimension(d):
     schedule = xp.lenient()(machine.schedule.begin)(x0[:, None])[0]
     start = replace(
         schedule.handover,
+        value=np.sum(x0**2 + abs(x0 - 1), keepdims=True),
         steps=np.full((d, 1), 0.01, "float32"),
         rounding_error=np.full(1, 1e-4, "float32"),
     )
 
     @xp.lenient()
-    def learn(query, state, clock, draws):
-        values = xp.sum(draws.points**2 + xp.abs(draws.points - 1), axis=1)
+    def learn(query, state, clock, draws, values):
         state = query.learn(state, clock.advance(), Stored(draws, Outcome(values)))
         return state, query.is_running(state) if isinstance(query, Phase) else None
 
@@ -110,8 +110,11 @@ def test_each_phase_takes_the_same_step_in_any_dimension(d):
         for step, query in zip(range(30), itertools.cycle(phase.queries)):
             with xp.lenient():
                 draws = query.draw(state, clock.advance(step), np.arange(query.size))
-            other, its_turn = traced(query, state, clock.advance(step), draws)
-            state, goes_on = learn(query, frozen(state), clock.advance(step), draws)
+            values = np.sum(draws.points**2 + np.abs(draws.points - 1), axis=1)
+            other, its_turn = traced(query, state, clock.advance(step), draws, values)
+            state, goes_on = learn(
+                query, frozen(state), clock.advance(step), draws, values
+            )
             assert kinds(state) == kinds(other) == first and goes_on == its_turn
             for own, theirs in zip(*map(jax.tree.leaves, (state, other)), strict=True):
                 own, theirs = (
@@ -120,7 +123,13 @@ def test_each_phase_takes_the_same_step_in_any_dimension(d):
                 gaps.append(np.linalg.norm(own - theirs) / (np.linalg.norm(own) + 1e-6))
             if goes_on is not None and not goes_on:
                 break
-        assert np.median(gaps) < 1e-6 and np.quantile(gaps, 0.8) < 1e-2, type(phase)
+        # Rounding may decide a comparison in some steps, but no part may differ in most.
+        by_part = np.median(np.reshape(gaps, (-1, len(first))), axis=0)
+        assert np.median(gaps) < 1e-6 and by_part.max() < 1e-2, (
+            type(phase),
+            list(first)[by_part.argmax()],
+            by_part.max(),
+        )
         assert {dtype.name for _, dtype in first.values()} <= {
             "float32",
             "int32",

@@ -90,7 +90,8 @@ def test_arguments_and_results_have_their_annotated_shapes(options):
     finally:
         sys.setprofile(None)
     assert not wrong, wrong
-    assert len(checked) > 60
+    # Known noise runs one phase alone, and so does the start of a trust region.
+    assert len(checked) > (60 if "method" in options else 100), len(checked)
 
 
 def test_a_wrong_shape_would_be_noticed():

@@ -41,6 +41,7 @@ class End(enum.IntEnum):
     RETURNED = 8  # It has come back to the incumbent.
     NOISY = 9  # Two tests of one point have differed.
     UNRESOLVED = 10  # f has stopped falling, but has too few digits to show a minimum.
+    KINKED = 11  # It is `ROUGH`, and f does not fall as its slopes promise.
 
 
 def first_end(ends: dict[End, Array]) -> Array:

@@ -42,6 +42,7 @@ _CLEAR_OF_NOISE = 1.5  # Noise bends a short step too; one sample proves little.
 _FURTHEST = 1e6  # An axis with no effect at so many times |x|, or 1, is given up.
 _UNSEEN = 4  # A step that changes f by fewer roundings has had no effect.
 _WAY = 0.3  # The first width is this share of the Newton step.
+_COUNT_BITS = 20  # Few counts have more.
 _FLOAT32_PRECISION = float(np.finfo(np.float32).eps)
 
 
@@ -142,7 +143,8 @@ class Scale(Phase[ScaleState]):
 
         least_rise = xp.minimum(*xp.split(changes[:-2, 0], 2))
         if self.needs_both_sides:
-            is_level = xp.abs(least_rise) <= _UNSEEN * errors[0]
+            least = xp.minimum(*xp.split(changes[:-2], 2))
+            is_level = (xp.abs(least) <= _UNSEEN * errors).all(axis=1)
             unseen = unseen | is_level & (factor < 1) & (state.too_short > 0)
             factor = xp.where(unseen, xp.maximum(factor, _LEAP), factor)
             # Until f has risen on both sides, no step has been too long.
@@ -298,7 +300,11 @@ def _measure_noise(
     varied = (xp.isfinite(own - own[0]) & (own != own[0])).any(axis=0)
     if own.dtype == np.float64:  # It may have been computed in float32.
         narrow = (own.astype(np.float32) == own) | xp.isnan(own)
-        precision = xp.where(varied & narrow.all(axis=0), _FLOAT32_PRECISION, precision)
+        # A count, or a share of 1024 shots, fits float32 too, but leaves its last bits at 0.
+        fills = (xp.of(own).frexp(own)[0] * 2**_COUNT_BITS % 1 > 0).any(axis=0)
+        precision = xp.where(
+            varied & fills & narrow.all(axis=0), _FLOAT32_PRECISION, precision
+        )
     apart = xp.abs(values[1] - here)
     apart = xp.where(xp.isfinite(apart), apart, 0)
     handover = replace(handover, precision=precision)

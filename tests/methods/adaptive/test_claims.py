@@ -5,9 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog, minimize
 
 import barycenter_jax as bj
+from barycenter_jax.base.pytrees import replace
+from barycenter_jax.integrations.scipy import barycenter_method
 from barycenter_jax.methods.adaptive import claim
+from barycenter_jax.methods.adaptive.stages import Stage
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.errors.loss import Loss
 from benchmarks.claims import problems
@@ -16,22 +20,69 @@ from benchmarks.claims.__main__ import judge, solve
 ONCE = bj.adaptive(restarts=0)
 
 
-def minimax(d, dtype=np.float32):
+def minimax(d, dtype=np.float32, method=ONCE):
     case = problems.DEVELOPED["minimax"][0](d, 32, np.random.default_rng(1))
     case = case._replace(starts=case.starts.astype(dtype))
-    return judge(case, solve(case, ONCE, mapped=False))
+    return judge(case, solve(case, method, mapped=False))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_most_ridges_are_followed_to_their_end_and_only_there_claimed(dtype):
-    counts = minimax(4, dtype)
-    assert counts.false_claims == 0 and counts.claims >= counts.runs / 2
+def test_ridges_are_followed_to_their_end_and_only_there_claimed(dtype):
+    counts = minimax(6, dtype)
+    assert counts.false_claims == 0 and counts.claims >= 0.9 * counts.runs
 
 
 @pytest.mark.slow
 def test_without_a_second_population_those_claims_would_be_false(monkeypatch):
     monkeypatch.setattr(claim, "WITNESSES", 1)
-    assert minimax(6).false_claims >= 2
+    assert minimax(6, method=replace(ONCE, without=(Stage.CUTS,))).false_claims >= 2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_kinks_in_a_box_are_claimed_where_a_linear_program_ends(dtype):
+    tables = np.random.default_rng(0).normal(size=(8, 20, 6)).astype(dtype)
+    fits = bj.minimize_many(
+        lambda x, table: jnp.abs(table[:, 1:] @ x - table[:, 0]).max(),
+        np.zeros((8, 5), dtype),
+        args=(tables,),
+        in_axes=0,
+        bounds=(-0.15, 0.15),
+        method=ONCE,
+    )
+    rows = np.concatenate([tables, -tables], axis=1)
+    bounds = [(-0.15, 0.15)] * 5 + [(0, None)]
+    least = [
+        linprog(np.eye(6)[5], np.c_[r[:, 1:], -np.ones(40)], r[:, 0], bounds=bounds).fun
+        for r in rows
+    ]
+    assert fits.converged.all()
+    np.testing.assert_allclose(fits.fun, least, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_minimum_of_0_where_large_terms_cancel_is_claimed(dtype):
+    starts = np.random.default_rng(0).uniform(-0.2, 0.2, (20, 6)).astype(dtype)
+    fits = bj.minimize_many(
+        lambda x: 60 + jnp.sum(x**2 - 10 * jnp.cos(6 * x)), starts, method=ONCE
+    )
+    is_down = fits.fun < 1e-4
+    assert is_down.mean() >= 0.9 and fits.converged[is_down].all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shots", [1000, 8192])
+def test_counted_shots_are_noise(shots):
+    def share(x):
+        return random.binomial(shots, 0.999 - 0.997 * np.prod(np.cos(x) ** 2)) / shots
+
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        x0 = random.uniform(-1.5, 1.5, 2)
+        assert not bj.minimize_blackbox(share, x0, max_evals=150, key=seed).converged
+        found = minimize(
+            share, x0, method=barycenter_method, tol=0.01, options={"maxfev": 150}
+        )
+        assert not found.success and found.fun_std > 0
 
 
 @pytest.mark.slow

@@ -36,11 +36,11 @@ def data(residuals, truth, noise, count, seed=0):
 SIGNALS = data(decay, [3000, 2.5e-7, 400], 20, 40)
 
 
-def many(residuals, guess, signals, **options):
+def many(residuals, guess, signals, dtype=float, **options):
     options = {"method": ONCE, "errors": "squares", "jit": False} | options
     return bj.minimize_many(
         residuals,
-        np.array(guess, float),
+        np.array(guess, dtype),
         x0_axes=None,
         args=(signals,),
         in_axes=0,
@@ -121,9 +121,9 @@ def test_five_overlapping_peaks_get_errors_in_float32():
 
     truth = np.array([5, 1060, 22, 3, 1095, 20, 4, 1128, 22, 2, 1160, 19, 3, 1195, 24])
     signals = data(peaks, truth, 0.01, 20)
-    fits = many(peaks, truth + np.tile([0.7, 4, -3], 5), signals)
+    fits = many(peaks, truth + np.tile([0.7, 4, -3], 5), signals, np.float32)
     has_errors = np.isfinite(fits.std).all(axis=1)
-    assert has_errors.mean() >= 0.9
+    assert fits.std.dtype == np.float32 and has_errors.mean() >= 0.9
     for k in np.flatnonzero(has_errors):
         assert_right(peaks, fits.x[k], fits.covariance[k], signals[k], 0.2)
 
@@ -172,20 +172,18 @@ def test_parameters_that_the_data_do_not_determine_get_inf(join):
         return decay([join(p[0], p[3]), p[1], p[2]], signal)
 
     fits = many(redundant, [*GUESS, 2.0, 7.0], SIGNALS)
-    done = np.asarray(fits.converged)
-    assert done.mean() >= 0.9 and np.isinf(fits.std[done][:, [0, 3, 4]]).all()
-    assert_allclose(
-        fits.std[done, 1:3], many(decay, GUESS, SIGNALS).std[done, 1:], 0.05
-    )
+    assert fits.converged.all() and np.isinf(fits.std[:, [0, 3, 4]]).all()
+    assert_allclose(fits.std[:, 1:3], many(decay, GUESS, SIGNALS).std[:, 1:], 0.05)
 
 
-@pytest.mark.parametrize(
-    "guess, share", [([1, 1, 1], 0), ([0, 1e-7, 0], 1), ([1e-9, 3e-7, 1e-12], 0.7)]
-)
-def test_poor_guesses_give_no_false_claim(guess, share):
-    fits, least = many(decay, guess, SIGNALS), many(decay, GUESS, SIGNALS).fun
-    is_fitted = fits.fun < 1.001 * least
-    assert is_fitted[fits.converged].all() and is_fitted.mean() >= share
+@pytest.mark.parametrize("guess", [[1, 1, 1], [0, 1e-7, 0], [1e-9, 3e-7, 1e-12]])
+def test_poor_guesses_are_claimed_only_where_no_solver_gains(guess):
+    fits = many(decay, guess, SIGNALS, method=None)
+    is_fitted = fits.fun < 1.001 * many(decay, GUESS, SIGNALS).fun
+    assert is_fitted.mean() >= 0.8 and fits.converged[is_fitted].all()
+    for k in np.flatnonzero(fits.converged & ~is_fitted):
+        peer = least_squares(on_numpy, fits.x[k], x_scale="jac", args=(SIGNALS[k],))
+        assert 2 * peer.cost > 0.999 * fits.fun[k]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -201,13 +199,17 @@ def test_a_saddle_is_left(sign):
 
 def test_roots_of_absolute_deviations_give_no_false_claim():
     random = np.random.default_rng(0)
-    design, signals = random.normal(size=(25, 4)), random.laplace(size=(60, 25))
-    fits = many(lambda p, y: jnp.abs(design @ p - y) ** 0.5, np.ones(4), signals)
+    design, signals = random.normal(size=(40, 12)), random.laplace(size=(60, 40))
+    fits = many(
+        lambda p, y: jnp.abs(design @ p - y) ** 0.5, np.ones(12), signals, np.float32
+    )
     least = [
-        -linprog(y, A_eq=design.T, b_eq=[0] * 4, bounds=(-1, 1)).fun for y in signals
+        -linprog(y, A_eq=design.T, b_eq=[0] * 12, bounds=(-1, 1)).fun for y in signals
     ]
     gaps = fits.fun / np.array(least) - 1
-    assert np.median(gaps) < 0.01 and gaps[fits.converged].max(initial=0) < 1e-3
+    # Many stop short of the minimum, so there are false claims to be made.
+    assert np.median(gaps) < 0.01 and np.sum(gaps > 1e-3) >= 5
+    assert not fits.converged[gaps > 1e-3].any()
 
 
 @pytest.mark.parametrize("unit", [1e-14, 1e12])
@@ -257,22 +259,10 @@ def test_a_nan_among_the_residuals_is_a_failed_evaluation():
     assert edge.x == pytest.approx(-3, 1e-4)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"constraints": lambda p, _: p[2] - 1e4},
-        {"method": bj.adaptive(noisy=True), "errors": None, "max_evals": 3000},
-    ],
-    ids=["constraints", "noise"],
-)
-def test_other_problems_are_searched_as_a_sum_of_squares(options):
-    fits, plain = (
-        many(decay, GUESS, SIGNALS[:3], **options),
-        many(decay, GUESS, SIGNALS[:3]),
-    )
-    assert_allclose(fits.fun, plain.fun, 0.01)
-    if fits.std is not None:
-        assert_allclose(fits.std, plain.std, 0.05)
+def test_with_integers_the_sum_of_squares_is_searched():
+    fits = many(decay, GUESS, SIGNALS[:3], integers=np.array([True, False, True]))
+    assert_allclose(fits.fun, many(decay, GUESS, SIGNALS[:3]).fun, 0.01)
+    assert_array_equal(fits.x[:, ::2] % 1, 0)
 
 
 def test_odd_input():

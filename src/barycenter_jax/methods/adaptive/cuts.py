@@ -109,6 +109,7 @@ class CutsState:
     base: Vector = saved("base")  # the step to where its differences are taken
     promise: Scalar = saved("promise")  # the model's fall at the trial
     reach: Scalar = saved("reach")  # the length of a step down a slope of 1; 0 at first
+    first_error: Scalar = saved("first error")  # of rounding, at the first cut
     idle: Integer = saved("idle")  # rounds in a row without a fall
     stationary: Integer = saved(
         "calm"
@@ -187,6 +188,7 @@ class CuttingPlanes(Phase[CutsState]):
             base=0 * x,
             promise=zero,
             reach=zero,
+            first_error=zero,
             idle=count,
             stationary=count,
             end=count,
@@ -213,11 +215,11 @@ class CuttingPlanes(Phase[CutsState]):
         centre, _ = old.keep_best(
             Archive.of_table(cloud.points()[:1], values[:1, None])
         )
+        error = self._rounding_error(state, values)
         later = replace(
             state,
-            handover=replace(
-                centre, rounding_error=self._rounding_error(state, values)
-            ),
+            handover=replace(centre, rounding_error=error),
+            first_error=xp.where(state.reach == 0, error, state.first_error),
             cuts=cuts.with_cut(new, state.spare),
             reach=_next_reach(state, new, fall),
             idle=xp.where(fall > state.tolerance, 0, state.idle + 1),
@@ -227,8 +229,11 @@ class CuttingPlanes(Phase[CutsState]):
 
     def finding(self, state: CutsState) -> Finding:
         centre = state.handover
-        error = xp.maximum(centre.rounding_error, state.tolerance / _ASIDE)
-        error = xp.where(state.end == End.CONVERGED.value, error, centre.rounding_error)
+        # Without a claim, what passed for rounding may have been anything.
+        least = centre.useful_precision * xp.abs(centre.value)
+        error = xp.where(
+            state.end == End.CONVERGED.value, state.tolerance / _ASIDE, least
+        )
         return Finding(
             state.end, replace(centre, rounding_error=error, steps=0 * centre.x)
         )
@@ -245,6 +250,9 @@ class CuttingPlanes(Phase[CutsState]):
         """That of f. Where f and x both near 0, x is resolved no finer than at its start."""
         old, changes = state.handover, (values[2:] - values[1])[:, None]
         seen = stencil.rounding_error(values[1:2], changes, old.precision)[0]
+        # Where f has soared, its rounding says nothing of that at the centre.
+        is_near = xp.abs(values[1] - old.value) < _ASIDE * state.nearest + state.reach
+        seen = xp.where(is_near | (state.reach == 0), seen, 0)
         sizes = self._sizes(old)
         least = xp.where(sizes > 0, sizes / xp.norm(state.frame), np.inf).min(axis=0)
         least = xp.where(state.reach > 0, old.precision * least / _SPACING, 0)
@@ -362,7 +370,10 @@ def _judge(state: CutsState, is_white: Flag) -> CutsState:
         0,
     )
     is_down = stationary >= FEWEST_STATIONARY
-    is_fine = (tolerance < COARSEST / 4 * size) | (size < _ASIDE * state.least_fall)
+    # f may have fallen to its rounding, but that must not have grown to meet it.
+    has_grown = state.handover.rounding_error > _SPACING * state.first_error
+    is_zero = (size < _ASIDE * state.least_fall) & ~has_grown
+    is_fine = (tolerance < COARSEST / 4 * size) | is_zero
     ends = {
         End.CONVERGED: is_down & is_fine,
         End.ROUGH: is_down

@@ -144,5 +144,5 @@ def _vicinity(found: Handover) -> Vector:
         tied = xp.safe_norm(bars.rows) * xp.sqrt(
             margin(0 * found.value, found.rounding_error)
         )
-        vicinity = xp.where(bars.marks == 0, tied, vicinity)
+        vicinity = xp.where(bars.marks == 0, tied, vicinity * xp.isnan(bars.marks))
     return vicinity + MARGIN**2 * np.finfo(found.x.dtype).eps * xp.abs(found.x)

@@ -459,6 +459,7 @@ class _LineSearch(Query[LocalState]):
             | has_vanished
             | is_rough & is_exact,
             End.DONE: is_settled,
+            End.KINKED: is_rough & (convergence.misses > 0),
             End.ROUGH: is_stationary | is_rough | ~xp.isfinite(plan.gain),
             End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
         }

@@ -135,6 +135,8 @@ class Schedule:
                 Stage.SCOUT,
             ),
         )
+        kinked = end == End.KINKED.value
+        rough = rough | kinked
         poll, local = state.is_at(Stage.POLL), state.is_at(Stage.LOCAL)
         residuals, measures = state.is_at(Stage.RESIDUALS), is_measuring(state.stage)
         # The poll takes back what an earlier phase has done to a parameter with no effect.
@@ -169,7 +171,7 @@ class Schedule:
             ((measures | population) & settled & unproven & found.varied, Stage.POLL),
             (residuals & settled & gains & has_strayed, Stage.POLL),
             (poll & unproven, Stage.POPULATION),
-            ((local | trust) & rough & unproven & usable, Stage.CUTS),
+            ((kinked | trust & rough) & unproven & usable, Stage.CUTS),
             (rough & unproven & (incumbent.claim.witnesses > 0), Stage.POLL),
             # A population takes over where f is not smooth.
             (residuals & (end == End.UNRESOLVED.value) & gains, Stage.POPULATION),
@@ -328,7 +330,7 @@ class Schedule:
         found, end = state.handover, state.end
         if found.is_rough is None or not self.spares_digits:
             return found
-        fails = (end == End.ROUGH.value) | (end == End.SLOW.value)
+        fails = sum(end == e.value for e in (End.ROUGH, End.KINKED, End.SLOW)) > 0
         settles = state.is_at(Stage.LOCAL) & (is_settled(end) | (end == End.DONE.value))
         is_rough = (found.is_rough | fails) & ~settles
         found = replace(found, is_rough=is_rough)

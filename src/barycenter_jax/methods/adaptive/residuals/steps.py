@@ -160,7 +160,9 @@ class Resolution(NamedTuple):
         changes = xp.sqrt(xp.maximum(rows.squares, rows.floors / SEEN**2))
         changes = xp.where(diagonal_of(found.gram) > 0, changes, changes / _SLACK)
         most = longest(rows.rows, self.limits)
-        factors = xp.fmin(xp.maximum(self.aims / changes, ~rows.is_clear), most)
+        plain = xp.maximum(self.aim, _PLAIN * found.norm)
+        aims = xp.where(rows.is_clear, self.aims, plain)
+        factors = xp.fmin(xp.maximum(aims / changes, ~rows.is_clear), most)
         factors = xp.where(own > 0, xp.maximum(factors, 2 * eps * xp.abs(x) / own), 1)
         again = xp.where(found.has_failed, _RETRY, xp.ones_like(own)) * diagonal_of(
             old.rows
@@ -174,7 +176,7 @@ class Resolution(NamedTuple):
         is_usable = xp.where(
             rows.is_clear,
             (factors < _SLACK) & (factors > 1 / _SLACK),
-            (most < 2) & (rows.floors < (self.aim / SEEN) ** 2),
+            (most < 2) & (rows.floors < (plain / SEEN) ** 2),
         )
         steps = Steps(new, near, self.sizes)
         return steps.pinned(self.is_long), factors, is_usable

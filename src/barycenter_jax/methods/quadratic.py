@@ -11,6 +11,7 @@ from barycenter_jax.base.types import Array, Frame, Indices, Vector
 from barycenter_jax.problem.bounds import Box
 
 _ROUNDINGS = 8  # A limit that is missed by so many roundings counts as met.
+JITTER = 30  # Elimination leaves so many roundings of a matrix's diagonal.
 _TURNS_PER_LIMIT = 3  # Rounding can make an active set cycle.
 _LEAST_SHIFT, _MOST_SHIFT = 1e-12, 10.0  # the range of shifts, over the slope's length
 _PASSES, _SHIFTS = 3, 10  # So many passes over so many shifts find the right one to 3%.

@@ -24,6 +24,7 @@ from barycenter_jax.problem.bounds import Box, clip
 from barycenter_jax.problem.domain import Domain
 
 SIGNIFICANT = 4  # A change counts, and a limit is cleared, by so many rounding errors.
+FADING = 0.5  # A sample of the rounding may be small by chance, so old ones fade.
 _JITTER = 2  # The close pair lies so many roundings from x.
 # Noise is far coarser than rounding, so longer steps would mislead.
 _NOISY_CLEARANCE = 30.0

@@ -180,7 +180,7 @@ class Record:
             axis=0
         )
         is_tie = is_tie & is_converged(minimum, self.score(), self.first)
-        is_aside = (abs(self.x - report.estimate) > minimum.vicinity).any(axis=0)
+        is_aside = (xp.abs(self.x - report.estimate) > minimum.vicinity).any(axis=0)
         there = replace(self, x=report.estimate, value=value)
         return lanes.select(is_tie & is_aside, there, self)
 

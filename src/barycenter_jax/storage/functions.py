@@ -45,7 +45,8 @@ def _fingerprints(functions: Any) -> dict[str, str]:
     """One for each part of the functions, by name."""
     found = {}
     for name, part in _parts("", functions, set()):
-        digest = fingerprint(part, unreadable := [])
+        unreadable: list[str] = []
+        digest = fingerprint(part, unreadable)
         found[name] = _UNKNOWN if unreadable else digest
     return found
 

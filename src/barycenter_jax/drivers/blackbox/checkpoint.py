@@ -243,9 +243,13 @@ class Checkpoint:
         self, record: Record, report: Report, evaluate: Callable[[Array, int], float]
     ) -> None:
         """Where fingerprints cannot tell, refuses a file whose best value has changed."""
-        x, stored, deviation = record.x, record.value, 0.0
+        x, stored, deviation = record.x, float(record.value), 0.0
         if (noise := report.noise) is not None and noise.is_present:
-            x, stored, deviation = report.estimate, noise.level, noise.deviation
+            x, stored, deviation = (
+                report.estimate,
+                float(noise.level),
+                float(noise.deviation),
+            )
         if (
             (self.unreadable or self.function.differs)
             and record.nfev

@@ -72,4 +72,8 @@ def measure(
         scale, scale.start(Handover.at(x, 0 * x, False), Goal.leading(x), clock)
     )
     errors = lanes.drop_lane(survey.errors(run(survey, survey.after(scaled))))
-    return errors if is_due else errors._replace(reason=np.int32(Reason.NO_MINIMUM))
+    return (
+        errors
+        if is_due
+        else errors._replace(reason=np.array(Reason.NO_MINIMUM, np.int32))
+    )

@@ -39,7 +39,7 @@ def verdict(session: Session, status: Status | None) -> Result:
     )
     if session.cache is not None and not session.cache.untried:
         # No point is left that could be better.
-        settled = Minimum(np.True_, record.value, record.value, 0 * record.x)
+        settled = Minimum(np.array(True), record.value, record.value, 0 * record.x)
         report = report._replace(status=np.int32(Status.CONVERGED), minimum=settled)
     result = record.result(
         report, session.options.target, None, session.options.is_taken_as_exact

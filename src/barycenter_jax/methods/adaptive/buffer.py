@@ -37,7 +37,6 @@ from .population import shape
 from .population.generations import PopulationState
 from .stages import Stage
 
-_PATIENCE = 64  # After so many asks' worth of other points, missing ones count as lost.
 _FAR = 10  # No spare point lies so many times the extent of a query's points away.
 
 
@@ -320,7 +319,9 @@ class Buffer(Rule[BufferState]):
         reach = _FAR * cast(Array, state.extent)
         is_far = (xp.abs(there.x - state.rows.points[0]) > reach).any(axis=0)
         starts_afresh = is_far & (here.value < np.inf) | (end == End.CONVERGED.value)
-        end = xp.where(state.others > _PATIENCE * self.size, End.ROUGH.value, end)
+        end = xp.where(
+            state.others > matching.PATIENCE * self.size, End.ROUGH.value, end
+        )
         end = xp.where(leads & starts_afresh, End.STUCK.value, end)
         finding = Finding(end, lanes.select(leads, there, here), nu)
         return replace(state, machine=state.machine.with_phase(stage, own, finding))

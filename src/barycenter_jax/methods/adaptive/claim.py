@@ -26,13 +26,13 @@ from .stages import Stage
 
 WITNESSES = 2  # populations in a row that settle at one value
 MARGIN = 10  # Two values must differ by so many rounding errors to be told apart.
-_ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
+ROUNDED = 100  # Some other test point may lie so many roundings below a minimum.
 _NEGLIGIBLE = 1e-22  # Below this share of the first value, no further fall matters.
 
 
 def margin(value: Scalar, rounding_error: Scalar) -> Scalar:
     """The least difference from `value` that is not rounding."""
-    rounding = _ROUNDED * np.finfo(value.dtype).eps * xp.abs(value)
+    rounding = ROUNDED * np.finfo(value.dtype).eps * xp.abs(value)
     return xp.where(value < np.inf, MARGIN * rounding_error + rounding, 0)
 
 

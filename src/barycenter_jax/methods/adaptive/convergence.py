@@ -17,7 +17,7 @@ _FADING = 0.6  # the share of the pace that is left after a round
 # Most runs take fewer rounds. One that takes more may be following a valley with no end,
 # unless another such turn would take off this share of f, at the pace of the last rounds.
 _LONG, _LONG_PER_DIMENSION = 30, 8
-_WORTHWHILE, _MEMORY = 0.05, 8
+_WORTHWHILE, MEMORY = 0.05, 8
 # A run must be able to reach the best value in so many rounds, and a coarse one in fewer.
 _HORIZON, _COARSE_HORIZON = 30, 5
 _NEARLY = 0.03  # A coarse run leaves this share of its fall to be polished.
@@ -67,7 +67,7 @@ class Convergence:
             xp.maximum(self.misses + xp.where(poor, 1, -1), 0),
             xp.maximum(fall, _FADING * self.pace),
             xp.where(fall > 0, fall, self.last_fall),
-            self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / _MEMORY,
+            self.descent + (xp.fmin(fall / xp.abs(value), 1) - self.descent) / MEMORY,
         )
 
     def is_stationary(self, rows: Integer) -> Flag:

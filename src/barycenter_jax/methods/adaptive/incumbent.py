@@ -12,11 +12,8 @@ from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import Handover, is_better
 from barycenter_jax.methods.protocol import Minimum
 
-from .claim import MARGIN, Claim, margin
-
-_SAME_PLACE = (
-    0.03  # Points within this share of a basin's widths differ by rounding alone.
-)
+from .claim import ROUNDED, Claim, margin
+from .origin import SAME_PLACE
 
 
 @pytree
@@ -139,10 +136,10 @@ class Incumbent:
 
 def _vicinity(found: Handover) -> Vector:
     """For each axis, how far rounding leaves the place of that minimum open."""
-    vicinity = _SAME_PLACE * found.widths
+    vicinity = SAME_PLACE * found.widths
     if (bars := found.bars) is not None:
         tied = xp.safe_norm(bars.rows) * xp.sqrt(
             margin(0 * found.value, found.rounding_error)
         )
         vicinity = xp.where(bars.marks == 0, tied, vicinity * xp.isnan(bars.marks))
-    return vicinity + MARGIN**2 * np.finfo(found.x.dtype).eps * xp.abs(found.x)
+    return vicinity + ROUNDED * np.finfo(found.x.dtype).eps * xp.abs(found.x)

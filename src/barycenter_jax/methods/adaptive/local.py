@@ -44,7 +44,7 @@ from barycenter_jax.methods.phase import (
     has_diverged,
 )
 from barycenter_jax.methods.protocol import Clock, Query
-from barycenter_jax.methods.stencil import SIGNIFICANT, Stencil
+from barycenter_jax.methods.stencil import FADING, SIGNIFICANT, Stencil
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.constraints import within_bands
 from barycenter_jax.problem.domain import Domain
@@ -69,8 +69,6 @@ _FIRST_RADIUS = 0.1
 _FEWEST_STEPS = 5
 # The next radius is so many times the last move, but at least this share of the last radius.
 _GROWTH, _RETREAT = 2.0, 0.25
-# A sample of the rounding error may be small by chance, so old ones fade.
-_FADING = 0.5
 
 
 @pytree
@@ -261,7 +259,7 @@ class Local(Phase[LocalState]):
         errors = stencil.rounding_error(
             state.here, changes, state.handover.useful_precision
         )
-        errors = xp.maximum(errors, _FADING * state.rounding_errors)
+        errors = xp.maximum(errors, FADING * state.rounding_errors)
         return replace(state, rounding_errors=lanes.materialize(errors)), changes
 
     def _plan_move(

@@ -8,8 +8,11 @@ import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.types import Array, Points, Values
+from barycenter_jax.methods.stencil import SIGNIFICANT
 
-_ROUNDINGS = 4  # by which a point may have changed on its way through the user's hands
+PATIENCE = (
+    64  # After so many asks' worth of other points, one that is out counts as lost.
+)
 
 
 def pairs(
@@ -27,7 +30,7 @@ def pairs(
     which offered points may be paired; by default all may.
     """
     kind = np.finfo(points.dtype)
-    spacing = _ROUNDINGS * max(resolution, float(kind.eps))
+    spacing = SIGNIFICANT * max(resolution, float(kind.eps))
     slack = spacing * (xp.abs(points) + xp.ptp(offered)) + kind.tiny
 
     apart = (xp.abs(points[:, None] - offered[None]) / slack[:, None]).max(axis=2)

@@ -19,9 +19,9 @@ _ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
 # The first steps reach about as far as the nearest known points, so many for each dimension.
 _NEIGHBOURS = 2
 _SCATTER = 0.7  # the deviation of the logarithm of a random point's distance from x0
-# A population that is to confirm a point starts at least this share of a basin's width away,
-# and has come back within this share of that distance.
-_ASIDE, _BACK = 0.2, 0.03
+# A population that is to confirm a point starts at least this share of a basin's width away.
+_ASIDE = 0.2
+SAME_PLACE = 0.03  # Points within this share of the widths are at one minimum.
 
 
 def guess(x0: Vector, domain: Domain, alike: float = _ALIKE) -> Vector:
@@ -68,7 +68,7 @@ def aside(
     if goal.x is not None:  # In more dimensions, nothing has measured a basin.
         widths = xp.where(is_real, xp.maximum(_ASIDE * basin, widths), widths)
         value = goal.value if domain.kinds else polled.value
-        goal = replace(goal, value=value, vicinity=_BACK * widths)
+        goal = replace(goal, value=value, vicinity=SAME_PLACE * widths)
     angles = np.arange(1, len(x) + 1, dtype=x.dtype)[:, None] * turn.astype(x.dtype)
     move = xp.where(is_real, xp.of(angles).cos(angles) * widths, 0)
     start = Handover.at(domain.nearest(x + move), widths, polled.frame is not None)

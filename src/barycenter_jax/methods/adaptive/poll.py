@@ -36,6 +36,7 @@ from barycenter_jax.methods.phase import (
 )
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.methods.repeats import RETESTS_OF_A_COUNT
+from barycenter_jax.methods.stencil import SIGNIFICANT
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 
@@ -43,7 +44,6 @@ from .claim import margin
 
 PerSide = Annotated[Array, "2 d lanes"]  # up each axis, and then down it
 
-_SHORTEST = 4  # roundings of x
 _GROWTH = 10  # A longer stride could pass over a fall that is well clear of rounding.
 _FAR = 1e3  # So many times |x|, or 1, are a long way.
 # A plateau often ends near 0, so a coordinate gets there by factors, down to this share.
@@ -93,7 +93,7 @@ class Poll(Phase[PollState]):
         x, steps = handover.x, handover.steps
         precision = xp.maximum(handover.precision, self.domain.resolution)
         steps = xp.where(steps > 0, steps, precision * handover.widths)
-        steps = xp.maximum(steps, _SHORTEST * precision * xp.abs(x))
+        steps = xp.maximum(steps, SIGNIFICANT * precision * xp.abs(x))
         trials = clip(xp.stack([x + steps, x - steps]), self.domain.box)
         due, zero = self.domain.is_real(x) & (trials != x), xp.zeros_like(trials)
         lowest, count = Archive.empty(1, x, 0), xp.zeros_like(x[0], np.int32)

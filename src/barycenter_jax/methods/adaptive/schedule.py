@@ -5,6 +5,7 @@ explores coarsely: a descent is cut short once it has all but reached its floor,
 best point is polished, in a run of its own.
 """
 
+import math
 from typing import Self
 
 import numpy as np
@@ -30,6 +31,7 @@ from barycenter_jax.status import Status
 from .claim import is_measuring, is_settled, margin, negligible
 from .incumbent import Incumbent
 from .origin import Origin, Ranges, aside, at_least_guess, guess, scattered
+from .population.centre import LARGEST_MASS
 from .restarts import Restart, RunHistory
 from .stages import Stage
 
@@ -39,8 +41,6 @@ _VICINITY = 0.08
 _ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
 # The first wide run has this mass, and each later one twice the last.
 _FIRST_MASS = 1.5
-# After so many doublings, a step of 1 / mass is near float32's rounding.
-_HEAVIEST = 14
 # Beside real variables, which would have to follow, few swaps gain anything.
 _MIXED_SWAPS = np.float32(0.1)
 
@@ -499,7 +499,9 @@ class Schedule:
         # In very few dimensions, more runs do more than heavier ones. So they do with
         # discrete variables, where a run soon commits to its choices.
         first = min(dimension / 3, _FIRST_MASS) if self.domain.kinds is None else 1 / 4
-        doublings = xp.minimum(runs.counts[Restart.WIDE], _HEAVIEST) - 1
+        doublings = (
+            xp.minimum(runs.counts[Restart.WIDE], int(math.log2(LARGEST_MASS))) - 1
+        )
         mass = xp.maximum(first * 2 ** doublings.astype(runs.spent.dtype), 1)
         return xp.where(runs.is_of(Restart.WIDE), mass, 1)
 

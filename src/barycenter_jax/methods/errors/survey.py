@@ -10,6 +10,7 @@ Lagrangian's.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -366,7 +367,7 @@ def _ending(
     reason = xp.first_match(
         zip(failures.values(), failures, strict=True), Reason.BUDGET.value
     )
-    has_failed = sum(failures.values()) > 0
+    has_failed: Any = sum(failures.values()) > 0
     return replace(state, end=first_end(ends | {End.ROUGH: has_failed}), reason=reason)
 
 

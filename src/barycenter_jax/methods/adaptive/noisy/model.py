@@ -36,6 +36,7 @@ from barycenter_jax.methods.phase import (
     has_diverged,
 )
 from barycenter_jax.methods.protocol import Clock
+from barycenter_jax.methods.stencil import SIGNIFICANT
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 
@@ -63,7 +64,6 @@ _MOST_HASTE = 3
 # most so many times the distance to a bound, or this factor while nothing is seen.
 _OF_RANGE, _OF_DISTANCE, _WIDEST_UNGUIDED = 0.3, 4, 1e6
 _INTEGER_WIDTH = 0.6  # at which an integer's neighbours are still tested
-_ROUNDINGS = 4  # A point within so many roundings of the centre is a test of it.
 
 
 @pytree
@@ -175,7 +175,7 @@ class Model(Phase[ModelState]):
     def learn(self, state: ModelState, clock: Clock, cloud: Cloud) -> ModelState:
         """Keeps the points, and takes a step if enough of them are new."""
         told, centre = Archive.of(cloud.points(), cloud.outcome), self._tested(state)
-        slack = _ROUNDINGS * self.domain.resolution * xp.abs(centre)
+        slack = SIGNIFICANT * self.domain.resolution * xp.abs(centre)
         is_test = (xp.abs(told.points - centre) <= slack).all(axis=1)
         state = replace(
             state,
@@ -306,7 +306,7 @@ class Model(Phase[ModelState]):
     def _end(self, state: ModelState, centre: Vector) -> Integer:
         """How the phase has ended with a move to that centre, if it has."""
         handover, eps = state.handover, self.domain.resolution
-        finest = _ROUNDINGS * eps * (xp.abs(centre) + eps * handover.widths)
+        finest = SIGNIFICANT * eps * (xp.abs(centre) + eps * handover.widths)
         is_fine = (xp.safe_norm(state.frame) < finest) | ~self.domain.is_real(centre)
         ends = {
             End.DIVERGED: has_diverged(centre, handover),

@@ -12,6 +12,7 @@ from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Array, Frame, Points, Scalar, Values, Vector
 from barycenter_jax.methods.phase import diagonal
+from barycenter_jax.methods.quadratic import JITTER
 
 # Above so many dimensions mixed terms take too long to learn, and count as misfit.
 _LARGEST_FULL = 15
@@ -27,7 +28,6 @@ _FIRST_MISFIT, _LEAST_MISFIT = 0.3, 1e-4
 # Precisions; a curvature's follows the dimension.
 _LEVEL_PRIOR, _SLOPE_PRIOR = 1e-4, 0.1
 _UNSEEN = 0.02  # A misfit of this share of the noise's variance could not be seen.
-_JITTER = 30  # roundings, added to the normal equations' diagonal
 
 
 def terms(d: int) -> tuple[np.ndarray, ...]:
@@ -107,7 +107,7 @@ def fit(
     rows = lanes.materialize(rows * lanes.materialize(usable / deviations)[:, None])
     gram = xp.dot(rows, rows.swapaxes(1, 2)).transpose(1, 2, 0)[:-1]
     prior = [_LEVEL_PRIOR, *[_SLOPE_PRIOR] * d, *np.where(first == second, d, 2 * d**2)]
-    jitter = _JITTER * np.finfo(steps.dtype).eps * gram.diagonal().T
+    jitter = JITTER * np.finfo(steps.dtype).eps * gram.diagonal().T
     precisions = np.array(prior, steps.dtype)[:, None] + jitter
     known = xp.clip(last.curvature[first, second] / unit, -_HIGHEST, _HIGHEST)
     pulls = gram[:, -1] + precisions * xp.concatenate([0 * gram[: d + 1, 0], known])

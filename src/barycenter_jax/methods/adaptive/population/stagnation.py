@@ -14,13 +14,14 @@ from barycenter_jax.base.types import Flag, Scalar
 from barycenter_jax.methods.phase import Goal, Handover
 from barycenter_jax.problem.domain import Domain
 
+from ..claim import ROUNDED
 from .selection import Selection
 
 _FADING = 0.3  # the last population's share in the spread
 _FINEST_VALUES = 1e-13  # A float64 objective seldom has a finer relative precision.
 _STALL = 0.1  # A window has made progress if values fell by this share of their spread.
-# Within these factors of the resolution of f and of x, scatter is taken for rounding.
-_ROUNDED_VALUES, _ROUNDED_STEPS = 100, 1000
+# Within this factor of the resolution of x, scatter is taken for rounding.
+_ROUNDED_STEPS = 1000
 # A run has closed in on such a feature once sigma is below this share of its widest.
 _ON_A_PLATEAU, _ON_A_BASIN, _ON_A_DIP, _ON_A_POINT = 0.5, 0.3, 0.1, 0.01
 _FAR_BEHIND = 300  # A run that is so many spreads above the best value is far behind.
@@ -158,7 +159,7 @@ class Stagnation:
         is_unresolved = (self.spread <= error) & is_point | is_on_plateau
         # Rounding errors look like noise, but averaging them leads nowhere.
         x_is_rounded = xp.where(pace.noisy, False, sigma < _ROUNDED_STEPS * finest)
-        is_rounding = (self.spread <= _ROUNDED_VALUES * error) | x_is_rounded & is_point
+        is_rounding = (self.spread <= ROUNDED * error) | x_is_rounded & is_point
         converged = is_unresolved | (sigma < finest) | (stalled & is_rounding)
         return xp.where(pace.is_discrete, stalled, converged)
 

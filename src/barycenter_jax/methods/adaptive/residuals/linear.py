@@ -12,9 +12,7 @@ import numpy as np
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.types import Array, Frame, Mask, Scalar, Vector
 from barycenter_jax.methods.cloud import Cloud
-from barycenter_jax.methods.quadratic import Normals
-
-_ROUNDINGS = 30  # Elimination leaves so many roundings of a row's square.
+from barycenter_jax.methods.quadratic import JITTER, Normals
 
 
 def diagonal_of(frame: Annotated[Array, "n n lanes"]) -> Annotated[Array, "n lanes"]:
@@ -111,7 +109,7 @@ class Conjugate(NamedTuple):
         Both are found in one loop, side by side in lanes.
         """
         d, count = found.slopes.shape
-        least = _ROUNDINGS * np.finfo(floors.dtype).eps * diagonal_of(found.gram)
+        least = JITTER * np.finfo(floors.dtype).eps * diagonal_of(found.gram)
         damped = found.gram + prior + xp.eye(d, prior)[..., None] * least
         tables = [
             xp.concatenate([gram, found.rows, found.slopes[:, None]], axis=1)

@@ -35,6 +35,7 @@ from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.residuals import Gram
 
 from ..claim import MARGIN
+from ..convergence import MEMORY
 from .centre import TESTS, Centre
 from .linear import diagonal_of
 from .steps import Steps
@@ -50,7 +51,7 @@ _RETREAT = 0.25
 _STALLED, _PATIENCE = 2, 10
 # A run that has taken so many rounds ends, unless as many more would take off this share of f,
 # at the pace of the last few.
-_LONG, _WORTHWHILE, _MEMORY = 60, 1e-3, 8
+_LONG, _WORTHWHILE = 60, 1e-3
 # A gain of this share of f, or of its fall, moves x by under a thousandth of an error for every
 # hundred residuals. SciPy's `least_squares` stops there too.
 _USEFUL = 1e-8
@@ -267,7 +268,7 @@ class LeastSquares(Phase[LeastSquaresState]):
             damping=xp.where(is_better | is_detour, damping, state.damping / _RETREAT),
             detours=xp.where(is_detour, state.detours + 1, 0),
             idle=idle,
-            pace=state.pace + (share - state.pace) / _MEMORY,
+            pace=state.pace + (share - state.pace) / MEMORY,
             tests=xp.where(best.is_minimum, 0, -1),
         )
         return replace(state, end=_end(state)), here

@@ -8,6 +8,7 @@ from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import pytree, saved
 from barycenter_jax.base.types import Flag, Frame, Integer, Mask, Scalar, Vector
 from barycenter_jax.methods.phase import diagonal
+from barycenter_jax.methods.stencil import FADING
 from barycenter_jax.problem.bounds import Box
 
 from .linear import Conjugate, Linear, diagonal_of
@@ -28,7 +29,6 @@ _WIDEST = 1e9  # Even then it is at most so many times that size, or 1.
 _LINEAR = 0.03
 # The rounding is at least these shares of what that of x does, in all terms and in the least.
 _OF_ALL, _OF_LEAST = 1 / 60, 1 / 3
-_FADING = 0.5  # A sample of the rounding may be small by chance, so old ones fade.
 # A coordinate is faint if its longest step changes the residuals by under the first share of
 # their length. It may be tiny by accident, which a step that makes the second can show.
 _FAINT, _PLAIN = 3e-7, 1e-5
@@ -106,7 +106,7 @@ class Resolution(NamedTuple):
         largest = xp.sqrt(diagonal_of(found.gram).max(axis=0))
         most = xp.maximum(_LINEAR * norm, SEEN * clearance_of(earlier) * earlier)
         is_too_long = (largest > most) & (rounds <= _OPENING)
-        measured = xp.maximum(xp.maximum(found.rounding, _FADING * earlier), least)
+        measured = xp.maximum(xp.maximum(found.rounding, FADING * earlier), least)
         is_measured = (found.rounding > 0) & (found.rounding < largest) & ~is_too_long
         rounding = xp.where(is_measured, measured, earlier)
         clearance = clearance_of(rounding)

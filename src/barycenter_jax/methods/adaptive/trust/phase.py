@@ -36,7 +36,6 @@ from .. import matching
 from .region import Region, RunSettings, inside
 
 _APART = 0.4  # Two proposals within so many radii would say the same.
-_PATIENCE = 64  # After so many other points, a proposal counts as lost.
 # A run that lasts 600 + 100 d evaluations is crawling, as along a crease or a bent valley.
 _LONGEST, _LONGEST_PER_DIMENSION = 600, 100
 _COMPANIONS = 0.5  # The other points of an ask lie so many radii from the proposal.
@@ -61,7 +60,9 @@ class PendingProposal:
         """After the points were `evaluated`. `asked` says whether `proposal` was handed out."""
         point = xp.where(asked, proposal, self.point)
         back = matching.pairs(evaluated.points, point[None], 0).any(axis=(0, 1))
-        patience = xp.where(asked, _PATIENCE, self.patience) - len(evaluated.values)
+        patience = xp.where(asked, matching.PATIENCE, self.patience) - len(
+            evaluated.values
+        )
         return type(self)(point, xp.where(back, 0, xp.maximum(patience, 0)))
 
     def covers(self, proposal: Vector, frame: Frame, units: Vector) -> Flag:

@@ -157,7 +157,7 @@ class Centre:
         error = rounding * (norm * found.residuals**-0.5 + rounding)
         tolerance = (norm / seen.clearance) ** 2 + SIGNIFICANT * error
         if limits is not None:
-            tolerance += xp.sum(limits.multipliers * limits.margins, axis=0) / unit**2
+            tolerance = tolerance + xp.sum(limits.multipliers * limits.margins, axis=0) / unit**2
         small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
         is_lost = gain <= xp.maximum(tolerance, useful / unit**2)
         is_small = gain <= small
@@ -174,7 +174,7 @@ class Centre:
         # An amplitude on its bound of 0 hides the parameters of its term, and rightly.
         has_faded = (xp.count(whole.is_clear) < rank) & ~is_exact & ~held.any(axis=0)
         # A row has not been seen to change nothing, if much could hide under its floor.
-        is_usable &= (
+        is_usable = is_usable & (
             whole.is_clear | (whole.floors < _MOST_TOLERANCE * norm**2) | is_exact
         )
         is_sound = (

@@ -41,6 +41,7 @@ _VICINITY = 0.08
 _ZOOM, _ZOOMS = 3, 3  # Sweeps cover the range, a third of it, and a ninth, in turn.
 # The first wide run has this mass, and each later one twice the last.
 _FIRST_MASS = 1.5
+_HASTY = 0.1  # the mass of a scout, while all before it have returned
 # Beside real variables, which would have to follow, few swaps gain anything.
 _MIXED_SWAPS = np.float32(0.1)
 
@@ -495,7 +496,7 @@ class Schedule:
         return self.domain.nearest(x), xp.where(is_scout, scouting, widths)
 
     def _mass(self, runs: RunHistory, dimension: int) -> Scalar:
-        """The mass that the run's population starts with."""
+        """The mass that the run's population, or its scout, starts with."""
         # In very few dimensions, more runs do more than heavier ones. So they do with
         # discrete variables, where a run soon commits to its choices.
         first = min(dimension / 3, _FIRST_MASS) if self.domain.kinds is None else 1 / 4
@@ -503,7 +504,11 @@ class Schedule:
             xp.minimum(runs.counts[Restart.WIDE], int(math.log2(LARGEST_MASS))) - 1
         )
         mass = xp.maximum(first * 2 ** doublings.astype(runs.spent.dtype), 1)
-        return xp.where(runs.is_of(Restart.WIDE), mass, 1)
+        if Stage.RESIDUALS not in self.stages:
+            return xp.where(runs.is_of(Restart.WIDE), mass, 1)
+        # A descent on residuals costs less than a whole scout, which waits for a sign of need.
+        is_hasty = runs.is_of(Restart.SCOUT) & (runs.returns + 1 >= runs.counts[Restart.SCOUT])
+        return xp.where(runs.is_of(Restart.WIDE), mass, xp.where(is_hasty, _HASTY, 1 + 0 * mass))
 
     def _is_coarse(self, ranges: Ranges) -> Flag:
         """Whether descents are cut short. That takes close bounds, and a run to polish in."""

@@ -28,7 +28,7 @@ class ScoutState:
 
 @pytree
 class Scout(Phase[ScoutState]):
-    """The phase. Its handover gives the centre and the widths of the points."""
+    """The phase. Its handover gives the centre, the widths and the mass of the points."""
 
     domain: Domain
     ask_size: int = static()
@@ -57,6 +57,7 @@ class Scout(Phase[ScoutState]):
 
     def finding(self, state: ScoutState) -> Finding:
         """The best point. The widths are halved, so that the descent stays in its basin."""
-        is_over = state.count >= _POINTS_PER_DIMENSION * len(state.centre)
-        handover = replace(state.handover, widths=state.handover.widths / 2)
+        is_over = state.count >= state.handover.mass * _POINTS_PER_DIMENSION * len(state.centre)
+        one = xp.ones_like(state.handover.mass)
+        handover = replace(state.handover, widths=state.handover.widths / 2, mass=one)
         return Finding(first_end({End.DONE: is_over}), handover)

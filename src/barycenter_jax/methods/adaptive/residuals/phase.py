@@ -55,6 +55,7 @@ _LONG, _WORTHWHILE = 60, 1e-3
 # A gain of this share of f, or of its fall, moves x by under a thousandth of an error for every
 # hundred residuals. SciPy's `least_squares` stops there too.
 _USEFUL = 1e-8
+_AIMED = 3  # A move that ends within so many vicinities of the best point would reach it.
 _CUSP = 0.3  # the share of the expected change below which a step shows a cusp
 # Residuals that are off a line by this share over one error may be rough. They are, if two far
 # longer steps differ by under so many times as much, where a bend would make it 48.
@@ -396,11 +397,14 @@ def _end(state: LeastSquaresState) -> Integer:
     value = best.value + best.constant
     is_feasible = best.limits is None or best.limits.are_met
     is_stuck = (state.idle >= _PATIENCE) & ~best.is_minimum
+    # Its move may end at the best point, and promise hardly any lower.
+    wider = replace(goal, vicinity=_AIMED * cast(Vector, goal.vicinity))
+    is_heading = wider.has_returned(state.trial, value - (1 - 1 / MARGIN) * best.gain)
     reach = MARGIN * (best.gain + best.tolerance)
     ends = {
         End.UNRESOLVED: is_stuck & (best.tolerance > MARGIN * COARSEST * best.value),
         End.ROUGH: (best.value == np.inf) | is_stuck,
-        End.RETURNED: goal.has_returned(best.x, value) & is_feasible,
+        End.RETURNED: (goal.has_returned(best.x, value) | is_heading) & is_feasible,
         End.OUTDONE: best.is_sound & (value - reach > goal.value) & is_feasible,
         End.DONE: (state.rounds > _LONG) & (_LONG * state.pace < _WORTHWHILE),
     }

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import named
-from tests.data import write, write_noisy, write_phases, write_stages
+from tests.data import write, write_fits, write_noisy, write_phases, write_stages
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
 CASES = [
@@ -220,3 +220,12 @@ def test_a_noisy_checkpoint_goes_on_to_an_honest_result(folder, kind, tmp_path):
     truth = write_noisy.mean(result.x)
     assert result.nfev == len(values) == 500 and not result.converged
     assert truth < 0.05 and abs(result.fun - truth) < 4 * result.fun_std
+
+
+@pytest.mark.parametrize(("kind", "least"), [("limited", [0, 1]), ("noisy", [1, 2])])
+def test_a_fit_that_was_stored_as_a_sum_goes_on(kind, least, tmp_path):
+    path = shutil.copy(Path(write.__file__).parent / "fits-5" / kind, tmp_path)
+    calls = [None] * write_fits.PAID
+    result = write_fits.search(path, kind, calls)
+    assert result.nfev == len(calls) > write_fits.PAID
+    assert_allclose(result.x, least, atol=0.02)

@@ -95,7 +95,8 @@ def test_a_black_box_is_not_called_twice_and_a_used_up_space_ends(tmp_path):
         True,
     )
     assert_array_equal(result.x, [2, 3])
-    chex.assert_trees_all_equal(search(25).x, result.x)
+    chex.assert_trees_all_equal(search().x, result.x)
+    assert len(seen) == 25
 
 
 @pytest.mark.parametrize("solve", [bj.minimize, bj.minimize_blackbox])

@@ -199,12 +199,12 @@ def test_a_saddle_is_left(sign):
 
 def test_roots_of_absolute_deviations_give_no_false_claim():
     random = np.random.default_rng(0)
-    design, signals = random.normal(size=(40, 12)), random.laplace(size=(60, 40))
+    design, signals = random.normal(size=(40, 20)), random.laplace(size=(60, 40))
     fits = many(
-        lambda p, y: jnp.abs(design @ p - y) ** 0.5, np.ones(12), signals, np.float32
+        lambda p, y: jnp.abs(design @ p - y) ** 0.5, np.ones(20), signals, np.float32
     )
     least = [
-        -linprog(y, A_eq=design.T, b_eq=[0] * 12, bounds=(-1, 1)).fun for y in signals
+        -linprog(y, A_eq=design.T, b_eq=[0] * 20, bounds=(-1, 1)).fun for y in signals
     ]
     gaps = fits.fun / np.array(least) - 1
     # Many stop short of the minimum, so there are false claims to be made.

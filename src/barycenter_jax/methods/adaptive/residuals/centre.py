@@ -115,6 +115,7 @@ class Centre:
         seen = Resolution.of(
             found,
             x,
+            self.x,
             self.steps.sizes,
             xp.fmax(earlier, noise / unit),
             rounds,
@@ -157,7 +158,10 @@ class Centre:
         error = rounding * (norm * found.residuals**-0.5 + rounding)
         tolerance = (norm / seen.clearance) ** 2 + SIGNIFICANT * error
         if limits is not None:
-            tolerance = tolerance + xp.sum(limits.multipliers * limits.margins, axis=0) / unit**2
+            tolerance = (
+                tolerance
+                + xp.sum(limits.multipliers * limits.margins, axis=0) / unit**2
+            )
         small = min(_OF_VALUE, _OF_VARIANCE / found.residuals) * norm**2
         is_lost = gain <= xp.maximum(tolerance, useful / unit**2)
         is_small = gain <= small

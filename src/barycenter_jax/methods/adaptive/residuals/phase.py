@@ -55,7 +55,8 @@ _LONG, _WORTHWHILE = 60, 1e-3
 # A gain of this share of f, or of its fall, moves x by under a thousandth of an error for every
 # hundred residuals. SciPy's `least_squares` stops there too.
 _USEFUL = 1e-8
-_AIMED = 3  # A move that ends within so many vicinities of the best point would reach it.
+# A move that ends within so many vicinities of the best point would reach it.
+_AIMED = 3
 _CUSP = 0.3  # the share of the expected change below which a step shows a cusp
 # Residuals that are off a line by this share over one error may be rough. They are, if two far
 # longer steps differ by under so many times as much, where a bend would make it 48.

@@ -84,12 +84,13 @@ class Resolution(NamedTuple):
         cls,
         found: Linear,
         x: Vector,
+        last: Vector,
         sizes: Vector,
         earlier: Scalar,
         rounds: Integer,
         box: Box | None,
     ) -> Self:
-        """From that round at x, with the `sizes` and the `earlier` rounding so far."""
+        """From that round at x, and the `last` centre, `sizes` and `earlier` rounding."""
         eps, norm = float(np.finfo(x.dtype).eps), found.norm
         each = found.axes * (xp.abs(x) + eps * sizes)
         terms = xp.norm(each)
@@ -116,7 +117,9 @@ class Resolution(NamedTuple):
         own, aim = xp.abs(diagonal_of(found.rows)), clearance * rounding
         change, plain = found.axes * own, xp.maximum(aim, _PLAIN * norm)
         is_seen = change > SEEN * rounding
-        is_linear = xp.abs(change / plain - 1) < _LIKE
+        # That may be chance if x has leapt since the step was chosen, as an amplitude does.
+        has_leapt = (xp.abs(x - last) > xp.abs(last)).any(axis=0)
+        is_linear = (xp.abs(change / plain - 1) < _LIKE) & ~has_leapt
         wanted = (
             xp.where(sizes > 0, _SLACK * plain * is_linear, norm * is_seen) / found.axes
         )

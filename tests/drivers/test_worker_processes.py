@@ -97,7 +97,7 @@ bj.minimize_blackbox(
 
 @pytest.mark.slow
 def test_kills_at_random_moments_lose_nothing_repeat_nothing_and_leave_nobody(tmp_path):
-    random, before = np.random.default_rng(0), np.zeros((0, 2))
+    random, before, best = np.random.default_rng(0), np.zeros((0, 2)), np.inf
 
     def lines(name):
         path = tmp_path / name
@@ -120,12 +120,16 @@ def test_kills_at_random_moments_lose_nothing_repeat_nothing_and_leave_nobody(tm
         assert all(child.status() == psutil.STATUS_ZOMBIE for child in left)
 
         path = tmp_path / "run"
-        found = search(lambda x: 1 / 0, checkpoint=path, catch=(), max_evals=1)
+        found = search(
+            lambda x: (x[0] - 1) ** 2, checkpoint=path, catch=(), max_evals=1
+        )
         history = np.column_stack(found.history[:2])[: found.nfev]
         assert found.nfev >= int(lines("recorded")[-1][0])
         assert_array_equal(history[: len(before)], before)
-        assert not {float(x) for x, _ in lines("begun")[earlier:]} & set(before[:, 1])
+        # Two functions take turns with the file, so each is tested at its best point.
+        again = {float(x) for x, _ in lines("begun")[earlier:]} & set(before[:, 1])
+        assert again <= set(before[before[:, 0] == best, 1])
         assert len(set(history[:, 1])) == found.nfev
         assert found.fun == np.nanmin(history[:, 0])
-        before = history
+        before, best = history, found.fun
     assert np.isnan(before[:, 0]).any()

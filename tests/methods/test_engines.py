@@ -9,6 +9,7 @@ import pytest
 import barycenter_jax as bj
 from barycenter_jax.base import xp
 from barycenter_jax.base.pytrees import replace
+from barycenter_jax.methods.adaptive.noisy.model import Model
 from barycenter_jax.methods.cloud import Stored
 from barycenter_jax.methods.method import make_rule
 from barycenter_jax.methods.phase import Phase
@@ -111,6 +112,10 @@ def test_each_phase_takes_the_same_step_in_any_dimension(d):
             with xp.lenient():
                 draws = query.draw(state, clock.advance(step), np.arange(query.size))
             values = np.sum(draws.points**2 + np.abs(draws.points - 1), axis=1)
+            if isinstance(
+                phase, Model
+            ):  # With no noise, its regression is ill-conditioned.
+                values += np.random.default_rng(step).normal(size=values.shape)
             other, its_turn = traced(query, state, clock.advance(step), draws, values)
             state, goes_on = learn(
                 query, frozen(state), clock.advance(step), draws, values

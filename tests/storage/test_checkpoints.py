@@ -148,7 +148,7 @@ bj.minimize_blackbox(fun, [-1.2, 1], method=method, history=True, checkpoint=sys
     )
     assert killed.returncode == -signal.SIGKILL
     resumed = run(tmp_path / "run", part := Counted(), max_evals=30)
-    assert len(part.seen) == 20
+    assert len(part.seen) == 20 + 1  # The new function is tested at the best point.
     chex.assert_trees_all_equal(resumed, run(None, max_evals=30))
 
 

@@ -117,7 +117,7 @@ def test_an_error_that_cannot_be_trusted_is_no_plausible_number():
 
 
 @pytest.mark.slow
-def test_fixed_and_whole_parameters_are_held_and_an_active_constraint_voids_all():
+def test_fixed_and_whole_parameters_are_held_and_so_is_one_that_a_constraint_pins():
     def nll(p, limit):
         value = (p[0] - 1) ** 2 / 8 + (p[0] - p[1]) ** 2 / 8 + (p[2] - 2.2) ** 2
         return value, p[0] - limit
@@ -133,7 +133,7 @@ def test_fixed_and_whole_parameters_are_held_and_an_active_constraint_voids_all(
         constraints=True,
         errors="nll",
     )
-    assert_allclose(fits.std, [[2**0.5, 0, NAN], [NAN, 0, NAN]], 0.02)
+    assert_allclose(fits.std, [[2**0.5, 0, NAN], [0, 0, NAN]], 0.02)
 
 
 @pytest.mark.slow

@@ -92,14 +92,14 @@ class Convergence:
         is_crawling = is_crawling & (self.pace < _POOR**3 * gain)
         return is_stalled | is_crawling | (self.misses >= _MOST_MISSES)
 
-    def is_long(self, dimension: int) -> Flag:
-        """Whether the run has had its turn, and another would lower f by little."""
+    def is_long(self, dimension: int, is_infeasible: Flag) -> Flag:
+        """Whether the run has had its turn, and another would lower f by little.
+
+        Between constraints that contradict, the merit falls for ever as the prices swap.
+        """
         turn = _LONG + _LONG_PER_DIMENSION * dimension
-        return (
-            (self.rounds > turn)
-            & (self.unimproved == 0)
-            & (turn * self.descent < _WORTHWHILE)
-        )
+        is_slow = (self.unimproved == 0) & (turn * self.descent < _WORTHWHILE)
+        return (self.rounds > turn) & (is_slow | is_infeasible)
 
     def falls_short(self, gain: Scalar, behind: Scalar, goal: Goal) -> Flag:
         """Whether a run that is so far `behind` the best value will not reach it."""

@@ -446,6 +446,8 @@ class _LineSearch(Query[LocalState]):
         is_cut = goal.is_coarse & convergence.is_nearly_down(
             plan.gain, value, start, goal
         )
+        worst = state.centre.outcome.table[0, 1:].max(axis=0, initial=0)
+        is_infeasible = (start.violation > 0) & (worst > start.violation / 2)
         has_all_digits = start.useful_precision == start.precision
         is_settled = is_stationary & ~blind
         ends = {
@@ -459,7 +461,7 @@ class _LineSearch(Query[LocalState]):
             End.DONE: is_settled,
             End.KINKED: is_rough & (convergence.misses > 0),
             End.ROUGH: is_stationary | is_rough | ~xp.isfinite(plan.gain),
-            End.SLOW: convergence.is_long(len(x)) | feasible & is_cut,
+            End.SLOW: convergence.is_long(len(x), is_infeasible) | feasible & is_cut,
         }
         return first_end(ends)
 

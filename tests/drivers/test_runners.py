@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import barycenter_jax as bj
+from barycenter_jax.base import jaxprs
 from barycenter_jax.drivers.compiled import engines
 from barycenter_jax.problems import rosenbrock
 
@@ -207,3 +208,40 @@ def test_a_jitted_function_with_effects_is_compiled_once(compiled):
         compiled.clear()
         bj.minimize(fun, [1.0, 2.0], max_evals=20)
     assert not compiled and len(seen) == 40
+
+
+def valley(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fun", "options", "most"),
+    [
+        (valley, {}, 1070),
+        (jnp.sinh, {"residuals": True, "method": bj.adaptive(restarts=0)}, 425),
+    ],
+)
+def test_the_kernels_of_a_compiled_batch_do_not_grow_in_number(fun, options, most):
+    """The time to compile follows their count, which unlike a time is exact."""
+    if jax.__version_info__ < (0, 12) or jax.default_backend() != "cpu":
+        pytest.skip("Other compilers fuse otherwise.")
+    search = jax.jit(jax.vmap(lambda x0: bj.minimize(fun, x0, **options).x))
+    program = search.lower(np.ones((512, 4), "float32")).compile().as_text()
+    assert most / 4 < program.count(" fusion(") < most
+
+
+@pytest.mark.parametrize(
+    ("fun", "is_smooth"),
+    [
+        (valley, True),
+        (lambda x: jnp.cos(x) @ x, True),
+        (jnp.linalg.norm, False),
+        (jax.jit(lambda x: jnp.abs(x).sum()), False),
+        (lambda x: jax.nn.relu(x).sum(), False),
+        (lambda x: jnp.sum((x > 0) * x), False),
+        (lambda x: jax.lax.scan(lambda a, b: (jnp.fmax(a, b), 0), 0.0, x)[0], False),
+    ],
+)
+def test_a_function_that_may_have_a_kink_is_not_taken_for_smooth(fun, is_smooth):
+    assert jaxprs.is_smooth(jax.make_jaxpr(fun)(jnp.ones(3))) == is_smooth

@@ -20,6 +20,13 @@ _DERIVATIVES = {
     "out_trees",
 }
 _WRAPPERS = "jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"
+# Operations that move numbers, or that have every derivative wherever they are finite.
+_SMOOTH = """
+    add sub mul div neg integer_pow square exp exp2 expm1 log log1p logistic sin cos tan sinh
+    cosh tanh atan erf erfc lgamma reduce_sum reduce_prod cumsum dot_general scan iota
+    broadcast_in_dim concatenate stack unstack split slice squeeze reshape transpose rev pad
+    convert_element_type
+"""
 
 
 def operations(program: Any) -> Iterator[Any]:
@@ -29,6 +36,12 @@ def operations(program: Any) -> Iterator[Any]:
         for value in jax.tree.leaves(list(equation.params.values())):
             if hasattr(getattr(value, "jaxpr", value), "eqns"):
                 yield from operations(value)
+
+
+def is_smooth(program: Any) -> bool:
+    """Whether a program surely has no kink, as one with abs, max, a root or a branch may."""
+    names = {step.primitive.name for step in operations(program)}
+    return names <= {*_SMOOTH.split(), *_WRAPPERS}
 
 
 def callbacks(program: Any) -> set[str | None]:

@@ -54,6 +54,7 @@ class Context(NamedTuple):
     is_nonnegative: bool = False  # f never is below 0
     has_residuals: bool = False  # A descent may read them, and gives the error bars.
     is_noisy: bool | None = None  # None if that is not known
+    is_smooth: bool = False  # f is known to have no kinks
     is_open_ended: bool = False  # The user set neither a budget nor a target.
     is_step: bool = False  # The caller moves the estimate itself, as optax does.
     may_restart: bool = True

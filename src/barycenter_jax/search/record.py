@@ -227,7 +227,9 @@ class Record:
         converged = is_reached
         if report.minimum is not None:
             is_minimum = is_normal & (code != Status.FLAT.value)
-            is_minimum = is_minimum & is_converged(report.minimum, self.score(), self.first)
+            is_minimum = is_minimum & is_converged(
+                report.minimum, self.score(), self.first
+            )
             converged = converged | is_minimum
         return Result(
             x=self.x,

@@ -92,10 +92,11 @@ def note_host_call(options: Options, objective: TracedObjective, meter: Meter) -
     if len(_spent) > _FUNCTIONS_KEPT:
         _spent.popitem(last=False)
     if before is not None and before < _compiling(options) <= seconds:
+        together = ", or give all of the searches to one call of minimize_many"
         checks.warn(
             "Repeated searches of this function have now taken longer than compiling the "
-            "search would. Pass jit=True to compile it once, or give all of the searches to "
-            "one call of minimize_many. jit=False keeps them as they are, with no warning."
+            f"search would. Pass jit=True to compile it once{together * (not options.searches)}"
+            ". jit=False keeps them as they are, with no warning."
         )
 
 

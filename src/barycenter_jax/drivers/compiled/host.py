@@ -37,8 +37,11 @@ _AHEAD_NUMBERS, _MOST_AHEAD = 2**14, 32
 _CALL_NUMBERS = 2**15  # the most numbers in the points of one call of the objective
 _CALL_BYTES = 2**20  # and the most bytes in their residuals, unless one point has more
 _POINTS_PER_SEARCH = 64  # more than a search asks for at once, as a rule
-# The compiled objective maps over so many points at once, if that is no more work than this.
-_WIDEST_CHUNK, _CHUNK_WORK = 128, 3e5
+# The compiled objective maps over so many points at once, if their arrays fit in so many bytes.
+# Its work does not matter: a long simulation takes little longer for several points than one.
+_WIDEST_CHUNK, _CHUNK_BYTES = 128, 2**19
+# But a loop of unknown length, as in an adaptive solver, runs until its slowest point is done.
+_WIDEST_WITH_LOOPS = 4
 
 
 def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
@@ -77,8 +80,10 @@ class _CompiledObjective:
             most, _CALL_BYTES // max(self.residuals * objective.dtype.itemsize, 1)
         )
         widest: float = min(
-            _CHUNK_WORK / max(objective.cost.work, 1), _WIDEST_CHUNK, most / 4
+            _CHUNK_BYTES / max(objective.cost.bytes, 1), _WIDEST_CHUNK, most / 4
         )
+        if not objective.cost.is_known:
+            widest = min(widest, _WIDEST_WITH_LOOPS)
         # Chunks are padded, which a callback would see. So its chunks have widths that fit.
         self.is_unpadded = objective.calls_back_in_batches
         if (

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import cores, labels, meshes, sizes, widening
+from barycenter_jax.base import cores, jaxprs, labels, meshes, sizes, widening
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import has_dtype, is_array, is_number
 from barycenter_jax.base.precision import is_blurred, is_extreme, may_be_blurred
@@ -113,7 +113,11 @@ def _traced(
     settings = options.stochastic, options.equality_tol, options.searches
     with meshes.outside_mesh(options.mesh):
         objective = trace(functions, options.space, arguments, *settings, tracer)
-    options = replace(options, domain=options.domain.constrained(objective.counts))
+    context = options.context._replace(
+        is_smooth=jaxprs.is_smooth(objective.program.jaxpr)
+    )
     if not (options.stochastic or objective.has_side_effects):  # It cannot vary.
-        options = replace(options, context=options.context._replace(is_noisy=False))
+        context = context._replace(is_noisy=False)
+    domain = options.domain.constrained(objective.counts)
+    options = replace(options, domain=domain, context=context)
     return options.observing(objective.residuals), objective

@@ -94,7 +94,7 @@ class Adaptive(Method):
         # Constraints tie the coordinates together, so one alone can seldom move.
         has_sweeps = has_reals and not domain.counts.rows and not runs_once
         has_polls = not (context.is_step or domain.is_discrete)
-        has_cuts = has_reals and d <= cuts.MOST_DIMENSIONS
+        has_cuts = has_reals and d <= cuts.MOST_DIMENSIONS and not context.is_smooth
         has_cuts = has_cuts and not (domain.kinds or domain.counts.rows)
         noisy = context.is_noisy if self.noisy is None else self.noisy
         has_categories = domain.kinds is not None and any(domain.kinds.categories)

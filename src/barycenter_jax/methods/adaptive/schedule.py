@@ -507,8 +507,12 @@ class Schedule:
         if Stage.RESIDUALS not in self.stages:
             return xp.where(runs.is_of(Restart.WIDE), mass, 1)
         # A descent on residuals costs less than a whole scout, which waits for a sign of need.
-        is_hasty = runs.is_of(Restart.SCOUT) & (runs.returns + 1 >= runs.counts[Restart.SCOUT])
-        return xp.where(runs.is_of(Restart.WIDE), mass, xp.where(is_hasty, _HASTY, 1 + 0 * mass))
+        is_hasty = runs.is_of(Restart.SCOUT) & (
+            runs.returns + 1 >= runs.counts[Restart.SCOUT]
+        )
+        return xp.where(
+            runs.is_of(Restart.WIDE), mass, xp.where(is_hasty, _HASTY, 1 + 0 * mass)
+        )
 
     def _is_coarse(self, ranges: Ranges) -> Flag:
         """Whether descents are cut short. That takes close bounds, and a run to polish in."""

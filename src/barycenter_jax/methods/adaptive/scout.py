@@ -57,7 +57,9 @@ class Scout(Phase[ScoutState]):
 
     def finding(self, state: ScoutState) -> Finding:
         """The best point. The widths are halved, so that the descent stays in its basin."""
-        is_over = state.count >= state.handover.mass * _POINTS_PER_DIMENSION * len(state.centre)
+        is_over = state.count >= state.handover.mass * _POINTS_PER_DIMENSION * len(
+            state.centre
+        )
         one = xp.ones_like(state.handover.mass)
         handover = replace(state.handover, widths=state.handover.widths / 2, mass=one)
         return Finding(first_end({End.DONE: is_over}), handover)

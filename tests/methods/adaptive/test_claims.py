@@ -218,3 +218,11 @@ def test_a_fall_that_the_test_of_a_claim_meets_refutes_it_though_rounding_is_coa
     ends_at_the_test = (fits.fun > 1) & (abs(fits.x[:, 1]) < 0.2)
     assert np.mean(fits.converged & ends_at_the_test) < 0.03
     assert np.mean(fits.fun < 1) > 0.2
+
+
+@pytest.mark.slow
+def test_a_bent_valley_of_kinks_is_not_claimed_halfway():
+    make, _ = problems.HELD_OUT["five fits from ones"]
+    case = make("road congestion", 100, np.random.default_rng(5))
+    counts = judge(case, solve(case, bj.adaptive(), mapped=False))
+    assert counts.minima < 50 and counts.false_claims == 0

@@ -111,9 +111,11 @@ class CutsState:
     reach: Scalar = saved("reach")  # the length of a step down a slope of 1; 0 at first
     first_error: Scalar = saved("first error")  # of rounding, at the first cut
     idle: Integer = saved("idle")  # rounds in a row without a fall
-    stationary: Integer = saved(
-        "calm"
-    )  # those in which the model had none, far and wide
+    # Those in which the model had none, far and wide.
+    stationary: Integer = saved("calm")
+    bent: Scalar = saved(
+        "bent"
+    )  # the value at which f last showed that it is not convex
     end: Integer = saved("end")
 
     @property
@@ -191,6 +193,7 @@ class CuttingPlanes(Phase[CutsState]):
             first_error=zero,
             idle=count,
             stationary=count,
+            bent=zero + np.inf,
             end=count,
         )
         return self._with_base(replace(state, frame=state.frame / state.room), clock)
@@ -363,9 +366,16 @@ def _judge(state: CutsState, is_white: Flag) -> CutsState:
     )
     # A cut that passes above the centre shows that f is not convex, as in a bent valley.
     slack = tolerance / _ASIDE + state.cuts.doubts * state.nearest
-    is_convex = ~(state.is_near & (state.cuts.gaps < -slack)).any(axis=0)
+    heights = xp.where(state.is_near, -state.cuts.gaps - slack, 0)
+    # Gradients may cancel there by chance. So if no error of its slope explains that, it
+    # counts until f has fallen on.
+    is_sure = (heights > state.cuts.doubts * state.cuts.distances).any(axis=0)
+    bent = xp.where(is_sure, state.handover.value, state.bent)
+    is_bent = (heights > 0).any(axis=0) | (
+        bent - state.handover.value <= COARSEST * size
+    )
     stationary = xp.where(
-        (state.promise <= tolerance) & is_convex,
+        (state.promise <= tolerance) & ~is_bent,
         state.stationary + (is_wide & is_white),
         0,
     )
@@ -380,7 +390,7 @@ def _judge(state: CutsState, is_white: Flag) -> CutsState:
         | (state.turns > _PATIENCE)
         | (state.idle > 4 * usable + FEWEST_STATIONARY),
     }
-    return replace(state, stationary=stationary, end=first_end(ends))
+    return replace(state, stationary=stationary, bent=bent, end=first_end(ends))
 
 
 def _cut(state: CutsState, values: Values) -> Cuts:

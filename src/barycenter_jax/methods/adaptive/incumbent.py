@@ -9,7 +9,7 @@ from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
 from barycenter_jax.base.types import Flag, Scalar, Vector
 from barycenter_jax.methods.errors.bars import Bars
-from barycenter_jax.methods.phase import Handover, is_better
+from barycenter_jax.methods.phase import COARSEST, Handover, is_better
 from barycenter_jax.methods.protocol import Minimum
 
 from .claim import ROUNDED, Claim, margin
@@ -142,4 +142,7 @@ def _vicinity(found: Handover) -> Vector:
             margin(0 * found.value, found.rounding_error)
         )
         vicinity = xp.where(bars.marks == 0, tied, vicinity * xp.isnan(bars.marks))
+    # Where rounding hides a share of f that matters, a higher point is no twin, anywhere.
+    size, slack = xp.abs(found.value), margin(found.value, found.rounding_error)
+    vicinity = xp.where((slack > COARSEST * size) & (slack < size), np.inf, vicinity)
     return vicinity + ROUNDED * np.finfo(found.x.dtype).eps * xp.abs(found.x)

@@ -245,3 +245,14 @@ def test_the_kernels_of_a_compiled_batch_do_not_grow_in_number(fun, options, mos
 )
 def test_a_function_that_may_have_a_kink_is_not_taken_for_smooth(fun, is_smooth):
     assert jaxprs.is_smooth(jax.make_jaxpr(fun)(jnp.ones(3))) == is_smooth
+
+
+@pytest.mark.parametrize("shape", [(2,), (3, 2)])
+def test_repeated_calls_are_advised_to_batch_only_if_they_do_not(shape, monkeypatch):
+    monkeypatch.setattr(engines, "_QUERY", 0.1)
+    driver = bj.minimize_many if shape[1:] else bj.minimize
+    with pytest.warns(UserWarning, match="Pass jit=True") as caught:
+        for _ in range(100):
+            driver(lambda x: valley(x) + len(shape), np.zeros(shape), max_evals=30)
+    assert len(caught) == 1
+    assert ("minimize_many" in str(caught[0].message)) == (driver is bj.minimize)

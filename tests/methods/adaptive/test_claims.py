@@ -226,3 +226,12 @@ def test_a_bent_valley_of_kinks_is_not_claimed_halfway():
     case = make("road congestion", 100, np.random.default_rng(5))
     counts = judge(case, solve(case, bj.adaptive(), mapped=False))
     assert counts.minima < 50 and counts.false_claims == 0
+
+
+@pytest.mark.slow
+def test_a_smooth_valley_that_defeats_the_trust_region_is_not_taken_for_a_kink():
+    def trough(x):
+        return np.sum(20 * (x[1:] - np.sin(x[:-1])) ** 2) + (x[0] - 1) ** 2
+
+    x0 = np.random.default_rng(0).uniform(-2, 2, 20)
+    assert bj.minimize_blackbox(trough, x0, target=1e-12, max_evals=8000).success

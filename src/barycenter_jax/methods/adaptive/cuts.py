@@ -113,9 +113,7 @@ class CutsState:
     idle: Integer = saved("idle")  # rounds in a row without a fall
     # Those in which the model had none, far and wide.
     stationary: Integer = saved("calm")
-    bent: Scalar = saved(
-        "bent"
-    )  # the value at which f last showed that it is not convex
+    bent: Scalar = saved("bent")  # the last value at which f was seen to be concave
     end: Integer = saved("end")
 
     @property

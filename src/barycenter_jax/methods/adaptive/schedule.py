@@ -146,7 +146,7 @@ class Schedule:
         )
         has_strayed = has_strayed & (state.phases > 0)
         usable = (found.violation == 0) & (found.value < np.inf)
-        smooth = self.domain.kinds is None
+        smooth, has_cuts = self.domain.kinds is None, Stage.CUTS in self.stages
         # The first line that holds, and whose phase the search has, decides.
         lines = [
             # A coarse descent leaves its answer to be checked if it is ever polished.
@@ -172,7 +172,9 @@ class Schedule:
             ((measures | population) & settled & unproven & found.varied, Stage.POLL),
             (residuals & settled & gains & has_strayed, Stage.POLL),
             (poll & unproven, Stage.POPULATION),
-            ((kinked | trust & rough) & unproven & usable, Stage.CUTS),
+            (kinked & unproven & usable, Stage.CUTS),
+            # A model also fails in a narrow valley, which a local run can tell from a kink.
+            (trust & rough & unproven & usable & has_cuts, Stage.SCALE),
             (rough & unproven & (incumbent.claim.witnesses > 0), Stage.POLL),
             # A population takes over where f is not smooth.
             (residuals & (end == End.UNRESOLVED.value) & gains, Stage.POPULATION),

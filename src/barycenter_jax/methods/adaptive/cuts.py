@@ -365,9 +365,9 @@ def _judge(state: CutsState, is_white: Flag) -> CutsState:
     # A cut that passes above the centre shows that f is not convex, as in a bent valley.
     slack = tolerance / _ASIDE + state.cuts.doubts * state.nearest
     heights = xp.where(state.is_near, -state.cuts.gaps - slack, 0)
-    # Gradients may cancel there by chance. So if no error of its slope explains that, it
-    # counts until f has fallen on.
-    is_sure = (heights > state.cuts.doubts * state.cuts.distances).any(axis=0)
+    # Gradients may cancel there by chance. So that counts until f has fallen on, if errors of
+    # the slopes do not explain it, and two cuts show it: one may have crossed a kink.
+    is_sure = xp.count(heights > state.cuts.doubts * state.cuts.distances) > 1
     bent = xp.where(is_sure, state.handover.value, state.bent)
     is_bent = (heights > 0).any(axis=0) | (
         bent - state.handover.value <= COARSEST * size

@@ -176,13 +176,13 @@ def test_flat_is_true_of_the_history_at_every_budget():
     assert differ.any() and is_flat.any() and not (differ & is_flat).any()
 
 
-def test_errors_stay_with_their_peaks_when_a_restart_finds_them_in_another_order():
-    """In float32 about a fifth of the fits end so, since rounding then decides a tie."""
+def test_peaks_keep_their_places_and_errors_when_a_restart_finds_another_order():
+    """If rounding decided such ties, about a fifth of the float32 fits would be swapped."""
     case = problems.DEVELOPED["Gaussian peaks"][0](3, 40, np.random.default_rng(0))
     case = case._replace(starts=np.float32(case.starts))
     fits = solve(case, bj.adaptive(), mapped=False, residuals=True)
     counts = judge(case, fits, residuals=True)
-    assert (np.diff(fits.x[:, 1::3]) < 0).any()
+    assert (np.diff(fits.x[:, 1::3]) < 0).any(axis=1).mean() <= 0.1
     assert counts.with_errors >= 0.9 * counts.runs and counts.wrong_errors == 0
 
 

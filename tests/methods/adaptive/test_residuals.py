@@ -180,7 +180,10 @@ def test_parameters_that_the_data_do_not_determine_get_inf(join):
 def test_poor_guesses_are_claimed_only_where_no_solver_gains(guess):
     fits = many(decay, guess, SIGNALS, method=None)
     is_fitted = fits.fun < 1.001 * many(decay, GUESS, SIGNALS).fun
-    assert is_fitted.mean() >= 0.8 and fits.converged[is_fitted].all()
+    # The budget may end between finding the minimum and testing it.
+    is_cut = fits.status == bj.Status.MAX_EVALS
+    assert is_fitted.mean() >= 0.8 and (fits.converged | is_cut)[is_fitted].all()
+    assert fits.converged[is_fitted].mean() >= 0.8
     for k in np.flatnonzero(fits.converged & ~is_fitted):
         peer = least_squares(on_numpy, fits.x[k], x_scale="jac", args=(SIGNALS[k],))
         assert 2 * peer.cost > 0.999 * fits.fun[k]

@@ -66,6 +66,17 @@ def race(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]
     }
 
 
+def run_script(script: str, checkout: Path, **variables: str) -> bytes:
+    """What the script prints in a new process, with that checkout's source and no cache."""
+    environment = os.environ | {
+        "PYTHONPATH": str(checkout / "src"),
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "PYTHONDONTWRITEBYTECODE": "",  # pip installs a package with its bytecode.
+    }
+    command = [sys.executable, "-c", script]
+    return subprocess.check_output(command, env=environment | variables, cwd=ROOT)
+
+
 def first_call(
     setup: str, call: str, checkout: Path = ROOT, report: str = "0"
 ) -> tuple[float, float]:
@@ -76,15 +87,7 @@ start = time.perf_counter()
 found = jax.block_until_ready({call})
 print(time.perf_counter() - start, {report})
 """
-    environment = os.environ | {
-        "PYTHONPATH": str(checkout / "src"),
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
-        "PYTHONDONTWRITEBYTECODE": "",  # pip installs a package with its bytecode.
-    }
-    command = [sys.executable, "-c", script]
-    seconds, reported = subprocess.check_output(
-        command, env=environment, cwd=ROOT
-    ).split()
+    seconds, reported = run_script(script, checkout).split()
     return float(seconds), float(reported)
 
 

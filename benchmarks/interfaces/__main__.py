@@ -8,9 +8,6 @@ A row has the first answer, a later call, and the same evaluations alone in comp
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -48,17 +45,10 @@ def in_new_process(
         "import json; from benchmarks.interfaces.__main__ import CASES, measure;"
         f"print(json.dumps(measure(CASES[{name!r}]({dtype.__name__!r}, {jit}), {calls})))"
     )
-    environment = os.environ | {
-        "PYTHONPATH": str(checkout / "src"),
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
-        "PYTHONDONTWRITEBYTECODE": "",  # pip installs a package with its bytecode.
-    }
+    variables = {"PYTHONWARNINGS": "ignore"}
     if name.startswith(("under jit", "evosax", "optax", "theorem")):
-        environment["JAX_ENABLE_X64"] = str(int(dtype == np.float64))
-    command = [sys.executable, "-W", "ignore", "-c", script]
-    return json.loads(
-        subprocess.check_output(command, env=environment, cwd=common.ROOT)
-    )
+        variables["JAX_ENABLE_X64"] = str(int(dtype == np.float64))
+    return json.loads(common.run_script(script, checkout, **variables))
 
 
 def times(name: str, dtype: Any, other: Path | None) -> list[object]:

@@ -22,9 +22,9 @@ class Function:
     def compare(self, stored: dict[str, str] | None) -> None:
         """Takes in the parts that a file has. One from before 0.6.0 has none."""
         if stored is not None:
-            self.parts, self.differs = (
-                stored,
-                any(d == _UNKNOWN or d != self.own.get(n) for n, d in stored.items()),
+            self.parts = stored
+            self.differs = any(
+                d == _UNKNOWN or d != self.own.get(n) for n, d in stored.items()
             )
 
     def accept(self) -> None:

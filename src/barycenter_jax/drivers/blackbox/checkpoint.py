@@ -243,28 +243,27 @@ class Checkpoint:
         self, record: Record, report: Report, evaluate: Callable[[Array, int], float]
     ) -> None:
         """Where fingerprints cannot tell, refuses a file whose best value has changed."""
+        if (self.unreadable or self.function.differs) and record.nfev:
+            self._retest(record, report, evaluate)
+        self.function.accept()
+
+    def _retest(
+        self, record: Record, report: Report, evaluate: Callable[[Array, int], float]
+    ) -> None:
         x, stored, deviation = record.x, float(record.value), 0.0
         if (noise := report.noise) is not None and noise.is_present:
-            x, stored, deviation = (
-                report.estimate,
-                float(noise.level),
-                float(noise.deviation),
-            )
-        if (
-            (self.unreadable or self.function.differs)
-            and record.nfev
-            and np.isfinite(stored)
-        ):
-            values: list[float] = []
-            # Under noise, it must have changed by far more than the values scatter.
-            for number in range(RETESTS_OF_A_COUNT):
-                values.append(evaluate(x, number))
-                slack = _SCATTERS * max(np.ptp(values), deviation)
-                if abs(values[-1] - stored) <= slack + _SAME_VALUE * abs(stored):
-                    break
-            else:
-                raise ValueError(
-                    f"The checkpoint {self.path} is of another function: its best value was "
-                    f"{stored}, and is now {values[-1]}. Give this search a new checkpoint."
-                )
-        self.function.accept()
+            x, stored = report.estimate, float(noise.level)
+            deviation = float(noise.deviation)
+        if not np.isfinite(stored):
+            return
+        values: list[float] = []
+        # Under noise, it must have changed by far more than the values scatter.
+        for number in range(RETESTS_OF_A_COUNT):
+            values.append(evaluate(x, number))
+            slack = _SCATTERS * max(np.ptp(values), deviation)
+            if abs(values[-1] - stored) <= slack + _SAME_VALUE * abs(stored):
+                return
+        raise ValueError(
+            f"The checkpoint {self.path} is of another function: its best value was "
+            f"{stored}, and is now {values[-1]}. Give this search a new checkpoint."
+        )

@@ -153,6 +153,10 @@ class Rule(Query[StateT]):
     def moved_to(self, state: StateT, x: Vector) -> StateT:
         """The state with its estimate at `x`."""
 
+    def asks_ready(self, state: StateT) -> int:
+        """On NumPy, how many asks in a row need none of each other's values."""
+        return 1
+
     def warm_start(self, state: StateT, clock: Clock, cloud: Cloud) -> StateT:
         """Takes in points that were evaluated before the first ask."""
         return self.learn(state, clock, cloud)

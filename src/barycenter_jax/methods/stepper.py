@@ -32,11 +32,11 @@ class Stepper:
         return cls(rule, clock, state), is_valid
 
     @xp.lenient()
-    def ask(self) -> tuple[Array, Self]:
-        """The next points, (size, d), and the search after that."""
-        rows = xp.arange(self.rule.size, self.clock.stream)
+    def ask(self, asks: int = 1) -> tuple[Array, Self]:
+        """The points of the next asks, (asks * size, d), and the search after them."""
+        rows = xp.arange(asks * self.rule.size, self.clock.stream)
         points = self.rule.draw(self.state, self.clock, rows).points
-        return points[..., 0], replace(self, clock=self.clock.advance())
+        return points[..., 0], replace(self, clock=self.clock.advance(asks))
 
     @xp.lenient()
     def tell(self, points: Array, outcome: Outcome) -> Self:

@@ -119,9 +119,9 @@ class Ledger(NamedTuple):
                 yield call.point, call.outcome
 
     def ask(self) -> Self:
-        """The ledger with a call for each point of the method's next ask. NaN rows get none."""
+        """The ledger with a call for each point that is ready. NaN rows get none."""
         first = int(self.search.clock.step) * self.search.rule.size
-        points, search = self.search.ask()
+        points, search = self.search.ask(self.search.rule.asks_ready(self.search.state))
         rows = np.flatnonzero(~np.isnan(points[:, 0])).tolist()
         calls = (Call(Purpose.SEARCH, first + row, points[row]) for row in rows)
         return self._replace(search=search, calls=(*self.calls, *calls))

@@ -86,6 +86,16 @@ class Session:
             evals_left if self.cache is None else min(evals_left, self.cache.untried), 0
         )
 
+    @property
+    def _points_at_once(self) -> float:
+        """The most points between two tells, each of which costs as much as dozens of calls.
+
+        A search that is watched, or that spares single evaluations, is told after each ask.
+        """
+        options, size = self.options, self.ledger.search.rule.size
+        is_watched = self.settings.callback is not None or options.bar_id is not None
+        return size if is_watched or (options.has_target and size == 1) else np.inf
+
     def test_points(self, running: Collection[Call]) -> Iterator[Call]:
         """The search's calls to start now. Each joins `running` before the next is asked for.
 
@@ -94,10 +104,10 @@ class Session:
         workers, in_turn = self.settings.workers, not self.options.context.runs_ahead
         if running and not workers:
             return
-        seen = set(running)
+        seen, at_once = set(running), workers or self._points_at_once
         self.learn()
         while (
-            len(running) < (most := min(workers or np.inf, self.evals_left))
+            len(running) < (most := min(at_once, self.evals_left))
             and self.seconds_left > 0
         ):
             asked = self.ledger.of(Purpose.SEARCH)

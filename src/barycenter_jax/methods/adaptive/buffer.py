@@ -129,6 +129,14 @@ class Buffer(Rule[BufferState]):
         blank = xp.broadcast_to(x, (len(rows), *x.shape))
         return Draws(self.machine.in_phase(state.machine, offer, blank))
 
+    def asks_ready(self, state: BufferState) -> int:
+        stage, points = Stage(state.machine.schedule.stage.item()), self.size
+        if stage == Stage.POPULATION:
+            points = self.machine.size - state.others.item()
+        elif self.machine.phase(stage).needs_own_points:
+            points = int(np.count_nonzero(state.missing))
+        return max(-(-points // self.size), 1) if self.context.skips_nan else 1
+
     def learn(self, state: BufferState, clock: Clock, cloud: Cloud) -> BufferState:
         told = _Told(cloud.points(), Archive.of(cloud.points(), cloud.outcome))
         count = len(told.points)
@@ -283,12 +291,11 @@ class Buffer(Rule[BufferState]):
         """Stores each value in the row of its point. Any other point may become the leader."""
         points, resolution = state.rows.points, self.machine.schedule.domain.resolution
         most = self._longest_query  # The other rows are there for a large population.
-        pairs = matching.pairs(
+        own = matching.rows_among(
             told.points, points[:most], resolution, state.missing[:most]
         )
-        rows = np.minimum(np.arange(len(points)), most - 1)
-        is_back, is_other = pairs.any(axis=0)[rows] & state.missing, ~pairs.any(axis=1)
-        sources = pairs.argmax(axis=0)[rows]
+        pairs = own[:, None] == np.arange(len(points))[:, None]
+        is_back, is_other, sources = pairs.any(axis=0), own < 0, pairs.argmax(axis=0)
 
         def store(new: Array, old: Array) -> Array:
             return lanes.where_rows(is_back, lanes.pick(new, sources), old)

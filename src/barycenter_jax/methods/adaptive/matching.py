@@ -3,7 +3,6 @@
 import collections
 from typing import Annotated
 
-import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax.base import xp
@@ -49,22 +48,26 @@ def pairs(
 
 
 def rows_among(
-    points: Points, offered: Annotated[Array, "m d lanes"], resolution: float
+    points: Points,
+    offered: Annotated[Array, "m d lanes"],
+    resolution: float,
+    is_open: Annotated[Array, "m lanes"] | None = None,
 ) -> Values:
     """For each of the points, the row of `offered` that it is paired with, or -1."""
 
-    def nearest(points: Points, offered: Array, rows: Array) -> Values:
-        paired = pairs(points, offered, resolution)
-        return xp.where(paired.any(axis=1), rows[paired.argmax(axis=1)], -1)
+    def nearest(points: Points, is_open: Array | None) -> Values:
+        paired = pairs(points, offered, resolution, is_open)
+        return xp.where(paired.any(axis=1), paired.argmax(axis=1), -1)
 
-    if xp.is_jax(points, offered):
-        return nearest(points, offered, jnp.arange(len(offered)))
+    if xp.is_jax(points, offered, is_open):
+        return nearest(points, is_open)
     # Comparing all pairs takes n^2, so NumPy first looks up the points that are unchanged.
+    is_open = np.ones((len(offered), 1), bool) if is_open is None else is_open.copy()
     left = collections.defaultdict(list)
-    for row in reversed(range(len(offered))):
+    for row in reversed(np.flatnonzero(is_open).tolist()):
         left[offered[row].tobytes()].append(row)
     rows = np.array([(left.get(x.tobytes()) or [-1]).pop() for x in points])
-    changed, spare = rows < 0, np.setdiff1d(np.arange(len(offered)), rows)
-    if changed.any() and len(spare):
-        rows[changed] = nearest(points[changed], offered[spare], spare)[:, 0]
+    is_open[rows[rows >= 0]] = False
+    if (changed := rows < 0).any() and is_open.any():
+        rows[changed] = nearest(points[changed], is_open)[:, 0]
     return rows[:, None]

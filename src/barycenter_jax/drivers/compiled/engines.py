@@ -1,9 +1,8 @@
 """Choosing between NumPy, which starts at once, and a compiled search, which runs faster.
 
-Where the arguments do not say how long a search will take, it starts on NumPy, and starts
-again compiled once it has cost nearly what compiling does. Work is counted and never timed, so
-the same call always gives the same bits. The seconds are a model of an ordinary CPU, and only
-their ratios matter.
+A search runs on NumPy if its usual evaluations take less time there than compiling would. If it
+turns out far longer, it starts again compiled. Work is counted and never timed, so the same
+call always gives the same bits. The seconds are a model of a CPU, and only their ratios matter.
 """
 
 import collections
@@ -15,26 +14,20 @@ import numpy as np
 
 from barycenter_jax.base import checks, sizes
 from barycenter_jax.methods.adaptive import Adaptive, default_population
-from barycenter_jax.methods.adaptive.population.shape import LARGEST_FULL
-from barycenter_jax.methods.phase import LARGEST_FRAME
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
 
-# The seconds that the compiler takes for all phases of one search, and for a population alone.
-_COMPILING, _COMPILING_POPULATION = 7.0, 3.0
-_FOR_ONE_RUN, _FOR_A_BATCH, _FOR_AN_ACCELERATOR = 0.75, 1.5, 5  # factors on those
-_FOR_ONE_FIT = 0.45  # the same, for one run on residuals
+_COMPILING, _FOR_A_PHASE = 5.0, 1.5  # the compiler's seconds, and more for each phase
 # The seconds that NumPy takes beyond a compiled search:
 _QUERY = 1.2e-3  # for an ask and its tell, however many searches make them together
 _POINT, _COORDINATE = 3.5e-7, 4e-8  # for a test point, and for each of its coordinates
-_MATRIX = 2e-8  # for each entry of a search's frame or shape, in a query
-_MODEL = 1e-3  # for a step of one trust region
 _WORK = 1e-10  # for a unit of `Cost.work`
 # The usual evaluations for each dimension, to the first minimum and to the stopping rule.
 _FIRST_MINIMUM, _UNTIL_SURE = 60, 300
 _WITH_RESIDUALS = 0.2  # a factor on those
-# NumPy gets this share of the compiler's seconds, unless it surely needs less than this one.
-_TRIAL, _BEARABLE = 0.65, 1.5
+_PATIENCE = (
+    2  # A start on NumPy is given up after so many times the compiler's seconds.
+)
 
 # NumPy's seconds so far, for the latest functions. They only ever decide a warning.
 _spent: collections.OrderedDict[int, float] = collections.OrderedDict()
@@ -50,13 +43,12 @@ class Meter:
     """The seconds that a call has taken on NumPy, by the model."""
 
     point: float = 0  # for each test point
-    search: float = 0  # for each search in a query
     limit: float = np.inf
     seconds: float = 0
 
     def add(self, rows: int, searches: int) -> None:
         """Counts a query, and raises `OverLimit` if it is one too many."""
-        self.seconds += _QUERY + searches * (self.search + rows * self.point)
+        self.seconds += _QUERY + searches * rows * self.point
         if self.seconds > self.limit:
             raise OverLimit
 
@@ -102,45 +94,31 @@ def note_host_call(options: Options, objective: TracedObjective, meter: Meter) -
 
 def _compiling(options: Options) -> float:
     """The seconds that compiling the search would take."""
-    is_small = options.space.dimension <= LARGEST_FRAME
-    seconds = _COMPILING if is_small else _COMPILING_POPULATION
-    if getattr(options.method, "runs_once", False):
-        seconds *= _FOR_ONE_FIT if options.context.has_residuals else _FOR_ONE_RUN
-    seconds *= _FOR_A_BATCH if options.searches else 1
-    return seconds if sizes.is_cpu() else seconds * _FOR_AN_ACCELERATOR
+    rule = options.method._rule(options.space, options.domain, options.context)
+    return _COMPILING + _FOR_A_PHASE * len(getattr(rule, "phases", ()))
 
 
 def _trial(
     options: Options, method: Adaptive, objective: TracedObjective
 ) -> Meter | None:
     """The meter for as long as NumPy is worth trying, or None if it is not."""
-    d = options.space.dimension
-    count = options.searches or 1
-    compiling = _compiling(options)
-    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * sizes.is_cpu()
-    rows = max(method.population or 0, default_population(d))
-    search = _MATRIX * d**2 * (d <= LARGEST_FULL)
-    if method.surrogate and d <= LARGEST_FRAME:
-        point += _MODEL
-
-    def seconds(most: float) -> float:
-        """Those of searches that take their budget, or `most` evaluations if that is less."""
-        evaluations = np.minimum(np.broadcast_to(options.max_evals, count), float(most))
-        return evaluations.max() / rows * _QUERY + evaluations.sum() * (
-            point + search / rows
-        )
-
-    usual = np.inf
+    d, count, most = options.space.dimension, options.searches or 1, np.inf
     if method.runs_once or options.has_target:
-        usual = _FIRST_MINIMUM * d
+        most = _FIRST_MINIMUM * d
     elif options.context.is_open_ended or method.has_own_limit:
-        usual = _UNTIL_SURE * d
-    usual *= _WITH_RESIDUALS if options.context.has_residuals else 1
-    if seconds(np.inf if options.stochastic else usual) > compiling:
+        most = _UNTIL_SURE * d
+    most *= _WITH_RESIDUALS if options.context.has_residuals else 1
+    budgets = np.broadcast_to(options.max_evals, count).astype(float)
+    usual = budgets if options.stochastic else np.minimum(budgets, most)
+
+    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * sizes.is_cpu()
+    point += _QUERY * method.surrogate  # Each search fits a model for each point.
+    rows = max(method.population or 0, default_population(d))
+    compiling = _compiling(options)
+    if usual.max() / rows * _QUERY + usual.sum() * point > compiling:
         return None
-    can_be_seen = objective.has_side_effects or options.bar_id is not None
-    if can_be_seen or seconds(np.inf) < _BEARABLE * compiling:
-        return Meter(point, search)
-    return Meter(
-        point, search, compiling * min(sizes.CPU.most_searches / count, _TRIAL)
-    )
+    if (
+        objective.has_side_effects or options.bar_id is not None
+    ):  # A second start would show.
+        return Meter(point)
+    return Meter(point, _PATIENCE * compiling * min(sizes.CPU.most_searches / count, 1))

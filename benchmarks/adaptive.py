@@ -1,10 +1,12 @@
-"""`adaptive` beside CMA-ES: time to solve many Rosenbrocks, and the paper's functions.
+"""`adaptive` beside CMA-ES: time to solve many valleys and bowls, and the paper's functions.
 
 We and evosax have float32, and pycma float64, which is all that it has.
 
 python -m benchmarks.adaptive
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import cma
@@ -16,22 +18,27 @@ from evosax.algorithms import CMA_ES
 import barycenter_jax as bj
 from barycenter_jax.problems import EXPERIMENTS, rosenbrock
 from benchmarks import common
+from benchmarks.interfaces.cases import creases, trough
 
-SEARCHES, DIMENSION, TARGET, BUDGET = 1024, 10, 1e-4, 10_000
+SEARCHES, TARGET, BUDGET = 512, 1e-4, 10_000
 PYCMA_SEARCHES = 12  # A loop takes time in proportion, so a sample is scaled up.
+PROBLEMS = {
+    "Rosenbrock, 10-D": (rosenbrock, 10),
+    "a trough, 6-D": (trough, 6),
+    "a quartic bowl, 4-D": (lambda x: jnp.sum(jnp.cumsum(x - 1) ** 4), 4),
+    "creases, 5-D": (creases, 5),
+}
 
 
-def evosax_race(starts: jax.Array) -> Any:
+def evosax_race(fun: Callable, starts: jax.Array) -> Any:
     """It has no restarts, so it may stop at 85% solved and need not wait for the stuck."""
-    strategy = CMA_ES(10, jnp.zeros(DIMENSION))
+    strategy = CMA_ES(10, starts[0])
     params = strategy.default_params
 
     def step(key: jax.Array, state: Any) -> Any:
         key = jax.random.fold_in(key, state.generation_counter)
         points, state = strategy.ask(key, state, params)
-        return strategy.tell(key, points, jax.vmap(rosenbrock)(points), state, params)[
-            0
-        ]
+        return strategy.tell(key, points, jax.vmap(fun)(points), state, params)[0]
 
     def unfinished(states: Any) -> jax.Array:
         solved = jnp.mean(states.best_fitness <= TARGET)
@@ -57,33 +64,28 @@ def pycma_race(starts: np.ndarray) -> np.ndarray:
     return np.array([strategy.best.f for _, strategy in runs])
 
 
+def row(name: str) -> list[object]:
+    fun, d = PROBLEMS[name]
+    starts = jax.random.uniform(jax.random.key(1), (SEARCHES, d), minval=-2, maxval=2)
+    search = functools.partial(bj.minimize_many, fun, target=TARGET, max_evals=BUDGET)
+    direct = common.timed(lambda: search(starts))[0]
+    programs = jax.jit(lambda x: search(x).fun), jax.jit(lambda x: evosax_race(fun, x))
+    calls = {str(k): functools.partial(f, starts) for k, f in enumerate(programs)}
+    ours, peer = common.race(calls, repeats=3).values()
+    gains = peer.median / ours.median, peer.first / ours.first, peer.first / direct
+    solved = (f"{np.mean(t.result <= TARGET):.0%}" for t in (ours, peer))
+    return [name, ours.median, *gains, *solved]
+
+
 def time_to_target() -> None:
-    starts = jax.random.uniform(
-        jax.random.key(1), (SEARCHES, DIMENSION), minval=-2, maxval=2
-    )
-    evosax = jax.jit(evosax_race)
-    timings = common.race(
-        {
-            "adaptive": lambda: (
-                bj.minimize_many(
-                    rosenbrock, starts, target=TARGET, max_evals=BUDGET, jit=True
-                ).fun
-            ),
-            "evosax CMA_ES": lambda: evosax(starts),
-        },
-        repeats=3,
-    )
-    found = {name: (t.median, t.compile, t.result) for name, t in timings.items()}
-    seconds, values = common.timed(
-        lambda: pycma_race(np.asarray(starts[:PYCMA_SEARCHES], float))
-    )
-    found["pycma in a loop"] = seconds * SEARCHES / PYCMA_SEARCHES, 0, values
-    common.table(
-        [f"{SEARCHES} searches", "seconds", "over ours", "solved", "compile s"],
-        (
-            [n, f"{s:.2f}", s / found["adaptive"][0], f"{np.mean(f <= TARGET):.1%}", c]
-            for n, (s, c, f) in found.items()
-        ),
+    header = [f"{SEARCHES} searches", "ours, compiled", "gain on evosax"]
+    header += ["with compiling", "called directly", "we solve", "it solves"]
+    common.table(header, map(row, PROBLEMS))
+    starts = np.random.default_rng(1).uniform(-2, 2, (PYCMA_SEARCHES, 10))
+    seconds, values = common.timed(lambda: pycma_race(starts))
+    print(
+        f"\nA loop over pycma takes {seconds * SEARCHES / PYCMA_SEARCHES:.0f} s on "
+        f"Rosenbrock, and solves {np.mean(values <= TARGET):.0%}."
     )
 
 

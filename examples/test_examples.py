@@ -10,10 +10,11 @@ import pytest
 
 gc.set_threshold(200_000)  # Tracing makes very many objects, and few cycles.
 ROOT = Path(__file__).parents[1]
-# Two need gymnax, so .ci/run gives them an environment of their own.
+# Three need gymnax, so .ci/run gives them an environment of their own.
 SCRIPTS = sorted(
     set(ROOT.glob("examples/*.py"))
-    - {Path(__file__), ROOT / "examples/cartpole.py", ROOT / "examples/pendulum.py"}
+    - {ROOT / f"examples/{name}.py" for name in ("cartpole", "pendulum", "policy")}
+    - {Path(__file__)}
 )
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [

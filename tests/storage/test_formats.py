@@ -12,7 +12,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barycenter_jax as bj
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import named
-from tests.data import write, write_fits, write_noisy, write_phases, write_stages
+from tests.data import (
+    write,
+    write_fits,
+    write_noisy,
+    write_phases,
+    write_stages,
+    write_wide,
+)
 
 FOLDERS = sorted(Path(write.__file__).parent.glob("format-*"))
 CASES = [
@@ -229,3 +236,11 @@ def test_a_fit_that_was_stored_as_a_sum_goes_on(kind, least, tmp_path):
     result = write_fits.search(path, kind, calls)
     assert result.nfev == len(calls) > write_fits.PAID
     assert_allclose(result.x, least, atol=0.02)
+
+
+@pytest.mark.parametrize("kind", write_wide.KINDS)
+def test_a_checkpoint_from_before_descents_in_many_dimensions_goes_on(kind, tmp_path):
+    path = shutil.copy(Path(write.__file__).parent / "wide-5" / kind, tmp_path)
+    points = [None] * write_wide.PAID
+    result = write_wide.search(path, kind, points, 400)
+    assert result.nfev == len(points) == 400 and write_wide.mean(result.x) < 0.95

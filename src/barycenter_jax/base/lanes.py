@@ -9,7 +9,7 @@ All of this runs on NumPy too, where the hints to XLA do nothing and a branch is
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -195,6 +195,16 @@ def if_any(due: Flag, change: Callable[[T], T], state: T) -> T:
 def where_any(due: Flag, new: Callable[[], T], old: T) -> T:
     """`new()` in the lanes that are due. Only NumPy skips it if none is."""
     return select(due, new(), old) if xp.is_jax(due) or due.any() else old
+
+
+def choose(index: Array, options: Sequence[Callable[[], T]]) -> T:
+    """In each lane, the option at its `index`. Only NumPy skips those that no lane wants."""
+    if not xp.is_jax(index) and (index == index[0]).all():
+        return options[index[0]]()
+    found = options[0]()
+    for number, option in enumerate(options[1:], 1):
+        found = where_any(index == number, option, found)
+    return found
 
 
 def where_due(due: Flag, change: Callable[..., T], state: T, *others: Any) -> T:

@@ -15,6 +15,7 @@ class Sizes(NamedTuple):
     """The limits on tiles, blocks and chunks that suit one kind of device."""
 
     most_searches: int  # the searches whose states are held at once
+    most_numbers: int  # the numbers in one of the matrices of all those states
     tile_numbers: int  # the numbers in the test points of one tile
     tile_work: float  # the objective's work, over a tile, that fills the vector units
     fewest_lanes: int
@@ -43,6 +44,7 @@ class Sizes(NamedTuple):
 # Larger operations make XLA split each over a CPU's threads, which costs more than it gains.
 CPU = Sizes(
     most_searches=2**12,
+    most_numbers=2**25,
     tile_numbers=2**10,
     tile_work=5e4,
     fewest_lanes=64,
@@ -66,6 +68,7 @@ CPU = Sizes(
 )
 ACCELERATOR = Sizes(
     most_searches=2**30,
+    most_numbers=2**28,
     tile_numbers=2**25,
     tile_work=2.0**80,
     fewest_lanes=2,

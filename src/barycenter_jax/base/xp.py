@@ -23,6 +23,7 @@ from barycenter_jax.base.types import Array
 T = TypeVar("T")
 Function = Callable[..., Any]
 _SERIAL = 2**18  # OpenBLAS shares out a product with more multiplications than this.
+_PARALLEL = 2**23  # Only so many repay the waking of its threads.
 
 
 class _JaxTypes(dict[type, bool]):
@@ -122,13 +123,10 @@ take_along_axis = either(
 asarray, expand_dims = map(_shared, ("asarray", "expand_dims"))
 
 
-def _matmul_on_one_thread(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`matmul`, in blocks that BLAS keeps on one thread. Waking more costs far more."""
-    if (
-        a.ndim < 2
-        or b.ndim < 2
-        or (work := math.prod(a.shape[-2:]) * b.shape[-1]) <= _SERIAL
-    ):
+def _matmul_on_numpy(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`matmul`. One of middling size is cut into blocks that BLAS keeps on one thread."""
+    work = math.prod(a.shape[-2:]) * b.shape[-1]
+    if a.ndim < 2 or b.ndim < 2 or not _SERIAL < work < _PARALLEL:
         return np.matmul(a, b)
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
     parts = min(-(-work // _SERIAL), max(rows, inner, columns))
@@ -147,7 +145,7 @@ zeros_like = either(
     lambda x, dtype=None: np.zeros(x.shape, dtype or x.dtype), jnp.zeros_like
 )
 rsqrt = either(lambda x: 1 / np.sqrt(x), jax.lax.rsqrt)
-dot = either(_matmul_on_one_thread, functools.partial(jnp.matmul, precision="highest"))
+dot = either(_matmul_on_numpy, functools.partial(jnp.matmul, precision="highest"))
 stop_gradient = either(lambda x: x, jax.lax.stop_gradient)
 bitcast = either(lambda x, dtype: x.view(dtype), jax.lax.bitcast_convert_type)
 

@@ -16,8 +16,11 @@ from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.protocol import Clock, Query, StateT
 
-# A frame has d^2 numbers, and takes about as many evaluations to learn.
-LARGEST_FRAME = 100
+# Up to here a search learns all d^2 curvatures of a scalar f, and may fit models with them.
+FEW_DIMENSIONS = 100
+# Constraints and residuals need a frame in any dimension. Here it has 50 MB, and a round's
+# algebra takes seconds.
+LARGEST_FRAME = 2500
 # A step that has grown so much follows a function with no lower bound.
 DIVERGENCE = 1e12
 COARSEST = 1e-3  # the share of f that rounding may hide in a claim
@@ -169,31 +172,24 @@ class Goal:
     """What the schedule asks of a run: to beat the best point, or to come back to it."""
 
     value: Scalar = saved("record", level=True)  # inf if this run leads
-    # The point that has that value, and for each axis what counts as near to it. Only descents
-    # use them, so they are None in too many dimensions for those.
-    x: Vector | None = saved("incumbent")
-    vicinity: Vector | None = saved("vicinity")
-    x0: Vector | None = saved(
-        "search start"
-    )  # where a parameter with no effect belongs
+    x: Vector = saved("incumbent")  # the point that has that value
+    vicinity: Vector = saved("vicinity")  # for each axis, what counts as near to it
+    x0: Vector = saved("search start")  # where a parameter with no effect belongs
     is_coarse: Flag = saved("coarse")  # whether a descent may leave the last digits
 
     @classmethod
     def leading(cls, x: Vector) -> Self:
         """The goal of a run from x that has no rival."""
         zero = xp.zeros_like(x[0])
-        if len(x) > LARGEST_FRAME:
-            return cls(zero + np.inf, None, None, None, zero > 0)
         return cls(zero + np.inf, x, xp.zeros_like(x), x, zero > 0)
 
     @property
-    def is_confirming(self) -> Flag | np.bool_:
+    def is_confirming(self) -> Flag:
         """Whether a population is to come back to the best point."""
-        return np.False_ if self.vicinity is None else self.vicinity.any(axis=0)
+        return self.vicinity.any(axis=0)
 
     def has_returned(self, x: Vector, value: Scalar) -> Flag:
         """Whether a descent has come near to the best point, and is no lower."""
-        assert self.x is not None and self.vicinity is not None
         is_near = (xp.abs(x - self.x) <= self.vicinity).all(axis=0)
         return is_near & (value >= self.value) & (value < np.inf)
 

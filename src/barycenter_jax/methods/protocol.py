@@ -56,6 +56,7 @@ class Context(NamedTuple):
     is_noisy: bool | None = None  # None if that is not known
     is_smooth: bool = False  # f is known to have no kinks
     is_open_ended: bool = False  # The user set neither a budget nor a target.
+    is_hurried: bool | None = None  # The budget has no room for a descent; None if unknown.
     is_step: bool = False  # The caller moves the estimate itself, as optax does.
     may_restart: bool = True
     asks_and_tells: bool = False  # It does so as it pleases, and the rest says how.
@@ -125,6 +126,14 @@ class Query(abc.ABC, Generic[StateT]):
         """Which of the rows are worth an expensive evaluation."""
         return np.ones((self.size, 1), bool)
 
+    def length(self, state: StateT) -> Integer | int:
+        """How many of the first rows count. The others only fill the ask."""
+        return self.size
+
+    def key_rows(self, rows: Indices) -> Indices:
+        """For each of those rows, the one whose key a random `fun` gets there."""
+        return rows
+
     def presample(self, clock: Clock) -> Points | None:
         """The part of a whole population's draw that depends on the clock alone."""
         return None
@@ -152,6 +161,10 @@ class Rule(Query[StateT]):
     @abc.abstractmethod
     def moved_to(self, state: StateT, x: Vector) -> StateT:
         """The state with its estimate at `x`."""
+
+    def shared_keys(self, state: StateT, clock: Clock, rows: Indices) -> Indices:
+        """On NumPy, for each row of the next asks, how many points back its key is from."""
+        return 0 * rows
 
     def asks_ready(self, state: StateT) -> int:
         """On NumPy, how many asks in a row need none of each other's values."""

@@ -23,16 +23,16 @@ from barycenter_jax.methods import stencil
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.cloud import Cloud, Draws
 from barycenter_jax.methods.phase import (
+    FEW_DIMENSIONS,
     End,
     Finding,
     Goal,
     Handover,
     Phase,
-    diagonal,
     first_end,
 )
 from barycenter_jax.methods.protocol import Clock
-from barycenter_jax.methods.stencil import Stencil
+from barycenter_jax.methods.stencil import AxisStencil
 from barycenter_jax.problem.domain import Domain
 
 _ROUNDS = 10  # After so many, every axis keeps the step that it has.
@@ -118,9 +118,8 @@ class Scale(Phase[ScaleState]):
 
     def draw(self, state: ScaleState, clock: Clock, rows: Indices) -> Draws:
         """x twice, and then a stencil along the axes."""
-        x = state.handover.x[None]
-        points = self._stencil(state).points(state.handover.precision, self.domain)
-        return Draws(xp.concatenate([x, x, points])[rows])
+        rows, precision = rows.reshape(len(rows), -1), state.handover.precision
+        return Draws(self._stencil(state).rows(rows - 2, precision, self.domain))
 
     def needs(self, state: ScaleState) -> Values:
         again = state.is_stale[None]
@@ -159,14 +158,15 @@ class Scale(Phase[ScaleState]):
         later = self._next_steps(state, xp.where(turns, 1, factor), unseen, handover)
 
         # An axis is done once its step is about right, or can be no better.
-        is_right = _is_right(factor, handover, state.rounds)
+        most = self._trusted(handover)
+        is_right = _is_right(factor, most, handover, state.rounds)
         ratio = later.steps / state.steps
         is_cornered = (ratio > 1 / _CLEAR_OF_NOISE) & (ratio < _CLEAR_OF_NOISE) & ~turns
         due = state.due & ~is_right & ~is_cornered & (state.rounds + 1 < _ROUNDS)
         due = lanes.materialize(due)
         is_found, is_usable = state.due & ~due & ~unseen, xp.isfinite(here).all(axis=0)
 
-        factor = xp.clip(factor, 1 / _CLOSE_ENOUGH, _CLOSE_ENOUGH)
+        factor = xp.clip(factor, 1 / _CLOSE_ENOUGH, most)
         steps = xp.where(is_found, factor * state.steps, handover.steps)
         slopes = factor * slopes[:, 0] / xp.sqrt(handover.clearance * errors[0])
         rises = (least_rise > _UNSEEN * errors[0]) & (tested.sides == 0)
@@ -216,9 +216,18 @@ class Scale(Phase[ScaleState]):
         """The first step, for an x of 1."""
         return xp.maximum(precision, self.domain.resolution) ** (1 / 3)
 
-    def _stencil(self, state: ScaleState) -> Stencil:
-        steps = diagonal(state.steps)
-        return Stencil.of(state.handover.x, steps, state.sides, self.domain.box)
+    def _stencil(self, state: ScaleState) -> AxisStencil:
+        x, box = state.handover.x, self.domain.box
+        return AxisStencil.of(x, state.steps, state.sides, box)
+
+    def _trusted(self, handover: Handover) -> Scalar | float:
+        """The greatest factor on a step that is taken on trust.
+
+        In many dimensions a round is dear, so any bend that is clear of rounding will do.
+        """
+        if self.dimension <= FEW_DIMENSIONS:
+            return _CLOSE_ENOUGH
+        return xp.maximum(xp.sqrt(handover.clearance) / _CLOSE_ENOUGH, _CLOSE_ENOUGH)
 
     def _next_steps(
         self, state: ScaleState, factor: Vector, unseen: Mask, handover: Handover
@@ -253,10 +262,12 @@ def _with_earlier_values(state: ScaleState, cloud: Cloud) -> Table:
     return xp.where(state.is_stale, values, earlier)
 
 
-def _is_right(factor: Vector, handover: Handover, rounds: Integer) -> Mask:
+def _is_right(
+    factor: Vector, most: Scalar | float, handover: Handover, rounds: Integer
+) -> Mask:
     """Which steps need so small a factor that they can stay. Under noise, no first step can."""
     is_clear = (factor < _CLEAR_OF_NOISE) & (rounds > 0)
-    is_long_enough = xp.where(handover.noisy, is_clear, factor < _CLOSE_ENOUGH)
+    is_long_enough = xp.where(handover.noisy, is_clear, factor < most)
     return is_long_enough & (factor > 1 / _CLOSE_ENOUGH)
 
 

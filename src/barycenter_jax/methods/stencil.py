@@ -9,10 +9,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from barycenter_jax.base import xp
+from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.types import (
+    Array,
     Flag,
-    Frame,
+    Mask,
     PerFunction,
     Points,
     Scalar,
@@ -45,26 +46,20 @@ def size(dimension: int) -> int:
     return 2 * dimension + 2
 
 
-def room(x: Vector, steps: Points, box: Box) -> Values:
-    """How many times each row of `steps` can be added to x within the box."""
-    ahead = xp.where(steps > 0, box.upper - x, box.lower - x)
-    return xp.where(steps != 0, ahead / steps, np.inf).min(axis=1)
-
-
 class Stencil(NamedTuple):
     """Two test points along each row of `steps`, placed so as to stay within the bounds."""
 
     x: Vector
-    steps: Frame
+    steps: Array  # a `Frame`
     sides: Vector  # 0 for a step each way; 1 or -1 for one and two steps that way
     shares: Vector  # of each step, that the bounds leave
 
     @classmethod
-    def of(cls, x: Vector, steps: Frame, sides: Vector, box: Box | None) -> Self:
+    def of(cls, x: Vector, steps: Array, sides: Vector, box: Box | None) -> Self:
         """The stencil at x. A row that a bound blocks is tested on its other side alone."""
         if box is None:
             return cls(x, steps, sides, xp.ones_like(sides))
-        forth, back = room(x, steps, box), room(x, -steps, box)
+        forth, back = cls.room(x, steps, box), cls.room(x, -steps, box)
         both, one = xp.minimum(forth, back), xp.maximum(forth, back) / 2
         blocked = both < xp.minimum(one, 1)
         sides = xp.where(
@@ -72,23 +67,37 @@ class Stencil(NamedTuple):
         )
         return cls(x, steps, sides, xp.minimum(xp.maximum(both, one), 1))
 
-    def points(self, precision: Scalar, domain: Domain) -> Points:
-        """The test points: each row's first, then each row's second, then the close pair."""
-        x, sides, box = self.x, self.sides, domain.box
-        signs = xp.where(np.arange(len(x)) % 3 == 1, -_JITTER, _JITTER)[:, None].astype(
-            x.dtype
-        )
-        jitter = signs * xp.maximum(precision, domain.resolution) * xp.abs(x)
-        fits = self.steps.any(axis=0)
-        if box is not None:
-            fits = fits & (xp.minimum(box.upper - x, x - box.lower) > xp.abs(jitter))
-        jitter = xp.where(fits, jitter, 0)[None]
+    @staticmethod
+    def room(x: Vector, steps: Points, box: Box) -> Values:
+        """How many times each row of `steps` can be added to x within the box."""
+        return AxisStencil.room(x, steps, box).min(axis=1)
+
+    @property
+    def multiples(self) -> tuple[Vector, Vector]:
+        """Of each step, for its first point and for its second."""
         first, second = (
-            (xp.where(sides == 0, mirrored, aside * sides) * self.shares)[:, None]
+            xp.where(self.sides == 0, mirrored, aside * self.sides) * self.shares
             for mirrored, aside in ((1, 1), (-1, 2))
         )
-        moves = [first * self.steps, second * self.steps, jitter, -jitter]
-        return clip(x[None] + xp.concatenate(moves), box)
+        return first, second
+
+    def jitter(self, moves: Mask, precision: Scalar, domain: Domain) -> Vector:
+        """The offset of the close pair, in the coordinates that `moves` marks."""
+        x, box = self.x, domain.box
+        signs = xp.where(np.arange(len(x)) % 3 == 1, -_JITTER, _JITTER)[:, None]
+        spacing = xp.maximum(precision, domain.resolution)
+        jitter = signs.astype(x.dtype) * spacing * xp.abs(x)
+        if box is not None:
+            moves = moves & (xp.minimum(box.upper - x, x - box.lower) > xp.abs(jitter))
+        return xp.where(moves, jitter, 0)
+
+    def points(self, precision: Scalar, domain: Domain) -> Points:
+        """The test points: each row's first, then each row's second, then the close pair."""
+        jitter = self.jitter(self.steps.any(axis=0), precision, domain)[None]
+        moves = [multiple[:, None] * self.steps for multiple in self.multiples]
+        return clip(
+            self.x[None] + xp.concatenate([*moves, jitter, -jitter]), domain.box
+        )
 
     def differences(self, changes: Table) -> tuple[Table, Table]:
         """The slopes and the bends over each whole step.
@@ -101,6 +110,35 @@ class Stencil(NamedTuple):
         slopes = xp.where(sides == 0, first - second, sides * (4 * first - second)) / 2
         bends = xp.where(sides == 0, first + second, second - 2 * first)
         return slopes / shares, bends / shares**2
+
+    def one_sided(self, changes: Table) -> Table:
+        """The first differences from whichever point of each row has a value, or 0."""
+        first, second = xp.split(changes[:-2], 2)
+        sides = self.sides[:, None]
+        slopes = xp.where(xp.isfinite(first), first, -second)
+        slopes = xp.where(sides == 0, slopes, sides * first)
+        return xp.finite_or_zero(slopes / self.shares[:, None])
+
+
+class AxisStencil(Stencil):
+    """A stencil along the axes, whose `steps` are a vector."""
+
+    @staticmethod
+    def room(x: Vector, steps: Array, box: Box) -> Array:
+        ahead = xp.where(steps > 0, box.upper - x, box.lower - x)
+        return xp.where(steps != 0, ahead / steps, np.inf)
+
+    def rows(self, rows: Array, precision: Scalar, domain: Domain) -> Points:
+        """Those of its test points, for `rows` of shape (n, lanes). A negative row is x."""
+        x, d = self.x, len(self.x)
+        jitter = self.jitter(self.steps != 0, precision, domain)
+        tried = clip(x + xp.stack(self.multiples) * self.steps, domain.box)
+        tried = lanes.pick(tried.reshape(2 * d, -1), xp.clip(rows, 0, 2 * d - 1))
+        bases = xp.stack([x + 0 * jitter, x + jitter, x - jitter])
+        bases = lanes.pick(bases, xp.maximum(rows - (2 * d - 1), 0))
+        axes = xp.where((rows >= 0) & (rows < 2 * d), rows % d, -1)
+        is_own = axes[:, None] == xp.arange(d, x)[:, None]
+        return xp.where(is_own, tried[:, None], bases)
 
 
 def rounding_error(here: PerFunction, changes: Table, precision: Scalar) -> PerFunction:

@@ -59,7 +59,9 @@ class Gram:
         greatest = xp.where(constant > 0, values - values[0] + value, values)
         greatest = xp.where(greatest < np.inf, greatest, 0).max(axis=0)
         unit = xp.sqrt(xp.maximum(greatest, np.finfo(values.dtype).tiny))
-        rows = xp.concatenate([first[None], changes]) / unit
+        rows = xp.concatenate([first[None], changes])
+        del changes  # Each of these is as large as the Jacobian.
+        rows = rows / unit
         products = lanes.stacked(lambda a: xp.dot(a, a.swapaxes(1, 2)), rows)
         ratios = xp.where(reach > 0, xp.abs(first) / reach, 0)
         return cls(products, unit, value, constant, ratios.max(axis=0), len(first))

@@ -16,7 +16,7 @@ from barycenter_jax.methods.adaptive import Adaptive
 from barycenter_jax.methods.errors.loss import KINDS, Loss, survey_cost
 from barycenter_jax.methods.errors.survey import NARROW_PASSES, PASSES
 from barycenter_jax.methods.method import Method, check_method
-from barycenter_jax.methods.phase import LARGEST_FRAME
+from barycenter_jax.methods.phase import FEW_DIMENSIONS, LARGEST_FRAME
 from barycenter_jax.methods.protocol import Context
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import Functions, ResidualFunctions
@@ -30,6 +30,8 @@ _BUDGET = checks.Range(
     lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
 )
 _LITTLE = 5  # The wide passes of the error bars may take a fifth of the budget.
+_TO_DESCEND = 5  # With fewer evaluations for each dimension, a population gets further.
+_JACOBIANS = 3  # the copies that a search holds at most
 _FEWEST_PASSES = 2  # Error bars seldom need fewer.
 
 
@@ -106,6 +108,9 @@ class Options:
             is_nonnegative=is_squares or given.errors in ("squares", "chi2"),
             has_residuals=has_residuals,
             is_noisy=True if given.stochastic else None,
+            is_hurried=None
+            if checks.is_traced(most)
+            else bool(space.dimension > max(most.max() / _TO_DESCEND, FEW_DIMENSIONS)),
             is_open_ended=given.max_evals is None and given.target is None,
         )
         return cls(
@@ -140,10 +145,20 @@ class Options:
 
     def observing(self, residuals: int) -> Self:
         """The options once the number of residuals is known, which counts the observations."""
+        self.check_jacobian(residuals)
         loss = self.loss
         if loss is None or loss.kind != "squares" or loss.observations is not None:
             return self
         return replace(self, loss=Loss(np.asarray(residuals, np.float32), loss.kind))
+
+    def check_jacobian(self, residuals: int) -> None:
+        """Refuses so many residuals if the copies of one round's cannot fit."""
+        d, size = self.space.dimension, self.space.dtype.itemsize
+        checks.check_fits(
+            f"A fit of {residuals} residuals and {d} parameters",
+            _JACOBIANS * (d + 2) * residuals * size * self.context.has_residuals,
+            "Return their sum of squares, without residuals=True.",
+        )
 
     def check_memory(self, population: int) -> None:
         """Refuses a history, or a population of that size, that cannot fit."""

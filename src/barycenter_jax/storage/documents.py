@@ -16,7 +16,7 @@ import numpy as np
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.storage.names import Arrays, restore
 
-FORMAT = 5
+FORMAT = 6
 PRODUCT = "barycenter-jax"
 _END_OF_ZIP = struct.Struct("<4s6xH10x")  # its mark, and the number of members
 

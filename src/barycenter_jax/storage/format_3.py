@@ -3,8 +3,6 @@
 A checkpoint also kept its calls in three places, by their purpose.
 """
 
-import re
-
 import numpy as np
 
 from barycenter_jax.storage.documents import Document
@@ -59,10 +57,6 @@ def _buffer(old: Arrays, like: Arrays) -> Arrays:
             new[f"buffer/{_QUEUE_PARTS.get(part, part)}"] = array
         elif stage == _POPULATION and (head := name.split("/")[0]) in _POOL_PARTS:
             new[f"buffer/{_POOL_PARTS[head]}{name.removeprefix(head)}"] = array
-    for name in filter(re.compile("buffer/(rows|needed|missing)").match, new):
-        capacity, rows = len(like[name]), new[name]
-        spare = np.repeat(rows[-1:] * (rows.dtype != bool), capacity, axis=0)
-        new[name] = np.concatenate([rows, spare])[:capacity]
     if stage == _POPULATION:
         new["buffer/since"] = old.get("offer/since", old["clock/asks"][None])
         if "offer/normals" in old:  # Those that were not asked for come first.

@@ -12,6 +12,7 @@ from barycenter_jax.storage import (
     format_2,
     format_3,
     format_4,
+    format_5,
     journal,
 )
 from barycenter_jax.storage.documents import Document
@@ -74,4 +75,5 @@ def load(path: str | os.PathLike[str], like: State) -> State:
     document.check(path, problem)
     document = format_2.migrated(document, named(like), like.domain)
     document = format_3.migrated(document, named(like))
-    return format_4.migrated(document).restored(path, like)
+    document = format_5.migrated(format_4.migrated(document), named(like))
+    return document.restored(path, like)

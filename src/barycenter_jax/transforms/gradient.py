@@ -13,8 +13,7 @@ from barycenter_jax.base import checks, lanes, xp
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array, Key, Objective
-from barycenter_jax.formula.sample import Sample
-from barycenter_jax.formula.summary import weigh
+from barycenter_jax.formula import steps
 from barycenter_jax.methods.classic import as_schedule
 from barycenter_jax.methods.cloud import Draws
 from barycenter_jax.problem.scales import check_addable, leaf_scales, scales
@@ -30,15 +29,6 @@ from barycenter_jax.transforms.step import (
     transformation,
 )
 
-# nu times the losses' scatter. Even weights use every loss, and make the least noisy direction.
-_STEEPNESS = 0.6
-_MEMORY = 100  # The scatter is that of so many steps.
-# A step's own scatter counts for at most so many times that, so one huge loss does little harm.
-_HIGHEST = 10
-# A running scatter of over so many times a step's own is forgotten, by this power at each step.
-_STALE, _HASTE = 30, 0.2
-_UNKNOWN_NU = 1  # in a state, until two losses have differed
-
 
 @pytree
 class _Settings:
@@ -47,8 +37,8 @@ class _Settings:
     population: int = static()
     rank: int | None = static()
 
-    def sigma_at(self, steps: Array) -> PyTree:
-        return self.sigma(steps) if isinstance(self.sigma, Closure) else self.sigma
+    def sigma_at(self, count: Array) -> PyTree:
+        return self.sigma(count) if isinstance(self.sigma, Closure) else self.sigma
 
 
 def pseudo_gradient(
@@ -137,42 +127,17 @@ def formed_leaves(
 
 def _begin(settings: _Settings, space: Space, key_data: Array, free: list[Any]) -> Any:
     check_addable(space, free, settings.sigma)
-    return jnp.full((), _UNKNOWN_NU, space.dtype), ()
+    return jnp.full((), steps.UNKNOWN_NU, space.dtype), ()
 
 
 def _excess(
     settings: _Settings, values: Array, state: BarycenterState
 ) -> tuple[Array, Array]:
-    """The barycenter's weights less their mean, and their nu.
-
-    Whole pairs sum to 0, so taking off the even share changes nothing but rounding:
-    equal losses give exactly no step. It also centres the odd point out.
-    """
+    """The barycenter's weights less their mean, and their nu."""
     if settings.nu is None:
-        sample = Sample.empty(values[0]).added(values)
-        scatter = sample.spread / jnp.sqrt(sample.count)
-        has_scatter = jnp.isfinite(_STEEPNESS / scatter + scatter)
-        nu = jnp.where(has_scatter, _STEEPNESS / scatter, 1)
-        usual = jnp.where(has_scatter, _usual_nu(nu, state), state.nu)
-        # Else every minibatch would count alike, and the steps would find a median.
-        length = jnp.where(has_scatter, jnp.minimum(usual / nu, _HIGHEST), 1)
-    else:
-        usual = nu = jnp.full(1, settings.nu, values.dtype)
-        length = jnp.ones_like(nu)
-    weights = weigh(values, nu).moduli
-    excess = (weights - weights.mean(axis=0)) / jnp.maximum(weights.sum(axis=0), 1)
-    return length * excess, usual
-
-
-def _usual_nu(nu: Array, state: BarycenterState) -> Array:
-    """The nu of the losses' root mean square scatter over many steps, with this step's `nu`."""
-    old = jnp.where(state.nu == _UNKNOWN_NU, nu, state.nu)
-    share = 1 / jnp.minimum(state.steps + 1, _MEMORY).astype(nu.dtype)
-    # A scatter that rests on few steps is given up sooner. Later, a step at most halves it.
-    stale = jnp.maximum(_STALE / (share * _MEMORY), 1)
-    haste = jnp.clip(2 * share, _HASTE, 1)
-    old = old / jnp.maximum(jnp.minimum(stale * old / nu, 1) ** haste, 1 / 2 - share)
-    return old / jnp.sqrt(1 - share + share * jnp.minimum(old / nu, _HIGHEST) ** 2)
+        return steps.steady_excess(values, state.nu, state.steps)
+    nu = jnp.full(1, settings.nu, values.dtype)
+    return steps.excess(values, nu), nu
 
 
 @OnEachDevice

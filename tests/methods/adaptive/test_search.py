@@ -127,8 +127,8 @@ def test_an_optimum_on_faces_and_edges_is_reached():
 def test_many_dimensions_take_linear_memory_and_make_progress():
     method = bj.adaptive(sigma=0.1, surrogate=True)
     state = jax.eval_shape(method.init, 0, np.ones(100_000, "float32"))
-    # That is one population of 50, and the vectors of its run and of a poll.
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 85 * 100_000
+    # That is one population of 50, ten pairs of a local run, and the phases' vectors.
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 170 * 100_000
     result = bj.minimize(lambda x: x @ x, np.ones(250), method=method, max_evals=10_000)
     assert result.fun < 1
 

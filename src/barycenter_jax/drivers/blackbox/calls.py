@@ -120,10 +120,14 @@ class Ledger(NamedTuple):
 
     def ask(self) -> Self:
         """The ledger with a call for each point that is ready. NaN rows get none."""
-        first = int(self.search.clock.step) * self.search.rule.size
-        points, search = self.search.ask(self.search.rule.asks_ready(self.search.state))
-        rows = np.flatnonzero(~np.isnan(points[:, 0])).tolist()
-        calls = (Call(Purpose.SEARCH, first + row, points[row]) for row in rows)
+        rule, state, clock = self.search.rule, self.search.state, self.search.clock
+        points, search = self.search.ask(rule.asks_ready(state))
+        rows = np.flatnonzero(~np.isnan(points[:, 0]))
+        numbers = int(clock.step) * rule.size + rows
+        if not self.has_residuals:  # Those need the numbers to find their rows.
+            numbers = numbers - rule.shared_keys(state, clock, rows)
+        pairs = zip(numbers.tolist(), points[rows], strict=True)
+        calls = (Call(Purpose.SEARCH, *pair) for pair in pairs)
         return self._replace(search=search, calls=(*self.calls, *calls))
 
     def tell(self, calls: Sequence[Call]) -> Stepper:

@@ -17,7 +17,14 @@ from barycenter_jax.methods.repeats import RETESTS_OF_A_COUNT
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.search.options import Options
 from barycenter_jax.search.record import Record
-from barycenter_jax.storage import format_1, format_2, format_3, format_4, journal
+from barycenter_jax.storage import (
+    format_1,
+    format_2,
+    format_3,
+    format_4,
+    format_5,
+    journal,
+)
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.fingerprints import describe, digest, fingerprint
 from barycenter_jax.storage.functions import Function
@@ -200,6 +207,7 @@ class Checkpoint:
         like = _state_of(fresh)
         document = format_2.migrated(document, like, self.domain)
         document = format_4.migrated(format_3.migrated(document, like))
+        document = format_5.migrated(document, like)
         table = list(rows.reshape(-1, fresh.width))
         ledger = _with_state(
             fresh, lambda like: document.restored(self.path, like)

@@ -287,6 +287,8 @@ class Session:
                 "fun must return as many residuals at every point, got "
                 f"{self.residuals} and then {len(residuals)}."
             )
+        if not self.residuals:
+            self.options.check_jacobian(len(residuals))
         self.residuals = len(residuals)
 
     def _expect(self, counts: Counts | None) -> None:

@@ -21,7 +21,7 @@ _COMPILING, _FOR_A_PHASE = 5.0, 1.5  # the compiler's seconds, and more for each
 # The seconds that NumPy takes beyond a compiled search:
 _QUERY = 1.2e-3  # for an ask and its tell, however many searches make them together
 _POINT, _COORDINATE = 3.5e-7, 4e-8  # for a test point, and for each of its coordinates
-_WORK = 1e-10  # for a unit of `Cost.work`
+_WORK = 1e-10  # for a unit of `Cost.work`, which a compiled batch shares out over cores
 # The usual evaluations for each dimension, to the first minimum and to the stopping rule.
 _FIRST_MINIMUM, _UNTIL_SURE = 60, 300
 _WITH_RESIDUALS = 0.2  # a factor on those
@@ -111,7 +111,7 @@ def _trial(
     budgets = np.broadcast_to(options.max_evals, count).astype(float)
     usual = budgets if options.stochastic else np.minimum(budgets, most)
 
-    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * sizes.is_cpu()
+    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * (count > 1)
     point += _QUERY * method.surrogate  # Each search fits a model for each point.
     rows = max(method.population or 0, default_population(d))
     compiling = _compiling(options)

@@ -21,6 +21,7 @@ from barycenter_jax.search.result import Result
 from . import phases
 from .engines import Meter
 from .tile import (
+    Numbers,
     Part,
     Problem,
     Running,
@@ -57,7 +58,7 @@ def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
     key_data = np.broadcast_to(key_data, (len(key_data), count))
     evaluator = _CompiledObjective(problem, batched.objective, key_data)
     for searches in np.array_split(
-        np.arange(count), -(-count // sizes.CPU.most_searches)
+        np.arange(count), -(-count // problem.searches_at_once(sizes.CPU))
     ):
         stream = sampling.stream(key_data[:, searches])
         runner = HostRunner(problem, batched, searches, stream, evaluator, meter)
@@ -75,12 +76,17 @@ class _CompiledObjective:
         objective, d = problem.objective, problem.x0.shape[-1]
         most = min(_CALL_NUMBERS // d, problem.layout.searches * _POINTS_PER_SEARCH)
         phases = getattr(problem.rule, "phases", ())
+        rows = max(phase.size for phase in phases or [problem.rule])
+        most = max(most, min(2 * rows, _TILE_NUMBERS // d))
         self.residuals = objective.residuals * any(p.reads_residuals for p in phases)
         most = min(
             most, _CALL_BYTES // max(self.residuals * objective.dtype.itemsize, 1)
         )
+        # Each chunk reads all shared data, so where those are large it should be too.
+        data = jax.tree.leaves((objective.program, objective.shared))
+        room = max(_CHUNK_BYTES, sum(getattr(x, "nbytes", 0) for x in data))
         widest: float = min(
-            _CHUNK_BYTES / max(objective.cost.bytes, 1), _WIDEST_CHUNK, most / 4
+            room / max(objective.cost.bytes, 1), _WIDEST_CHUNK, most / 4
         )
         if not objective.cost.is_known:
             widest = min(widest, _WIDEST_WITH_LOOPS)
@@ -122,6 +128,7 @@ class _CompiledObjective:
                 table.reshape(len(table), -1, rows).transpose(2, 0, 1)
             )
             residuals = np.concatenate(misses) if misses[1:] else misses[0]
+            del misses  # They are as large as the Jacobian.
             residuals = to_lanes(residuals.reshape(-1, rows, self.residuals))
             parts.append(replace(outcome, residuals=residuals).reduced())
         return jax.tree.map(lambda *part: np.concatenate(part, axis=-1), *parts)
@@ -244,7 +251,7 @@ class _HostTile(Tile):
             return [None] * _MOST_AHEAD
         return np.split(draws, rounds, axis=-1)
 
-    def evaluate(self, points: Any, first: Integer, evals_left: Integer) -> Outcome:
+    def evaluate(self, points: Any, numbers: Numbers, evals_left: Integer) -> Outcome:
         """The outcomes, with NaN for the points that do not count, which are not evaluated."""
         (count, d, _), objective = points.shape, self.problem.objective
         rows = np.arange(count, dtype=np.int32)[:, None]
@@ -252,7 +259,7 @@ class _HostTile(Tile):
         self.runner.meter.add(count, self.lanes)
         flat = points.swapaxes(0, 1).reshape(d, -1)
         indices = np.empty((2, count, self.lanes), np.int32)
-        indices[0], indices[1] = self.searches, first + rows
+        indices[0], indices[1] = self.searches, numbers(rows[:, 0])
         indices = indices.reshape(2, -1)
         if counted.all():
             table = evaluator(flat, indices)
@@ -267,22 +274,22 @@ class _HostTile(Tile):
         return Outcome.of_table(table.reshape(-1, count, self.lanes).swapaxes(0, 1))
 
     def evaluate_residuals(
-        self, points: Any, first: Integer, evals_left: Integer
+        self, points: Any, numbers: Numbers, evals_left: Integer
     ) -> Outcome:
         (count, d, _), is_whole = points.shape, evals_left >= len(points)
         if not is_whole.any():  # The end of a budget counts, but teaches nothing.
-            outcome = self.evaluate(points, first, evals_left)
+            outcome = self.evaluate(points, numbers, evals_left)
             blank = outcome.values[:, None].repeat(self.problem.objective.residuals, 1)
             return replace(outcome, residuals=blank).reduced()
         self.runner.meter.add(count, self.lanes)
         flat = points.compress(is_whole, 2).transpose(1, 2, 0).reshape(d, -1)
-        numbers = (first[is_whole, None] + np.arange(count, dtype=np.int32)).ravel()
-        indices = np.stack([self.searches[is_whole].repeat(count), numbers])
+        own = numbers(np.arange(count, dtype=np.int32))[:, is_whole].T.ravel()
+        indices = np.stack([self.searches[is_whole].repeat(count), own])
         found = self.runner.evaluator.reduced(flat, indices, count)
         if is_whole.all():
             return found
         found = jax.tree.map(lambda x: x[..., is_whole.cumsum() - 1], found)
-        rest = self.evaluate(points, first, evals_left * ~is_whole)
+        rest = self.evaluate(points, numbers, evals_left * ~is_whole)
         return lanes.select(is_whole, found, replace(rest, gram=found.gram))
 
 

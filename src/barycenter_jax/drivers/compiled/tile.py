@@ -15,18 +15,21 @@ from jax.sharding import Mesh
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, meshes, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
+from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import (
     Array,
     Flag,
+    Indices,
     Integer,
     Points,
     Stream,
     Values,
     Vector,
 )
+from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
-from barycenter_jax.methods.phase import Phase
+from barycenter_jax.methods.phase import FEW_DIMENSIONS, LARGEST_FRAME, Phase
 from barycenter_jax.methods.protocol import Clock, Noise, Query, Report, Rule, StateT
 from barycenter_jax.methods.repeats import Repeats
 from barycenter_jax.problem.constraints import Outcome
@@ -35,6 +38,13 @@ from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.record import Batch, Record
 from barycenter_jax.search.result import Result, Rows, with_errors
 from barycenter_jax.status import Status
+
+# For some rows of a query, their numbers among the search's evaluations, which give the keys.
+Numbers = Callable[[Indices], Values]
+
+
+def numbered(first: Integer, key_rows: Callable = lambda rows: rows) -> Numbers:
+    return lambda rows: first + key_rows(rows)[:, None]
 
 
 class Layout(NamedTuple):
@@ -64,6 +74,14 @@ class Problem:
     loss: Loss | None  # if there are to be error bars
     bar_id: Array | None  # the progress bar; negative in a lane that only pads
     layout: Layout = static()
+
+    def searches_at_once(self, limits: Sizes) -> int:
+        """How many searches' states fit in memory together."""
+        d = self.layout.dimension
+        is_framed = self.objective.residuals or self.objective.counts.rows
+        rows = min(d, LARGEST_FRAME if is_framed else 2 * FEW_DIMENSIONS)
+        numbers = d * (rows if isinstance(self.rule, Machine) else 1)
+        return max(min(limits.most_numbers // numbers, limits.most_searches), 1)
 
 
 class Tally(NamedTuple):
@@ -101,15 +119,17 @@ class Tile(abc.ABC):
         self.clock = Clock(stream, np.int32(0))
 
     @abc.abstractmethod
-    def evaluate(self, points: Points, first: Integer, evals_left: Integer) -> Outcome:
-        """The outcome at the points, which are evaluations number `first` on.
+    def evaluate(
+        self, points: Points, numbers: Numbers, evals_left: Integer
+    ) -> Outcome:
+        """The outcome at the points, which have those `numbers`.
 
         In each lane, only the first `evals_left` rows count.
         """
 
     @abc.abstractmethod
     def evaluate_residuals(
-        self, points: Points, first: Integer, evals_left: Integer
+        self, points: Points, numbers: Numbers, evals_left: Integer
     ) -> Outcome:
         """As `evaluate`, with the residuals' inner products where all of the points count."""
 
@@ -117,12 +137,12 @@ class Tile(abc.ABC):
         self,
         draw: Callable[[Array], Draws],
         size: int,
-        first: Integer,
+        numbers: Numbers,
         evals_left: Integer,
     ) -> Stored | Streamed:
         """Draws `size` points by `draw(rows)` and evaluates them, as `evaluate` does."""
         draws = draw(xp.arange(size, evals_left))
-        return Stored(draws, self.evaluate(draws.points, first, evals_left))
+        return Stored(draws, self.evaluate(draws.points, numbers, evals_left))
 
     def turn(self, part: Part, now: Running) -> Running:
         """Runs the rounds between two checks for the end."""
@@ -223,7 +243,7 @@ class Tile(abc.ABC):
         """The tally with the last evaluation, which goes to the estimate."""
         record, due, history = tally.record, self._wants_more(tally), tally.history
         first, estimate = sampling.ESTIMATES + record.nfev, report.estimate
-        outcome = self.evaluate(estimate[None], first, due.astype(np.int32))
+        outcome = self.evaluate(estimate[None], numbered(first), due.astype(np.int32))
         batch = Batch(outcome, due[None], lambda _: estimate)
         if history is not None:
             places = xp.arange(len(history.values), due)[:, None]
@@ -243,9 +263,12 @@ class Tile(abc.ABC):
     ) -> Running:
         """Draws, evaluates, learns and records one query."""
         old, step, tally = now
-        evals_left = self._evals_for(part, now)
+        evals_left, length = self._evals_for(part, now), query.length(old)
+        if not isinstance(length, int):
+            evals_left = xp.minimum(evals_left, length)
         clock, first = Clock(part.clock.stream, step, presampled), tally.record.nfev
-        numbers = first + sampling.ESTIMATES * isinstance(part.rule, Repeats)
+        offset = sampling.ESTIMATES * isinstance(part.rule, Repeats)
+        numbers = numbered(first + offset, query.key_rows)
         draw = functools.partial(query.draw, old, clock)
         rows = xp.arange(query.size, evals_left)[:, None]
         cloud: Stored | Streamed
@@ -261,7 +284,7 @@ class Tile(abc.ABC):
         )
 
         # A search that has ended keeps its state: by failed values if it can, else by a mask.
-        is_whole = lanes.materialize_on_cpu(evals_left >= query.size)[None]
+        is_whole = lanes.materialize_on_cpu(evals_left >= length)[None]
         counted = batch.counted if query.learns_from_part else is_whole
         outcome = cloud.outcome.astype(self.problem.x0.dtype)
         if query.ignores_failures:

@@ -22,6 +22,7 @@ from barycenter_jax.search.result import Result
 
 from . import phases
 from .tile import (
+    Numbers,
     Part,
     Problem,
     Running,
@@ -70,7 +71,7 @@ class TracedRunner:
 
     def run(self) -> Result:
         """The results of its searches, run a part at a time so that few states are held."""
-        parts = math.ceil(self.size / self.sizes.most_searches)
+        parts = math.ceil(self.size / self.problem.searches_at_once(self.sizes))
 
         def run(index: Any) -> Result:
             runner = self.part(index, parts)
@@ -207,30 +208,32 @@ class _TracedTile(Tile):
         super().__init__(problem, sampling.stream(problem.key_data), due)
         self.runner, self.sizes = runner, runner.sizes
 
-    def evaluate(self, points: Points, first: Integer, evals_left: Integer) -> Outcome:
+    def evaluate(
+        self, points: Points, numbers: Numbers, evals_left: Integer
+    ) -> Outcome:
         return self._evaluate_counted(
-            points, jnp.arange(len(points)), first, evals_left.max()
+            points, jnp.arange(len(points)), numbers, evals_left.max()
         )
 
     def evaluate_residuals(
-        self, points: Points, first: Integer, evals_left: Integer
+        self, points: Points, numbers: Numbers, evals_left: Integer
     ) -> Outcome:
         def evaluate(rows: Indices) -> Outcome:
             own = points if len(rows) == len(points) and mesh is None else points[rows]
-            return self._evaluate_counted(own, rows, first, evals_left.max(), True)
+            return self._evaluate_counted(own, rows, numbers, evals_left.max(), True)
 
         mesh, size = self.problem.layout.population_mesh, len(points)
         split = clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh))
         return split.gather(evaluate).reduced()
 
     def population(
-        self, draw: Callable, size: int, first: Integer, evals_left: Integer
+        self, draw: Callable, size: int, numbers: Numbers, evals_left: Integer
     ) -> clouds.Stored | clouds.Streamed:
         mesh = self.problem.layout.population_mesh
         return clouds.evaluate(
             draw,
             lambda points, rows: self._evaluate_counted(
-                points, rows, first, evals_left.max()
+                points, rows, numbers, evals_left.max()
             ),
             clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh)),
         )
@@ -291,7 +294,7 @@ class _TracedTile(Tile):
         self,
         points: Points,
         rows: Indices,
-        first: Integer,
+        numbers: Numbers,
         evals_left: Array,
         with_residuals: bool = False,
     ) -> Outcome:
@@ -302,7 +305,7 @@ class _TracedTile(Tile):
         """
 
         def whole(points: Points, rows: Indices) -> Outcome:
-            return self._outcomes(points, first + rows[:, None], with_residuals)
+            return self._outcomes(points, numbers(rows), with_residuals)
 
         def part(points: jax.Array, rows: jax.Array) -> Outcome:
             def one(row: jax.Array, outcome: Outcome) -> Outcome:

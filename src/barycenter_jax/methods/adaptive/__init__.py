@@ -21,7 +21,7 @@ from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.phase import LARGEST_FRAME
+from barycenter_jax.methods.phase import FEW_DIMENSIONS, LARGEST_FRAME, Phase
 from barycenter_jax.methods.protocol import Context, Rule
 from barycenter_jax.methods.scale import Scale
 from barycenter_jax.problem.domain import Domain
@@ -29,10 +29,13 @@ from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
 
 from . import cuts
+from .blocks import Blocks, block_rows
 from .buffer import Buffer
+from .limited_memory import LimitedMemory
 from .local import Local
 from .machine import Machine
 from .noisy.model import Model
+from .noisy.pairs import LEAST_SIZE, USUAL_SIZE, Pairs
 from .noisy.schedule import NoisySchedule
 from .poll import Poll
 from .population.generations import Generations
@@ -45,6 +48,8 @@ from .sweep import AxisSweep
 from .trust.phase import Trust
 
 _RESTARTS = 20  # By default, a search ends after so many fruitless restarts in a row.
+# Under noise, a model of more dimensions takes longer to fit than pairs take to descend.
+_MOST_FOR_A_MODEL = 30
 _FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
 
@@ -73,7 +78,7 @@ class Adaptive(Method):
         A step in another's loop runs populations alone. Asks and tells take a buffer.
         """
         d = space.dimension
-        is_small = d <= LARGEST_FRAME
+        is_small = d <= FEW_DIMENSIONS
         size, asked = self._sizes(d, domain, self.surrogate and is_small)
         asked = 1 if context.singly else asked
         if context.has_residuals and context.asks_and_tells:
@@ -86,7 +91,8 @@ class Adaptive(Method):
                 d + 2,
             )
         has_frames = is_small and not context.is_step
-        has_reals = has_frames and not domain.is_discrete
+        has_reals = not (context.is_step or domain.is_discrete)
+        has_reals = has_reals and (d <= LARGEST_FRAME or not domain.counts.rows)
         has_model = self.surrogate and has_frames and domain.kinds is None
         has_model = has_model and not context.has_residuals
         # A state that is stepped from outside has the same parts for any `restarts`.
@@ -100,17 +106,31 @@ class Adaptive(Method):
         has_categories = domain.kinds is not None and any(domain.kinds.categories)
         fits_noise = noisy is not False and has_frames
         fits_noise = fits_noise and not (domain.counts.rows or has_categories)
+        has_pairs = noisy is not False and d > _MOST_FOR_A_MODEL and has_polls
+        has_pairs = has_pairs and not (domain.counts.rows or domain.kinds)
+        pairs = max(self.population or USUAL_SIZE, LEAST_SIZE)
+
+        def in_blocks(phase: Phase) -> Phase:
+            rows = size if context.asks_and_tells else block_rows(d)
+            return phase if is_small else Blocks(phase, rows, 1 + domain.counts.rows)
+
+        local: Phase = Local(domain, d, context.is_open_ended)
+        if not (is_small or domain.counts.rows):
+            local = in_blocks(LimitedMemory(domain, d))
         offers: dict[Stage, Any] = {
             Stage.SCALE: has_reals
-            and Scale(domain, d, ends_at_noise=noisy is not False),
+            and in_blocks(Scale(domain, d, ends_at_noise=noisy is not False)),
             Stage.TRUST: has_model and Trust(domain, asked),
-            Stage.LOCAL: has_reals and Local(domain, d, context.is_open_ended),
+            Stage.LOCAL: has_reals and local,
             Stage.CUTS: has_cuts and cuts.CuttingPlanes(domain, d),
             Stage.POLL: has_polls
             and Poll(domain, 2 * d if is_small else size, noisy is not False),
             Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
             Stage.SWAPS: domain.kinds and Swaps(domain, asked),
-            Stage.SCOUT: has_frames and not runs_once and Scout(domain, asked),
+            Stage.SCOUT: (has_frames or has_reals)
+            and not runs_once
+            and Scout(domain, asked),
+            Stage.PAIRS: has_pairs and Pairs(domain, pairs + pairs % 2),
             Stage.MODEL: fits_noise and Model(domain, d, size, asked),
             Stage.POPULATION: Generations(
                 domain, d, size, not context.is_step, noisy is not False
@@ -127,8 +147,10 @@ class Adaptive(Method):
             offers |= {Stage.SCALE: False, Stage.LOCAL: False, Stage.CUTS: False}
         # A checkpoint of an earlier release may be in any phase.
         if self.noisy or (noisy and not context.asks_and_tells):
-            only = Stage.MODEL if fits_noise else Stage.POPULATION
-            offers = {s: p for s, p in offers.items() if s in (Stage.RESIDUALS, only)}
+            others = Stage.MODEL if fits_noise else Stage.POPULATION
+            only = {Stage.RESIDUALS, Stage.PAIRS if has_pairs else others}
+            only |= {others} if context.asks_and_tells else set()
+            offers = {s: p for s, p in offers.items() if s in only}
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
         has_sigma = self.sigma is not None or context.is_step
         kind: Any = functools.partial(NoisySchedule, is_known=bool(noisy))
@@ -141,6 +163,7 @@ class Adaptive(Method):
             context.is_open_ended and not self.has_own_limit,
             runs_once,
             context.is_open_ended,
+            d > LARGEST_FRAME if context.is_hurried is None else context.is_hurried,
         )
         family = "surrogate" if has_model else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)

@@ -129,6 +129,11 @@ class Buffer(Rule[BufferState]):
         blank = xp.broadcast_to(x, (len(rows), *x.shape))
         return Draws(self.machine.in_phase(state.machine, offer, blank))
 
+    def shared_keys(self, state: BufferState, clock: Clock, rows: Indices) -> Indices:
+        stage = Stage(state.machine.schedule.stage.item())
+        places = rows + ((clock.step - state.since) * self.size).item()
+        return places - self.machine.phase(stage).key_rows(places)
+
     def asks_ready(self, state: BufferState) -> int:
         stage, points = Stage(state.machine.schedule.stage.item()), self.size
         if stage == Stage.POPULATION:
@@ -321,7 +326,9 @@ class Buffer(Rule[BufferState]):
         own = state.machine.of(stage)
         end, here, nu = self.machine.phase(stage).finding(own)
         there = here.at_point(state.leader)
-        leads = is_better(there, here, MARGIN * here.rounding_error)
+        leads = is_better(there, here, MARGIN * here.rounding_error) & (
+            stage != Stage.PAIRS
+        )
         leads = leads & (there.value < state.machine.schedule.goal.value)
         reach = _FAR * cast(Array, state.extent)
         is_far = (xp.abs(there.x - state.rows.points[0]) > reach).any(axis=0)

@@ -11,6 +11,9 @@ from barycenter_jax.methods.phase import Goal, Handover, is_nil
 
 # Stationary rounds in a row that show a minimum: enough to pair any two of a few rows.
 FEWEST_STATIONARY, _MOST_STATIONARY = 3, 6
+# A row has unit curvature if it needs less than this factor. Steps are doubled in every other
+# round, so a kink, whose second difference then only doubles, needs the root of 2.
+NEARLY_ONE = 1.25
 _POOR = 0.1  # A round is poor if f falls by less than this share of what was expected.
 _MOST_MISSES = 4  # So many more poor rounds than good ones show a kink.
 _FADING = 0.6  # the share of the pace that is left after a round
@@ -47,7 +50,7 @@ class Convergence:
         value: Scalar,
         fall: Scalar,
         gain: Scalar,
-        share: Scalar,
+        share: Scalar | int,
         tolerance: Scalar,
         is_sound: Flag,
     ) -> Self:

@@ -50,7 +50,7 @@ from barycenter_jax.problem.constraints import within_bands
 from barycenter_jax.problem.domain import Domain
 
 from . import frames
-from .convergence import Convergence
+from .convergence import NEARLY_ONE, Convergence
 
 # The line search tries these multiples of the planned move.
 _LENGTHS = np.array([1 / 16, 1 / 4, 0.6, 1, 2.5], np.float32)
@@ -60,9 +60,6 @@ _ON_THE_WAY = 0.4
 # The first frame knows only the start. If so many opening moves take a row's curvature beyond
 # this, it is rescaled in full and their secant dropped, or Newton's step would far overshoot.
 _OPENING, _STALE = 2, 30
-# A row has unit curvature if it needs less than this factor. Steps are doubled in every other
-# round, so a kink, whose second difference then only doubles, needs the root of 2.
-_NEARLY_ONE = 1.25
 # The first radius is this share of the Newton step. A whole one often leaves the basin.
 _FIRST_RADIUS = 0.1
 # The first radius, and a move off a saddle, span so many stencil steps.
@@ -206,13 +203,13 @@ class Local(Phase[LocalState]):
         is_stale = is_stale & (state.convergence.rounds <= _OPENING)
         factors = xp.where(is_stale, xp.rsqrt(xp.abs(curvatures)), factors)
         state = replace(state, taken=xp.where(is_stale.any(axis=0), 0, state.taken))
-        slopes = xp.where(is_finite[:, None], slopes, _one_sided(tested, changes))
+        slopes = xp.where(is_finite[:, None], slopes, tested.one_sided(changes))
         slopes = lanes.materialize(slopes * (factors / spacing)[:, None])
         frame, slopes = _secant_update(state, factors, slopes, spacing)
 
         # At a minimum, a row that is free to move both ways curves upwards.
         is_free = ~state.held & ~state.multipliers.any(axis=0)
-        is_unit = (curvatures > _NEARLY_ONE**-2) & (curvatures < _NEARLY_ONE**2)
+        is_unit = (curvatures > NEARLY_ONE**-2) & (curvatures < NEARLY_ONE**2)
         is_unit = xp.where(is_free, is_unit, is_finite | ~(state.handover.steps > 0))
 
         # With unit curvature, Newton's step is minus the slope. It must also leave a saddle.
@@ -323,16 +320,6 @@ def _secant_update(
     pull = frames.bfgs_update(taken, change, noise)[:, None]
     frame = frame + pull * lanes.weighted_sum(taken, frame)
     return frame, slopes + pull * lanes.weighted_sum(taken, slopes)
-
-
-def _one_sided(tested: Stencil, changes: Table) -> Table:
-    """The first differences from whichever point of each row did not fail, or 0."""
-    first, second = xp.split(changes[:-2], 2)
-    sides = tested.sides[:, None]
-    slopes = xp.where(
-        sides == 0, xp.where(xp.isfinite(first), first, -second), sides * first
-    )
-    return xp.where(xp.isfinite(slopes), slopes, 0)
 
 
 @pytree

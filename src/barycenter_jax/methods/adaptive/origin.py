@@ -14,6 +14,7 @@ from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
+_BOLD = 2.5  # A network needs curiosity of so many times its first weights to learn a skill.
 _ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.
 _ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
 # The first steps reach about as far as the nearest known points, so many for each dimension.
@@ -33,6 +34,18 @@ def guess(x0: Vector, domain: Domain, alike: float = _ALIKE) -> Vector:
     if domain.kinds is not None:
         widths = xp.where(domain.kinds.is_whole[:, None], xp.maximum(widths, 1), widths)
     return _within(widths, x0, domain)[0]
+
+
+def guess_for_weights(x0: Vector, domain: Domain, alike: float) -> Vector:
+    """Wide ones, as a network needs. Its weights are drawn, so their sizes are no units."""
+    size = xp.safe_norm(x0) / len(x0) ** 0.5
+    signs = xp.sign(x0)
+    is_drawn = 2 * xp.abs(signs.sum(axis=0)) < xp.abs(signs).sum(axis=0)
+    is_drawn = is_drawn & (xp.sort(xp.abs(x0), axis=0)[len(x0) // 2] * _ROOMY > size)
+    own = guess(x0, Domain(), alike) / _SHARE_OF_START
+    own = xp.where(x0 == 0, _SHARE_OF_START, own)
+    widths = _BOLD * xp.where(is_drawn, xp.maximum(xp.abs(x0), size), own)
+    return xp.minimum(widths, _within(widths, x0, domain)[0])
 
 
 def at_least_guess(found: Handover, box: Box) -> Vector:
@@ -64,11 +77,10 @@ def aside(
 ) -> tuple[Handover, Goal]:
     """The start of a population that is to confirm the point. Each `turn` has another."""
     x, widths, is_real = polled.x, polled.widths, domain.is_real(polled.x)
+    widths = xp.where(is_real, xp.maximum(_ASIDE * basin, widths), widths)
     goal = replace(Goal.leading(x), x0=goal.x0)
-    if goal.x is not None:  # In more dimensions, nothing has measured a basin.
-        widths = xp.where(is_real, xp.maximum(_ASIDE * basin, widths), widths)
-        value = goal.value if domain.kinds else polled.value
-        goal = replace(goal, value=value, vicinity=SAME_PLACE * widths)
+    value = goal.value if domain.kinds else polled.value
+    goal = replace(goal, value=value, vicinity=SAME_PLACE * widths)
     angles = np.arange(1, len(x) + 1, dtype=x.dtype)[:, None] * turn.astype(x.dtype)
     move = xp.where(is_real, xp.of(angles).cos(angles) * widths, 0)
     start = Handover.at(domain.nearest(x + move), widths, polled.frame is not None)

@@ -72,7 +72,7 @@ class PollState:
         """x, but x0 along each axis where f has stayed level."""
         x, x0 = self.handover.x, self.goal.x0
         is_level = (self.changes == 0).all(axis=0) & (self.trials != x).any(axis=0)
-        return x if x0 is None else xp.where(is_level, x0, x)
+        return xp.where(is_level, x0, x)
 
 
 @pytree
@@ -208,8 +208,6 @@ def _is_resolved(state: PollState) -> Flag:
     It shows when two descents end apart. Only float64 can then tell that its floor is level.
     """
     claim, goal = state.handover, state.goal
-    if goal.x is None or goal.vicinity is None:
-        return xp.ones_like(claim.noisy)
     is_level = (state.changes == 0) & (state.trials != claim.x)
     reach = xp.where(is_level, np.inf, state.steps).max(axis=0)
     is_back = xp.abs(claim.x - goal.x) <= xp.maximum(reach, goal.vicinity)

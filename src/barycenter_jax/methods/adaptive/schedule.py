@@ -17,7 +17,7 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Array, Flag, Integer, Scalar, Vector
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.phase import (
-    LARGEST_FRAME,
+    FEW_DIMENSIONS,
     End,
     Finding,
     Goal,
@@ -90,6 +90,7 @@ class Schedule:
     runs_once: bool = static(default=False)  # Then no restart is compiled.
     # Whether it may leave digits at a kink, since no target or budget asks for them.
     spares_digits: bool = static(default=False)
+    is_hurried: bool = static(default=False)  # Then it opens with a population.
 
     @property
     def descent(self) -> Stage:
@@ -106,11 +107,16 @@ class Schedule:
         if self.domain.is_discrete and Stage.SWAPS in self.stages:
             return Stage.SWAPS
         is_smooth = Stage.SCALE in self.stages and self.domain.kinds is None
-        return Stage.SCALE if is_smooth else Stage.POPULATION
+        return Stage.SCALE if is_smooth and not self.is_hurried else Stage.POPULATION
 
     @property
     def noisy_stage(self) -> Stage:
         """The stage that takes over under noise."""
+        return Stage.PAIRS if Stage.PAIRS in self.stages else self.open_stage
+
+    @property
+    def open_stage(self) -> Stage:
+        """That for noise which learns from any points, and not from its own alone."""
         return Stage.MODEL if Stage.MODEL in self.stages else Stage.POPULATION
 
     def next_stage(self, state: ScheduleState, incumbent: Incumbent) -> Integer:
@@ -353,8 +359,6 @@ class Schedule:
                 # These call for populations though f is smooth, so a descent finds out anew.
                 is_rough = is_rough & (stage != Stage.SCALE.value)
             handover = replace(handover, is_rough=is_rough)
-        if goal.vicinity is None:
-            return handover, goal
         return handover, replace(goal, vicinity=goal.vicinity * ~is_population)
 
     def _next_start(
@@ -380,10 +384,9 @@ class Schedule:
         self, found: Handover, goal: Goal, state: ScheduleState, stage: Integer
     ) -> tuple[Handover, Goal]:
         """The start of the next `stage`, with the point, if any, to which it must come back."""
-        if goal.x is not None:
-            is_own = is_measuring(state.stage) | state.is_at(Stage.RESIDUALS)
-            is_own = is_own & (stage == Stage.POLL.value)
-            goal = replace(goal, x=xp.where(is_own, found.x, goal.x))
+        is_own = is_measuring(state.stage) | state.is_at(Stage.RESIDUALS)
+        is_own = is_own & (stage == Stage.POLL.value)
+        goal = replace(goal, x=xp.where(is_own, found.x, goal.x))
         basin = state.origin.ranges(found.value, self.domain).near
         return select(
             state.is_at(Stage.POLL) & (stage == Stage.POPULATION.value),
@@ -446,9 +449,9 @@ class Schedule:
             state.goal,
             value=xp.where(is_polish, np.inf, incumbent.best_value),
             is_coarse=self._is_coarse(ranges) & ~is_polish,
+            x=incumbent.estimate,
+            vicinity=_VICINITY * ranges.near,
         )
-        if goal.x is not None:
-            goal = replace(goal, x=incumbent.estimate, vicinity=_VICINITY * ranges.near)
         stage = self.restart_stage(runs)
         handover, goal = self._for_stage(handover, goal, stage)
         return replace(
@@ -537,7 +540,7 @@ class Schedule:
     def _handover(self, x: Vector, widths: Vector) -> Handover:
         """The handover that starts a run at x."""
         framed = Stage.LOCAL in self.stages and self.domain.kinds is None
-        handover = Handover.at(x, widths, framed and len(x) <= LARGEST_FRAME)
+        handover = Handover.at(x, widths, framed and len(x) <= FEW_DIMENSIONS)
         if Stage.RESIDUALS in self.stages:
             return replace(handover, bars=Bars.unknown(x))
         return handover if Stage.SCALE in self.stages else replace(handover, terms=None)

@@ -18,6 +18,7 @@ class Stage(enum.IntEnum):
     RESIDUALS = 9
     POLL = 10
     CUTS = 11
+    PAIRS = 12
 
     @property
     def prefix(self) -> str:

@@ -340,7 +340,9 @@ class Survey(Phase[SurveyState]):
         rows = xp.where(state.is_wide, 2, pattern.REACH).astype(frame.dtype)
         if box is not None:
             ranges = box.upper / 2 - box.lower / 2
-            shares = stencil.room(0 * centre, rows * frame, Box(-ranges, ranges))
+            shares = stencil.Stencil.room(
+                0 * centre, rows * frame, Box(-ranges, ranges)
+            )
             frame = frame * xp.minimum(shares, 1)[:, None]
             reach = rows * xp.abs(frame).max(axis=0)
             inner = Box(box.lower + reach, box.upper - reach)
@@ -440,7 +442,7 @@ class _Check(Query[SurveyState]):
         rows, box = xp.concatenate([state.rows, -state.rows]), self.survey.domain.box
         if box is None:
             return xp.ones_like(rows[:, 0])
-        return xp.minimum(stencil.room(state.minimum, rows, box), 1)
+        return xp.minimum(stencil.Stencil.room(state.minimum, rows, box), 1)
 
 
 def _rises_as_claimed(

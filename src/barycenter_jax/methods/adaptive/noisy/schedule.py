@@ -14,7 +14,7 @@ from barycenter_jax.methods.phase import End, Goal
 from barycenter_jax.methods.protocol import Clock, Noise, Report
 from barycenter_jax.status import Status
 
-from ..origin import guess
+from ..origin import guess, guess_for_weights
 from ..schedule import Schedule, ScheduleState
 from ..stages import Stage
 
@@ -47,9 +47,7 @@ class NoisySchedule(Schedule):
 
     def with_noise(self, state: ScheduleState, x: Vector) -> ScheduleState:
         """The state at the start of the search under noise, which opens wide at x."""
-        widths = self.sigma
-        if widths is None:
-            widths = _NARROWER * guess(state.origin.x0, self.domain, _ALIKE)
+        widths = self._first_widths(state.origin.x0)
         handover, yes = self._handover(x, widths), xp.ones_like(state.is_sure)
         zero = xp.zeros_like(state.stage)
         return replace(
@@ -64,6 +62,13 @@ class NoisySchedule(Schedule):
             is_sure=~yes,
             is_noisy=yes,
         )
+
+    def _first_widths(self, x0: Vector) -> Vector:
+        if self.sigma is not None:
+            return self.sigma
+        if self.noisy_stage == Stage.PAIRS:
+            return guess_for_weights(x0, self.domain, _ALIKE)
+        return _NARROWER * guess(x0, self.domain, _ALIKE)
 
     def retested(
         self, state: ScheduleState, x: Vector, values: Values
@@ -82,7 +87,10 @@ class NoisySchedule(Schedule):
         found, end = state.handover, state.end
         has_ended = end != End.NOT_YET.value
         is_noisy = _is_noisy(state)
-        is_over = has_ended & found.noisy & is_noisy & state.is_at(self.noisy_stage)
+        is_last = state.is_at(self.noisy_stage) | state.is_at(self.open_stage)
+        # Pairs that never come back leave the search to a phase that takes any points.
+        is_lost = state.is_at(Stage.PAIRS) & (end == End.ROUGH.value)
+        is_over = has_ended & found.noisy & is_noisy & is_last & ~is_lost
         cases = [
             (~is_over, Status.RUNNING),
             (end == End.DIVERGED.value, Status.DIVERGED),
@@ -98,6 +106,9 @@ class NoisySchedule(Schedule):
             later = lanes.select(is_noisy, later, super().next(state, clock))
         has_shown = (end == End.NOISY.value) | has_ended & is_noisy
         noisy = self.with_noise(state, found.x)
+        if Stage.PAIRS in self.stages:
+            stage = xp.where(is_lost, self.open_stage.value, noisy.stage)
+            noisy = replace(noisy, stage=stage)
         if found.bars is not None:  # Its rows are to raise f by a few times its noise.
             bars = replace(
                 found.bars,

@@ -137,8 +137,6 @@ class Generations(Phase[PopulationState]):
                 handover, x=xp.where(is_held, state.handover.x, handover.x)
             )
         start, goal = state.handover, state.goal
-        if goal.x is None:
-            return Finding(state.end, handover, state.nu)
         # A run that has come back has settled where the first did. One that was to come back
         # has used all digits, since only they can show a valley's floor to be level.
         is_back = state.end == End.RETURNED.value

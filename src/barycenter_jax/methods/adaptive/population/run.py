@@ -210,7 +210,7 @@ class Run:
             start, goal, len(values), run.centre.mass, run.tests_noise, domain
         )
         best_value, returned = goal.value, xp.zeros_like(selected.flat)
-        if goal.vicinity is not None and domain.kinds is None:
+        if domain.kinds is None:
             # A run that is to confirm a point is behind it all the way.
             best_value = xp.where(goal.is_confirming, np.inf, best_value)
             nearer = replace(goal, vicinity=goal.vicinity - run.step.sigma * deviations)

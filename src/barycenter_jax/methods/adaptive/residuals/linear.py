@@ -14,6 +14,9 @@ from barycenter_jax.base.types import Array, Frame, Mask, Scalar, Vector
 from barycenter_jax.methods.cloud import Cloud
 from barycenter_jax.methods.quadratic import JITTER, Normals
 
+# A matrix with more rows is halved, so that most of the work goes to matrix products.
+_BLOCK = 48
+
 
 def diagonal_of(frame: Annotated[Array, "n n lanes"]) -> Annotated[Array, "n lanes"]:
     if not xp.is_jax(frame):
@@ -80,6 +83,12 @@ class Linear(NamedTuple):
 
 def _inverse(frame: Frame) -> Frame:
     """The inverse of a lower triangular frame. A coordinate without a step gets zeros."""
+    if len(frame) > _BLOCK:
+        half = len(frame) // 2
+        first, last = _inverse(frame[:half, :half]), _inverse(frame[half:, half:])
+        corner = -lanes.matmul(last, lanes.matmul(frame[half:, :half], first))
+        rows = [first, xp.zeros_like(corner.swapaxes(0, 1))], [corner, last]
+        return xp.concatenate([xp.concatenate(row, axis=1) for row in rows])
     index, own = xp.arange(len(frame), frame)[:, None], diagonal_of(frame)
     scales = xp.where(own != 0, 1 / own, 0)
     below = xp.where(index[:, None] > index, scales[:, None] * frame, 0)
@@ -106,27 +115,24 @@ class Conjugate(NamedTuple):
         """The rows for a curiosity whose precision is `prior`; and those without it.
 
         The latter leave out the coordinates that are `held`, and squares under their `floors`.
-        Both are found in one loop, side by side in lanes.
         """
         d, count = found.slopes.shape
         least = JITTER * np.finfo(floors.dtype).eps * diagonal_of(found.gram)
         damped = found.gram + prior + xp.eye(d, prior)[..., None] * least
-        tables = [
-            xp.concatenate([gram, found.rows, found.slopes[:, None]], axis=1)
-            for gram in (damped, found.gram)
-        ]
-        floors = xp.concatenate([least / 2, xp.maximum(least, floors)], axis=-1)
-        held = xp.concatenate([xp.zeros_like(held), held], axis=-1)
-        limits, index = xp.where(held, np.inf, floors), xp.arange(d, floors)[:, None]
+        floors = xp.maximum(least, floors)
+        cases = [(damped, least / 2, xp.zeros_like(held)), (found.gram, floors, held)]
 
-        def eliminate(k: Array, table: Array) -> Array:
-            row = table[k]
-            is_due = (row[k] > limits[k]) & ((index > k) | held)
-            factors = lanes.materialize_on_cpu(xp.where(is_due, row[:d] / row[k], 0))
-            return table - factors[:, None] * row
+        def solve(gram: Frame, floors: Vector, held: Mask, copies: int = 1) -> Self:
+            rest = xp.concatenate([found.rows, found.slopes[:, None]], axis=1)
+            table = xp.concatenate([gram, xp.tile(rest, copies)], axis=1)
+            table = _eliminated(table, 0, xp.where(held, np.inf, floors), held)
+            return cls(table[:, d:-1], diagonal_of(table[:, :d]), table[:, -1], floors)
 
-        table = lanes.short_loop(d, eliminate, xp.concatenate(tables, axis=-1))
-        both = cls(table[:, d:-1], diagonal_of(table[:, :d]), table[:, -1], floors)
+        if d > _BLOCK:
+            return solve(*cases[0]), solve(*cases[1])
+        # Few rows take longer to compile than to run, so both stand side by side in lanes.
+        gram, floors, held = (xp.concatenate(x, -1) for x in zip(*cases, strict=True))
+        both = solve(gram, floors, held, 2)
         return (
             jax.tree.map(lambda x: x[..., :count], both),
             jax.tree.map(lambda x: x[..., count:], both),
@@ -140,3 +146,38 @@ class Conjugate(NamedTuple):
     def lengths(self) -> Vector:
         """The multiple of each row that changes the residuals by 1; 0 if it is not clear."""
         return xp.where(self.is_clear, xp.rsqrt(self.squares), 0)
+
+
+def _eliminated(table: Array, first: int, limits: Vector, held: Mask) -> Array:
+    """Those rows of a symmetric matrix, from number `first` on, after Gauss's elimination.
+
+    A row whose pivot is over its limit is taken out of later ones, and out of `held` ones.
+    """
+    own, half = slice(first, first + len(table)), len(table) // 2
+    if len(table) <= _BLOCK:
+        index, limits = xp.arange(len(table), limits)[:, None], limits[own]
+
+        def eliminate(k: Array, table: Array) -> Array:
+            row, entries = table[k], table[k, own]
+            is_due = (entries[k] > limits[k]) & ((index > k) | held[own])
+            factors = xp.where(is_due, entries / entries[k], 0)
+            return table - lanes.materialize_on_cpu(factors)[:, None] * row
+
+        return lanes.short_loop(len(table), eliminate, table)
+
+    def factors(done: Array, pivots: slice, others: slice) -> Array:
+        squares = diagonal_of(done[:, pivots])
+        ratios = done[:, others].swapaxes(0, 1) / squares
+        return xp.where(squares > limits[pivots], ratios, 0)
+
+    upper, lower = slice(first, first + half), slice(first + half, own.stop)
+    top = _eliminated(table[:half], first, limits, held)
+    bottom = table[half:] - lanes.matmul(factors(top, upper, lower), top)
+    bottom = _eliminated(bottom, first + half, limits, held)
+
+    def without_bottom(top: Array) -> Array:
+        due = xp.where(held[upper, None], factors(bottom, lower, upper), 0)
+        return top - lanes.matmul(due, bottom)
+
+    top = lanes.if_any(held[upper].any(axis=0), without_bottom, top)
+    return xp.concatenate([top, bottom])

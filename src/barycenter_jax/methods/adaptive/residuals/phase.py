@@ -399,7 +399,7 @@ def _end(state: LeastSquaresState) -> Integer:
     is_feasible = best.limits is None or best.limits.are_met
     is_stuck = (state.idle >= _PATIENCE) & ~best.is_minimum
     # Its move may end at the best point, and promise hardly any lower.
-    wider = replace(goal, vicinity=_AIMED * cast(Vector, goal.vicinity))
+    wider = replace(goal, vicinity=_AIMED * goal.vicinity)
     is_heading = wider.has_returned(state.trial, value - (1 - 1 / MARGIN) * best.gain)
     reach = MARGIN * (best.gain + best.tolerance)
     ends = {

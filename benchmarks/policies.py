@@ -42,7 +42,7 @@ def rows(name: str) -> Iterator[list[object]]:
         each = ", ".join(f"{x:.4g}" for x in np.sort(returns))
         return [title, solver, count, f"{np.median(returns):.4g}", each]
 
-    options = {"stochastic": True, "max_evals": episodes}
+    options = {"stochastic": True, "max_evals": episodes, "jit": False}
     found = (bj.minimize(task.cost, task.start(s), key=s, **options).x for s in SEEDS)
     yield row("minimize", episodes, list(map(jax.jit(task.mean_return), found)))
     for solver, make in PEERS.items():

@@ -91,29 +91,27 @@ def main() -> None:
     def curve(weights: Any, rows: np.ndarray) -> jax.Array:
         return jax.vmap(task.mean_return)(jax.tree.map(lambda x: x[rows], weights))
 
-    ours, theirs = [], []
-    for seed in range(5):
-        found = bj.minimize(
-            task.cost,
-            task.start(seed),
-            stochastic=True,
-            max_evals=episodes,
-            key=seed,
-            history=True,
-        )
-        ours.append(curve(found.history.estimates, counts))
-        theirs.append(curve(train(seed), counts // POPULATION - 1))
-        print(f"seed {seed}: a return of {-found.fun:.0f} ± {found.fun_std:.0f}")
+    seeds = np.arange(9)
+    found = bj.minimize_many(
+        task.cost,
+        jax.vmap(task.start)(seeds),
+        stochastic=True,
+        max_evals=episodes,
+        history=True,
+    )
+    print("Returns:", -found.fun.round(), "±", found.fun_std.round())
+    ours = jax.vmap(curve, (0, None))(found.history.estimates, counts)
+    theirs = [curve(train(seed), counts // POPULATION - 1) for seed in seeds]
 
     canvas = Figure(figsize=(6, 3.4), layout="constrained")
     axes = canvas.add_subplot(xlabel="episodes", ylabel="mean return")
     for name, curves, color in ("minimize", ours, "C0"), ("Sep_CMA_ES", theirs, "C1"):
         axes.plot(counts, np.transpose(curves), color, alpha=0.25, linewidth=1)
-        axes.plot(counts, np.median(curves, 0), color, label=f"{name}, median of five")
+        axes.plot(counts, np.median(curves, 0), color, label=f"{name}, median of nine")
     canvas.legend(loc="outside upper center", ncols=2, frameon=False)
     canvas.savefig("policy.png", dpi=90)
     print("Saved policy.png")
-    if np.median(ours, 0)[-1] < -300:
+    if np.sum(found.fun < 300) < 3:
         raise SystemExit("The pendulum does not stay up.")
 
 

@@ -56,7 +56,9 @@ class Context(NamedTuple):
     is_noisy: bool | None = None  # None if that is not known
     is_smooth: bool = False  # f is known to have no kinks
     is_open_ended: bool = False  # The user set neither a budget nor a target.
-    is_hurried: bool | None = None  # The budget has no room for a descent; None if unknown.
+    is_hurried: bool | None = (
+        None  # The budget has no room for a descent; None if unknown.
+    )
     is_step: bool = False  # The caller moves the estimate itself, as optax does.
     may_restart: bool = True
     asks_and_tells: bool = False  # It does so as it pleases, and the rest says how.

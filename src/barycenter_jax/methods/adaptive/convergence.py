@@ -50,7 +50,7 @@ class Convergence:
         value: Scalar,
         fall: Scalar,
         gain: Scalar,
-        share: Scalar | int,
+        share: Scalar,
         tolerance: Scalar,
         is_sound: Flag,
     ) -> Self:

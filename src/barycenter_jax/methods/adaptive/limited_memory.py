@@ -46,17 +46,19 @@ from barycenter_jax.problem.domain import Domain
 
 from .claim import MARGIN, ROUNDED, negligible
 from .convergence import FEWEST_STATIONARY, NEARLY_ONE, Convergence
+from .origin import guess
 
 # The line search tries these multiples of the planned move, and interpolates between them.
 _LENGTHS = np.float32([0, 1e-4, 1e-3, 0.01, 0.06, 0.25, 0.6, 1, 1.6, 3, 8, 30])
+_WHOLE = _LENGTHS.tolist().index(1)
 # The memory has up to so many pairs, and fewer if they would have over so many numbers.
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS = 10, 128, 2**18
 # If this share of the axes' lengths is within the first factor of the usual one, those within
 # the second share a unit. Such differences say more of the start than of the minimum.
 _MOST, _ALIKE, _NEAR = 0.8, 4, 30
-_HONEST = (
-    0.25  # Slopes are in doubt if f falls by under this share of what they promise.
-)
+# Slopes are in doubt if f falls by under this share of what they promise over the best length,
+# or over this one if that is shorter.
+_HONEST, _SHORT = 0.25, 0.01
 
 
 @pytree
@@ -93,11 +95,11 @@ class Memory:
         )
 
     def near(self, measured: Vector) -> Self:
-        """The memory with each entry of its diagonal near the `measured` one, but for a factor."""
-        ratios = xp.where(measured > 0, self.diagonal / measured, 0)
+        """The memory with its diagonal near a multiple of the `measured` one."""
+        ratios = self.diagonal / measured
         usual = _median(ratios)
-        limited = xp.clip(ratios, usual / _ALIKE**2, usual * _ALIKE**2) * measured
-        return replace(self, diagonal=xp.where(measured > 0, limited, self.diagonal))
+        ratios = xp.clip(ratios, usual / _ALIKE**2, usual * _ALIKE**2)
+        return replace(self, diagonal=ratios * measured)
 
     def times(self, slopes: Vector, is_free: Mask) -> Vector:
         """Its product with the slopes, among the free coordinates: the two-loop recursion."""
@@ -159,6 +161,11 @@ class LimitedMemoryState:
     def tolerance(self) -> Scalar:
         """The least fall that counts."""
         return xp.maximum(SIGNIFICANT * self.rounding_error, self.least_fall)
+
+    @property
+    def measured(self) -> Vector:
+        """The diagonal of the inverse Hessian, if the axes were conjugate."""
+        return xp.where(self.lengths > 0, (self.lengths / self.units) ** 2, 1)
 
     @property
     def spacing(self) -> Scalar:
@@ -246,21 +253,21 @@ class LimitedMemory(Phase[LimitedMemoryState]):
             lambda memory: memory.with_pair(taken, change),
             state.memory,
         )
-        measured = (later.lengths / state.units) ** 2
-        memory = select(state.is_central, memory.near(measured), memory)
+        memory = select(state.is_central, memory.near(later.measured), memory)
         is_free = (state.lengths > 0) & ~self._is_blocked(state.x, later.slopes)
         move = -memory.times(later.slopes, is_free)
         gain = -xp.sum(move * later.slopes, axis=0) / 2
         return replace(later, memory=memory, move=move, gain=gain)
 
     def finding(self, state: LimitedMemoryState) -> Finding:
-        """The best point. What stopped the run may be a narrow dip, so its widths are wider."""
-        found = state.handover.at_point(state.best)
-        fall = xp.finite_or_zero(state.handover.value - found.value) / len(found.x)
+        """The best point. A kink spoils all lengths, so its widths follow from x0."""
+        start = state.handover
+        found = start.at_point(state.best)
         found = replace(found, rounding_error=state.tolerance / SIGNIFICANT)
+        left = xp.abs(found.value / start.value)
+        left = xp.sqrt(xp.maximum(xp.fmin(left, 1), start.precision))
+        widths = left * xp.minimum(start.widths, guess(state.goal.x0, self.domain))
         steps = xp.sqrt(found.bend) * state.lengths
-        widths = xp.sqrt(xp.maximum(found.bend, fall / ROUNDED)) * state.lengths
-        widths = xp.where(widths > 0, widths, found.widths)
         return Finding(state.end, replace(found, steps=steps, widths=widths))
 
     def is_running(self, state: LimitedMemoryState) -> Flag:
@@ -327,7 +334,9 @@ class _LineSearch(Query[LimitedMemoryState]):
         return len(_LENGTHS) - 1
 
     def draw(self, state: LimitedMemoryState, clock: Clock, rows: Indices) -> Draws:
-        return Draws(self._along(state, xp.of(rows).asarray(_LENGTHS)[rows + 1][:, None]))
+        return Draws(
+            self._along(state, xp.of(rows).asarray(_LENGTHS)[rows + 1][:, None])
+        )
 
     def learn(
         self, state: LimitedMemoryState, clock: Clock, cloud: Cloud
@@ -339,22 +348,28 @@ class _LineSearch(Query[LimitedMemoryState]):
         tested, length = _vertex(values)
         there = Archive(self._along(state, tested)[None], lowest[None], None)
         best, fall = state.best.best_with(there), xp.fmax(state.value - lowest, 0)
+        # A move that ends where f fails has not shown its promise to be false.
+        is_cut = (values[_WHOLE] == np.inf) & (tested > 0)
+        share = xp.where(is_cut, tested, 1)
         convergence = state.convergence.after(
-            lowest, fall, state.gain, 1, tolerance, state.has_unit_curvature
+            lowest, fall, state.gain, share, tolerance, state.has_unit_curvature
         )
         has_fallen = (fall > tolerance) & (lowest < np.inf)
-        promise = state.gain * xp.clip(tested, _LENGTHS[3], 1)
+        promise = state.gain * xp.clip(tested, _SHORT * share, 1)
         is_poor = (promise > tolerance) & ~(fall > _HONEST * promise)
         x = self._along(state, xp.where(has_fallen, length, tested))
         x = xp.where(state.value < np.inf, x, best.points[0])
         # Forward differences are off by about a rounding error in each coordinate.
         is_fine = state.gain < MARGIN * len(x) * tolerance
         is_central = is_poor | is_fine | ~has_fallen | (convergence.misses > 1)
-        # A line that was too short, or too long, says what the next should be.
+        # The line's best length says what the next should be. If even central slopes have
+        # misled, the memory starts again from the curvatures along the axes.
+        scaled = state.memory.diagonal * xp.where(has_fallen, length, 1)
+        is_lost = is_poor & state.is_central
         memory = replace(
             state.memory,
-            diagonal=state.memory.diagonal * xp.where(has_fallen, length, 1),
-            count=xp.where(is_poor & state.is_central, 0, state.memory.count),
+            diagonal=xp.where(is_lost, state.measured, scaled),
+            count=xp.where(is_lost, 0, state.memory.count),
         )
         taken = xp.finite_or_zero((x - state.x) / state.units)
         later = replace(
@@ -399,7 +414,9 @@ class _LineSearch(Query[LimitedMemoryState]):
         # Rounding hides the more of a valley's fall, the narrower that is.
         hidden = tolerance / state.memory.weakest
         is_zero = xp.abs(value) < len(x) * ROUNDED * hidden
-        is_zero = is_zero & (hidden < start.precision * xp.abs(start.value)) | (value == 0)
+        is_zero = is_zero & (hidden < start.precision * xp.abs(start.value)) | (
+            value == 0
+        )
         is_resolved = (hidden < COARSEST / MARGIN * xp.abs(value)) | is_zero
         # An exact fit, or a high power, dies away to 0 without ever settling.
         has_vanished = (value >= 0) & (value < len(x) * ROUNDED * state.least_fall)
@@ -411,7 +428,7 @@ class _LineSearch(Query[LimitedMemoryState]):
             End.DIVERGED: has_diverged(x, start),
             End.RETURNED: goal.has_returned(x, value),
             End.OUTDONE: convergence.falls_short(state.gain, behind, goal),
-            End.STUCK: is_blind & has_fallen & (convergence.unimproved > 0),
+            End.STUCK: is_blind & has_fallen & (convergence.stationary > 0),
             End.CONVERGED: has_vanished
             | is_settled & is_resolved & (start.useful_precision == start.precision),
             End.DONE: is_settled & is_resolved,

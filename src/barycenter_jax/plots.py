@@ -9,6 +9,7 @@ import numpy as np
 
 from barycenter_jax.base import widening
 from barycenter_jax.base.checks import needs_extra
+from barycenter_jax.base.pytrees import replace
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.result import History, Result
 from barycenter_jax.theory.sweeps import Sweep
@@ -29,20 +30,18 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _recorded(result: Result) -> tuple[Space, History]:
     """The search's space, and its history on flat vectors without the unused rows."""
-    if result.history is None:
+    if (history := result.history) is None:
         raise ValueError("result has no history. Run the search with history=True.")
     if np.ndim(result.fun):
         raise ValueError("result must be one search, got a batch. Try result.best().")
-    values, used = np.asarray(result.history.values), int(result.nfev)
     with jax.enable_x64():
         space, _ = Space.of(result.x)
         points, estimates = (
-            np.asarray(space.ravel(Space.of(rows, batched=True)[1], values.shape))[
-                :used
-            ]
-            for rows in result.history[1:]
+            space.ravel(Space.of(rows, batched=True)[1], history.values.shape)
+            for rows in (history.points, history.estimates)
         )
-    return space, History(values[:used], points, estimates)
+    flat = replace(history, points=points, estimates=estimates)
+    return space, jax.tree.map(lambda x: np.asarray(x)[: int(result.nfev)], flat)
 
 
 def _evaluate(fun: Callable[[Any], Any], space: Space, rows: np.ndarray) -> np.ndarray:

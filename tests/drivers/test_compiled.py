@@ -268,21 +268,12 @@ def test_a_batch_runs_with_jit_off():
     assert_allclose(stepped, run(), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["x0", "args", "bounds", "target", "sigma"])
-@pytest.mark.filterwarnings("ignore:A gradient has reached")
-def test_under_grad_it_runs_and_no_gradient_flows_through_it(name):
+@pytest.mark.parametrize("name", ["x0", "target", "sigma"])
+def test_no_gradient_reaches_the_settings_of_a_search(name):
     def least(a):
-        given = dict.fromkeys(["x0", "args", "bounds", "target", "sigma"], 1.0)
-        given[name] = a
-        return bj.minimize(
-            lambda x, floor: x**2 + floor,
-            given["x0"],
-            method=bj.classic(sigma=given["sigma"]),
-            args=(given["args"],),
-            bounds=(-2.0, given["bounds"]),
-            target=given["target"],
-            max_evals=20,
-        ).fun
+        given = dict.fromkeys(["x0", "target", "sigma"], 1.0) | {name: a}
+        method = bj.classic(sigma=given.pop("sigma"))
+        return bj.minimize(lambda x: x**2 + 1, method=method, max_evals=20, **given).fun
 
     value, slope = jax.value_and_grad(least)(1.0)
     assert slope == 0 and 1 <= value < 1.1

@@ -236,19 +236,6 @@ def test_fun_is_read_again_wherever_it_keeps_a_setting():
     assert_allclose(answers, [1, 2, 4, 6], atol=1e-2)
 
 
-@pytest.mark.parametrize("transform", [jax.grad, lambda f: jax.jacfwd(jax.jit(f))])
-def test_a_gradient_through_the_data_is_zero_with_one_warning(transform, recwarn):
-    def answer(data, start=0.0):
-        return bj.minimize(
-            lambda x, a: (x - a - data) ** 2, start, args=(data,), **TRACED
-        ).x
-
-    assert transform(lambda a: answer(jax.lax.stop_gradient(a), a) + a)(1.0) == 1
-    assert not recwarn
-    assert transform(answer)(1.0) == 0
-    assert ["Gradients of a minimum" in str(w.message) for w in recwarn] == [True]
-
-
 def test_a_state_keeps_its_own_fixed_leaves_and_hands_out_jax_arrays():
     mask, method = np.array([True, False]), bj.adaptive()
     state = method.init(0, {"w": np.zeros(2), "mask": mask})

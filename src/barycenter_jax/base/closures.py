@@ -64,7 +64,9 @@ class Closure:
             program = Constant(self.jaxpr, jaxprs.content(self.jaxpr))
         except TypeError:
             return self
-        return replace(self, program=_first_equal(program))
+        # Its derivative may differ from that of an equal one.
+        is_own = jaxprs.has_custom_derivatives(self.jaxpr)
+        return replace(self, program=program if is_own else _first_equal(program))
 
     @property
     def constants(self) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from barycenter_jax.base.pytrees import Constant
 
-# Parameters that `content` ignores: they are new objects in every trace, and are never used.
+# Parameters that `content` ignores: they are new objects in every trace. No search uses them.
 _DERIVATIVES = {
     "jvp_jaxpr_fun",
     "jvp_jaxpr_thunk",
@@ -42,6 +42,11 @@ def is_smooth(program: Any) -> bool:
     """Whether a program surely has no kink, as one with abs, max, a root or a branch may."""
     names = {step.primitive.name for step in operations(program)}
     return names <= {*_SMOOTH.split(), *_WRAPPERS}
+
+
+def has_custom_derivatives(program: Any) -> bool:
+    """Whether a program has rules for derivatives, which `content` cannot compare."""
+    return any(_DERIVATIVES & step.params.keys() for step in operations(program))
 
 
 def callbacks(program: Any) -> set[str | None]:

@@ -200,7 +200,7 @@ def where_any(due: Flag, new: Callable[[], T], old: T) -> T:
 def choose(index: Array, options: Sequence[Callable[[], T]]) -> T:
     """In each lane, the option at its `index`. Only NumPy skips those that no lane wants."""
     if not xp.is_jax(index) and (index == index[0]).all():
-        return options[index[0]]()
+        return options[int(index[0])]()
     found = options[0]()
     for number, option in enumerate(options[1:], 1):
         found = where_any(index == number, option, found)

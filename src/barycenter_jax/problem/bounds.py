@@ -119,7 +119,8 @@ def _closed(side: PyTree, far: float) -> PyTree:
 def _inward(space: Space, bound: Any, sign: int) -> tuple[Any, Any]:
     """A bound rounded inward to each leaf's type, so no cast crosses it; and to nearest."""
     library = xp.of(bound)
-    bound = xp.stop_gradient(bound)  # In jax 0.10, nextafter has no derivative.
+    # In jax 0.10 nextafter has no derivative, so the bound's own is added at the end.
+    given, bound = bound, xp.stop_gradient(bound)
     with np.errstate(all="ignore"):
         near = space.split(bound)
         further = [library.nextafter(x, xp.full_like(x, sign * np.inf)) for x in near]
@@ -128,7 +129,9 @@ def _inward(space: Space, bound: Any, sign: int) -> tuple[Any, Any]:
     # XLA takes subnormal numbers for 0.
     tiny = np.finfo(space.dtype).tiny
     normal = xp.where(sign * inward > 0, sign * tiny, 0 * tiny)
-    return xp.where(abs(inward) < tiny, normal, inward), near
+    inward = xp.where(abs(inward) < tiny, normal, inward)
+    change = (xp.finite_or_zero(given) - xp.finite_or_zero(bound)).astype(space.dtype)
+    return inward + change, near + change
 
 
 def _place(where: tuple[int, ...]) -> str:

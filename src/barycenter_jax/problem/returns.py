@@ -61,13 +61,20 @@ def call(name: str, function: Callable, *args: Any, **kwargs: Any) -> Any:
 
 @contextlib.contextmanager
 def callbacks_explained() -> Iterator[None]:
-    """A context that adds advice to JAX's error for a callback that cannot be mapped."""
+    """A context that adds advice to the error of a callback that fails or cannot be mapped."""
     try:
         yield
     except NotImplementedError as error:
         if "vmap_method" in str(error):
             error.add_note(
                 "For a function that calls Python, use minimize_blackbox or jit=False."
+            )
+        raise
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "equinox" in str(error).lower():
+            error.add_note(
+                "A solver inside fun has raised this at one test point. Give it throw=False, "
+                "and have fun return NaN unless it succeeded. The search avoids such points."
             )
         raise
 

@@ -82,10 +82,15 @@ class Options:
     stochastic: bool = static()
     history: int = static()  # its length, or 0
     mesh: Mesh | None = static()
+    is_watched: bool = static(default=False)  # by a callback or a time limit
 
     @classmethod
     def of(cls, given: Given, functions: Functions, dtype: Any = None) -> Self:
         """Checks and converts the user's options. `dtype` overrides that of x0."""
+        if callable(given.progress):
+            raise TypeError(
+                "progress must be True or False. Pass a function as callback."
+            )
         batch = given.batch
         name, given = ("x0s", _aligned(given)) if batch else ("x0", given)
         space, starts = Space.of(given.x0, name=name, batched=bool(batch), dtype=dtype)

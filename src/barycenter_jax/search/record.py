@@ -16,7 +16,7 @@ from barycenter_jax.methods.adaptive.claim import is_converged
 from barycenter_jax.methods.protocol import Noise, Report
 from barycenter_jax.methods.repeats import RETESTS_OF_A_COUNT
 from barycenter_jax.problem.constraints import Outcome
-from barycenter_jax.search.result import History, Result, Rows
+from barycenter_jax.search.result import History, Result
 from barycenter_jax.status import Status
 
 _ERRORS = 2  # A noisy mean must meet a target by so many standard errors.
@@ -62,18 +62,20 @@ class Batch(NamedTuple):
         """Evaluations of one search, without lanes, that all count."""
         return cls(outcome, np.ones(len(points), bool), points.__getitem__)
 
-    def rows(self, points: Any, estimate: Any) -> Rows:
+    def rows(self, points: Any, estimate: Any) -> History:
         """The rows that they add to the history, with NaN where they do not count."""
 
         def kept(x: Any) -> Any:
             return lanes.where_rows(self.counted, x, np.nan)
 
         violations = self.outcome.violations()
-        return Rows(
+        if violations is None:
+            violations = xp.zeros_like(self.outcome.values)
+        return History(
             kept(self.outcome.values),
             kept(points),
             kept(estimate[None]),
-            None if violations is None else kept(violations),
+            kept(violations),
         )
 
 
@@ -168,6 +170,28 @@ class Record:
         is_due = doubt.is_noisy & (sample.count[0] > 0) & (self.value > -np.inf)
         return lanes.select(is_due, new, self)
 
+    def unmeasured(self, estimate: Array, noise: Noise | None) -> Self:
+        """The record of a search that is cut short. Under noise, it has the running mean."""
+        if noise is None or self.doubt is None:
+            return self
+        doubt = replace(self.doubt, std=np.nan * self.doubt.std)
+        level = noise.level.astype(self.value.dtype)
+        own = replace(self, x=estimate, value=level, doubt=doubt)
+        is_due = noise.is_present & (self.value > -np.inf) & (level < np.inf)
+        return lanes.select(is_due, own, self)
+
+    def fun_std(self, is_exact: bool) -> Array:
+        """The value's error. `is_exact` says whether f is, unless the method knows."""
+        std = xp.full_like(self.value, 0 if is_exact else np.nan)
+        if self.doubt is None:
+            return std
+        return xp.where(self.doubt.is_noisy, self.doubt.std, std)
+
+    @property
+    def missed(self) -> Array:
+        """The violation, which is 0 without constraints."""
+        return xp.zeros_like(self.value) if self.violation is None else self.violation
+
     def preferring(self, report: Report, outcome: Array) -> Self:
         """The record at the estimate, if that ties with a best point that lies elsewhere.
 
@@ -211,17 +235,8 @@ class Record:
     def result(
         self, report: Report, target: Any, history: History | None, is_exact: bool
     ) -> Result:
-        """The search's result, from the best point and the method's or the caller's status.
-
-        `is_exact` says whether f is, unless the method has found out.
-        """
-        std = xp.full_like(self.value, 0 if is_exact else np.nan)
-        if self.doubt is not None:
-            std = xp.where(self.doubt.is_noisy, self.doubt.std, std)
-        violation = (
-            xp.zeros_like(self.value) if self.violation is None else self.violation
-        )
-        code = self._status(report, target, violation)
+        """The search's result, from the best point and the method's or the caller's status."""
+        code = self._status(report, target, self.missed)
         is_reached = code == Status.TARGET_REACHED.value
         is_normal = sum(code == status.value for status in _NORMAL_ENDINGS) > 0
         converged = is_reached
@@ -237,11 +252,12 @@ class Record:
             estimate=report.estimate,
             nfev=self.nfev,
             code=code,
-            success=is_reached | (is_normal & (target == -np.inf)),
+            success=is_reached
+            | is_normal & (target == -np.inf) & (self.value < np.inf),
             history=history,
             converged=converged,
-            violation=violation,
-            fun_std=std,
+            violation=self.missed,
+            fun_std=self.fun_std(is_exact),
         )
 
     def _status(self, report: Report, target: Any, violation: Array) -> Array:
@@ -249,8 +265,13 @@ class Record:
         score, is_spent = self.score(), report.status == Status.RUNNING.value
         status = xp.where(is_spent, report.status_if_spent, report.status)
         is_flat = status == Status.FLAT.value
+        is_idle = (self.nfev == 0) & (
+            self.value == np.inf
+        )  # It was ended before it began.
         cases = [
             (status == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
+            (is_idle & (status == Status.TIME_LIMIT.value), Status.TIME_LIMIT),
+            (is_idle & (status == Status.STOPPED.value), Status.STOPPED),
             (score == -np.inf, Status.MINUS_INFINITY),
             ((score <= target) & (violation == 0), Status.TARGET_REACHED),
             (violation > 0, Status.INFEASIBLE),

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 _LINE = 200  # the most characters in one row of a printed result
 
 
-class History(NamedTuple):
+@pytree
+class History:
     """One row for each of `max_evals` evaluations. Rows from `nfev` on are NaN.
 
     >>> import barycenter_jax as bj
@@ -36,51 +37,13 @@ class History(NamedTuple):
       values: The value at each test point.
       points: The test points, like x0 with a leading axis.
       estimates: The estimate once that evaluation's population was told.
+      violations: The most by which each point misses a constraint; 0 where it is feasible.
     """
 
     values: Array
     points: PyTree
     estimates: PyTree
-
-    @property
-    def violations(self) -> Array:
-        """The most by which each point misses a constraint; 0 where it is feasible."""
-        given = getattr(self, "_violations", None)
-        return xp.where(xp.isnan(self.values), np.nan, 0) if given is None else given
-
-
-@jax.tree_util.register_pytree_node_class
-class _ConstrainedHistory(History):
-    """A history that has violations too, and still unpacks into three."""
-
-    _violations: Array
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self._violations), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> History:
-        history = cls(*parts[:3])
-        history._violations = parts[3]
-        return history
-
-
-class Rows(NamedTuple):
-    """The arrays of a history, on flat vectors, while a loop fills them."""
-
-    values: Any
-    points: Any
-    estimates: Any
-    violations: Any
-
-    @classmethod
-    def of(cls, history: History | None) -> "Rows | None":
-        return history and cls(*history, getattr(history, "_violations", None))
-
-    def as_history(self) -> History:
-        if self.violations is None:
-            return History(*self[:3])
-        return _ConstrainedHistory.tree_unflatten(None, self)
+    violations: Array
 
 
 @pytree
@@ -119,16 +82,16 @@ class Result:
 
     x: PyTree
     fun: Array
+    fun_std: Array
     estimate: PyTree
     nfev: Array
     code: Array
     success: Array
-    history: History | None = None
-    converged: Array = False  # type: ignore[assignment]
-    violation: Array = 0.0  # type: ignore[assignment]
+    converged: Array
+    violation: Array
     std: PyTree = None
     covariance: Array | None = None
-    fun_std: Array = np.nan  # type: ignore[assignment]
+    history: History | None = None
     _reason: Array | None = None  # why there are no errors
 
     @property
@@ -147,8 +110,7 @@ class Result:
     def best(self) -> "Result":
         """Returns the search of a batch with the least value, among the least violating."""
         batch, library = np.shape(self.fun), xp.of(self.fun)
-        violation = library.broadcast_to(self.violation, batch)
-        flat = library.lexsort((library.ravel(self.fun), violation.ravel()))[0]
+        flat = library.lexsort(tuple(map(library.ravel, (self.fun, self.violation))))[0]
         index = library.unravel_index(flat, batch)
 
         def pick(leaf: Any) -> Any:
@@ -177,7 +139,7 @@ class Result:
             *((f"{name}_std", column) for name, column in errors.items()),
             ("fun", self.fun),
             *[("fun_std", self.fun_std)] * bool(np.any(self.fun_std > 0)),
-            ("converged", np.broadcast_to(self.converged, batch)),
+            ("converged", self.converged),
             ("status", np.array([s.name for s in Status])[np.asarray(self.code)]),
         ]
         rows = labels.first_rows(self.x) if len(batch) == 1 else None
@@ -278,10 +240,11 @@ def map_points(
     function: Callable[[Space, Any], Any], space: Space, result: Result
 ) -> Result:
     """Applies a method of the space to each field that holds points."""
-    history = None
-    if rows := Rows.of(result.history):
-        points, estimates = (function(space, x) for x in rows[1:3])
-        history = rows._replace(points=points, estimates=estimates).as_history()
+    if (history := result.history) is not None:
+        points, estimates = (
+            function(space, x) for x in (history.points, history.estimates)
+        )
+        history = replace(history, points=points, estimates=estimates)
     return replace(
         result,
         x=function(space, result.x),

@@ -260,8 +260,9 @@ def result_of(x, std, batch=()):
     def each(value, dtype):
         return np.full(batch, value, dtype)
 
-    counts = each(9, int), each(bj.Status.CONVERGED, int), each(True, bool)
-    return bj.Result(x, each(2, float), x, *counts, converged=each(True, bool), std=std)
+    zero, yes = each(0, float), each(True, bool)
+    counts = each(9, int), each(bj.Status.CONVERGED, int)
+    return bj.Result(x, each(2, float), zero, x, *counts, yes, yes, zero, std)
 
 
 def test_parameters_are_printed_by_name_to_the_digits_that_their_errors_call_for():

@@ -18,12 +18,13 @@ from barycenter_jax.methods.method import Method
 from barycenter_jax.problem.arguments import as_args
 from barycenter_jax.problem.constraints import EQUALITY_TOL, Counts
 from barycenter_jax.problem.objective import Functions, functions_of
+from barycenter_jax.search import watching
 from barycenter_jax.search.options import Given, Options
 from barycenter_jax.search.result import Result
-from barycenter_jax.storage import lock
 
-from . import cache, loop
+from . import cache, loop, results
 from . import checkpoint as checkpoints
+from .calls import Purpose
 from .evaluators import Concurrent, Evaluator, Serial, Vectorized
 from .known import Known
 from .session import Session
@@ -72,8 +73,7 @@ def minimize_blackbox(
 
     Args:
       method: `adaptive(surrogate=True)` by default, which asks for one point at a time.
-      callback: Called with the `Result` so far after each population. Returning True or
-        raising `StopIteration` stops the search at once.
+      callback: Called after each ask, which by default is each evaluation.
       executor: Where to evaluate. Without `workers` it takes one population at a time, with
         the same result as without it.
       catch: Exceptions from `fun` that count as a failed evaluation. Others propagate.
@@ -82,7 +82,6 @@ def minimize_blackbox(
         search resumes from it; `max_evals` and `target` may differ from before.
       workers: Keep so many evaluations running, in `executor` or else in new processes.
         The points then depend on the order in which they return.
-      time_limit: Seconds from the call, after which the search ends as `TIME_LIMIT`.
       known: Earlier evaluations, as (points, values) with a row for each; then their
         constraints and equalities, if there are any. They cost no budget.
       vectorized: `fun` takes a population on a leading axis, and returns a row for each.
@@ -171,7 +170,7 @@ def _run(
     """Takes the checkpoint's lock, starts the workers and the bar, and runs the loop."""
     with contextlib.ExitStack() as stack:
         if settings.checkpoint is not None:
-            stack.enter_context(lock.exclusive(settings.checkpoint))
+            stack.enter_context(checkpoints.exclusive(settings.checkpoint))
         executor, bar = settings.executor, None
         if settings.workers and executor is None:
             executor = stack.enter_context(Workers(settings.workers))
@@ -184,4 +183,9 @@ def _run(
             evaluator = Vectorized(task)
         session = Session(options, settings, task, known)
         stack.callback(session.save, is_last=True)
-        return loop.run(session, evaluator, bar)
+        try:
+            return loop.run(session, evaluator, bar)
+        except BaseException as error:
+            session.record(Purpose.SEARCH)
+            watching.note_best(error, results.so_far(session))
+            raise

@@ -1,6 +1,7 @@
 """Keeping a black-box search in a file, and refusing a file of another search."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -138,6 +139,30 @@ def is_of_a_sum(path: Path | None) -> bool:
     """Whether a file's search has not read residuals, as once under constraints or noise."""
     stored = path and _read(path, journal.Journal(path))
     return bool(stored and not stored[0].problem.get("use of residuals"))
+
+
+@contextlib.contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Refuses at once if another run has that path. The lock dies with its holder."""
+    import filelock  # Its import takes longer than a short search.
+
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
+    marker = path.with_name(f".{path.name}.lock")
+    lock = filelock.FileLock(marker, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise RuntimeError(
+            f"{path} is in use by another run. Wait for it to end, or give this run "
+            "another checkpoint."
+        ) from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            marker.unlink()
+        lock.release()
 
 
 class Checkpoint:

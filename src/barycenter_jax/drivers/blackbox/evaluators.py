@@ -59,6 +59,9 @@ class Serial:
                 self.unreported = calls, task.function(x, *task.args, **keywords)
         except task.catch:
             keep((call, FAILED) for call in calls)
+        except Exception as error:
+            task.explain(error, calls)
+            raise
         self._report(keep)
         for _ in calls:
             self.running.popleft()
@@ -161,18 +164,15 @@ class Concurrent:
         if self._is_caught(error):
             return FAILED
         if self._is_death(error):
-            point = self._point(future)
+            point = self.task.shown([self.calls[future]])
             raise type(error)(
                 f"A worker's process died while it evaluated x = {point}. To count such a "
                 "point as a failed evaluation and go on, pass "
                 f"catch=concurrent.futures.BrokenExecutor.\n{error}"
             ) from None
+        if not self._is_breakdown(error):
+            self.task.explain(error, [self.calls[future]])
         raise error
-
-    def _point(self, future: futures.Future) -> str:
-        """The point of a task, as text with all of its digits."""
-        with np.printoptions(floatmode="unique"):
-            return repr(self.task.space.unravel(self.calls[future].point))
 
     def _is_death(self, error: Any) -> bool:
         """Whether the error says that one of our own worker processes has died."""
@@ -187,9 +187,11 @@ class Concurrent:
         catch = self.task.catch
         if self._is_death(error):
             return any(issubclass(kind, futures.BrokenExecutor) for kind in catch)
+        return isinstance(error, catch) and not self._is_breakdown(error)
+
+    def _is_breakdown(self, error: Any) -> bool:
         from_dask = type(error).__module__.startswith("distributed")
-        is_breakdown = from_dask or isinstance(error, _BREAKDOWNS)
-        return isinstance(error, catch) and not is_breakdown
+        return from_dask or isinstance(error, _BREAKDOWNS)
 
 
 def _timeout(seconds: float) -> float | None:

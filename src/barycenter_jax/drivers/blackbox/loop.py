@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from barycenter_jax.base import progress_bars
 from barycenter_jax.base.types import Array
 from barycenter_jax.search.result import Result
 from barycenter_jax.status import Status
@@ -20,7 +21,7 @@ from .task import Answer
 
 def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     """Runs the search, evaluates its estimate, and measures the error bars."""
-    workers, is_stopped = session.settings.workers, False
+    workers, watch, is_stopped = session.settings.workers, session.settings.watch, False
 
     def test_points(running: Collection[Call]) -> Iterable[Call]:
         return () if is_stopped else session.test_points(running)
@@ -28,9 +29,10 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
     def learn() -> None:
         nonlocal is_stopped
         if (workers or not evaluator.running) and (session.learn() or workers):
-            is_stopped = is_stopped or _callback_stops(session)
+            is_stopped = is_stopped or watch.stops(lambda: results.so_far(session))
             if bar is not None:
-                bar.update(session.ledger.nfev - bar.n)
+                best = results.so_far(session).fun
+                progress_bars.move(bar, session.ledger.nfev - bar.n, best)
 
     def evaluate(calls: list[Call]) -> None:
         """Makes calls that are settled in advance, all for one purpose."""
@@ -90,16 +92,9 @@ def _loop(
             evaluator.collect(session.keep, session.seconds_left)
             after_answer()
     except Exception:
-        patience = session.settings.seconds_left  # Others' work is still worth having.
+        patience = (
+            session.settings.watch.seconds_left
+        )  # Others' work is still worth having.
         raise
     finally:
         evaluator.drain(session.keep, patience)
-
-
-def _callback_stops(session: Session) -> bool:
-    """Whether the user's callback asks to stop."""
-    callback = session.settings.callback
-    try:
-        return callback is not None and bool(callback(results.so_far(session)))
-    except StopIteration:
-        return True

@@ -1,7 +1,5 @@
 """What a black-box search returns at its end, and shows to a callback on its way."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -10,8 +8,9 @@ from barycenter_jax.methods.errors.bars import Errors
 from barycenter_jax.methods.protocol import Minimum
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.space import Space
+from barycenter_jax.search import watching
 from barycenter_jax.search.record import Record
-from barycenter_jax.search.result import History, Result, Rows, map_points, with_errors
+from barycenter_jax.search.result import History, Result, map_points, with_errors
 from barycenter_jax.status import Status
 
 from .calls import Purpose
@@ -21,14 +20,9 @@ from .session import Session
 def _record(session: Session) -> Record:
     """The record. Under noise and with no measurement, it has the search's own running mean."""
     record, report = session.ledger.record, session.report
-    if record.doubt is None or report.noise is None or not report.noise.is_present:
+    if any(call.is_recorded for call in session.ledger.of(Purpose.ESTIMATE)):
         return record
-    if record.value == -np.inf or any(
-        c.is_recorded for c in session.ledger.of(Purpose.ESTIMATE)
-    ):
-        return record
-    doubt = replace(record.doubt, std=np.float64(np.nan))
-    return replace(record, x=report.estimate, value=report.noise.level, doubt=doubt)
+    return record.unmeasured(report.estimate, report.noise)
 
 
 def verdict(session: Session, status: Status | None) -> Result:
@@ -41,12 +35,9 @@ def verdict(session: Session, status: Status | None) -> Result:
         # No point is left that could be better.
         settled = Minimum(np.array(True), record.value, record.value, 0 * record.x)
         report = report._replace(status=np.int32(Status.CONVERGED), minimum=settled)
-    result = record.result(
+    return record.result(
         report, session.options.target, None, session.options.is_taken_as_exact
     )
-    if status == Status.TIME_LIMIT and not record.nfev and session.known is None:
-        return replace(result, code=np.int32(status))  # type: ignore[arg-type]
-    return result
 
 
 def final(session: Session, status: Status | None, errors: Errors | None) -> Result:
@@ -61,20 +52,13 @@ def final(session: Session, status: Status | None, errors: Errors | None) -> Res
 def so_far(session: Session) -> Result:
     """The result for a callback."""
     record, unravel = _record(session), session.options.space.unravel
-    is_exact = session.options.is_taken_as_exact and not (
-        record.doubt and record.doubt.is_noisy
-    )
-    numbers: dict[str, Any] = {
-        "fun": np.float64(record.value),
-        "nfev": np.int32(record.nfev),
-        "code": np.int32(Status.RUNNING),
-        "success": np.False_,
-        "converged": np.False_,
-        "fun_std": np.float64(0 if is_exact else np.nan),
-        "violation": np.float64(record.violation or 0),
-    }
-    return Result(
-        unravel(record.x), estimate=unravel(session.report.estimate), **numbers
+    return watching.running(
+        unravel(record.x),
+        unravel(session.report.estimate),
+        fun=np.float64(record.value),
+        fun_std=np.float64(record.fun_std(session.options.is_taken_as_exact)),
+        nfev=np.int32(record.nfev),
+        violation=np.float64(record.missed),
     )
 
 
@@ -89,6 +73,6 @@ def _history(session: Session) -> History | None:
     table[: log.length] = log.table(width)
     values, points, estimates, rows = np.split(table, [1, d + 1, 2 * d + 1], axis=1)
     violations = Outcome.of_table(np.hstack([values, rows])).violations()
-    if violations is not None:
-        violations[log.length :] = np.nan
-    return Rows(values[:, 0], points, estimates, violations).as_history()
+    violations = np.zeros(len(table)) if violations is None else violations
+    violations[log.length :] = np.nan
+    return History(values[:, 0], points, estimates, violations)

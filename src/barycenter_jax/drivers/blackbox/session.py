@@ -69,7 +69,7 @@ class Session:
         """The time that is left. Without workers, there is always time for the first value."""
         settings = self.settings
         is_timed = settings.workers or self.has_value
-        return settings.seconds_left if is_timed else np.inf
+        return settings.watch.seconds_left if is_timed else np.inf
 
     @property
     def evals_left(self) -> int:
@@ -93,7 +93,9 @@ class Session:
         A search that is watched, or that spares single evaluations, is told after each ask.
         """
         options, size = self.options, self.ledger.search.rule.size
-        is_watched = self.settings.callback is not None or options.bar_id is not None
+        is_watched = (
+            self.settings.watch.callback is not None or options.bar_id is not None
+        )
         return size if is_watched or (options.has_target and size == 1) else np.inf
 
     def test_points(self, running: Collection[Call]) -> Iterator[Call]:

@@ -1,28 +1,21 @@
 """The options that `minimize_blackbox` alone has, checked."""
 
 import os
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import numpy as np
-
 from barycenter_jax.base import checks
-from barycenter_jax.problem.returns import check_callable
-
-_SECONDS = checks.Range("a positive number of seconds", lambda x: x > 0)
+from barycenter_jax.search.watching import Watch
 
 
 class Settings(NamedTuple):
     """The checked options. `minimize_blackbox` describes each."""
 
-    callback: Callable[..., Any] | None
+    watch: Watch
     executor: Any
     catch: tuple[type[Exception], ...]
     checkpoint: Path | None
     workers: int | None
-    deadline: float  # on the clock of `time.monotonic`
     vectorized: bool
 
     @classmethod
@@ -38,28 +31,19 @@ class Settings(NamedTuple):
         vectorized: bool,
     ) -> Self:
         """Checks the user's options, and starts the clock of `time_limit`."""
-        if callback is not None:
-            check_callable("callback", callback)
-            callback = np.errstate(**np.geterr())(callback)
         if vectorized and (workers or executor):
             raise ValueError(
                 "vectorized makes one call for a whole population, so it takes neither "
                 "workers nor an executor. Spread the work inside fun, or drop vectorized."
             )
         return cls(
-            callback=callback,
+            watch=Watch.of(callback, time_limit),
             executor=_executor(executor),
             catch=_catch(catch),
             checkpoint=_path(checkpoint),
             workers=None if workers is None else checks.check_size("workers", workers),
-            deadline=_deadline(time_limit),
             vectorized=bool(vectorized),
         )
-
-    @property
-    def seconds_left(self) -> float:
-        """The seconds until the deadline; inf without one."""
-        return max(self.deadline - time.monotonic(), 0)
 
 
 def _executor(executor: Any) -> Any:
@@ -72,15 +56,6 @@ def _executor(executor: Any) -> Any:
             f"executor must be a concurrent.futures.Executor, got {executor!r}."
         )
     return executor
-
-
-def _deadline(limit: Any) -> float:
-    """The time at which `time_limit` runs out."""
-    if limit is None:
-        return np.inf
-    seconds = limit.total_seconds() if hasattr(limit, "total_seconds") else limit
-    checks.check_number("time_limit", seconds, _SECONDS)
-    return time.monotonic() + float(seconds)
 
 
 def _catch(catch: Any) -> tuple[type[Exception], ...]:

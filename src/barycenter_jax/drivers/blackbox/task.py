@@ -15,6 +15,7 @@ from barycenter_jax.problem import constraints
 from barycenter_jax.problem.constraints import Counts
 from barycenter_jax.problem.objective import Functions
 from barycenter_jax.problem.space import Space
+from barycenter_jax.search import watching
 
 from .calls import Call
 
@@ -79,6 +80,17 @@ class Task(NamedTuple):
             return self.space.unravel(points), {}
         key_data = sampling.evaluation_key(self.key_data, numbers).T
         return self.space.unravel(points), {"key": sampling.typed_key(key_data)}
+
+    def shown(self, calls: list[Call]) -> str:
+        """The points of those calls, as text."""
+        return ", ".join(watching.in_full(self.space.unravel(c.point)) for c in calls)
+
+    def explain(self, error: BaseException, calls: list[Call]) -> None:
+        """Notes on an error from `fun` where it came, and how to go on past it."""
+        error.add_note(
+            f"fun raised this at x = {self.shown(calls)}. To count such a point as a failed "
+            f"evaluation and go on, pass catch={type(error).__name__}."
+        )
 
     def answer(self, returned: Any) -> Answer:
         """The flat outcome of what `function` returned."""

@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ from barycenter_jax.problem.objective import Functions, functions_of
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Given
 from barycenter_jax.search.result import Result, map_points
+from barycenter_jax.search.watching import Watch
 
 from . import launch, precision
 
@@ -55,6 +57,8 @@ def minimize(
     observations: ArrayLike | None = None,
     jit: bool | None = None,
     residuals: bool = False,
+    callback: Callable[[Result], object] | None = None,
+    time_limit: float | timedelta | None = None,
 ) -> Result:
     """Minimizes a JAX function without its derivatives.
 
@@ -98,11 +102,18 @@ def minimize(
         calls. False compiles `fun` alone, and runs the search on NumPy. None chooses by the
         size of the job. Under a transformation or with a mesh, the search is always compiled.
       residuals: `fun` returns an array or a pytree of residuals, and the loss is their sum of
-        squares. That takes far fewer evaluations, and `errors` then cost none.
+        squares. That takes far fewer evaluations, and `errors` then seldom cost any.
+      callback: Called with the `Result` so far: on NumPy after each round, and compiled a few
+        times a second. Returning True or raising `StopIteration` stops the search.
+      time_limit: Seconds from the call, after which the search ends as `TIME_LIMIT`. Like
+        `callback`, it needs a direct call.
 
     Returns:
-      A `Result`. Read `converged` before you trust `x`.
+      A `Result`. Read `converged` before you trust `x`. Its `x`, `estimate` and `fun` have
+      derivatives with respect to `args`, captured values and bounds. Those are NaN unless x is
+      a smooth minimum.
     """
+    watch = Watch.of(callback, time_limit)
     given = Given(
         x0=x0,
         method=_DEFAULT if method is None else method,
@@ -127,6 +138,7 @@ def minimize(
         None,
         jit,
         x0,
+        watch,
     )
 
 
@@ -156,6 +168,8 @@ def minimize_many(
     observations: Numbers | None = None,
     jit: bool | None = None,
     residuals: bool = False,
+    callback: Callable[[Result], object] | None = None,
+    time_limit: float | timedelta | None = None,
 ) -> Result:
     """Runs many independent searches, each with its own start, its own data, or both.
 
@@ -188,6 +202,7 @@ def minimize_many(
     dims = checks.check_size("batch_dims", batch_dims)
     others = itertools.chain(batch_shapes(args, in_axes, dims), batches.of_keys(key))
     starts, batch = batches.starts(x0s, x0_axes, dims, others)
+    watch = Watch.of(callback, time_limit)
     given = Given(
         x0=starts,
         method=_DEFAULT if method is None else method,
@@ -209,7 +224,7 @@ def minimize_many(
     )
     functions = functions_of(fun, constraints, equalities, residuals)
     try:
-        return _run(functions, given, args, in_axes, jit, x0s)
+        return _run(functions, given, args, in_axes, jit, x0s, watch)
     except (TypeError, ValueError) as error:
         is_image = dims == 1 and batches.looks_like_an_image(x0s, args)
         if is_image and len(error.args) == 1:
@@ -224,11 +239,12 @@ def _run(
     in_axes: Any,
     jit: bool | None,
     x0: PyTree,
+    watch: Watch,
 ) -> Result:
     """Runs `_search`, once any inputs with a sharding in their types are replicated."""
     arrays = [x for x in jax.tree.leaves((given.x0, args)) if isinstance(x, jax.Array)]
     if (explicit := meshes.explicit_mesh(arrays)) is None:
-        return _search(functions, given, args, in_axes, jit, x0)
+        return _search(functions, given, args, in_axes, jit, x0, watch)
     mesh = given.mesh
     if given.batch and mesh is None and not checks.is_traced(arrays):
         mesh = meshes.devices_of(arrays)
@@ -236,7 +252,7 @@ def _run(
         mesh = Mesh(mesh.devices, mesh.axis_names)
     with meshes.auto_axes(explicit) as replicate:
         functions, given, args = replicate((functions, given._replace(mesh=mesh), args))
-        return _search(functions, given, args, in_axes, jit, x0)
+        return _search(functions, given, args, in_axes, jit, x0, watch)
 
 
 def _search(
@@ -246,25 +262,29 @@ def _search(
     in_axes: Any,
     jit: bool | None,
     x0: PyTree,
+    watch: Watch,
 ) -> Result:
     """Checks the options, traces `fun`, runs the searches, and shapes the result like x0."""
     arguments = Arguments.of(args, in_axes, given.batch, given.rows)
     options, objective, is_wide = precision.choose(functions, given, arguments, x0)
-    space = options.space
-    scope = jax.enable_x64() if space.dtype == float else contextlib.nullcontext()
+
+    def shape(result: Result) -> Result:
+        result, space = precision.as_numpy(result) if is_wide else result, options.space
+        if len(given.batch) > 1:
+            result, space = jax.tree.map(
+                lambda x: _unflatten_batch(x, given.batch), (result, space)
+            )
+        rows = labels.first_rows(given.x0) if given.batch else None
+        return labels.with_rows(map_points(Space.assemble, space, result), rows)
+
+    is_float64 = options.space.dtype == float
+    scope = jax.enable_x64() if is_float64 else contextlib.nullcontext()
     with scope, returns.callbacks_explained():
-        result = launch.run(options, objective, jit)
+        result = launch.run(options, objective, jit, watch, shape)
     if options.bar_id is not None and not checks.is_traced(result):
         jax.block_until_ready(result)
         jax.effects_barrier()
-    result = precision.as_numpy(result) if is_wide else result
-
-    if len(given.batch) > 1:
-        result, space = jax.tree.map(
-            lambda x: _unflatten_batch(x, given.batch), (result, space)
-        )
-    rows = labels.first_rows(given.x0) if given.batch else None
-    return labels.with_rows(map_points(Space.assemble, space, result), rows)
+    return shape(result)
 
 
 def _unflatten_batch(leaf: Any, batch: tuple[int, ...]) -> Any:

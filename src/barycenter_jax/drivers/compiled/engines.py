@@ -16,6 +16,7 @@ from barycenter_jax.base import checks, sizes
 from barycenter_jax.methods.adaptive import Adaptive, default_population
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
+from barycenter_jax.search.watching import Watch
 
 _COMPILING, _FOR_A_PHASE = 5.0, 1.5  # the compiler's seconds, and more for each phase
 # The seconds that NumPy takes beyond a compiled search:
@@ -53,26 +54,29 @@ class Meter:
             raise OverLimit
 
 
-def host_meter(
-    jit: Any, options: Options, objective: TracedObjective, is_direct: bool
-) -> Meter | None:
-    """The meter for a run on NumPy; or None if a call with that `jit` is compiled at once."""
+def check_jit(jit: Any, compiled: str | None) -> None:
+    """Checks that option. `compiled` says where the call is, if NumPy cannot run it."""
     if jit is not None and not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit must be None, True or False, got {jit!r}.")
-    must_trace = not is_direct or options.mesh is not None
-    if must_trace and jit is not None and not jit:
-        cause = (
-            "with a mesh" if is_direct else "under jit, vmap or another transformation"
-        )
+    if compiled and jit is not None and not jit:
         raise ValueError(
-            f"jit=False runs the search on NumPy, so it cannot be used {cause}."
+            f"jit=False runs the search on NumPy, so it cannot be used {compiled}."
         )
-    if jit or must_trace:
+
+
+def host_meter(
+    jit: Any, options: Options, objective: TracedObjective, watch: Watch
+) -> Meter | None:
+    """The meter for a direct call on NumPy; or None if it is compiled at once."""
+    check_jit(jit, None if options.mesh is None else "with a mesh")
+    if jit or options.mesh is not None:
         return None
     if jit is not None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return Meter()
     if not isinstance(options.method, Adaptive):  # `classic` compiles in half a second.
         return None
+    if watch.seconds_left < _PATIENCE * _compiling(options):
+        return Meter()
     return _trial(options, options.method, objective)
 
 
@@ -117,8 +121,7 @@ def _trial(
     compiling = _compiling(options)
     if usual.max() / rows * _QUERY + usual.sum() * point > compiling:
         return None
-    if (
-        objective.has_side_effects or options.bar_id is not None
-    ):  # A second start would show.
+    # A second start would show.
+    if objective.has_side_effects or options.bar_id is not None or options.is_watched:
         return Meter(point)
     return Meter(point, _PATIENCE * compiling * min(sizes.CPU.most_searches / count, 1))

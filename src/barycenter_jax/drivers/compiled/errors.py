@@ -12,7 +12,8 @@ from barycenter_jax.methods.errors.bars import Errors, Reason
 from barycenter_jax.methods.errors.loss import Loss, are_due
 from barycenter_jax.methods.errors.survey import Survey, SurveyState
 from barycenter_jax.methods.phase import End, Goal, Handover
-from barycenter_jax.search.result import Result, Rows, with_errors
+from barycenter_jax.search.result import History, Result, with_errors
+from barycenter_jax.status import Status
 
 from .tile import Part, Runner, Running, Tally, Tile
 
@@ -54,7 +55,6 @@ def measure(runner: Runner, result: Result, last: Handover | None) -> Result:
     nfev, history, errors = runner.map(
         _conclude, (), xp.while_loop(goes_on, turn, first)
     )
-    history = history and history.as_history()
     return with_errors(replace(result, nfev=nfev, history=history), errors)
 
 
@@ -76,9 +76,14 @@ def _begin(tile: Tile, given: tuple[Result, Handover | None]) -> _Surveys:
     record = replace(tally.record, nfev=result.nfev)
     tally = tally._replace(
         record=record,
-        history=Rows.of(result.history),
+        history=result.history,
         ticks=tally.ticks + progress_bars.TICKS,
     )
+    if tally.stop is not None:  # A search that was cut short spends nothing more.
+        is_cut = (result.code == Status.STOPPED.value) | (
+            result.code == Status.TIME_LIMIT.value
+        )
+        tally = tally._replace(stop=xp.where(is_cut, result.code, tally.stop))
     start = Handover.at(result.x, 0 * result.x, False)
     if last is not None and last.curvature is not None:
         value = result.fun.astype(result.x.dtype)
@@ -101,7 +106,7 @@ def _find_scales(tile: Tile, old: _Surveys) -> _Surveys:
     (state, tally, estimate), survey = old[1].unpack(), _survey(tile)
     scale, x = survey.scale, state.start.x
     first = scale.start(Handover.at(x, 0 * x, False), Goal.leading(x), tile.clock)
-    part = Part(scale, tile.clock, lambda _: estimate)
+    part = Part(scale, tile.clock, lambda _: estimate, searches=False)
     scaled, _, tally = tile.run(part, Running(first, tile.clock.step, tally))
     return _pack(tile, survey.after(scaled), tally, estimate)
 
@@ -109,12 +114,12 @@ def _find_scales(tile: Tile, old: _Surveys) -> _Surveys:
 def _run_round(tile: Tile, old: _Surveys) -> _Surveys:
     """The surveys after one more pass and its check."""
     state, tally, estimate = old[1].unpack()
-    part = Part(_survey(tile), tile.clock, lambda _: estimate)
+    part = Part(_survey(tile), tile.clock, lambda _: estimate, searches=False)
     state, _, tally = tile.once(part, Running(state, tile.clock.step, tally))
     return _pack(tile, state, tally, estimate)
 
 
-def _conclude(tile: Tile, last: _Surveys) -> tuple[Integer, Rows | None, Errors]:
+def _conclude(tile: Tile, last: _Surveys) -> tuple[Integer, History | None, Errors]:
     """The evaluations, the history, and the errors."""
     state, tally, _ = last[1].unpack()
     return tally.record.nfev, tally.history, _survey(tile).errors(state)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from barycenter_jax.search.result import Result
 
 from . import phases
 from .engines import Meter
+from .jobs import Job
 from .tile import (
     Numbers,
     Part,
@@ -45,13 +46,14 @@ _WIDEST_CHUNK, _CHUNK_BYTES = 128, 2**19
 _WIDEST_WITH_LOOPS = 4
 
 
-def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
+def run(problem: Problem, batched: Problem, meter: Meter, job: Job) -> Result:
     """Runs the searches, and returns a result of NumPy arrays that lead with searches.
 
     `batched` is a tree like `problem`, which says of each leaf whether it leads with
     searches. The `meter` counts the queries, and may end the run.
     """
-    count, parts = problem.layout.searches, []
+    count = problem.layout.searches
+    parts: list[Result] = []
     key_data = problem.key_data.reshape(-1, problem.key_data.shape[-1]).T
     if problem.layout.splits_key:
         key_data = sampling.split(problem.key_data, np.arange(count))
@@ -61,7 +63,8 @@ def run(problem: Problem, batched: Problem, meter: Meter) -> Result:
         np.arange(count), -(-count // problem.searches_at_once(sizes.CPU))
     ):
         stream = sampling.stream(key_data[:, searches])
-        runner = HostRunner(problem, batched, searches, stream, evaluator, meter)
+        own = replace(problem, stop=job.hear() if parts else problem.stop)
+        runner = HostRunner(own, batched, searches, stream, evaluator, meter, job)
         parts.append(phases.run(runner))
         meter.limit = np.inf  # The first part stands for the others.
     return jax.tree.map(lambda *part: np.concatenate(part), *parts)
@@ -239,6 +242,23 @@ class _HostTile(Tile):
         self.presampled = self.presampled or self._presample(part, now)
         return self.round(part, now, self.presampled.pop(0))
 
+    def loop(
+        self, part: Part, is_busy: Callable, turn: Callable, now: Running
+    ) -> Running:
+        job = self.runner.job
+        try:
+            while is_busy(now):
+                now = turn(now)
+                if job.watch.callback is not None:
+                    now = self.stopped(
+                        now, job.hear(self.searches, self.news(part, now))
+                    )
+                elif not job.watch.seconds_left:
+                    now = self.stopped(now, job.hear())
+        finally:
+            job.keep(self.searches, self.news(part, now))
+        return now
+
     def _presample(self, part: Part, now: Running) -> list[Any]:
         """The random draws of each of the next rounds, or None for each if there are none."""
         query = part.rule.queries[0]
@@ -303,6 +323,7 @@ class HostRunner:
     stream: Stream  # (2, searches)
     evaluator: _CompiledObjective
     meter: Meter
+    job: Job
 
     def with_problem(self, problem: Problem) -> "HostRunner":
         return replace(self, problem=problem)

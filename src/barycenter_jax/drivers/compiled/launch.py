@@ -7,11 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
-from barycenter_jax.base import checks, cores, interrupts, meshes, sizes, xp
-from barycenter_jax.base.leaves import has_dtype
+from barycenter_jax.base import checks, cores, meshes, sizes, xp
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.methods.protocol import Rule
 from barycenter_jax.problem.domain import Domain
@@ -19,8 +17,9 @@ from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.problem.space import Space
 from barycenter_jax.search.options import Options, check_history
 from barycenter_jax.search.result import Result, map_points
+from barycenter_jax.search.watching import Watch
 
-from . import engines, host, traced
+from . import derivatives, engines, host, jobs, traced
 from .tile import Layout, Problem
 from .traced import TracedRunner
 
@@ -30,47 +29,78 @@ _MANY_KERNELS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 @xp.lenient()
-def run(options: Options, objective: TracedObjective, jit: bool | None) -> Result:
+def run(
+    options: Options,
+    objective: TracedObjective,
+    jit: bool | None,
+    watch: Watch,
+    shape: Callable[[Result], Result],
+) -> Result:
     """Runs the searches on the engine that suits the call.
 
     The result holds JAX arrays, and each of its points is a list of the searched leaves of x.
+    `shape` makes such a result the user's.
     """
-    is_direct = cores.is_direct((options, objective))
-    if meter := engines.host_meter(jit, options, objective, is_direct):
-        with contextlib.suppress(engines.OverLimit):
-            result = _on_host(xp.to_numpy(options), objective, meter)
-            if jit is None:
-                engines.note_host_call(options, objective, meter)
-            return jax.device_put(result, meshes.committed_device((options, objective)))
-    if options.bar_id is not None and sizes.host() is None:
+    options = replace(options, is_watched=watch.is_set)
+    if (options.bar_id is not None or watch.is_set) and sizes.host() is None:
         raise ValueError(
-            "progress=True needs the CPU as a device. Add it to JAX_PLATFORMS, as in "
-            "JAX_PLATFORMS=cuda,cpu."
+            "progress, callback and time_limit need the CPU as a device. Add it to "
+            "JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu."
         )
-    if is_direct:
-        return _on_cores(options, objective)
-    objective = jax.tree.map(_without_gradient(), objective)
-    return _traced((options, objective, None), 0, 1, may_be_mapped=True)
+    if cores.is_direct((options, objective)):
+        return _direct(options, objective, jit, watch, shape)
+    if watch.is_set:
+        raise ValueError(
+            "callback and time_limit need a direct call, not one under jit, vmap or another "
+            "transformation. Use max_evals or target there."
+        )
+    inputs = options, objective
+    settings, fixed = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if checks.is_traced(x) else x, inputs
+    )
+    if checks.is_traced(inputs) and not checks.is_traced((settings, fixed)):
+        with jax.core.eval_context():  # Under `grad` alone, all numbers are known.
+            result = _direct(settings, fixed, jit, watch, shape)
+    else:
+        engines.check_jit(jit, "under jit, vmap or another transformation")
+        result = _traced((settings, fixed, None), 0, 1, may_be_mapped=True)
+    return derivatives.with_derivatives(result, options, objective)
 
 
-def _without_gradient() -> Callable[[Any], Any]:
-    """A `stop_gradient` that warns, the first time that it has a gradient to stop."""
-    messages = [
-        "A gradient has reached the data of a search, and counts as 0. See 'Gradients of a "
-        "minimum' in docs/searching.md, or use jax.lax.stop_gradient on the data."
-    ]
-    stop = jax.custom_jvp(lambda x: x)
+def _direct(
+    options: Options,
+    objective: TracedObjective,
+    jit: bool | None,
+    watch: Watch,
+    shape: Callable[[Result], Result],
+) -> Result:
+    """Runs the searches at once, as a job that can be watched and stopped."""
+    space, count = options.space, options.searches
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        if messages and not isinstance(tangents[0], SymbolicZero):
-            checks.warn(messages.pop())
-        return primals[0], jnp.zeros_like(primals[0])
+    def from_flat(result: Result) -> Result:
+        result = result if count else jax.tree.map(lambda x: x[0], result)
+        return map_points(Space.split, space, result)
 
-    stop.defjvp(rule, symbolic_zeros=True)
-    return lambda x: stop(x) if checks.is_traced(x) and has_dtype(x, jnp.inexact) else x
+    x0 = space.ravel(xp.to_numpy(options.starts), (count or 1,))
+    job = jobs.Job(watch, x0, lambda result: shape(from_flat(result)))
+    with jobs.running(job):
+        if meter := engines.host_meter(jit, options, objective, watch):
+            with contextlib.suppress(engines.OverLimit):
+                problem, batched = _problem(
+                    xp.to_numpy(options), objective, watch.is_set
+                )
+                result = from_flat(host.run(problem, batched, meter, job))
+                if jit is None:
+                    engines.note_host_call(options, objective, meter)
+                return jax.device_put(
+                    result, meshes.committed_device((options, objective))
+                )
+        return _on_cores(options, objective, job.number)
 
 
-def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Problem]:
+def _problem(
+    options: Options, objective: TracedObjective, may_stop: bool
+) -> tuple[Problem, Problem]:
     """The problem, and for each of its leaves whether it leads with searches."""
     space, domain, count = options.space, options.domain, options.searches
     layout = Layout(
@@ -81,6 +111,7 @@ def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Pro
         end_apart=options.has_target or options.budget.ndim > 0,
         is_exact=options.is_taken_as_exact,
         population_mesh=None if count else options.mesh,
+        is_watched=options.is_watched,
     )
 
     def rule_in(domain: Domain) -> Rule:
@@ -100,6 +131,7 @@ def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Pro
         loss=options.loss,
         bar_id=options.bar_id,
         layout=layout,
+        stop=np.int32(0) if may_stop else None,
     )
     # With the bounds of one search, a leaf that depends on them has one axis less.
     alone = jax.tree.map(lambda side: side[0] if side.ndim > 1 else side, domain)
@@ -119,27 +151,20 @@ def _problem(options: Options, objective: TracedObjective) -> tuple[Problem, Pro
     return problem, batched
 
 
-def _on_host(
-    options: Options, objective: TracedObjective, meter: engines.Meter
-) -> Result:
-    """Runs the searches on NumPy."""
-    result = host.run(*_problem(options, objective), meter)
-    result = result if options.searches else jax.tree.map(lambda x: x[0], result)
-    return map_points(Space.split, options.space, result)
-
-
-def _on_cores(options: Options, objective: TracedObjective) -> Result:
+def _on_cores(options: Options, objective: TracedObjective, job: Any) -> Result:
     """Runs a share of the searches on each core, where Ctrl-C can stop them."""
     count, d = options.searches or 1, options.space.dimension
     work = count * float(options.budget.max()) * traced.work_of_a_point(objective, d)
     shares = 1 if options.mesh else cores.shares(count // _FEWEST_PER_CORE)
     has_many_leaves = len(options.starts) > sizes.of().fixed_slices
-    with interrupts.job(work if objective.cost.is_known else np.inf) as job:
-        request = options, objective, job
-        if job is None and shares == 1 and not has_many_leaves:
-            return _traced(request, 0, 1)
-        flags = _MANY_KERNELS if has_many_leaves else {}
-        parts = cores.on_each(_traced, request, shares, **flags)
+    # Nobody would interrupt so little work, and JAX's callbacks need the CPU as a device.
+    is_long = work > jobs.WORK_BETWEEN or not objective.cost.is_known
+    job = job if options.is_watched or (is_long and sizes.host()) else None
+    request = options, objective, job
+    if job is None and shares == 1 and not has_many_leaves:
+        return _traced(request, 0, 1)
+    flags = _MANY_KERNELS if has_many_leaves else {}
+    parts = cores.on_each(_traced, request, shares, **flags)
     return parts[0] if len(parts) == 1 else _concatenate(parts, count)
 
 
@@ -159,8 +184,7 @@ def _traced(
 ) -> Result:
     """Runs part `index` of so many `shares` of the searches, as one program."""
     options, objective, job = request
-    problem, batched = _problem(options, objective)
-    problem = jax.lax.stop_gradient(problem)
+    problem, batched = _problem(options, objective, job is not None)
     problem = meshes.varying_like(problem, problem)
     if options.searches:
         runner = TracedRunner.of(problem, batched, job).part(index, shares)

@@ -145,9 +145,13 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
             now = search.schedule.with_finding(phase.finding(state))
             return machine.schedule.report(now, 1)
 
-        part = Part(phase, clock, lambda state: report(state).estimate)
-        if _may_pause(tile, stage):
-            part = part._replace(noise=lambda state: report(state).noise)
+        part = Part(
+            phase,
+            clock,
+            lambda state: report(state).estimate,
+            lambda state: report(state).noise,
+            _may_pause(tile, stage),
+        )
 
         now = Running(
             machine.start(stage, search.schedule, clock), clock.step, search.tally
@@ -206,7 +210,7 @@ def measure(runner: Runner, searches: Searches) -> Searches:
         estimate = schedule.report(search.schedule, 1).estimate
         x, count = before.owed(estimate, problem.budget, problem.target)
         first = RepeatsState.of(x, count, problem.objective.counts.rows)
-        part: Part = Part(_REPEATS, tile.clock, lambda _: estimate)
+        part: Part = Part(_REPEATS, tile.clock, lambda _: estimate, searches=False)
         found, _, tally = tile.run(part, Running(first, tile.clock.step, search.tally))
 
         earlier = xp.where((x == before.x).all(axis=0), before.value, np.nan)

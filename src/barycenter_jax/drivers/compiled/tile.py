@@ -36,8 +36,10 @@ from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.record import Batch, Record
-from barycenter_jax.search.result import Result, Rows, with_errors
+from barycenter_jax.search.result import History, Result, with_errors
 from barycenter_jax.status import Status
+
+from . import jobs
 
 # For some rows of a query, their numbers among the search's evaluations, which give the keys.
 Numbers = Callable[[Indices], Values]
@@ -57,6 +59,7 @@ class Layout(NamedTuple):
     end_apart: bool  # whether they have a target, or budgets of their own
     is_exact: bool  # whether f is known to be
     population_mesh: Mesh | None
+    is_watched: bool = False  # whether the call has a callback or a time limit
 
 
 @pytree
@@ -74,6 +77,7 @@ class Problem:
     loss: Loss | None  # if there are to be error bars
     bar_id: Array | None  # the progress bar; negative in a lane that only pads
     layout: Layout = static()
+    stop: Any = None  # the status that the host has given it, if it has a job
 
     def searches_at_once(self, limits: Sizes) -> int:
         """How many searches' states fit in memory together."""
@@ -88,9 +92,14 @@ class Tally(NamedTuple):
     """What a search has evaluated so far."""
 
     record: Record
-    history: Rows | None
+    history: History | None
     is_valid: Flag  # whether its start and its settings are
     ticks: Integer  # how far it has moved the progress bar
+    stop: Integer | None  # the status with which the host has ended it, or 0
+
+    @property
+    def goes_on(self) -> Flag:
+        return self.is_valid if self.stop is None else self.is_valid & (self.stop == 0)
 
 
 class Running(NamedTuple, Generic[StateT]):
@@ -108,6 +117,8 @@ class Part(NamedTuple, Generic[StateT]):
     clock: Clock
     estimate: Callable[[StateT], Array]  # the search's estimate, from the part's state
     noise: Callable[[StateT], Noise | None] = lambda _: None  # likewise
+    may_pause: bool = False  # for a measurement, once that noise promises the target
+    searches: bool = True  # and does not only measure the answer
 
 
 class Tile(abc.ABC):
@@ -148,9 +159,29 @@ class Tile(abc.ABC):
         """Runs the rounds between two checks for the end."""
         return self.round(part, now)
 
-    def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
-        """Repeats `turn` while `is_busy` holds."""
-        return xp.while_loop(is_busy, turn, now)
+    @abc.abstractmethod
+    def loop(
+        self, part: Part, is_busy: Callable, turn: Callable, now: Running
+    ) -> Running:
+        """Repeats `turn` while `is_busy` holds, and reports to the job now and then."""
+
+    def news(self, part: Part, now: Running) -> jobs.News:
+        """What the job is told. An estimate takes time to compile, so only a watch gets one."""
+        record, layout = now.tally.record, self.problem.layout
+        estimate = record.x
+        if layout.is_watched or record.doubt is not None:
+            estimate = part.estimate(now.state)
+            record = record.unmeasured(estimate, part.noise(now.state))
+        std, nfev = (
+            record.fun_std(layout.is_exact),
+            record.nfev * (self.due & part.searches),
+        )
+        return jobs.News(record.x, estimate, record.value, std, record.missed, nfev)
+
+    def stopped(self, now: Running, stop: Any) -> Running:
+        """The searches that are due, with the job's answer."""
+        stop = xp.where(self.due, stop, 0 * now.tally.ticks)
+        return now._replace(tally=now.tally._replace(stop=stop))
 
     def unknown(self, rows: int) -> Outcome:
         """The outcome of so many points that were not evaluated."""
@@ -170,10 +201,10 @@ class Tile(abc.ABC):
         if length := problem.layout.history:
             values = self.unknown(length).values
             points = xp.broadcast_to(np.nan * x0, (length, *x0.shape))
-            history = Rows(values, points, points, values if constrained else None)
-        return meshes.varying_like(
-            Tally(record, history, is_valid, record.nfev), problem
-        )
+            history = History(values, points, points, values)
+        stop = None if problem.stop is None else problem.stop + record.nfev
+        tally = Tally(record, history, is_valid, record.nfev, stop)
+        return meshes.varying_like(tally, problem)
 
     def evals_left(self, tally: Tally, is_running: Any) -> Integer:
         """For each search, how many more test points count. It is 0 once it has ended."""
@@ -187,10 +218,9 @@ class Tile(abc.ABC):
     def _evals_for(self, part: Part, now: Running) -> Integer:
         """For each search, how many more of the part's points count."""
         if isinstance(part.rule, Repeats):
-            return xp.where(self.due & now.tally.is_valid, now.state.left, 0)
-        pauses = now.tally.record.is_promising(
-            part.noise(now.state), self.problem.target
-        )
+            return xp.where(self.due & now.tally.goes_on, now.state.left, 0)
+        noise = part.noise(now.state) if part.may_pause else None
+        pauses = now.tally.record.is_promising(noise, self.problem.target)
         return self.evals_left(now.tally, part.rule.is_running(now.state) & ~pauses)
 
     def run(self, part: Part, now: Running, share_left: float = 0) -> Running:
@@ -207,7 +237,9 @@ class Tile(abc.ABC):
             now = self.turn(part, now)
             return now._replace(tally=self._advance_bar(now.tally, is_last=False))
 
-        return self._with_flat_history(lambda now: self.loop(is_busy, turn, now), now)
+        return self._with_flat_history(
+            lambda now: self.loop(part, is_busy, turn, now), now
+        )
 
     def once(self, part: Part, now: Running) -> Running:
         """Runs a single round of the part."""
@@ -225,12 +257,20 @@ class Tile(abc.ABC):
         estimate, problem = lanes.materialize(estimate), self.problem
         if tally.record.doubt is None:
             tally = self._with_estimate(tally, report._replace(estimate=estimate))
-        status = xp.where(tally.is_valid, report.status, Status.INVALID_INPUT.value)
+        status = report.status
+        if tally.stop is not None and problem.layout.is_watched:
+            is_cut = (tally.stop != 0) & (status == Status.RUNNING.value)
+            status = xp.where(is_cut, tally.stop, status)
+            record = tally.record.unmeasured(estimate, report.noise)
+            tally = tally._replace(
+                record=lanes.select(tally.stop != 0, record, tally.record)
+            )
+        status = xp.where(tally.is_valid, status, Status.INVALID_INPUT.value)
         self._advance_bar(tally, is_last=True)
         result = tally.record.result(
             report._replace(estimate=estimate, status=status),
             problem.target,
-            tally.history and tally.history.as_history(),
+            tally.history,
             problem.layout.is_exact,
         )
         if problem.loss is None or report.bars is None:
@@ -256,7 +296,7 @@ class Tile(abc.ABC):
 
     def _wants_more(self, tally: Tally) -> Flag:
         """Which searches are due, are valid, and have not met their target."""
-        return self.due & tally.is_valid & (tally.record.score() > self.problem.target)
+        return self.due & tally.goes_on & (tally.record.score() > self.problem.target)
 
     def _query(
         self, part: Part, query: Query, now: Running, presampled: PyTree
@@ -335,7 +375,10 @@ class Tile(abc.ABC):
         now = xp.where(self.due & (bar_id >= 0), share * progress_bars.TICKS, 0)
         now = xp.maximum(now.astype(np.int32), tally.ticks)
         total = layout.searches * meshes.size(layout.population_mesh)
-        progress_bars.report(bar_id.max(), (now - tally.ticks).sum(), total=total)
+        best = xp.where(
+            self.due & (tally.record.missed == 0), tally.record.value, np.inf
+        ).min()
+        progress_bars.report(bar_id.max(), (now - tally.ticks).sum(), total, best)
         return tally._replace(ticks=now)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax import sampling
-from barycenter_jax.base import interrupts, lanes, meshes, sizes
+from barycenter_jax.base import lanes, meshes, sizes
 from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
@@ -20,7 +20,7 @@ from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.problem.returns import over_rows
 from barycenter_jax.search.result import Result
 
-from . import phases
+from . import jobs, phases
 from .tile import (
     Numbers,
     Part,
@@ -37,6 +37,11 @@ _VECTOR = 16  # Lanes come in multiples of the widest vector unit.
 _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by itself.
 # A round of residuals has so many times the operations to pay for, by a wider tile.
 _RESIDUAL_ROUND = 4
+# A watched search of unknown cost reports 2 to this power times, while its evaluations double.
+_FINER = 5
+_BATCH_GAP = (
+    256  # Each tile of a batch reports apart, so it waits for so many evaluations.
+)
 _METHOD_WORK = 200  # about the work that a method does for each number in a population
 
 
@@ -51,7 +56,7 @@ class TracedRunner:
 
     problem: Problem
     first: Any
-    job: Any  # the number by which Ctrl-C cancels it, or None
+    job: Any  # the number of its `jobs.Job`, or None
     # For each of the problem's leaves, whether it leads with searches.
     in_batched: tuple[bool, ...] = static()
     size: int = static()
@@ -76,9 +81,8 @@ class TracedRunner:
         def run(index: Any) -> Result:
             runner = self.part(index, parts)
             if self.job is not None and parts > 1:
-                is_off = interrupts.is_cancelled(self.job, True, index)
-                budget = jnp.where(is_off, 0, self.problem.budget)
-                runner = runner.with_problem(replace(self.problem, budget=budget))
+                stop = jnp.where(index > 0, jobs.ask(self.job, index), 0)
+                runner = runner.with_problem(replace(self.problem, stop=stop))
             return phases.run(runner)
 
         if parts == 1:
@@ -189,7 +193,9 @@ class TracedRunner:
             jnp.broadcast_to(x, (len(x), len(places)))
             for x in (problem.x0, problem.key_data)
         )
-        return _TracedTile(self, replace(problem, x0=x0, key_data=key_data), due)
+        return _TracedTile(
+            self, replace(problem, x0=x0, key_data=key_data), due, searches
+        )
 
     def _join(self, parts: PyTree) -> PyTree:
         """Merges the two leading axes, of parts and their searches, and drops the padding."""
@@ -204,9 +210,11 @@ def _take(state: PyTree, places: jax.Array) -> PyTree:
 class _TracedTile(Tile):
     """A tile inside the traced program, which calls the objective under `vmap`."""
 
-    def __init__(self, runner: TracedRunner, problem: Problem, due: Array) -> None:
+    def __init__(
+        self, runner: TracedRunner, problem: Problem, due: Array, searches: Array
+    ) -> None:
         super().__init__(problem, sampling.stream(problem.key_data), due)
-        self.runner, self.sizes = runner, runner.sizes
+        self.runner, self.sizes, self.searches = runner, runner.sizes, searches
 
     def evaluate(
         self, points: Points, numbers: Numbers, evals_left: Integer
@@ -259,36 +267,46 @@ class _TracedTile(Tile):
         unroll = min(size.unroll, block) if is_single else 1
         return jax.lax.scan(one_round, now, presampled, block, unroll=unroll)[0]
 
-    def loop(self, is_busy: Callable, turn: Callable, now: Running) -> Running:
-        """The loop, which now and then asks the host whether Ctrl-C has cancelled the job.
-
-        The question stands in an outer loop, since it would slow each turn of the inner one.
-        """
-        job, objective = self.runner.job, self.problem.objective
+    def loop(
+        self, part: Part, is_busy: Callable, turn: Callable, now: Running
+    ) -> Running:
+        """The report stands in an outer loop, since it would slow each inner turn."""
+        job, problem = self.runner.job, self.problem
         if job is None:
             return jax.lax.while_loop(is_busy, turn, now)
-        work = self.runner.size * work_of_a_point(objective, len(self.problem.x0))
-        interval = int(min(max(interrupts.WORK_BETWEEN / work, 1), 2**30))
+
+        def report(now: Running) -> Running:
+            stop = jobs.ask(job, now.step, self.searches, self.news(part, now))
+            if (mesh := problem.layout.population_mesh) is not None:
+                stop = jax.lax.pmax(stop, meshes.axes(mesh))  # All devices must agree.
+            return meshes.varying_like(self.stopped(now, stop), now)
 
         def stretch(now: Running) -> Running:
-            before = now.tally.record.nfev
-            # If the cost is not known, it also asks whenever the count has doubled.
-            gap = interval if objective.cost.is_known else jnp.clip(before, 1, interval)
-            now = jax.lax.while_loop(
-                lambda now: is_busy(now) & (now.tally.record.nfev - before < gap).all(),
-                turn,
-                now,
+            due = self._next_report(now.tally.record.nfev)
+
+            def is_due(now: Running) -> Any:
+                return (now.tally.record.nfev >= due).any()
+
+            now = jax.lax.while_loop(lambda now: is_busy(now) & ~is_due(now), turn, now)
+            stop = jax.lax.cond(
+                is_due(now), lambda: report(now).tally.stop, lambda: now.tally.stop
             )
-            tally, nfev = now.tally, now.tally.record.nfev
-            is_due = before // interval != nfev // interval
-            if not objective.cost.is_known:
-                is_due |= jax.lax.clz(before) != jax.lax.clz(nfev)
-            is_off = interrupts.is_cancelled(
-                job, is_due[(nfev - before).argmax()], nfev
-            )
-            return now._replace(tally=tally._replace(is_valid=tally.is_valid & ~is_off))
+            return now._replace(tally=now.tally._replace(stop=stop))
 
         return jax.lax.while_loop(is_busy, stretch, now)
+
+    def _next_report(self, nfev: Integer) -> Integer:
+        """The count at which each search is next due to report. No clock decides that."""
+        objective, is_watched = self.problem.objective, self.problem.layout.is_watched
+        work = self.runner.size * work_of_a_point(objective, len(self.problem.x0))
+        gaps: Any = int(min(max(jobs.WORK_BETWEEN / work, 1), 2**23))
+        # Where the cost is not known, or someone is watching, early gaps are short.
+        if is_watched or not objective.cost.is_known:
+            finer = _FINER if is_watched and not objective.cost.is_known else 0
+            least = 1 if finer or self.runner.size == 1 else _BATCH_GAP
+            power = jnp.maximum(31 - finer - jax.lax.clz(nfev), 0)
+            gaps = jnp.minimum(jnp.maximum(1 << power, least), gaps)
+        return (nfev // gaps + 1) * gaps
 
     def _evaluate_counted(
         self,

@@ -147,9 +147,9 @@ class Adaptive(Method):
             offers |= {Stage.SCALE: False, Stage.LOCAL: False, Stage.CUTS: False}
         # A checkpoint of an earlier release may be in any phase.
         if self.noisy or (noisy and not context.asks_and_tells):
-            others = Stage.MODEL if fits_noise else Stage.POPULATION
-            only = {Stage.RESIDUALS, Stage.PAIRS if has_pairs else others}
-            only |= {others} if context.asks_and_tells else set()
+            older = Stage.MODEL if fits_noise else Stage.POPULATION
+            only = {Stage.RESIDUALS, Stage.PAIRS if has_pairs else older}
+            only |= {older} if context.asks_and_tells else set()
             offers = {s: p for s, p in offers.items() if s in only}
         phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
         has_sigma = self.sigma is not None or context.is_step

@@ -5,7 +5,7 @@ In many dimensions a whole stencil has d^2 numbers, and most of its rows are sel
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -90,7 +90,8 @@ class Blocks(Phase[BlocksState]):
         for index, query in enumerate(self.phase.queries):
 
             def learn(old: BlocksState, index: int = index, query: Any = query) -> Any:
-                told = Stored(Draws(None), Outcome.of_table(old.values[: query.size]))
+                outcome = Outcome.of_table(old.values[: query.size])
+                told = Stored(Draws(cast(Points, None)), outcome)
                 own = query.learn(old.own, clock, told)
                 return self._offer(own, index + 1, old.values[0])
 

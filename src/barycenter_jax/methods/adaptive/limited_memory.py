@@ -49,7 +49,9 @@ from .convergence import FEWEST_STATIONARY, NEARLY_ONE, Convergence
 from .origin import guess
 
 # The line search tries these multiples of the planned move, and interpolates between them.
-_LENGTHS = np.float32([0, 1e-4, 1e-3, 0.01, 0.06, 0.25, 0.6, 1, 1.6, 3, 8, 30])
+_LENGTHS = np.array(
+    [0, 1e-4, 1e-3, 0.01, 0.06, 0.25, 0.6, 1, 1.6, 3, 8, 30], np.float32
+)
 _WHOLE = _LENGTHS.tolist().index(1)
 # The memory has up to so many pairs, and fewer if they would have over so many numbers.
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS = 10, 128, 2**18

@@ -43,9 +43,8 @@ _NARROWING = 0.25
 _AGEING = 1 / 500  # the mass that each generation adds, so that noise averages out
 # A line's slope is its mean over so many generations, less what chance may explain of it.
 _MEMORY, _CHANCE = 6, 0.35
-_GAINS = np.float32([0.15, 0.1])[
-    :, None
-]  # of each line's slope, on the mass's logarithm
+# The gain of each line's slope on the logarithm of the mass.
+_GAINS = np.array([[0.15], [0.1]], np.float32)
 _RETURN = 0.2  # The centre moves by up to this share of the second line's curiosity.
 _AVERAGED = 0.1  # the share of all generations that the estimate is the mean of
 _TOO_WIDE = 16  # the factor on the mass if most points fail

@@ -4,7 +4,7 @@ A frame here is lower triangular: row k moves coordinate k, and those before it.
 kept conjugate, so that float32 can carry the inner products of correlated parameters.
 """
 
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -122,7 +122,7 @@ class Conjugate(NamedTuple):
         floors = xp.maximum(least, floors)
         cases = [(damped, least / 2, xp.zeros_like(held)), (found.gram, floors, held)]
 
-        def solve(gram: Frame, floors: Vector, held: Mask, copies: int = 1) -> Self:
+        def solve(gram: Frame, floors: Vector, held: Mask, copies: int = 1) -> Any:
             rest = xp.concatenate([found.rows, found.slopes[:, None]], axis=1)
             table = xp.concatenate([gram, xp.tile(rest, copies)], axis=1)
             table = _eliminated(table, 0, xp.where(held, np.inf, floors), held)

@@ -155,6 +155,11 @@ def mirror(rows: Indices) -> tuple[Any, Any]:
     return rows // 2, (1 - 2 * (rows % 2)).astype(np.float32)[:, None, None]
 
 
+def paired(rows: Indices, first: int) -> Indices:
+    """Each row's number, or from row `first` on, that of the first in its mirrored pair."""
+    return xp.where(rows < first, rows, rows - rows % 2)
+
+
 def evaluation_key(key_data: Stream, number: Any) -> Stream:
     """The key data, on axis 0, that a random `fun` gets for that evaluation of a search."""
     source = stream(key_data, _OBJECTIVE)

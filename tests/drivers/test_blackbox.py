@@ -118,17 +118,20 @@ def test_a_vectorized_search_ends_by_itself_as_a_serial_one_does():
 
 
 @pytest.mark.parametrize("budget", [41, 77, 150])
-def test_every_evaluation_has_a_key_of_its_own(budget):
-    keys = []
+def test_only_two_different_points_in_a_row_share_a_key(budget):
+    keys, points = [], []
 
     def fun(x, key):
         keys.append(jax.random.key_data(key).tobytes())
+        points.append(x.tobytes())
         return np.sum(x**2)
 
     bj.minimize_blackbox(
         fun, np.ones(2), method=bj.adaptive(), stochastic=True, max_evals=budget
     )
-    assert len(set(keys)) == len(keys) > 20
+    shared = [k for k in range(1, len(keys)) if keys[k] == keys[k - 1]]
+    assert len(set(keys)) + len(shared) == len(keys) > 20 and len(shared) > 5
+    assert all(points[k] != points[k - 1] and k - 1 not in shared for k in shared)
 
 
 @pytest.mark.parametrize(

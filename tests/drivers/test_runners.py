@@ -51,7 +51,10 @@ def test_both_runners_try_the_same_points(options):
     assert_array_equal(host.status, traced.status)
     gaps = [
         np.nanmax(abs(a - b), axis=(1, 2))
-        for a, b in zip(host.history[1:], traced.history[1:], strict=True)
+        for a, b in [
+            (host.history.points, traced.history.points),
+            (host.history.estimates, traced.history.estimates),
+        ]
     ]
     assert np.max(gaps) < 1e-4
 

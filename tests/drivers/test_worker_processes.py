@@ -123,7 +123,7 @@ def test_kills_at_random_moments_lose_nothing_repeat_nothing_and_leave_nobody(tm
         found = search(
             lambda x: (x[0] - 1) ** 2, checkpoint=path, catch=(), max_evals=1
         )
-        history = np.column_stack(found.history[:2])[: found.nfev]
+        history = np.c_[found.history.values, found.history.points][: found.nfev]
         assert found.nfev >= int(lines("recorded")[-1][0])
         assert_array_equal(history[: len(before)], before)
         # Two functions take turns with the file, so each is tested at its best point.

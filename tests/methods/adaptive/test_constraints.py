@@ -84,7 +84,7 @@ def test_fun_may_return_constraints_and_equalities(driver):
         on_a_sphere, [3.0, 3, 3], constraints=True, equalities=True, history=True
     )
     assert_allclose(result.x, [0.5, -1, -1], atol=2e-2)
-    values, points, _ = result.history
+    values, points = result.history.values, result.history.points
     misses = np.maximum(
         0.5 - points[:, 0], abs(np.sum(points**2, axis=1) - 2.25) - 1e-4
     )

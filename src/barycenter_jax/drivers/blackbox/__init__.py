@@ -24,7 +24,6 @@ from barycenter_jax.search.result import Result
 
 from . import cache, loop, results
 from . import checkpoint as checkpoints
-from .calls import Purpose
 from .evaluators import Concurrent, Evaluator, Serial, Vectorized
 from .known import Known
 from .session import Session
@@ -186,6 +185,5 @@ def _run(
         try:
             return loop.run(session, evaluator, bar)
         except BaseException as error:
-            session.record(Purpose.SEARCH)
             watching.note_best(error, results.so_far(session))
             raise

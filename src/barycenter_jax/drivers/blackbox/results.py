@@ -18,9 +18,10 @@ from .session import Session
 
 
 def _record(session: Session) -> Record:
-    """The record. Under noise and with no measurement, it has the search's own running mean."""
-    record, report = session.ledger.record, session.report
-    if any(call.is_recorded for call in session.ledger.of(Purpose.ESTIMATE)):
+    """The record of all that has returned. Unmeasured under noise, it has the running mean."""
+    ledger, report = session.ledger, session.report
+    record = ledger.recorded(ledger.of(Purpose.SEARCH), report.estimate).record
+    if any(call.is_recorded for call in ledger.of(Purpose.ESTIMATE)):
         return record
     return record.unmeasured(report.estimate, report.noise)
 

@@ -81,7 +81,8 @@ def minimize(
         100,000, and lets `adaptive` end sooner
         if its restarts keep returning to one minimum.
       target: Stop at a value this low or lower.
-      stochastic: Call `fun(x, *args, key=key)`, with a fresh key each time.
+      stochastic: Call `fun(x, *args, key=key)`, and look for the least mean. Two points that
+        are compared may get one key.
       history: Record every value, test point and estimate.
       progress: Show a bar on standard error.
       mesh: Split each population over these devices.

@@ -145,7 +145,7 @@ class Adaptive(Method):
             )
             offers = {Stage.RESIDUALS: descent} | others
             offers |= {Stage.SCALE: False, Stage.LOCAL: False, Stage.CUTS: False}
-        # A checkpoint of an earlier release may be in any phase.
+        # A stored search may be in any phase, and one that is told may be told any points.
         if self.noisy or (noisy and not context.asks_and_tells):
             older = Stage.MODEL if fits_noise else Stage.POPULATION
             only = {Stage.RESIDUALS, Stage.PAIRS if has_pairs else older}
@@ -216,8 +216,8 @@ def adaptive(
         the first minimum. The default is 20, but a driver that has neither `max_evals` nor a
         `target` stops sooner if the restarts keep returning to one minimum.
       noisy: True says that values are noisy or rough. The search then looks for the least
-        mean, through the barycenter of a fitted quadratic, and does not restart. False says
-        that they are exact. None is True with `stochastic`, and else found out on the way.
+        mean, and does not restart. False says that they are exact. None is True with
+        `stochastic`, and else found out on the way.
 
     Returns:
       A `Method`, for a driver, for `as_optax`, or to ask and tell.

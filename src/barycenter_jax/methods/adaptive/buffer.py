@@ -130,9 +130,10 @@ class Buffer(Rule[BufferState]):
         return Draws(self.machine.in_phase(state.machine, offer, blank))
 
     def shared_keys(self, state: BufferState, clock: Clock, rows: Indices) -> Indices:
-        stage = Stage(state.machine.schedule.stage.item())
-        places = rows + ((clock.step - state.since) * self.size).item()
-        return places - self.machine.phase(stage).key_rows(places)
+        phase = self.machine.phase(Stage(state.machine.schedule.stage.item()))
+        if phase.needs_own_points:
+            rows = rows + ((clock.step - state.since) * self.size).item()
+        return rows - phase.key_rows(rows)
 
     def asks_ready(self, state: BufferState) -> int:
         stage, points = Stage(state.machine.schedule.stage.item()), self.size

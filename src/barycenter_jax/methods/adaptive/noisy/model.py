@@ -10,6 +10,7 @@ import math
 import jax
 import numpy as np
 
+from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import (
@@ -110,6 +111,10 @@ class Model(Phase[ModelState]):
     @property
     def size(self) -> int:
         return self.ask_size
+
+    def key_rows(self, rows: Indices) -> Indices:
+        """Mirrored points share their luck, so that it is not in the slopes."""
+        return sampling.paired(rows, 2)
 
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> ModelState:
         x, zero, d = handover.x, xp.zeros_like(handover.value), self.dimension

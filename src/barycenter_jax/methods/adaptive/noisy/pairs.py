@@ -98,7 +98,7 @@ class Pairs(Phase[PairsState]):
         return self.population
 
     def key_rows(self, rows: Indices) -> Indices:
-        return xp.where(rows < _TESTS, rows, rows - rows % 2)
+        return sampling.paired(rows, _TESTS)
 
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> PairsState:
         x, zero, widths = handover.x, xp.zeros_like(handover.value), handover.widths

@@ -21,7 +21,7 @@ HEAD = """\
 # Reference
 
 The names on this page are public and will be kept. `docs/write_reference.py` writes it from
-the docstrings, which `help(name)` shows too. CI runs their examples.
+the docstrings. `help(name)` shows an example too.
 """
 COMMANDS = """\
 ## Commands
@@ -35,6 +35,7 @@ and a size that cannot fit exit with status 2, before any work.
 functions, and then many fits with their errors |
 | `barycenter-jax verify [--samples N] [--json] [--plot DIR]` | The standard theorem checks. \
 Exits with 1 if one disagrees |
+| `barycenter-jax check [--require gpu] [--small] [--json]` | Tests each feature on a device |
 | `barycenter-jax paper [--out DIR]` | The paper's six figures, each from the median of 1001 \
 runs |
 """
@@ -42,14 +43,14 @@ WIDTH = 88  # of a signature on one line
 
 
 def markdown(docstring: str) -> str:
-    """Fences the examples, and makes lists of the sections such as `Args`."""
-    text = re.sub(r"(?m)^>>> .*(\n.+)*", lambda m: f"```pycon\n{m[0]}\n```", docstring)
+    """Leaves out the examples, and makes lists of the sections such as `Args`."""
+    text = re.sub(r"(?m)^>>> .*(\n.+)*\n*", "", docstring)
 
     def section(found: re.Match) -> str:
         body = inspect.cleandoc("\n" + found[2])
         if found[1] != "Returns":
             body = re.sub(r"(?m)^([*\w]+(, \w+)*): ", r"- `\1`: ", body)
-        return f"**{found[1]}**\n\n{body}"
+        return f"**Returns:** {body}" if found[1] == "Returns" else body
 
     return re.sub(
         r"(?m)^(Args|Attributes|Returns|Raises):\n((?: .*\n?)+)",

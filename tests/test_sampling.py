@@ -51,6 +51,7 @@ def test_box_muller_is_accurate_out_to_the_edges():
     )
 
 
+@pytest.mark.long
 def test_distribution_and_tails(draws):
     z = draws.ravel()
     assert stats.kstest(z, "norm").pvalue > 1e-3

@@ -114,6 +114,7 @@ def test_a_command_refuses_before_it_works(
     assert words in printed.err and not printed.out
 
 
+@pytest.mark.long
 def test_a_closed_pipe_ends_the_command_quietly(tmp_path):
     command = [
         sys.executable,

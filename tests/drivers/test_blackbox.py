@@ -34,6 +34,7 @@ def test_it_works_in_float64_and_leaves_the_setting_alone():
 
 
 @pytest.mark.parametrize("method", [CLASSIC, bj.classic(nu=2 + 1j, population=4)])
+@pytest.mark.long
 def test_it_runs_the_search_that_minimize_runs(method):
     def fun(p, key):
         return (p["a"] - 1) ** 2 + jax.random.uniform(key, dtype="float32")
@@ -142,6 +143,7 @@ def test_only_two_different_points_in_a_row_share_a_key(budget):
         (bj.adaptive, {"integers": True, "bounds": (-99, 99), "time_limit": 1e4}),
     ],
 )
+@pytest.mark.long
 def test_a_generation_takes_work_and_memory_in_proportion(method, options):
     """Comparisons of calls stand for the work, which must not be timed here."""
 

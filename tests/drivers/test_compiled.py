@@ -70,6 +70,7 @@ def test_a_batch_may_be_mapped_over_what_fun_captures():
     assert_allclose(jax.vmap(best)(jnp.arange(2.0)), [[0] * 3, [1] * 3], atol=0.05)
 
 
+@pytest.mark.long
 def test_other_numbers_compile_nothing(no_compiles):
     def run(driver, x0, n):
         method = bj.classic(nu=n, sigma=n / 9, forgetting=1 / n)
@@ -90,6 +91,7 @@ def test_other_numbers_compile_nothing(no_compiles):
 
 
 @pytest.mark.parametrize("max_evals", [1, 3, 11, 14])
+@pytest.mark.long
 def test_history_and_count_match_the_calls_made(max_evals, calls):
     seen, fun = calls
     seen.clear()
@@ -157,6 +159,7 @@ def test_bounds_hold_in_a_thousand_dimensions_and_corners_are_reached():
     assert_array_equal(result.x, upper)
 
 
+@pytest.mark.long
 def test_a_model_keeps_its_structure_and_dtypes():
     model = eqx.nn.MLP(1, 1, 2, 1, dtype=jnp.bfloat16, key=jax.random.key(0))
 

@@ -64,6 +64,7 @@ def test_data_from_numpy_and_from_jax_share_a_program(options, compiled):
     ],
     ids=["one mesh", "another", "no jit"],
 )
+@pytest.mark.long
 def test_a_call_works_in_jaxs_contexts(setting, tmp_path, cpus):
     with setting():
         found = bj.minimize(spread, 0.0, args=(READINGS,), **HOST)
@@ -74,6 +75,7 @@ def test_a_call_works_in_jaxs_contexts(setting, tmp_path, cpus):
 
 
 @each_runner
+@pytest.mark.long
 def test_fun_follows_a_change_of_the_random_settings(options):
     def fun(x):
         return (x - jax.random.uniform(jax.random.key(7), (3,), "float32")[2]) ** 2
@@ -93,6 +95,7 @@ def test_workers_follow_the_random_settings():
 
 
 @each_runner
+@pytest.mark.long
 def test_a_jitted_function_is_seen_through(options):
     """Its data are checked for 32 bits, and freed with it."""
     stamps, data = 3e9 + 7 * np.arange(30.0), jnp.ones(3)

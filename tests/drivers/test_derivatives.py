@@ -24,6 +24,7 @@ def of_cosh(a, **options):
 
 
 @MODES
+@pytest.mark.long
 def test_x_estimate_and_fun_follow_a_captured_value(mode, rtol):
     def parts(a):
         found = of_cosh(a)
@@ -32,12 +33,14 @@ def test_x_estimate_and_fun_follow_a_captured_value(mode, rtol):
     assert_allclose(mode(parts)(2.0), [5**-0.5, 5**-0.5, -np.arcsinh(2)], rtol)
 
 
+@pytest.mark.long
 def test_second_derivatives_are_right(rtol):
     assert_allclose(jax.hessian(lambda a: of_cosh(a).x)(2.0), -2 * 5**-1.5, rtol)
     assert_allclose(jax.hessian(lambda a: of_cosh(a).fun)(2.0), -(5**-0.5), rtol)
 
 
 @MODES
+@pytest.mark.long
 def test_a_fit_in_mixed_units_has_the_true_hessian(mode, rtol):
     """Its residuals are large, so Gauss and Newton's Hessian would be off by a tenth."""
     data = jnp.asarray(3e6 * np.exp(-0.7 * TIMES) + 1e6 * np.cos(2 * TIMES))
@@ -66,6 +69,7 @@ def test_a_fit_in_mixed_units_has_the_true_hessian(mode, rtol):
 
 
 @MODES
+@pytest.mark.long
 def test_an_active_bound_carries_x_along(mode, rtol):
     def answer(upper):
         fun = lambda x: (x[0] - 3) ** 2 + (x[1] - x[0] / 2) ** 2  # noqa: E731
@@ -78,6 +82,7 @@ def test_an_active_bound_carries_x_along(mode, rtol):
 
 @MODES
 @pytest.mark.parametrize("kind", ["constraints", "equalities"])
+@pytest.mark.long
 def test_the_lowest_point_of_a_disc_moves_with_its_radius_and_tilt(mode, kind, rtol):
     def answer(p):
         options = {kind: lambda x: x @ x - p[2] ** 2, "equality_tol": rtol / 10}
@@ -92,6 +97,7 @@ def test_the_lowest_point_of_a_disc_moves_with_its_radius_and_tilt(mode, kind, r
     assert_allclose(mode(answer)(p), mode(exact)(p), atol=5 * rtol)
 
 
+@pytest.mark.long
 def test_a_constraint_that_is_near_but_slack_and_an_integer_hold_nothing(rtol):
     def answer(a):
         limit = {"constraints": lambda x: x[0] - 1.005, "integers": [False, True]}
@@ -117,6 +123,7 @@ def test_a_constraint_that_is_near_but_slack_and_an_integer_hold_nothing(rtol):
     ],
     ids=["kink", "lasso", "level valley", "steps", "unfinished", "noise"],
 )
+@pytest.mark.long
 def test_where_the_theorem_does_not_hold_the_derivative_is_nan(mode, fun, options):
     def answer(a):
         found = bj.minimize(fun, jnp.array([3.0, -4.0]), args=(a,), **ONCE, **options)
@@ -125,6 +132,7 @@ def test_where_the_theorem_does_not_hold_the_derivative_is_nan(mode, fun, option
     assert np.isnan(mode(answer)(1.3)).all()
 
 
+@pytest.mark.long
 def test_the_start_and_stopped_data_get_zero_and_errors_get_nan():
     def fit(a, x0=0.0):
         return bj.minimize(lambda x: a * (x - 1) ** 2, x0, errors="chi2", **ONCE)
@@ -134,6 +142,7 @@ def test_the_start_and_stopped_data_get_zero_and_errors_get_nan():
     assert np.isnan(jax.grad(lambda a: fit(a).std)(2.0))
 
 
+@pytest.mark.long
 def test_a_failed_search_spoils_the_gradient_only_if_it_is_used():
     def total(a, used):
         found = bj.minimize_many(
@@ -149,6 +158,7 @@ def test_a_failed_search_spoils_the_gradient_only_if_it_is_used():
     assert np.isnan(jax.grad(total)(1.0, 3))
 
 
+@pytest.mark.long
 def test_an_edited_custom_rule_is_used():
     def slope(rule):
         shift = jax.custom_jvp(lambda a: a + 1)
@@ -161,6 +171,7 @@ def test_an_edited_custom_rule_is_used():
 
 
 @pytest.mark.parametrize("order", ["vmap(grad)", "grad(vmap)"])
+@pytest.mark.long
 def test_it_works_under_jit_and_vmap(order):
     def x(a):
         return of_cosh(a, method=bj.classic(nu=3e4, sigma=0.05), max_evals=3000).x

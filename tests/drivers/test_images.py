@@ -37,6 +37,7 @@ def test_every_field_is_an_image():
     assert "12, of which 12 succeeded" in str(fits)
 
 
+@pytest.mark.long
 def test_bounds_budgets_and_keys_are_each_pixels_own():
     budgets = np.arange(40, 52).reshape(3, 4)
     keys = jax.random.split(jax.random.key(1), (3, 4))

@@ -59,6 +59,7 @@ def test_shared_data_is_not_copied():
     assert jax.jit(run).lower(big).compile().memory_analysis().temp_size_in_bytes < 8e6
 
 
+@pytest.mark.long
 def test_tables_are_matched_by_their_rows():
     wells = [f"well {n}" for n in range(COUNT)]
     x0s, signals = pd.DataFrame(STARTS, wells, ["a", "b"]), pd.DataFrame(SIGNALS, wells)

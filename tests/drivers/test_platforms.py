@@ -80,6 +80,7 @@ def test_tiles_allow_for_the_objectives_own_memory():
     assert memory.temp_size_in_bytes < 2**28
 
 
+@pytest.mark.long
 def test_starts_on_an_explicit_mesh():
     mesh = jax.make_mesh((jax.device_count(),), ("searches",), (AxisType.Explicit,))
     expected = bj.minimize_many(rosenbrock, STARTS, method=CLASSIC, max_evals=20)
@@ -107,6 +108,7 @@ def test_a_mesh_may_be_both_set_and_given(kind):
         assert_allclose(own, expected, atol=1e-3)
 
 
+@pytest.mark.long
 def test_debug_nans_does_not_blame_the_search():
     opt = bj.pseudo_gradient(rank=1, value_fn=lambda w: (STARTS @ w).sum())
     with (

@@ -165,6 +165,7 @@ def test_overlapping_peaks_get_their_errors_from_a_32_bit_start(residuals):
 
 
 @pytest.mark.parametrize("name", ["epidemic", "variogram"])
+@pytest.mark.long
 def test_more_digits_do_not_lose_a_fit_from_all_ones(name):
     """Without the rescaling of a stale frame, at most a third are fitted."""
     model, drawn = models.MODELS[name], models.sample(name, 12, seed=1)
@@ -284,6 +285,7 @@ def test_with_x64_on_the_start_keeps_its_own_precision():
     assert_array_equal([x.dtype for x in found], [np.float32, np.float64])
 
 
+@pytest.mark.long
 def test_more_digits_cost_a_constrained_design_none_of_its_claims():
     """The weight of a tension spring, whose curved constraints call for populations."""
 

@@ -39,6 +39,7 @@ def bumpy(x):
         ),
     ],
 )
+@pytest.mark.long
 def test_both_runners_try_the_same_points(options):
     """More searches than a tile holds, which end at different times."""
     options = {"max_evals": np.arange(150) + 20, "history": True} | options
@@ -93,6 +94,7 @@ def test_a_search_in_a_batch_is_the_search_alone():
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.long
 def test_the_slowest_searches_do_not_make_the_others_run_on(jit):
     calls = []
 
@@ -251,6 +253,7 @@ def test_a_function_that_may_have_a_kink_is_not_taken_for_smooth(fun, is_smooth)
 
 
 @pytest.mark.parametrize("shape", [(2,), (3, 2)])
+@pytest.mark.long
 def test_repeated_calls_are_advised_to_batch_only_if_they_do_not(shape, monkeypatch):
     monkeypatch.setattr(engines, "_QUERY", 0.1)
     driver = bj.minimize_many if shape[1:] else bj.minimize

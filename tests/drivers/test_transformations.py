@@ -28,6 +28,7 @@ def test_under_jit_it_restarts_into_the_deeper_well():
     assert_allclose(found.x, [np.roots([4, 0, -4, 0.3]).min(), 3], atol=2e-3)
 
 
+@pytest.mark.long
 def test_under_vmap_it_fits_each_data_set():
     truths = np.random.default_rng(0).uniform([100, 0.5], [900, 3], (150, 2))
     signals = np.float32(truths[:, :1] * np.exp(-truths[:, 1:] * TIMES))

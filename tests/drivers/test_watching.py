@@ -31,6 +31,7 @@ def ripples(p):
 
 
 @ENGINES
+@pytest.mark.long
 def test_a_callback_sees_the_best_so_far_and_changes_nothing(engine):
     seen, options = [], engine | {"max_evals": 500, "history": True}
     found = bj.minimize(ripples, START, callback=seen.append, time_limit=999, **options)
@@ -43,10 +44,11 @@ def test_a_callback_sees_the_best_so_far_and_changes_nothing(engine):
 
 @ENGINES
 def test_a_callback_may_use_jax_and_stops_the_search_where_it_is(engine):
-    seen = []
+    seen, narrow = [], jnp.ones(1).dtype
 
     def callback(so_far):
         seen.append(so_far)
+        assert jnp.ones(1).dtype == narrow
         return jax.jit(ripples)(so_far.x) < np.inf and so_far.nfev > 100
 
     options = engine | {"max_evals": 500, "history": True, "callback": callback}
@@ -71,6 +73,7 @@ def test_an_error_comes_through_with_the_best_point(engine, kind):
 
 
 @ENGINES
+@pytest.mark.long
 def test_a_time_limit_ends_a_batch(engine):
     starts = {"x": np.full((2, 2500, 4), 3.0)}
     options = engine | {"max_evals": 10**9, "batch_dims": 2}
@@ -105,6 +108,7 @@ def test_a_noisy_search_that_is_stopped_reports_no_lucky_value():
 
 
 @pytest.mark.parametrize("x0", [jnp.ones(2), jnp.ones((8, 2))], ids=["one", "batch"])
+@pytest.mark.long
 def test_all_devices_of_a_mesh_stop(cpus, x0):
     driver = bj.minimize if x0.ndim == 1 else bj.minimize_many
     options = {"method": bj.classic(population=8), "mesh": Mesh(cpus[:4], "all")}

@@ -64,6 +64,7 @@ def insisting(fun):
     "form", [insisting, pytest.param(jax.jit, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.long
 def test_it_has_the_same_values_and_feels_a_step_that_float32_would_lose(name, form):
     fun = form(lambda x: FEATURES[name](x))
     wide = in_float64(fun)

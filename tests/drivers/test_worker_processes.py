@@ -53,6 +53,7 @@ def test_it_does_so_from_a_pool_of_the_standard_library(tmp_path, monkeypatch):
         assert search(solver.fun, executor=pool, catch=solver.Diverged).nfev == 12
 
 
+@pytest.mark.long
 def test_a_point_that_kills_its_worker_is_shown_and_can_be_made_a_failure(tmp_path):
     def fun(x):
         return os._exit(9) if x[0] > 0.2 else x[0] ** 2

@@ -54,6 +54,7 @@ def search(fun, workers=4, **options):
 
 
 @pytest.mark.parametrize("method", [None, bj.adaptive(), EXACT, CLASSIC])
+@pytest.mark.long
 def test_workers_stay_busy_with_distinct_points_and_keep_to_the_budget(method):
     fun = Uneven()
     result = search(fun, method=method, max_evals=150, history=True)

@@ -46,6 +46,7 @@ def one_by_one(points, values, nu, order, **options):
     "nu, expected",
     [(2, [2.436683300, 1.360762472]), (2 + 3j, [2.825376380, 1.074080074])],
 )
+@pytest.mark.long
 def test_reference_values(nu, expected):
     assert_allclose(bj.barycenter(POINTS.tolist(), VALUES.tolist(), nu), expected, 1e-6)
     assert_allclose(

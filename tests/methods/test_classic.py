@@ -16,6 +16,7 @@ QUANTILES = {
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.long
 def test_the_papers_experiments(name):
     def deviation(experiment):
         """How many standard errors the shares under the reference quantiles are off."""

@@ -61,6 +61,7 @@ def annotations():
     ],
     ids=["errors", "constraints", "integers", "surrogate", "noise", "residuals"],
 )
+@pytest.mark.long
 def test_arguments_and_results_have_their_annotated_shapes(options):
     calls, wrong, checked = collections.Counter(), set(), set()
     known, constraints = annotations(), 4 * ("constraints" in options)

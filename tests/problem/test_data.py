@@ -36,6 +36,7 @@ def test_data_that_32_bits_cannot_carry_are_fitted(t, scale):
 
 
 @narrow_only
+@pytest.mark.long
 def test_captured_clock_times_can_be_used_again():
     t = 1.8e9 + STEPS
     for size in 2, 3:
@@ -46,6 +47,7 @@ def test_captured_clock_times_can_be_used_again():
 
 
 @pytest.mark.parametrize("t", [STEPS * 1e-11, STEPS * 100, 1e4 + STEPS / 8])
+@pytest.mark.long
 def test_data_in_odd_units_that_they_can_carry_gives_no_warning(t):
     y = 2 * ((t - t[0]) / np.ptp(t)) ** 2
     with warnings.catch_warnings():
@@ -122,6 +124,7 @@ class Model:
     __call__ = loss
 
 
+@pytest.mark.long
 def test_an_object_is_read_again_and_then_freed():
     model = Model()
     for model.centre in np.array([1.0]), np.array([-1.0]):

@@ -51,6 +51,7 @@ def test_two_pairs_are_read_in_the_one_valid_way_or_refused():
         sides(np.ones(3), [(0, 1)] * 3)
 
 
+@pytest.mark.long
 def test_bounds_round_inward_and_a_start_may_lie_on_one():
     lower = np.append(np.random.default_rng(0).normal(size=50), [1e-300, -1e300])
     found = sides(np.zeros(52, "float32"), (lower, lower + 1e300))
@@ -62,6 +63,7 @@ def test_bounds_round_inward_and_a_start_may_lie_on_one():
 
 
 @pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])
+@pytest.mark.long
 def test_labels_are_kept_and_matched(driver):
     def fun(p, goal):
         return ((p["rates"] - goal) ** 2).sum() + (p["gain"] - p["rates"]["b"]) ** 2

@@ -271,6 +271,7 @@ def test_what_has_no_fingerprint_is_told_apart_by_one_evaluation(tmp_path):
 
 
 @pytest.mark.parametrize("method", [None, CLASSIC])
+@pytest.mark.long
 def test_under_noise_the_change_must_stand_clear_of_the_scatter(method, tmp_path):
     def search(level, budget):
         random = np.random.default_rng(budget)

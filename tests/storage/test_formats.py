@@ -119,6 +119,7 @@ WRITTEN = json.loads((THIRD / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("stem", [stem for stem in WRITTEN if stem.endswith("state")])
+@pytest.mark.long
 def test_a_state_of_format_3_asks_for_what_it_would_have(stem):
     case, then = write_stages.CASES[stem.split("-")[0]], WRITTEN[stem]
     state = bj.load(THIRD / stem, write_phases.start(case))
@@ -176,6 +177,7 @@ def test_a_checkpoint_of_format_3_keeps_its_workers_errors_and_known_points(
 
 
 @pytest.mark.parametrize("folder", [None, FOLDERS[2]], ids=["today", "format-3"])
+@pytest.mark.long
 def test_a_file_with_one_wrong_bit_is_refused_or_read_right(folder, tmp_path):
     like, path = write.start("classic", "free"), tmp_path / "state"
     state = bj.load((folder or FOLDERS[-1]) / "classic-free", like)
@@ -211,6 +213,7 @@ NOISY = sorted(Path(write.__file__).parent.glob("noisy-*"))
 
 
 @pytest.mark.parametrize("folder", NOISY, ids=lambda folder: folder.name)
+@pytest.mark.long
 def test_a_state_goes_on_from_the_middle_of_a_noisy_search(folder):
     method = bj.adaptive()
     state = bj.load(folder / "state", method.init(0, np.float32(write_noisy.X0)))
@@ -230,6 +233,7 @@ def test_a_noisy_checkpoint_goes_on_to_an_honest_result(folder, kind, tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "least"), [("limited", [0, 1]), ("noisy", [1, 2])])
+@pytest.mark.long
 def test_a_fit_that_was_stored_as_a_sum_goes_on(kind, least, tmp_path):
     path = shutil.copy(Path(write.__file__).parent / "fits-5" / kind, tmp_path)
     calls = [None] * write_fits.PAID
@@ -239,6 +243,7 @@ def test_a_fit_that_was_stored_as_a_sum_goes_on(kind, least, tmp_path):
 
 
 @pytest.mark.parametrize("kind", write_wide.KINDS)
+@pytest.mark.long
 def test_a_checkpoint_from_before_descents_in_many_dimensions_goes_on(kind, tmp_path):
     path = shutil.copy(Path(write.__file__).parent / "wide-5" / kind, tmp_path)
     points = [None] * write_wide.PAID

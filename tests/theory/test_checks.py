@@ -24,12 +24,14 @@ def near(found, side, expected):
     )
 
 
+@pytest.mark.long
 def test_descent_reference():
     found = check("1 descent, quadratic")
     for side in found.measured, found.predicted:
         near(found, side, [-0.021457990, -0.006029707])
 
 
+@pytest.mark.long
 def test_variance_reference():
     found = check("2 variance, quadratic")
     near(found, found.measured[UPPER], [0.004352507, 0.000846617, 0.002110719])
@@ -39,12 +41,14 @@ def test_variance_reference():
     assert wide.relative_error == pytest.approx(0.48, abs=0.01)
 
 
+@pytest.mark.long
 def test_interference_reference():
     found = check("3 interference, box")
     assert found.predicted == pytest.approx(0.205316556, 1e-5)
     near(found, found.measured, 0.205316556)
 
 
+@pytest.mark.long
 def test_noise_reference():
     found = check("4 noise, four points")
     bias, variance = (np.asarray(x) / 0.03**2 for x in found.predicted)
@@ -78,6 +82,7 @@ def wrong_descent(change, t):
     ],
     ids=["F for Fbar", "flipped sign", "no Hessian", "one factor", "flipped bias"],
 )
+@pytest.mark.long
 def test_wrong_formulas_disagree(name, formula):
     assert check(name, formula=formula).verdict == Verdict.DISAGREES
 
@@ -150,6 +155,7 @@ def test_a_function_without_derivatives_is_named():
 
 
 @pytest.mark.parametrize("name, limit", [("2 variance", 0.35), ("4 noise", 0.14)])
+@pytest.mark.long
 def test_sweeps_find_order_two_and_the_range(name, limit):
     case = cases.SWEEPS[name]
     found = theory.sweep(lambda s: case.check(s, samples=SAMPLES), case.grid)

@@ -56,6 +56,7 @@ def train(opt, params=PARAMS, state=None, steps=40, incoming=None, **extra):
 
 
 @each_transform
+@pytest.mark.long
 def test_type_extra_arguments_and_diagnostics(make):
     opt = make()
     assert isinstance(opt, optax.GradientTransformationExtraArgs)
@@ -83,6 +84,7 @@ def test_missing_arguments_show_the_call(make):
 
 
 @each_transform
+@pytest.mark.long
 def test_eager_steps_follow_moved_params_and_ignore_failures(make, no_compiles):
     opt, centre = make(), [jnp.float32(1)]
 
@@ -114,12 +116,14 @@ WRAPPERS = {
 
 @each_transform
 @pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.long
 def test_wrappers(make, wrapper):
     params, _ = train(WRAPPERS[wrapper](make(value_fn=loss)), incoming=ZEROS, steps=80)
     assert loss(params) < 0.5
 
 
 @each_transform
+@pytest.mark.long
 def test_lookahead(make):
     opt = optax.lookahead(make(value_fn=loss), 2, 0.5, reset_state=False)
     params, _ = train(
@@ -142,6 +146,7 @@ def test_inject_hyperparams():
 
 
 @each_transform
+@pytest.mark.long
 def test_the_partition_recipe(make):
     opt = optax.partition(
         {"adam": optax.adam(0.1), "free": make()}, {"a": "free", "b": "adam"}
@@ -167,6 +172,7 @@ def test_the_partition_recipe(make):
 
 
 @each_transform
+@pytest.mark.long
 def test_flax_train_state_and_serialization(make):
     state = TrainState.create(apply_fn=None, params=PARAMS, tx=make(value_fn=loss))
     start, step = state, jax.jit(lambda s: s.apply_gradients(grads=ZEROS))
@@ -193,6 +199,7 @@ def test_nnx_and_equinox(make):
 
 
 @each_transform
+@pytest.mark.long
 def test_mixed_dtypes_under_vmap(make):
     params = {
         "a": jnp.zeros(2, jnp.bfloat16),
@@ -215,6 +222,7 @@ def test_all_test_points_of_a_step_share_a_key_that_changes():
     assert opt.update(None, first, PARAMS)[1].loss != first.loss
 
 
+@pytest.mark.long
 def test_the_pseudo_gradient_has_theorem_1s_mean_and_no_units():
     slope, sigma, count = np.float32([3, -4]), 0.1, 20_000
 
@@ -288,6 +296,7 @@ with ocp.StandardCheckpointer() as store:
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.long
 def test_wrappers_on_a_matrix_of_low_rank_curiosity(wrapper):
     def error(params):
         return jnp.abs(jnp.ones((1, 4), "float32") @ params.reshape(4, 4) - 2).sum()
@@ -322,6 +331,7 @@ def test_a_move_that_a_narrow_leaf_cannot_hold_is_not_made():
 
 
 @pytest.mark.parametrize("rank", [None, 1])
+@pytest.mark.long
 def test_the_pseudo_gradient_descends_the_mean_loss(rank):
     """Each step sees one of the data, whose mean is 2 and whose median is 0."""
 
@@ -334,6 +344,7 @@ def test_the_pseudo_gradient_descends_the_mean_loss(rank):
 
 
 @pytest.mark.parametrize("factor", [1e12, 1e-12])
+@pytest.mark.long
 def test_one_extreme_loss_does_not_stall_the_pseudo_gradient(factor):
     opt = bj.pseudo_gradient(value_fn=lambda w, scale: scale * w.sum(), population=64)
     update, w = jax.jit(opt.update), jnp.zeros(3)

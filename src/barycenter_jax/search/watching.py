@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from barycenter_jax.base import checks
@@ -25,7 +26,9 @@ class Watch(NamedTuple):
         """Checks the user's options, and starts the clock."""
         if callback is not None:
             check_callable("callback", callback)
-            callback = np.errstate(**np.geterr())(callback)
+            # It runs under the user's own settings, not under the search's.
+            x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+            callback = np.errstate(**np.geterr())(jax.enable_x64(x64)(callback))
         if time_limit is None:
             return cls(callback, np.inf)
         is_span = hasattr(time_limit, "total_seconds")

@@ -27,6 +27,7 @@ def minimax(d, dtype=np.float32, method=ONCE):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_ridges_are_followed_to_their_end_and_only_there_claimed(dtype):
     counts = minimax(6, dtype)
     assert counts.false_claims == 0 and counts.claims >= 0.9 * counts.runs
@@ -39,6 +40,7 @@ def test_without_a_second_population_those_claims_would_be_false(monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_kinks_in_a_box_are_claimed_where_a_linear_program_ends(dtype):
     tables = np.random.default_rng(0).normal(size=(8, 20, 6)).astype(dtype)
     fits = bj.minimize_many(
@@ -108,6 +110,7 @@ def decays(span):
 
 @pytest.mark.parametrize("span", [3e-7, 0.02], ids=["plateau", "runaway valley"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_level_ground_far_from_the_fit_is_no_minimum(span, dtype):
     loss, data, fitted = decays(span)
     starts = np.ones((len(data), 3), dtype)
@@ -145,6 +148,7 @@ def in_order(x):
 
 
 @pytest.mark.parametrize("key", range(3))
+@pytest.mark.long
 def test_a_search_descends_from_its_first_finite_value(key):
     options = {"bounds": (0, 1), "max_evals": 1500, "target": 1e-3, "key": key}
     assert bj.minimize_blackbox(in_order, [0.5] * 5, **options).success
@@ -176,6 +180,7 @@ def test_flat_is_true_of_the_history_at_every_budget():
     assert differ.any() and is_flat.any() and not (differ & is_flat).any()
 
 
+@pytest.mark.long
 def test_peaks_keep_their_places_and_errors_when_a_restart_finds_another_order():
     """If rounding decided such ties, about a fifth of the float32 fits would be swapped."""
     case = problems.DEVELOPED["Gaussian peaks"][0](3, 40, np.random.default_rng(0))

@@ -213,6 +213,7 @@ def test_of_many_roots_one_near_the_start_is_kept(key):
 
 
 @pytest.mark.parametrize("residuals", [True, False])
+@pytest.mark.long
 def test_an_unused_parameter_stays_though_a_restart_wins(residuals):
     def wave(p):
         found = (

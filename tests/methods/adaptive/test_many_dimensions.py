@@ -36,6 +36,7 @@ def test_a_quadratic_takes_evaluations_in_proportion_in_any_units(d, spread):
 @pytest.mark.parametrize(
     "driver", ["host", "black box", pytest.param("jit", marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_a_bounded_minimum_is_found_and_claimed(driver):
     matrix, bounds = rotated(120), (-1, np.linspace(1.5, 4, 120))
     options = {"args": (matrix,), "bounds": bounds, "method": ONCE}
@@ -70,6 +71,7 @@ def test_a_saddle_that_no_axis_shows_is_not_claimed():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_a_stall_at_kinks_is_not_claimed(dtype):
     matrix = rotated(110).astype(dtype)
     found = bj.minimize(
@@ -79,6 +81,7 @@ def test_a_stall_at_kinks_is_not_claimed(dtype):
     assert found.fun < 0.05 * np.abs(matrix.sum(axis=1)).sum()
 
 
+@pytest.mark.long
 def test_a_parameter_without_effect_stays_and_a_slope_diverges():
     found = bj.minimize(lambda x: jnp.sum((x[1:] - 3) ** 2), np.ones(120), method=ONCE)
     assert found.converged and found.x[0] == 1
@@ -141,6 +144,7 @@ def lucky(x, key):
 
 
 @pytest.mark.parametrize("driver", [bj.minimize, bj.minimize_blackbox])
+@pytest.mark.long
 def test_the_luck_of_a_key_cancels_but_is_in_the_reported_error(driver):
     found = driver(lucky, np.zeros(40), stochastic=True, max_evals=2000)
     assert np.mean((found.x - 1) ** 2) < 0.01 and not found.converged
@@ -148,6 +152,7 @@ def test_the_luck_of_a_key_cancels_but_is_in_the_reported_error(driver):
 
 
 @pytest.mark.parametrize("distance", [0.1, 300])
+@pytest.mark.long
 def test_under_noise_the_search_finds_its_own_scale(distance):
     rng, centre = np.random.default_rng(0), 1 + distance * np.cos(np.arange(60))
 
@@ -160,6 +165,7 @@ def test_under_noise_the_search_finds_its_own_scale(distance):
     assert excess(found.x) < 0.02
 
 
+@pytest.mark.long
 def test_weights_do_not_run_away_where_only_their_signs_matter():
     def mistakes(w, key):
         rows = jax.random.normal(key, (16, len(w)))

@@ -45,6 +45,7 @@ def test_a_sample_in_parts_has_the_mean_and_error_of_the_whole():
 
 
 @pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_fun_is_the_mean_at_x_and_its_error_covers_that(jit):
     count = 600
     found = many(shaky, X0, count, max_evals=400, history=True, jit=jit)

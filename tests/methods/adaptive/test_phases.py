@@ -93,6 +93,7 @@ def test_scale_reports_noise_and_an_axis_without_effect():
     assert_array_equal(found.steps[:, 0] > 0, [True, False, True])
 
 
+@pytest.mark.long
 def test_a_local_run_settles_with_a_frame_that_is_the_inverse_curvature():
     end, found = descent(lambda x: 1 + (x - 2) @ HESSIAN @ (x - 2) / 2, 0.5, 0.5, 0.5)
     assert end == End.CONVERGED
@@ -194,6 +195,7 @@ def test_pinning_a_coordinate_leaves_the_inverse_curvature_of_the_others():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.long
 def test_projections_and_steps_in_a_ball_are_slsqps(seed):
     random = np.random.default_rng(seed)
     slopes, curvatures = 2 * random.normal(size=3), random.random(3)
@@ -236,6 +238,7 @@ def test_a_descent_that_ends_lower_but_outside_its_constraints_is_not_dropped():
     assert course.stage == Stage.POPULATION and course.incumbent.value == 9
 
 
+@pytest.mark.long
 def test_a_bound_far_away_does_not_keep_a_step_from_nearing_a_constraint():
     normals = jnp.array([[-1, 1e-4], [1.0, 0]])
     limits = lanes.add_lane(quadratic.Inequalities(jnp.array([10.0, -9]), normals))

@@ -90,6 +90,7 @@ def test_errors_outlast_the_restarts(jit):
     assert_allclose(fits.std, many(decay, GUESS, SIGNALS).std, 0.02)
 
 
+@pytest.mark.long
 def test_a_restart_finds_the_lower_minimum():
     def wave(p, signal, xp=jnp):
         return p[0] * xp.sin(p[1] * 1e6 * SECONDS) - signal
@@ -177,6 +178,7 @@ def test_parameters_that_the_data_do_not_determine_get_inf(join):
 
 
 @pytest.mark.parametrize("guess", [[1, 1, 1], [0, 1e-7, 0], [1e-9, 3e-7, 1e-12]])
+@pytest.mark.long
 def test_poor_guesses_are_claimed_only_where_no_solver_gains(guess):
     fits = many(decay, guess, SIGNALS, method=None)
     is_fitted = fits.fun < 1.001 * many(decay, GUESS, SIGNALS).fun

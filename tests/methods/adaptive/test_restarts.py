@@ -45,6 +45,7 @@ def test_a_search_with_one_minimum_ends_by_itself(driver, bounds):
     "options",
     [{"max_evals": 2000}, {"target": 0}, {"method": bj.adaptive(restarts=20)}],
 )
+@pytest.mark.long
 def test_a_search_goes_on_if_the_user_has_said_when_to_stop(options):
     found = bj.minimize(bowl, X0, **options)
     assert found.nfev == 2000 and found.status == bj.Status.MAX_EVALS
@@ -161,6 +162,7 @@ def test_one_run_goes_on_until_some_phase_has_shown_a_minimum(surrogate, power):
 
 
 @pytest.mark.parametrize("steepness", [10, 40, 100])
+@pytest.mark.long
 def test_a_start_on_a_kinked_ridge_is_not_taken_for_a_minimum(steepness):
     """Every axis climbs from x0, but f falls by 1.21 along the diagonal."""
     x0 = np.array([0.3, -1.2, 0.8])

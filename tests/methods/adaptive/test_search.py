@@ -51,6 +51,7 @@ def run_ellipsoid(scale=1.0, noise=0.0, sigma=1.0, **options):
 
 
 @pytest.mark.parametrize("name", ["banana", "canoe"])
+@pytest.mark.long
 def test_no_settings_solve_the_papers_functions(name):
     runs = [
         run_planar(name, EXPERIMENTS[name].x0, max_evals=1000, key=k) for k in range(4)
@@ -85,6 +86,7 @@ def test_restarts_escape_local_minima_and_keep_the_best_run():
     assert np.mean(jax.vmap(PLANAR["rastrigin"])(often.estimate) < 0.5) > 0.75
 
 
+@pytest.mark.long
 def test_the_units_of_f_do_not_matter():
     counts = np.array(
         [run_ellipsoid(s, target=1e-6 * s).nfev for s in (1.0, 1e-12, 1e12)], float
@@ -95,6 +97,7 @@ def test_the_units_of_f_do_not_matter():
 
 
 @pytest.mark.parametrize("sigma", [1e-3, 1e3])
+@pytest.mark.long
 def test_a_bad_sigma_still_solves_an_ellipsoid(sigma):
     assert run_ellipsoid(sigma=sigma, target=1e-6).success.all()
 
@@ -124,6 +127,7 @@ def test_an_optimum_on_faces_and_edges_is_reached():
     assert_allclose(result.x, np.clip(centre, lower, upper), atol=5e-3)
 
 
+@pytest.mark.long
 def test_many_dimensions_take_linear_memory_and_make_progress():
     method = bj.adaptive(sigma=0.1, surrogate=True)
     state = jax.eval_shape(method.init, 0, np.ones(100_000, "float32"))

@@ -119,6 +119,7 @@ def test_a_line_through_few_absolute_deviations_has_the_errors_of_its_scatter(co
 
 
 @pytest.mark.parametrize("count", [50, 200, 500])
+@pytest.mark.long
 def test_a_median_that_may_lie_anywhere_between_two_points_has_its_scatter(count):
     """The loss is flat there, and the few kinks around it can pass for a parabola."""
     data = np.random.default_rng(7).laplace(3, size=(1000, count))

@@ -39,9 +39,8 @@ _ALONE = 2**14  # A population of so many numbers fills a CPU's vector units by 
 _RESIDUAL_ROUND = 4
 # A watched search of unknown cost reports 2 to this power times, while its evaluations double.
 _FINER = 5
-_BATCH_GAP = (
-    256  # Each tile of a batch reports apart, so it waits for so many evaluations.
-)
+# Each tile of a batch reports apart, so it waits for so many evaluations for each tile.
+_BATCH_GAP = 256
 _METHOD_WORK = 200  # about the work that a method does for each number in a population
 
 
@@ -303,7 +302,8 @@ class _TracedTile(Tile):
         # Where the cost is not known, or someone is watching, early gaps are short.
         if is_watched or not objective.cost.is_known:
             finer = _FINER if is_watched and not objective.cost.is_known else 0
-            least = 1 if finer or self.runner.size == 1 else _BATCH_GAP
+            tiles = self.runner.size // self.lanes
+            least = 1 if finer or self.runner.size == 1 else _BATCH_GAP * tiles
             power = jnp.maximum(31 - finer - jax.lax.clz(nfev), 0)
             gaps = jnp.minimum(jnp.maximum(1 << power, least), gaps)
         return (nfev // gaps + 1) * gaps

@@ -1,10 +1,10 @@
-"""`adaptive`, the self-tuning search: its options, and which phases a problem gets.
+"""`adaptive`, the self-tuning search: its options. `needs.py` picks its phases.
 
 A search is a sequence of phases (`../phase.py`), in the order that `schedule.py` decides.
-`../scale.py` finds a step for each axis. `local.py` and `trust/` descend where f is smooth,
-`cuts.py` at its kinks, `residuals/` where it is a sum of known squares, `noisy/` where it is
-noisy, and `population/` anywhere. `claim.py` says when they have shown a minimum, and `poll.py`
-tests that. `scout.py`, `sweep.py` and `swaps.py` look further.
+`../scale.py` finds a step for each axis. `local.py`, `limited_memory.py` and `trust/` descend
+where f is smooth, `cuts.py` at its kinks, `residuals/` where it is a sum of known squares,
+`noisy/` where it is noisy, and `population/` anywhere. `claim.py` says when they have shown a
+minimum, and `poll.py` tests that. `scout.py`, `sweep.py` and `swaps.py` look further.
 `machine.py` and `buffer.py` join them for ask and tell.
 
 Outside `trust/region.py`, every array here ends in an axis of searches, called lanes.
@@ -21,35 +21,20 @@ from barycenter_jax.base import checks, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.types import Array
 from barycenter_jax.methods.method import Method
-from barycenter_jax.methods.phase import FEW_DIMENSIONS, LARGEST_FRAME, Phase
+from barycenter_jax.methods.phase import FEW_DIMENSIONS, LARGEST_FRAME
 from barycenter_jax.methods.protocol import Context, Rule
-from barycenter_jax.methods.scale import Scale
 from barycenter_jax.problem.domain import Domain
 from barycenter_jax.problem.scales import as_scales, scales
 from barycenter_jax.problem.space import Space
 
-from . import cuts
-from .blocks import Blocks, block_rows
 from .buffer import Buffer
-from .limited_memory import LimitedMemory
-from .local import Local
 from .machine import Machine
-from .noisy.model import Model
-from .noisy.pairs import LEAST_SIZE, USUAL_SIZE, Pairs
+from .needs import Needs
 from .noisy.schedule import NoisySchedule
-from .poll import Poll
-from .population.generations import Generations
-from .residuals.phase import LeastSquares
 from .schedule import Schedule
-from .scout import Scout
 from .stages import Stage
-from .swaps import Swaps
-from .sweep import AxisSweep
-from .trust.phase import Trust
 
 _RESTARTS = 20  # By default, a search ends after so many fruitless restarts in a row.
-# Under noise, a model of more dimensions takes longer to fit than pairs take to descend.
-_MOST_FOR_A_MODEL = 30
 _FEWEST_TO_SELECT = 4  # Two mirrored pairs are the least that say where to go.
 
 
@@ -77,81 +62,19 @@ class Adaptive(Method):
 
         A step in another's loop runs populations alone. Asks and tells take a buffer.
         """
-        d = space.dimension
-        is_small = d <= FEW_DIMENSIONS
-        size, asked = self._sizes(d, domain, self.surrogate and is_small)
-        asked = 1 if context.singly else asked
-        if context.has_residuals and context.asks_and_tells:
-            size, asked = (
-                max(
-                    self.population or 0,
-                    d + 2,
-                    _FEWEST_TO_SELECT + bool(domain.counts.rows),
-                ),
-                d + 2,
-            )
-        has_frames = is_small and not context.is_step
-        has_reals = not (context.is_step or domain.is_discrete)
-        has_reals = has_reals and (d <= LARGEST_FRAME or not domain.counts.rows)
-        has_model = self.surrogate and has_frames and domain.kinds is None
-        has_model = has_model and not context.has_residuals
+        d, noisy = (
+            space.dimension,
+            context.is_noisy if self.noisy is None else self.noisy,
+        )
+        size, asked = self._sizes(d, domain, context)
         # A state that is stepped from outside has the same parts for any `restarts`.
         runs_once = self.runs_once and not (context.asks_and_tells or context.is_step)
-        # Constraints tie the coordinates together, so one alone can seldom move.
-        has_sweeps = has_reals and not domain.counts.rows and not runs_once
-        has_polls = not (context.is_step or domain.is_discrete)
-        has_cuts = has_reals and d <= cuts.MOST_DIMENSIONS and not context.is_smooth
-        has_cuts = has_cuts and not (domain.kinds or domain.counts.rows)
-        noisy = context.is_noisy if self.noisy is None else self.noisy
-        has_categories = domain.kinds is not None and any(domain.kinds.categories)
-        fits_noise = noisy is not False and has_frames
-        fits_noise = fits_noise and not (domain.counts.rows or has_categories)
-        has_pairs = noisy is not False and d > _MOST_FOR_A_MODEL and has_polls
-        has_pairs = has_pairs and not (domain.counts.rows or domain.kinds)
-        pairs = max(self.population or USUAL_SIZE, LEAST_SIZE)
-
-        def in_blocks(phase: Phase) -> Phase:
-            rows = size if context.asks_and_tells else block_rows(d)
-            return phase if is_small else Blocks(phase, rows, 1 + domain.counts.rows)
-
-        local: Phase = Local(domain, d, context.is_open_ended)
-        if not (is_small or domain.counts.rows):
-            local = in_blocks(LimitedMemory(domain, d))
-        offers: dict[Stage, Any] = {
-            Stage.SCALE: has_reals
-            and in_blocks(Scale(domain, d, ends_at_noise=noisy is not False)),
-            Stage.TRUST: has_model and Trust(domain, asked),
-            Stage.LOCAL: has_reals and local,
-            Stage.CUTS: has_cuts and cuts.CuttingPlanes(domain, d),
-            Stage.POLL: has_polls
-            and Poll(domain, 2 * d if is_small else size, noisy is not False),
-            Stage.SWEEP: has_sweeps and AxisSweep(domain, d),
-            Stage.SWAPS: domain.kinds and Swaps(domain, asked),
-            Stage.SCOUT: (has_frames or has_reals)
-            and not runs_once
-            and Scout(domain, asked),
-            Stage.PAIRS: has_pairs and Pairs(domain, pairs + pairs % 2),
-            Stage.MODEL: fits_noise and Model(domain, d, size, asked),
-            Stage.POPULATION: Generations(
-                domain, d, size, not context.is_step, noisy is not False
-            ),
-        }
-        if context.has_residuals:
-            descent = LeastSquares(domain, d, context.is_open_ended, noisy is not False)
-            others = (
-                {}
-                if runs_once and noisy is False and not domain.counts.rows
-                else offers
-            )
-            offers = {Stage.RESIDUALS: descent} | others
-            offers |= {Stage.SCALE: False, Stage.LOCAL: False, Stage.CUTS: False}
-        # A stored search may be in any phase, and one that is told may be told any points.
-        if self.noisy or (noisy and not context.asks_and_tells):
-            older = Stage.MODEL if fits_noise else Stage.POPULATION
-            only = {Stage.RESIDUALS, Stage.PAIRS if has_pairs else older}
-            only |= {older} if context.asks_and_tells else set()
-            offers = {s: p for s, p in offers.items() if s in only}
-        phases: Any = {s: p for s, p in offers.items() if p and s not in self.without}
+        needs = Needs(d, domain, context, size, asked, noisy is not False)
+        phases = needs.descents(self.surrogate) | needs.restarts(runs_once)
+        phases |= needs.under_noise(self.population) | needs.populations()
+        is_known = self.noisy or (noisy and not context.asks_and_tells)
+        kept = needs.kept(phases, runs_once, bool(is_known))
+        phases = {s: p for s, p in kept.items() if s not in self.without}
         has_sigma = self.sigma is not None or context.is_step
         kind: Any = functools.partial(NoisySchedule, is_known=bool(noisy))
         schedule = (Schedule if noisy is False else kind)(
@@ -165,7 +88,7 @@ class Adaptive(Method):
             context.is_open_ended,
             d > LARGEST_FRAME if context.is_hurried is None else context.is_hurried,
         )
-        family = "surrogate" if has_model else "adaptive"
+        family = "surrogate" if needs.has_trust(self.surrogate) else "adaptive"
         machine = Machine(schedule, tuple(phases.values()), family)
         if context.asks_and_tells or (context.is_step and asked < size):
             # If `population` was given, every ask has that size.
@@ -173,8 +96,12 @@ class Adaptive(Method):
             return Buffer(machine, asked, context._replace(skips_nan=skips_nan))
         return machine
 
-    def _sizes(self, d: int, domain: Domain, is_expensive: bool) -> tuple[int, int]:
+    def _sizes(self, d: int, domain: Domain, context: Context) -> tuple[int, int]:
         """The points in one generation, and in one ask."""
+        if context.has_residuals and context.asks_and_tells:
+            fewest = _FEWEST_TO_SELECT + bool(domain.counts.rows)
+            return max(self.population or 0, d + 2, fewest), d + 2
+        is_expensive = self.surrogate and d <= FEW_DIMENSIONS
         size = asked = self.population or (1 if is_expensive else default_population(d))
         if asked < _FEWEST_TO_SELECT:  # Several asks make one generation.
             size = size * math.ceil(default_population(d) / asked)
@@ -182,7 +109,7 @@ class Adaptive(Method):
             size = asked = size + 1  # One more row holds the constraints' proposal.
         elif domain.counts.rows and asked == 1:
             size = size + 1
-        return size, asked
+        return size, 1 if context.singly else asked
 
 
 def adaptive(

@@ -7,7 +7,6 @@ every coordinate, and must come down to the same value again.
 """
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
 
 import numpy as np
 
@@ -46,6 +45,7 @@ from barycenter_jax.problem.domain import Domain
 
 from .claim import MARGIN, ROUNDED, negligible
 from .convergence import FEWEST_STATIONARY, NEARLY_ONE, Convergence
+from .memory import Memory, units_of
 from .origin import guess
 
 # The line search tries these multiples of the planned move, and interpolates between them.
@@ -53,78 +53,9 @@ _LENGTHS = np.array(
     [0, 1e-4, 1e-3, 0.01, 0.06, 0.25, 0.6, 1, 1.6, 3, 8, 30], np.float32
 )
 _WHOLE = _LENGTHS.tolist().index(1)
-# The memory has up to so many pairs, and fewer if they would have over so many numbers.
-_FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS = 10, 128, 2**18
-# If this share of the axes' lengths is within the first factor of the usual one, those within
-# the second share a unit. Such differences say more of the start than of the minimum.
-_MOST, _ALIKE, _NEAR = 0.8, 4, 30
 # Slopes are in doubt if f falls by under this share of what they promise over the best length,
 # or over this one if that is shorter.
 _HONEST, _SHORT = 0.25, 0.01
-
-
-@pytree
-class Memory:
-    """An inverse Hessian: a diagonal, and the latest moves with their changes of the slopes."""
-
-    diagonal: Vector = saved("diagonal")
-    moves: Annotated[Array, "pairs d lanes"] = saved("moves")  # newest first
-    changes: Annotated[Array, "pairs d lanes"] = saved("changes")
-    count: Integer = saved("count")
-    # The least curvature along any move, over that of the diagonal.
-    weakest: Scalar = saved("weakest")
-
-    @classmethod
-    def empty(cls, x: Vector) -> Self:
-        pairs = min(max(_NUMBERS // len(x), _FEWEST_PAIRS), _MOST_PAIRS)
-        none, one = xp.broadcast_to(0 * x, (pairs, *x.shape)), xp.ones_like(x)
-        return cls(one, none, none, xp.zeros_like(x[0], np.int32), one[0])
-
-    def with_pair(self, move: Vector, change: Vector) -> Self:
-        """The memory with one more pair. The diagonal learns as in Gilbert and Lemaréchal."""
-        size = xp.sqrt(xp.sum(move * change, axis=0))
-        move, change = move / size, change / size
-        curvatures = xp.sum(self.diagonal * change**2, axis=0) / self.diagonal
-        along = xp.sum(curvatures * move**2, axis=0)
-        kept = xp.maximum(1 - curvatures * move**2 / along, np.finfo(size.dtype).eps)
-        diagonal = 1 / (kept * curvatures + change**2)
-        return type(self)(
-            diagonal / xp.sum(diagonal * change**2, axis=0),
-            xp.concatenate([move[None], self.moves[:-1]]),
-            xp.concatenate([change[None], self.changes[:-1]]),
-            xp.minimum(self.count + 1, len(self.moves)),
-            xp.minimum(self.weakest, 1 / along),
-        )
-
-    def near(self, measured: Vector) -> Self:
-        """The memory with its diagonal near a multiple of the `measured` one."""
-        ratios = self.diagonal / measured
-        usual = _median(ratios)
-        ratios = xp.clip(ratios, usual / _ALIKE**2, usual * _ALIKE**2)
-        return replace(self, diagonal=ratios * measured)
-
-    def times(self, slopes: Vector, is_free: Mask) -> Vector:
-        """Its product with the slopes, among the free coordinates: the two-loop recursion."""
-        moves, changes = self.moves * is_free, self.changes * is_free
-        bends, index = xp.sum(moves * changes, axis=1), xp.arange(len(moves), slopes)
-        weights = xp.where((bends > 0) & (index[:, None] < self.count), 1 / bends, 0)
-
-        def back(carry: Any) -> Any:
-            k, vector, shares = carry
-            share = weights[k] * xp.sum(moves[k] * vector, axis=0)
-            shares = xp.where(index[:, None] == k, share, shares)
-            return k + 1, vector - share * changes[k], shares
-
-        def forth(carry: Any) -> Any:
-            k, vector = carry[0] - 1, carry[1]
-            share = weights[k] * xp.sum(changes[k] * vector, axis=0)
-            return k, vector + (shares[k] - share) * moves[k]
-
-        count = self.count.max()
-        first = 0 * count, slopes * is_free, 0 * weights
-        _, vector, shares = xp.while_loop(lambda c: c[0] < count, back, first)
-        last = count, self.diagonal * vector
-        return xp.while_loop(lambda c: c[0] > 0, forth, last)[1]
 
 
 @pytree
@@ -202,7 +133,7 @@ class LimitedMemory(Phase[LimitedMemoryState]):
             x=x,
             value=handover.value,
             rounding_error=handover.rounding_error,
-            units=_units(handover.lengths),
+            units=units_of(handover.lengths),
             lengths=handover.lengths,
             memory=Memory.empty(x),
             slopes=0 * x,
@@ -311,20 +242,6 @@ class LimitedMemory(Phase[LimitedMemoryState]):
         return xp.where(slopes > 0, x <= box.lower, x >= box.upper)
 
 
-def _median(sizes: Vector) -> Scalar:
-    """That of the positive ones."""
-    ordered = xp.sort(xp.where(sizes > 0, sizes, np.inf), axis=0)
-    return lanes.pick(ordered, xp.count(sizes > 0) // 2)
-
-
-def _units(lengths: Vector) -> Vector:
-    """The lengths, but one for all that are alike, if most are."""
-    usual, count = _median(lengths), xp.count(lengths > 0).astype(lengths.dtype)
-    factors = xp.maximum(lengths / usual, usual / lengths)
-    are_most = xp.count(factors < _ALIKE) >= _MOST * count
-    return xp.where(are_most & (factors < _NEAR), usual, lengths)
-
-
 @pytree
 class _LineSearch(Query[LimitedMemoryState]):
     """The second query, which tries the planned move at many lengths."""
@@ -361,29 +278,8 @@ class _LineSearch(Query[LimitedMemoryState]):
         is_poor = (promise > tolerance) & ~(fall > _HONEST * promise)
         x = self._along(state, xp.where(has_fallen, length, tested))
         x = xp.where(state.value < np.inf, x, best.points[0])
-        # Forward differences are off by about a rounding error in each coordinate.
-        is_fine = state.gain < MARGIN * len(x) * tolerance
-        is_central = is_poor | is_fine | ~has_fallen | (convergence.misses > 1)
-        # The line's best length says what the next should be. If even central slopes have
-        # misled, the memory starts again from the curvatures along the axes.
-        scaled = state.memory.diagonal * xp.where(has_fallen, length, 1)
-        is_lost = is_poor & state.is_central
-        memory = replace(
-            state.memory,
-            diagonal=xp.where(is_lost, state.measured, scaled),
-            count=xp.where(is_lost, 0, state.memory.count),
-        )
-        taken = xp.finite_or_zero((x - state.x) / state.units)
-        later = replace(
-            state,
-            best=best,
-            x=x,
-            value=lowest,
-            memory=memory,
-            taken=xp.where(is_central & ~state.is_central, 0, taken),
-            is_central=is_central,
-            convergence=convergence,
-        )
+        later = replace(state, best=best, value=lowest, convergence=convergence)
+        later = _moved(later, x, xp.where(has_fallen, length, 1), has_fallen, is_poor)
         is_down = convergence.stationary >= FEWEST_STATIONARY - 1
         is_back = lowest > state.shaken - len(x) * MARGIN * tolerance
         later = select(is_down & ~is_back, self._shaken(later, clock), later)
@@ -405,20 +301,16 @@ class _LineSearch(Query[LimitedMemoryState]):
     def _end(self, state: LimitedMemoryState, is_settled: Flag) -> Integer:
         """How the run has ended with this round, if it has."""
         start, convergence, goal = state.handover, state.convergence, state.goal
-        x, value, tolerance = (
-            state.best.points[0],
-            state.best.values[0],
-            state.tolerance,
-        )
+        x, value = state.best.points[0], state.best.values[0]
+        tolerance = state.tolerance
         # An axis that had no effect at the start may have one by now.
         is_blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
         has_fallen = value < start.value - len(x) * MARGIN * tolerance
         # Rounding hides the more of a valley's fall, the narrower that is.
         hidden = tolerance / state.memory.weakest
         is_zero = xp.abs(value) < len(x) * ROUNDED * hidden
-        is_zero = is_zero & (hidden < start.precision * xp.abs(start.value)) | (
-            value == 0
-        )
+        is_zero = is_zero & (hidden < start.precision * xp.abs(start.value))
+        is_zero = is_zero | (value == 0)
         is_resolved = (hidden < COARSEST / MARGIN * xp.abs(value)) | is_zero
         # An exact fit, or a high power, dies away to 0 without ever settling.
         has_vanished = (value >= 0) & (value < len(x) * ROUNDED * state.least_fall)
@@ -435,7 +327,7 @@ class _LineSearch(Query[LimitedMemoryState]):
             | is_settled & is_resolved & (start.useful_precision == start.precision),
             End.DONE: is_settled & is_resolved,
             End.ROUGH: is_settled | is_rough | ~xp.isfinite(state.gain),
-            End.SLOW: convergence.is_long(len(x), is_cut & False)
+            End.SLOW: convergence.is_long(len(x), xp.zeros_like(is_cut))
             | goal.is_coarse & is_cut,
         }
         return first_end(ends)
@@ -444,6 +336,29 @@ class _LineSearch(Query[LimitedMemoryState]):
         """The points at those multiples of the move."""
         move = xp.finite_or_zero(state.move * state.units)
         return clip(state.x + lengths * move, self.domain.box)
+
+
+def _moved(
+    state: LimitedMemoryState,
+    x: Vector,
+    length: Scalar,
+    has_fallen: Flag,
+    is_poor: Flag,
+) -> LimitedMemoryState:
+    """The state at x, that `length` along the line, with its next kind of differences."""
+    # Forward differences are off by about a rounding error in each coordinate.
+    is_fine = state.gain < MARGIN * len(x) * state.tolerance
+    is_central = is_poor | is_fine | ~has_fallen | (state.convergence.misses > 1)
+    # If even central slopes have misled, the memory starts again from the axes' curvatures.
+    is_lost = is_poor & state.is_central
+    memory = replace(
+        state.memory,
+        diagonal=xp.where(is_lost, state.measured, length * state.memory.diagonal),
+        count=xp.where(is_lost, 0, state.memory.count),
+    )
+    taken = xp.finite_or_zero((x - state.x) / state.units)
+    taken = xp.where(is_central & ~state.is_central, 0, taken)
+    return replace(state, x=x, memory=memory, taken=taken, is_central=is_central)
 
 
 def _vertex(values: Values) -> tuple[Scalar, Scalar]:

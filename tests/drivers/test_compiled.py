@@ -129,7 +129,7 @@ def test_targets_stop_each_search_on_its_own_clock(capfd):
         "progress": True,
     }
     result = bj.minimize_many(bowl, STARTS, **options)
-    values, points, estimates = map(np.asarray, result.history)
+    values, points, estimates, _ = map(np.asarray, vars(result.history).values())
     assert 0 < result.success.mean() < 1
     assert_array_equal(result.success, result.fun <= 0.05)
     assert_array_equal(result.status == Status.TARGET_REACHED, result.success)

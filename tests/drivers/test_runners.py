@@ -155,7 +155,7 @@ def test_repeated_calls_get_one_warning_unless_the_choice_was_made():
     def warned(**options):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            for key in range(16):
+            for key in range(36):
                 bj.minimize(
                     lambda x: bumpy(x) + 0.375,
                     np.zeros(5),
@@ -196,7 +196,7 @@ def test_a_search_that_outlasts_its_trial_on_numpy_starts_again_compiled(monkeyp
             fun, np.zeros(101), method=once, max_evals=10**6, jit=jit, target=50
         )
 
-    monkeypatch.setattr(engines, "_TRIAL", 0.02)
+    monkeypatch.setattr(engines, "_PATIENCE", 0.02)
     chex.assert_trees_all_equal(search(rosenbrock), search(rosenbrock, jit=True))
     chex.assert_trees_all_equal(search(jnp.sum), search(jnp.sum, jit=False))
 

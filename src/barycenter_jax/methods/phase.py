@@ -3,14 +3,14 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, NamedTuple, Protocol, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from barycenter_jax.base import xp
 from barycenter_jax.base.lanes import select
 from barycenter_jax.base.pytrees import pytree, replace, saved
-from barycenter_jax.base.types import Array, Flag, Frame, Integer, Scalar, Vector
+from barycenter_jax.base.types import Array, Flag, Frame, Integer, Mask, Scalar, Vector
 from barycenter_jax.methods import stencil
 from barycenter_jax.methods.archive import Archive
 from barycenter_jax.methods.errors.bars import Bars
@@ -256,9 +256,22 @@ class Phase(Query[StateT]):
         return self.finding(state).end == End.NOT_YET.value
 
 
+class PhaseWithEnd(Phase[StateT]):
+    """A phase whose state has its `end`, so that no finding is needed to see if it runs."""
+
+    def is_running(self, state: Any) -> Flag:
+        return state.end == End.NOT_YET.value
+
+
 def is_nil(value: Scalar, precision: Scalar, first: Scalar) -> Flag:
     """Whether f has fallen from its `first` value to 0, or nearer than rounding explains."""
     return (value >= 0) & (value <= precision**4 * xp.minimum(first, 1))
+
+
+def is_swallowed(steps: Vector, x: Vector, widths: Vector, resolution: float) -> Mask:
+    """Which steps are too short to stand clear of the rounding of x."""
+    size = xp.abs(x) + resolution * widths
+    return steps < stencil.SIGNIFICANT * resolution * size
 
 
 def has_diverged(x: Vector, start: Handover) -> Flag:

@@ -28,7 +28,7 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     first_end,
 )
 from barycenter_jax.methods.protocol import Clock
@@ -68,7 +68,7 @@ class ScaleState:
 
 
 @pytree
-class Scale(Phase[ScaleState]):
+class Scale(PhaseWithEnd[ScaleState]):
     """The phase. It ends `DONE` with steps, or `ROUGH` if f is noisy or shows none."""
 
     domain: Domain
@@ -208,9 +208,6 @@ class Scale(Phase[ScaleState]):
             measured = measured & ~state.goal.is_coarse
         widths = xp.where(measured, widths, handover.widths)
         return Finding(state.end, replace(handover, widths=widths))
-
-    def is_running(self, state: ScaleState) -> Flag:
-        return state.end == End.NOT_YET.value
 
     def _shortest(self, precision: Scalar) -> Scalar:
         """The first step, for an x of 1."""

@@ -31,7 +31,7 @@ def run(session: Session, evaluator: Evaluator, bar: Any) -> Result:
         if (workers or not evaluator.running) and (session.learn() or workers):
             is_stopped = is_stopped or watch.stops(lambda: results.so_far(session))
             if bar is not None:
-                best = results.so_far(session).fun
+                best = results.record_of(session).value
                 progress_bars.move(bar, session.ledger.nfev - bar.n, best)
 
     def evaluate(calls: list[Call]) -> None:

@@ -17,7 +17,7 @@ from .calls import Purpose
 from .session import Session
 
 
-def _record(session: Session) -> Record:
+def record_of(session: Session) -> Record:
     """The record of all that has returned. Unmeasured under noise, it has the running mean."""
     ledger, report = session.ledger, session.report
     record = ledger.recorded(ledger.of(Purpose.SEARCH), report.estimate).record
@@ -28,7 +28,7 @@ def _record(session: Session) -> Record:
 
 def verdict(session: Session, status: Status | None) -> Result:
     """The result on flat vectors. `status` is the caller's reason for ending, if any."""
-    record, report = _record(session), session.report
+    record, report = record_of(session), session.report
     report = report._replace(
         status=np.int32(report.status if status is None else status)
     )
@@ -52,7 +52,7 @@ def final(session: Session, status: Status | None, errors: Errors | None) -> Res
 
 def so_far(session: Session) -> Result:
     """The result for a callback."""
-    record, unravel = _record(session), session.options.space.unravel
+    record, unravel = record_of(session), session.options.space.unravel
     return watching.running(
         unravel(record.x),
         unravel(session.report.estimate),

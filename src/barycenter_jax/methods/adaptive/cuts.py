@@ -34,7 +34,7 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     diagonal,
     first_end,
 )
@@ -161,7 +161,7 @@ class CutsState:
 
 
 @pytree
-class CuttingPlanes(Phase[CutsState]):
+class CuttingPlanes(PhaseWithEnd[CutsState]):
     """The phase. It ends `CONVERGED`, or `ROUGH` if cuts do not describe f."""
 
     domain: Domain
@@ -238,9 +238,6 @@ class CuttingPlanes(Phase[CutsState]):
         return Finding(
             state.end, replace(centre, rounding_error=error, steps=0 * centre.x)
         )
-
-    def is_running(self, state: CutsState) -> Flag:
-        return state.end == End.NOT_YET.value
 
     def _sizes(self, centre: Handover) -> Vector:
         """For each axis, the longest step of a difference."""

@@ -34,7 +34,7 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     first_end,
     has_diverged,
 )
@@ -110,7 +110,7 @@ class LimitedMemoryState:
 
 
 @pytree
-class LimitedMemory(Phase[LimitedMemoryState]):
+class LimitedMemory(PhaseWithEnd[LimitedMemoryState]):
     """The phase, to be run in `Blocks`. It is also its first query, for the differences."""
 
     domain: Domain
@@ -202,9 +202,6 @@ class LimitedMemory(Phase[LimitedMemoryState]):
         widths = left * xp.minimum(start.widths, guess(state.goal.x0, self.domain))
         steps = xp.sqrt(found.bend) * state.lengths
         return Finding(state.end, replace(found, steps=steps, widths=widths))
-
-    def is_running(self, state: LimitedMemoryState) -> Flag:
-        return state.end == End.NOT_YET.value
 
     def _stencil(self, state: LimitedMemoryState) -> AxisStencil:
         """The test points of this round. Their steps are whole multiples of x's spacing."""

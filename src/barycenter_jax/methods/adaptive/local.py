@@ -38,7 +38,7 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     diagonal,
     first_end,
     has_diverged,
@@ -141,7 +141,7 @@ class LocalState:
 
 
 @pytree
-class Local(Phase[LocalState]):
+class Local(PhaseWithEnd[LocalState]):
     """The phase. It is also its own first query, which measures along each row."""
 
     domain: Domain
@@ -237,9 +237,6 @@ class Local(Phase[LocalState]):
                 handover, frame=frame / widths[None], curvature=curvature
             )
         return Finding(state.end, handover)
-
-    def is_running(self, state: LocalState) -> Flag:
-        return state.end == End.NOT_YET.value
 
     def _stencil(self, state: LocalState) -> Stencil:
         """The test points of this round."""

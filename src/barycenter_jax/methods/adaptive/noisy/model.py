@@ -31,10 +31,11 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     diagonal,
     first_end,
     has_diverged,
+    is_swallowed,
 )
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.methods.stencil import SIGNIFICANT
@@ -98,7 +99,7 @@ class ModelState:
 
 
 @pytree
-class Model(Phase[ModelState]):
+class Model(PhaseWithEnd[ModelState]):
     """The phase. It learns from any points, as they come."""
 
     domain: Domain
@@ -208,9 +209,6 @@ class Model(Phase[ModelState]):
         x = xp.where(is_safe, self._tested(state), state.handover.x)
         return Finding(state.end, replace(state.handover, x=x), state.nu)
 
-    def is_running(self, state: ModelState) -> Flag:
-        return state.end == End.NOT_YET.value
-
     def _tested(self, state: ModelState) -> Vector:
         return self.domain.nearest(state.centre)
 
@@ -311,8 +309,8 @@ class Model(Phase[ModelState]):
     def _end(self, state: ModelState, centre: Vector) -> Integer:
         """How the phase has ended with a move to that centre, if it has."""
         handover, eps = state.handover, self.domain.resolution
-        finest = SIGNIFICANT * eps * (xp.abs(centre) + eps * handover.widths)
-        is_fine = (xp.safe_norm(state.frame) < finest) | ~self.domain.is_real(centre)
+        is_fine = is_swallowed(xp.safe_norm(state.frame), centre, handover.widths, eps)
+        is_fine = is_fine | ~self.domain.is_real(centre)
         ends = {
             End.DIVERGED: has_diverged(centre, handover),
             End.DONE: handover.varied

@@ -12,7 +12,7 @@ import numpy as np
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Flag, Indices, Integer, Scalar, Values, Vector
+from barycenter_jax.base.types import Indices, Integer, Scalar, Values, Vector
 from barycenter_jax.formula import steps
 from barycenter_jax.formula.sample import Sample
 from barycenter_jax.methods import failures
@@ -22,12 +22,12 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     first_end,
     has_diverged,
+    is_swallowed,
 )
 from barycenter_jax.methods.protocol import Clock
-from barycenter_jax.methods.stencil import SIGNIFICANT
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 
@@ -87,7 +87,7 @@ class PairsState:
 
 
 @pytree
-class Pairs(Phase[PairsState]):
+class Pairs(PhaseWithEnd[PairsState]):
     """The phase. Each of its rounds is one generation, of an even `population`."""
 
     domain: Domain
@@ -163,9 +163,6 @@ class Pairs(Phase[PairsState]):
     def finding(self, state: PairsState) -> Finding:
         return Finding(state.end, state.handover, state.nus[-1])
 
-    def is_running(self, state: PairsState) -> Flag:
-        return state.end == End.NOT_YET.value
-
     def _stepped(self, state: PairsState, move: Vector, rises: Values) -> PairsState:
         """The state after a generation's `move`, whose entries are about 1."""
         window = xp.maximum(_AVERAGED * state.count.astype(rises.dtype), 1)
@@ -199,10 +196,10 @@ class Pairs(Phase[PairsState]):
     def _end(self, state: PairsState) -> Integer:
         """How the phase has ended, if it has."""
         handover, eps = state.handover, self.domain.resolution
-        finest = SIGNIFICANT * eps * (xp.abs(state.centre) + eps * handover.widths)
+        is_fine = is_swallowed(state.deviations, state.centre, handover.widths, eps)
         ends = {
             End.DIVERGED: has_diverged(state.centre, replace(handover, x=state.start)),
-            End.DONE: handover.varied & (state.deviations < finest).all(axis=0),
+            End.DONE: handover.varied & is_fine.all(axis=0),
             End.OUTDONE: (handover.value == np.inf) & failures.ends_sweep(state.reach),
         }
         return first_end(ends)

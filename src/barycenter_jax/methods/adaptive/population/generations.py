@@ -13,7 +13,14 @@ from barycenter_jax.base.pytrees import pytree, replace, saved, static
 from barycenter_jax.base.types import Flag, Indices, Integer, Points, Scalar, Vector
 from barycenter_jax.methods import failures
 from barycenter_jax.methods.cloud import Cloud, Draws, Stored
-from barycenter_jax.methods.phase import End, Finding, Goal, Handover, Phase, first_end
+from barycenter_jax.methods.phase import (
+    End,
+    Finding,
+    Goal,
+    Handover,
+    PhaseWithEnd,
+    first_end,
+)
 from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.domain import Domain
 
@@ -41,7 +48,7 @@ class PopulationState:
 
 
 @pytree
-class Generations(Phase[PopulationState]):
+class Generations(PhaseWithEnd[PopulationState]):
     """The phase. Each of its rounds is one generation, of `population` points."""
 
     domain: Domain
@@ -169,9 +176,6 @@ class Generations(Phase[PopulationState]):
             x=xp.where(is_near, x, old.x),
             violation=xp.where(is_near, 0, old.violation),
         )
-
-    def is_running(self, state: PopulationState) -> Flag:
-        return state.end == End.NOT_YET.value
 
     def shifted(self, state: PopulationState, shift: Vector) -> PopulationState:
         """The state with its estimate moved by `shift`."""

@@ -25,7 +25,7 @@ from barycenter_jax.methods.phase import (
     Finding,
     Goal,
     Handover,
-    Phase,
+    PhaseWithEnd,
     first_end,
 )
 from barycenter_jax.methods.protocol import Clock
@@ -93,7 +93,7 @@ class LeastSquaresState:
 
 
 @pytree
-class LeastSquares(Phase[LeastSquaresState]):
+class LeastSquares(PhaseWithEnd[LeastSquaresState]):
     """The phase. It must be told a whole round at once, with its `Gram`."""
 
     domain: Domain
@@ -211,9 +211,6 @@ class LeastSquares(Phase[LeastSquaresState]):
             bars=select(has_bars, best.bars(self.domain), Bars.unknown(best.x)),
         )
         return Finding(state.end, handover, 1 / (state.damping * best.value))
-
-    def is_running(self, state: LeastSquaresState) -> Flag:
-        return state.end == End.NOT_YET.value
 
     def _descend(
         self, state: LeastSquaresState, cloud: Cloud

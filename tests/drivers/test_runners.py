@@ -223,8 +223,8 @@ def valley(x):
 @pytest.mark.parametrize(
     ("fun", "options", "most"),
     [
-        (valley, {}, 1070),
-        (jnp.sinh, {"residuals": True, "method": bj.adaptive(restarts=0)}, 425),
+        (valley, {}, 880),
+        (jnp.sinh, {"residuals": True, "method": bj.adaptive(restarts=0)}, 350),
     ],
 )
 def test_the_kernels_of_a_compiled_batch_do_not_grow_in_number(fun, options, most):

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from barycenter_jax.base import jaxprs
+from barycenter_jax.base import jaxprs, lanes, mapping
 from barycenter_jax.base.pytrees import Constant, PyTree, pytree, replace, static
 
 
@@ -78,3 +79,20 @@ class Closure:
         inputs = jax.tree.leaves(arguments)
         results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *inputs)
         return self.outputs.unflatten(results)
+
+    def in_lanes(self, *arguments: PyTree) -> PyTree:
+        """The results in lanes, where the leaves here and in the arguments end in lanes."""
+        leaves = jax.tree.leaves((self, arguments))
+        count = max(x.shape[-1] for x in leaves)
+        if count == 1 or self.jaxpr.effects or any(self.refs):
+            return lanes.each(Closure.__call__, self, *arguments)
+        inputs = [x[..., 0] if x.shape[-1] == 1 else x for x in leaves]
+        results = zip(
+            mapping.evaluate(self.jaxpr, inputs), self.jaxpr.outvars, strict=True
+        )
+        return self.outputs.unflatten(
+            jnp.broadcast_to(
+                jnp.reshape(x, (*v.aval.shape, -1)), (*v.aval.shape, count)
+            )
+            for x, v in results
+        )

@@ -26,6 +26,8 @@ T = TypeVar("T")
 _LONGEST_UNROLLED = 24
 # Longer rows are summed several times faster by those kernels too.
 _LONGEST_FUSED = 200
+# A loop adds so many terms in each turn, and at most so many in all, as its rounding grows.
+_TERMS_A_TURN, _LONGEST_LOOP = 4, 1024
 
 
 def add_lane(tree: T) -> T:
@@ -167,6 +169,49 @@ def total(x: Array, axis: int = 0) -> Array:
     if x.shape[-1] < sizes.of().lanes_to_unroll or x.shape[axis] > _LONGEST_UNROLLED:
         return jnp.sum(x, axis)
     return materialize(functools.reduce(jax.lax.add, jnp.unstack(x, axis=axis)))
+
+
+def greatest(x: Array) -> Array:
+    """`max` along the first axis. XLA's own kernel is slow on a short one."""
+    if not xp.is_jax(x) or len(x) > _LONGEST_UNROLLED:
+        return x.max(axis=0)
+    return materialize(functools.reduce(jax.lax.max, jnp.unstack(x)))
+
+
+def sum_of_squares(rows: Array) -> Array:
+    """That of each of some rows, (n, length, lanes)."""
+    if _suits_a_loop(rows):
+        return _summed_in_a_loop(lambda x: x * x, rows)
+    return xp.sum(rows * rows, axis=1)
+
+
+def gram(rows: Array) -> Array:
+    """The inner products, (n, n, lanes), of some rows, (n, length, lanes)."""
+    if len(rows) <= _LONGEST_UNROLLED and _suits_a_loop(rows):
+        return _summed_in_a_loop(lambda x: x[:, None] * x[None], rows)
+    return stacked(lambda a: xp.dot(a, a.swapaxes(1, 2)), rows)
+
+
+def _summed_in_a_loop(term: Callable[[Array], Array], rows: Array) -> Array:
+    """The sum of `term(column)` over the columns of those rows."""
+    rows = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % _TERMS_A_TURN), (0, 0)))
+
+    def turn(k: Array, so_far: Array) -> Array:
+        columns = jax.lax.dynamic_slice_in_dim(
+            rows, k * _TERMS_A_TURN, _TERMS_A_TURN, 1, allow_negative_indices=False
+        )
+        terms = (term(columns[:, j]) for j in range(_TERMS_A_TURN))
+        return functools.reduce(operator.add, terms, so_far)
+
+    zeros = jnp.zeros_like(term(rows[:, 0]))
+    return jax.lax.fori_loop(0, rows.shape[1] // _TERMS_A_TURN, turn, zeros)
+
+
+def _suits_a_loop(terms: Array) -> bool:
+    """Whether a loop of vector additions beats XLA's kernels, which take lanes one by one."""
+    length, lanes = terms.shape[-2:]
+    is_wide = lanes >= sizes.of().lanes_to_loop
+    return xp.is_jax(terms) and is_wide and length <= _LONGEST_LOOP
 
 
 def weighted_sum(weights: Values, rows: Points) -> Vector:

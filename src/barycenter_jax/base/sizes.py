@@ -34,6 +34,7 @@ class Sizes(NamedTuple):
     unroll: int  # the generations of one point in each turn of a block's loop
     inner_unroll: int  # the same, for the short loops inside a generation
     lanes_to_unroll: int  # From so many lanes on, a short sum is written out.
+    lanes_to_loop: int  # From so many on, a long one is a loop.
     activations: int  # the numbers in one layer of a small model, for a chunk of points
     chunk_numbers: int  # the numbers in one chunk of a theorem check
     most_samples: int  # the samples in such a chunk
@@ -60,6 +61,7 @@ CPU = Sizes(
     unroll=1,
     inner_unroll=1,
     lanes_to_unroll=8,
+    lanes_to_loop=16,
     activations=2**19,
     chunk_numbers=2**11,
     most_samples=2**9,
@@ -84,6 +86,7 @@ ACCELERATOR = Sizes(
     unroll=8,
     inner_unroll=64,
     lanes_to_unroll=2**30,
+    lanes_to_loop=2**31,
     activations=2**25,
     chunk_numbers=2**22,
     most_samples=2**19,

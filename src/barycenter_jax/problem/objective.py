@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from barycenter_jax import sampling
-from barycenter_jax.base import jaxprs, labels, precision
+from barycenter_jax.base import jaxprs, labels, lanes, precision
 from barycenter_jax.base.closures import Closure
 from barycenter_jax.base.leaves import is_array
 from barycenter_jax.base.meshes import varying_like
@@ -118,6 +118,18 @@ class TracedObjective:
             key = sampling.evaluation_key(key_data, number)
         value, flat, g, h = self.program(x, key, self.fixed, self.shared, self.own)
         rows = constraints.as_rows(g, h, self.tolerance)
+        return Outcome(value, rows, flat if with_residuals else None)
+
+    def in_lanes(
+        self, x: jax.Array, key_data: Any, number: Any, with_residuals: bool
+    ) -> Outcome:
+        """The same, where all arrays here and in the call end in lanes."""
+        key: Any = np.zeros((2, 1), np.uint32)
+        if self.is_stochastic:
+            key = lanes.each(sampling.evaluation_key, key_data, number)
+        data = self.fixed, self.shared, self.own
+        value, flat, g, h = self.program.in_lanes(x, key, *data)
+        rows = lanes.each(constraints.as_rows, g, h, self.tolerance)
         return Outcome(value, rows, flat if with_residuals else None)
 
     @property

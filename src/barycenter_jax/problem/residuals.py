@@ -48,7 +48,7 @@ class Gram:
     @classmethod
     def of(cls, residuals: Annotated[Array, "n count lanes"], values: Values) -> Self:
         first, changes = residuals[0], residuals[1:] - residuals[0]
-        reach, squares = xp.abs(changes).max(axis=0), first**2
+        reach, squares = lanes.greatest(xp.abs(changes)), first**2
         moving = xp.sum(xp.where(reach == 0, 0, squares), axis=0)
         is_fixed = (reach == 0) & (squares > moving) & (reach > 0).any(axis=0)
         # If most are so, x is on a plateau, and they are what it has yet to fit.
@@ -62,7 +62,7 @@ class Gram:
         rows = xp.concatenate([first[None], changes])
         del changes  # Each of these is as large as the Jacobian.
         rows = rows / unit
-        products = lanes.stacked(lambda a: xp.dot(a, a.swapaxes(1, 2)), rows)
+        products = lanes.gram(rows)
         ratios = xp.where(reach > 0, xp.abs(first) / reach, 0)
         return cls(products, unit, value, constant, ratios.max(axis=0), len(first))
 

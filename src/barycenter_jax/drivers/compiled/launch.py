@@ -63,7 +63,8 @@ def run(
             result = _direct(settings, fixed, jit, watch, shape)
     else:
         engines.check_jit(jit, "under jit, vmap or another transformation")
-        result = _traced((settings, fixed, None), 0, 1, may_be_mapped=True)
+        request = settings, fixed, None
+        result = _traced(request, 0, 1, is_mapped=_is_mapped(request) or None)
     return derivatives.with_derivatives(result, options, objective)
 
 
@@ -174,23 +175,28 @@ def _concatenate(parts: list[Result], count: int) -> Result:
     return jax.tree.map(lambda *part: jnp.concatenate(part)[:count], *parts)
 
 
-@jax.jit(static_argnums=2, static_argnames="may_be_mapped")
+@jax.jit(static_argnums=2, static_argnames="is_mapped")
 def _traced(
     request: tuple[Options, TracedObjective, Any],
     index: Any,
     shares: int,
     *,
-    may_be_mapped: bool = False,
+    is_mapped: bool | None = False,
 ) -> Result:
-    """Runs part `index` of so many `shares` of the searches, as one program."""
+    """Runs part `index` of so many `shares` of the searches, as one program.
+
+    `is_mapped` says whether that is under `vmap`, or is None if a later `vmap` may map it.
+    """
     options, objective, job = request
     problem, batched = _problem(options, objective, job is not None)
     problem = meshes.varying_like(problem, problem)
     if options.searches:
         runner = TracedRunner.of(problem, batched, job).part(index, shares)
         result = _on_devices(runner, options.mesh)
+    elif is_mapped is False:  # jax 0.10 cannot pass a `Ref` through `custom_vmap`.
+        result = _run_single(problem, job)
     else:
-        result = (_run_mappable if may_be_mapped else _run_single)(problem, job)
+        result = _run_mappable(problem, request, bool(is_mapped))
     return map_points(Space.split, options.space, result)
 
 
@@ -225,15 +231,35 @@ def _run_single(problem: Problem, job: Any) -> Result:
     return jax.tree.map(lambda x: x[0], result)
 
 
-# Under `vmap` one search becomes a batch, in the tuned layout. A direct call goes without
-# this, since jax 0.10 cannot pass a `Ref` through it.
-_run_mappable = jax.custom_batching.custom_vmap(_run_single)
+def _run_mappable(problem: Problem, request: Any, is_mapped: bool) -> Result:
+    """Runs a single search, which `vmap` turns into a batch in the tuned layout.
+
+    JAX traces the single search first. If it `is_mapped` it never runs, so an outline does.
+    The `request` goes along, so that the rule applies whichever of its leaves are mapped.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def search(problem: Problem, _: Any) -> Result:
+        layout = problem.layout._replace(is_outline=is_mapped)
+        return _run_single(replace(problem, layout=layout), None)
+
+    @search.def_vmap
+    def searches(count: int, batched: Any, problem: Problem, _: Any) -> Any:
+        result = _run_batch(count, batched[0], problem, None)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return search(problem, request if is_mapped else None)
 
 
-@_run_mappable.def_vmap
-def _vmap_rule(
-    count: int, batched: Any, problem: Problem, job: Any
-) -> tuple[Result, Any]:
-    """The rule of `vmap` for one search: it becomes a batch of `count`."""
-    result = _run_batch(count, batched[0], problem, job)
-    return result, jax.tree.map(lambda _: True, result)
+def _is_mapped(tree: Any) -> bool:
+    """Whether `vmap` is mapping over one of the leaves just now."""
+    counts: list[int] = []
+    probe = jax.custom_batching.custom_vmap(lambda _: ())
+
+    @probe.def_vmap
+    def rule(count: int, *_: Any) -> Any:
+        counts.append(count)
+        return (), ()
+
+    probe([x for x in jax.tree.leaves(tree) if checks.is_traced(x)])
+    return bool(counts)

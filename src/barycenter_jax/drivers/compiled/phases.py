@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
-from barycenter_jax.base import lanes, meshes, sizes, xp
+from barycenter_jax.base import kernels, lanes, meshes, sizes, xp
 from barycenter_jax.base.bundles import Bundle
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.base.types import Flag, Integer
@@ -54,6 +54,8 @@ def run(runner: Runner) -> Result:
     """Runs every search from its start to its end, and measures its errors."""
     if not isinstance(runner.problem.rule, Machine):
         return errors.measure(runner, _run_rule(runner), None)
+    if runner.problem.layout.is_outline:
+        return finish(runner, begin(runner))
     stages = runner.problem.rule.schedule.stages
     tasks = {s.value: functools.partial(advance, runner, s) for s in stages}
     if isinstance(runner.problem.rule.schedule, NoisySchedule):
@@ -160,10 +162,11 @@ def advance(runner: Runner, stage: Stage, searches: Searches) -> Searches:
             state = lanes.select(search.step == 0, now.state, packed.unpack())
             now = Running(state, search.step, search.tally)
         share_left = 0 if packed is None else runner.share_left(queries)
-        now = tile.run(part, now, share_left)
+        now = tile.run(part, kernels.fused(now), share_left)
 
         spent = now.tally.record.nfev - search.tally.record.nfev
         schedule = search.schedule.with_finding(phase.finding(now.state), spent)
+        schedule = kernels.fused(schedule, (search, now))
         search = _Search(schedule, now.tally, now.step + 0 * spent)
         waits_for = xp.where(
             schedule.end == End.NOT_YET.value, _next_stage(tile, search), _SCHEDULE
@@ -186,7 +189,7 @@ def plan(runner: Runner, searches: Searches) -> Searches:
         search = old[1].unpack()
         ended = replace(search.schedule, end=xp.where(tile.due, search.schedule.end, 0))
         schedule = _machine(tile).schedule.next(ended, tile.clock)
-        search = _at_start(tile, schedule, search.tally)
+        search = _at_start(tile, kernels.fused(schedule, search), search.tally)
         return _next_stage(tile, search), Bundle.of(search, tile.lanes)
 
     due = searches.waits_for == _SCHEDULE

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import lanes, meshes, progress_bars, xp
+from barycenter_jax.base import kernels, lanes, meshes, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import (
@@ -60,6 +60,7 @@ class Layout(NamedTuple):
     is_exact: bool  # whether f is known to be
     population_mesh: Mesh | None
     is_watched: bool = False  # whether the call has a callback or a time limit
+    is_outline: bool = False  # whether only the shapes of the result are wanted
 
 
 @pytree
@@ -248,7 +249,7 @@ class Tile(abc.ABC):
     def round(self, part: Part, now: Running, presampled: PyTree = None) -> Running:
         """Runs each of the part's queries. `presampled` comes from `Query.presample`."""
         for query in part.rule.queries:
-            now = self._query(part, query, now, presampled)
+            now = kernels.fused(self._query(part, query, now, presampled), now)
         return now
 
     def finish(self, report: Report, tally: Tally) -> Result:

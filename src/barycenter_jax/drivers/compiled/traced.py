@@ -1,6 +1,5 @@
 """The traced runner: a whole batch of searches as one JAX program, on tiles of fixed width."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from barycenter_jax import sampling
-from barycenter_jax.base import lanes, meshes, sizes
+from barycenter_jax.base import kernels, lanes, meshes, sizes
 from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
@@ -231,7 +230,10 @@ class _TracedTile(Tile):
 
         mesh, size = self.problem.layout.population_mesh, len(points)
         split = clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh))
-        return split.gather(evaluate).reduced()
+        found = split.gather(evaluate)
+        # The program's own sum of squares would take the lanes one by one.
+        values = lanes.sum_of_squares(found.residuals)
+        return replace(found, values=values).reduced()
 
     def population(
         self, draw: Callable, size: int, numbers: Numbers, evals_left: Integer
@@ -271,6 +273,8 @@ class _TracedTile(Tile):
     ) -> Running:
         """The report stands in an outer loop, since it would slow each inner turn."""
         job, problem = self.runner.job, self.problem
+        if self.lanes >= _VECTOR and part.rule.queries[0].reads_residuals:
+            is_busy = kernels.kept_apart(is_busy)
         if job is None:
             return jax.lax.while_loop(is_busy, turn, now)
 
@@ -349,14 +353,12 @@ class _TracedTile(Tile):
         objective, key_data = self.problem.objective, self.problem.key_data
 
         def one(x: jax.Array, number: jax.Array) -> Outcome:
-            call = functools.partial(
-                TracedObjective.__call__, with_residuals=with_residuals
-            )
-            return lanes.each(call, objective, x, key_data, number)
+            return objective.in_lanes(x, key_data, number, with_residuals)
 
         # Where one point in each lane is work enough, more would leave a CPU's cache.
         is_wide = self.lanes * objective.cost.bytes >= self.sizes.row_bytes
-        if len(points) > 1 and is_wide and self.lanes >= _VECTOR:
+        # But XLA does not vectorize a kernel that writes residuals into a row.
+        if len(points) > 1 and is_wide and self.lanes >= _VECTOR and not with_residuals:
             outcome = jax.lax.map(lambda row: one(*row), (points, numbers))
         else:
             outcome = over_rows(one, points, numbers)

@@ -10,7 +10,7 @@ from scipy.optimize import linprog, minimize
 import barycenter_jax as bj
 from barycenter_jax.base.pytrees import replace
 from barycenter_jax.integrations.scipy import barycenter_method
-from barycenter_jax.methods.adaptive import claim
+from barycenter_jax.methods.adaptive import claim, cuts
 from barycenter_jax.methods.adaptive.stages import Stage
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.errors.loss import Loss
@@ -225,12 +225,26 @@ def test_a_fall_that_the_test_of_a_claim_meets_refutes_it_though_rounding_is_coa
     assert np.mean(fits.fun < 1) > 0.2
 
 
-@pytest.mark.slow
-def test_a_bent_valley_of_kinks_is_not_claimed_halfway():
+def bent_valley(dtype):
     make, _ = problems.HELD_OUT["five fits from ones"]
     case = make("road congestion", 100, np.random.default_rng(5))
-    counts = judge(case, solve(case, bj.adaptive(), mapped=False))
+    case = case._replace(starts=case.starts.astype(dtype))
+    return judge(case, solve(case, bj.adaptive(), mapped=False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_bent_valley_of_kinks_is_not_claimed_halfway(dtype):
+    counts = bent_valley(dtype)
     assert counts.minima < 50 and counts.false_claims == 0
+
+
+@pytest.mark.slow
+def test_without_a_leap_that_valley_would_be_claimed(monkeypatch):
+    monkeypatch.setattr(cuts, "_SUSPECT", np.inf)
+    jax.clear_caches()
+    assert bent_valley(np.float32).false_claims >= 5
+    jax.clear_caches()
 
 
 @pytest.mark.slow

@@ -4,6 +4,9 @@ Between its kinks f is smooth, so differences a little aside give a plane that t
 cut. The greatest of the cuts is a model with the same kinks. Where that cannot fall, some mean
 of the gradients near x is 0, which is what shows a minimum at a kink.
 
+A bent valley of kinks passes that test too, since every straight step leaves it on the outer
+side (Maratos, 1978). So where f is nearly level, the phase leaps aside and must come back.
+
 The frame keeps the cuts' slopes white and of length 1, so its lengths are in the units of f.
 """
 
@@ -54,6 +57,10 @@ _LOCALITY = 0.01
 # After each idle turn of d + 3 rounds, so many times as much of a fall is let go, as the cuts
 # resolve no finer. The phase gives up after so many turns.
 _EASING, _PATIENCE = 2.5, 6
+# A claim is suspect if a bend could make up this share of the squared slopes along a row.
+_SUSPECT = 0.01
+_LEAP = 0.25  # The leap that tests it moves some coordinate by this share of its size.
+_BACK = 0.1  # It has come back if no more than this share of the leap is left.
 
 
 @pytree
@@ -115,6 +122,15 @@ class CutsState:
     stationary: Integer = saved("calm")
     bent: Scalar = saved("bent")  # the last value at which f was seen to be concave
     end: Integer = saved("end")
+    has_leapt: Flag = saved("leapt")
+    claimed: Archive = saved("claimed")  # the point from which it has, or its start
+
+    @property
+    def best(self) -> Handover:
+        """The lower of the centre and the point that it has leapt from."""
+        centre, claimed = self.handover, self.claimed
+        is_lower = self.has_leapt & (claimed.values[0] <= centre.value)
+        return lanes.select(is_lower, centre.at_point(claimed), centre)
 
     @property
     def least_fall(self) -> Scalar:
@@ -172,6 +188,10 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
         return 2 + stencil.size(self.dimension)
 
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> CutsState:
+        return self._with_base(self._at(handover), clock)
+
+    def _at(self, handover: Handover) -> CutsState:
+        """A state without cuts, and as yet without a base."""
         x, zero = handover.x, xp.zeros_like(handover.value)
         blank = xp.broadcast_to(0 * x, (3 * (len(x) + 1), *x.shape))
         error = handover.precision * xp.abs(handover.value)
@@ -193,8 +213,10 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
             stationary=count,
             bent=zero + np.inf,
             end=count,
+            has_leapt=zero > 0,
+            claimed=Archive.empty(1, x, 0),
         )
-        return self._with_base(replace(state, frame=state.frame / state.room), clock)
+        return replace(state, frame=state.frame / state.room)
 
     def draw(self, state: CutsState, clock: Clock, rows: Indices) -> Draws:
         """The trial, the base, and a stencil there."""
@@ -209,6 +231,9 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
     def learn(self, state: CutsState, clock: Clock, cloud: Cloud) -> CutsState:
         """Adds the round's cut, moves to the trial if that is lower, and plans the next."""
         old, values = state.handover, cloud.outcome.values
+        has_landed = state.has_leapt & (state.reach == 0) & (values[0] < np.inf)
+        old = replace(old, value=xp.where(has_landed, values[0], old.value))
+        state = replace(state, handover=old)
         new, fall = _cut(state, values), old.value - values[0]
         cuts = lanes.select(
             fall > 0, state.cuts.after_move(state.step, fall), state.cuts
@@ -226,10 +251,17 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
             idle=xp.where(fall > state.tolerance, 0, state.idle + 1),
         )
         later, is_white = self._whiten(later, new)
-        return _judge(self._with_base(self._plan(later), clock), is_white)
+        later = _judge(self._plan(later), is_white)
+        is_claimed = (later.end == End.CONVERGED.value) & ~state.has_leapt
+        end = lanes.where_any(
+            state.has_leapt, lambda: self._after_leap(later), later.end
+        )
+        later = replace(later, end=end)
+        later = lanes.where_any(is_claimed, lambda: self._with_leap(later), later)
+        return self._with_base(later, clock)
 
     def finding(self, state: CutsState) -> Finding:
-        centre = state.handover
+        centre = state.best
         # Without a claim, what passed for rounding may have been anything.
         least = centre.useful_precision * xp.abs(centre.value)
         error = xp.where(
@@ -238,6 +270,40 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
         return Finding(
             state.end, replace(centre, rounding_error=error, steps=0 * centre.x)
         )
+
+    def _with_leap(self, state: CutsState) -> CutsState:
+        """The state after a leap along the longest row, if a bend may have made its claim."""
+        centre, sizes = state.handover, self._sizes(state.handover)
+        shares = xp.finite_or_zero(xp.abs(state.frame) / sizes).max(axis=1)
+        longest = shares.max(axis=0)
+        terms = centre.rounding_error / centre.precision  # f bends by about their size.
+        is_suspect = state.tolerance * terms * longest**2 > _SUSPECT
+        move = lanes.pick(state.frame, shares.argmax(axis=0)) * (_LEAP / longest)
+        # From further up a valley it might stall where it did before, so it leaps onward.
+        way = xp.finite_or_zero(
+            (centre.x - state.claimed.points[0]) / sizes * move / sizes
+        )
+        move = xp.where(xp.sum(way, axis=0) < 0, -move, move)
+        ahead, behind = (clip(centre.x + m, self.domain.box) for m in (move, -move))
+        x = xp.where((ahead == centre.x + move).all(axis=0), ahead, behind)
+        # In the stretched frame, the shortest way down would be the way back.
+        leapt = replace(
+            self._at(replace(centre, x=x)),
+            has_leapt=xp.ones_like(state.has_leapt),
+            claimed=Archive(centre.x[None], centre.value[None], None),
+        )
+        return lanes.select(is_suspect, leapt, state)
+
+    def _after_leap(self, state: CutsState) -> Integer:
+        """The end of a descent that has leapt. It bears out the claim by coming back."""
+        centre, claimed = state.handover, state.claimed
+        near = _LEAP * _BACK * self._sizes(centre)
+        is_back = (xp.abs(centre.x - claimed.points[0]) <= near).all(axis=0)
+        rise, is_over = centre.value - claimed.values[0], state.end != End.NOT_YET.value
+        # Elsewhere only a level floor would do, and it takes all digits to show one.
+        is_level = is_over & (xp.abs(rise) <= state.least_fall)
+        is_borne_out = is_back & (xp.abs(rise) <= state.tolerance) | is_level
+        return first_end({End.CONVERGED: is_borne_out, End.ROUGH: is_over})
 
     def _sizes(self, centre: Handover) -> Vector:
         """For each axis, the longest step of a difference."""

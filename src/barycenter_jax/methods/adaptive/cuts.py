@@ -123,7 +123,7 @@ class CutsState:
     bent: Scalar = saved("bent")  # the last value at which f was seen to be concave
     end: Integer = saved("end")
     has_leapt: Flag = saved("leapt")
-    claimed: Archive = saved("claimed")  # the point from which it has, or its start
+    claimed: Archive = saved("claimed")  # the point from which it has
 
     @property
     def best(self) -> Handover:
@@ -279,11 +279,6 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
         terms = centre.rounding_error / centre.precision  # f bends by about their size.
         is_suspect = state.tolerance * terms * longest**2 > _SUSPECT
         move = lanes.pick(state.frame, shares.argmax(axis=0)) * (_LEAP / longest)
-        # From further up a valley it might stall where it did before, so it leaps onward.
-        way = xp.finite_or_zero(
-            (centre.x - state.claimed.points[0]) / sizes * move / sizes
-        )
-        move = xp.where(xp.sum(way, axis=0) < 0, -move, move)
         ahead, behind = (clip(centre.x + m, self.domain.box) for m in (move, -move))
         x = xp.where((ahead == centre.x + move).all(axis=0), ahead, behind)
         # In the stretched frame, the shortest way down would be the way back.

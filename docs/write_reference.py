@@ -21,7 +21,7 @@ HEAD = """\
 # Reference
 
 The names on this page are public and will be kept. `docs/write_reference.py` writes it from
-the docstrings. `help(name)` shows an example too.
+the docstrings. An argument that is not described is as it was further up. `help(name)` has an example.
 """
 COMMANDS = """\
 ## Commands
@@ -79,7 +79,22 @@ def signature(name: str, function: Any) -> str:
     return f"```text\n{text}\n```"
 
 
+def without_repeats(text: str) -> str:
+    """Leaves out each item of a list that has stood before, or that only points to one."""
+    seen = set()
+
+    def item(found: re.Match) -> str:
+        is_known = found[0] in seen or re.fullmatch(r"As for `\w+`\.\n", found[1])
+        seen.add(found[0])
+        return "" if is_known else found[0]
+
+    return re.sub(r"(?m)^- `\w+`: (.*\n(?:  .*\n)*)", item, text)
+
+
 def entry(name: str, value: Any, level: int) -> Iterator[str]:
+    if isinstance(value, property):
+        yield f"- `{name.split('.')[-1]}`: {value.__doc__}"
+        return
     yield f"{'#' * level} `{name}`"
     if inspect.isclass(value):
         if "__init__" in vars(value) and "integrations" in value.__module__:
@@ -103,7 +118,7 @@ def page() -> str:
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 parts += entry(name, value, 3)
-    return "\n\n".join([*parts, COMMANDS])
+    return without_repeats("\n\n".join([*parts, COMMANDS]))
 
 
 if __name__ == "__main__":

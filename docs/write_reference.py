@@ -21,7 +21,7 @@ HEAD = """\
 # Reference
 
 The names on this page are public and will be kept. `docs/write_reference.py` writes it from
-the docstrings. An argument that is not described is as it was further up. `help(name)` has an example.
+the docstrings. An argument is described where it first appears. `help(name)` has an example.
 """
 COMMANDS = """\
 ## Commands

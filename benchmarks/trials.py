@@ -111,7 +111,7 @@ class Trial:
 
 def parser(description: str | None, solvers: Iterable[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--instances", type=int, nargs="+", default=list(range(6, 16)))
+    parser.add_argument("--instances", type=int, nargs="+", default=list(range(6, 11)))
     parser.add_argument("--dimensions", type=int, nargs="+", default=[5, 10])
     parser.add_argument("--again", nargs="*", default=[], choices=list(solvers))
     parser.add_argument(

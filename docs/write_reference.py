@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,7 @@ Exits with 1 if one disagrees |
 | `barycenter-jax paper [--out DIR]` | The paper's six figures, each from the median of 1001 \
 runs |
 """
-WIDTH = 88  # of a signature on one line
+WIDTH = 88
 
 
 def markdown(docstring: str) -> str:
@@ -69,14 +70,7 @@ def signature(name: str, function: Any) -> str:
     text = re.sub(
         r"<function (\w+) at \w+>", r"\1", name + str(inspect.Signature(bare))
     )
-    if len(text) > WIDTH:
-        lines = [""]
-        for part in text[len(name) + 1 : -1].split(", "):
-            if len(lines[-1] + part) > WIDTH - len("    , "):
-                lines.append("")
-            lines[-1] += f"{part}, "
-        text = "\n".join([f"{name}(", *(f"    {line.strip()}" for line in lines), ")"])
-    return f"```text\n{text}\n```"
+    return textwrap.fill(f"`{text}`", WIDTH)
 
 
 def without_repeats(text: str) -> str:

@@ -93,7 +93,7 @@ def draw(hits: dict[int, dict[str, np.ndarray]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, nargs=2, default=(6, 15))
+    parser.add_argument("--instances", type=int, nargs=2, default=(6, 10))
     parser.add_argument("--dimensions", type=int, nargs="+", default=(2, 5, 10, 20))
     parser.add_argument("--run", nargs="+", default=[], choices=list(SOLVERS))
     options = parser.parse_args()

@@ -253,8 +253,7 @@ def _shifted(
 def merge_across(summary: Summary, axis_name: Hashable) -> Summary:
     """Merges the summaries along a named axis of `shard_map` or `vmap`.
 
-    Only summaries travel, through `pmin` and `psum`, and every participant gets the
-    merged one.
+    Only summaries travel, and every participant gets the merged one.
 
     >>> import barycenter_jax as bj
     >>> merged = lambda x: merge_across(bj.summarize(x, 0 * x, 1.0), "parts").estimate

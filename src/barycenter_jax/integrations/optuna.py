@@ -23,8 +23,7 @@ _SEED = "barycenter-jax:seed"  # the study's attribute
 class BarycenterSampler(BaseSampler):
     """Samples floats, integers and categories jointly, with `adaptive(surrogate=True)`.
 
-    Failed and pruned trials get no weight. A resumed study replays its trials, and goes on
-    as the unbroken one would.
+    Failed and pruned trials get no weight. A resumed study goes on as the unbroken one would.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=BarycenterSampler(seed=0))

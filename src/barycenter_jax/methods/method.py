@@ -81,7 +81,7 @@ class Method(abc.ABC):
         integers: PyTree = None,
         categories: PyTree = None,
     ) -> State:
-        """Starts a search at `x0`. The options that are not named here are those of `minimize`.
+        """Starts a search at `x0`. Other options are those of `minimize`.
 
         Args:
           key: An int or a JAX key.

@@ -72,10 +72,9 @@ class Result:
       converged: x has passed the test of a local minimum, or the target was met. Under
         noise, only the latter counts, and by two standard errors.
       violation: The most by which x misses a constraint; 0 if it is feasible.
-      std: With `errors`, the standard errors, shaped like x. A number has been checked one
-        error away from x. It is inf where f was seen not to rise, 0 for a parameter that is
-        held fixed, and NaN on a bound or for an integer or a category. Active constraints
-        are taken to hold. If all are NaN, the printed result says why.
+      std: With `errors`, the standard errors, shaped like x. It is inf where f was seen not
+        to rise, 0 for a parameter that is held fixed, and NaN on a bound or for an integer
+        or a category. If all are NaN, the printed result says why.
       covariance: With `errors`, a (d, d) array in the order of the flattened x.
       fun_std: The standard error of `fun`: 0 where f is exact, NaN if it was not measured.
     """

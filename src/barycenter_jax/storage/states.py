@@ -56,7 +56,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
 
 
 def load(path: str | os.PathLike[str], like: State) -> State:
-    """Reads what `save` wrote, in this release or any earlier one. `save` has an example.
+    """Reads what `save` wrote, in this release or any earlier one.
 
     Args:
       path: The file.

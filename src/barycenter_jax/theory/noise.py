@@ -52,8 +52,8 @@ def check_noise(
     """Compares what Gaussian noise on the values does to the barycenter with theorem 4.
 
     `measured`, `predicted` and `standard_error` each have a `bias` and a `variance`. The
-    theorem is an approximation for small noise, and agrees if both are within 5%. The
-    arguments that are not named here are those of `check_descent`.
+    theorem is an approximation for small noise, and agrees if both are within 5%.
+    Other arguments are those of `check_descent`.
 
     >>> check_noise([[0.0], [1.0]], [0.0, 1.0], noise=0.1).message
     'agrees'

@@ -197,8 +197,7 @@ def minimize_many(
       mesh: Split the searches over these devices.
 
     Returns:
-      A `Result` whose every field leads with the axes of the searches. `best()` picks one, and
-      `to_frame()` makes a table.
+      A `Result` whose every field leads with the axes of the searches.
     """
     dims = checks.check_size("batch_dims", batch_dims)
     others = itertools.chain(batch_shapes(args, in_axes, dims), batches.of_keys(key))

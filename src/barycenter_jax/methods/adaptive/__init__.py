@@ -122,9 +122,7 @@ def adaptive(
 ) -> Method:
     """The search that tunes itself, in any units.
 
-    It finds a step for each axis, descends along a frame that learns the curvature, and hands
-    over to a population where f has kinks, steps or noise. Then restarts of several kinds take
-    turns. Its estimate is that of the best run.
+    It descends where f is smooth, hands over to a population where it is not, and restarts.
 
     >>> import barycenter_jax as bj
     >>> method = adaptive(restarts=0)

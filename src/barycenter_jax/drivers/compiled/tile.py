@@ -249,7 +249,11 @@ class Tile(abc.ABC):
     def round(self, part: Part, now: Running, presampled: PyTree = None) -> Running:
         """Runs each of the part's queries. `presampled` comes from `Query.presample`."""
         for query in part.rule.queries:
-            now = kernels.fused(self._query(part, query, now, presampled), now)
+            old, now = now, self._query(part, query, now, presampled)
+            if isinstance(
+                self.problem.rule, Machine
+            ):  # `classic` has few leaves to join.
+                now = kernels.fused(now, old)
         return now
 
     def finish(self, report: Report, tally: Tally) -> Result:

@@ -19,6 +19,7 @@ PROGRAMS = {
     "a loop": lambda p, y: jax.lax.scan(lambda c, v: (c * p + v, c[0]), p, y)[1],
     "a custom rule": lambda p, y: jax.nn.relu(y - p[0]) ** p[1].astype(int),
     "complex": lambda p, y: jnp.abs(1 / (p[0] + 1j * y * p[1])),
+    "nothing at all": lambda p, y: (p[:0], 1.5),
     "nothing searched": lambda p, y: (jnp.sin(y), jnp.ones(2)),
 }
 

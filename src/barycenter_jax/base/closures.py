@@ -87,12 +87,9 @@ class Closure:
         if count == 1 or self.jaxpr.effects or any(self.refs):
             return lanes.each(Closure.__call__, self, *arguments)
         inputs = [x[..., 0] if x.shape[-1] == 1 else x for x in leaves]
-        results = zip(
-            mapping.evaluate(self.jaxpr, inputs), self.jaxpr.outvars, strict=True
-        )
+        results = mapping.evaluate(self.jaxpr, inputs)
+        shapes = (variable.aval.shape for variable in self.jaxpr.outvars)
         return self.outputs.unflatten(
-            jnp.broadcast_to(
-                jnp.reshape(x, (*v.aval.shape, -1)), (*v.aval.shape, count)
-            )
-            for x, v in results
+            jax.lax.broadcast_in_dim(x, (*shape, count), range(jnp.ndim(x)))
+            for x, shape in zip(results, shapes, strict=True)
         )

@@ -22,7 +22,7 @@ HEAD = """\
 # Reference
 
 The names on this page are public and will be kept. `docs/write_reference.py` writes it from
-the docstrings. An argument is described where it first appears. `help(name)` has an example.
+the docstrings. An argument that several share is described once. `help(name)` has an example.
 """
 COMMANDS = """\
 ## Commands

@@ -210,8 +210,8 @@ def _summed_in_a_loop(term: Callable[[Array], Array], rows: Array) -> Array:
 def _suits_a_loop(terms: Array) -> bool:
     """Whether a loop of vector additions beats XLA's kernels, which take lanes one by one."""
     length, lanes = terms.shape[-2:]
-    is_wide = lanes >= sizes.of().lanes_to_loop
-    return xp.is_jax(terms) and is_wide and length <= _LONGEST_LOOP
+    is_short = xp.is_jax(terms) and length <= _LONGEST_LOOP
+    return is_short and lanes >= sizes.of().lanes_to_loop
 
 
 def weighted_sum(weights: Values, rows: Points) -> Vector:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import kernels, lanes, meshes, progress_bars, xp
+from barycenter_jax.base import lanes, meshes, progress_bars, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import (
@@ -249,11 +249,7 @@ class Tile(abc.ABC):
     def round(self, part: Part, now: Running, presampled: PyTree = None) -> Running:
         """Runs each of the part's queries. `presampled` comes from `Query.presample`."""
         for query in part.rule.queries:
-            old, now = now, self._query(part, query, now, presampled)
-            if isinstance(
-                self.problem.rule, Machine
-            ):  # `classic` has few leaves to join.
-                now = kernels.fused(now, old)
+            now = self.query(part, query, now, presampled)
         return now
 
     def finish(self, report: Report, tally: Tally) -> Result:
@@ -303,7 +299,7 @@ class Tile(abc.ABC):
         """Which searches are due, are valid, and have not met their target."""
         return self.due & tally.goes_on & (tally.record.score() > self.problem.target)
 
-    def _query(
+    def query(
         self, part: Part, query: Query, now: Running, presampled: PyTree
     ) -> Running:
         """Draws, evaluates, learns and records one query."""

@@ -13,6 +13,7 @@ from barycenter_jax.base.pytrees import PyTree, pytree, replace, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import Array, Indices, Integer, Points, Values
 from barycenter_jax.methods import cloud as clouds
+from barycenter_jax.methods.adaptive.machine import Machine
 from barycenter_jax.methods.protocol import Query
 from barycenter_jax.problem.constraints import Outcome
 from barycenter_jax.problem.objective import TracedObjective
@@ -246,6 +247,14 @@ class _TracedTile(Tile):
             ),
             clouds.Split.of(size, size, meshes.size(mesh), meshes.axes(mesh)),
         )
+
+    def query(
+        self, part: Part, query: Query, now: Running, presampled: PyTree
+    ) -> Running:
+        """A phase's many small leaves share kernels. `classic` is faster without that."""
+        later = super().query(part, query, now, presampled)
+        has_phases = isinstance(self.problem.rule, Machine)
+        return kernels.fused(later, now) if has_phases else later
 
     def turn(self, part: Part, now: Running) -> Running:
         """Runs one round; or on an accelerator several, whose draws are made at once."""

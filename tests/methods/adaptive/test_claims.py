@@ -51,6 +51,9 @@ def test_kinks_in_a_box_are_claimed_where_a_linear_program_ends(dtype):
         bounds=(-0.15, 0.15),
         method=ONCE,
     )
+    assert (
+        fits.nfev.mean() < 1000
+    )  # It takes 1500 if the frame stretches through the bounds.
     rows = np.concatenate([tables, -tables], axis=1)
     bounds = [(-0.15, 0.15)] * 5 + [(0, None)]
     least = [

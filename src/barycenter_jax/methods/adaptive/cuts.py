@@ -59,6 +59,9 @@ _LOCALITY = 0.01
 _EASING, _PATIENCE = 2.5, 6
 # A claim is suspect if a bend could make up this share of the squared slopes along a row.
 _SUSPECT = 0.01
+_WALL = (
+    0.7  # the slope of a bound in the frame, which leaves room for those of the cuts
+)
 _LEAP = 0.25  # The leap that tests it moves some coordinate by this share of its size.
 _BACK = 0.1  # It has come back if no more than this share of the leap is left.
 
@@ -323,9 +326,7 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
     def _whiten(self, state: CutsState, new: Cuts) -> tuple[CutsState, Flag]:
         """The state in a whiter frame, which the first cut scales; and whether it was white."""
         cuts, sizes, is_new = state.cuts, self._sizes(state.handover), state.reach == 0
-        change = cuts.whitening(
-            state.is_near, xp.finite_or_zero(state.spacing * state.frame / sizes)
-        )
+        change = cuts.whitening(state.is_near, self._limits(state, sizes))
         eye, is_first = (
             xp.eye(len(sizes), sizes)[..., None],
             is_new & (new.depths[0] < np.inf),
@@ -355,6 +356,17 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
         excess = 2 * (change - eye)
         excess = lanes.matmul(excess, excess)
         return state, xp.sum(lanes.matmul(excess, excess) ** 2, axis=(0, 1)) < 1
+
+    def _limits(self, state: CutsState, sizes: Vector) -> Frame:
+        """For each axis, a column that holds its rows back. A bound at x counts as a kink."""
+        scales, box = state.spacing / sizes, self.domain.box
+        if box is not None:
+            x, lengths = state.handover.x, xp.norm(state.frame)
+            is_held = (
+                xp.minimum(x - box.lower, box.upper - x) < state.tolerance * lengths
+            )
+            scales = xp.maximum(scales, xp.where(is_held, _WALL / lengths, 0))
+        return xp.finite_or_zero(scales * state.frame)
 
     def _plan(self, state: CutsState) -> CutsState:
         """The state with the proximal step: from `reach` below the centre onto the model."""

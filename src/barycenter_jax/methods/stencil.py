@@ -111,6 +111,14 @@ class Stencil(NamedTuple):
         bends = xp.where(sides == 0, first + second, second - 2 * first)
         return slopes / shares, bends / shares**2
 
+    def completed(self, changes: Table, bends: Vector) -> Table:
+        """The changes from those at each row's first point, if f alone has those bends."""
+        first = changes[: len(self.x)]
+        is_f = np.arange(first.shape[1])[:, None] == 0
+        second = xp.where(self.sides[:, None] == 0, -first, 2 * first)
+        second = second + is_f * (bends * self.shares**2)[:, None]
+        return xp.concatenate([first, second, xp.zeros_like(changes[-2:])])
+
     def one_sided(self, changes: Table) -> Table:
         """The first differences from whichever point of each row has a value, or 0."""
         first, second = xp.split(changes[:-2], 2)

@@ -1,4 +1,4 @@
-"""Opening format 5, whose buffer was shorter where a search has since gained a phase."""
+"""Opening format 5, whose buffer may be shorter, and whose differences were all central."""
 
 import re
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from barycenter_jax.storage.documents import Document
 from barycenter_jax.storage.names import Arrays
+
+_FORWARD = "descent/plan/forward"
 
 
 def migrated(document: Document, like: Arrays) -> Document:
@@ -17,4 +19,6 @@ def migrated(document: Document, like: Arrays) -> Document:
         rows, capacity = arrays[name], len(like.get(name, ()))
         spare = np.repeat(rows[-1:] * (rows.dtype != bool), capacity, axis=0)
         arrays[name] = np.concatenate([rows, spare])[:capacity]
+    if _FORWARD in like:
+        arrays[_FORWARD] = np.zeros_like(like[_FORWARD])
     return document._replace(arrays=arrays)

@@ -5,10 +5,13 @@ curiosity of covariance C. The frame is a factor of C, and when C is the inverse
 that move is Newton's. A round has two queries: measure along each row, then try the move at
 a few lengths and keep the best. With constraints, the move is that of sequential quadratic
 programming, and the frame learns the Lagrangian's curvature.
+
+While f falls as the frame predicts, its curvature needs no measuring. A round then tests one
+side alone, and takes forward differences.
 """
 
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
@@ -66,6 +69,10 @@ _FIRST_RADIUS = 0.1
 _FEWEST_STEPS = 5
 # The next radius is so many times the last move, but at least this share of the last radius.
 _GROWTH, _RETREAT = 2.0, 0.25
+# The frame is trusted while f falls by between these shares of what it has promised,
+_LEAST_KEPT, _MOST_KEPT = 0.3, 1.5
+# and that promise is so many times what a wrong curvature would add to it.
+_CLEAR_PROMISE = 100
 
 
 @pytree
@@ -77,6 +84,8 @@ class Move:
     share: Scalar = saved("share")  # the share of it that the radius allows
     gain: Scalar = saved("gain")  # the fall that all of it should bring
     has_unit_curvature: Flag = saved("in tune")  # in every row, when it was measured
+    # Whether its differences were forward. None in float32, where they never are.
+    is_forward: Flag | None = saved("forward", default=None)
 
 
 @pytree
@@ -121,6 +130,18 @@ class LocalState:
         length = xp.sqrt(self.handover.clearance * self.rounding_error)
         return length * doubling.astype(length.dtype)
 
+    @property
+    def is_forward(self) -> Flag | None:
+        """Whether this round may trust the frame. In the opening ones it may be stale."""
+        past, plan = self.convergence, self.plan
+        if plan.is_forward is None:
+            return None
+        is_kept = (past.misses == 0) & (past.unimproved == 0) & (past.rounds > _OPENING)
+        is_kept = is_kept & (past.last_fall > _LEAST_KEPT * plan.share * plan.gain)
+        is_kept = is_kept & (past.last_fall < _MOST_KEPT * plan.gain)
+        is_clear = plan.gain > _CLEAR_PROMISE * len(self.x) * self.spacing**2
+        return is_kept & is_clear & ~cast(Flag, self.handover.is_rough)
+
     def lagrangian(self, values: Table) -> Vector:
         """f plus each constraint times its multiplier, for each row of a table."""
         one = xp.ones_like(self.rounding_errors[:1])
@@ -159,7 +180,7 @@ class Local(PhaseWithEnd[LocalState]):
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> LocalState:
         """A frame along the axes, whose rows have about unit curvature."""
         x, zero, rows = handover.x, 0 * handover.rounding_error, self.domain.counts.rows
-        none = np.zeros((rows, 1), x.dtype) + zero
+        none, no = np.zeros((rows, 1), x.dtype) + zero, zero > 0
         return LocalState(
             handover=handover,
             goal=goal,
@@ -172,7 +193,7 @@ class Local(PhaseWithEnd[LocalState]):
             slopes=0 * x,
             multipliers=none,
             prices=none,
-            plan=Move(0 * x, 0 * x, zero, zero, zero > 0),
+            plan=Move(0 * x, 0 * x, zero, zero, no, no if x.dtype == float else None),
             convergence=Convergence.begin(zero),
             end=zero.astype(np.int32),
         )
@@ -187,12 +208,23 @@ class Local(PhaseWithEnd[LocalState]):
         """The rows of axes that have an effect; and x itself once, if there are constraints."""
         rows = state.handover.steps > 0
         first = [state.convergence.rounds[None] == 0] * bool(self.domain.counts.rows)
-        return xp.concatenate([*first, rows, rows, *[xp.ones_like(rows[:1])] * 2])
+        needed = xp.concatenate([*first, rows, rows, *[xp.ones_like(rows[:1])] * 2])
+        return needed & (np.arange(self.size)[:, None] < self.length(state))
+
+    def length(self, state: LocalState) -> Integer | int:
+        """Forward differences need only the first side."""
+        if (is_forward := state.is_forward) is None:
+            return self.size
+        return self.size - is_forward * np.int32(self.dimension + 2)
 
     def learn(self, state: LocalState, clock: Clock, cloud: Cloud) -> LocalState:
         """Takes slopes and curvatures from the values, updates the frame, and plans a move."""
-        tested, spacing = self._stencil(state), state.spacing
-        state, changes = self._read(state, cloud.outcome.table)
+        tested, spacing, is_forward = (
+            self._stencil(state),
+            state.spacing,
+            state.is_forward,
+        )
+        state, changes = self._read(state, cloud.outcome.table, is_forward)
         slopes, bends = tested.differences(changes)
         curvatures = state.lagrangian(bends) / spacing**2
         is_finite = xp.isfinite(curvatures)
@@ -205,7 +237,7 @@ class Local(PhaseWithEnd[LocalState]):
         state = replace(state, taken=xp.where(is_stale.any(axis=0), 0, state.taken))
         slopes = xp.where(is_finite[:, None], slopes, tested.one_sided(changes))
         slopes = lanes.materialize(slopes * (factors / spacing)[:, None])
-        frame, slopes = _secant_update(state, factors, slopes, spacing)
+        frame, slopes = _secant_update(state, factors, slopes, spacing, is_forward)
 
         # At a minimum, a row that is free to move both ways curves upwards.
         is_free = ~state.held & ~state.multipliers.any(axis=0)
@@ -216,7 +248,10 @@ class Local(PhaseWithEnd[LocalState]):
         least = xp.where(is_free & (curvatures < 0), _FEWEST_STEPS * spacing, 0)
         wanted = -xp.copysign(xp.maximum(xp.abs(slopes[:, 0]), least), slopes[:, 0])
         wanted = lanes.materialize_on_cpu(wanted)
-        state = replace(state, frame=frame)
+        is_unit = is_unit if is_forward is None else is_unit & ~is_forward
+        state = replace(
+            state, frame=frame, plan=replace(state.plan, is_forward=is_forward)
+        )
         return self._plan_move(state, slopes, wanted, is_unit.all(axis=0))
 
     def finding(self, state: LocalState) -> Finding:
@@ -243,7 +278,9 @@ class Local(PhaseWithEnd[LocalState]):
         steps = state.spacing * state.frame
         return Stencil.of(state.x, steps, xp.zeros_like(state.x), self.domain.box)
 
-    def _read(self, state: LocalState, values: Table) -> tuple[LocalState, Table]:
+    def _read(
+        self, state: LocalState, values: Table, is_forward: Flag | None
+    ) -> tuple[LocalState, Table]:
         """The state with the rounding errors in these values, and their changes from x."""
         if self.domain.counts.rows:  # The first point is x itself.
             centre = Archive.of_table(state.x[None], values[:1])
@@ -254,6 +291,13 @@ class Local(PhaseWithEnd[LocalState]):
             state.here, changes, state.handover.useful_precision
         )
         errors = xp.maximum(errors, FADING * state.rounding_errors)
+        if is_forward is not None:
+            bends = state.spacing**2 * (state.handover.steps > 0)
+            trusted = (
+                state.rounding_errors,
+                self._stencil(state).completed(changes, bends),
+            )
+            errors, changes = select(is_forward, trusted, (errors, changes))
         return replace(state, rounding_errors=lanes.materialize(errors)), changes
 
     def _plan_move(
@@ -290,7 +334,10 @@ class Local(PhaseWithEnd[LocalState]):
             multipliers=multipliers,
             prices=prices,
             plan=Move(
-                *lanes.materialize((step, move, share)), gain, has_unit_curvature
+                *lanes.materialize((step, move, share)),
+                gain,
+                has_unit_curvature,
+                state.plan.is_forward,
             ),
         )
 
@@ -308,12 +355,20 @@ def _row_factors(
 
 
 def _secant_update(
-    state: LocalState, factors: Vector, slopes: Table, spacing: Scalar
+    state: LocalState,
+    factors: Vector,
+    slopes: Table,
+    spacing: Scalar,
+    is_forward: Flag | None,
 ) -> tuple[Frame, Table]:
     """The frame rescaled by `factors` and updated by BFGS for the last move; and its slopes."""
     frame, taken = factors[:, None] * state.frame, state.taken / factors
     change = xp.where(state.held, 0, state.lagrangian(slopes) - state.slopes * factors)
     noise = SIGNIFICANT * state.rounding_error / spacing
+    if (
+        is_forward is not None
+    ):  # Where f is straight, such slopes are off by half a step.
+        noise = xp.where(is_forward | state.plan.is_forward, spacing, noise)
     pull = frames.bfgs_update(taken, change, noise)[:, None]
     frame = frame + pull * lanes.weighted_sum(taken, frame)
     return frame, slopes + pull * lanes.weighted_sum(taken, slopes)

@@ -3,7 +3,7 @@
 ./run --no-group newest-jax --group gymnax python -m benchmarks.policies [TASK ...]
 
 Sep_CMA_ES and PGPE have their default settings. With its own, Open_ES learns nothing, so it has
-those that suit `pseudo_gradient` on the pendulum. The reacher had no part in our design.
+those that suit `pseudo_gradient` on the pendulum. The last two tasks were held out.
 """
 
 import functools
@@ -24,6 +24,8 @@ TASKS = {  # with our episodes
     "acrobot": (Task("Acrobot-v1", (10,), 200), 8000),
     "pendulum": (Task("Pendulum-v1", (28, 28), 200), 16_000),
     "reacher": (Task("Reacher-misc", (96, 96), 100), 8000),
+    "swimmer": (Task("Swimmer-misc", (24, 24), 200), 8000),
+    "invaders": (Task("SpaceInvaders-MinAtar", (16,), 100), 8000),
 }
 PEERS = {
     "Sep_CMA_ES": Sep_CMA_ES,

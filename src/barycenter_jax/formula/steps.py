@@ -5,7 +5,7 @@ longer the more its values scatter, beside those of many steps before.
 """
 
 from barycenter_jax.base import xp
-from barycenter_jax.base.types import Integer, Scalar, Values
+from barycenter_jax.base.types import Flag, Integer, Scalar, Values
 from barycenter_jax.formula.sample import Sample
 from barycenter_jax.formula.summary import weigh
 
@@ -29,25 +29,37 @@ def excess(values: Values, nu: Scalar) -> Values:
     return (weights - xp.mean(weights)) / xp.maximum(weights.sum(axis=0), 1)
 
 
-def steady_excess(
-    values: Values, usual: Scalar, steps: Integer
-) -> tuple[Values, Scalar]:
-    """That excess at the step's length, and the new `usual` nu, after so many `steps`."""
+def suited_nu(values: Values, steepness: Scalar | float) -> tuple[Scalar, Flag]:
+    """The nu that is so steep over the values' scatter; and whether they have any."""
     sample = Sample.empty(values[0]).added(values)
     scatter = sample.spread / xp.sqrt(sample.count)
-    has_scatter = xp.isfinite(STEEPNESS / scatter + scatter)
-    nu = xp.where(has_scatter, STEEPNESS / scatter, 1)
-    usual = xp.where(has_scatter, _usual_nu(nu, usual, steps), usual)
-    length = xp.where(has_scatter, xp.minimum(usual / nu, _HIGHEST), 1)
+    has_scatter = xp.isfinite(steepness / scatter + scatter)
+    return xp.where(has_scatter, steepness / scatter, 1), has_scatter
+
+
+def steady_length(
+    values: Values, usual: Scalar, steps: Integer, stale: float = _STALE
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The step's length, its own nu, and the new `usual` one, after so many `steps`."""
+    nu, has_scatter = suited_nu(values, STEEPNESS)
+    usual = xp.where(has_scatter, _usual_nu(nu, usual, steps, stale), usual)
+    return xp.where(has_scatter, xp.minimum(usual / nu, _HIGHEST), 1), nu, usual
+
+
+def steady_excess(
+    values: Values, usual: Scalar, steps: Integer, stale: float = _STALE
+) -> tuple[Values, Scalar]:
+    """The excess at the step's length, and the new `usual` nu."""
+    length, nu, usual = steady_length(values, usual, steps, stale)
     return length * excess(values, nu), usual
 
 
-def _usual_nu(nu: Scalar, old: Scalar, steps: Integer) -> Scalar:
+def _usual_nu(nu: Scalar, old: Scalar, steps: Integer, stale: float) -> Scalar:
     """The nu of the root mean square scatter over many steps, with this step's `nu`."""
     old = xp.where(old == UNKNOWN_NU, nu, old)
     share = 1 / xp.minimum(steps + 1, _MEMORY).astype(nu.dtype)
     # A scatter that rests on few steps is given up sooner. Later, a step at most halves it.
-    stale = xp.maximum(_STALE / (share * _MEMORY), 1)
+    most = xp.maximum(stale / (share * _MEMORY), 1)
     haste = xp.clip(2 * share, _HASTE, 1)
-    old = old / xp.maximum(xp.minimum(stale * old / nu, 1) ** haste, 1 / 2 - share)
+    old = old / xp.maximum(xp.minimum(most * old / nu, 1) ** haste, 1 / 2 - share)
     return old / xp.sqrt(1 - share + share * xp.minimum(old / nu, _HIGHEST) ** 2)

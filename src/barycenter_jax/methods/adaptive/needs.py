@@ -12,7 +12,7 @@ from .blocks import Blocks, block_rows
 from .limited_memory import LimitedMemory
 from .local import Local
 from .noisy.model import Model
-from .noisy.pairs import LEAST_SIZE, USUAL_SIZE, Pairs
+from .noisy.pairs import Pairs
 from .poll import Poll
 from .population.generations import Generations
 from .residuals.phase import LeastSquares
@@ -109,9 +109,8 @@ class Needs(NamedTuple):
         has_model = self.has_frames and not (
             domain.kinds and any(domain.kinds.categories)
         )
-        size = max(population or USUAL_SIZE, LEAST_SIZE)
         offers = {
-            Stage.PAIRS: has_pairs and Pairs(domain, size + size % 2),
+            Stage.PAIRS: has_pairs and Pairs.of(domain, population),
             Stage.MODEL: has_model and Model(domain, d, self.size, self.asked),
         }
         return _present(offers)

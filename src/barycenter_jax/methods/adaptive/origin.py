@@ -14,7 +14,7 @@ from barycenter_jax.problem.bounds import Box
 from barycenter_jax.problem.domain import Domain
 
 _SHARE_OF_START = 0.5  # People's guesses are often off by this much.
-_BOLD = 2.5  # A network needs curiosity of so many times its first weights to learn a skill.
+_BOLD = 1.8  # A network needs curiosity of so many times its first weights to learn a skill.
 _ROOMY = 100  # Bounds wider than so many times x0 do not say where to look.
 _ALIKE = 1e3  # Coordinates within this factor of the largest share its unit.
 # The first steps reach about as far as the nearest known points, so many for each dimension.
@@ -44,7 +44,7 @@ def guess_for_weights(x0: Vector, domain: Domain, alike: float) -> Vector:
     is_drawn = is_drawn & (xp.sort(xp.abs(x0), axis=0)[len(x0) // 2] * _ROOMY > size)
     own = guess(x0, Domain(), alike) / _SHARE_OF_START
     own = xp.where(x0 == 0, _SHARE_OF_START, own)
-    widths = _BOLD * xp.where(is_drawn, xp.maximum(xp.abs(x0), size), own)
+    widths = _BOLD * xp.where(is_drawn, size, own)
     return xp.minimum(widths, _within(widths, x0, domain)[0])
 
 

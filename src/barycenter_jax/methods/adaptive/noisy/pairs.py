@@ -1,18 +1,23 @@
 """The phase for noise in many dimensions: the paper's randomized search, with momentum.
 
-Both points of a mirrored pair get one key, so their luck cancels. The centre moves to the
-barycenter of each generation, by one over its mass, and the estimate is the mean of the latest
-centres. Two more lines are tested, since one pair along a line says as much of it as hundreds
-at random. One follows the momentum, and the other the way from the start. While f falls along
-them the mass shrinks, and once it rises the mass grows, and the centre goes some way back.
+A generation's mirrored pairs get one key, so their luck cancels. The centre moves to their
+barycenter, by one over its mass, and the estimate is the mean of the latest centres. nu starts
+large, so that the few points which have found a new skill lead. It falls as the search settles,
+since only even weights find the least mean.
+
+Two more lines are tested, since one pair along a line says as much of it as hundreds at random.
+One follows the momentum, and the other the way from the start. While f falls along them the
+mass shrinks, and once it rises the mass grows, and the centre goes some way back.
 """
+
+from typing import Annotated, Self
 
 import numpy as np
 
 from barycenter_jax import sampling
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.pytrees import pytree, replace, saved, static
-from barycenter_jax.base.types import Indices, Integer, Scalar, Values, Vector
+from barycenter_jax.base.types import Array, Indices, Integer, Scalar, Values, Vector
 from barycenter_jax.formula import steps
 from barycenter_jax.formula.sample import Sample
 from barycenter_jax.methods import failures
@@ -31,24 +36,31 @@ from barycenter_jax.methods.protocol import Clock
 from barycenter_jax.problem.bounds import clip
 from barycenter_jax.problem.domain import Domain
 
-# A generation has so many tests of the estimate, and points on each line, before the others.
-_TESTS, _ON_A_LINE = 2, 4
-_PLANNED = _TESTS + 2 * _ON_A_LINE
-USUAL_SIZE, LEAST_SIZE = 32, _PLANNED + 6
-# At a mass of 1, a step moves each coordinate by about this share of its deviation. Bold early
-# steps get a policy out of its first poor habit.
-_RATE, _MOMENTUM = 0.6, 0.5
+# A generation has so many tests of the estimate, and a pair on each line, before the others.
+_TESTS = 2
+_PLANNED = _TESTS + 2 * 2
+# The other pairs come in groups that share a key. A large population has several groups.
+_USUAL_PAIRS, _FEWEST_PAIRS = 13, 3
+# At a mass of 1, a step moves each coordinate by about this share of its deviation.
+_RATE, _MOMENTUM = 0.33, 1 / 3
 # The deviations shrink by only this power of the mass, as in Kiefer and Wolfowitz's method.
 _NARROWING = 0.25
-_AGEING = 1 / 500  # the mass that each generation adds, so that noise averages out
+_AGEING = 1 / 1000  # the mass that each generation adds, so that noise averages out
+# nu times the values' scatter, at first. It falls by this power of the mass times the age,
+# which is counted in so many generations.
+_FIRST_STEEPNESS, _FLATTENING, _YOUTH = 2.5, 0.75, 100
 # A line's slope is its mean over so many generations, less what chance may explain of it.
-_MEMORY, _CHANCE = 6, 0.35
-# The gain of each line's slope on the logarithm of the mass.
-_GAINS = np.array([[0.15], [0.1]], np.float32)
-_RETURN = 0.2  # The centre moves by up to this share of the second line's curiosity.
+_MEMORY, _CHANCE = 6, 0.18
+# The gain of each slope on the logarithm of the mass, and that of both below a mass of 1.
+_GAINS, _JOINT_GAIN = np.array([[0.07], [0.05]], np.float32), 0.22
+# One pair's scatter is often small by chance, so a usual one is stale only at this factor.
+_STALE = 3000
+_RETURN = 0.1  # The centre moves by up to this share of the second line's curiosity.
 _AVERAGED = 0.1  # the share of all generations that the estimate is the mean of
 _TOO_WIDE = 16  # the factor on the mass if most points fail
 _LEVEL_MASS = 60  # The value at the estimate is the mean of up to so many tests.
+
+Groups = Annotated[Array, "n groups lanes"]
 
 
 @pytree
@@ -77,6 +89,11 @@ class PairsState:
         return self.handover.widths * (self.reach / mass)
 
     @property
+    def steepness(self) -> Scalar:
+        age = 1 + self.count.astype(self.mass.dtype) / _YOUTH
+        return _FIRST_STEEPNESS * (xp.maximum(self.mass, 1) * age) ** -_FLATTENING
+
+    @property
     def lines(self) -> Vector:
         """The curiosity along both lines, (2, d, lanes), no longer than a usual draw."""
         way = (self.centre - self.start) / self.deviations
@@ -88,17 +105,26 @@ class PairsState:
 
 @pytree
 class Pairs(PhaseWithEnd[PairsState]):
-    """The phase. Each of its rounds is one generation, of an even `population`."""
+    """The phase. Each of its rounds is one generation."""
 
     domain: Domain
-    population: int = static()
+    groups: int = static()
+    pairs: int = static()  # in each
+
+    @classmethod
+    def of(cls, domain: Domain, population: int | None) -> Self:
+        """The phase whose generations have about that many points."""
+        pairs = _USUAL_PAIRS if population is None else (population - _PLANNED + 1) // 2
+        groups = max(round(pairs / _USUAL_PAIRS), 1)
+        return cls(domain, groups, max(pairs // groups, _FEWEST_PAIRS))
 
     @property
     def size(self) -> int:
-        return self.population
+        return _PLANNED + 2 * self.pairs * self.groups
 
     def key_rows(self, rows: Indices) -> Indices:
-        return sampling.paired(rows, _TESTS)
+        firsts = rows - (rows - _PLANNED) % (2 * self.pairs)
+        return xp.where(rows < _PLANNED, sampling.paired(rows, _TESTS), firsts)
 
     def start(self, handover: Handover, goal: Goal, clock: Clock) -> PairsState:
         x, zero, widths = handover.x, xp.zeros_like(handover.value), handover.widths
@@ -122,7 +148,7 @@ class Pairs(PhaseWithEnd[PairsState]):
     def draw(self, state: PairsState, clock: Clock, rows: Indices) -> Draws:
         pairs, signs = sampling.mirror(rows)
         normals = sampling.normal(clock.stream, clock.step, pairs, len(state.centre))
-        line = xp.clip((rows - _TESTS) // _ON_A_LINE, 0, 1)
+        line = xp.clip((rows - _TESTS) // 2, 0, 1)
         normals = xp.where((rows < _PLANNED)[:, None, None], state.lines[line], normals)
         points = state.centre + signs * normals * state.deviations
         points = xp.where((rows < _TESTS)[:, None, None], state.estimate, points)
@@ -130,30 +156,38 @@ class Pairs(PhaseWithEnd[PairsState]):
 
     def learn(self, state: PairsState, clock: Clock, cloud: Cloud) -> PairsState:
         values = cloud.outcome.values
-        ends = [_TESTS, _TESTS + _ON_A_LINE, _PLANNED]
-        groups = xp.of(values).split(_less_luck(values), ends)
         # The momentum's line does not decide where the search settles, so it may forget soon.
-        counts = xp.minimum(state.count, 2 * _MEMORY), state.count, state.count
-        weighed = list(map(steps.steady_excess, groups[1:], state.nus, counts))
-        *on_lines, at_random = (excess / steps.STEEPNESS for excess, _ in weighed)
+        counts = xp.stack([xp.minimum(state.count, 2 * _MEMORY), state.count])
+        on_lines = _side_by_side(values[_TESTS:_PLANNED], 2)
+        excess, nus = steps.steady_excess(on_lines, state.nus[:2], counts, _STALE)
+        rises = (excess[1] - excess[0]) / steps.STEEPNESS
+
+        at_random = values[_PLANNED:]
+        halves = _less_luck(at_random)
+        length, _, nu = steps.steady_length(halves, state.nus[2], state.count)
+        pulls = _pulls(
+            *(_side_by_side(x, self.groups) for x in (at_random, halves)),
+            state.steepness,
+        )
+        pulls = pulls.swapaxes(0, 1).reshape(at_random.shape)
 
         def digest(draws: Draws, weights: Values) -> Vector:
             return lanes.weighted_sum(weights, draws.points - state.centre)
 
-        weights = xp.concatenate([0 * groups[0], *(0 * x for x in on_lines), at_random])
-        move = cloud.fold(digest, weights, 0) / state.deviations
-        rises = xp.stack([xp.sum(x[1::2] - x[::2], axis=0) for x in on_lines])
-        later = self._stepped(state, move * (len(at_random) / 2) ** 0.5, rises)
+        weights = xp.concatenate([xp.zeros_like(values[:_PLANNED]), length * pulls])
+        later = self._stepped(
+            state, cloud.fold(digest, weights, 0) / state.deviations, rises
+        )
 
-        is_failing = 2 * xp.count(values[_PLANNED:] < np.inf) < len(at_random)
+        is_failing = 2 * xp.count(at_random < np.inf) < len(at_random)
         has_found = (state.handover.value < np.inf) | (values < np.inf).any(axis=0)
-        is_blind = (state.count == 0) & (at_random == 0).all(axis=0)
+        is_blind = (state.count == 0) & (pulls == 0).all(axis=0)
         # Until a pair's values differ there is no direction, and other widths are tried.
         reach = failures.next_reach(state.reach, has_found & is_failing)
         later = replace(
             later,
             mass=xp.where(is_failing, _TOO_WIDE * state.mass, later.mass),
-            nus=xp.stack([nu for _, nu in weighed]),
+            nus=xp.concatenate([nus, nu[None]]),
         )
         later = lanes.select(is_blind, replace(state, reach=reach), later)
         handover = _tested(state, values[:_TESTS])
@@ -172,7 +206,7 @@ class Pairs(PhaseWithEnd[PairsState]):
         sure = slopes - xp.clip(slopes, -chance, chance)
         # Larger weights only seem to help a policy, since they drown its curiosity. So that
         # grows beyond its first size only while f falls along both lines.
-        both = xp.minimum(sure.max(axis=0), 0) * float(_GAINS.sum())
+        both = xp.minimum(sure.max(axis=0), 0) * _JOINT_GAIN
         least = xp.minimum(state.mass, 1) * xp.exp(both)
         mass = xp.maximum(state.mass * xp.exp(xp.sum(_GAINS * sure, axis=0)), least)
         mass = mass + _AGEING * xp.minimum(mass, 1)
@@ -203,6 +237,24 @@ class Pairs(PhaseWithEnd[PairsState]):
             End.OUTDONE: (handover.value == np.inf) & failures.ends_sweep(state.reach),
         }
         return first_end(ends)
+
+
+def _side_by_side(values: Values, groups: int) -> Groups:
+    return values.reshape(groups, -1, values.shape[-1]).swapaxes(0, 1)
+
+
+def _pulls(values: Groups, halves: Groups, steepness: Scalar) -> Groups:
+    """The barycenter's weights, less those of their mirror images, for a move of size 1.
+
+    A group counts by the size of its `halves`, so that a rare costly key counts in full.
+    """
+    weights = steps.excess(values, steps.suited_nu(values, steepness)[0])
+    pairs = weights.reshape(-1, 2, *weights.shape[1:])
+    pulls = (pairs - pairs[:, ::-1]).reshape(weights.shape)
+    sizes = xp.safe_norm(xp.finite_or_zero(halves))
+    shares = xp.where(sizes.any(axis=0), sizes, 1)
+    shares = shares / xp.safe_norm(shares)
+    return xp.finite_or_zero(shares * pulls / (2**0.5 * xp.safe_norm(pulls)))
 
 
 def _less_luck(values: Values) -> Values:

@@ -17,6 +17,7 @@ class Sizes(NamedTuple):
     most_searches: int  # the searches whose states are held at once
     most_numbers: int  # the numbers in one of the matrices of all those states
     tile_numbers: int  # the numbers in the test points of one tile
+    chunk_of_points: int  # and in those of one chunk, where a query has too many
     tile_work: float  # the objective's work, over a tile, that fills the vector units
     fewest_lanes: int
     most_lanes: int
@@ -47,6 +48,7 @@ CPU = Sizes(
     most_searches=2**12,
     most_numbers=2**25,
     tile_numbers=2**10,
+    chunk_of_points=2**17,
     tile_work=5e4,
     fewest_lanes=64,
     most_lanes=256,
@@ -72,6 +74,7 @@ ACCELERATOR = Sizes(
     most_searches=2**30,
     most_numbers=2**28,
     tile_numbers=2**25,
+    chunk_of_points=2**25,
     tile_work=2.0**80,
     fewest_lanes=2,
     most_lanes=2**30,

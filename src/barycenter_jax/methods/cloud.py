@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import jax.numpy as jnp
 
+from barycenter_jax.base import xp
 from barycenter_jax.base.meshes import varying_like
 from barycenter_jax.base.pytrees import PyTree
 from barycenter_jax.base.types import Array, Points
@@ -53,6 +54,22 @@ class Stored(NamedTuple):
 
     def points(self) -> Points:
         return self.draws.points
+
+
+class Redrawn(NamedTuple):
+    """A population of which only the outcome is kept, on either engine."""
+
+    draw: Callable[[Array], Draws]
+    outcome: Outcome
+
+    def fold(
+        self, digest: Callable[[Draws, Any], T], per_row: PyTree, fill: float
+    ) -> T:
+        return digest(Draws(self.points()), per_row)
+
+    def points(self) -> Points:
+        values = self.outcome.values
+        return self.draw(xp.arange(len(values), values)).points
 
 
 class Split(NamedTuple):

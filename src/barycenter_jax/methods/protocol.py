@@ -110,6 +110,7 @@ class Query(abc.ABC, Generic[StateT]):
     # to hold a finished search while its neighbours go on.
     ignores_failures: ClassVar[bool] = False
     reads_residuals: ClassVar[bool] = False  # whether its outcomes must have a `gram`
+    reads_points: ClassVar[bool] = True  # If not, they need never all be in memory.
 
     @property
     @abc.abstractmethod

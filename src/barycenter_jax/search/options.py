@@ -25,6 +25,9 @@ from barycenter_jax.problem.space import Space
 
 MOST_EVALS = 2**31 - 2**24  # An int32 count leaves room for one more population.
 _EVALS_PER_DIMENSION, _FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 1000, 2000, 100_000
+# A descent in many dimensions takes up to so many for each. It gets them, if its points then
+# have at most so many numbers, which is about a minute's arithmetic.
+_FOR_A_DESCENT, _MOST_NUMBERS = 300, 10**10
 _BUDGET = checks.Range(
     f"a whole number from 1 to {MOST_EVALS}",
     lambda x: (x >= 1) & (x <= MOST_EVALS) & (x == np.floor(x)),
@@ -32,7 +35,8 @@ _BUDGET = checks.Range(
 _LITTLE = 5  # The wide passes of the error bars may take a fifth of the budget.
 _TO_DESCEND = 5  # With fewer evaluations for each dimension, a population gets further.
 _JACOBIANS = 3  # the copies that a search holds at most
-_FEWEST_PASSES = 2  # Error bars seldom need fewer.
+_FEWEST_PASSES, _USUAL_PASSES = 2, 3  # of the error bars
+_MATRICES = 30  # the arrays of d^2 numbers that they hold at once
 
 
 class Given(NamedTuple):
@@ -58,6 +62,9 @@ class Given(NamedTuple):
     rows: labels.Axis | None = None  # the labels of its searches
     reads_residuals: bool = (
         True  # whether a search may, or must take their sum of squares
+    )
+    keeps_points: bool = (
+        False  # whether the driver holds every point that it has tested
     )
 
 
@@ -97,7 +104,6 @@ class Options:
         space.check_unsearched(name, given.x0, given.integers)
         check_addable(space, starts, check_method(given.method).sigma)
         kinds = given.integers, given.categories
-        most = _budget(given.max_evals, space.dimension, batch)
         is_squares = isinstance(functions, ResidualFunctions)
         loss = _loss(given.errors, given.observations, is_squares, batch)
         checks.check_number("equality_tol", given.equality_tol, checks.POSITIVE)
@@ -107,6 +113,7 @@ class Options:
         )
         has_residuals &= space.dimension <= LARGEST_FRAME and domain.kinds is None
         has_survey = loss is not None and not has_residuals
+        most = _budget(given, space.dimension, has_survey)
         if has_survey:
             _check_room_for_errors(most, space.dimension)
         context = Context(
@@ -165,13 +172,14 @@ class Options:
             "Return their sum of squares, without residuals=True.",
         )
 
-    def check_memory(self, population: int) -> None:
+    def check_memory(self, population: int, keeps_points: bool = False) -> None:
         """Refuses a history, or a population of that size, that cannot fit."""
         d, dtype = self.space.dimension, self.space.dtype
         check_history(self.history * (self.searches or 1), d, dtype)
         if self.has_survey:
-            survey = survey_cost(d, NARROW_PASSES) * d * dtype.itemsize
-            checks.check_fits("The errors", survey, "Leave out errors.")
+            rows = survey_cost(d, NARROW_PASSES) if keeps_points else _MATRICES * d
+            advice = "Leave out errors, or return residuals."
+            checks.check_fits("The errors", rows * d * dtype.itemsize, advice)
         checks.check_fits(
             "One population", population * d * dtype.itemsize, "Lower population."
         )
@@ -239,13 +247,18 @@ def _numbers(
     return value.reshape(-1)
 
 
-def _budget(max_evals: Any, dimension: int, batch: tuple[int, ...]) -> Any:
+def _budget(given: Given, d: int, has_survey: bool) -> Any:
     """`max_evals` as int32, or its default."""
-    if max_evals is None:
-        wanted = _EVALS_PER_DIMENSION * dimension
-        return np.int32(min(max(wanted, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT))
-    budget = _numbers("max_evals", max_evals, _BUDGET, batch)
-    return xp.on_host_unless_traced(budget).astype(np.int32)
+    if given.max_evals is not None:
+        budget = _numbers("max_evals", given.max_evals, _BUDGET, given.batch)
+        return xp.on_host_unless_traced(budget).astype(np.int32)
+    budget = min(max(_EVALS_PER_DIMENSION * d, _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT)
+    # More is only for a search that ends by itself, and whose memory does not grow.
+    ends = isinstance(given.method, Adaptive) and not given.method.noisy
+    if ends and not (given.stochastic or given.history or given.keeps_points):
+        descent = min(_FOR_A_DESCENT * d, _MOST_NUMBERS // d)
+        budget = max(budget, descent, 2 * survey_cost(d, _USUAL_PASSES) * has_survey)
+    return np.int32(min(budget, MOST_EVALS))
 
 
 def _target(target: Any, batch: tuple[int, ...]) -> Any:

@@ -1,5 +1,6 @@
 """Hundreds of parameters: both descents, claims, errors, and the search under noise."""
 
+import itertools
 import tracemalloc
 
 import jax
@@ -11,6 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import barycenter_jax as bj
+from barycenter_jax.base import sizes
+from barycenter_jax.drivers.compiled import tile
 from barycenter_jax.methods.adaptive.residuals import linear
 
 ONCE = bj.adaptive(restarts=0)
@@ -25,12 +28,12 @@ def bowl(x, matrix, units=1.0):
     return ((matrix @ (x / units - 2)) ** 2).sum()
 
 
-@pytest.mark.parametrize("d", [100, 101, 400])
+@pytest.mark.parametrize("d", [30, 100, 101, 400])
 @pytest.mark.parametrize("spread", [1, 1e3])
 def test_a_quadratic_takes_evaluations_in_proportion_in_any_units(d, spread):
     args = rotated(d), np.geomspace(1 / spread, spread, d)
     found = bj.minimize(bowl, args[1], args=args, target=1e-6 * bowl(args[1], *args))
-    assert found.converged and found.nfev < (25 if d > 100 else 60) * d
+    assert found.converged and found.nfev < (25 if d > 100 else 30) * d
 
 
 @pytest.mark.parametrize(
@@ -133,6 +136,34 @@ def test_a_fit_holds_three_copies_of_its_jacobian():
     assert peak < 3.5 * 42 * grid.nbytes
 
 
+def test_the_default_budget_has_room_for_a_large_descent_and_its_errors():
+    matrix = rotated(300)
+    found = bj.minimize(
+        lambda x: bowl(x, matrix) + 300, np.ones(300), errors="chi2", jit=False
+    )
+    truth = np.sqrt(np.diag(np.linalg.inv(matrix.T @ matrix)))
+    assert found.converged and found.nfev > 100_000
+    assert_allclose(found.std, truth, rtol=1e-3)
+
+
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_errors_from_chunks_of_points_are_those_of_the_hessian(monkeypatch, jit):
+    monkeypatch.setattr(tile, "_HELD_NUMBERS", 0)
+    monkeypatch.setattr(sizes, "CPU", sizes.CPU._replace(chunk_of_points=7 * 9 * 2))
+    matrix, weights = rotated(9), np.array([1.0, 4.0])
+    found = bj.minimize_many(
+        lambda x, weight: weight * bowl(x, matrix) + 9,
+        np.ones((2, 9)),
+        args=(weights,),
+        in_axes=0,
+        errors="chi2",
+        method=ONCE,
+        jit=jit,
+    )
+    truth = np.sqrt(np.diag(np.linalg.inv(matrix.T @ matrix)))
+    assert_allclose(found.std, [truth, truth / 2], rtol=1e-3)
+
+
 def test_a_jacobian_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=r"1000000000 residuals and 2 param.* GiB"):
         bj.minimize(lambda x: jnp.full(10**9, x[0]), [1.0, 2.0], residuals=True)
@@ -163,6 +194,33 @@ def test_under_noise_the_search_finds_its_own_scale(distance):
         lambda x: rng.normal(excess(x), 0.02), np.ones(60), max_evals=8000
     )
     assert excess(found.x) < 0.02
+
+
+@pytest.mark.parametrize("population", [None, 110])
+@pytest.mark.long
+def test_a_rare_costly_key_counts_in_full(population):
+    """The least mean is at 1. For nine keys in ten, and so for ranks, the minimum is at 0."""
+
+    def cost(x, key):
+        is_rare = jax.random.uniform(key) < 0.1
+        return jnp.where(is_rare, jnp.mean((x - 2) ** 2) / 0.1, jnp.mean(x**2) / 0.9)
+
+    options = {"stochastic": True, "max_evals": 40_000, "jit": False}
+    method = bj.adaptive(population=population)
+    found = bj.minimize_many(cost, np.zeros((4, 32)), method=method, **options)
+    assert abs(found.x.mean() - 1) < 0.3
+
+
+def test_a_generation_shares_a_key_that_no_test_of_the_estimate_gets():
+    keys = []
+
+    def cost(x, key):
+        keys.append(jax.random.key_data(key).tobytes())
+        return x @ x + jax.random.normal(key)
+
+    bj.minimize_blackbox(cost, np.ones(40), stochastic=True, max_evals=100)
+    runs = [len(list(run)) for _, run in itertools.groupby(keys)]
+    assert runs[:10] == [1, 1, 2, 2, 26] * 2 and len(set(keys)) == len(runs)
 
 
 @pytest.mark.long

@@ -102,6 +102,7 @@ def minimize_blackbox(
         x0=x0,
         method=adaptive(surrogate=True) if method is None else method,
         key=key,
+        keeps_points=True,
         bounds=bounds,
         max_evals=max_evals,
         target=target,
@@ -153,7 +154,7 @@ def _for_caller(options: Options, settings: Settings, functions: Functions) -> O
         Counts(*(int(f is not None) for f in functions[1:]))
     )
     rule = options.method._rule(options.space, domain, context)
-    options.check_memory(rule.size)
+    options.check_memory(rule.size, keeps_points=True)
     if settings.executor is not None and rule.size == 1 and in_turn:
         checks.warn(
             "This method asks for one point at a time, so the executor cannot help. Pass "

@@ -14,6 +14,8 @@ import numpy as np
 
 from barycenter_jax.base import checks, sizes
 from barycenter_jax.methods.adaptive import Adaptive, default_population
+from barycenter_jax.methods.adaptive.blocks import block_rows
+from barycenter_jax.methods.phase import FEW_DIMENSIONS
 from barycenter_jax.problem.objective import TracedObjective
 from barycenter_jax.search.options import Options
 from barycenter_jax.search.watching import Watch
@@ -22,6 +24,7 @@ _COMPILING, _FOR_A_PHASE = 5.0, 1.5  # the compiler's seconds, and more for each
 # The seconds that NumPy takes beyond a compiled search:
 _QUERY = 1.2e-3  # for an ask and its tell, however many searches make them together
 _POINT, _COORDINATE = 3.5e-7, 4e-8  # for a test point, and for each of its coordinates
+_IN_BLOCKS = 0.05  # a factor on the latter
 _WORK = 1e-10  # for a unit of `Cost.work`, which a compiled batch shares out over cores
 # The usual evaluations for each dimension, to the first minimum and to the stopping rule.
 _FIRST_MINIMUM, _UNTIL_SURE = 60, 300
@@ -115,9 +118,16 @@ def _trial(
     budgets = np.broadcast_to(options.max_evals, count).astype(float)
     usual = budgets if options.stochastic else np.minimum(budgets, most)
 
-    point = _POINT + _COORDINATE * d + _WORK * objective.cost.work * (count > 1)
+    # In many dimensions a descent's points cost little more on NumPy, and come in blocks.
+    is_noisy = options.stochastic or method.noisy
+    in_blocks = d > FEW_DIMENSIONS and not (is_noisy or options.context.is_hurried)
+    coordinates = d * (_IN_BLOCKS if in_blocks else 1)
+    point = (
+        _POINT + _COORDINATE * coordinates + _WORK * objective.cost.work * (count > 1)
+    )
     point += _QUERY * method.surrogate  # Each search fits a model for each point.
     rows = max(method.population or 0, default_population(d))
+    rows = max(rows, block_rows(d) * in_blocks)
     compiling = _compiling(options)
     if usual.max() / rows * _QUERY + usual.sum() * point > compiling:
         return None

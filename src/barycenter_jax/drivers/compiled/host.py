@@ -326,6 +326,7 @@ class HostRunner:
     job: Job
 
     def with_problem(self, problem: Problem) -> "HostRunner":
+        self.meter.limit = np.inf  # The search is over, and not worth starting again.
         return replace(self, problem=problem)
 
     def in_lanes(self, searches: np.ndarray) -> Problem:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from barycenter_jax import sampling
-from barycenter_jax.base import lanes, meshes, progress_bars, xp
+from barycenter_jax.base import lanes, meshes, progress_bars, sizes, xp
 from barycenter_jax.base.pytrees import PyTree, pytree, static
 from barycenter_jax.base.sizes import Sizes
 from barycenter_jax.base.types import (
@@ -27,7 +27,7 @@ from barycenter_jax.base.types import (
     Vector,
 )
 from barycenter_jax.methods.adaptive.machine import Machine
-from barycenter_jax.methods.cloud import Cloud, Draws, Stored, Streamed
+from barycenter_jax.methods.cloud import Cloud, Draws, Redrawn, Stored, Streamed
 from barycenter_jax.methods.errors.loss import Loss
 from barycenter_jax.methods.phase import FEW_DIMENSIONS, LARGEST_FRAME, Phase
 from barycenter_jax.methods.protocol import Clock, Noise, Query, Report, Rule, StateT
@@ -43,6 +43,7 @@ from . import jobs
 
 # For some rows of a query, their numbers among the search's evaluations, which give the keys.
 Numbers = Callable[[Indices], Values]
+_HELD_NUMBERS = 2**22  # More test points than this are drawn in chunks, if they can be.
 
 
 def numbered(first: Integer, key_rows: Callable = lambda rows: rows) -> Numbers:
@@ -312,8 +313,12 @@ class Tile(abc.ABC):
         numbers = numbered(first + offset, query.key_rows)
         draw = functools.partial(query.draw, old, clock)
         rows = xp.arange(query.size, evals_left)[:, None]
-        cloud: Stored | Streamed
-        if query.reads_residuals:
+        cloud: Stored | Streamed | Redrawn
+        is_long = query.size * self.problem.x0.size > _HELD_NUMBERS
+        if is_long and not query.reads_points:
+            outcome = self._in_chunks(draw, query.size, numbers, evals_left)
+            cloud = Redrawn(draw, outcome)
+        elif query.reads_residuals:
             draws = draw(rows[:, 0])
             cloud = Stored(
                 draws, self.evaluate_residuals(draws.points, numbers, evals_left)
@@ -346,6 +351,26 @@ class Tile(abc.ABC):
             )
         tally = tally._replace(record=tally.record.recorded(batch), history=history)
         return Running(state, step + 1, tally)
+
+    def _in_chunks(
+        self, draw: Callable, size: int, numbers: Numbers, evals_left: Integer
+    ) -> Outcome:
+        """The outcome of `size` points, of which only a few are held at once."""
+        chunk = max(sizes.of().chunk_of_points // self.problem.x0.size, 1)
+        evals_left = xp.minimum(evals_left, size)
+
+        def add(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            first, table = carry
+            rows = first + xp.arange(chunk, evals_left)
+            own = xp.minimum(rows, size - 1)
+            found = self.evaluate(
+                draw(own).points, lambda k: numbers(own[k]), evals_left - first
+            )
+            return first + chunk, xp.put(table, rows, found.table)
+
+        most = evals_left.max()
+        first = 0 * most, self.unknown(size).table.copy()
+        return Outcome.of_table(xp.while_loop(lambda c: c[0] < most, add, first)[1])
 
     def _with_flat_history(
         self, rounds: Callable[[Running], Running], now: Running
@@ -386,6 +411,8 @@ class Tile(abc.ABC):
 def _point(cloud: Cloud, row: Integer) -> Vector:
     """Each lane's point in that row, bit for bit, on whichever device it is."""
     count = len(cloud.outcome.values)
+    if isinstance(cloud, Redrawn):
+        return lanes.pick(cloud.draw(row).points, xp.arange(len(row), row))
     if count == 1:
         return cloud.points()[0]
     if not xp.is_jax(row):

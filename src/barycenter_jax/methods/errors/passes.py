@@ -10,7 +10,7 @@ import numpy as np
 
 from barycenter_jax.base import lanes, xp
 from barycenter_jax.base.meshes import varying_like
-from barycenter_jax.base.types import Flag, Frame, Mask, Scalar, Vector
+from barycenter_jax.base.types import Array, Flag, Frame, Mask, Scalar, Vector
 from barycenter_jax.methods.phase import Handover, diagonal
 
 from .pattern import Derivatives
@@ -57,16 +57,16 @@ class Conjugate(NamedTuple):
         roots = xp.sqrt(xp.maximum(measured.excess - noise, 0))
         mixed = _MIXED * roots * (roots.sum(axis=0) - roots)
 
-        def uncertainties(weights: Frame) -> Vector:
+        def uncertainties(weights: Frame, left: Array) -> Array:
             # Terms of higher order stay in the mixed differences, so they come in by pairs.
             sizes = xp.abs(weights)
-            pairs = xp.sum(sizes * excess, axis=1) * (sizes.sum(axis=1) - 1)
-            return AMPLIFIED * noise * xp.sum(sizes**2, axis=1) + 2 * pairs + left
+            pairs = xp.sum(sizes * excess, axis=-2) * (sizes.sum(axis=-2) - 1)
+            return AMPLIFIED * noise * xp.sum(sizes**2, axis=-2) + 2 * pairs + left
 
         def eliminate(row: Any, carry: tuple[Frame, Frame]) -> tuple[Frame, Frame]:
             weights, curvature = carry
             pivot, is_other = curvature[row, row], (np.arange(d) != row)[:, None]
-            acts = (pivot > USABLE * uncertainties(weights)[row]) & is_other
+            acts = (pivot > USABLE * uncertainties(weights[row], left[row])) & is_other
             shares = xp.where(acts, curvature[row] / pivot, 0)
             curvature = curvature - shares[:, None] * curvature[row]
             curvature = curvature - shares[None] * curvature[:, row][:, None]
@@ -74,7 +74,7 @@ class Conjugate(NamedTuple):
 
         first = diagonal(xp.ones_like(excess)), measured.curvature
         weights, curvature = xp.fori_loop(d, eliminate, varying_like(first, measured))
-        found = lanes.materialize(uncertainties(weights) + mixed)
+        found = lanes.materialize(uncertainties(weights, left) + mixed)
         return cls(weights, curvature.diagonal().T, found, AMPLIFIED * noise + left)
 
 

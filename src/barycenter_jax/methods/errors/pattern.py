@@ -4,6 +4,7 @@ Along each row a they are x +- a, 2a and 3a, which tell a parabola from a kink o
 higher order. Each two rows add x +- (a + b). Nine points on a short line show the noise.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from barycenter_jax.base.types import (
     Array,
     Flag,
     Frame,
+    Indices,
     Mask,
     Points,
     Scalar,
@@ -39,15 +41,38 @@ def on_grid(numbers: Array, grid: Vector) -> Array:
     return xp.where(grid > 0, xp.round(numbers / grid) * grid, numbers)
 
 
-def moves(frame: Frame, grid: Vector, is_wide: Flag) -> Points:
-    """The moves from the centre to the test points: the line, then each half of the pattern."""
-    first, second = np.triu_indices(len(frame), 1)
-    pairs = frame[first] + frame[second]
-    pairs = xp.where(is_wide, pairs * _WIDE_PAIR, pairs)
-    half = xp.concatenate([frame, 2 * frame, 3 * frame, pairs])
-    short = on_grid(frame.sum(axis=0) / (_SHORT * len(frame) ** 0.5), grid)
-    line = _LINE.astype(frame.dtype)[:, None, None] * short
-    return xp.concatenate([line, half, -half])
+@functools.lru_cache(maxsize=1)
+def _terms(dimension: int) -> tuple[np.ndarray, ...]:
+    """For each test point: its row, its second row, and its multiple of their sum.
+
+    After the frame's own rows come the line's step, and then 0.
+    """
+    own, (first, second) = np.arange(dimension), np.triu_indices(dimension, 1)
+    first = np.r_[np.tile(own, REACH), first]
+    second = np.r_[np.full(REACH * dimension, dimension + 1), second]
+    multiples = np.ones(len(first))
+    multiples[: REACH * dimension] = np.arange(1, REACH + 1).repeat(dimension)
+    line = np.full(len(_LINE), dimension)
+    return (
+        np.r_[line, first, first].astype(np.int32),
+        np.r_[line + 1, second, second].astype(np.int32),
+        np.r_[_LINE, multiples, -multiples].astype(np.int8),
+    )
+
+
+def line_step(frame: Frame, grid: Vector) -> Vector:
+    return on_grid(frame.sum(axis=0) / (_SHORT * len(frame) ** 0.5), grid)
+
+
+def moves(frame: Frame, step: Vector, is_wide: Flag, rows: Indices) -> Points:
+    """The moves from the centre to those test points: the line, then each half of the rest."""
+    d = len(frame)
+    first, second, multiples = (xp.of(rows).asarray(x)[rows] for x in _terms(d))
+    one, other = (x[:, None, None] for x in (first, second))
+    sums = xp.where(one < d, frame[xp.minimum(first, d - 1)], step)
+    sums = sums + (other < d) * frame[xp.minimum(second, d - 1)]
+    multiples = multiples.astype(frame.dtype)[:, None, None]
+    return sums * xp.where(is_wide & (other < d), multiples * _WIDE_PAIR, multiples)
 
 
 def uses(has_row: Mask, is_wide: Flag) -> Values:

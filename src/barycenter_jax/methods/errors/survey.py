@@ -78,6 +78,7 @@ class SurveyState:
     # The next pass: within the bounds, and on a grid.
     centre: Vector
     frame: Frame
+    line: Vector  # the step along which it looks for noise
     grid: Vector
     is_shifted: Flag  # whether a bound keeps the centre from the minimum
     is_borrowed: Flag  # whether the frame is the search's own, which gets one pass
@@ -118,6 +119,8 @@ class Survey(Phase[SurveyState]):
     domain: Domain
     loss: Loss
     dimension: int = static()
+
+    reads_points = False
 
     @property
     def size(self) -> int:
@@ -198,6 +201,7 @@ class Survey(Phase[SurveyState]):
             multipliers=multipliers,
             centre=x,
             frame=frame,
+            line=x,
             grid=x,
             is_shifted=no,
             is_borrowed=no,
@@ -232,8 +236,8 @@ class Survey(Phase[SurveyState]):
         return Finding(state.end, state.start)
 
     def draw(self, state: SurveyState, clock: Clock, rows: Indices) -> Draws:
-        points = state.centre + pattern.moves(state.frame, state.grid, state.is_wide)
-        return Draws(clip(points, self.domain.box)[rows])
+        moves = pattern.moves(state.frame, state.line, state.is_wide, rows)
+        return Draws(clip(state.centre + moves, self.domain.box))
 
     def needs(self, state: SurveyState) -> Values:
         return pattern.uses(state.frame.any(axis=1), state.is_wide)
@@ -353,10 +357,12 @@ class Survey(Phase[SurveyState]):
         precision = xp.maximum(state.start.precision, self.domain.resolution)
         extent = xp.abs(centre) + rows * xp.abs(frame).max(axis=0)
         grid = xp.spacing(extent) * (precision / np.finfo(centre.dtype).eps)
+        frame = pattern.on_grid(frame, grid)
         return replace(
             state,
             centre=xp.where(state.held, centre, pattern.on_grid(centre, grid)),
-            frame=pattern.on_grid(frame, grid),
+            frame=frame,
+            line=pattern.line_step(frame, grid),
             grid=grid,
             is_shifted=(centre != wanted).any(axis=0),
         )

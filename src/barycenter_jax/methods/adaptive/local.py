@@ -69,7 +69,7 @@ _FIRST_RADIUS = 0.1
 _FEWEST_STEPS = 5
 # The next radius is so many times the last move, but at least this share of the last radius.
 _GROWTH, _RETREAT = 2.0, 0.25
-# The frame is trusted while f falls by between these shares of what it has promised,
+# The frame is trusted while a whole move lowers f by between these shares of its promise,
 _LEAST_KEPT, _MOST_KEPT = 0.3, 1.5
 # and that promise is so many times what a wrong curvature would add to it.
 _CLEAR_PROMISE = 100
@@ -137,10 +137,12 @@ class LocalState:
         if plan.is_forward is None:
             return None
         is_kept = (past.misses == 0) & (past.unimproved == 0) & (past.rounds > _OPENING)
-        is_kept = is_kept & (past.last_fall > _LEAST_KEPT * plan.share * plan.gain)
+        is_kept = is_kept & (past.last_fall > _LEAST_KEPT * plan.gain)
         is_kept = is_kept & (past.last_fall < _MOST_KEPT * plan.gain)
         is_clear = plan.gain > _CLEAR_PROMISE * len(self.x) * self.spacing**2
-        return is_kept & is_clear & ~cast(Flag, self.handover.is_rough)
+        return (
+            (plan.share == 1) & is_kept & is_clear & ~cast(Flag, self.handover.is_rough)
+        )
 
     def lagrangian(self, values: Table) -> Vector:
         """f plus each constraint times its multiplier, for each row of a table."""

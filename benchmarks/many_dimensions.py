@@ -1,6 +1,6 @@
 """Hundreds and thousands of parameters, beside SciPy with finite differences, and pycma.
 
-python -m benchmarks.many_dimensions [smooth fit steps cigar memory]
+python -m benchmarks.many_dimensions [smooth fit errors steps cigar memory]
 
 All is in float64. Each time is the first call in a new process, so it includes compiling.
 """
@@ -144,15 +144,39 @@ def fit() -> None:
     common.table(header, map(row, (50, 200, 500)))
 
 
+def errors() -> None:
+    """Errors from a scalar: a smoothed Poisson rate for each bin, beside the exact Hessian."""
+
+    def row(d: int) -> list[object]:
+        counts = np.random.default_rng(0).poisson(
+            50 + 30 * np.sin(np.linspace(0, 9, d))
+        )
+
+        def nll(u: Any) -> Any:
+            return jnp.sum(jnp.exp(u) - counts * u) + 20 * jnp.sum(jnp.diff(u) ** 2)
+
+        seconds, found = common.timed(
+            lambda: bj.minimize(nll, np.ones(d), errors="nll")
+        )
+        bends = 40 * np.diff(np.eye(d), axis=0).T @ np.diff(np.eye(d), axis=0)
+        truth = np.sqrt(np.diag(np.linalg.inv(np.diag(np.exp(found.x)) + bends)))
+        return [d, seconds, int(found.nfev), np.abs(found.std / truth - 1).max()]
+
+    common.table(["d", "seconds", "evaluations", "worst miss"], map(row, (300, 2000)))
+
+
 def steps() -> None:
-    """The cost of one more dimension, wherever the search changes its ways."""
+    """The cost of one more dimension: for each up to 110, and where the search changes."""
 
     def evaluations(d: int) -> float:
         fun, x0 = problems(d)["a rotated quadratic"]
         return ours(fun, x0, SHARE * float(fun(x0)))
 
-    rows = ([d, *map(evaluations, (d, d + 1))] for d in (2, 10, 30, 100, 200, 2500))
-    common.table(["d", "evaluations", "in d + 1"], rows)
+    costs = {d: evaluations(d) for d in (*range(2, 111), 200, 201, 2500, 2501)}
+    ratios = {d: costs[d] / costs[d - 1] for d in costs if d - 1 in costs}
+    worst = sorted(ratios, key=ratios.__getitem__)[-5:]
+    rows = ([d, costs[d], ratios[d]] for d in sorted({*worst, 100, 101, 201, 2501}))
+    common.table(["d", "evaluations", "over those in d - 1"], rows)
 
 
 def cigar() -> None:
@@ -195,7 +219,9 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (smooth, fit, steps, cigar, memory)}
+    parts = {
+        part.__name__: part for part in (smooth, fit, errors, steps, cigar, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     jax.config.update("jax_enable_x64", True)

@@ -65,6 +65,17 @@ def test_a_batch_keeps_its_searches_apart():
     assert_allclose(found.x, centres, atol=1e-5)
 
 
+def test_a_minimum_is_claimed_where_each_term_rounds_its_fall_away():
+    def fun(x, centre):
+        miss = x - centre + jnp.roll(x - centre, 1) / 2
+        return 1 + jnp.sum(jnp.sqrt(1 + miss**2) - 1)
+
+    centre = np.random.default_rng(0).normal(size=300)
+    found = bj.minimize(fun, np.zeros(300), args=(centre,), method=ONCE)
+    assert found.converged and found.nfev < 100 * 300
+    assert_allclose(found.x, centre, atol=1e-6)
+
+
 def test_a_saddle_that_no_axis_shows_is_not_claimed():
     def saddle(x):
         return 1 + x @ x - 2 * x.sum() ** 2 / len(x) + (x @ x) ** 2

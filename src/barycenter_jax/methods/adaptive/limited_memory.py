@@ -267,8 +267,10 @@ class _LineSearch(Query[LimitedMemoryState]):
         # A move that ends where f fails has not shown its promise to be false.
         is_cut = (values[_WHOLE] == np.inf) & (tested > 0)
         share = xp.where(is_cut, tested, 1)
+        # A sum may round away the fall in each of its terms.
+        gain = xp.where(state.gain < len(state.x) * state.rounding_error, 0, state.gain)
         convergence = state.convergence.after(
-            lowest, fall, state.gain, share, tolerance, state.has_unit_curvature
+            lowest, fall, gain, share, tolerance, state.has_unit_curvature
         )
         has_fallen = (fall > tolerance) & (lowest < np.inf)
         promise = state.gain * xp.clip(tested, _SHORT * share, 1)
@@ -304,7 +306,7 @@ class _LineSearch(Query[LimitedMemoryState]):
         is_blind = (self.domain.is_real(x) & (start.steps == 0)).any(axis=0)
         has_fallen = value < start.value - len(x) * MARGIN * tolerance
         # Rounding hides the more of a valley's fall, the narrower that is.
-        hidden = tolerance / state.memory.weakest
+        hidden = xp.maximum(tolerance, state.gain) / state.memory.weakest
         is_zero = xp.abs(value) < len(x) * ROUNDED * hidden
         is_zero = is_zero & (hidden < start.precision * xp.abs(start.value))
         is_zero = is_zero | (value == 0)

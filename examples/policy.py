@@ -111,7 +111,7 @@ def main() -> None:
     canvas.legend(loc="outside upper center", ncols=2, frameon=False)
     canvas.savefig("policy.png", dpi=90)
     print("Saved policy.png")
-    if np.sum(found.fun < 300) < 3:
+    if np.sum(found.fun < 300) < 5:
         raise SystemExit("The pendulum does not stay up.")
 
 

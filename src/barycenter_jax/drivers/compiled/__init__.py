@@ -78,10 +78,10 @@ def minimize(
       bounds: `(lower, upper)`, each a number or a pytree like `x0`, perhaps infinite.
       max_evals: The budget. Unless the target is met first, the last evaluation goes to the
         estimate, or under noise several. The default is 1000 per dimension, from 2000 to
-        100,000, and lets `adaptive` end sooner
-        if its restarts keep returning to one minimum.
+        100,000. A large exact search that keeps no points gets 300 per dimension, and its errors
+        what they need. `adaptive` ends sooner if its restarts keep returning to one minimum.
       target: Stop at a value this low or lower.
-      stochastic: Call `fun(x, *args, key=key)`, and look for the least mean. Two points that
+      stochastic: Call `fun(x, *args, key=key)`, and look for the least mean. Points that
         are compared may get one key.
       history: Record every value, test point and estimate.
       progress: Show a bar on standard error.

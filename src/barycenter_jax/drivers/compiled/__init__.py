@@ -78,7 +78,7 @@ def minimize(
       bounds: `(lower, upper)`, each a number or a pytree like `x0`, perhaps infinite.
       max_evals: The budget. Unless the target is met first, the last evaluation goes to the
         estimate, or under noise several. The default is 1000 per dimension, from 2000 to
-        100,000. A large exact search that keeps no points gets 300 per dimension, and its errors
+        100,000. A large exact search that keeps no points gets 300 per dimension, and errors
         what they need. `adaptive` ends sooner if its restarts keep returning to one minimum.
       target: Stop at a value this low or lower.
       stochastic: Call `fun(x, *args, key=key)`, and look for the least mean. Points that

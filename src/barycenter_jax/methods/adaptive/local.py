@@ -370,7 +370,7 @@ def _secant_update(
     if (
         is_forward is not None
     ):  # Where f is straight, such slopes are off by half a step.
-        noise = xp.where(is_forward | state.plan.is_forward, spacing, noise)
+        noise = xp.where(is_forward | cast(Flag, state.plan.is_forward), spacing, noise)
     pull = frames.bfgs_update(taken, change, noise)[:, None]
     frame = frame + pull * lanes.weighted_sum(taken, frame)
     return frame, slopes + pull * lanes.weighted_sum(taken, slopes)

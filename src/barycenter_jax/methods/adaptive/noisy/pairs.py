@@ -165,10 +165,8 @@ class Pairs(PhaseWithEnd[PairsState]):
         at_random = values[_PLANNED:]
         halves = _less_luck(at_random)
         length, _, nu = steps.steady_length(halves, state.nus[2], state.count)
-        pulls = _pulls(
-            *(_side_by_side(x, self.groups) for x in (at_random, halves)),
-            state.steepness,
-        )
+        grouped, sizes = (_side_by_side(x, self.groups) for x in (at_random, halves))
+        pulls = _pulls(grouped, sizes, state.steepness)
         pulls = pulls.swapaxes(0, 1).reshape(at_random.shape)
 
         def digest(draws: Draws, weights: Values) -> Vector:

@@ -140,9 +140,8 @@ class LocalState:
         is_kept = is_kept & (past.last_fall > _LEAST_KEPT * plan.gain)
         is_kept = is_kept & (past.last_fall < _MOST_KEPT * plan.gain)
         is_clear = plan.gain > _CLEAR_PROMISE * len(self.x) * self.spacing**2
-        return (
-            (plan.share == 1) & is_kept & is_clear & ~cast(Flag, self.handover.is_rough)
-        )
+        is_smooth = ~cast(Flag, self.handover.is_rough)
+        return (plan.share == 1) & is_kept & is_clear & is_smooth
 
     def lagrangian(self, values: Table) -> Vector:
         """f plus each constraint times its multiplier, for each row of a table."""
@@ -221,11 +220,8 @@ class Local(PhaseWithEnd[LocalState]):
 
     def learn(self, state: LocalState, clock: Clock, cloud: Cloud) -> LocalState:
         """Takes slopes and curvatures from the values, updates the frame, and plans a move."""
-        tested, spacing, is_forward = (
-            self._stencil(state),
-            state.spacing,
-            state.is_forward,
-        )
+        tested, spacing = self._stencil(state), state.spacing
+        is_forward = state.is_forward
         state, changes = self._read(state, cloud.outcome.table, is_forward)
         slopes, bends = tested.differences(changes)
         curvatures = state.lagrangian(bends) / spacing**2
@@ -295,10 +291,8 @@ class Local(PhaseWithEnd[LocalState]):
         errors = xp.maximum(errors, FADING * state.rounding_errors)
         if is_forward is not None:
             bends = state.spacing**2 * (state.handover.steps > 0)
-            trusted = (
-                state.rounding_errors,
-                self._stencil(state).completed(changes, bends),
-            )
+            completed = self._stencil(state).completed(changes, bends)
+            trusted = state.rounding_errors, completed
             errors, changes = select(is_forward, trusted, (errors, changes))
         return replace(state, rounding_errors=lanes.materialize(errors)), changes
 
@@ -367,9 +361,8 @@ def _secant_update(
     frame, taken = factors[:, None] * state.frame, state.taken / factors
     change = xp.where(state.held, 0, state.lagrangian(slopes) - state.slopes * factors)
     noise = SIGNIFICANT * state.rounding_error / spacing
-    if (
-        is_forward is not None
-    ):  # Where f is straight, such slopes are off by half a step.
+    if is_forward is not None:
+        # Where f is straight, forward slopes are off by half a step.
         noise = xp.where(is_forward | cast(Flag, state.plan.is_forward), spacing, noise)
     pull = frames.bfgs_update(taken, change, noise)[:, None]
     frame = frame + pull * lanes.weighted_sum(taken, frame)

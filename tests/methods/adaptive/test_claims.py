@@ -14,6 +14,8 @@ from barycenter_jax.methods.adaptive import claim, cuts
 from barycenter_jax.methods.adaptive.stages import Stage
 from barycenter_jax.methods.errors.bars import Bars
 from barycenter_jax.methods.errors.loss import Loss
+from barycenter_jax.methods.phase import Handover
+from barycenter_jax.problem.domain import Domain
 from benchmarks.claims import problems
 from benchmarks.claims.__main__ import judge, solve
 
@@ -240,6 +242,12 @@ def bent_valley(dtype):
 def test_a_bent_valley_of_kinks_is_not_claimed_halfway(dtype):
     counts = bent_valley(dtype)
     assert counts.minima < 50 and counts.false_claims == 0
+
+
+def test_a_leap_is_sized_by_x_where_the_widths_are_stale():
+    x, widths = np.array([[15.0], [25.0], [0.0]]), np.array([[135.0], [310.0], [2.0]])
+    sizes = cuts.CuttingPlanes(Domain(), 3)._own_sizes(Handover.at(x, widths, False))
+    np.testing.assert_allclose(sizes[:, 0], [15, 31, 0.2])
 
 
 @pytest.mark.slow

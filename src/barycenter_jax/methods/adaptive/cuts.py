@@ -63,6 +63,7 @@ _WALL = (
     0.7  # the slope of a bound in the frame, which leaves room for those of the cuts
 )
 _LEAP = 0.25  # The leap that tests it moves some coordinate by this share of its size.
+_NARROWEST = 0.1  # A coordinate near 0 has this share of its width as its size.
 _BACK = 0.1  # It has come back if no more than this share of the leap is left.
 
 
@@ -276,7 +277,7 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
 
     def _with_leap(self, state: CutsState) -> CutsState:
         """The state after a leap along the longest row, if a bend may have made its claim."""
-        centre, sizes = state.handover, self._sizes(state.handover)
+        centre, sizes = state.handover, self._own_sizes(state.handover)
         shares = xp.finite_or_zero(xp.abs(state.frame) / sizes).max(axis=1)
         longest = shares.max(axis=0)
         terms = centre.rounding_error / centre.precision  # f bends by about their size.
@@ -295,7 +296,7 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
     def _after_leap(self, state: CutsState) -> Integer:
         """The end of a descent that has leapt. It bears out the claim by coming back."""
         centre, claimed = state.handover, state.claimed
-        near = _LEAP * _BACK * self._sizes(centre)
+        near = _LEAP * _BACK * self._own_sizes(centre)
         is_back = (xp.abs(centre.x - claimed.points[0]) <= near).all(axis=0)
         rise, is_over = centre.value - claimed.values[0], state.end != End.NOT_YET.value
         # Elsewhere only a level floor would do, and it takes all digits to show one.
@@ -307,6 +308,11 @@ class CuttingPlanes(PhaseWithEnd[CutsState]):
         """For each axis, the longest step of a difference."""
         sizes, box = xp.maximum(xp.abs(centre.x), centre.widths), self.domain.box
         return sizes if box is None else xp.minimum(sizes, box.quarter / self.dimension)
+
+    def _own_sizes(self, centre: Handover) -> Vector:
+        """Those over which a valley may bend: x's own, where the widths are far greater."""
+        sizes = self._sizes(centre)
+        return xp.clip(xp.abs(centre.x), _NARROWEST * sizes, sizes)
 
     def _rounding_error(self, state: CutsState, values: Values) -> Scalar:
         """That of f. Where f and x both near 0, x is resolved no finer than at its start."""

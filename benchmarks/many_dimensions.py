@@ -134,10 +134,13 @@ def least_squares(data: np.ndarray, guess: Any) -> float:
 
 
 def fit() -> None:
+    """Medians of three runs, taken in turns."""
+
     def row(curves: int) -> list[object]:
         setup = f"{SETUP}data, guess = shared_lifetimes.measure({curves})"
         calls = "shared_lifetimes.fit(data, guess).fun", "least_squares(data, guess)"
-        own, peer = (common.first_call(setup, c, report="found") for c in calls)
+        runs = [common.first_call(setup, c, report="found") for c in calls * 3]
+        own, peer = (np.median(runs[k::2], axis=0) for k in (0, 1))
         return [2 * curves + 2, own[0], peer[0], peer[0] / own[0], own[1] - peer[1]]
 
     header = ["parameters", "our seconds", "least_squares", "our gain", "chi2 less its"]

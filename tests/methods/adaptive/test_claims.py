@@ -38,7 +38,7 @@ def test_ridges_are_followed_to_their_end_and_only_there_claimed(dtype):
 @pytest.mark.slow
 def test_without_a_second_population_those_claims_would_be_false(monkeypatch):
     monkeypatch.setattr(claim, "WITNESSES", 1)
-    assert minimax(6, method=replace(ONCE, without=(Stage.CUTS,))).false_claims >= 2
+    assert minimax(10, method=replace(ONCE, without=(Stage.CUTS,))).false_claims >= 2
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
